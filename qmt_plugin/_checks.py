@@ -1,0 +1,96 @@
+"""Argument checks shared by all layers."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import ComplexArray, Seed
+
+T = TypeVar("T")
+ArrayT = TypeVar("ArrayT", bound=NDArray[Any])
+
+MAX_ARRAY_BYTES = 4 * 2**30
+
+
+def whole_number(value: object, name: str, minimum: int = 1) -> int:
+    """Return ``value`` as an int. Floats such as ``1e6`` pass if they are whole."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = int(value) if isinstance(value, Integral) else float(value)
+        if number >= minimum and number % 1 == 0:
+            return int(number)
+    raise InputError(f"{name} is {value!r}; give a whole number of at least {minimum}.")
+
+
+def fraction(value: object, name: str) -> float:
+    """Return ``value`` as a float strictly between 0 and 1."""
+    if isinstance(value, Real) and 0 < float(value) < 1:
+        return float(value)
+    raise InputError(f"{name} is {value!r}; give a number strictly between 0 and 1.")
+
+
+def one_of(value: object, name: str, choices: Collection[str]) -> str:
+    """Return ``value`` if it is among ``choices``."""
+    if isinstance(value, str) and value in choices:
+        return value
+    raise InputError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}.")
+
+
+def instance_of(value: object, name: str, kind: type[T]) -> T:
+    """Return ``value`` if it is a ``kind``."""
+    if isinstance(value, kind):
+        return value
+    raise InputError(f"{name} has type {type(value).__name__}; give a {kind.__name__}.")
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    """Return the generator that ``seed`` stands for."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return np.random.default_rng(seed)
+    return np.random.default_rng(whole_number(seed, "seed", minimum=0))
+
+
+def complex_array(values: ArrayLike, name: str) -> ComplexArray:
+    """Return a finite, contiguous, complex copy of ``values``."""
+    try:
+        array = np.array(values, dtype=np.complex128, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers in a regular array: {error}") from error
+    if not np.isfinite(array).all():
+        index = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise InputError(f"{name}{index} is NaN or infinite; every entry must be finite.")
+    return array
+
+
+def distinct_labels(labels: Iterable[object], name: str, size: int) -> tuple[str, ...]:
+    """Return ``size`` different strings."""
+    if not isinstance(labels, Iterable):
+        raise InputError(f"{name} is {labels!r}; give a list of {size} names.")
+    names = tuple(map(str, labels))
+    if len(names) != size:
+        raise InputError(f"{name} has {len(names)} entries; give exactly {size}.")
+    if len(set(names)) != size:
+        repeated = Counter(names).most_common(1)[0][0]
+        raise InputError(f"{name} repeats {repeated!r}; make every label different.")
+    return names
+
+
+def require_room(shape: Iterable[int], what: str, remedy: str) -> None:
+    """Refuse a complex array of ``shape`` that is too large, before memory is spent on it."""
+    size = 16 * math.prod(shape)
+    if size > MAX_ARRAY_BYTES:
+        raise InputError(
+            f"{what} would take at least 2^{size.bit_length() - 31} GiB, and the limit for one "
+            f"array is {MAX_ARRAY_BYTES // 2**30} GiB. {remedy}"
+        )
+
+
+def frozen(array: ArrayT) -> ArrayT:
+    """Make ``array`` read-only, and return it."""
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,21 @@
+"""The errors that the library raises."""
+
+
+class QMTError(Exception):
+    """Base class of every error that the library raises on purpose."""
+
+
+class InputError(QMTError, ValueError):
+    """An argument or a file cannot be used. The message names the cause and the remedy."""
+
+
+class SolverError(QMTError):
+    """A numerical method did not reach its tolerance, so there is no result."""
+
+
+class BackendError(QMTError):
+    """A job failed, or returned something other than what was asked for."""
+
+
+class MissingExtraError(QMTError, ImportError):
+    """An optional dependency is not installed."""

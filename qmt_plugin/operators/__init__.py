@@ -1,0 +1,1 @@
+"""POVMs, distances, frames and channels."""

@@ -1,0 +1,154 @@
+"""The known states that are sent into a detector."""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qmt_plugin._checks import complex_array, distinct_labels, frozen, instance_of, require_room
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin.operators._frame import Frame
+from qmt_plugin.operators._linalg import TOLERANCE, density_matrices, tensor
+from qmt_plugin.operators._outcomes import bit_count
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.operators._product_povm import ProductPOVM, dense, product_labels
+from qmt_plugin.probes._duals import least_squares_duals
+
+
+class ProbeSet:
+    """An immutable list of probe states.
+
+    Args:
+        states: Kets of shape ``(count, dim)`` or density matrices ``(count, dim, dim)``.
+        labels: One name per state. The default is their numbers.
+    """
+
+    def __init__(self, states: ArrayLike, labels: Iterable[object] | None = None) -> None:
+        array = complex_array(states, "states")
+        self._frame = Frame([frozen(density_matrices(array, "states"))])
+        self._given_kets = array if array.ndim == 2 else None
+        self._factors: tuple[ProbeSet, ...] = ()
+        names = range(len(self)) if labels is None else labels
+        self._labels: tuple[str, ...] | None = distinct_labels(names, "labels", len(self))
+
+    @classmethod
+    def product(cls, factors: Iterable["ProbeSet"]) -> Self:
+        """Return every combination of one state from each factor, without multiplying them out.
+
+        Args:
+            factors: One set per subsystem. The first is qubit 0: it varies fastest, and is the
+                last Kronecker factor and the rightmost part of a label.
+        """
+        probes = cls.__new__(cls)
+        probes._factors = tuple(
+            part for factor in factors for part in instance_of(factor, "A factor", ProbeSet).factors
+        )
+        if not probes._factors:
+            raise InputError("factors is empty; give at least one ProbeSet.")
+        probes._frame = Frame([factor.states for factor in probes._factors])
+        probes._given_kets = probes._labels = None
+        return probes
+
+    @property
+    def factors(self) -> tuple["ProbeSet", ...]:
+        """The sets of which this is the product, qubit 0 first, or else this set alone."""
+        return self._factors or (self,)
+
+    @property
+    def dim(self) -> int:
+        """The dimension of the states."""
+        return self._frame.dim
+
+    @property
+    def num_qubits(self) -> int | None:
+        """The number of qubits, or ``None`` if the dimension is not a power of two."""
+        return bit_count(self.dim)
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The name of each state."""
+        if self._labels is None:
+            self._require_room(4)
+            self._labels = product_labels([factor.labels for factor in self._factors])
+        return self._labels
+
+    @property
+    def states(self) -> ComplexArray:
+        """The density matrices, of shape ``(count, dim, dim)``. Products are built on demand."""
+        self._require_room(self.dim**2)
+        return frozen(tensor(self._frame.factors))
+
+    @property
+    def kets(self) -> ComplexArray:
+        """The state vectors, of shape ``(count, dim)``. Mixed probes have none, and raise."""
+        if self._factors:
+            self._require_room(self.dim)
+            return tensor([factor.kets for factor in self._factors])
+        if self._given_kets is not None:
+            return self._given_kets / np.linalg.norm(self._given_kets, axis=1, keepdims=True)
+        weights, vectors = np.linalg.eigh(self.states)
+        if weights[:, -1].min() < 1 - TOLERANCE:
+            raise InputError(
+                f"Probe {self.labels[weights[:, -1].argmin()]!r} is a mixed state, so it has no "
+                "ket and no circuit prepares it. Use pure probes here."
+            )
+        return np.ascontiguousarray(vectors[:, :, -1])
+
+    def probabilities(self, povm: POVM | ProductPOVM) -> RealArray:
+        """Return the probability of each outcome for each probe, of shape ``(count, outcomes)``."""
+        effects = dense(povm).effects
+        if povm.dim != self.dim:
+            raise InputError(f"The POVM has dimension {povm.dim}, but the probes have {self.dim}.")
+        self._require_room(math.ceil(len(effects) / 2))
+        born = self._frame.overlaps(effects)
+        # Rounding must not stop a row from being sampled as it is.
+        np.maximum(born, 0, out=born)
+        born /= born.sum(axis=1, keepdims=True)
+        return born
+
+    def subset(self, indices: ArrayLike) -> "ProbeSet":
+        """Return the probes that a list of different positions, or a Boolean mask, picks."""
+        try:
+            rows = np.arange(len(self))[np.asarray(indices)].reshape(-1)
+        except IndexError as error:
+            raise InputError(f"indices do not pick from {len(self)} probes: {error}") from error
+        require_room((len(rows), self.dim, self.dim), f"{len(rows)} separate probes", _KEEP_PRODUCT)
+        return ProbeSet(self._pick(rows), [self.labels[row] for row in rows])
+
+    def require_complete(self) -> None:
+        """Raise an ``InputError`` unless these probes determine every POVM."""
+        _ = self._duals
+
+    @cached_property
+    def _duals(self) -> Frame:
+        """The least-squares dual of each probe. A product's duals are products too."""
+        return Frame([least_squares_duals(states) for states in self._frame.factors])
+
+    def _pick(self, rows: IntArray) -> ComplexArray:
+        """Multiply out only the states at ``rows``, as kets where those were given."""
+        pure = all(factor._given_kets is not None for factor in self.factors)
+        picked: NDArray[Any] = np.ones((len(rows), 1, 1))
+        for factor in self.factors:
+            rows, digits = np.divmod(rows, len(factor))
+            members = (factor.kets[..., None] if pure else factor.states)[digits]
+            picked = np.einsum("mab,mcd->macbd", members, picked).reshape(
+                len(digits), members.shape[1] * picked.shape[1], members.shape[2] * picked.shape[2]
+            )
+        return picked[..., 0] if pure else picked
+
+    def _require_room(self, entries_per_probe: int) -> None:
+        what = f"An array over {self._frame.size} probes of dimension {self.dim}"
+        require_room((self._frame.size, entries_per_probe), what, "Use fewer qubits.")
+
+    def __len__(self) -> int:
+        return self._frame.size
+
+    def __repr__(self) -> str:
+        return f"<ProbeSet: {self._frame.size} states, dimension {self.dim}>"
+
+
+_KEEP_PRODUCT = "Give every probe of the product some shots, so that it can stay a product."
