@@ -1,0 +1,1 @@
+"""Running probes on detectors, simulators and devices, in either SDK."""

@@ -1,0 +1,64 @@
+"""Choosing the runner for a backend, and importing only the SDK that it needs."""
+
+from typing import Any
+
+import numpy as np
+
+from qmt_plugin._checks import one_of
+from qmt_plugin._errors import InputError
+from qmt_plugin._extras import require
+from qmt_plugin.backends._program import Program
+from qmt_plugin.backends._runner import Runner
+from qmt_plugin.backends._sdk import is_instance
+
+
+def sdk_of(backend: object) -> str | None:
+    """Return ``"qiskit"`` or ``"qibo"`` for a backend that runs circuits, and else ``None``."""
+    if is_instance(backend, "qiskit.providers", "BackendV2"):
+        return "qiskit"
+    if is_instance(backend, "qiskit.primitives", "BaseSamplerV2"):
+        return "qiskit"
+    return "qibo" if is_instance(backend, "qibo.backends.abstract", "Backend") else None
+
+
+def runner_for(backend: Any, program: Program) -> Runner:
+    """Compile a program for a backend of either SDK."""
+    sdk = sdk_of(backend)
+    if sdk is None:
+        raise InputError(
+            f"backend is {backend!r}; give an instance of a Qiskit BackendV2 or SamplerV2, a Qibo "
+            "backend from qibo.construct_backend, a SimulatedDetector or a function."
+        )
+    if sdk == "qiskit":
+        from qmt_plugin.backends._qiskit import qiskit_runner
+
+        return qiskit_runner(backend, program)
+    # Qibolab's backend derives from the NumPy simulator, so only its name tells them apart.
+    if backend.name == "qibolab":
+        from qmt_plugin.backends._qibolab import QibolabRunner
+
+        return QibolabRunner(backend, program)
+    from qmt_plugin.backends._qibo import QiboRunner
+
+    return QiboRunner(backend, program)
+
+
+def export_circuits(program: Program, sdk: str, backend: object = None) -> list[Any]:
+    """Return every row as a circuit of ``sdk``, compiled for ``backend`` if there is one."""
+    one_of(sdk, "sdk", ("qiskit", "qibo"))
+    rows = np.arange(len(program))
+    if backend is not None:
+        if sdk_of(backend) != sdk:
+            raise InputError(
+                f"A {type(backend).__name__} does not run {sdk} circuits; make sdk and backend "
+                "agree."
+            )
+        return runner_for(backend, program).circuits(rows)
+    if sdk == "qiskit":
+        from qmt_plugin.backends._to_qiskit import QiskitRows
+
+        return QiskitRows(program).circuits(rows)
+    require("qibo", "qibo")
+    from qmt_plugin.backends._to_qibo import portable_circuits
+
+    return portable_circuits(program)

@@ -1,0 +1,63 @@
+"""The runner for Qibo's simulators."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from qmt_plugin._errors import BackendError
+from qmt_plugin._types import IntArray
+from qmt_plugin.backends._measurement import Measurement
+from qmt_plugin.backends._program import Program
+from qmt_plugin.backends._runner import Bits, Job, Limits, require_all
+from qmt_plugin.backends._to_qibo import generic_circuits
+
+
+class QiboRunner:
+    """Runs on a simulator. Its qubits are all alike, so only those in use are simulated."""
+
+    # Small jobs cost nothing here, and they keep the progress bar moving.
+    limits = Limits(circuits=256)
+
+    def __init__(self, backend: Any, program: Program) -> None:
+        self._backend, self._program = backend, program
+
+    def circuits(self, rows: IntArray) -> list[Any]:
+        """Return a new circuit for each of these rows."""
+        return generic_circuits(self._program, rows, range(len(self._program.qubits)))
+
+    def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
+        """Run one job to its end."""
+        backend = self._backend
+        with seeded(backend, rng):
+            # Qibo draws the shots when they are first read, so that must happen under the seed.
+            samples = [
+                backend.to_numpy(backend.execute_circuit(circuit, nshots=shots).samples())
+                for circuit in self.circuits(rows)
+            ]
+        return finished_job(samples, shots, self._program.measurement)
+
+
+@contextmanager
+def seeded(backend: Any, rng: np.random.Generator) -> Iterator[None]:
+    """Seed a backend for one job, and then put back NumPy's global state, which Qibo draws on."""
+    state = np.random.get_state()  # noqa: NPY002
+    try:
+        backend.set_seed(int(rng.integers(2**32)))
+        yield
+    finally:
+        np.random.set_state(state)  # noqa: NPY002
+
+
+def finished_job(samples: Sequence[Any], shots: int, measurement: Measurement) -> Job:
+    """Return the job whose circuits gave these samples, with the highest clbit first in each."""
+    clbits = list(reversed(measurement.readout))
+    bits: Bits = np.zeros((len(samples), shots, measurement.num_clbits), dtype=np.uint8)
+    for circuit_bits, sample in zip(bits, samples, strict=True):
+        require_all("shots", len(sample), shots)
+        require_all("bits per shot", sample.shape[1], len(clbits))
+        if ((sample != 0) & (sample != 1)).any():
+            raise BackendError("The backend returned shots other than 0 and 1; check its readout.")
+        circuit_bits[:, clbits] = sample
+    return Job(None, lambda: bits)

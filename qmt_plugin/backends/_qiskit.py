@@ -1,0 +1,227 @@
+"""Runners for Qiskit's backends and samplers."""
+
+import copy
+import logging
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
+from qiskit.providers import BackendV2
+
+from qmt_plugin._errors import BackendError, InputError
+from qmt_plugin._types import IntArray
+from qmt_plugin.backends._program import Program
+from qmt_plugin.backends._runner import Bits, Job, Limits, Runner, require_all
+from qmt_plugin.backends._sdk import is_instance
+from qmt_plugin.backends._to_qiskit import QiskitRows
+from qmt_plugin.operators._outcomes import outcome_index
+
+logger = logging.getLogger(__name__)
+
+# When Aer goes shot by shot, shot j of circuit k is seeded with seed + 2113 k + j. With more shots
+# than that, neighbouring circuits share random numbers.
+_AER_SEED_STRIDE = 2113
+# Jobs take long runs of consecutive seeds, so their first seeds are drawn from a wide range.
+_SEED_RANGE = 2**62
+
+
+def qiskit_runner(backend: BackendV2 | BaseSamplerV2, program: Program) -> Runner:
+    """Return the runner that suits a backend or a sampler."""
+    if _is_ibm_device(backend):
+        # IBM's devices take work only through a primitive.
+        from qiskit_ibm_runtime import SamplerV2
+
+        backend = SamplerV2(mode=backend)
+    if isinstance(backend, BaseSamplerV2):
+        return SamplerRunner(backend, program)
+    return BackendRunner(backend, program)
+
+
+class BackendRunner:
+    """Runs through ``backend.run``, which keeps a simulated device's lopsided readout errors."""
+
+    def __init__(self, backend: BackendV2, program: Program) -> None:
+        self._backend = backend
+        self._rows = QiskitRows(program, backend)
+        self._num_clbits = program.measurement.num_clbits
+        self.limits = _limits(backend)
+        _warn_of_joint_readout_errors(backend)
+
+    def circuits(self, rows: IntArray) -> list[Any]:
+        """Return a new circuit for each of these rows."""
+        return self._rows.circuits(rows)
+
+    def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
+        """Start one job."""
+        options: dict[str, Any] = {"shots": shots}
+        if _is_simulator(self._backend):
+            options["seed_simulator"] = int(rng.integers(_SEED_RANGE))
+        template, names = self._rows.template, None
+        if template is not None and is_instance(self._backend, "qiskit_aer", "AerSimulator"):
+            # Aer binds in C++, which is faster than handing it one circuit per row.
+            columns = self._rows.values(rows).T.tolist()
+            binds = dict(zip(template.parameters, columns, strict=True))
+            job = self._backend.run([template], parameter_binds=[binds], **options)
+        else:
+            circuits = self.circuits(rows)
+            names = [circuit.name for circuit in circuits]
+            job = self._backend.run(circuits, **options)
+        return Job(job.job_id(), partial(self._wait, job, names, shots, rng))
+
+    def _wait(
+        self, job: Any, names: list[str] | None, shots: int, rng: np.random.Generator
+    ) -> Bits:
+        result = job.result()
+        failed = [part for part in (*result.results, result) if not part.success]
+        if failed:
+            raise BackendError(f"Job {job.job_id()} failed: {failed[0].status}")
+        experiments = result.results
+        by_name = {(part.header or {}).get("name"): part for part in experiments}
+        if names is not None and by_name.keys() == set(names):
+            experiments = [by_name[name] for name in names]
+        return _shuffled_shots(
+            [experiment.data.counts for experiment in experiments], shots, self._num_clbits, rng
+        )
+
+
+class SamplerRunner:
+    """Runs through a ``SamplerV2``, as one PUB wherever the rows allow it."""
+
+    def __init__(self, sampler: BaseSamplerV2, program: Program) -> None:
+        backend = _backend_of(sampler)
+        if isinstance(sampler, StatevectorSampler):
+            # Its qubits are all alike, and it would simulate the idle ones too.
+            program = replace(program, qubits=tuple(range(len(program.qubits))))
+        if backend is None and program.measurement.has_aer_noise:
+            raise InputError(
+                f"The measurement holds Aer's noise instructions, which {type(sampler).__name__} "
+                "cannot apply. Run it on Aer."
+            )
+        self._sampler = sampler
+        self._rows = QiskitRows(program, backend)
+        self._registers = program.measurement.registers
+        self.limits = Limits() if backend is None else _limits(backend)
+        _warn_of_joint_readout_errors(backend)
+        if self._rows.template is None and _is_local_runtime(sampler):
+            # It starts every PUB of a job from the same seed.
+            self.limits = replace(self.limits, circuits=1)
+
+    def circuits(self, rows: IntArray) -> list[Any]:
+        """Return a new circuit for each of these rows."""
+        return self._rows.circuits(rows)
+
+    def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
+        """Start one job."""
+        template = self._rows.template
+        pubs = self.circuits(rows) if template is None else [(template, self._rows.values(rows))]
+        job = _reseeded(self._sampler, int(rng.integers(_SEED_RANGE))).run(pubs, shots=shots)
+        return Job(
+            job.job_id(),
+            lambda: np.concatenate([pub_bits(pub, self._registers) for pub in job.result()]),
+        )
+
+
+def pub_bits(pub_result: Any, registers: Mapping[str, int]) -> Bits:
+    """Return the shots in a sampler's result for one PUB, with its registers side by side."""
+    columns = []
+    for name, size in registers.items():
+        packed = pub_result.data[name].array
+        bits = np.unpackbits(packed[..., ::-1], axis=-1, count=size, bitorder="little")
+        columns.append(bits.reshape(-1, packed.shape[-2], size))
+    return np.concatenate(columns, axis=-1)
+
+
+def _shuffled_shots(
+    counts: Sequence[Mapping[str, int]], shots: int, num_clbits: int, rng: np.random.Generator
+) -> Bits:
+    """Spell counts out as shots, which is far cheaper than asking Qiskit for a string per shot."""
+    for table in counts:
+        require_all("shots", sum(table.values()), shots)
+    # Sorted, so that a seed fixes the shots in whatever order a backend lists its outcomes.
+    entries = [entry for table in counts for entry in sorted(table.items())]
+    numbers: dict[str, int] = {}
+    drawn = np.repeat(
+        [numbers.setdefault(key, len(numbers)) for key, _ in entries],
+        [count for _, count in entries],
+    ).reshape(len(counts), shots)
+    # In random order, the first few shots of a circuit are a fair sample too.
+    rng.permuted(drawn, axis=1, out=drawn)
+    size = -(-num_clbits // 8)
+    packed = b"".join(outcome_index(key, num_clbits).to_bytes(size, "little") for key in numbers)
+    outcomes = np.frombuffer(packed, dtype=np.uint8).reshape(-1, size)
+    return np.unpackbits(outcomes, axis=1, count=num_clbits, bitorder="little").take(drawn, axis=0)
+
+
+def _is_ibm_device(backend: object) -> bool:
+    return is_instance(backend, "qiskit_ibm_runtime", "IBMBackend")
+
+
+def _is_simulator(backend: BackendV2 | None) -> bool:
+    # IBM's devices list the option too.
+    takes_seed = backend is not None and hasattr(backend.options, "seed_simulator")
+    return takes_seed and not _is_ibm_device(backend)
+
+
+def _is_local_runtime(sampler: BaseSamplerV2) -> bool:
+    """Tell whether this is a sampler of qiskit-ibm-runtime that simulates."""
+    has_options = hasattr(getattr(sampler, "options", None), "simulator")
+    return has_options and _is_simulator(_backend_of(sampler))
+
+
+def _backend_of(sampler: BaseSamplerV2) -> BackendV2 | None:
+    # It is a property in Qiskit, a method in qiskit-ibm-runtime, and private in Aer.
+    backend = getattr(sampler, "backend", None) or getattr(sampler, "_backend", None)
+    backend = backend() if callable(backend) else backend
+    return backend if isinstance(backend, BackendV2) else None
+
+
+def _warn_of_joint_readout_errors(backend: BackendV2 | None) -> None:
+    model = getattr(getattr(backend, "options", None), "noise_model", None)
+    joint = [qubits for qubits in getattr(model, "_local_readout_errors", ()) if len(qubits) > 1]
+    if joint:
+        logger.warning(
+            "Aer does not apply the noise model's joint readout errors on %s to ordinary "
+            "measurements, so the result will not show them. Use a SimulatedDetector for those.",
+            joint,
+        )
+
+
+def _limits(backend: BackendV2) -> Limits:
+    configuration = backend.configuration() if hasattr(backend, "configuration") else None
+    shot_range = getattr(backend.options, "validator", {}).get("shots")
+    caps = [
+        Limits.shots,
+        getattr(backend, "max_shots", None),
+        getattr(configuration, "max_shots", None),
+        shot_range[1] if isinstance(shot_range, tuple) else None,
+        _AER_SEED_STRIDE if _is_simulator(backend) else None,
+    ]
+    return Limits(backend.max_circuits or Limits.circuits, int(min(filter(None, caps))))
+
+
+def _reseeded(sampler: BaseSamplerV2, seed: int) -> BaseSamplerV2:
+    """Return a copy with a new seed, because a seeded sampler replays its stream in every job."""
+    fresh = copy.copy(sampler)
+    if isinstance(sampler, StatevectorSampler):
+        # Given a number, it would restart the stream for every row.
+        fresh._seed = np.random.default_rng(seed)
+    elif is_instance(sampler, "qiskit_aer.primitives", "SamplerV2"):
+        fresh._seed = seed
+    elif isinstance(sampler, BackendSamplerV2) and _is_simulator(sampler.backend):
+        fresh._options = replace(sampler.options, seed_simulator=seed)
+    elif _is_local_runtime(sampler):
+        # The older, server-side sampler keeps its options behind a read-only property.
+        attribute = "options" if "options" in vars(sampler) else "_options"
+        setattr(fresh, attribute, copy.deepcopy(sampler.options))
+        fresh.options.simulator.seed_simulator = seed
+    elif isinstance(getattr(sampler, "seed", None), int):
+        raise InputError(
+            f"{type(sampler).__name__} has the fixed seed {sampler.seed}, so probes could share "
+            "random numbers. Make it without a seed."
+        )
+    else:
+        return sampler
+    return fresh
