@@ -1,0 +1,1 @@
+"""Experiments: choose probes, run them, and hand the counts to an analysis."""
