@@ -7,7 +7,6 @@ import numpy as np
 from qmt_plugin._checks import frozen, whole_number
 from qmt_plugin._errors import InputError, SolverError
 from qmt_plugin._types import ComplexArray, RealArray
-from qmt_plugin.operators._linalg import complex_normal
 
 MAX_SIC_DIM = 32
 _ATTEMPTS = 2000

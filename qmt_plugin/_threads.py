@@ -1,0 +1,63 @@
+"""Threads for stacks of small matrices.
+
+BLAS splits each matrix over the cores, which slows small ones down. Giving every core whole
+matrices is faster, and makes results independent of the number of cores.
+"""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeAlias
+
+from threadpoolctl import ThreadpoolController
+
+Mapper: TypeAlias = Callable[..., Iterator[Any]]
+
+
+@cache
+def _controller(scipy_is_loaded: bool) -> Any:
+    """Find the loaded BLAS libraries. That is slow, and changes when SciPy brings its own."""
+    return ThreadpoolController().select(user_api="blas")
+
+
+class _SerialBlas:
+    """Keeps BLAS on one thread while any caller is inside. The setting is process-wide."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._callers = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> int:
+        """Return the number of threads that BLAS gave up."""
+        with self._lock:
+            self._callers += 1
+            if self._callers > 1:
+                return 1
+            controller = _controller("scipy.linalg" in sys.modules)
+            threads = min((lib.num_threads for lib in controller.lib_controllers), default=1)
+            self._limit = controller.limit(limits=1)
+            return threads
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._callers -= 1
+            if self._callers == 0:
+                self._limit.restore_original_limits()
+
+
+serial_blas = _SerialBlas()
+
+
+@contextmanager
+def parallel_map(tasks: int) -> Iterator[Mapper]:
+    """Yield a ``map`` that runs ``tasks`` jobs on the threads that BLAS was allowed."""
+    with serial_blas as threads:
+        if min(threads, tasks) == 1:
+            yield map
+        else:
+            with ThreadPoolExecutor(min(threads, tasks)) as pool:
+                yield pool.map

@@ -1,0 +1,28 @@
+"""The measurement channel that classical shadows invert."""
+
+import numpy as np
+
+from qmt_plugin._checks import require_room
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import RealArray
+from qmt_plugin.operators._distances import require_same_shape
+from qmt_plugin.operators._frame import Frame
+from qmt_plugin.operators._pauli import PAULI_MATRICES
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.operators._product_povm import ProductPOVM, dense
+
+
+def measurement_channel(noisy: POVM | ProductPOVM, ideal: POVM | ProductPOVM) -> RealArray:
+    """Return the half-sided channel ``ρ → Σ_j tr(noisy_j ρ) ideal_j`` as a Pauli transfer matrix.
+
+    Entry ``[a, b]`` is ``tr(P_a M(P_b)) / d``. Paulis run through I, X, Y, Z with qubit 0 fastest,
+    as in Qiskit's ``PTM``. The ideal effects are not normalised, so the channel preserves the
+    trace only if each has trace 1.
+    """
+    noisy, ideal = dense(noisy, "noisy"), dense(ideal, "ideal")
+    require_same_shape(noisy.effects, ideal.effects)
+    if noisy.num_qubits is None:
+        raise InputError(f"Dimension {noisy.dim} is not made of qubits, so it has no Pauli basis.")
+    require_room((noisy.dim**2, noisy.dim**2 // 2), "The transfer matrix", "Use fewer qubits.")
+    paulis = Frame([PAULI_MATRICES] * noisy.num_qubits)
+    return np.matmul(paulis.overlaps(ideal.effects) / noisy.dim, paulis.overlaps(noisy.effects).T)

@@ -1,0 +1,93 @@
+"""Distances between measurements."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qmt_plugin._checks import one_of
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.operators._linalg import hermitian_stack, spectral_norms, traces
+from qmt_plugin.operators._operational import EXACT_OUTCOMES, largest_partial_sum
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.operators._product_povm import ProductPOVM, dense
+
+Effects: TypeAlias = POVM | ProductPOVM | ArrayLike
+
+
+def distance(first: Effects, second: Effects, kind: str = "operational") -> float:
+    """Return a distance between two POVMs, or two stacks of Hermitian matrices.
+
+    With ``Δ_j`` the differences of the effects, and ``s_j = ‖Δ_j‖_F² + tr(Δ_j)²``:
+
+    - ``"operational"``: ``max_x ‖Σ_{j∈x} Δ_j‖`` over subsets of outcomes. For POVMs, this is the
+      largest total variation distance between their outcomes on any state.
+    - ``"average"``: ``sqrt(Σ_j s_j / 2d)``, which the average projection minimises.
+    - ``"average-tv"``: ``Σ_j sqrt(s_j) / 2d``, which tracks the total variation distance on a
+      random state.
+    - ``"frobenius"``: ``sqrt(Σ_j ‖Δ_j‖_F²)``.
+    - ``"spectral"``: ``Σ_j ‖Δ_j‖``.
+
+    Raises:
+        InputError: If there are too many outcomes for an exact operational distance.
+            ``operational_interval`` brackets it at any size.
+    """
+    return _NORMS[one_of(kind, "kind", _NORMS)](_differences(first, second))
+
+
+def operational_interval(first: Effects, second: Effects) -> tuple[float, float]:
+    """Return certified lower and upper limits on the operational distance.
+
+    They are equal up to 16 outcomes.
+    """
+    lower, upper = largest_partial_sum(_differences(first, second))
+    if isinstance(first, POVM | ProductPOVM) and isinstance(second, POVM | ProductPOVM):
+        return min(lower, 1.0), min(upper, 1.0)
+    return lower, upper
+
+
+def effects_of(value: Effects, name: str) -> ComplexArray:
+    """Return the matrices of a POVM, or a checked copy of a stack of Hermitian matrices."""
+    if isinstance(value, POVM | ProductPOVM):
+        return dense(value).effects
+    return hermitian_stack(value, name)
+
+
+def require_same_shape(first: ComplexArray, second: ComplexArray) -> None:
+    """Raise unless two stacks of effects can be compared outcome by outcome."""
+    if first.shape != second.shape:
+        raise InputError(
+            f"One measurement has {len(first)} outcomes in dimension {first.shape[1]}, and the "
+            f"other {len(second)} in dimension {second.shape[1]}. They must agree in both."
+        )
+
+
+def _differences(first: Effects, second: Effects) -> ComplexArray:
+    minuend, subtrahend = effects_of(first, "first"), effects_of(second, "second")
+    require_same_shape(minuend, subtrahend)
+    return minuend - subtrahend
+
+
+def _operational(deltas: ComplexArray) -> float:
+    lower, upper = largest_partial_sum(deltas)
+    if upper - lower > 1e-9:
+        raise InputError(
+            f"The operational distance lies between {lower:.4g} and {upper:.4g}. It is exact up to "
+            f"{EXACT_OUTCOMES} outcomes, and here are {len(deltas)}: use qmt.operational_interval."
+        )
+    return upper
+
+
+def _second_moments(deltas: ComplexArray) -> RealArray:
+    return np.linalg.norm(deltas, axis=(1, 2)) ** 2 + traces(deltas) ** 2
+
+
+_NORMS: dict[str, Callable[[ComplexArray], float]] = {
+    "operational": _operational,
+    "average": lambda deltas: float(np.sqrt(_second_moments(deltas).sum() / (2 * deltas.shape[1]))),
+    "average-tv": lambda deltas: float(np.sqrt(_second_moments(deltas)).sum() / 2 / len(deltas[0])),
+    "frobenius": lambda deltas: float(np.linalg.norm(deltas)),
+    "spectral": lambda deltas: float(spectral_norms(deltas).sum()),
+}

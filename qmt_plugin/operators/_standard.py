@@ -1,0 +1,73 @@
+"""Standard measurements."""
+
+import numpy as np
+
+from qmt_plugin._checks import generator, require_room, whole_number
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import Seed
+from qmt_plugin.operators._linalg import complex_normal, dagger, projectors
+from qmt_plugin.operators._pauli import EIGENSTATE_BASES, EIGENSTATE_LABELS, EIGENSTATES
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.operators._product_povm import ProductPOVM
+from qmt_plugin.operators._sic import sic_kets
+
+
+def computational(num_qubits: int) -> POVM:
+    """Return the measurement of every qubit along Z."""
+    return pauli_basis("Z" * whole_number(num_qubits, "num_qubits"))
+
+
+def pauli_basis(bases: str) -> POVM:
+    """Return the measurement of each qubit along one axis. Bit 0 is the eigenvalue +1.
+
+    Args:
+        bases: One of X, Y, Z per qubit, with qubit 0 rightmost.
+    """
+    if not isinstance(bases, str) or not bases or set(bases) - set(EIGENSTATE_BASES):
+        raise InputError(f"bases is {bases!r}; give one of X, Y, Z per qubit, such as 'XZ'.")
+    pairs = dict(zip(EIGENSTATE_BASES, projectors(EIGENSTATES).reshape(3, 2, 2, 2), strict=True))
+    return ProductPOVM(POVM(pairs[letter]) for letter in reversed(bases)).to_povm()
+
+
+def pauli(num_qubits: int) -> POVM:
+    """Return the measurement of each qubit along a random axis, with outcomes ``0 1 + - r l``."""
+    single = POVM(projectors(EIGENSTATES) / 3, EIGENSTATE_LABELS)
+    return ProductPOVM([single] * whole_number(num_qubits, "num_qubits")).to_povm()
+
+
+def bell() -> POVM:
+    """Return the Bell measurement ``cx(0, 1)``, ``h(0)``, whose outcomes are Φ+, Φ-, Ψ+, Ψ-."""
+    kets = np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0], [0, 1, -1, 0]], dtype=complex)
+    return POVM(projectors(kets) / 2)
+
+
+def sic(dim: int = 2) -> POVM:
+    """Return the symmetric informationally complete POVM on the states of ``qmt.probes.sic``."""
+    kets = sic_kets(dim)
+    return POVM(projectors(kets) / kets.shape[1])
+
+
+def random(dim: int, num_outcomes: int, *, rank: int | None = None, seed: Seed = None) -> POVM:
+    """Return the square-root measurement ``S^-½ A_j A_j† S^-½`` of Gaussian matrices ``A_j``.
+
+    With ``num_outcomes=dim`` and ``rank=1`` this is a Haar-random basis.
+
+    Args:
+        dim: The dimension.
+        num_outcomes: The number of effects.
+        rank: The rank of every effect. The default is ``dim``.
+        seed: An integer or a NumPy generator.
+    """
+    dim, num_outcomes = whole_number(dim, "dim"), whole_number(num_outcomes, "num_outcomes")
+    rank = dim if rank is None else whole_number(rank, "rank")
+    if rank > dim or rank * num_outcomes < dim:
+        raise InputError(
+            f"No POVM in dimension {dim} has {num_outcomes} effects of rank {rank}. The rank must "
+            "be at most dim, and rank × num_outcomes at least dim."
+        )
+    require_room((num_outcomes, dim, dim), "The effects", "Use a smaller dimension.")
+    # The polar factor is S^-½ A, without the rounding that squaring A would bring.
+    gaussian = complex_normal((num_outcomes * rank, dim), generator(seed))
+    left, _, right = np.linalg.svd(gaussian, full_matrices=False)
+    roots = (left @ right).reshape(num_outcomes, rank, dim)
+    return POVM(dagger(roots) @ roots)
