@@ -1,3 +1,66 @@
-"""Quantum measurement tomography for Qiskit and Qibo."""
+"""Quantum measurement tomography for Qiskit and Qibo.
+
+The public API is ``__all__`` here and in ``povms``, ``probes`` and ``qibo``.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+from qmt_plugin import povms, probes
+from qmt_plugin._errors import BackendError, InputError, MissingExtraError, QMTError, SolverError
+from qmt_plugin.backends._detector import SimulatedDetector
+from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
+from qmt_plugin.io._counts import read_counts
+from qmt_plugin.operators._channel import measurement_channel
+from qmt_plugin.operators._distances import distance, operational_interval
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.operators._product_povm import ProductPOVM
+from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.tomography._bounds import plan_shots
+from qmt_plugin.tomography._data import TomographyData
+from qmt_plugin.tomography._projection import project
+from qmt_plugin.tomography._reconstruct import reconstruct
+from qmt_plugin.tomography._result import TomographyResult
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "POVM",
+    "BackendError",
+    "InputError",
+    "MeasurementTomography",
+    "MissingExtraError",
+    "ProbeSet",
+    "ProductPOVM",
+    "QMTError",
+    "SimulatedDetector",
+    "SolverError",
+    "TomographyData",
+    "TomographyResult",
+    "distance",
+    "measurement_channel",
+    "operational_interval",
+    "plan_shots",
+    "plot",
+    "povms",
+    "probes",
+    "project",
+    "read_counts",
+    "reconstruct",
+]
+
+if _typing.TYPE_CHECKING:
+    from qmt_plugin.plots._plot import plot
+else:
+    # These modules take seconds to import.
+    _LAZY = {"plot": "qmt_plugin.plots._plot"}
+
+    def __getattr__(name: str) -> object:
+        if name in _LAZY:
+            return getattr(_importlib.import_module(_LAZY[name]), name)
+        if name == "qibo":
+            return _importlib.import_module(f"qmt_plugin.{name}")
+        raise AttributeError(f"module 'qmt_plugin' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
