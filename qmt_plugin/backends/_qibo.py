@@ -33,9 +33,11 @@ class QiboRunner:
         with seeded(backend, rng):
             # Qibo draws the shots when they are first read, so that must happen under the seed.
             samples = [
-                backend.to_numpy(backend.execute_circuit(circuit, nshots=shots).samples())
+                backend.execute_circuit(circuit, nshots=shots).samples()
                 for circuit in self.circuits(rows)
             ]
+        # The Clifford simulator returns NumPy arrays, and has no to_numpy.
+        samples = [s if isinstance(s, np.ndarray) else backend.to_numpy(s) for s in samples]
         return finished_job(samples, shots, self._program.measurement)
 
 

@@ -49,7 +49,7 @@ def generic_circuits(program: Program, rows: IntArray, wires: Sequence[int]) -> 
         circuit = Circuit(max(wires) + 1, density_matrix=mixed)
         preparation = program.preparations[row]
         if isinstance(preparation, np.ndarray):
-            circuit.add(map(gates.U3, inputs, *preparation.T.tolist()))
+            circuit.add(map(_rotations, inputs, *preparation.T.tolist()))
         else:
             circuit.add(converted(preparation, inputs, generic_gates))
         circuit.add([*body, readout_gate(measurement, wires)])
@@ -108,6 +108,12 @@ def generic_gates(operation: Any, wires: list[int]) -> list[Any]:
         ) from error
     # Qibo lists the highest bit of a matrix first.
     return [gates.Unitary(matrix, *reversed(wires), trainable=False)]
+
+
+def _rotations(wire: int, theta: float, phi: float, lam: float) -> list[Any]:
+    """Return a U gate as rotations, which Qibo's Clifford simulator runs for Pauli probes."""
+    steps = ((gates.RZ, lam), (gates.RY, theta), (gates.RZ, phi))
+    return [kind(wire, angle, trainable=False) for kind, angle in steps if angle]
 
 
 def _nanoseconds(delay: Any) -> int:

@@ -36,6 +36,18 @@ def test_qiskit_gates_act_as_in_qiskit(simulator):
     assert_follows(experiment.run(simulator, shots=1000, seed=1), cases.effects_of(circuit))
 
 
+def test_the_clifford_simulator():
+    circuit = QuantumCircuit(2)
+    circuit.cx(1, 0)
+    circuit.s(1)
+    circuit.h(1)
+    experiment = MeasurementTomography([0, 1], circuit)
+    backend = construct_backend("clifford", platform="numpy")
+    first, again = (experiment.run(backend, shots=60, seed=1) for _ in range(2))
+    assert_follows(first, cases.effects_of(circuit))
+    assert np.array_equal(first.data.counts, again.data.counts)
+
+
 def test_entangled_probes(simulator):
     experiment = MeasurementTomography([0, 1], lopsided(), probes=cases.entangled_probes(4))
     assert_follows(experiment.run(simulator, shots=1000, seed=1), LOPSIDED)
@@ -110,5 +122,5 @@ def test_later_changes_to_a_parameter_do_not_reach_the_experiment(simulator):
     circuit = lopsided_qibo()
     experiment = MeasurementTomography([0, 1], circuit)
     circuit.set_parameters([0.0, 0.0, 0.0])
-    experiment.circuits("qibo")[0].queue[2].parameters = 0.0
+    experiment.circuits("qibo")[0].queue[0].parameters = 0.0
     assert_follows(experiment.run(simulator, shots=300, seed=1), LOPSIDED)

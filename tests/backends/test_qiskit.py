@@ -117,7 +117,8 @@ def test_jobs_get_their_own_random_numbers(as_sampler):
 def test_neighbouring_probes_are_independent_when_aer_goes_shot_by_shot(wrap):
     circuit = QuantumCircuit(1, 1)
     circuit.measure(0, 0)
-    circuit.reset(0)
+    circuit.x(0)
+    circuit.measure(0, 0)
     probes = ProbeSet([*[[0.5**0.5] * 2] * 40, *tetrahedron(1).kets])
     experiment = MeasurementTomography([0], circuit, probes=probes)
     ones = experiment.run(wrap(AerSimulator()), shots=12000, seed=1).data.counts[:40, 1]
@@ -194,7 +195,7 @@ def test_a_simulated_ibm_device_shows_the_lopsided_readout_of_the_qubits_asked_f
     backend = device()
     reported = [backend.properties().qubit_property(qubit) for qubit in qubits]
     flips = [(entry["prob_meas1_prep0"][0], entry["prob_meas0_prep1"][0]) for entry in reported]
-    result = MeasurementTomography(qubits).run(backend, shots=4000, seed=1)
+    result = MeasurementTomography(qubits).run(backend, shots=16000, seed=1)
     expected = cases.with_flips(cases.effects_of(np.eye(4)), flips)
     assert max(abs(a - b) for a, b in flips) > 0.03
     # Gate errors in the probes add a little. Symmetric readout would be off by 0.015 or more.
@@ -266,12 +267,14 @@ def test_entangled_probes_reach_across_a_line_without_moving_qubits():
     assert_follows(result, cases.effects_of(np.eye(8)))
 
 
-def test_a_swap_is_performed_and_not_turned_into_other_detectors():
+def test_nothing_is_optimised_away_and_a_swap_is_not_turned_into_other_detectors():
     circuit = QuantumCircuit(2)
+    circuit.cx(1, 0)
+    circuit.cx(1, 0)
     circuit.swap(0, 1)
     compiled = MeasurementTomography([2, 1], circuit).circuits(backend=SmallDevice())[0]
     assert physical_readout(compiled) == {0: 2, 1: 1}
-    assert compiled.count_ops()["cx"] == 3
+    assert compiled.count_ops()["cx"] == 5
 
 
 def test_a_users_transpiler_cannot_merge_a_probe_or_drop_a_diagonal_gate():
