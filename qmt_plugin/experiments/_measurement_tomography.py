@@ -1,28 +1,25 @@
 """Tomography of one measurement, from probe circuits to a POVM."""
 
-import logging
 from collections.abc import Iterable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import generator, instance_of, one_of, require_room
+from qmt_plugin._checks import generator, one_of, require_room
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray, Seed
-from qmt_plugin.backends._counts import circuit_counts, detector_counts, takes_states
-from qmt_plugin.backends._detector import SimulatedDetector, shots_per_probe
+from qmt_plugin.backends._detector import shots_per_probe
 from qmt_plugin.backends._dispatch import export_circuits
-from qmt_plugin.backends._program import Program, read_qubits
-from qmt_plugin.operators._povm import POVM
+from qmt_plugin.backends._program import Program
+from qmt_plugin.experiments._subject import TOO_LARGE, Subject
+from qmt_plugin.operators._outcomes import bit_count
 from qmt_plugin.probes._families import pauli
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import MAX_COUNT, SAMPLINGS, TomographyData
-from qmt_plugin.tomography._reconstruct import METHODS, reconstruct
+from qmt_plugin.tomography._estimators import METHODS
+from qmt_plugin.tomography._reconstruct import reconstruct
 from qmt_plugin.tomography._result import TomographyResult
-
-logger = logging.getLogger(__name__)
 
 
 class MeasurementTomography:
@@ -35,6 +32,8 @@ class MeasurementTomography:
             it measures nothing, every qubit is measured at its end. The default is plain readout.
         ancillas: The circuit's qubits that start in ``|0>``. The POVM acts on the others.
         probes: The states to send in. The default is ``qmt.probes.pauli``.
+        dim: The dimension of a detector that takes states, in place of ``physical_qubits``. It
+            needs ``probes`` unless it is a power of two.
 
     Example:
         >>> from qiskit_aer import AerSimulator
@@ -45,37 +44,22 @@ class MeasurementTomography:
 
     def __init__(
         self,
-        physical_qubits: Iterable[int | str],
+        physical_qubits: Iterable[int | str] | None = None,
         measurement: object = None,
         *,
         ancillas: Iterable[int] = (),
         probes: ProbeSet | None = None,
+        dim: int | None = None,
     ) -> None:
-        from qiskit import QuantumCircuit
-
-        from qmt_plugin.backends._measurement import read_measurement
-
-        self._qubits = read_qubits(physical_qubits)
-        self._plain_readout = measurement is None
-        self._measurement = read_measurement(
-            QuantumCircuit(len(self._qubits)) if measurement is None else measurement, ancillas
-        )
-        if self._measurement.num_qubits != len(self._qubits):
-            raise InputError(
-                f"The measurement has {self._measurement.num_qubits} qubits, but physical_qubits "
-                f"has {len(self._qubits)}; give one for each, ancillas included."
-            )
-        width = len(self._measurement.inputs)
-        self._num_outcomes = 2**self._measurement.num_clbits
-        remedy = "Characterise fewer qubits at a time."
-        require_room((self._num_outcomes, 4**width), f"The effects on {width} qubits", remedy)
-        self._probes = pauli(width) if probes is None else instance_of(probes, "probes", ProbeSet)
-        if self._probes.dim != 2**width:
-            raise InputError(
-                f"The probes have dimension {self._probes.dim}; give {2**width}, for the {width} "
-                "qubits that are not ancillas."
-            )
-        require_room((len(self._probes), self._num_outcomes // 2), "The counts", remedy)
+        self._subject = subject = Subject(physical_qubits, measurement, ancillas, dim)
+        if probes is None:
+            width = bit_count(subject.dim)
+            if width is None:
+                raise InputError(f"Dimension {dim} has no Pauli probes; give probes, such as gpb.")
+            probes = pauli(width)
+        self._probes = subject.checked(probes)
+        outcomes = subject.num_outcomes if subject.qubits else 2
+        require_room((len(self._probes), outcomes // 2), "The counts", TOO_LARGE)
         self._probes.require_complete()
 
     @property
@@ -95,7 +79,8 @@ class MeasurementTomography:
         """
         from qmt_plugin.backends._preparation import preparations
 
-        program = Program(self._qubits, preparations(self._probes), self._measurement)
+        measurement = self._subject.measurement
+        program = Program(self._subject.qubits, preparations(self._probes), measurement)
         circuits = export_circuits(program, sdk, backend)
         if sdk == "qiskit":
             for circuit, label in zip(circuits, self._probes.labels, strict=True):
@@ -131,21 +116,10 @@ class MeasurementTomography:
         one_of(method, "method", METHODS)
         rng = generator(seed)
         allocation = self._allocate(shots, one_of(sampling, "sampling", SAMPLINGS), rng)
-        ideal = self._ideal
-        if takes_states(backend):
-            counts = detector_counts(backend, self._probes, allocation, rng)
-            if self._plain_readout and counts.shape[1] != self._num_outcomes:
-                # No circuit says what this detector ought to measure.
-                ideal = None
-            else:
-                self._require_outcomes(counts.shape[1])
-        else:
-            counts = circuit_counts(
-                backend, self._qubits, self._measurement, self._probes, allocation, rng
-            )
-        labels = backend.povm.labels if isinstance(backend, SimulatedDetector) else None
-        data = TomographyData(self._probes, counts, outcome_labels=labels, sampling=sampling)
-        return reconstruct(data, method, ideal=ideal)
+        taken = self._subject.collect(backend, self._probes, allocation, rng)
+        labels = taken.outcome_labels
+        data = TomographyData(self._probes, taken.counts, outcome_labels=labels, sampling=sampling)
+        return reconstruct(data, method, ideal=self._subject.ideal(data))
 
     def analyze(self, counts: object, method: str = "pls") -> TomographyResult:
         """Reconstruct the POVM from the results of running ``circuits()`` yourself.
@@ -158,21 +132,10 @@ class MeasurementTomography:
         """
         from qmt_plugin.backends._results import read_results
 
-        table = read_results(counts, self._probes.labels, self._measurement)
+        table = read_results(counts, self._probes.labels, self._subject.measurement)
         data = TomographyData(self._probes, table)
-        self._require_outcomes(data.counts.shape[1])
-        return reconstruct(data, method, ideal=self._ideal)
-
-    @cached_property
-    def _ideal(self) -> POVM | None:
-        from qmt_plugin.backends._branching import ideal_effects
-        from qmt_plugin.backends._conditions import NoIdealError
-
-        try:
-            return POVM(ideal_effects(self._measurement))
-        except NoIdealError as error:
-            logger.warning("The result will have no ideal POVM. %s", error)
-            return None
+        self._subject.require_outcomes(data.counts.shape[1])
+        return reconstruct(data, method, ideal=self._subject.ideal(data))
 
     def _allocate(self, shots: ArrayLike, sampling: str, rng: np.random.Generator) -> IntArray:
         size = len(self._probes)
@@ -189,12 +152,5 @@ class MeasurementTomography:
             self._probes.subset(allocation > 0).require_complete()
         return allocation
 
-    def _require_outcomes(self, num_outcomes: int) -> None:
-        if num_outcomes != self._num_outcomes:
-            raise InputError(
-                f"The counts have {num_outcomes} outcomes, but the measurement has "
-                f"{self._num_outcomes}; give one column for every value of its clbits."
-            )
-
     def __repr__(self) -> str:
-        return f"<MeasurementTomography: qubits {list(self._qubits)}, {len(self._probes)} probes>"
+        return f"<MeasurementTomography: {self._subject}, {len(self._probes)} probes>"

@@ -34,7 +34,7 @@ def distance(first: Effects, second: Effects, kind: str = "operational") -> floa
         InputError: If there are too many outcomes for an exact operational distance.
             ``operational_interval`` brackets it at any size.
     """
-    return _NORMS[one_of(kind, "kind", _NORMS)](_differences(first, second))
+    return NORMS[one_of(kind, "kind", NORMS)](_differences(first, second))
 
 
 def operational_interval(first: Effects, second: Effects) -> tuple[float, float]:
@@ -84,7 +84,7 @@ def _second_moments(deltas: ComplexArray) -> RealArray:
     return np.linalg.norm(deltas, axis=(1, 2)) ** 2 + traces(deltas) ** 2
 
 
-_NORMS: dict[str, Callable[[ComplexArray], float]] = {
+NORMS: dict[str, Callable[[ComplexArray], float]] = {
     "operational": _operational,
     "average": lambda deltas: float(np.sqrt(_second_moments(deltas).sum() / (2 * deltas.shape[1]))),
     "average-tv": lambda deltas: float(np.sqrt(_second_moments(deltas)).sum() / 2 / len(deltas[0])),

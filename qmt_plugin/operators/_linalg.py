@@ -13,6 +13,8 @@ from qmt_plugin._types import ComplexArray, RealArray
 
 # Loose enough for matrices that were saved in single precision or came from a convex solver.
 TOLERANCE = 1e-6
+# States from gate set tomography, or typed to four decimals, are this far from unit trace.
+_NORM_TOLERANCE = 2e-4
 
 
 def dagger(matrices: NDArray[Any]) -> NDArray[Any]:
@@ -119,7 +121,7 @@ def density_matrices(values: ArrayLike, name: str) -> ComplexArray:
         require_positive(states, name, "Give density matrices.")
     norms = traces(states)
     worst = np.abs(norms - 1).argmax()
-    if abs(norms[worst] - 1) > TOLERANCE:
+    if abs(norms[worst] - 1) > _NORM_TOLERANCE:
         raise InputError(
             f"{name}[{worst}] is not normalised: its total probability is {norms[worst]:.7g}. "
             "Rescale it to 1."

@@ -1,16 +1,21 @@
 """The largest norm of a partial sum of Hermitian matrices, by branch and bound."""
 
+from functools import cache
+
 import numpy as np
 
+from qmt_plugin._checks import frozen
 from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._frame import Frame
-from qmt_plugin.operators._linalg import positive_part, projectors, traces
+from qmt_plugin.operators._linalg import positive_part, projectors, spectral_norms, traces
 
 EXACT_OUTCOMES = 16
 # Beyond that, the search stops after this many matrix entries: a fraction of a second.
 _SEARCH_ENTRIES = 2**19
 _BATCH_ENTRIES = 2**20
+# Up to this size, trying every subset is faster than searching.
+_ENUMERATED_ENTRIES = 2**12
 _STARTS = 8
 _ROUNDING = 1e-12
 
@@ -20,6 +25,10 @@ def largest_partial_sum(deltas: ComplexArray) -> tuple[float, float]:
 
     The two ends are equal up to ``EXACT_OUTCOMES`` matrices, and whenever the search completes.
     """
+    if deltas.size << len(deltas) <= _ENUMERATED_ENTRIES:
+        sums = all_subsets(len(deltas)) @ deltas.reshape(len(deltas), -1)
+        largest = float(spectral_norms(sums.reshape(-1, *deltas.shape[1:])).max())
+        return largest, largest
     with serial_blas:
         lower, upper = _largest_eigenvalue(deltas)
         imbalance = float(np.linalg.norm(deltas.sum(axis=0)))
@@ -28,6 +37,12 @@ def largest_partial_sum(deltas: ComplexArray) -> tuple[float, float]:
             return lower, upper
         other_lower, other_upper = _largest_eigenvalue(-deltas)
     return max(lower, other_lower), max(upper, other_upper)
+
+
+@cache
+def all_subsets(size: int) -> RealArray:
+    """Return a 0/1 row for each nonempty subset. Those with the last member come last."""
+    return frozen((np.arange(1, 2**size)[:, None] >> np.arange(size) & 1).astype(float))
 
 
 def partial_sum_spectra(

@@ -10,22 +10,27 @@ import numpy as np
 
 from qmt_plugin._checks import fraction, instance_of, one_of, whole_number
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray
-from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import spectral_norms
 from qmt_plugin.probes._duals import is_two_design
 from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.tomography._data import TomographyData
 
 BOUNDS = ("fixed-shot", "theorem-3", "theorem-4")
 
 
-def fixed_shot_radius(duals: Frame, shots: IntArray, outcomes: int, confidence: float) -> float:
+def variance_proxy(data: TomographyData) -> float:
+    """Return ``σ² = ¼ ‖Σ_i D_i² / n_i‖``, which bounds the spread of least squares."""
+    squares = data.probes._duals.squared()
+    return float(spectral_norms(squares.combine(1 / data.shots[:, None]))[0]) / 4
+
+
+def fixed_shot_radius(data: TomographyData, confidence: float) -> float:
     """Bound the operational distance from the truth to the fixed-shot least-squares fit.
 
     This is the matrix Hoeffding inequality, with a union over the subsets of outcomes.
     """
-    variance = spectral_norms(duals.squared().combine(1 / shots[:, None]))[0] / 4
-    return _hoeffding_radius(float(variance), duals.dim, outcomes, confidence)
+    outcomes = data.counts.shape[1]
+    return _hoeffding_radius(variance_proxy(data), data.probes.dim, outcomes, confidence)
 
 
 def _hoeffding_radius(variance: float, dim: int, outcomes: int, confidence: float) -> float:

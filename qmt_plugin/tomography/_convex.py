@@ -9,7 +9,7 @@ import numpy as np
 from qmt_plugin._errors import InputError, SolverError
 from qmt_plugin._types import ComplexArray
 from qmt_plugin.operators._linalg import hermitian_part
-from qmt_plugin.operators._operational import EXACT_OUTCOMES, partial_sum_spectra
+from qmt_plugin.operators._operational import EXACT_OUTCOMES, all_subsets, partial_sum_spectra
 
 _MAX_OPERATIONAL_ENTRIES = 2**10
 _MAX_SPECTRAL_ENTRIES = 2**15
@@ -38,8 +38,7 @@ def nearest_operational(matrices: ComplexArray) -> ComplexArray:
     radius = cp.Variable()
     # When the differences sum to zero, a subset and its complement have the same norm.
     balanced = outcomes > 1 and np.abs(matrices.sum(axis=0) - np.eye(dim)).max() < _ACCURACY / dim
-    codes = np.arange(1, 2 ** (outcomes - balanced))
-    subsets = (codes[:, None] >> np.arange(outcomes) & 1).astype(float)
+    subsets = all_subsets(outcomes)[: 2 ** (outcomes - balanced) - 1]
     batch = 8 * outcomes
     chosen = np.argsort(subsets.sum(axis=1), kind="stable")[:batch]
     pending = np.ones(len(subsets), dtype=bool)

@@ -1,13 +1,13 @@
 """Counts, with the probes that gave them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import distinct_labels, frozen, instance_of, one_of
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray
+from qmt_plugin._checks import distinct_labels, frozen, instance_of, one_of, whole_number
+from qmt_plugin._errors import BackendError, InputError
+from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.probes._probe_set import ProbeSet
 
@@ -26,6 +26,9 @@ class TomographyData:
         outcome_labels: One name per outcome.
         sampling: ``"fixed"`` if each probe's shots were set beforehand, or ``"random"`` if every
             shot drew its probe uniformly at random.
+        adapted_from: If later probes were chosen from the counts of earlier ones, the row at which
+            the last such choice begins. Bounds, intervals and tests then use only the rows from
+            there on.
     """
 
     def __init__(
@@ -35,6 +38,7 @@ class TomographyData:
         *,
         outcome_labels: Iterable[object] | None = None,
         sampling: str = "fixed",
+        adapted_from: int = 0,
     ) -> None:
         self._probes = instance_of(probes, "probes", ProbeSet)
         self._counts = frozen(_count_table(counts, len(probes)))
@@ -42,6 +46,12 @@ class TomographyData:
         if not self._shots.any():
             raise InputError("Every count is zero; there must be at least one shot.")
         self._sampling = one_of(sampling, "sampling", SAMPLINGS)
+        self._adapted_from = whole_number(adapted_from, "adapted_from", minimum=0)
+        if adapted_from and (sampling == "random" or not self._shots[self._adapted_from :].any()):
+            raise InputError(
+                f"adapted_from is {adapted_from}; it needs fixed sampling, and shots from that row "
+                f"on, of the {len(probes)} rows."
+            )
         outcomes = self._counts.shape[1]
         names = default_labels(outcomes) if outcome_labels is None else outcome_labels
         self._outcome_labels = distinct_labels(names, "outcome_labels", outcomes)
@@ -71,9 +81,74 @@ class TomographyData:
         """``"fixed"`` or ``"random"``: how the shots were shared among the probes."""
         return self._sampling
 
+    @property
+    def adapted_from(self) -> int:
+        """The first row whose probe was chosen from earlier counts, or 0 if none was."""
+        return self._adapted_from
+
+    def _with_probes(self, probes: ProbeSet) -> "TomographyData":
+        """Return the same counts, credited to other states."""
+        instance_of(probes, "probes", ProbeSet)
+        if (len(probes), probes.dim) != (len(self._probes), self._probes.dim):
+            raise InputError(
+                f"probes has {len(probes)} states of dimension {probes.dim}; give one for each of "
+                f"the data's {len(self._probes)} probes of dimension {self._probes.dim}, in order."
+            )
+        if set(probes.labels) == set(self._probes.labels) and probes.labels != self._probes.labels:
+            raise InputError(
+                "probes has the labels of the data's probes, in another order. Reorder them with "
+                "probes.subset([probes.labels.index(label) for label in data.probes.labels])."
+            )
+        return TomographyData(
+            probes,
+            self._counts,
+            outcome_labels=self._outcome_labels,
+            sampling=self._sampling,
+            adapted_from=self._adapted_from,
+        )
+
+    def _observed(self) -> "TomographyData":
+        """Return the data without the probes that have no shots."""
+        return self if self._shots.all() else self._rows(np.flatnonzero(self._shots))
+
+    def _independent(self) -> "TomographyData":
+        """Return the rows that had no say in the choice of any probe."""
+        start = self._adapted_from
+        return self._rows(np.arange(start, len(self._shots))) if start else self
+
+    def _rows(self, rows: IntArray) -> "TomographyData":
+        probes = self._probes.subset(rows)
+        return TomographyData(probes, self._counts[rows], outcome_labels=self._outcome_labels)
+
+    def _frequencies(self) -> RealArray:
+        """Return each probe's share of every outcome, or zeros where it has no shots."""
+        return self._counts / np.maximum(self._shots, 1)[:, None]
+
     def __repr__(self) -> str:
         probes, outcomes = self._counts.shape
         return f"<TomographyData: {probes} probes, {outcomes} outcomes, {self._shots.sum()} shots>"
+
+
+def pooled(parts: Sequence[TomographyData], *, adapted_from: int = 0) -> TomographyData:
+    """Return the rounds of one experiment as one table."""
+    if len(parts) == 1:
+        return parts[0]
+    sizes = [part.counts.shape[1] for part in parts]
+    if len(set(sizes)) > 1:
+        raise BackendError(
+            f"The detector returned {min(sizes)} outcomes in one round and {max(sizes)} in "
+            "another; list every outcome in every call, also those that did not occur."
+        )
+    sets = [part.probes for part in parts]
+    pure = all(factor._given_kets is not None for probes in sets for factor in probes.factors)
+    states = np.concatenate([probes.kets if pure else probes.states for probes in sets])
+    labels = [label for probes in sets for label in probes.labels]
+    return TomographyData(
+        ProbeSet(states, labels if len(set(labels)) == len(labels) else None),
+        np.concatenate([part.counts for part in parts]),
+        outcome_labels=parts[0].outcome_labels,
+        adapted_from=adapted_from,
+    )
 
 
 def _count_table(counts: ArrayLike, num_probes: int) -> IntArray:

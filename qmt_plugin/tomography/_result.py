@@ -1,22 +1,36 @@
 """What tomography returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qmt_plugin._checks import fraction, one_of
 from qmt_plugin._errors import InputError
+from qmt_plugin._interval import Interval, clipped
 from qmt_plugin._summary import Summarised, Summary
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin._types import ComplexArray, RealArray, Seed
 from qmt_plugin.operators._channel import measurement_channel
-from qmt_plugin.operators._distances import distance
-from qmt_plugin.operators._linalg import TOLERANCE, inner, traces
+from qmt_plugin.operators._distances import NORMS, distance, require_same_shape
+from qmt_plugin.operators._linalg import TOLERANCE, inner, projectors, traces
 from qmt_plugin.operators._operational import largest_partial_sum
 from qmt_plugin.operators._povm import POVM
+from qmt_plugin.operators._product_povm import ProductPOVM, dense
+from qmt_plugin.tomography._anchor import Anchor
+from qmt_plugin.tomography._bootstrap import Bootstrap, Quantity
 from qmt_plugin.tomography._bounds import BOUNDS, fixed_shot_radius, theorem
 from qmt_plugin.tomography._data import TomographyData
-from qmt_plugin.tomography._least_squares import LinearFit, fixed_shot_fit
+from qmt_plugin.tomography._diagnostics import Diagnostics, diagnose, readout_basis
+from qmt_plugin.tomography._goodness import GoodnessOfFit, goodness_of_fit
+from qmt_plugin.tomography._least_squares import LinearFit, fixed_shot_fit, random_draw_effects
+from qmt_plugin.tomography._newton import nearest_effects
+
+_LINEAR: dict[str, Quantity] = {
+    "effects": lambda effects: effects,
+    "assignment": lambda effects: np.einsum("...kk->...k", effects).real,
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,6 +43,8 @@ class TomographyResult(Summarised):
         data: The probes and counts.
         ideal: The measurement that was meant, if it is known.
         method: The estimator that gave ``povm``.
+        optimality_gap: For ``"mle"``, the most by which any POVM's log-likelihood is higher. For
+            ``"wls"``, the same for ``-χ² / 2``. Otherwise ``None``.
     """
 
     povm: POVM
@@ -36,6 +52,7 @@ class TomographyResult(Summarised):
     data: TomographyData
     ideal: POVM | None
     method: str
+    optimality_gap: float | None = None
 
     def error_bound(self, confidence: float = 0.95, *, bound: str = "fixed-shot") -> float:
         """Return a distance within which the true POVM lies, with at least this probability.
@@ -51,54 +68,122 @@ class TomographyResult(Summarised):
                 Theorem 4 is in the ``"average-tv"`` distance, the others in the operational one.
         """
         confidence = fraction(confidence, "confidence")
-        outcomes, shots = self.povm.num_outcomes, self.data.shots
+        fit, outcomes = self._fixed_shot_fit, self.povm.num_outcomes
         if one_of(bound, "bound", BOUNDS) == "fixed-shot":
-            fit = self._fixed_shot_fit
-            if fit is None:
-                return 1.0
-            radius = fixed_shot_radius(fit.duals, fit.shots, outcomes, confidence)
+            radius = 1.0 if fit is None else fixed_shot_radius(fit.data, confidence)
             return min(1.0, radius + self._moved_from_fit) if radius < 1 else 1.0
+        data = self.data._independent()
+        guarantee = theorem(bound, data.probes, outcomes, confidence)
+        drawn = data.sampling == "random"
         # More shots on some probes cannot widen the spread that the fewest would give on all.
-        total = shots.sum() if self.data.sampling == "random" else shots.min() * len(shots)
-        guarantee = theorem(bound, self.data.probes, outcomes, confidence)
-        radius = guarantee.radius(float(total)) if total else 1.0
+        total = float(data.shots.sum() if drawn else data.shots.min() * len(data.shots))
+        radius = guarantee.radius(total) if total else 1.0
         if radius >= 1:
             return 1.0
+        linear = random_draw_effects(data) if drawn else self._determined_fit().effects
         if bound == "theorem-4":
-            return min(1.0, radius + distance(self.raw, self.povm, "average-tv"))
-        return min(1.0, radius + largest_partial_sum(self.raw - self.povm.effects)[1])
+            return min(1.0, radius + distance(linear, self.povm, "average-tv"))
+        return min(1.0, radius + largest_partial_sum(linear - self.povm.effects)[1])
+
+    @cached_property
+    def goodness_of_fit(self) -> GoodnessOfFit:
+        """A test of whether shot noise explains the misfit. It does not depend on the method."""
+        fit = self._determined_fit()
+        return goodness_of_fit(fit, nearest_effects(fit.effects, trace_weight=1.0))
+
+    def interval(
+        self,
+        quantity: str | Callable[[POVM], ArrayLike],
+        confidence: float = 0.95,
+        *,
+        reference: POVM | ProductPOVM | None = None,
+        samples: int = 400,
+        seed: Seed = None,
+    ) -> Interval:
+        """Return a bootstrap confidence interval for a property of the true POVM.
+
+        Positivity biases every physical fit, so the interval is built around an unbiased estimate.
+        It is the same for all methods, and its ``value`` can differ from what ``povm`` gives. Like
+        ``error_bound``, it counts shot noise alone.
+
+        Args:
+            quantity: ``"effects"``; ``"assignment"`` for the assignment matrix; a kind of
+                ``qmt.distance``; or a smooth function from a ``POVM`` to a number or an array.
+                Ask for distances by name: a function cannot be corrected for their kink at zero.
+            confidence: The probability that each entry's interval holds its true value.
+            reference: The POVM that a distance is taken to. The default is ``ideal``.
+            samples: The number of bootstrap samples, which ``joblib.parallel_config`` can spread.
+            seed: An integer or a NumPy generator.
+        """
+        if not callable(quantity):
+            one_of(quantity, "quantity, unless it is a function,", (*_LINEAR, *NORMS))
+        if isinstance(quantity, str) and quantity in NORMS:
+            target = self._ideal_for("A distance") if reference is None else reference
+            effects = dense(target, "reference").effects
+            require_same_shape(self.povm.effects, effects)
+            bootstrap = Bootstrap(self._anchor, confidence, samples, seed)
+            ties = quantity in ("operational", "spectral")
+            return bootstrap.size(lambda estimate: estimate - effects, NORMS[quantity], ties=ties)
+        if reference is not None:
+            raise InputError("reference is only for distances. Leave it out.")
+        bootstrap = Bootstrap(self._anchor, confidence, samples, seed)
+        if callable(quantity):
+            return bootstrap.smooth(quantity, self.povm.labels)
+        interval = bootstrap.linear(_LINEAR[quantity])
+        return clipped(interval, 0, 1) if quantity == "assignment" else interval
+
+    def diagnostics(
+        self, confidence: float = 0.95, *, samples: int = 400, seed: Seed = None
+    ) -> Diagnostics:
+        """Return each qubit's assignment errors and tilt, the coherent part, and the crosstalk.
+
+        This is for a readout with one bit per qubit. The arguments are those of ``interval``.
+        """
+        basis = readout_basis(self.povm, self.ideal)
+        return diagnose(Bootstrap(self._anchor, confidence, samples, seed), basis)
 
     def channel(self) -> RealArray:
         """Return the half-sided noisy channel, as in ``qmt.measurement_channel``."""
-        if self.ideal is None:
-            raise InputError(
-                "The channel needs the ideal measurement, and this result has none. "
-                "Use qmt.reconstruct(result.data, ideal=...)."
-            )
-        return measurement_channel(self.povm, self.ideal)
+        return measurement_channel(self.povm, self._ideal_for("The channel"))
 
     @property
     def assignment_fidelity(self) -> float | None:
         """The mean probability of the right outcome on the states of the ideal basis.
 
         Without an ideal, that is the computational basis. ``None`` for what is no basis
-        measurement.
+        measurement. It is taken from least squares, because a physical fit biases it downwards.
         """
         dim = self.povm.dim
         if self.povm.num_outcomes != dim:
             return None
-        if self.ideal is None:
-            return float(np.trace(self.povm.assignment_matrix()) / dim)
-        basis = self.ideal.effects
+        basis = projectors(np.eye(dim, dtype=complex)) if self.ideal is None else self.ideal.effects
         if np.abs(traces(basis) - 1).max() > TOLERANCE or inner(basis, basis) < dim - TOLERANCE:
             return None
-        return inner(basis, self.povm.effects) / dim
+        fit = self._fixed_shot_fit
+        return float(np.clip(inner(basis, self.raw if fit is None else fit.effects) / dim, 0, 1))
+
+    def _ideal_for(self, purpose: str) -> POVM:
+        if self.ideal is None:
+            raise InputError(
+                f"{purpose} needs the ideal measurement, and this result has none. "
+                "Use qmt.reconstruct(result.data, ideal=...)."
+            )
+        return self.ideal
+
+    def _determined_fit(self) -> LinearFit:
+        """Return the fixed-shot fit, or raise the error that says why there is none."""
+        return self._fixed_shot_fit or fixed_shot_fit(self.data._independent())
+
+    @cached_property
+    def _anchor(self) -> Anchor:
+        fit = self._determined_fit()
+        return Anchor(fit.data, nearest_effects(fit.effects, trace_weight=1.0))
 
     @cached_property
     def _fixed_shot_fit(self) -> LinearFit | None:
         """The fit that the fixed-shot bound is about. Drawn probes count as fixed, once drawn."""
         try:
-            return fixed_shot_fit(self.data)
+            return fixed_shot_fit(self.data._independent())
         except InputError:
             return None
 

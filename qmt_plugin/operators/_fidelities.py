@@ -1,0 +1,56 @@
+"""Fidelities between measurements."""
+
+import numpy as np
+
+from qmt_plugin._checks import one_of
+from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.operators._distances import require_same_shape
+from qmt_plugin.operators._frame import Frame
+from qmt_plugin.operators._linalg import from_spectrum, traces
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.operators._product_povm import ProductPOVM, dense
+
+_ROUNDING = 1e-14
+
+
+def effect_fidelities(
+    first: POVM | ProductPOVM, second: POVM | ProductPOVM, kind: str = "full"
+) -> RealArray:
+    """Return the fidelity of each pair of effects.
+
+    Args:
+        first: A measurement.
+        second: One with the same outcomes.
+        kind: ``"normalised"`` is the state fidelity of the two effects, each divided by its trace
+            (Eq. 24 of Xiao et al.), and is blind to their size. ``"full"`` subtracts
+            ``(tr E - tr F)² / d²`` from it (Eq. 25), so that only equal effects give 1. The first
+            term is 1 for two zero effects, and 0 if just one is zero.
+    """
+    one_of(kind, "kind", ("full", "normalised"))
+    left, right = dense(first, "first").effects, dense(second, "second").effects
+    require_same_shape(left, right)
+    overlaps = np.linalg.svd(_roots(left) @ _roots(right), compute_uv=False).sum(axis=1) ** 2
+    sizes = np.array([traces(left), traces(right)])
+    dead = sizes < _ROUNDING
+    scaled = overlaps / np.maximum(sizes, _ROUNDING).prod(axis=0)
+    fidelities = np.where(dead.any(axis=0), dead.all(axis=0), np.minimum(scaled, 1))
+    return fidelities - (kind == "full") * (sizes[0] - sizes[1]) ** 2 / left.shape[1] ** 2
+
+
+def fidelity(first: POVM | ProductPOVM, second: POVM | ProductPOVM) -> float:
+    """Return the fidelity of the Choi states of ``ρ → Σ_j √E_j ρ √E_j`` for two measurements.
+
+    This is Appendix D of the compressive tomography paper. It ignores the order of the outcomes,
+    so it is 1 for a detector that swaps them. Their numbers may differ.
+    """
+    left, right = dense(first, "first").effects, dense(second, "second").effects
+    if left.shape[1] != right.shape[1]:
+        require_same_shape(left, right)
+    gram = Frame([_roots(left)]).overlaps(_roots(right))
+    return min(1.0, float(np.linalg.norm(gram, "nuc") / left.shape[1]) ** 2)
+
+
+def _roots(effects: ComplexArray) -> ComplexArray:
+    values, vectors = np.linalg.eigh(effects)
+    # The root of a rounding error would be 1e-8.
+    return from_spectrum(np.sqrt(np.where(values > _ROUNDING * values[:, -1:], values, 0)), vectors)

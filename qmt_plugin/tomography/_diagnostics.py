@@ -1,0 +1,95 @@
+"""What is wrong with a readout, qubit by qubit."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from qmt_plugin._errors import InputError
+from qmt_plugin._interval import Interval, clipped
+from qmt_plugin._summary import Summarised, Summary
+from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.operators._linalg import TOLERANCE, dagger, projectors, tensor
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.operators._readout import (
+    coherent_part,
+    crosstalk_part,
+    flip_probabilities,
+    marginal_effects,
+    tilt_vector,
+)
+from qmt_plugin.tomography._bootstrap import Bootstrap
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics(Summarised):
+    """The faults of a readout with one bit per qubit, each as an ``Interval``.
+
+    A qubit's own figures average over the states of the other qubits.
+
+    Attributes:
+        assignment_errors: ``P(1|0)`` and ``P(0|1)``, of shape ``(qubits, 2)``.
+        tilts: The angle in radians between each qubit's measurement axis and the ideal one.
+        coherent_part: The Frobenius distance to the POVM without its off-diagonal entries.
+        crosstalk: The Frobenius distance to the nearest product of one-qubit measurements.
+    """
+
+    assignment_errors: Interval
+    tilts: Interval
+    coherent_part: Interval
+    crosstalk: Interval
+
+    def _summary(self) -> Summary:
+        facts = [("Coherent part", str(self.coherent_part)), ("Crosstalk", str(self.crosstalk))]
+        columns = (self.assignment_errors[:, 0], self.assignment_errors[:, 1], self.tilts)
+        qubits = range(len(self.tilts.value))
+        rows = [[str(qubit), *(str(column[qubit]) for column in columns)] for qubit in qubits]
+        return Summary(
+            f"Readout diagnostics, with {100 * self.tilts.confidence:g}% intervals",
+            facts,
+            [["qubit", "P(1|0)", "P(0|1)", "tilt (rad)"], *rows],
+            ["The intervals count shot noise alone."],
+        )
+
+
+def readout_basis(povm: POVM, ideal: POVM | None) -> ComplexArray:
+    """Return the product basis that the readout is meant to measure, as columns."""
+    if povm.num_qubits is None or povm.num_outcomes != povm.dim:
+        raise InputError(
+            f"Diagnostics need one bit per qubit, and this POVM has {povm.num_outcomes} outcomes "
+            f"in dimension {povm.dim}. Use result.interval for other quantities."
+        )
+    if ideal is None:
+        return np.eye(povm.dim, dtype=complex)
+    ones = [marginal_effects(ideal.effects, qubit)[1] for qubit in range(povm.num_qubits)]
+    basis = tensor([np.linalg.eigh(effect)[1] for effect in ones])
+    if np.abs(projectors(basis.T) - ideal.effects).max() > TOLERANCE:
+        raise InputError(
+            "Diagnostics need an ideal that reads each qubit k alone into bit k, and this one does "
+            "not. Use result.interval for other quantities, or characterise the plain readout."
+        )
+    return basis
+
+
+def diagnose(bootstrap: Bootstrap, basis: ComplexArray) -> Diagnostics:
+    """Return the diagnostics in the basis that the readout is meant to measure."""
+    qubits = range(len(basis).bit_length() - 1)
+
+    def turned(effects: ComplexArray) -> ComplexArray:
+        return dagger(basis) @ effects @ basis
+
+    def flips(effects: ComplexArray) -> RealArray:
+        pairs = map(partial(marginal_effects, turned(effects)), qubits)
+        return np.stack([flip_probabilities(pair) for pair in pairs], axis=-2)
+
+    def tilt(qubit: int, effects: ComplexArray) -> RealArray:
+        return tilt_vector(marginal_effects(turned(effects), qubit))
+
+    tilts = [bootstrap.size(partial(tilt, qubit), np.linalg.norm) for qubit in qubits]
+    value, low, high = np.minimum([[t.value, t.low, t.high] for t in tilts], np.pi).T
+    return Diagnostics(
+        assignment_errors=clipped(bootstrap.linear(flips), 0, 1),
+        tilts=Interval(value, low, high, tilts[0].confidence),
+        coherent_part=bootstrap.size(lambda e: coherent_part(turned(e)), np.linalg.norm),
+        crosstalk=bootstrap.size(crosstalk_part, np.linalg.norm),
+    )
