@@ -11,7 +11,9 @@ from qiskit.quantum_info import Statevector
 from qmt_plugin._errors import SolverError
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.backends._program import Preparations
+from qmt_plugin.backends._stabiliser import clifford_circuit
 from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.probes._separable import are_separable, bloch_vectors
 
 # The most by which a prepared ket may miss its probe, in infidelity.
 _INFIDELITY = 1e-12
@@ -42,25 +44,22 @@ def layer_circuit(angles: Sequence[Sequence[object]] | RealArray) -> QuantumCirc
 
 def _nearest_layers(kets: ComplexArray) -> tuple[RealArray, np.typing.NDArray[np.bool_]]:
     """Return U angles that point each qubit along its Bloch vector, and which kets they give."""
-    count, dim = kets.shape
-    angles = np.empty((count, dim.bit_length() - 1, 3))
-    separable = np.ones(count, dtype=bool)
-    for qubit in range(angles.shape[1]):
-        split = kets.reshape(count, -1, 2, 2**qubit)
-        reduced = np.einsum("maib,majb->mij", split, split.conj())
-        transverse, z = 2 * reduced[:, 1, 0], (reduced[:, 0, 0] - reduced[:, 1, 1]).real
-        separable &= np.hypot(abs(transverse), z) > 1 - _INFIDELITY
-        # With opposite phases, U turns about an axis in the equator: one pulse for Pauli probes.
-        phase = np.angle(transverse)
-        angles[:, qubit] = np.stack([np.arctan2(abs(transverse), z), phase, -phase], axis=1)
-    return angles, separable
+    bloch = bloch_vectors(kets)
+    # Rounding noise at the poles must not turn into a phase, which would be no Clifford angle.
+    x, y, z = np.moveaxis(np.where(np.abs(bloch) < 1e-14, 0, bloch), -1, 0)
+    # With opposite phases, U turns about an axis in the equator: one pulse for Pauli probes.
+    phase = np.arctan2(y, x)
+    return np.stack([np.arctan2(np.hypot(x, y), z), phase, -phase], axis=-1), are_separable(bloch)
 
 
 def _circuits(
     kets: ComplexArray, layers: RealArray, separable: Sequence[bool]
 ) -> Iterator[QuantumCircuit]:
     for ket, layer, is_separable in zip(kets, layers, separable, strict=True):
-        yield layer_circuit(layer) if is_separable else _synthesised(ket)
+        if (clifford := clifford_circuit(ket, _INFIDELITY)) is not None:
+            yield clifford
+        else:
+            yield layer_circuit(layer) if is_separable else _synthesised(ket)
 
 
 def _synthesised(ket: ComplexArray) -> QuantumCircuit:

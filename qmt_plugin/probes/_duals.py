@@ -17,6 +17,11 @@ def design_matrix(states: ComplexArray) -> RealArray:
     return (states.real + states.imag).reshape(len(states), -1)
 
 
+def rank_of(singular: RealArray) -> int:
+    """Count the directions that probes see, from their design matrix's falling singular values."""
+    return int(np.sum(singular > _RANK_TOLERANCE * singular[0]))
+
+
 def is_two_design(states: ComplexArray) -> bool:
     """Tell whether ``Σ_i tr(ρ_i X) ρ_i`` is ``M (X + tr X) / d (d + 1)`` for all ``X``."""
     size, dim, _ = states.shape
@@ -37,7 +42,7 @@ def least_squares_duals(states: ComplexArray) -> ComplexArray:
     if is_two_design(states):
         return dim * ((dim + 1) * states - np.eye(dim)) / size
     left, singular, right = np.linalg.svd(design_matrix(states), full_matrices=False)
-    rank = int(np.sum(singular > _RANK_TOLERANCE * singular[0]))
+    rank = rank_of(singular)
     if rank < dim**2:
         raise InputError(
             f"The probes do not determine the POVM: they are not informationally complete. "

@@ -17,6 +17,13 @@ from qmt_plugin.operators._outcomes import bit_count
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense, product_labels
 from qmt_plugin.probes._duals import least_squares_duals
+from qmt_plugin.probes._scores import Sensitivity, Spectrum
+from qmt_plugin.probes._separable import (
+    are_separable,
+    bloch_vectors,
+    product_states,
+    read_populations,
+)
 
 
 class ProbeSet:
@@ -98,6 +105,82 @@ class ProbeSet:
             )
         return np.ascontiguousarray(vectors[:, :, -1])
 
+    @property
+    def mse_factor(self) -> float:
+        """``M tr[(XᵀX)⁻¹]``, which scales the mean squared error. Infinite if incomplete.
+
+        ``X`` has the coordinates of one of the ``M`` probes in each row. The least possible value
+        is ``d⁴ + d³ - d²``, and ``20**n`` for products on ``n`` qubits.
+        """
+        return self._spectrum.mse_factor
+
+    @property
+    def condition_number(self) -> float:
+        """The ratio of the extreme singular values of ``X``. Infinite if incomplete.
+
+        The least possible value is ``√(d + 1)``, and ``√3**n`` for products on ``n`` qubits.
+        """
+        return self._spectrum.condition_number
+
+    def mse_bound(self, num_outcomes: int, total_shots: int, *, estimate: str = "raw") -> float:
+        """Bound the mean of ``Σ_j ‖Ê_j - E_j‖_F²`` for any detector, given exact probes.
+
+        These are Eqs. 8 and 9 of Xiao et al. with ``1 - 1/L`` for their ``(L - 1)/4``, which is
+        too small for ``L`` = 2 and 3 outcomes, and needlessly large above 4.
+
+        Args:
+            num_outcomes: The detector's number of outcomes.
+            total_shots: The shots of all probes together, shared equally.
+            estimate: ``"raw"`` for unconstrained least squares, where a detector that answers at
+                random attains the bound. ``"two-stage"`` holds to leading order in 1 / shots.
+        """
+        return self._spectrum.mse_bound(num_outcomes, total_shots, estimate)
+
+    def sensitivity(self, error: float) -> Sensitivity:
+        """Bound how far preparation errors can move the two scores (Theorem 3 of Xiao et al.).
+
+        This is not the bias of a fit that takes wrong probes for right ones.
+
+        Args:
+            error: The largest Frobenius distance between a probe and the state really prepared.
+
+        Returns:
+            The named pair ``(mse_factor, condition_number)`` of largest changes. Both are infinite
+            once ``error`` reaches half the least eigenvalue of ``XᵀX / M``, as the theorem ends.
+        """
+        return self._spectrum.sensitivity(error)
+
+    def thermal(self, populations: ArrayLike) -> "ProbeSet":
+        """Return the states that these probes' gates prepare if qubits do not all start in ``|0>``.
+
+        Args:
+            populations: The probability of starting in ``|1>``: one number for all qubits, or one
+                per qubit with qubit 0 first.
+
+        Raises:
+            InputError: If a probe is mixed already, or entangled. What becomes of an entangled
+                probe depends on its circuit.
+        """
+        if self.num_qubits is None:
+            raise InputError(
+                f"The probes have dimension {self.dim}, and thermal needs qubits. Give the mixed "
+                "states themselves to ProbeSet."
+            )
+        remaining = read_populations(populations, self.num_qubits)
+        factors = []
+        for factor in self.factors:
+            bloch = bloch_vectors(factor.kets)
+            if not (separable := are_separable(bloch)).all():
+                raise InputError(
+                    f"Probe {factor.labels[separable.argmin()]!r} is entangled, so its thermal "
+                    "state depends on the circuit that prepares it. Apply your circuits to the "
+                    "thermal start, and give those density matrices to ProbeSet."
+                )
+            own, remaining = np.split(remaining, [bloch.shape[1]])
+            # Any gate that takes |0> to a state takes |1> to the opposite Bloch vector.
+            factors.append(ProbeSet(product_states(bloch * (1 - 2 * own[:, None])), factor.labels))
+        return ProbeSet.product(factors) if self._factors else factors[0]
+
     def probabilities(self, povm: POVM | ProductPOVM) -> RealArray:
         """Return the probability of each outcome for each probe, of shape ``(count, outcomes)``."""
         effects = dense(povm).effects
@@ -128,6 +211,10 @@ class ProbeSet:
         """The least-squares dual of each probe. A product's duals are products too."""
         return Frame([least_squares_duals(states) for states in self._frame.factors])
 
+    @cached_property
+    def _spectrum(self) -> Spectrum:
+        return Spectrum.of_product(self._frame.factors)
+
     def _pick(self, rows: IntArray) -> ComplexArray:
         """Multiply out only the states at ``rows``, as kets where those were given."""
         pure = all(factor._given_kets is not None for factor in self.factors)
@@ -149,6 +236,12 @@ class ProbeSet:
 
     def __repr__(self) -> str:
         return f"<ProbeSet: {self._frame.size} states, dimension {self.dim}>"
+
+
+def require_room_for(count: int, dim: int) -> None:
+    """Refuse a family whose density matrices would not fit in memory."""
+    what = f"{count} probes of dimension {dim}"
+    require_room((count, dim, dim), what, "Use a smaller dimension, or ProbeSet.product.")
 
 
 _KEEP_PRODUCT = "Give every probe of the product some shots, so that it can stay a product."
