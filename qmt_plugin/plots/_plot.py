@@ -8,17 +8,22 @@ from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
 from qmt_plugin.plots._effects import channel_panel, effects_panel
 from qmt_plugin.plots._panel import figure_of
+from qmt_plugin.plots._photon_counter import photon_counter_panel
+from qmt_plugin.tomography._photon_counter import PhotonCounterResult
 from qmt_plugin.tomography._result import TomographyResult
 
 # A transfer matrix on more qubits has more entries than a figure has pixels.
 _CHANNEL_QUBITS = (1, 2, 3, 4)
 
 
-def plot(obj: TomographyResult | POVM | ProductPOVM, kind: str = "all") -> Figure:
+def plot(
+    obj: TomographyResult | PhotonCounterResult | POVM | ProductPOVM, kind: str = "all"
+) -> Figure:
     """Draw a result or a POVM, and return the Matplotlib figure.
 
     Args:
-        obj: What to draw. Of more than 8 effects, the first 8 are drawn.
+        obj: What to draw. Of more than 8 effects, the first 8 are drawn. A photon counter
+            gets the curves of all its outcomes.
         kind: ``"effects"`` for the reconstructed and ideal effects and their difference,
             ``"channel"`` for the half-sided channel, or ``"all"`` for whichever of them exist.
     """
@@ -26,6 +31,9 @@ def plot(obj: TomographyResult | POVM | ProductPOVM, kind: str = "all") -> Figur
     if isinstance(obj, POVM | ProductPOVM):
         one_of(kind, "kind, for a POVM,", ("all", "effects"))
         return figure_of([effects_panel(dense(obj), None, "Effect")])
+    if isinstance(obj, PhotonCounterResult):
+        one_of(kind, "kind, for a photon counter,", ("all", "effects"))
+        return figure_of([photon_counter_panel(obj)])
     if not isinstance(obj, TomographyResult):
         raise InputError(f"A {type(obj).__name__} cannot be plotted; give a result or a POVM.")
     panels = [] if kind == "channel" else [effects_panel(obj.povm, obj.ideal, "Reconstructed")]

@@ -1,0 +1,138 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from scipy.special import comb
+from scipy.stats import binom, poisson
+from truth import assert_physical
+
+import qmt_plugin as qmt
+from qmt_plugin import reconstruct_photon_counter
+from qmt_plugin.tomography import _photon_counter_solver
+
+MEANS = np.geomspace(0.1, 40, 60)
+
+
+def true_diagonals(bins, efficiency, cutoff):
+    """Light split evenly over click detectors, by inclusion and exclusion."""
+    clicks, lit, photons = np.ogrid[: bins + 1, : bins + 1, : cutoff + 1]
+    confined = (1 - efficiency + efficiency * lit / bins) ** photons
+    return np.sum(comb(bins, clicks) * comb(clicks, lit) * (-1.0) ** (clicks - lit) * confined, 1)
+
+
+def clicks(means, pulses, bins=4, efficiency=0.6):
+    click = 1 - np.exp(-efficiency * means[:, None] / bins)
+    return np.random.default_rng(1).multinomial(pulses, binom.pmf(np.arange(bins + 1), bins, click))
+
+
+@pytest.fixture(scope="module")
+def result():
+    return reconstruct_photon_counter(MEANS, clicks(MEANS, 100_000))
+
+
+def test_recovers_a_multiplexed_detector(result):
+    errors = abs(result.diagonals - true_diagonals(4, 0.6, result.cutoff))
+    assert errors[:, result.informed].max() < 0.02
+    assert np.array_equal(np.flatnonzero(result.informed), np.arange(41))
+    assert_physical(result.to_povm(20))
+    fitted = poisson.pmf(np.arange(result.cutoff + 1), MEANS[:, None]) @ result.diagonals.T
+    np.testing.assert_allclose(result.probabilities(MEANS), fitted, atol=1e-6)
+    rms = np.sqrt(np.mean((result.counts / 100_000 - fitted) ** 2))
+    assert result.rms_residual == pytest.approx(rms, rel=1e-3)
+    assert "0 to 40" in str(result)
+    assert "larger than shot noise" not in str(result)
+
+
+def test_cross_validation_beats_both_extremes(result):
+    def error(smoothing):
+        fit = reconstruct_photon_counter(MEANS, result.counts, smoothing=smoothing)
+        return np.linalg.norm((fit.diagonals - true_diagonals(4, 0.6, fit.cutoff))[:, :41])
+
+    assert 3 * error(result.smoothing) < min(error(1e-8), error(1))
+
+
+@pytest.mark.parametrize(("brightest", "cutoff", "tolerance"), [(4, 16, 1e-5), (40, 75, 2e-3)])
+def test_agrees_with_cvxpy_on_every_photon_number(brightest, cutoff, tolerance):
+    means, pulses = np.linspace(0, brightest**0.5, 25) ** 2, np.arange(1, 26) * 2000
+    counts = clicks(means, pulses)
+    fit = reconstruct_photon_counter(means, counts, cutoff=cutoff, smoothing=0.003)
+    rows = poisson.pmf(np.arange(cutoff + 1), means[:, None])
+    rows[:, -1] += 1 - rows.sum(axis=1)
+    x = cp.Variable((cutoff + 1, 5), nonneg=True)
+    misfit = np.diag(np.sqrt(pulses / pulses.mean())) @ (rows @ x - counts / pulses[:, None])
+    rough = np.diag(np.sqrt(np.arange(1, cutoff + 1))) @ cp.diff(x)
+    loss = cp.sum_squares(misfit) + 0.003 * cp.sum_squares(rough)
+    cp.Problem(cp.Minimize(1e4 * loss), [cp.sum(x, axis=1) == 1]).solve(cp.CLARABEL)
+    np.testing.assert_allclose(fit.diagonals, x.value.T, atol=tolerance)
+    if cutoff == 16:
+        # Up to here every photon number is a knot, so the two problems are the same.
+        optimum, x.value = loss.value, fit.diagonals.T
+        assert loss.value - optimum <= fit.optimality_gap < 1e-8
+
+
+def test_a_thousand_photons():
+    means = np.linspace(0, 32, 150) ** 2
+    fit = reconstruct_photon_counter(means, clicks(means, 100_000, 8, 0.03))
+    assert fit.informed[:1001].all()
+    assert abs(fit.diagonals - true_diagonals(8, 0.03, fit.cutoff))[:, fit.informed].max() < 0.02
+
+
+def test_photon_numbers_that_no_probe_reaches_are_flagged():
+    means = np.r_[np.linspace(8, 15, 10), np.linspace(90, 100, 10), 50]
+    counts = clicks(means, [10_000] * 20 + [0], efficiency=0.1)
+    fit = reconstruct_photon_counter(means, counts, smoothing=1e-3)
+    assert fit.informed[[12, 95]].all()
+    assert not fit.informed[[0, 1, 50, 110]].any()
+    assert np.isfinite(fit._resampled(np.random.default_rng(1)).rms_residual)
+
+
+def test_wrong_intensities_are_noticed():
+    actual = MEANS * np.random.default_rng(2).normal(1, 0.02, len(MEANS))
+    fit = reconstruct_photon_counter(MEANS, clicks(actual, 100_000))
+    assert "larger than shot noise" in str(fit)
+
+
+def test_resampling_keeps_the_pulses_and_the_smoothing(result):
+    again = result._resampled(np.random.default_rng(1))
+    assert again.smoothing == result.smoothing
+    assert (again.counts.sum(axis=1) == 100_000).all()
+    assert 0 < abs(again.diagonals - result.diagonals).max() < 0.05
+
+
+def test_an_unfinished_solve_gives_no_result(monkeypatch):
+    monkeypatch.setattr(_photon_counter_solver, "_MAX_STEPS", 3)
+    with pytest.raises(qmt.SolverError, match="could not be certified"):
+        reconstruct_photon_counter(MEANS, clicks(MEANS, 1000), smoothing=0.01)
+
+
+def test_plot_holds_the_outcome_curves(result):
+    figure = qmt.plot(result)
+    assert np.array_equal([line.get_ydata() for line in figure.axes[0].lines], result.diagonals)
+    assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_oxford_time_multiplexed_detector(device_data):
+    table = np.loadtxt(device_data / "oxford_tmd_coherent" / "Feb08_trial2.csv", delimiter=",")
+    fit = reconstruct_photon_counter(table[:, 0], table[:, 1:])
+    assert fit.diagonals[1, 1] == pytest.approx(0.5, abs=0.02)
+    assert fit.rms_residual <= 0.002
+    assert len(qmt.plot(fit).axes[0].lines) == 9
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"cutoff": 45}, "cut-off of at least 66"),
+        ({"smoothing": 0}, "positive number"),
+        ({"smoothing": "cv"}, "'auto'"),
+        ({"mean_photon_numbers": 1j * MEANS}, "not the amplitude"),
+        ({"mean_photon_numbers": MEANS[1:]}, "one row per probe"),
+        ({"mean_photon_numbers": np.ones(60)}, "different intensities"),
+        ({"mean_photon_numbers": 1e7 * MEANS}, "units"),
+        ({"counts": np.ones((60, 1))}, "one column"),
+        ({"counts": np.full((60, 2), 0.5)}, "whole numbers"),
+    ],
+)
+def test_bad_input(change, message):
+    arguments = {"mean_photon_numbers": MEANS, "counts": clicks(MEANS, 100)}
+    with pytest.raises(qmt.InputError, match=message):
+        reconstruct_photon_counter(**arguments | change)
