@@ -1,0 +1,119 @@
+"""Tomography that adds probes until only one POVM fits."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from qmt_plugin._checks import fraction, generator, instance_of, whole_number
+from qmt_plugin._errors import InputError
+from qmt_plugin._progress import progress
+from qmt_plugin._types import Seed
+from qmt_plugin.backends._detector import shots_per_probe
+from qmt_plugin.experiments._subject import Subject
+from qmt_plugin.probes._families import random_product
+from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.tomography._compressive._certify import THRESHOLD, Rounds, require_solvable
+from qmt_plugin.tomography._compressive._result import CompressiveResult
+from qmt_plugin.tomography._data import TomographyData, pooled
+
+
+class CompressiveTomography:
+    """Adds random probes until the best-fitting POVM is unique. No rank is assumed.
+
+    Effects of rank ``r`` need of the order of ``r d`` probes, in place of ``d²``.
+
+    Args:
+        physical_qubits: As in ``MeasurementTomography``.
+        measurement: As in ``MeasurementTomography``.
+        ancillas: As in ``MeasurementTomography``.
+        probes: A pool that is used in order, in place of random probes.
+        dim: The dimension of a detector that takes states, in place of ``physical_qubits``.
+        entangled: Draw probes from all pure states. The default is products over the qubits, or
+            over the prime factors of ``dim``, of which the least is the last Kronecker factor.
+    """
+
+    def __init__(
+        self,
+        physical_qubits: Iterable[int | str] | None = None,
+        measurement: object = None,
+        *,
+        ancillas: Iterable[int] = (),
+        probes: ProbeSet | None = None,
+        dim: int | None = None,
+        entangled: bool = False,
+    ) -> None:
+        self._subject = Subject(physical_qubits, measurement, ancillas, dim)
+        self._pool = None if probes is None else self._subject.checked(probes)
+        if instance_of(entangled, "entangled", bool) and probes is not None:
+            raise InputError("entangled is for random probes, but probes is given. Leave one out.")
+        self._parts = [self._subject.dim] if entangled else _prime_factors(self._subject.dim)
+
+    def run(
+        self,
+        backend: object,
+        *,
+        shots: int,
+        seed: Seed = None,
+        batch_size: int = 1,
+        threshold: float = THRESHOLD,
+        max_probes: int | None = None,
+        max_prediction_error: float | None = None,
+    ) -> CompressiveResult:
+        """Measure, fit and certify in rounds. Check ``.certified`` on the result.
+
+        Args:
+            backend: As in ``MeasurementTomography.run``.
+            shots: The shots of each probe.
+            seed: An integer or a NumPy generator.
+            batch_size: The probes per round. Every round is one job and one certification.
+            threshold: The ``s_CVX`` below which the fit counts as unique.
+            max_probes: Where to give up. The default is the whole pool, or ``2 d²`` random probes.
+            max_prediction_error: Go on past uniqueness until a batch is predicted this well, in
+                total variation distance. With shot noise the first unique fit is often poor.
+        """
+        shots, batch_size = whole_number(shots, "shots"), whole_number(batch_size, "batch_size")
+        threshold, rng = fraction(threshold, "threshold"), generator(seed)
+        if max_prediction_error is not None:
+            fraction(max_prediction_error, "max_prediction_error")
+        subject = self._subject
+        require_solvable(subject.known_outcomes(backend) or 2, subject.dim)
+        pool, limit = self._probes(max_probes, rng)
+
+        batches: list[TomographyData] = []
+        with progress(None, "Probes") as bar:
+            for start in range(0, limit, batch_size):
+                batch = pool.subset(np.arange(start, min(start + batch_size, limit)))
+                counts = shots_per_probe(shots, len(batch))
+                batches.append(subject.collect(backend, batch, counts, rng))
+                data = pooled(batches)
+                if start == 0:
+                    rounds = Rounds(data, threshold, rng)
+                latest = rounds.add(data)
+                bar.set_postfix_str(f"s_CVX {latest.s_cvx:.1e}", refresh=False)
+                bar.update(len(batch))
+                error = latest.prediction_error
+                if latest.s_cvx < threshold and (
+                    max_prediction_error is None
+                    or (error is not None and error <= max_prediction_error)
+                ):
+                    break
+        return rounds.result(data, subject.ideal(data))
+
+    def _probes(self, max_probes: int | None, rng: np.random.Generator) -> tuple[ProbeSet, int]:
+        """Return the probes to take from, and how many may be taken."""
+        # Just d² random probes are often too ill-conditioned to settle a full-rank detector.
+        default = 2 * self._subject.dim**2 if self._pool is None else len(self._pool)
+        limit = default if max_probes is None else whole_number(max_probes, "max_probes")
+        if self._pool is not None:
+            return self._pool, min(limit, default)
+        # A generator of their own keeps the probes the same whatever the limit and batch size.
+        seed = int(rng.integers(2**63))
+        return random_product(len(self._parts), limit, dims=self._parts, seed=seed), limit
+
+    def __repr__(self) -> str:
+        return f"<CompressiveTomography: {self._subject}>"
+
+
+def _prime_factors(number: int) -> list[int]:
+    least = next(factor for factor in range(2, number + 1) if number % factor == 0)
+    return [least] if least == number else [least, *_prime_factors(number // least)]

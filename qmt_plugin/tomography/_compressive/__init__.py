@@ -1,0 +1,1 @@
+"""Tomography from fewer than ``dim²`` probes, with a certificate that the fit is unique."""
