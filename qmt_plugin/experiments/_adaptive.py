@@ -1,0 +1,139 @@
+"""Two-step tomography, whose second probes are aligned with a first estimate."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from qmt_plugin._checks import fraction, generator, one_of, whole_number
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import Seed
+from qmt_plugin.backends._detector import shots_per_probe
+from qmt_plugin.experiments._subject import Subject
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.probes import pauli
+from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.tomography._adaptive import FAMILIES, aligned_probes, per_effect_fit
+from qmt_plugin.tomography._data import TomographyData, pooled
+from qmt_plugin.tomography._estimators import two_stage
+from qmt_plugin.tomography._reconstruct import reconstruct
+from qmt_plugin.tomography._result import TomographyResult
+
+
+class AdaptiveTomography:
+    """Estimates the POVM once, then probes along each effect's eigenvectors (Xiao et al.).
+
+    For effects with zero eigenvalues, the infidelity then falls as ``1 / N`` and not ``1 / √N``.
+
+    Args:
+        physical_qubits: As in ``MeasurementTomography``.
+        measurement: As in ``MeasurementTomography``.
+        ancillas: As in ``MeasurementTomography``.
+        probes: The first step's probes. The default is Pauli probes on qubits, and the unrotated
+            ``family`` with ``dim``.
+        dim: The dimension of a detector that takes states, in place of ``physical_qubits``.
+        family: The set that is aligned with each effect: ``"gpb"``, ``"sic"`` or ``"mub"``. Only
+            the first is sure to reach ``1 / N``.
+        approximate: Turns the probes that the experiment wants into as many states that the bench
+            can really make, such as superpositions from ``qmt.probes.fit_coherent``. Those are
+            sent in and fitted with.
+    """
+
+    def __init__(
+        self,
+        physical_qubits: Iterable[int | str] | None = None,
+        measurement: object = None,
+        *,
+        ancillas: Iterable[int] = (),
+        probes: ProbeSet | None = None,
+        dim: int | None = None,
+        family: str = "gpb",
+        approximate: Callable[[ProbeSet], ProbeSet] | None = None,
+    ) -> None:
+        self._subject = Subject(physical_qubits, measurement, ancillas, dim)
+        self._template = FAMILIES[one_of(family, "family", FAMILIES)](self._subject.dim)
+        if approximate is not None and not callable(approximate):
+            raise InputError(f"approximate is {approximate!r}; give a function of a ProbeSet.")
+        self._approximate = approximate
+        self._first = None if probes is None else self._subject.checked(probes)
+        if self._first is None and dim is None:
+            self._first = pauli(self._subject.dim.bit_length() - 1)
+        if self._first is not None:
+            self._first.require_complete()
+
+    def run(
+        self,
+        backend: object,
+        *,
+        total_shots: int,
+        seed: Seed = None,
+        first_share: float = 0.5,
+        method: str = "mle",
+    ) -> TomographyResult:
+        """Run both steps, and reconstruct the POVM.
+
+        Error bounds, intervals and the fit test use the second step's counts alone. Those are
+        independent once their probes are chosen, so the guarantees hold as they are.
+
+        Args:
+            backend: As in ``MeasurementTomography.run``.
+            total_shots: The shots of both steps together, which are spent exactly.
+            seed: An integer or a NumPy generator.
+            first_share: The part of the shots that the first step takes.
+            method: ``"mle"`` fits the likelihood of both steps. ``"per-effect"`` is the paper's
+                estimate: each effect from its own probes, then the two-stage correction.
+        """
+        one_of(method, "method", ("mle", "per-effect"))
+        total, rng = whole_number(total_shots, "total_shots"), generator(seed)
+        budget = round(total * fraction(first_share, "first_share"))
+        probes = self._first or self._preparable(self._template)
+        # A detector that takes states shows its number of outcomes only in the first step.
+        outcomes = self._subject.known_outcomes(backend) or 2
+        _require_enough(total - budget, outcomes * len(self._template), "second")
+        first = self._spend(backend, probes, budget, "first", rng)
+
+        aligned = aligned_probes(reconstruct(first, "mle").povm, self._template)
+        second = self._spend(backend, self._preparable(aligned), total - budget, "second", rng)
+        data = pooled([first, second], adapted_from=len(probes))
+        ideal = self._subject.ideal(data)
+        if method == "mle":
+            return reconstruct(data, method, ideal=ideal)
+        raw = per_effect_fit(second)
+        povm = POVM._trusted(two_stage(raw), data.outcome_labels)
+        return TomographyResult(povm=povm, raw=raw, data=data, ideal=ideal, method=method)
+
+    def _preparable(self, targets: ProbeSet) -> ProbeSet:
+        if self._approximate is None:
+            return targets
+        probes = self._subject.checked(self._approximate(targets))
+        if len(probes) != len(targets):
+            raise InputError(f"approximate gave {len(probes)} states for {len(targets)} targets.")
+        probes.require_complete()
+        return probes
+
+    def _spend(
+        self, backend: object, probes: ProbeSet, budget: int, step: str, rng: np.random.Generator
+    ) -> TomographyData:
+        """Share a budget out evenly. The probes with one shot more run apart, to waste none."""
+        _require_enough(budget, len(probes), step)
+        each, spare = divmod(budget, len(probes))
+        parts = [(probes, each)]
+        if spare:
+            rows = np.arange(len(probes))
+            parts = [(probes.subset(rows[:spare]), each + 1), (probes.subset(rows[spare:]), each)]
+        return pooled(
+            [
+                self._subject.collect(backend, part, shots_per_probe(shots, len(part)), rng)
+                for part, shots in parts
+            ]
+        )
+
+    def __repr__(self) -> str:
+        return f"<AdaptiveTomography: {self._subject}>"
+
+
+def _require_enough(shots: int, num_probes: int, step: str) -> None:
+    if shots < num_probes:
+        raise InputError(
+            f"The {step} step would have {shots} shots for {num_probes} probes. Raise total_shots, "
+            "or change first_share."
+        )
