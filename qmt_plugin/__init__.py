@@ -1,23 +1,42 @@
 """Quantum measurement tomography for Qiskit and Qibo.
 
-The public API is ``__all__`` here and in ``povms``, ``probes`` and ``qibo``.
+The public API is ``__all__`` here and in ``duals``, ``povms``, ``probes``, ``qibo`` and ``qiskit``.
 """
 
 import importlib as _importlib
 import typing as _typing
 
-from qmt_plugin import povms, probes
-from qmt_plugin._errors import BackendError, InputError, MissingExtraError, QMTError, SolverError
+from qmt_plugin import duals, povms, probes
+from qmt_plugin._errors import (
+    BackendError,
+    InputError,
+    MissingExtraError,
+    QMTError,
+    QMTWarning,
+    SolverError,
+)
+from qmt_plugin._estimate import Estimate
+from qmt_plugin._interval import Interval
 from qmt_plugin.backends._detector import SimulatedDetector
+from qmt_plugin.experiments._adaptive import AdaptiveTomography
+from qmt_plugin.experiments._compressive import CompressiveTomography
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
+from qmt_plugin.experiments._shadow import ShadowExperiment
 from qmt_plugin.io._counts import read_counts
 from qmt_plugin.operators._channel import measurement_channel
 from qmt_plugin.operators._distances import distance, operational_interval
+from qmt_plugin.operators._fidelities import effect_fidelities, fidelity
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM
 from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.shadows._calibration import ShadowCalibration
+from qmt_plugin.shadows._measurement import RandomizedMeasurement
+from qmt_plugin.shadows._shadow import Shadow
 from qmt_plugin.tomography._bounds import plan_shots
+from qmt_plugin.tomography._compressive._certify import certify, phase_retrieval_probes
+from qmt_plugin.tomography._compressive._result import CompressiveResult
 from qmt_plugin.tomography._data import TomographyData
+from qmt_plugin.tomography._photon_counter import PhotonCounterResult, reconstruct_photon_counter
 from qmt_plugin.tomography._projection import project
 from qmt_plugin.tomography._reconstruct import reconstruct
 from qmt_plugin.tomography._result import TomographyResult
@@ -26,20 +45,36 @@ __version__ = "0.1.0"
 
 __all__ = [
     "POVM",
+    "AdaptiveTomography",
     "BackendError",
+    "CompressiveResult",
+    "CompressiveTomography",
+    "Estimate",
     "InputError",
+    "Interval",
     "MeasurementTomography",
     "MissingExtraError",
+    "PhotonCounterResult",
     "ProbeSet",
     "ProductPOVM",
     "QMTError",
+    "QMTWarning",
+    "RandomizedMeasurement",
+    "Shadow",
+    "ShadowCalibration",
+    "ShadowExperiment",
     "SimulatedDetector",
     "SolverError",
     "TomographyData",
     "TomographyResult",
+    "certify",
     "distance",
+    "duals",
+    "effect_fidelities",
+    "fidelity",
     "measurement_channel",
     "operational_interval",
+    "phase_retrieval_probes",
     "plan_shots",
     "plot",
     "povms",
@@ -47,6 +82,7 @@ __all__ = [
     "project",
     "read_counts",
     "reconstruct",
+    "reconstruct_photon_counter",
 ]
 
 if _typing.TYPE_CHECKING:
@@ -58,7 +94,7 @@ else:
     def __getattr__(name: str) -> object:
         if name in _LAZY:
             return getattr(_importlib.import_module(_LAZY[name]), name)
-        if name == "qibo":
+        if name in ("qibo", "qiskit"):
             return _importlib.import_module(f"qmt_plugin.{name}")
         raise AttributeError(f"module 'qmt_plugin' has no attribute {name!r}")
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, Seed
+from qmt_plugin._types import ComplexArray, RealArray, Seed
 
 T = TypeVar("T")
 ArrayT = TypeVar("ArrayT", bound=NDArray[Any])
@@ -65,6 +65,31 @@ def complex_array(values: ArrayLike, name: str) -> ComplexArray:
         index = np.argwhere(~np.isfinite(array))[0].tolist()
         raise InputError(f"{name}{index} is NaN or infinite; every entry must be finite.")
     return array
+
+
+def real_array(values: ArrayLike, name: str) -> RealArray:
+    """Return a finite, real copy of ``values``."""
+    array = complex_array(values, name)
+    if array.imag.any():
+        raise InputError(f"{name} has complex entries; give real numbers.")
+    return array.real.copy()
+
+
+def index_array(values: ArrayLike, name: str, size: int) -> NDArray[Any]:
+    """Return whole numbers from 0 to ``size - 1``, in the smallest type that holds them."""
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} must be numbers in a regular array: {error}") from error
+    if array.dtype.kind not in "biuf" or array.size == 0:
+        raise InputError(f"{name} must hold at least one number, and numbers only.")
+    in_range = array.min() >= 0 and array.max() < size
+    if not in_range or (array.dtype.kind == "f" and (array % 1).any()):
+        where = tuple(np.argwhere(~((array >= 0) & (array < size) & (array % 1 == 0)))[0].tolist())
+        raise InputError(
+            f"{name}{list(where)} is {array[where]}; give whole numbers from 0 to {size - 1}."
+        )
+    return array.astype(np.min_scalar_type(size - 1))
 
 
 def distinct_labels(labels: Iterable[object], name: str, size: int) -> tuple[str, ...]:

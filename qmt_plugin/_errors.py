@@ -19,3 +19,7 @@ class BackendError(QMTError):
 
 class MissingExtraError(QMTError, ImportError):
     """An optional dependency is not installed."""
+
+
+class QMTWarning(UserWarning):
+    """A result was returned, but means less than it seems to."""

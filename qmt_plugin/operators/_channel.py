@@ -6,8 +6,7 @@ from qmt_plugin._checks import require_room
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._distances import require_same_shape
-from qmt_plugin.operators._frame import Frame
-from qmt_plugin.operators._pauli import PAULI_MATRICES
+from qmt_plugin.operators._pauli import pauli_frame
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
 
@@ -24,5 +23,5 @@ def measurement_channel(noisy: POVM | ProductPOVM, ideal: POVM | ProductPOVM) ->
     if noisy.num_qubits is None:
         raise InputError(f"Dimension {noisy.dim} is not made of qubits, so it has no Pauli basis.")
     require_room((noisy.dim**2, noisy.dim**2 // 2), "The transfer matrix", "Use fewer qubits.")
-    paulis = Frame([PAULI_MATRICES] * noisy.num_qubits)
+    paulis = pauli_frame(noisy.dim)
     return np.matmul(paulis.overlaps(ideal.effects) / noisy.dim, paulis.overlaps(noisy.effects).T)

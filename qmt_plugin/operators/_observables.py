@@ -1,0 +1,194 @@
+"""Observables in any of the forms that users have, as sums of Pauli strings.
+
+The SDKs' types are recognised by their attributes, so that neither SDK is imported.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qmt_plugin._checks import complex_array, require_room
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.operators._linalg import hermitian_stack, projectors
+from qmt_plugin.operators._pauli import (
+    EIGENSTATE_LABELS,
+    EIGENSTATES,
+    PAULI_LETTERS,
+    pauli_coefficients,
+    pauli_frame,
+)
+
+_LETTERS = PAULI_LETTERS + EIGENSTATE_LABELS
+_PROJECTORS = np.round(pauli_coefficients(projectors(EIGENSTATES)), 12)
+_MAX_PROJECTORS = 16
+# Relative to the largest coefficient, what is smaller than this is rounding.
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class PauliSum:
+    """A Hermitian operator ``Σ_t c_t P_t`` of different strings, with no zero coefficient.
+
+    Attributes:
+        letters: 0, 1, 2, 3 for I, X, Y, Z, of shape ``(terms, qubits)``, qubit 0 first.
+        coefficients: One real number per term.
+    """
+
+    letters: NDArray[np.uint8]
+    coefficients: RealArray
+
+    def labels(self, terms: Any) -> list[str]:
+        """Return the labels of the terms that an index picks, with qubit 0 rightmost."""
+        return ["".join(PAULI_LETTERS[x] for x in row[::-1]) for row in self.letters[terms]]
+
+    def matrix(self) -> ComplexArray:
+        """Return the operator as a dense matrix."""
+        width = self.letters.shape[1]
+        require_room((4**width,), f"A matrix on {width} qubits", "Use fewer qubits.")
+        weights = np.zeros((4**width, 1))
+        weights[self.letters @ 4 ** np.arange(width), 0] = self.coefficients
+        return pauli_frame(2**width).combine(weights)[0]
+
+
+def is_many(observables: object) -> bool:
+    """Tell a list of observables from one observable, which can be a nested list of numbers."""
+    if isinstance(observables, np.ndarray):
+        return observables.ndim == 3 or observables.dtype.kind in "OU"
+    if not isinstance(observables, Sequence) or isinstance(observables, str):
+        return False
+    first: Any = observables[0] if observables else None
+    is_row = isinstance(first, list | tuple | np.ndarray) and len(first) > 0
+    return not (is_row and isinstance(first[0], Number))
+
+
+def pauli_sum(observable: Any, num_qubits: int) -> PauliSum:
+    """Read a label, a ``{label: coefficient}`` dict, an operator of either SDK, or a matrix.
+
+    Labels have qubit 0 rightmost, and may hold the projectors ``0 1 + - r l`` beside ``I X Y Z``.
+    """
+    if isinstance(observable, PauliSum):
+        _require_width(observable.letters.shape[1], num_qubits)
+        return observable
+    if isinstance(observable, str):
+        return _from_labels([observable], [1.0], num_qubits)
+    if isinstance(observable, Mapping):
+        return _from_labels(list(observable), list(observable.values()), num_qubits)
+    if hasattr(observable, "paulis") and hasattr(observable, "coeffs"):
+        return _from_symplectic(observable.paulis, observable.coeffs, num_qubits)
+    if hasattr(observable, "to_label") and hasattr(observable, "phase"):
+        return _from_symplectic(observable, [1.0], num_qubits)
+    if hasattr(observable, "to_sparse_list"):
+        _require_width(observable.num_qubits, num_qubits)
+        return _from_sparse(observable.to_sparse_list(), num_qubits)
+    if hasattr(observable, "nqubits"):
+        return _from_qibo(observable, num_qubits)
+    return _from_matrix(observable, num_qubits)
+
+
+def _from_labels(labels: Sequence[Any], coefficients: Sequence[Any], num_qubits: int) -> PauliSum:
+    for label in labels:
+        if not isinstance(label, str) or set(label) - set(_LETTERS):
+            raise InputError(f"{label!r} is no Pauli label; write one of I, X, Y, Z per qubit.")
+        _require_width(len(label), num_qubits, f"The label {label!r}")
+    text = "".join(labels).encode().translate(bytes.maketrans(_LETTERS.encode(), bytes(range(10))))
+    letters = np.frombuffer(text, dtype=np.uint8).reshape(len(labels), num_qubits)[:, ::-1]
+    weights = complex_array(coefficients, "The observable's coefficients")
+    if (letters > 3).sum(axis=1).max(initial=0) > _MAX_PROJECTORS:
+        raise InputError(f"A label has over {_MAX_PROJECTORS} projectors; use Pauli strings.")
+    for qubit in np.flatnonzero((letters > 3).any(axis=0)):
+        expansions = np.vstack([np.eye(4), _PROJECTORS])[letters[:, qubit]]
+        terms, paulis = np.nonzero(expansions)
+        letters, weights = letters[terms], weights[terms] * expansions[terms, paulis]
+        letters[:, qubit] = paulis
+    return _merged(letters, weights)
+
+
+def _from_symplectic(paulis: Any, coefficients: Any, num_qubits: int) -> PauliSum:
+    x, z = np.atleast_2d(paulis.x), np.atleast_2d(paulis.z)
+    _require_width(x.shape[1], num_qubits)
+    letters = np.array([[0, 3], [1, 2]], dtype=np.uint8)[x.astype(np.intp), z.astype(np.intp)]
+    weights = complex_array(coefficients, "The observable's coefficients")
+    return _merged(letters, weights * np.array([1, -1j, -1, 1j])[paulis.phase])
+
+
+def _from_sparse(terms: Sequence[tuple[str, Sequence[int], Any]], num_qubits: int) -> PauliSum:
+    labels = []
+    for letters, qubits, _ in terms:
+        by_qubit = dict(zip(qubits, letters, strict=True))
+        labels.append("".join(by_qubit.get(q, "I") for q in reversed(range(num_qubits))))
+    return _from_labels(labels, [coefficient for *_, coefficient in terms], num_qubits)
+
+
+def _from_qibo(hamiltonian: Any, num_qubits: int) -> PauliSum:
+    """Read a Qibo Hamiltonian. Its qubit ``k`` is qubit ``k`` here."""
+    if not hasattr(hamiltonian, "terms"):
+        if not hasattr(hamiltonian, "matrix"):
+            raise InputError(f"A {type(hamiltonian).__name__} is not an observable.")
+        _require_width(hamiltonian.nqubits, num_qubits)
+        matrix = hamiltonian.matrix
+        mirrored = _from_matrix(
+            matrix.toarray() if hasattr(matrix, "toarray") else matrix, num_qubits
+        )
+        return PauliSum(mirrored.letters[:, ::-1], mirrored.coefficients)
+    # A symbolic Hamiltonian is only as wide as its highest qubit.
+    _require_width(max(hamiltonian.nqubits, num_qubits), num_qubits)
+    terms: list[tuple[str, Sequence[int], Any]] = []
+    for term in hamiltonian.terms:
+        products: dict[int, ComplexArray] = {}
+        for symbol in term.factors:
+            earlier = products.get(symbol.target_qubit, np.eye(2))
+            products[symbol.target_qubit] = earlier @ np.asarray(symbol.matrix)
+        strings = [("", complex(term.coefficient))]
+        for product in products.values():
+            parts = np.einsum("pab,ba->p", pauli_frame(2).factors[0], product) / 2
+            strings = [
+                (letters + PAULI_LETTERS[pauli], weight * parts[pauli])
+                for letters, weight in strings
+                for pauli in np.flatnonzero(parts)
+            ]
+        terms += [(letters, list(products), weight) for letters, weight in strings]
+    # Qibo finds the constant while it lists the terms.
+    return _from_sparse([*terms, ("", [], complex(hamiltonian.constant))], num_qubits)
+
+
+def _from_matrix(values: Any, num_qubits: int) -> PauliSum:
+    array = complex_array(values, "The observable, if it is a matrix,")
+    if array.shape != (2**num_qubits,) * 2:
+        raise InputError(
+            f"The observable has shape {array.shape}; give a Pauli label, a dict of them, an "
+            f"operator of Qiskit or Qibo, or a square matrix on {num_qubits} qubits."
+        )
+    weights = pauli_coefficients(hermitian_stack(array[None], "observable"))[0]
+    kept = np.flatnonzero(np.abs(weights) > _ROUNDING * np.abs(weights).max())
+    letters = kept[:, None] >> 2 * np.arange(num_qubits) & 3
+    return PauliSum(letters.astype(np.uint8), weights[kept])
+
+
+def _merged(letters: NDArray[np.uint8], weights: ComplexArray) -> PauliSum:
+    """Add up repeated strings, drop those that cancel, and insist on a Hermitian sum."""
+    rows = np.ascontiguousarray(letters).view(np.dtype((np.void, letters.shape[1]))).ravel()
+    _, first, position = np.unique(rows, return_index=True, return_inverse=True)
+    totals = np.zeros(len(first), dtype=np.complex128)
+    np.add.at(totals, position, weights)
+    sizes = np.bincount(position, np.abs(weights), len(first))
+    if (np.abs(totals.imag) > 1e-9 * sizes.max(initial=0)).any():
+        term = int(np.abs(totals.imag).argmax())
+        raise InputError(
+            f"The observable is not Hermitian: {PauliSum(letters[first], totals.real).labels([term])[0]} has "
+            f"the coefficient {totals[term]:.3g}. Estimate its real and imaginary parts apart."
+        )
+    kept = np.abs(totals.real) > _ROUNDING * sizes
+    return PauliSum(letters[first[kept]], totals.real[kept])
+
+
+def _require_width(width: int, num_qubits: int, what: str = "The observable") -> None:
+    if width != num_qubits:
+        raise InputError(
+            f"{what} acts on {width} qubits, but {num_qubits} were measured. Give one letter for "
+            "each measured qubit, with the first of them rightmost."
+        )

@@ -1,0 +1,1 @@
+"""From the outcomes of randomised measurements to estimates."""

@@ -1,0 +1,151 @@
+"""Control variates: functions of the outcomes whose mean is zero in every state.
+
+Subtracting one from an unbiased estimator leaves it unbiased, and every dual frame arises so.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from qmt_plugin._types import RealArray
+from qmt_plugin.operators._linalg import tensor
+from qmt_plugin.shadows._records import Records
+from qmt_plugin.shadows._site import MAX_WINDOW, Site, Window, inverse_weights
+from qmt_plugin.shadows._terms import Terms
+
+_MAX_WINDOWS = 40
+_SWEEPS = 2
+
+
+class LuckControl:
+    """Cancels the luck of how often each term's bases were drawn, on the term's own support.
+
+    Given the setting, a term's mean weight is ``g <P>``, where ``g`` averages to 1. The control is
+    ``μ (g - 1)``, with ``μ`` an estimate of ``<P>``. It leaves a stabiliser with no variance.
+    """
+
+    def __init__(self, terms: Terms) -> None:
+        self._terms = terms
+        sites = [window.sites[0] for window in terms.windows]
+        self._weights = terms.used([site.canonical for site in sites])
+        self._responses = terms.used(
+            [np.repeat(site.responses, site.conditional.shape[1], axis=1) for site in sites]
+        )
+
+    def fit(self, records: Records) -> tuple[RealArray, RealArray]:
+        """Return each shot's canonical estimate, and each term's ``μ``."""
+        terms = self._terms
+        sums = np.zeros((4, len(terms.coefficients)))
+        pieces = []
+        for chunk in records.chunks():
+            total = np.full(chunk.units * chunk.repeats, terms.constant)
+            weights = terms.products(terms.look_up(self._weights, chunk.shots))
+            responses = terms.products(terms.look_up(self._responses, chunk.codes[:, :, 0]))
+            for (batch, per_shot), (_, g) in zip(weights, responses, strict=True):
+                total += terms.coefficients[batch] @ per_shot
+                w = chunk.per_unit(per_shot)
+                sums[:, batch] += np.vecdot(w, w), np.vecdot(w, g), np.vecdot(g, g), g.sum(axis=1)
+            pieces.append(total)
+        ww, wg, gg, total_response = sums
+        gg = np.maximum(gg, 1e-30)
+        slopes = wg / gg
+        hits = np.maximum(total_response**2 / gg, 1e-9)
+        # Shrinking what is mostly noise keeps rarely measured terms from gaining variance.
+        noise = (np.maximum(ww - slopes * wg, 0) / gg + 1 / (hits * records.repeats)) / hits
+        trust = np.maximum(0, 1 - noise / np.maximum(slopes**2, 1e-30))
+        return np.concatenate(pieces), np.clip(slopes * trust, -1, 1)
+
+    def values(self, means: RealArray, records: Records) -> RealArray:
+        """Return the control in each shot, for each row of ``means``."""
+        terms = self._terms
+        coefficients = means * terms.coefficients
+        pieces = [
+            terms.weighted_sums(terms.look_up(self._responses, chunk.shots), coefficients)
+            for chunk in Records(records.codes[:, :, :1]).chunks()
+        ]
+        per_unit = np.concatenate(pieces, axis=1) - coefficients.sum(axis=1, keepdims=True)
+        return np.repeat(per_unit, records.repeats, axis=1)
+
+
+def control_windows(terms: Terms, sites: Sequence[Site], samples: int) -> list[Window]:
+    """Choose overlapping windows around the largest terms, as many as ``samples`` can fit."""
+    site_of = [
+        window.members[0]
+        for window, paulis in zip(terms.windows, terms.paulis, strict=True)
+        for _ in paulis
+    ]
+    supports: dict[frozenset[int], float] = {}
+    for factors, coefficient in zip(terms.factors, terms.coefficients.tolist(), strict=True):
+        support = frozenset(site_of[factor] for factor in factors)
+        supports[support] = supports.get(support, 0) + coefficient**2
+    ranked = sorted(supports, key=lambda support: -supports[support])[: 4 * _MAX_WINDOWS]
+
+    def size(members: frozenset[int]) -> int:
+        return math.prod(sites[member].size for member in members)
+
+    # A window can grow over its neighbours while it stays far smaller than the sample.
+    chosen: list[frozenset[int]] = []
+    for support in ranked:
+        for other in ranked:
+            if support & other and size(support | other) <= min(MAX_WINDOW, samples / 100):
+                support |= other
+        chosen.append(support)
+    whole = frozenset(site_of)
+    windows, budget = [], samples / 4
+    for members in dict.fromkeys([*chosen, whole]):
+        covered = any(members < other and size(other) <= samples / 100 for other in chosen)
+        if size(members) <= min(MAX_WINDOW, samples / 10, budget) and not covered:
+            window = Window.over(sites, sorted(members))
+            if any(site.span.shape[1] < site.size for site in window.sites):
+                windows.append(window)
+                budget -= window.size
+    return sorted(windows[:_MAX_WINDOWS], key=lambda window: window.size)
+
+
+def fit_windows(
+    windows: Sequence[Window], outcomes: Sequence[np.typing.NDArray[np.intp]], values: RealArray
+) -> list[RealArray]:
+    """Return one zero-mean table per window, which together explain most of ``values``.
+
+    Args:
+        windows: They may overlap, so each is fitted in turn to what the others leave.
+        outcomes: Each window's joint outcome in each shot.
+        values: The estimate from each shot.
+    """
+    residual = values - values.mean()
+    tables = [np.zeros(window.size) for window in windows]
+    problems = [_NullSpaceFit(*pair) for pair in zip(windows, outcomes, strict=True)]
+    for _ in range(_SWEEPS if len(windows) > 1 else 1):
+        for table, problem, seen in zip(tables, problems, outcomes, strict=True):
+            sums = np.bincount(seen, residual, len(table)) + problem.counts * table
+            fitted = problem.solve(sums, noise=float(residual @ residual) / len(residual))
+            residual -= (fitted - table).take(seen)
+            table[:] = fitted
+    return tables
+
+
+class _NullSpaceFit:
+    """Least squares among the tables that are orthogonal to a window's effects."""
+
+    def __init__(self, window: Window, outcomes: np.typing.NDArray[np.intp]) -> None:
+        self.counts = np.bincount(outcomes, minlength=window.size)
+        self._span = _span(window.sites)
+        self._inverse = inverse_weights(self.counts + window.size / 4 * window.prior)
+        self._gram = self._span.T @ (self._inverse[:, None] * self._span)
+
+    def solve(self, sums: RealArray, noise: float) -> RealArray:
+        means = self._inverse * sums
+        table = means - self._inverse * (
+            self._span @ np.linalg.solve(self._gram, self._span.T @ means)
+        )
+        # As James and Stein would: pure noise explains this much, so it is taken off.
+        explained = float(table @ sums)
+        by_chance = noise * (self._span.shape[0] - self._span.shape[1])
+        return table * (1 - by_chance / explained) if explained > by_chance else 0 * table
+
+
+@lru_cache(maxsize=_MAX_WINDOWS)
+def _span(sites: tuple[Site, ...]) -> RealArray:
+    return tensor([site.span for site in sites])

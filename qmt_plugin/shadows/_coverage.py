@@ -1,0 +1,77 @@
+"""Whether the shots say anything about each term of an observable."""
+
+import numpy as np
+
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import RealArray
+from qmt_plugin.shadows._records import Records
+from qmt_plugin.shadows._site import Site
+from qmt_plugin.shadows._terms import Terms
+
+_FALSE_ALARMS = 1e-6
+
+
+def require_reachable(site: Site, paulis: np.typing.NDArray[np.intp]) -> None:
+    """Refuse Pauli strings that no combination of a site's effects gives."""
+    missing = paulis[~site.reachable[paulis]]
+    if len(missing):
+        label = "".join("IXYZ"[missing[0] >> 2 * k & 3] for k in reversed(range(len(site.qubits))))
+        cause = (
+            "No combination of its effects gives that operator"
+            if site.uncertainty is None
+            else "Its calibration shows no clear signal there: the qubit may be dead, the "
+            "calibration too short, or the bases fewer than three"
+        )
+        raise InputError(
+            f"The measurement of qubits {list(site.qubits)} cannot reach {label}. {cause}. Use an "
+            "informationally complete measurement, or leave out those terms."
+        )
+
+
+def informative_shots(terms: Terms, records: Records) -> RealArray:
+    """Count the shots that measured each term, whose windows are single sites.
+
+    Raises:
+        InputError: If a term is out of reach, or the bases do not follow their probabilities.
+    """
+    sites = [window.sites[0] for window in terms.windows]
+    for site, paulis in zip(sites, terms.paulis, strict=True):
+        require_reachable(site, paulis)
+    tables, chances = zip(*map(_informative, sites), strict=True)
+    used = terms.used(tables)
+    hits = np.zeros(len(terms.coefficients))
+    for start in range(0, records.units, 2**17):
+        seen = np.packbits(terms.look_up(used, records.codes[:, start : start + 2**17, 0]), axis=1)
+        words = np.pad(seen, ((0, 0), (0, -seen.shape[1] % 8))).view(np.uint64)
+        for batch, products in terms.products(words):
+            hits[batch] += np.bitwise_count(products).sum(axis=1)
+    chance = np.concatenate(terms.used(chances))
+    expected = np.concatenate([p[:, 0].copy() for _, p in terms.products(chance[:, None])])
+    _require_fair_draw(terms, hits, expected, records.units)
+    return hits * records.repeats
+
+
+def _informative(site: Site) -> tuple[np.typing.NDArray[np.bool_], RealArray]:
+    """Return which outcomes tell much about each Pauli, and their probability if it is known."""
+    bases, outcomes, paulis = site.conditional.shape
+    if bases == 1:
+        sizes = np.abs(site.canonical)
+        return sizes >= sizes.max(axis=1, keepdims=True) / 10, np.full(paulis, np.nan)
+    useful = site.responses >= (site.responses**2 @ site.probabilities)[:, None] / 2
+    return np.repeat(useful, outcomes, axis=1), useful @ site.probabilities
+
+
+def _require_fair_draw(terms: Terms, hits: RealArray, chances: RealArray, units: int) -> None:
+    """Refuse bases that were not drawn as stated, because every estimate would be rescaled."""
+    shares, chances = np.clip([hits / units, chances], 1e-300, 1 - 1e-15)
+    divergence = shares * np.log(shares / chances)
+    divergence += (1 - shares) * np.log((1 - shares) / (1 - chances))
+    # Chernoff's bound, over both tails of every term.
+    suspect = np.flatnonzero(units * divergence > np.log(2 * len(hits) / _FALSE_ALARMS))
+    if len(suspect):
+        term = suspect[0]
+        raise InputError(
+            f"{hits[term]:.0f} of {units} settings measure {terms.observable.labels([term])[0]}, where "
+            f"{units * chances[term]:.3g} are expected. Each qubit's basis must be drawn "
+            "independently with the stated probabilities: give the real ones with probabilities=."
+        )

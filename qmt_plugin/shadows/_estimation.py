@@ -1,0 +1,109 @@
+"""From records and an observable to an estimate."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qmt_plugin._checks import one_of, whole_number
+from qmt_plugin._errors import InputError
+from qmt_plugin._estimate import Estimate
+from qmt_plugin._types import RealArray
+from qmt_plugin.operators._observables import PauliSum
+from qmt_plugin.shadows._coverage import informative_shots
+from qmt_plugin.shadows._cross_fitting import FOLDS, Candidate, controlled, cross_fit, empirical
+from qmt_plugin.shadows._duals import FIXED_DUALS, fits_empirical, given_duals, unbiased_tables
+from qmt_plugin.shadows._records import Records
+from qmt_plugin.shadows._sensitivity import Sensitivity
+from qmt_plugin.shadows._site import MAX_WINDOW, Site, Window
+from qmt_plugin.shadows._terms import Terms
+
+FITTED_DUALS = ("auto", "optimized", "empirical")
+_FEWEST_ROUNDS = 4 * FOLDS
+
+
+class Estimator:
+    """One choice of duals on one set of records, for any number of observables."""
+
+    def __init__(
+        self,
+        sites: Sequence[Site],
+        records: Records,
+        duals: str | Mapping[tuple[int, ...], Any],
+        block_size: int = 2,
+        groups: int = 1,
+    ) -> None:
+        self._sites, self._records = sites, records
+        self._singles = [Window.over(sites, [member]) for member in range(len(sites))]
+        self._block_size = whole_number(block_size, "block_size")
+        self._groups = whole_number(groups, "groups")
+        if self._groups > records.rounds:
+            raise InputError(f"groups is {groups}; these shots allow at most {records.rounds}.")
+        self._given = given_duals(sites, duals) if isinstance(duals, Mapping) else None
+        self._kind = "given"
+        if self._given is None:
+            self._kind = one_of(duals, "duals", (*FITTED_DUALS, *FIXED_DUALS))
+        if self._kind in FITTED_DUALS and records.rounds < _FEWEST_ROUNDS:
+            if self._kind != "auto":
+                raise InputError(
+                    f"Fitting duals takes at least {_FEWEST_ROUNDS} settings, or as many shots of "
+                    f'a complete list, and here are {records.rounds}. Use duals="canonical".'
+                )
+            self._kind = "canonical"
+
+    def __call__(self, observable: PauliSum) -> tuple[Estimate, list[str]]:
+        """Return the estimate, and the labels of the terms that no shot measured."""
+        records, terms = self._records, Terms(observable, self._singles)
+        if not terms.factors:
+            return Estimate(terms.constant, 0.0), []
+        hits = informative_shots(terms, records)
+        sensitivity = None
+        if any(window.sites[0].uncertainty is not None for window in terms.windows):
+            sensitivity = Sensitivity(self._sites, records, sum(map(len, terms.factors)))
+
+        if self._kind in FITTED_DUALS:
+            parts = cross_fit(self._candidates(observable, terms), terms, records, sensitivity)
+        else:
+            parts = [records.per_unit(self._fixed(observable, terms, sensitivity))]
+        values = np.concatenate(parts)
+        variance = sum(records.variance_of_mean(p) * (len(p) / len(values)) ** 2 for p in parts)
+        if self._kind in FITTED_DUALS:
+            # Fitted duals can leave no scatter at all, but a few equal outcomes prove little.
+            variance = max(variance, np.sum((terms.coefficients[hits > 0] / hits[hits > 0]) ** 2))
+        value = float(values.mean())
+        if self._groups > 2:
+            value = float(np.median([values[g].mean() for g in records.splits(self._groups)]))
+            variance *= math.pi / 2
+        variance += float(np.sum(terms.coefficients[hits == 0] ** 2))
+        calibration = 0.0 if sensitivity is None else sensitivity.variance()
+        estimate = Estimate(value, math.sqrt(variance + calibration), math.sqrt(calibration))
+        return estimate, terms.observable.labels(hits == 0)
+
+    def _fixed(
+        self, observable: PauliSum, terms: Terms, sensitivity: Sensitivity | None
+    ) -> RealArray:
+        duals = self._given
+        if duals is None:
+            duals = {window: FIXED_DUALS[self._kind](window.sites[0]) for window in terms.windows}
+        else:
+            terms = Terms(observable, list(duals))
+        tables = unbiased_tables(terms, duals)
+        if sensitivity is not None:
+            sensitivity.add_products(terms, tables)
+        return terms.values(tables, self._records)
+
+    def _candidates(self, observable: PauliSum, terms: Terms) -> list[Candidate]:
+        folds = [self._records.part(fold) for fold in self._records.splits(FOLDS)]
+        candidates = [] if self._kind == "empirical" else controlled(terms, self._sites, folds)
+        if self._kind == "optimized":
+            return candidates[-1:]
+        members = [window.members[0] for window in terms.windows]
+        if fits_empirical([self._sites[member] for member in members], self._block_size):
+            candidates.append(empirical(observable, self._sites, members, folds, self._block_size))
+        if not candidates:
+            raise InputError(
+                f"With block_size={self._block_size}, a block can have over {MAX_WINDOW} outcomes, "
+                'too many for empirical duals. Lower it, or use duals="auto".'
+            )
+        return candidates

@@ -1,0 +1,152 @@
+"""Users' descriptions of a measurement and its outcomes, as sites and arrays."""
+
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qmt_plugin._checks import index_array, instance_of, real_array, whole_number
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import RealArray
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.operators._product_povm import ProductPOVM
+from qmt_plugin.operators._standard import pauli_basis
+from qmt_plugin.shadows._measurement import (
+    RandomizedMeasurement,
+    axis_effects,
+    checked_probabilities,
+)
+from qmt_plugin.shadows._site import Site
+
+_ANY_INDEX = 2**32
+_MAX_LISTED_AXES = 18
+
+
+def shot_array(values: ArrayLike, name: str, size: int = _ANY_INDEX) -> NDArray[Any]:
+    """Return outcomes of shape ``(settings, shots, columns)``."""
+    array = index_array(values, name, size)
+    if array.ndim not in (2, 3):
+        raise InputError(
+            f"{name} has shape {array.shape}; give (settings, qubits) or (settings, shots, qubits)."
+        )
+    return array[:, None] if array.ndim == 2 else array
+
+
+def basis_array(values: ArrayLike, outcomes: NDArray[Any], size: int = _ANY_INDEX) -> NDArray[Any]:
+    """Return one basis for each setting and column of ``outcomes``."""
+    bases = index_array(values, "bases", size)
+    if bases.shape != outcomes.shape[::2]:
+        raise InputError(f"bases has shape {bases.shape}; the outcomes need {outcomes.shape[::2]}.")
+    return bases
+
+
+def read_sites(measurement: Any, columns: int) -> list[Site]:
+    """Return one site per column, from one measurement for all, a list, or a dict by qubits."""
+    if isinstance(measurement, ProductPOVM):
+        measurement = measurement.blocks
+    if isinstance(measurement, POVM | RandomizedMeasurement):
+        measurement = [measurement] * columns
+    if not isinstance(measurement, Iterable):
+        raise InputError(f"measurement is a {type(measurement).__name__}; give POVMs.")
+    keyed = measurement if isinstance(measurement, Mapping) else {}
+    free, sites = itertools.count(), []
+    for entry in measurement:
+        block = keyed[entry] if keyed else entry
+        block = (
+            block if isinstance(block, RandomizedMeasurement) else RandomizedMeasurement([block])
+        )
+        width = block.effects.shape[-1].bit_length() - 1
+        qubits = _block(entry) if keyed else tuple(itertools.islice(free, width))
+        if len(qubits) != width:
+            raise InputError(
+                f"Block {qubits} has a measurement on {width} qubits; make them agree."
+            )
+        sites.append(Site.of(qubits, block.probabilities, block.effects))
+    covered = sorted(qubit for site in sites for qubit in site.qubits)
+    if len(sites) != columns or covered != list(range(len(covered))):
+        raise InputError(
+            f"The measurement has {len(sites)} blocks on qubits {covered}, and the outcomes have "
+            f"{columns} columns. Give one block per column, and each of 0 to n - 1 once."
+        )
+    return sites
+
+
+def require_possible(sites: Sequence[Site], bases: NDArray[Any], outcomes: NDArray[Any]) -> None:
+    """Refuse a basis or an outcome that its measurement does not have."""
+    highest = zip(sites, bases.max(axis=0), outcomes.max(axis=(0, 1)), strict=True)
+    for column, (site, basis, outcome) in enumerate(highest):
+        num_bases, num_outcomes, _ = site.conditional.shape
+        if basis >= num_bases or outcome >= num_outcomes:
+            raise InputError(
+                f"Column {column} goes up to basis {basis} and outcome {outcome}, but its "
+                f"measurement has {num_bases} bases of {num_outcomes} outcomes, counted from 0."
+            )
+        if not site.probabilities.all() and not site.probabilities[bases[:, column]].all():
+            raise InputError(f"Column {column} holds a basis whose probability is given as 0.")
+
+
+def pauli_sites(
+    bases: NDArray[Any],
+    bits: NDArray[Any],
+    probabilities: ArrayLike | None,
+    povms: Mapping[tuple[int, ...], Mapping[str, POVM]],
+) -> tuple[list[Site], NDArray[Any], NDArray[Any]]:
+    """Return sites with their bases and outcomes, joining the qubits of each block of ``povms``."""
+    width = bases.shape[1]
+    given = None if probabilities is None else real_array(probabilities, "probabilities")
+    per_qubit = [given] * width if given is None or given.ndim < 2 else list(given)
+    if len(per_qubit) != width:
+        raise InputError(f"probabilities has {len(per_qubit)} rows; give one, or {width}.")
+    shares = [checked_probabilities(row, 3) for row in per_qubit]
+    noisy = {_block(key): entry for key, entry in instance_of(povms, "povms", Mapping).items()}  # type: ignore[type-abstract]
+    listed = [qubit for block in noisy for qubit in block]
+    if len(set(listed)) < len(listed) or max(listed, default=0) >= width:
+        raise InputError(f"povms has the blocks {list(noisy)}; give qubits below {width}, once.")
+
+    plain = RandomizedMeasurement.pauli().effects
+    blocks = sorted([*noisy, *((qubit,) for qubit in range(width) if qubit not in listed)])
+    sites = [
+        _noisy_site(block, [shares[qubit] for qubit in block], noisy[block])
+        if block in noisy
+        else Site.of(block, shares[block[0]], plain)
+        for block in blocks
+    ]
+    if len(blocks) < width:
+        bases = np.stack([bases[:, b] @ 3 ** np.arange(len(b)) for b in blocks], axis=-1)
+        bits = np.stack([bits[..., b] @ 2 ** np.arange(len(b)) for b in blocks], axis=-1)
+    return sites, bases, bits
+
+
+def axis_sites(axes: RealArray) -> tuple[list[Site], NDArray[Any]]:
+    """Return sites whose bases are the axes ``(settings, qubits, 3)`` that occur, and those bases."""
+    sites, columns = [], []
+    for qubit, own in enumerate(axes.swapaxes(0, 1)):
+        distinct, drawn = np.unique(own, axis=0, return_inverse=True)
+        if len(distinct) > _MAX_LISTED_AXES:
+            # Canonical duals would give an axis that recurs by chance more weight per shot.
+            distinct, drawn = own, np.arange(len(own))
+        columns.append(drawn.ravel())
+        sites.append(Site.of((qubit,), np.bincount(columns[-1]) / len(own), axis_effects(distinct)))
+    return sites, np.stack(columns, axis=1)
+
+
+def _noisy_site(qubits: tuple[int, ...], shares: Sequence[Any], povms: Mapping[str, POVM]) -> Site:
+    labels = ["".join(letters) for letters in itertools.product("XYZ", repeat=len(qubits))]
+    if not isinstance(povms, Mapping) or set(povms) != set(labels):
+        raise InputError(
+            f"povms[{qubits}] must map each of the {len(labels)} bases, {labels[0]!r} to "
+            f"{labels[-1]!r}, to its POVM."
+        )
+    real = RandomizedMeasurement(povms[label] for label in labels).effects
+    ideal = np.array([pauli_basis(label).effects for label in labels])
+    if real.shape != ideal.shape:
+        raise InputError(f"povms[{qubits}] needs effects of shape {ideal.shape[1:]}.")
+    probabilities = np.prod(list(itertools.product(*reversed(shares))), axis=1)
+    return Site.of(qubits, probabilities, ideal).measured_as(real)
+
+
+def _block(key: object) -> tuple[int, ...]:
+    qubits = instance_of(key, f"The key {key!r}", tuple)
+    return tuple(whole_number(qubit, "A qubit", minimum=0) for qubit in qubits)

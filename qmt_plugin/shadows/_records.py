@@ -1,0 +1,118 @@
+"""Shots, arranged by what is statistically independent."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qmt_plugin._types import RealArray
+from qmt_plugin.shadows._site import Site
+
+# Rows of this many shots stay in cache, and still hide Python's overhead.
+_CHUNK_SHOTS = 2**13
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """Every site's outcome in every shot, grouped into independent units.
+
+    With random settings, a unit is a setting with all its shots. With a complete list of settings,
+    nothing about them is random: a unit is one shot, and consecutive units go round the list.
+
+    Attributes:
+        codes: ``basis * outcomes + outcome``, of shape ``(sites, units, repeats)``.
+        period: The length of the list of settings, or 1 if they are random.
+    """
+
+    codes: NDArray[Any]
+    period: int = 1
+
+    @classmethod
+    def arrange(cls, sites: Sequence[Site], bases: NDArray[Any], outcomes: NDArray[Any]) -> Self:
+        """Arrange ``bases`` ``(settings, sites)`` and ``outcomes`` ``(settings, shots, sites)``."""
+        kind = np.min_scalar_type(max(site.size for site in sites))
+        steps = np.array([site.conditional.shape[1] for site in sites], dtype=kind)
+        codes = (bases.astype(kind) * steps)[:, None] + outcomes.astype(kind, copy=False)
+        order, period = _complete_list(sites, bases)
+        # Data are often sorted. Any stretch of the units must be a fair sample all the same.
+        rng = np.random.default_rng(0)
+        if period and codes.size > period * len(sites):
+            by_setting = codes[order].reshape(period, -1, len(sites))
+            turns = np.argsort(rng.random(by_setting.shape[:2]), axis=1)
+            rounds = by_setting[np.arange(period), turns.T]
+            return cls(_by_site(rounds.reshape(-1, 1, len(sites))), period)
+        # Runs of equal rows are shots of one setting, however they were laid out.
+        changes = np.flatnonzero((bases[1:] != bases[:-1]).any(axis=1)) + 1
+        units = len(bases) // (np.gcd.reduce(changes, initial=len(bases)) if len(changes) else 1)
+        return cls(_by_site(codes.reshape(units, -1, len(sites)).take(rng.permutation(units), 0)))
+
+    @property
+    def units(self) -> int:
+        """The number of independent units."""
+        return self.codes.shape[1]
+
+    @property
+    def repeats(self) -> int:
+        """The number of shots in a unit."""
+        return self.codes.shape[2]
+
+    @property
+    def rounds(self) -> int:
+        """The number of identically distributed stretches of units."""
+        return self.units // self.period
+
+    @property
+    def shots(self) -> NDArray[Any]:
+        """The codes, of shape ``(sites, shots)``."""
+        return self.codes.reshape(len(self.codes), -1)
+
+    def part(self, units: slice) -> Self:
+        """Return some of the units."""
+        return replace(self, codes=self.codes[:, units])
+
+    def splits(self, count: int) -> list[slice]:
+        """Divide the units into ``count`` fair samples."""
+        edges = self.period * (self.rounds * np.arange(count + 1) // count)
+        return list(map(slice, edges[:-1].tolist(), edges[1:].tolist()))
+
+    def chunks(self) -> Iterator[Self]:
+        """Yield the units in pieces that fit in cache."""
+        step = max(1, _CHUNK_SHOTS // self.repeats)
+        return (self.part(slice(start, start + step)) for start in range(0, self.units, step))
+
+    def per_unit(self, values: RealArray) -> RealArray:
+        """Average values, whose last axis runs over shots, within each unit."""
+        if self.repeats == 1:
+            return values
+        return values.reshape(*values.shape[:-1], -1, self.repeats) @ np.full(
+            self.repeats, 1 / self.repeats
+        )
+
+    def variance_of_mean(self, values: RealArray) -> float:
+        """Return the variance of the mean of one value per unit."""
+        if len(values) < 2 * self.period:
+            return math.inf
+        return float(values.reshape(-1, self.period).var(axis=0, ddof=1).mean() / len(values))
+
+
+def _by_site(codes: NDArray[Any]) -> NDArray[Any]:
+    """Move the last axis first, in pieces: one transposition of a large array misses the cache."""
+    rows = codes.reshape(-1, codes.shape[-1])
+    moved = np.empty(rows.shape[::-1], dtype=rows.dtype)
+    for start in range(0, len(rows), 1024):
+        moved[:, start : start + 1024] = rows[start : start + 1024].T
+    return moved.reshape(-1, *codes.shape[:-1])
+
+
+def _complete_list(sites: Sequence[Site], bases: NDArray[Any]) -> tuple[NDArray[np.intp], int]:
+    """If all possible settings occur equally often, return an order and their number, or else 0."""
+    drawn = [site.probabilities[site.probabilities > 0] for site in sites]
+    possible = math.prod(map(len, drawn))
+    if len(bases) % possible == 0 and all(np.ptp(shares) < 1e-12 for shares in drawn):
+        _, setting, counts = np.unique(bases, axis=0, return_inverse=True, return_counts=True)
+        if len(counts) == possible and np.ptp(counts) == 0:
+            return np.argsort(setting.ravel(), kind="stable"), possible
+    return np.empty(0, dtype=np.intp), 0

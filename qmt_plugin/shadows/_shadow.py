@@ -1,0 +1,272 @@
+"""Outcomes of a randomised measurement, and the estimates that follow from them."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qmt_plugin._checks import frozen, real_array, require_room, whole_number
+from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._estimate import Estimate
+from qmt_plugin._parallel import run_tasks
+from qmt_plugin._summary import Summarised, Summary, counted
+from qmt_plugin._threads import serial_blas
+from qmt_plugin._types import ComplexArray
+from qmt_plugin.operators._linalg import TOLERANCE, density_matrix, from_spectrum, inner
+from qmt_plugin.operators._observables import PauliSum, is_many, pauli_sum
+from qmt_plugin.operators._pauli import pauli_frame
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.shadows import _inputs
+from qmt_plugin.shadows._duals import window_on
+from qmt_plugin.shadows._estimation import Estimator
+from qmt_plugin.shadows._records import Records
+from qmt_plugin.shadows._site import Site
+from qmt_plugin.shadows._subsystems import Subsystem
+
+if TYPE_CHECKING:
+    from qmt_plugin.shadows._calibration import ShadowCalibration
+
+_OBSERVABLES_PER_TASK = 16
+
+
+class Shadow(Summarised):
+    """Outcomes of measuring one state, with the POVM that gave them.
+
+    ``ShadowExperiment.run``, ``from_pauli`` and ``from_axes`` cover the usual cases.
+
+    Args:
+        measurement: A ``POVM`` or ``RandomizedMeasurement`` for every column, a list with one per
+            column, a dict of them by their tuples of qubits, or a ``ProductPOVM``.
+        outcomes: Outcome numbers, of shape ``(settings, blocks)`` or ``(settings, shots, blocks)``.
+        bases: The basis that each block drew, of shape ``(settings, blocks)``.
+    """
+
+    def __init__(
+        self, measurement: object, outcomes: ArrayLike, bases: ArrayLike | None = None
+    ) -> None:
+        shots = _inputs.shot_array(outcomes, "outcomes")
+        sites = _inputs.read_sites(measurement, shots.shape[2])
+        if bases is None and any(len(site.probabilities) > 1 for site in sites):
+            raise InputError("A randomised measurement needs bases=, the one drawn per setting.")
+        drawn = np.zeros(shots.shape[::2], dtype=np.uint8) if bases is None else bases
+        self._store(sites, _inputs.basis_array(drawn, shots), shots, None)
+
+    @classmethod
+    def from_pauli(
+        cls,
+        bases: ArrayLike,
+        bits: ArrayLike,
+        *,
+        probabilities: ArrayLike | None = None,
+        povms: Mapping[tuple[int, ...], Mapping[str, POVM]] | None = None,
+    ) -> Self:
+        """Take Pauli measurements. PennyLane's ``recipes`` and ``bits`` go in as they are.
+
+        Args:
+            bases: 0, 1, 2 for X, Y, Z, of shape ``(settings, n)``. Column ``q`` is qubit ``q``.
+            bits: 0 for the eigenvalue +1, of shape ``(settings, n)`` or ``(settings, shots, n)``.
+            probabilities: How the bases were drawn, as ``(3,)`` or ``(n, 3)``. The default is
+                uniformly.
+            povms: The real measurement of some blocks of qubits, such as
+                ``{(0, 1): {"XX": povm, "XY": ...}}``, with the block's first qubit rightmost.
+        """
+        shots = _inputs.shot_array(bits, "bits", 2)
+        drawn = _inputs.basis_array(bases, shots, 3)
+        return cls._assembled(*_inputs.pauli_sites(drawn, shots, probabilities, povms or {}))
+
+    @classmethod
+    def from_axes(cls, axes: ArrayLike, bits: ArrayLike) -> Self:
+        """Take measurements along any axes, drawn independently for each qubit.
+
+        The duals are those of the axes that occur, so their distribution need not be uniform.
+
+        Args:
+            axes: Bloch vectors, of shape ``(settings, n, 3)``.
+            bits: As in ``from_pauli``. Bit 0 is the effect ``(I + axis·σ) / 2``.
+        """
+        shots, vectors = _inputs.shot_array(bits, "bits", 2), real_array(axes, "axes")
+        if vectors.shape != (*shots.shape[::2], 3):
+            raise InputError(f"axes has shape {vectors.shape}; give {(*shots.shape[::2], 3)}.")
+        return cls._assembled(*_inputs.axis_sites(vectors), shots)
+
+    @classmethod
+    def _assembled(
+        cls,
+        sites: Sequence[Site],
+        bases: NDArray[Any],
+        outcomes: NDArray[Any],
+        calibration: "ShadowCalibration | None" = None,
+    ) -> Self:
+        shadow = cls.__new__(cls)
+        shadow._store(sites, bases, outcomes, calibration)
+        return shadow
+
+    def _store(
+        self,
+        sites: Sequence[Site],
+        bases: NDArray[Any],
+        outcomes: NDArray[Any],
+        calibration: "ShadowCalibration | None",
+    ) -> None:
+        _inputs.require_possible(sites, bases, outcomes)
+        self._sites, self._calibration = tuple(sites), calibration
+        self._bases, self._outcomes = frozen(bases), frozen(outcomes)
+
+    @property
+    def num_qubits(self) -> int:
+        """The number of measured qubits."""
+        return sum(len(site.qubits) for site in self._sites)
+
+    @property
+    def bases(self) -> NDArray[Any]:
+        """The basis of each block, of shape ``(settings, blocks)``."""
+        return self._bases
+
+    @property
+    def outcomes(self) -> NDArray[Any]:
+        """The outcome of each block, of shape ``(settings, shots, blocks)``."""
+        return self._outcomes
+
+    @property
+    def calibration(self) -> "ShadowCalibration | None":
+        """The calibration that ``ShadowExperiment`` took, which a later run can reuse."""
+        return self._calibration
+
+    def povm(self, qubits: Sequence[int]) -> POVM:
+        """Return the joint POVM of whole blocks, the draw of the basis included.
+
+        A calibrated one is the unbiased estimate that the duals use, so it can be slightly
+        negative. ``qmt.project`` makes it physical.
+        """
+        window = window_on(self._sites, qubits)
+        require_room((window.size, 4 ** len(window.qubits)), "The effects", "Take fewer qubits.")
+        return POVM._trusted(pauli_frame(2 ** len(window.qubits)).combine(window.effects.T))
+
+    def estimate(
+        self,
+        observable: Any,
+        duals: str | Mapping[tuple[int, ...], ArrayLike] = "auto",
+        *,
+        groups: int = 1,
+        block_size: int = 2,
+    ) -> Any:
+        """Return an ``Estimate`` of an observable, or a list of them for a list.
+
+        Args:
+            observable: A Pauli label with qubit 0 rightmost, a ``{label: coefficient}`` dict, a
+                ``SparsePauliOp``, a Qibo Hamiltonian or a matrix.
+            duals: ``"canonical"``; ``"average"``, the best on a random state; ``"channel"``, the
+                inverse of the half-sided channel; ``"empirical"``, from the frequencies on blocks;
+                ``"optimized"`` for this observable; or ``"auto"``, which optimises as far as that
+                helps on held-out shots. A dict gives your own duals of ``povm(qubits)``.
+            groups: Take the median of the means of this many groups of settings.
+            block_size: The most qubits in a block of ``"empirical"`` duals.
+
+        Raises:
+            InputError: If the measurement cannot reach a term.
+
+        Warns:
+            QMTWarning: If no shot measured a term. Its coefficient then joins the error bar.
+        """
+        many = is_many(observable)
+        sums = [pauli_sum(one, self.num_qubits) for one in (observable if many else [observable])]
+        estimator = Estimator(self._sites, self._records, duals, block_size, groups)
+        starts = range(0, len(sums), _OBSERVABLES_PER_TASK)
+        batches = [sums[start : start + _OBSERVABLES_PER_TASK] for start in starts]
+        answers = run_tasks(partial(_each, estimator), batches, "Estimating")
+        pairs = [pair for batch in answers for pair in batch]
+        _warn_of_unmeasured([label for _, labels in pairs for label in labels])
+        return [estimate for estimate, _ in pairs] if many else pairs[0][0]
+
+    def fidelity(self, state: ArrayLike, qubits: Iterable[int] | None = None) -> Estimate:
+        """Estimate the fidelity of some qubits, by default all, with a pure state."""
+        chosen = self._chosen(qubits)
+        require_room((4 ** len(chosen), 64), "The target's Pauli strings", "Take fewer qubits.")
+        target = density_matrix(state, 2 ** len(chosen))
+        if inner(target, target) < 1 - TOLERANCE:
+            raise InputError("The target is mixed, so its fidelity is no observable. Give a ket.")
+        local = pauli_sum(target, len(chosen))
+        letters = np.zeros((len(local.letters), self.num_qubits), dtype=np.uint8)
+        letters[:, chosen] = local.letters
+        return self.estimate(PauliSum(letters, local.coefficients))
+
+    def reduced_state(
+        self, qubits: Iterable[int] | None = None, *, physical: bool = False
+    ) -> ComplexArray:
+        """Estimate the density matrix of some qubits, the first of them as qubit 0.
+
+        Args:
+            qubits: By default, all.
+            physical: Return the nearest true state. The default is unbiased, and can be negative.
+        """
+        chosen = self._chosen(qubits)
+        dim = 2 ** len(chosen)
+        state = pauli_frame(dim).combine(self._subsystem(chosen).means[:, None] / dim)[0]
+        if not physical:
+            return state
+        values, vectors = np.linalg.eigh(state)
+        shift = ((np.cumsum(values[::-1]) - 1) / np.arange(1, dim + 1)).max()
+        return from_spectrum(np.maximum(values - shift, 0), vectors)
+
+    def purity(self, qubits: Iterable[int] | None = None) -> Estimate:
+        """Estimate ``tr ρ²`` of some qubits, by default all, from pairs of independent shots."""
+        chosen = self._chosen(qubits)
+        if self._records.rounds < 2:
+            raise InputError("A purity needs at least two settings.")
+        part, dim = self._subsystem(chosen), 2 ** len(chosen)
+        slope = PauliSum(part.letters, 2 * part.means / dim)
+        with serial_blas:
+            spread, _ = Estimator(self._sites, self._records, "canonical")(slope)
+        value = float(np.sum(part.means**2 - part.variances)) / dim
+        return Estimate(value, spread.stderr, spread.calibration_stderr)
+
+    @cached_property
+    def _records(self) -> Records:
+        return Records.arrange(self._sites, self._bases, self._outcomes)
+
+    def _chosen(self, qubits: Iterable[int] | None) -> list[int]:
+        listed = range(self.num_qubits) if qubits is None else qubits
+        if not isinstance(listed, Iterable):
+            raise InputError(f"qubits is {qubits!r}; give a list.")
+        chosen = [whole_number(qubit, "A qubit", minimum=0) for qubit in listed]
+        if not chosen or len(set(chosen)) < len(chosen) or max(chosen) >= self.num_qubits:
+            raise InputError(f"qubits is {chosen}; give different ones below {self.num_qubits}.")
+        return chosen
+
+    def _subsystem(self, qubits: Sequence[int]) -> Subsystem:
+        with serial_blas:
+            part = Subsystem(self._sites, self._records, qubits)
+        _warn_of_unmeasured(part.unmeasured, stacklevel=4)
+        return part
+
+    def _summary(self) -> Summary:
+        settings, shots, _ = self._outcomes.shape
+        listed = self._records.period > 1
+        measured = "calibrated in the experiment" if self._calibration is not None else "as given"
+        facts = [
+            ("Data", f"{counted(settings, 'setting')} of {counted(shots, 'shot')}"),
+            ("Settings", "a complete list" if listed else "drawn at random"),
+            ("Measurement", f"{counted(len(self._sites), 'block')}, {measured}"),
+        ]
+        return Summary(f"Classical shadow: {counted(self.num_qubits, 'qubit')}", facts)
+
+    def __repr__(self) -> str:
+        settings, shots, _ = self._outcomes.shape
+        return f"<Shadow: {self.num_qubits} qubits, {settings} settings of {shots} shots>"
+
+
+def _each(estimator: Estimator, batch: Sequence[PauliSum]) -> list[tuple[Estimate, list[str]]]:
+    return [estimator(observable) for observable in batch]
+
+
+def _warn_of_unmeasured(labels: Sequence[str], stacklevel: int = 3) -> None:
+    if labels:
+        warnings.warn(
+            f"No shot measured {counted(len(labels), 'term')}, {labels[0]} for one, so the data "
+            "say nothing of them, and the error bars are widened. Take more settings.",
+            QMTWarning,
+            stacklevel=stacklevel,
+        )

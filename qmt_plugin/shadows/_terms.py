@@ -1,0 +1,108 @@
+"""An observable's value in each shot, at a cost that follows its non-identity letters."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qmt_plugin._types import RealArray
+from qmt_plugin.operators._observables import PauliSum
+from qmt_plugin.shadows._records import Records
+from qmt_plugin.shadows._site import Window
+
+_TERMS_PER_BATCH = 16
+
+
+class Terms:
+    """A Pauli sum over disjoint windows. A term is a product of one factor per window it touches.
+
+    A factor is a Pauli string on a window, and its value in a shot is looked up in a table of dual
+    weights. The identity has weight 1, which is unbiased for any POVM.
+
+    Attributes:
+        windows: The windows that some term touches.
+        paulis: For each of them, the strings that occur there.
+        rows: For each of them, the numbers of those factors.
+        factors: For each term but the identity, the numbers of its factors.
+        coefficients: Their coefficients.
+        constant: The coefficient of the identity.
+    """
+
+    def __init__(self, observable: PauliSum, windows: Sequence[Window]) -> None:
+        acting = observable.letters.any(axis=1)
+        self.observable = PauliSum(observable.letters[acting], observable.coefficients[acting])
+        self.coefficients = self.observable.coefficients
+        self.constant = float(observable.coefficients[~acting].sum())
+        touched = set(np.flatnonzero(observable.letters.any(axis=0)).tolist())
+        self.windows = [window for window in windows if touched.intersection(window.qubits)]
+        self.paulis: list[NDArray[np.intp]] = []
+        self.rows: list[slice] = []
+        self.factors: list[list[int]] = [[] for _ in self.coefficients]
+        self.num_factors = 0
+        for window in self.windows:
+            strings = window.paulis(self.observable.letters)
+            users = np.flatnonzero(strings)
+            paulis, position = np.unique(strings[users], return_inverse=True)
+            for term, row in zip(users.tolist(), position.tolist(), strict=True):
+                self.factors[term].append(self.num_factors + row)
+            self.paulis.append(paulis)
+            self.rows.append(slice(self.num_factors, self.num_factors + len(paulis)))
+            self.num_factors += len(paulis)
+
+    def used(self, tables: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
+        """Keep, of one table ``[P, k]`` per window, the rows that occur."""
+        return [table[paulis] for table, paulis in zip(tables, self.paulis, strict=True)]
+
+    def look_up(self, tables: Sequence[NDArray[Any]], codes: NDArray[Any]) -> NDArray[Any]:
+        """Return every factor in every shot of ``codes`` ``(sites, shots)``, from used tables."""
+        values = np.empty((self.num_factors, codes.shape[1]), dtype=tables[0].dtype)
+        for window, table, rows in zip(self.windows, tables, self.rows, strict=True):
+            table.take(window.outcomes(codes), axis=1, out=values[rows], mode="clip")
+        return values
+
+    def products(self, values: NDArray[Any]) -> Iterator[tuple[slice, NDArray[Any]]]:
+        """Yield a few terms at a time with their products of ``values``, in one reused buffer."""
+        buffer = np.empty((_TERMS_PER_BATCH, values.shape[1]), dtype=values.dtype)
+        rows, outputs = list(values), list(buffer)
+        multiply = np.bitwise_and if values.dtype.kind == "u" else np.multiply
+        for start in range(0, len(self.factors), _TERMS_PER_BATCH):
+            batch = self.factors[start : start + _TERMS_PER_BATCH]
+            for (first, *others), output in zip(batch, outputs, strict=False):
+                if not others:
+                    output[:] = rows[first]
+                product = rows[first]
+                for factor in others:
+                    product = multiply(product, rows[factor], output)
+            yield slice(start, start + len(batch)), buffer[: len(batch)]
+
+    def weighted_sums(self, values: RealArray, coefficients: RealArray) -> RealArray:
+        """Return ``coefficients @ products``, for coefficients of shape ``(..., terms)``."""
+        total = np.zeros((*coefficients.shape[:-1], values.shape[1]))
+        for terms, products in self.products(values):
+            total += coefficients[..., terms] @ products
+        return total
+
+    def values(self, tables: Sequence[RealArray], records: Records) -> RealArray:
+        """Return the observable's estimate from each shot."""
+        pieces = [
+            self.weighted_sums(self.look_up(tables, chunk.shots), self.coefficients)
+            for chunk in records.chunks()
+        ]
+        return np.concatenate(pieces) + self.constant
+
+    def derivatives(self, values: RealArray) -> RealArray:
+        """Return the derivative of each shot's estimate by each of its factors' ``values``."""
+        slopes = np.zeros_like(values)
+        rows, outputs = list(values), list(slopes)
+        for factors, coefficient in zip(self.factors, self.coefficients.tolist(), strict=True):
+            before: list[Any] = [coefficient]
+            for factor in factors[:-1]:
+                before.append(before[-1] * rows[factor])
+            outputs[factors[-1]] += before[-1]
+            after = rows[factors[-1]]
+            for position in range(len(factors) - 2, -1, -1):
+                outputs[factors[position]] += before[position] * after
+                if position:
+                    after = after * rows[factors[position]]
+        return slopes
