@@ -6,7 +6,7 @@ from qiskit.quantum_info import random_statevector, random_unitary
 
 import qmt_plugin as qmt
 
-DRAWS = {1: 100, 2: 50, 3: 20, 4: 10}  # By the number of qubits. The paper has 200.
+DRAWS = {1: 100, 2: 40, 3: 15, 4: 8}  # By the number of qubits. The paper has 200.
 REPEATS = 2  # The paper has 15.
 SHOTS = 10 ** np.arange(1, 6)
 COLOURS = {"1-local": "C3", "2-local": "C2", "3-local": "C1", "global": "C0"}

@@ -31,7 +31,7 @@ def performance(observables, state, family, duals):
         duals=duals,
         unit_trace=False,
         hedge=1e-3,
-        starts=4,
+        starts=3,
         seed=1,
     ).performance
 
