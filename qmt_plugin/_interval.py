@@ -1,11 +1,13 @@
 """Confidence intervals from bootstrap samples."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
 
 
@@ -30,12 +32,29 @@ class Interval:
     def __getitem__(self, index: Any) -> "Interval":
         return Interval(self.value[index], self.low[index], self.high[index], self.confidence)
 
-    def __str__(self) -> str:
+    def __iter__(self) -> Iterator["Interval"]:
+        if not np.ndim(self.value):
+            raise TypeError("An Interval cannot be unpacked; use its .value, .low and .high.")
+        return (self[index] for index in range(len(self.value)))
+
+    def __format__(self, spec: str) -> str:
         if np.ndim(self.value):
             return repr(self)
-        width = abs(self.high - self.low)
-        digits = int(np.clip(1 - np.floor(np.log10(width)), 0, 15)) if width > 0 else 4
-        return f"{self.value:.{digits}f} [{self.low:.{digits}f}, {self.high:.{digits}f}]"
+        if not spec:
+            width = abs(self.high - self.low)
+            spec = f".{max(0, 1 - int(np.floor(np.log10(width)))) if width > 1e-12 else 4}f"
+        return f"{self.value:{spec}} [{self.low:{spec}}, {self.high:{spec}}]"
+
+    def __str__(self) -> str:
+        return format(self)
+
+
+def finite_value(returned: object) -> NDArray[Any]:
+    """Return what a user's function gave, if an interval can be made of it."""
+    value = np.asarray(returned)
+    if value.dtype.kind not in "iufc" or not np.isfinite(value).all():
+        raise InputError(f"The function returned {value!r}; it must return finite numbers.")
+    return value
 
 
 def normal_interval(estimate: Any, errors: NDArray[Any], confidence: float) -> Interval:

@@ -12,7 +12,12 @@ from qmt_plugin.experiments._subject import Subject
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes import pauli
 from qmt_plugin.probes._probe_set import ProbeSet
-from qmt_plugin.tomography._adaptive import FAMILIES, aligned_probes, per_effect_fit
+from qmt_plugin.tomography._adaptive import (
+    FAMILIES,
+    aligned_probes,
+    per_effect_fit,
+    require_alignable,
+)
 from qmt_plugin.tomography._data import TomographyData, pooled
 from qmt_plugin.tomography._estimators import two_stage
 from qmt_plugin.tomography._reconstruct import reconstruct
@@ -89,6 +94,8 @@ class AdaptiveTomography:
         # A detector that takes states shows its number of outcomes only in the first step.
         outcomes = self._subject.known_outcomes(backend) or 2
         _require_enough(total - budget, outcomes * len(self._template), "second")
+        require_alignable(outcomes, self._template)
+        self._subject.require_entangling(backend)
         first = self._spend(backend, probes, budget, "first", rng)
 
         aligned = aligned_probes(reconstruct(first, "mle").povm, self._template)
@@ -96,10 +103,11 @@ class AdaptiveTomography:
         data = pooled([first, second], adapted_from=len(probes))
         ideal = self._subject.ideal(data)
         if method == "mle":
-            return reconstruct(data, method, ideal=ideal)
+            return self._subject.placed(reconstruct(data, method, ideal=ideal))
         raw = per_effect_fit(second)
         povm = POVM._trusted(two_stage(raw), data.outcome_labels)
-        return TomographyResult(povm=povm, raw=raw, data=data, ideal=ideal, method=method)
+        result = TomographyResult(povm=povm, raw=raw, data=data, ideal=ideal, method=method)
+        return self._subject.placed(result)
 
     def _preparable(self, targets: ProbeSet) -> ProbeSet:
         if self._approximate is None:

@@ -119,7 +119,7 @@ class MeasurementTomography:
         taken = self._subject.collect(backend, self._probes, allocation, rng)
         labels = taken.outcome_labels
         data = TomographyData(self._probes, taken.counts, outcome_labels=labels, sampling=sampling)
-        return reconstruct(data, method, ideal=self._subject.ideal(data))
+        return self._subject.placed(reconstruct(data, method, ideal=self._subject.ideal(data)))
 
     def analyze(self, counts: object, method: str = "pls") -> TomographyResult:
         """Reconstruct the POVM from the results of running ``circuits()`` yourself.
@@ -135,7 +135,7 @@ class MeasurementTomography:
         table = read_results(counts, self._probes.labels, self._subject.measurement)
         data = TomographyData(self._probes, table)
         self._subject.require_outcomes(data.counts.shape[1])
-        return reconstruct(data, method, ideal=self._subject.ideal(data))
+        return self._subject.placed(reconstruct(data, method, ideal=self._subject.ideal(data)))
 
     def _allocate(self, shots: ArrayLike, sampling: str, rng: np.random.Generator) -> IntArray:
         size = len(self._probes)

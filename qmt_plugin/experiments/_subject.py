@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
@@ -12,15 +13,20 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray
 from qmt_plugin.backends._counts import circuit_counts, detector_counts, takes_states
 from qmt_plugin.backends._detector import SimulatedDetector
-from qmt_plugin.backends._program import Qubit, read_qubits
+from qmt_plugin.backends._dispatch import runner_for
+from qmt_plugin.backends._program import Program, Qubit, read_qubits
 from qmt_plugin.operators._povm import POVM
+from qmt_plugin.probes._families import haar
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import TomographyData
+from qmt_plugin.tomography._result import TomographyResult
 
 if TYPE_CHECKING:
     from qmt_plugin.backends._measurement import Measurement
 
 logger = logging.getLogger(__name__)
+
+Result = TypeVar("Result", bound=TomographyResult)
 
 TOO_LARGE = "Characterise fewer qubits at a time."
 
@@ -111,6 +117,19 @@ class Subject:
             counts = circuit_counts(backend, self.qubits, self.measurement, probes, shots, rng)
         labels = backend.povm.labels if isinstance(backend, SimulatedDetector) else None
         return TomographyData(probes, counts, outcome_labels=labels)
+
+    def require_entangling(self, backend: object) -> None:
+        """Refuse, before any shot is spent, a backend that cannot prepare entangled probes."""
+        if not takes_states(backend):
+            from qmt_plugin.backends._preparation import preparations
+
+            generic = preparations(haar(self.dim, 1, seed=0))
+            runner_for(backend, Program(self.qubits, generic, self.measurement))
+
+    def placed(self, result: Result) -> Result:
+        """Return the result with the physical qubits that its POVM acts on."""
+        inputs = () if self._measurement is None else self._measurement.inputs
+        return replace(result, physical_qubits=tuple(self.qubits[index] for index in inputs))
 
     def require_outcomes(self, num_outcomes: int) -> None:
         """Refuse counts that the circuit cannot have given."""

@@ -5,7 +5,7 @@ import numpy as np
 from qmt_plugin._checks import require_room
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
-from qmt_plugin.operators._distances import require_same_shape
+from qmt_plugin.operators._distances import paired_effects
 from qmt_plugin.operators._pauli import pauli_frame
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
@@ -18,10 +18,10 @@ def measurement_channel(noisy: POVM | ProductPOVM, ideal: POVM | ProductPOVM) ->
     as in Qiskit's ``PTM``. The ideal effects are not normalised, so the channel preserves the
     trace only if each has trace 1.
     """
-    noisy, ideal = dense(noisy, "noisy"), dense(ideal, "ideal")
-    require_same_shape(noisy.effects, ideal.effects)
+    noisy = dense(noisy, "noisy")
+    real, meant = paired_effects(noisy, dense(ideal, "ideal"))
     if noisy.num_qubits is None:
         raise InputError(f"Dimension {noisy.dim} is not made of qubits, so it has no Pauli basis.")
     require_room((noisy.dim**2, noisy.dim**2 // 2), "The transfer matrix", "Use fewer qubits.")
     paulis = pauli_frame(noisy.dim)
-    return np.matmul(paulis.overlaps(ideal.effects) / noisy.dim, paulis.overlaps(noisy.effects).T)
+    return np.matmul(paulis.overlaps(meant) / noisy.dim, paulis.overlaps(real).T)

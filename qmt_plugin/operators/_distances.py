@@ -20,6 +20,7 @@ Effects: TypeAlias = POVM | ProductPOVM | ArrayLike
 def distance(first: Effects, second: Effects, kind: str = "operational") -> float:
     """Return a distance between two POVMs, or two stacks of Hermitian matrices.
 
+    Outcomes are matched by label if two POVMs have the same ones, and otherwise by position.
     With ``Δ_j`` the differences of the effects, and ``s_j = ‖Δ_j‖_F² + tr(Δ_j)²``:
 
     - ``"operational"``: ``max_x ‖Σ_{j∈x} Δ_j‖`` over subsets of outcomes. For POVMs, this is the
@@ -64,10 +65,18 @@ def require_same_shape(first: ComplexArray, second: ComplexArray) -> None:
         )
 
 
+def paired_effects(first: Effects, second: Effects) -> tuple[ComplexArray, ComplexArray]:
+    """Return both stacks of effects, matched by label if two POVMs name the same outcomes."""
+    if isinstance(first, POVM | ProductPOVM) and isinstance(second, POVM | ProductPOVM):
+        first = dense(first)
+        second = dense(second)._ordered_as(first.labels)
+    pair = effects_of(first, "first"), effects_of(second, "second")
+    require_same_shape(*pair)
+    return pair
+
+
 def _differences(first: Effects, second: Effects) -> ComplexArray:
-    minuend, subtrahend = effects_of(first, "first"), effects_of(second, "second")
-    require_same_shape(minuend, subtrahend)
-    return minuend - subtrahend
+    return np.subtract(*paired_effects(first, second))
 
 
 def _operational(deltas: ComplexArray) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from qmt_plugin._checks import one_of
 from qmt_plugin._types import ComplexArray, RealArray
-from qmt_plugin.operators._distances import require_same_shape
+from qmt_plugin.operators._distances import paired_effects, require_same_shape
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import from_spectrum, traces
 from qmt_plugin.operators._povm import POVM
@@ -27,8 +27,7 @@ def effect_fidelities(
             term is 1 for two zero effects, and 0 if just one is zero.
     """
     one_of(kind, "kind", ("full", "normalised"))
-    left, right = dense(first, "first").effects, dense(second, "second").effects
-    require_same_shape(left, right)
+    left, right = paired_effects(dense(first, "first"), dense(second, "second"))
     overlaps = np.linalg.svd(_roots(left) @ _roots(right), compute_uv=False).sum(axis=1) ** 2
     sizes = np.array([traces(left), traces(right)])
     dead = sizes < _ROUNDING

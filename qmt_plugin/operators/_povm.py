@@ -95,6 +95,12 @@ class POVM:
         """Return ``A[outcome, prepared]`` for the computational basis states."""
         return np.einsum("jkk->jk", self._effects).real.copy()
 
+    def _ordered_as(self, labels: tuple[str, ...]) -> "POVM":
+        """Return this POVM in the order of ``labels``, if those name the same outcomes."""
+        if labels == self._labels or set(labels) != set(self._labels):
+            return self
+        return POVM._trusted(self._effects[[*map(self._labels.index, labels)]], labels)
+
     def __len__(self) -> int:
         return self.num_outcomes
 

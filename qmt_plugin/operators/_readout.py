@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from qmt_plugin._errors import SolverError
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.operators._pauli import PAULI_MATRICES
@@ -49,7 +48,7 @@ def coherent_part(effects: ComplexArray) -> ComplexArray:
 def crosstalk_part(effects: ComplexArray) -> ComplexArray:
     """Return the effects minus the product of one-qubit measurements nearest in Frobenius norm.
 
-    The search improves one qubit at a time, starting from the marginals. Factors are complete, but
+    The local search improves one qubit at a time, from the marginals. Factors are complete, but
     are not held positive, so that an unphysical estimate is not charged for being so.
     """
     width = len(effects).bit_length() - 1
@@ -57,14 +56,16 @@ def crosstalk_part(effects: ComplexArray) -> ComplexArray:
     by_qubit = [axis * width + width - 1 - qubit for qubit in range(width) for axis in range(3)]
     table = effects.reshape([2] * 3 * width).transpose(by_qubit).reshape([8] * width)
     unfolded = [np.moveaxis(table, qubit, 0).reshape(8, -1) for qubit in range(width)]
+    least = np.inf
     for _ in range(_MAX_SWEEPS):
-        before = np.array(factors)
         for qubit in range(width):
             others = np.ones(1, dtype=complex)
             for factor in factors[:qubit] + factors[qubit + 1 :]:
                 others = np.outer(others, factor).ravel()
             pair = (unfolded[qubit] @ others.conj() / np.vdot(others, others)).reshape(2, 2, 2)
             factors[qubit] = (pair + (np.eye(2) - pair.sum(axis=0)) / 2).ravel()
-        if np.abs(factors - before).max() < 1e-9:
-            return effects - tensor([factor.reshape(2, 2, 2) for factor in factors])
-    raise SolverError("No nearest product was found: the detector is far from any product.")
+        # Far from any product the factors can drift for ever, but the distance settles.
+        previous, least = least, float(np.linalg.norm(unfolded[-1] - np.outer(factors[-1], others)))
+        if previous - least <= 1e-6 * least + 1e-14:
+            break
+    return effects - tensor([factor.reshape(2, 2, 2) for factor in factors])

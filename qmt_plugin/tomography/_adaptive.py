@@ -16,14 +16,19 @@ from qmt_plugin.tomography._least_squares import fixed_shot_fit
 FAMILIES: dict[str, Callable[[int], ProbeSet]] = {"gpb": gpb, "sic": sic, "mub": mub}
 
 
+def require_alignable(outcomes: int, template: ProbeSet) -> None:
+    """Refuse a second step whose probes would not fit in memory."""
+    shape = (outcomes, len(template), template.dim, template.dim)
+    require_room(shape, "The second step's probes", "Use MeasurementTomography at this size.")
+
+
 def aligned_probes(povm: POVM, template: ProbeSet) -> ProbeSet:
     """Return one rotated copy of the template per effect (Eq. 28), in the order of the outcomes.
 
     The template's first state goes to the eigenvector with the least eigenvalue, because an error
     there costs the most fidelity. If that state is ``|0>``, each ``|k>`` goes to an eigenvector.
     """
-    shape = (povm.num_outcomes, len(template), povm.dim, povm.dim)
-    require_room(shape, "The second step's probes", "Use MeasurementTomography at this size.")
+    require_alignable(povm.num_outcomes, template)
     kets = template.kets
     start = np.linalg.qr(np.column_stack([kets[0], np.eye(povm.dim)[:, 1:]]))[0]
     rotations = np.linalg.eigh(povm.effects)[1] @ dagger(start)

@@ -15,7 +15,7 @@ from qmt_plugin.tomography._estimators import hedged_probabilities, maximum_like
 # Weighting needs one dense normal matrix per effect. This allows five qubits.
 _MAX_WEIGHTING_WORK = 3e11
 # As in the Agresti-Coull interval: an outcome that was never seen still gets an error bar.
-_PSEUDO_COUNTS = 4
+_PSEUDO_COUNTS_PER_OUTCOME = 2
 
 
 class Anchor:
@@ -33,7 +33,8 @@ class Anchor:
         affordable = outcomes * size * unknowns**2 <= _MAX_WEIGHTING_WORK
         if affordable:
             physical = maximum_likelihood(data, physical)[0]
-        self._model = hedged_probabilities(data, physical, _PSEUDO_COUNTS)
+        doubt = min(_PSEUDO_COUNTS_PER_OUTCOME * outcomes, max(4.0, data.shots.mean() / 8))
+        self._model = hedged_probabilities(data, physical, doubt)
         self._covariances = None
         # With as many probes as unknowns, all weights give the same fit.
         if affordable and size > unknowns:

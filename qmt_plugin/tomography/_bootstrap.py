@@ -1,15 +1,16 @@
 """Confidence intervals for functions of a POVM."""
 
+import warnings
 from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qmt_plugin._checks import fraction, generator, require_room, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._interval import Interval, normal_interval, size_interval
+from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._interval import Interval, finite_value, normal_interval, size_interval
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._types import ComplexArray, RealArray, Seed
 from qmt_plugin.operators._linalg import spectral_norms
@@ -24,6 +25,7 @@ _CANDIDATE_SIZES = 11
 # Set by simulation, so that exact ties and clear winners are both covered.
 _GAP_SCALES = (0.65, 1.8)
 _MAX_MIXING = 0.05
+_KINK_SAMPLES = 5
 
 
 class Bootstrap:
@@ -46,11 +48,26 @@ class Bootstrap:
 
     def smooth(self, function: Callable[[POVM], ArrayLike], labels: tuple[str, ...]) -> Interval:
         """Return the interval of a user's function, which only ever sees physical POVMs."""
-        evaluate = partial(_checked_value, function, labels)
+
+        def evaluate(effects: ComplexArray) -> NDArray[Any]:
+            return finite_value(function(POVM._trusted(effects.copy(), labels)))
+
         world = nearest_effects(self._effects, trace_weight=0.0)
         estimate, truth = _continued(evaluate, self._effects), evaluate(world)
         errors = self._over_samples(lambda noise: _continued(evaluate, world + noise)) - truth
-        return normal_interval(estimate - errors.mean(axis=0), errors, self._confidence)
+        interval = normal_interval(estimate - errors.mean(axis=0), errors, self._confidence)
+        # A smooth function continues alike from any depth. A fidelity at the boundary does not.
+        nearby = world + self._noise[0][:_KINK_SAMPLES]
+        gaps = [_continued(evaluate, x) - _continued(evaluate, x, _MAX_MIXING / 50) for x in nearby]
+        kink = np.sqrt(np.mean(np.abs(gaps) ** 2, axis=0))
+        if (kink > errors.std(axis=0) / 2 + 1e-9 * np.abs(estimate)).any():
+            warnings.warn(
+                "The function is not smooth at the edge of the physical set, where this POVM lies. "
+                "Its interval is widened, and is only a rough guide.",
+                QMTWarning,
+                stacklevel=3,
+            )
+        return replace(interval, low=interval.low - kink, high=interval.high + kink)
 
     def size(
         self, deviation: Quantity, norm: Callable[[NDArray[Any]], Any], *, ties: bool = False
@@ -93,16 +110,9 @@ class Bootstrap:
         return np.concatenate(parts)
 
 
-def _checked_value(
-    function: Callable[[POVM], ArrayLike], labels: tuple[str, ...], effects: ComplexArray
+def _continued(
+    evaluate: Quantity, matrices: ComplexArray, max_mixing: float = _MAX_MIXING
 ) -> NDArray[Any]:
-    value = np.asarray(function(POVM._trusted(effects.copy(), labels)))
-    if value.dtype.kind not in "iufc" or not np.isfinite(value).all():
-        raise InputError(f"The function returned {value!r}; it must return finite numbers.")
-    return value
-
-
-def _continued(evaluate: Quantity, matrices: ComplexArray) -> NDArray[Any]:
     """Continue a function of POVMs in a straight line to matrices outside the physical set."""
     if np.linalg.eigvalsh(matrices).min() >= 0:
         return evaluate(matrices)
@@ -110,7 +120,7 @@ def _continued(evaluate: Quantity, matrices: ComplexArray) -> NDArray[Any]:
     outward = matrices - nearest
     # Mixing in a blind detector makes room for a step in the outward direction.
     needed = len(matrices) * max(float(spectral_norms(outward).max()), 1e-12)
-    mixing = min(needed, _MAX_MIXING)
+    mixing = min(needed, max_mixing)
     inner = (1 - mixing) * nearest + mixing * np.eye(matrices.shape[1]) / len(matrices)
     step = mixing / needed
     return evaluate(nearest) + (evaluate(inner + step * outward) - evaluate(inner)) / step

@@ -1,6 +1,7 @@
 """Counts, with the probes that gave them."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -123,6 +124,10 @@ class TomographyData:
     def _frequencies(self) -> RealArray:
         """Return each probe's share of every outcome, or zeros where it has no shots."""
         return self._counts / np.maximum(self._shots, 1)[:, None]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # NumPy drops the read-only flag in a pickle, and results cache what they compute from this.
+        vars(self).update(state, _counts=frozen(state["_counts"]), _shots=frozen(state["_shots"]))
 
     def __repr__(self) -> str:
         probes, outcomes = self._counts.shape

@@ -22,6 +22,8 @@ def describe(result: "TomographyResult") -> Summary:
     """Return the figures that a physicist looks at first."""
     povm, bound = result.povm, result.error_bound(0.95)
     system = counted(povm.num_qubits, "qubit") if povm.num_qubits else f"dimension {povm.dim}"
+    if result.physical_qubits:
+        system += f" {list(result.physical_qubits)}"
     facts = [
         ("Data", _data_line(result.data)),
         ("Method", _method_line(result)),
@@ -30,7 +32,7 @@ def describe(result: "TomographyResult") -> Summary:
     if result.ideal is not None:
         lower, upper = operational_interval(povm, result.ideal)
         span = f"{upper:.4f}" if upper - lower < 1e-9 else f"{lower:.4f} to {upper:.4f}"
-        facts.append(("Distance to ideal", f"{span} (operational)"))
+        facts.append(("Distance to ideal", f"{span} (operational), which shot noise inflates"))
     if (fidelity := result.assignment_fidelity) is not None:
         basis = "computational" if result.ideal is None else "ideal"
         facts.append(("Assignment fidelity", f"{fidelity:.4f} in the {basis} basis"))

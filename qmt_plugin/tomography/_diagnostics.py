@@ -28,12 +28,14 @@ class Diagnostics(Summarised):
     A qubit's own figures average over the states of the other qubits.
 
     Attributes:
+        qubits: The physical qubit of each row if that is known, and otherwise its position.
         assignment_errors: ``P(1|0)`` and ``P(0|1)``, of shape ``(qubits, 2)``.
         tilts: The angle in radians between each qubit's measurement axis and the ideal one.
         coherent_part: The Frobenius distance to the POVM without its off-diagonal entries.
         crosstalk: The Frobenius distance to the nearest product of one-qubit measurements.
     """
 
+    qubits: tuple[int | str, ...]
     assignment_errors: Interval
     tilts: Interval
     coherent_part: Interval
@@ -42,8 +44,7 @@ class Diagnostics(Summarised):
     def _summary(self) -> Summary:
         facts = [("Coherent part", str(self.coherent_part)), ("Crosstalk", str(self.crosstalk))]
         columns = (self.assignment_errors[:, 0], self.assignment_errors[:, 1], self.tilts)
-        qubits = range(len(self.tilts.value))
-        rows = [[str(qubit), *(str(column[qubit]) for column in columns)] for qubit in qubits]
+        rows = [list(map(str, row)) for row in zip(self.qubits, *columns, strict=True)]
         return Summary(
             f"Readout diagnostics, with {100 * self.tilts.confidence:g}% intervals",
             facts,
@@ -71,7 +72,9 @@ def readout_basis(povm: POVM, ideal: POVM | None) -> ComplexArray:
     return basis
 
 
-def diagnose(bootstrap: Bootstrap, basis: ComplexArray) -> Diagnostics:
+def diagnose(
+    bootstrap: Bootstrap, basis: ComplexArray, names: tuple[int | str, ...]
+) -> Diagnostics:
     """Return the diagnostics in the basis that the readout is meant to measure."""
     qubits = range(len(basis).bit_length() - 1)
 
@@ -82,14 +85,23 @@ def diagnose(bootstrap: Bootstrap, basis: ComplexArray) -> Diagnostics:
         pairs = map(partial(marginal_effects, turned(effects)), qubits)
         return np.stack([flip_probabilities(pair) for pair in pairs], axis=-2)
 
-    def tilt(qubit: int, effects: ComplexArray) -> RealArray:
-        return tilt_vector(marginal_effects(turned(effects), qubit))
+    errors = clipped(bootstrap.linear(flips), 0, 1)
 
-    tilts = [bootstrap.size(partial(tilt, qubit), np.linalg.norm) for qubit in qubits]
-    value, low, high = np.minimum([[t.value, t.low, t.high] for t in tilts], np.pi).T
+    def tilt(qubit: int) -> list[float]:
+        # The tilt's direction is singular opposite the axis, so an inverted one is read from there.
+        inverted = errors.value[qubit].sum() > 1
+        order = [1, 0] if inverted else [0, 1]
+        found = bootstrap.size(
+            lambda e: tilt_vector(marginal_effects(turned(e), qubit)[order]), np.linalg.norm
+        )
+        value, low, high = np.minimum([found.value, found.low, found.high], np.pi)
+        return [np.pi - value, np.pi - high, np.pi - low] if inverted else [value, low, high]
+
+    value, low, high = np.array([tilt(qubit) for qubit in qubits]).T
     return Diagnostics(
-        assignment_errors=clipped(bootstrap.linear(flips), 0, 1),
-        tilts=Interval(value, low, high, tilts[0].confidence),
+        qubits=names or tuple(qubits),
+        assignment_errors=errors,
+        tilts=Interval(value, low, high, errors.confidence),
         coherent_part=bootstrap.size(lambda e: coherent_part(turned(e)), np.linalg.norm),
         crosstalk=bootstrap.size(crosstalk_part, np.linalg.norm),
     )

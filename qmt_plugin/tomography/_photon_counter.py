@@ -1,8 +1,9 @@
 """Tomography of detectors that ignore the phase of light, from coherent probes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,12 +11,15 @@ from numpy.typing import ArrayLike, NDArray
 from qmt_plugin._checks import (
     complex_array,
     distinct_labels,
+    fraction,
     frozen,
     generator,
     require_room,
     whole_number,
 )
 from qmt_plugin._errors import InputError
+from qmt_plugin._interval import Interval, clipped, finite_value, normal_interval
+from qmt_plugin._parallel import run_tasks
 from qmt_plugin._progress import progress
 from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._types import IntArray, RealArray, Seed
@@ -119,10 +123,40 @@ class PhotonCounterResult(Summarised):
         effects = self._diagonals[:, :dim, None] * np.eye(dim)
         return POVM._trusted(effects.astype(complex), self._labels)
 
-    def _resampled(self, rng: np.random.Generator) -> "PhotonCounterResult":
+    def interval(
+        self,
+        function: Callable[[RealArray], ArrayLike] | None = None,
+        confidence: float = 0.95,
+        *,
+        samples: int = 100,
+        seed: Seed = None,
+    ) -> Interval:
+        """Return a bootstrap interval for ``diagonals``, or for a function of them.
+
+        It shows the shot noise of the smoothed fit. The smoothing's own bias, which grows with
+        ``resolution``, and errors in the intensities are not in it.
+
+        Args:
+            function: Takes an array like ``diagonals``, and returns a number or an array.
+            confidence: The probability for each entry.
+            samples: The number of refits, which ``joblib.parallel_config`` can spread.
+            seed: An integer or a NumPy generator.
+        """
+        confidence = fraction(confidence, "confidence")
+        streams = generator(seed).spawn(whole_number(samples, "samples", minimum=20))
+
+        def quantity(diagonals: RealArray) -> NDArray[Any]:
+            return finite_value(diagonals if function is None else function(diagonals))
+
+        estimate = quantity(self._diagonals)
+        refits = run_tasks(lambda rng: quantity(self._resampled(rng)), streams, "Bootstrap")
+        interval = normal_interval(estimate, np.array(refits) - estimate, confidence)
+        return clipped(interval, 0, 1) if function is None else interval
+
+    def _resampled(self, rng: np.random.Generator) -> RealArray:
         """Refit counts that are drawn from the observed frequencies, at the same smoothing."""
         counts = rng.multinomial(self._model.shots, self._frequencies)
-        return PhotonCounterResult(self._model, counts, self._smoothing, self._labels)
+        return PhotonCounterResult(self._model, counts, self._smoothing, self._labels).diagonals
 
     def _summary(self) -> Summary:
         shots = self._model.shots[self._model.shots > 0]

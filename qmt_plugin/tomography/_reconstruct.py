@@ -71,4 +71,4 @@ def checked_ideal(ideal: POVM | ProductPOVM | None, data: TomographyData) -> POV
             f"ideal has {povm.num_outcomes} outcomes in dimension {povm.dim}, but the data have "
             f"{shape[0]} in dimension {shape[1]}."
         )
-    return povm
+    return None if povm is None else povm._ordered_as(data.outcome_labels)

@@ -13,9 +13,10 @@ from qmt_plugin._interval import Interval, clipped
 from qmt_plugin._summary import Summarised, Summary
 from qmt_plugin._types import ComplexArray, RealArray, Seed
 from qmt_plugin.operators._channel import measurement_channel
-from qmt_plugin.operators._distances import NORMS, distance, require_same_shape
+from qmt_plugin.operators._distances import NORMS, distance, paired_effects
 from qmt_plugin.operators._linalg import TOLERANCE, inner, projectors, traces
 from qmt_plugin.operators._operational import largest_partial_sum
+from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
 from qmt_plugin.tomography._anchor import Anchor
@@ -45,6 +46,7 @@ class TomographyResult(Summarised):
         method: The estimator that gave ``povm``.
         optimality_gap: For ``"mle"``, the most by which any POVM's log-likelihood is higher. For
             ``"wls"``, the same for ``-χ² / 2``. Otherwise ``None``.
+        physical_qubits: The device's qubit behind each qubit of the POVM, if that is known.
     """
 
     povm: POVM
@@ -53,6 +55,7 @@ class TomographyResult(Summarised):
     ideal: POVM | None
     method: str
     optimality_gap: float | None = None
+    physical_qubits: tuple[int | str, ...] = ()
 
     def error_bound(self, confidence: float = 0.95, *, bound: str = "fixed-shot") -> float:
         """Return a distance within which the true POVM lies, with at least this probability.
@@ -119,11 +122,11 @@ class TomographyResult(Summarised):
             one_of(quantity, "quantity, unless it is a function,", (*_LINEAR, *NORMS))
         if isinstance(quantity, str) and quantity in NORMS:
             target = self._ideal_for("A distance") if reference is None else reference
-            effects = dense(target, "reference").effects
-            require_same_shape(self.povm.effects, effects)
+            _, effects = paired_effects(self.povm, dense(target, "reference"))
             bootstrap = Bootstrap(self._anchor, confidence, samples, seed)
             ties = quantity in ("operational", "spectral")
-            return bootstrap.size(lambda estimate: estimate - effects, NORMS[quantity], ties=ties)
+            found = bootstrap.size(lambda estimate: estimate - effects, NORMS[quantity], ties=ties)
+            return clipped(found, 0, 1) if quantity == "operational" else found
         if reference is not None:
             raise InputError("reference is only for distances. Leave it out.")
         bootstrap = Bootstrap(self._anchor, confidence, samples, seed)
@@ -140,7 +143,9 @@ class TomographyResult(Summarised):
         This is for a readout with one bit per qubit. The arguments are those of ``interval``.
         """
         basis = readout_basis(self.povm, self.ideal)
-        return diagnose(Bootstrap(self._anchor, confidence, samples, seed), basis)
+        return diagnose(
+            Bootstrap(self._anchor, confidence, samples, seed), basis, self.physical_qubits
+        )
 
     def channel(self) -> RealArray:
         """Return the half-sided noisy channel, as in ``qmt.measurement_channel``."""
@@ -150,11 +155,12 @@ class TomographyResult(Summarised):
     def assignment_fidelity(self) -> float | None:
         """The mean probability of the right outcome on the states of the ideal basis.
 
-        Without an ideal, that is the computational basis. ``None`` for what is no basis
-        measurement. It is taken from least squares, because a physical fit biases it downwards.
+        Without an ideal, that is the computational basis, if the outcomes are numbers. ``None`` for
+        any other measurement. It is taken from least squares: a physical fit biases it downwards.
         """
         dim = self.povm.dim
-        if self.povm.num_outcomes != dim:
+        numbered = self.povm.labels in (default_labels(dim), tuple(map(str, range(dim))))
+        if self.povm.num_outcomes != dim or (self.ideal is None and not numbered):
             return None
         basis = projectors(np.eye(dim, dtype=complex)) if self.ideal is None else self.ideal.effects
         if np.abs(traces(basis) - 1).max() > TOLERANCE or inner(basis, basis) < dim - TOLERANCE:

@@ -130,3 +130,12 @@ def test_bad_requests_are_refused_before_any_shot():
         qmt.AdaptiveTomography([0], dim=2)
     with pytest.raises(qmt.InputError, match="has no circuits"):
         qmt.AdaptiveTomography(dim=2).run(AerSimulator(), total_shots=1000)
+
+
+def test_uncoupled_qubits_are_refused_before_the_first_step(caplog):
+    from qiskit.providers.fake_provider import GenericBackendV2
+
+    backend = GenericBackendV2(3, coupling_map=[[0, 1], [1, 2]], seed=1)
+    with caplog.at_level("INFO", "qmt_plugin"), pytest.raises(qmt.InputError, match="couples"):
+        qmt.AdaptiveTomography([0, 2]).run(backend, total_shots=7200)
+    assert "Job" not in caplog.text

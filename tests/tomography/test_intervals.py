@@ -107,7 +107,8 @@ def test_diagnostics_are_covered():
     coherent = qmt.distance(povm, diagonal, "frobenius")
     assert exact.coherent_part.value == pytest.approx(coherent, abs=1e-5)
     reports = [result.diagnostics(samples=50, seed=k) for k, result in results(povm, 400)]
-    for name, truth in vars(exact).items():
+    for name in ("assignment_errors", "tilts", "coherent_part", "crosstalk"):
+        truth = getattr(exact, name)
         rate = np.mean([covers(getattr(report, name), truth.value) for report in reports])
         assert 0.92 <= rate <= 0.98, name
 
@@ -130,6 +131,32 @@ def test_an_error_that_was_never_seen_still_has_an_upper_limit():
     error = qmt.reconstruct(data).interval("assignment", seed=1)[1, 0]
     assert error.low == 0
     assert 0.002 < error.high < 0.005
+
+
+def test_rare_outcomes_among_many_are_not_overstated():
+    rates = np.full((16, 2), 0.002)
+    rates[0, 0] = rates[1, 1] = 1 - 15 * 0.002
+    povm = qmt.POVM([np.diag(row) for row in rates])
+    runs = results(povm, 40)
+    hits = [covers(r.interval("assignment", samples=50, seed=seed), rates) for seed, r in runs]
+    assert np.mean(hits) >= 0.92
+
+
+def test_a_fidelity_at_the_boundary_is_widened_with_a_warning():
+    ideal = qmt.povms.computational(2)
+    _, result = next(results(ideal, 1))
+    with pytest.warns(qmt.QMTWarning, match="not smooth"):
+        interval = result.interval(lambda povm: qmt.fidelity(povm, ideal), samples=30, seed=1)
+    assert covers(interval, 1)
+
+
+def test_inverted_and_swapped_readouts_are_diagnosed():
+    detector = qmt.SimulatedDetector(qubit(0.98, 0.97, 0.2, 1.0))
+    report = qmt.MeasurementTomography([5]).run(detector, shots=10**6, seed=1).diagnostics(seed=1)
+    assert report.qubits == (5,)
+    assert f"{report.tilts[0]:.2f}" == "2.94 [2.94, 2.94]"
+    _, swapped = next(results(qmt.POVM(qmt.povms.computational(2).effects[[0, 2, 1, 3]]), 1))
+    assert swapped.diagnostics(samples=50, seed=1).crosstalk.low > 1
 
 
 def test_workers_give_the_serial_result():

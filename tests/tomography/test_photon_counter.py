@@ -82,7 +82,7 @@ def test_photon_numbers_that_no_probe_reaches_are_flagged():
     fit = reconstruct_photon_counter(means, counts, smoothing=1e-3)
     assert fit.informed[[12, 95]].all()
     assert not fit.informed[[0, 1, 50, 110]].any()
-    assert np.isfinite(fit._resampled(np.random.default_rng(1)).rms_residual)
+    assert np.isfinite(fit.interval(samples=20, seed=1).high).all()
 
 
 def test_wrong_intensities_are_noticed():
@@ -91,11 +91,14 @@ def test_wrong_intensities_are_noticed():
     assert "larger than shot noise" in str(fit)
 
 
-def test_resampling_keeps_the_pulses_and_the_smoothing(result):
-    again = result._resampled(np.random.default_rng(1))
-    assert again.smoothing == result.smoothing
-    assert (again.counts.sum(axis=1) == 100_000).all()
-    assert 0 < abs(again.diagonals - result.diagonals).max() < 0.05
+def test_intervals_match_the_scatter_of_repeated_experiments(result):
+    rng, chances = np.random.default_rng(2), result.probabilities(MEANS)
+    chances /= chances.sum(axis=1, keepdims=True)
+    tables = rng.multinomial(100_000, chances, (60, len(MEANS)))
+    fits = [reconstruct_photon_counter(MEANS, t, smoothing=result.smoothing) for t in tables]
+    interval = result.interval(lambda diagonals: diagonals[1, 1], samples=60, seed=1)
+    scatter = np.std([fit.diagonals[1, 1] for fit in fits])
+    assert (interval.high - interval.low) / 4 == pytest.approx(scatter, rel=0.3)
 
 
 def test_an_unfinished_solve_gives_no_result(monkeypatch):

@@ -44,3 +44,14 @@ def test_missing_or_wrong_ideal_is_named():
         qmt.reconstruct(DATA).channel()
     with pytest.raises(qmt.InputError, match="ideal has 4 outcomes in dimension 2"):
         qmt.reconstruct(DATA, ideal=qmt.povms.sic())
+
+
+def test_named_outcomes_are_matched_by_name():
+    counts = sampled(qmt.povms.computational(1), qmt.probes.pauli(1), 10**5, seed=1).counts
+    data = qmt.TomographyData(qmt.probes.pauli(1), counts[:, ::-1], outcome_labels="eg")
+    ideal = qmt.POVM(qmt.povms.computational(1).effects, "ge")
+    result = qmt.reconstruct(data, ideal=ideal)
+    assert result.assignment_fidelity > 0.99
+    assert qmt.distance(result.povm, ideal) < 0.01
+    assert qmt.effect_fidelities(result.povm, ideal).min() > 0.99
+    assert qmt.reconstruct(data).assignment_fidelity is None
