@@ -21,6 +21,17 @@ def sdk_of(backend: object) -> str | None:
     return "qibo" if is_instance(backend, "qibo.backends.abstract", "Backend") else None
 
 
+def circuit_sdk(backend: object) -> str:
+    """Return the SDK of a backend, and refuse one that does not run circuits."""
+    sdk = sdk_of(backend)
+    if sdk is None:
+        raise InputError(
+            f"backend is {backend!r}, which runs no circuits; give an instance of a Qiskit "
+            "BackendV2 or SamplerV2, or a Qibo backend from qibo.construct_backend."
+        )
+    return sdk
+
+
 def runner_for(backend: Any, program: Program) -> Runner:
     """Compile a program for a backend of either SDK."""
     sdk = sdk_of(backend)
@@ -39,8 +50,9 @@ def runner_for(backend: Any, program: Program) -> Runner:
 
         return QibolabRunner(backend, program)
     from qmt_plugin.backends._qibo import QiboRunner
+    from qmt_plugin.backends._qibo_dense import DenseQiboRunner, suits
 
-    return QiboRunner(backend, program)
+    return (DenseQiboRunner if suits(backend, program) else QiboRunner)(backend, program)
 
 
 def export_circuits(program: Program, sdk: str, backend: object = None) -> list[Any]:

@@ -73,7 +73,7 @@ def from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource]:
         if not flips.keys().isdisjoint(gate.qubits) or getattr(gate, "collapse", False):
             raise InputError(
                 f"The Qibo circuit measures in mid-circuit, at qubits {list(gate.qubits)}, and "
-                "Qibo leaves such outcomes out of its results. Write this measurement in Qiskit."
+                "Qibo leaves such outcomes out of its results. Write this circuit in Qiskit."
             )
         if isinstance(gate, gates.M):
             # The rotation for `basis=` is in the queue already, as a gate of its own.
@@ -96,7 +96,7 @@ def _unfused(queue: Iterable[Any]) -> Iterator[Any]:
         if isinstance(gate, gates.FusedGate):
             yield from _unfused(gate.gates)
         elif isinstance(gate, gates.SpecialGate):
-            raise InputError(f"{type(gate).__name__} cannot be part of a measurement; remove it.")
+            raise InputError(f"{type(gate).__name__} cannot run on a device; remove it.")
         else:
             yield gate
 
@@ -125,7 +125,9 @@ def _matrix(gate: Any) -> ComplexArray:
     It is read off the gate's action, because ``gate.matrix()`` treats controls differently from
     one Qibo release to the next.
     """
-    width, size = max(gate.qubits) + 1, 2 ** len(gate.qubits)
+    # On its own qubits alone, since it may sit in a circuit that is too wide to simulate.
+    gate = gate.on_qubits({qubit: place for place, qubit in enumerate(sorted(gate.qubits))})
+    width, size = len(gate.qubits), 2 ** len(gate.qubits)
     basis = np.arange(size)
     positions = sum((basis >> k & 1) << (width - 1 - q) for k, q in enumerate(gate.qubits))
     states = np.zeros((size, 2**width), dtype=np.complex128)

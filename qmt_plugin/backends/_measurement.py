@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
@@ -19,8 +19,27 @@ if TYPE_CHECKING:
 AER_NOISE = frozenset({"kraus", "qerror_loc", "quantum_channel", "roerror", "superop"})
 
 
+class Block:
+    """A part that all rows of a program share."""
+
+    # What error messages call it.
+    noun: ClassVar[str]
+    body: QuantumCircuit
+    source: "QiboSource | None"
+
+    @property
+    def has_aer_noise(self) -> bool:
+        """Whether the circuit holds noise instructions that only Aer understands."""
+        return not AER_NOISE.isdisjoint(operation_names(self.body))
+
+    @property
+    def has_qibo_noise(self) -> bool:
+        """Whether the circuit holds noise that only Qibo's simulators understand."""
+        return self.source is not None and self.source.noisy
+
+
 @dataclass(frozen=True)
-class Measurement:
+class Measurement(Block):
     """A private copy of a user's measurement.
 
     Attributes:
@@ -30,6 +49,8 @@ class Measurement:
         inputs: The qubits that receive the probe. The others are ancillas.
         source: What ``body`` cannot hold of a measurement that was written in Qibo.
     """
+
+    noun: ClassVar[str] = "The measurement"
 
     body: QuantumCircuit
     readout: dict[int, int]
@@ -51,16 +72,6 @@ class Measurement:
         """The size of each classical register, lowest clbits first."""
         return {register.name: register.size for register in self.body.cregs}
 
-    @property
-    def has_aer_noise(self) -> bool:
-        """Whether the circuit holds noise instructions that only Aer understands."""
-        return not AER_NOISE.isdisjoint(_operation_names(self.body))
-
-    @property
-    def has_qibo_noise(self) -> bool:
-        """Whether the circuit holds noise that only Qibo's simulators understand."""
-        return self.source is not None and self.source.noisy
-
 
 def read_measurement(circuit: object, ancillas: Iterable[int] = ()) -> Measurement:
     """Check and copy a Qiskit or Qibo circuit. One that measures nothing measures every qubit."""
@@ -77,7 +88,7 @@ def read_measurement(circuit: object, ancillas: Iterable[int] = ()) -> Measureme
         names = ", ".join(parameter.name for parameter in circuit.parameters)
         raise InputError(f"The measurement has unbound parameters ({names}); assign them first.")
     inputs = _input_qubits(circuit.num_qubits, ancillas)
-    body, readout = _split_readout(_with_plain_registers(_inlined(circuit)))
+    body, readout = split_readout(with_plain_registers(inlined(circuit)))
     return Measurement(body, readout, inputs, source)
 
 
@@ -95,27 +106,27 @@ def _input_qubits(num_qubits: int, ancillas: Iterable[int]) -> tuple[int, ...]:
     return tuple(qubit for qubit in range(num_qubits) if qubit not in positions)
 
 
-def _operation_names(circuit: QuantumCircuit) -> Iterator[str]:
+def operation_names(circuit: QuantumCircuit) -> Iterator[str]:
     for instruction in circuit.data:
         yield instruction.name
         if instruction.is_control_flow():
             for block in instruction.operation.blocks:
-                yield from _operation_names(block)
+                yield from operation_names(block)
 
 
-def _inlined(circuit: QuantumCircuit) -> QuantumCircuit:
+def inlined(circuit: QuantumCircuit) -> QuantumCircuit:
     """Open up sub-circuits, which can hide measurements and noise. Other gates stay as written."""
     flat = circuit.copy_empty_like()
     for instruction in circuit.data:
         operation, qubits, clbits = instruction.operation, instruction.qubits, instruction.clbits
         if isinstance(operation, ControlFlowOp):
-            flat.append(operation.replace_blocks(map(_inlined, operation.blocks)), qubits, clbits)
+            flat.append(operation.replace_blocks(map(inlined, operation.blocks)), qubits, clbits)
         elif isinstance(operation, UnitaryGate):
             # Aer ignores strides, so it misreads a matrix that is a view of another.
             matrix = np.array(operation.to_matrix(), order="C")
             flat.append(UnitaryGate(matrix, operation.label, check_input=False), qubits)
         elif _is_subcircuit(operation):
-            flat.compose(_inlined(operation.definition), qubits, clbits, inplace=True)
+            flat.compose(inlined(operation.definition), qubits, clbits, inplace=True)
         else:
             flat.append(operation, qubits, clbits)
     return flat
@@ -129,10 +140,10 @@ def _is_subcircuit(operation: Any) -> bool:
     return getattr(operation, "definition", None) is not None
 
 
-def _with_plain_registers(circuit: QuantumCircuit) -> QuantumCircuit:
+def with_plain_registers(circuit: QuantumCircuit) -> QuantumCircuit:
     """Return the circuit with registers that tile its clbits, as samplers and counts assume."""
     qubits = QuantumRegister(circuit.num_qubits, "q")
-    if "measure" not in _operation_names(circuit):
+    if "measure" not in operation_names(circuit):
         if any(instruction.clbits for instruction in circuit.data):
             raise InputError("The measurement uses clbits that it never measures into; add those.")
         plain = QuantumCircuit(qubits, ClassicalRegister(qubits.size, "c"))
@@ -155,7 +166,7 @@ def _with_plain_registers(circuit: QuantumCircuit) -> QuantumCircuit:
     return plain
 
 
-def _split_readout(circuit: QuantumCircuit) -> tuple[QuantumCircuit, dict[int, int]]:
+def split_readout(circuit: QuantumCircuit) -> tuple[QuantumCircuit, dict[int, int]]:
     """Take off each measurement after which nothing touches its qubit or its clbit."""
     readout: dict[int, int] = {}
     kept: list[Any] = []

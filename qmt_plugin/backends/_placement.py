@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 from qiskit import QuantumCircuit, QuantumRegister
@@ -14,16 +15,25 @@ from qmt_plugin.backends._measurement import Measurement
 from qmt_plugin.backends._program import Qubit
 
 
-def assemble(preparation: QuantumCircuit, measurement: Measurement) -> QuantumCircuit:
-    """Return a preparation of the input qubits, followed by the measurement."""
+def assemble(
+    preparation: QuantumCircuit,
+    prepared: Sequence[int],
+    measurement: Measurement,
+    rotations: QuantumCircuit | None = None,
+) -> QuantumCircuit:
+    """Return a preparation, then the measurement with any rotations just before its readout."""
     circuit = measurement.body.copy_empty_like()
-    circuit.compose(preparation, measurement.inputs, inplace=True)
+    for register in preparation.cregs:
+        circuit.add_register(register)
+    circuit.compose(preparation, prepared, preparation.clbits, inplace=True)
     # Without barriers, a transpiler merges the probe into the measurement, and deletes diagonal
     # gates before the readout, together with their noise.
     circuit.barrier()
-    if measurement.body.data:
-        for instruction in measurement.body.data:
-            circuit.append(instruction)
+    for instruction in measurement.body.data:
+        circuit.append(instruction)
+    if rotations is not None:
+        circuit.compose(rotations, inplace=True)
+    if measurement.body.data or rotations is not None:
         circuit.barrier()
     for clbit, qubit in measurement.readout.items():
         circuit.measure(qubit, clbit)
@@ -50,12 +60,16 @@ class Translator:
         self, target: Target, positions: Sequence[int], names: Sequence[Qubit], backend: Any = None
     ) -> None:
         self._positions, self._names = list(positions), list(names)
-        self._pairs = _coupled_pairs(target, positions)
+        self._pairs = coupled_pairs(target, positions)
+        self._target, self._backend = target, backend
+
+    @cached_property
+    def _passes(self) -> Any:
         # Higher levels drop a swap and relabel the readout, so another detector feeds the clbit.
-        self._passes = generate_preset_pass_manager(
+        return generate_preset_pass_manager(
             optimization_level=0,
-            backend=backend,
-            target=target,
+            backend=self._backend,
+            target=self._target,
             initial_layout=self._positions,
             routing_method="none",
             qubits_initially_zero=False,
@@ -64,6 +78,10 @@ class Translator:
 
     def translate(self, circuit: QuantumCircuit) -> QuantumCircuit:
         """Return the circuit on the target's qubits and in its gates."""
+        in_place = self._backend is None and self._positions == list(range(circuit.num_qubits))
+        if in_place and is_native(circuit, self._target, self._positions):
+            # Qiskit's first pass manager imports every installed plugin, which can take seconds.
+            return circuit
         try:
             translated = self._passes.run(circuit)
         except TranspilerError as error:
@@ -119,7 +137,17 @@ class Translator:
         )
 
 
-def _coupled_pairs(target: Target, positions: Sequence[int]) -> list[tuple[int, int]] | None:
+def is_native(circuit: QuantumCircuit, target: Target, positions: Sequence[int]) -> bool:
+    """Tell whether a target surely runs a circuit as it is, its qubit ``k`` at ``positions[k]``."""
+    place = dict(zip(circuit.qubits, positions, strict=True))
+    return not any(step.is_control_flow() for step in circuit.data) and all(
+        target.instruction_supported(step.name, tuple(place[qubit] for qubit in step.qubits))
+        for step in circuit.data
+        if step.name != "barrier"
+    )
+
+
+def coupled_pairs(target: Target, positions: Sequence[int]) -> list[tuple[int, int]] | None:
     """Return the pairs of circuit qubits that the device couples, or ``None`` if all are."""
     index = {position: qubit for qubit, position in enumerate(positions)}
     pairs = set()

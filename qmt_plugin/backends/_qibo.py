@@ -11,7 +11,7 @@ from qmt_plugin._types import IntArray
 from qmt_plugin.backends._measurement import Measurement
 from qmt_plugin.backends._program import Program
 from qmt_plugin.backends._runner import Bits, Job, Limits, require_all
-from qmt_plugin.backends._to_qibo import generic_circuits
+from qmt_plugin.backends._to_qibo import generic_circuits, require_qibo_can_run
 
 
 class QiboRunner:
@@ -21,6 +21,7 @@ class QiboRunner:
     limits = Limits(circuits=256)
 
     def __init__(self, backend: Any, program: Program) -> None:
+        require_qibo_can_run(program)
         self._backend, self._program = backend, program
 
     def circuits(self, rows: IntArray) -> list[Any]:

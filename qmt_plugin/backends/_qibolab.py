@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,9 @@ from qiskit.circuit.library import CXGate, CZGate, UGate, iSwapGate
 from qiskit.transpiler import Target
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray
+from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.backends._placement import Translator
-from qmt_plugin.backends._program import Program, Qubit
+from qmt_plugin.backends._program import Program, Qubit, StateRows
 from qmt_plugin.backends._qibo import finished_job, seeded
 from qmt_plugin.backends._runner import Job, Limits
 from qmt_plugin.backends._to_qibo import (
@@ -34,40 +35,50 @@ class QibolabRunner:
 
     def __init__(self, backend: Any, program: Program) -> None:
         measurement = program.measurement
-        require_qibo_can_run(measurement)
-        if measurement.has_qibo_noise:
-            raise InputError(
-                "The measurement holds simulated noise (a channel, or p0 or p1), which Qibolab "
-                "cannot apply. Remove it, or run on a Qibo simulator."
-            )
+        require_qibo_can_run(program)
+        for block in program.blocks:
+            if block.has_qibo_noise:
+                raise InputError(
+                    f"{block.noun} holds simulated noise (a channel, or p0 or p1), which Qibolab "
+                    "cannot apply. Remove it, or run on a Qibo simulator."
+                )
         self._backend, self._program = backend, program
         self._wire_names = _wire_names(backend.platform, program.qubits)
         self._wires = [self._wire_names.index(qubit) for qubit in program.qubits]
         self._translator = Translator(
-            _target(backend.platform, program.qubits), range(len(self._wires)), program.qubits
+            platform_target(backend.platform, program.qubits),
+            range(len(self._wires)),
+            program.qubits,
         )
         self._body = self._translator.translate(measurement.body)
-        self._entangled = [
-            self._translated_preparation(row)
-            for row in program.preparations
-            if isinstance(row, QuantumCircuit)
-        ]
+        rows = program.preparations
+        self._prepared: list[QuantumCircuit] = []
+        if isinstance(rows, StateRows):
+            blank = QuantumCircuit(len(self._wires))
+            states = (blank.compose(rows.state.bound(values)) for values in rows.values)
+            self._prepared = [self._translator.translate(state) for state in states]
+        elif isinstance(rows, list):
+            self._prepared = [self._translated_preparation(row) for row in rows]
 
     def circuits(self, rows: IntArray) -> list[Any]:
         """Return a new circuit for each of these rows."""
-        measurement = self._program.measurement
-        body = list(converted(self._body, self._wires, self._native_gates))
+        measurement, preparations = self._program.measurement, self._program.preparations
+        rotations = self._program.rotations
+        body = self._natives(self._body)
+        prepared = cache(lambda index: self._natives(self._prepared[index]))
         circuits = []
         for row in rows:
             circuit = Circuit(len(self._wire_names), wire_names=list(self._wire_names))
-            if self._entangled:
-                circuit.add(converted(self._entangled[row], self._wires, self._native_gates))
+            if isinstance(preparations, np.ndarray):
+                circuit.add(self._layer(measurement.inputs, preparations[row]))
+            elif isinstance(preparations, StateRows):
+                circuit.add(prepared(preparations.variants[row]))
             else:
-                for qubit, angles in zip(
-                    measurement.inputs, self._program.preparations[row], strict=True
-                ):
-                    circuit.add(pulses(self._wires[qubit], *angles))
-            circuit.add([*body, readout_gate(measurement, self._wires)])
+                circuit.add(prepared(row))
+            circuit.add(body)
+            if rotations is not None:
+                circuit.add(self._layer(rotations.qubits, rotations.angles(row)))
+            circuit.add(readout_gate(measurement, self._wires))
             circuits.append(circuit)
         return circuits
 
@@ -91,6 +102,13 @@ class QibolabRunner:
         inputs = self._program.measurement.inputs
         local = self._translator.bridged(preparation, inputs)
         return self._translator.translate(QuantumCircuit(len(self._wires)).compose(local, inputs))
+
+    def _layer(self, qubits: Sequence[int], angles: RealArray) -> list[Any]:
+        wires = [self._wires[qubit] for qubit in qubits]
+        return [gate for turn in map(pulses, wires, *angles.T.tolist()) for gate in turn]
+
+    def _natives(self, circuit: QuantumCircuit) -> list[Any]:
+        return list(converted(circuit, self._wires, self._native_gates))
 
     def _native_gates(self, operation: Any, wires: list[int]) -> list[Any]:
         if operation.name == "u":
@@ -144,7 +162,7 @@ def _wire_names(platform: Any, qubits: Sequence[Qubit]) -> list[Qubit]:
     return names
 
 
-def _target(platform: Any, qubits: Sequence[Qubit]) -> Target:
+def platform_target(platform: Any, qubits: Sequence[Qubit]) -> Target:
     """Describe the gates that are calibrated among ``qubits``, numbered as in that list."""
     target = Target(num_qubits=len(qubits))
     each_qubit = [(index,) for index in range(len(qubits))]

@@ -26,6 +26,8 @@ logger = logging.getLogger(__name__)
 _AER_SEED_STRIDE = 2113
 # Jobs take long runs of consecutive seeds, so their first seeds are drawn from a wide range.
 _SEED_RANGE = 2**62
+# From here on, Aer's threads do better to share the circuits than to start anew inside each one.
+_AER_MANY_CIRCUITS = 64
 
 
 def qiskit_runner(backend: BackendV2 | BaseSamplerV2, program: Program) -> Runner:
@@ -57,10 +59,14 @@ class BackendRunner:
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Start one job."""
         options: dict[str, Any] = {"shots": shots}
-        if _is_simulator(self._backend):
+        if is_simulator(self._backend):
             options["seed_simulator"] = int(rng.integers(_SEED_RANGE))
         template, names = self._rows.template, None
-        if template is not None and is_instance(self._backend, "qiskit_aer", "AerSimulator"):
+        on_aer = is_instance(self._backend, "qiskit_aer", "AerSimulator")
+        many = len(rows) >= _AER_MANY_CIRCUITS
+        if on_aer and many and self._backend.options.max_parallel_experiments is None:
+            options["max_parallel_experiments"] = 0
+        if on_aer and template is not None:
             # Aer binds in C++, which is faster than handing it one circuit per row.
             columns = self._rows.values(rows).T.tolist()
             binds = dict(zip(template.parameters, columns, strict=True))
@@ -82,24 +88,25 @@ class BackendRunner:
         by_name = {(part.header or {}).get("name"): part for part in experiments}
         if names is not None and by_name.keys() == set(names):
             experiments = [by_name[name] for name in names]
-        return _shuffled_shots(
-            [experiment.data.counts for experiment in experiments], shots, self._num_clbits, rng
-        )
+        counts = [experiment.data.counts for experiment in experiments]
+        # A state's own clbits come after those of the measurement.
+        return _shuffled_shots(counts, shots, self._rows.num_clbits, rng)[..., : self._num_clbits]
 
 
 class SamplerRunner:
     """Runs through a ``SamplerV2``, as one PUB wherever the rows allow it."""
 
     def __init__(self, sampler: BaseSamplerV2, program: Program) -> None:
-        backend = _backend_of(sampler)
+        backend = backend_of(sampler)
         if isinstance(sampler, StatevectorSampler):
             # Its qubits are all alike, and it would simulate the idle ones too.
             program = replace(program, qubits=tuple(range(len(program.qubits))))
-        if backend is None and program.measurement.has_aer_noise:
-            raise InputError(
-                f"The measurement holds Aer's noise instructions, which {type(sampler).__name__} "
-                "cannot apply. Run it on Aer."
-            )
+        for block in program.blocks:
+            if backend is None and block.has_aer_noise:
+                raise InputError(
+                    f"{block.noun} holds Aer's noise instructions, which {type(sampler).__name__} "
+                    "cannot apply. Run it on Aer."
+                )
         self._sampler = sampler
         self._rows = QiskitRows(program, backend)
         self._registers = program.measurement.registers
@@ -159,7 +166,8 @@ def _is_ibm_device(backend: object) -> bool:
     return is_instance(backend, "qiskit_ibm_runtime", "IBMBackend")
 
 
-def _is_simulator(backend: BackendV2 | None) -> bool:
+def is_simulator(backend: BackendV2 | None) -> bool:
+    """Tell whether a backend draws its shots from a seed."""
     # IBM's devices list the option too.
     takes_seed = backend is not None and hasattr(backend.options, "seed_simulator")
     return takes_seed and not _is_ibm_device(backend)
@@ -168,10 +176,13 @@ def _is_simulator(backend: BackendV2 | None) -> bool:
 def _is_local_runtime(sampler: BaseSamplerV2) -> bool:
     """Tell whether this is a sampler of qiskit-ibm-runtime that simulates."""
     has_options = hasattr(getattr(sampler, "options", None), "simulator")
-    return has_options and _is_simulator(_backend_of(sampler))
+    return has_options and is_simulator(backend_of(sampler))
 
 
-def _backend_of(sampler: BaseSamplerV2) -> BackendV2 | None:
+def backend_of(sampler: BackendV2 | BaseSamplerV2) -> BackendV2 | None:
+    """Return the backend behind a sampler, if it has one. A backend is its own."""
+    if isinstance(sampler, BackendV2):
+        return sampler
     # It is a property in Qiskit, a method in qiskit-ibm-runtime, and private in Aer.
     backend = getattr(sampler, "backend", None) or getattr(sampler, "_backend", None)
     backend = backend() if callable(backend) else backend
@@ -197,7 +208,7 @@ def _limits(backend: BackendV2) -> Limits:
         getattr(backend, "max_shots", None),
         getattr(configuration, "max_shots", None),
         shot_range[1] if isinstance(shot_range, tuple) else None,
-        _AER_SEED_STRIDE if _is_simulator(backend) else None,
+        _AER_SEED_STRIDE if is_simulator(backend) else None,
     ]
     return Limits(backend.max_circuits or Limits.circuits, int(min(filter(None, caps))))
 
@@ -210,7 +221,7 @@ def _reseeded(sampler: BaseSamplerV2, seed: int) -> BaseSamplerV2:
         fresh._seed = np.random.default_rng(seed)
     elif is_instance(sampler, "qiskit_aer.primitives", "SamplerV2"):
         fresh._seed = seed
-    elif isinstance(sampler, BackendSamplerV2) and _is_simulator(sampler.backend):
+    elif isinstance(sampler, BackendSamplerV2) and is_simulator(sampler.backend):
         fresh._options = replace(sampler.options, seed_simulator=seed)
     elif _is_local_runtime(sampler):
         # The older, server-side sampler keeps its options behind a read-only property.

@@ -21,16 +21,21 @@ Bits: TypeAlias = NDArray[np.uint8]
 
 # IBM's limit on circuits times shots in one job. Elsewhere it bounds the memory that a job takes.
 MAX_EXECUTIONS = 10**7
-# Loading one more circuit costs about as much as this many shots.
-_SHOTS_PER_LOAD = 200
 
 
 @dataclass(frozen=True)
 class Limits:
-    """The most circuits, and the most shots per circuit, that one job may hold."""
+    """What one job may hold.
+
+    Attributes:
+        circuits: The most circuits.
+        shots: The most shots per circuit.
+        load: The number of shots that cost as much as loading one more circuit.
+    """
 
     circuits: int = MAX_EXECUTIONS
     shots: int = MAX_EXECUTIONS
+    load: int = 200
 
 
 @dataclass(frozen=True)
@@ -88,6 +93,32 @@ def execute(runner: Runner, shots: IntArray, rng: np.random.Generator) -> Iterat
             yield Batch(rows[part], bits, wanted[part])
 
 
+def distinct(settings: NDArray[Any]) -> tuple[IntArray, IntArray]:
+    """Merge the equal lines of a table, so that each is loaded once.
+
+    Returns:
+        The first line of each kind, and the kind of each line. Kinds are numbered as they first
+        appear: sorted, they would let a device's drift pass for an effect of the setting.
+    """
+    table = np.ascontiguousarray(settings)
+    keys = table.view(np.dtype((np.void, table.itemsize * table.shape[1]))).ravel()
+    _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[kinds]
+
+
+def take(runner: Runner, rows: IntArray, shots: int, rng: np.random.Generator) -> Bits:
+    """Return ``shots`` shots of their own for each entry of ``rows``, which may repeat."""
+    kept = [
+        batch.bits[np.arange(batch.bits.shape[1]) < batch.wanted[:, None]]
+        for batch in execute(runner, np.bincount(rows) * shots, rng)
+    ]
+    by_row = np.concatenate(kept).reshape(len(rows), shots, -1)
+    bits = np.empty_like(by_row)
+    bits[np.argsort(rows, kind="stable")] = by_row
+    return bits
+
+
 def plan(shots: IntArray, limits: Limits) -> tuple[int, IntArray, IntArray]:
     """Express any shots as repeats of one number, because a job can have only one.
 
@@ -97,7 +128,7 @@ def plan(shots: IntArray, limits: Limits) -> tuple[int, IntArray, IntArray]:
     sizes = np.quantile(shots[shots > 0], np.linspace(0, 1, 9), method="higher")
     fewest_parts = -(-sizes // min(limits.shots, MAX_EXECUTIONS))
     units = np.unique(-(-sizes // (fewest_parts * np.arange(1, 9)[:, None])))
-    costs = [np.ceil(shots / unit).sum() * (unit + _SHOTS_PER_LOAD) for unit in units]
+    costs = [np.ceil(shots / unit).sum() * (unit + limits.load) for unit in units]
     unit = int(units[np.argmin(costs)])
 
     repeats = -(-shots // unit)

@@ -2,6 +2,8 @@
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,8 +15,8 @@ from qiskit.quantum_info import Operator
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray
 from qmt_plugin.backends._from_qibo import QIBO_NAMES
-from qmt_plugin.backends._measurement import Measurement
-from qmt_plugin.backends._program import Program, qubit_numbers
+from qmt_plugin.backends._measurement import Block, Measurement
+from qmt_plugin.backends._program import Program, StateRows, qubit_numbers
 
 # Turns a Qiskit operation on the given wires into Qibo gates.
 GateRule: TypeAlias = Callable[[Any, list[int]], list[Any]]
@@ -35,41 +37,57 @@ def portable_circuits(program: Program) -> list[Circuit]:
 
 def generic_circuits(program: Program, rows: IntArray, wires: Sequence[int]) -> list[Circuit]:
     """Return rows in Qibo's general gates, with qubit ``k`` of the measurement on ``wires[k]``."""
-    measurement, source = program.measurement, program.measurement.source
-    require_qibo_can_run(measurement)
-    if source is not None and list(wires) == list(range(len(wires))):
-        body = copy.deepcopy(source.gates)
-    else:
-        body = tuple(converted(measurement.body, wires, generic_gates))
+    measurement, preparations = program.measurement, program.preparations
+    require_qibo_can_run(program)
+    body = block_gates(measurement, wires)
     inputs = [wires[qubit] for qubit in measurement.inputs]
-    # Without a density matrix, Qibo reruns a noisy circuit for every shot, or refuses it.
-    mixed = source is not None and source.has_channels
+
+    @cache
+    def state_gates(variant: int) -> list[Any]:
+        assert isinstance(preparations, StateRows)
+        state = preparations.state
+        return block_gates(replace(state, body=state.bound(preparations.values[variant])), wires)
+
     circuits = []
     for row in rows:
-        circuit = Circuit(max(wires) + 1, density_matrix=mixed)
-        preparation = program.preparations[row]
-        if isinstance(preparation, np.ndarray):
-            circuit.add(map(_rotations, inputs, *preparation.T.tolist()))
+        # Without a density matrix, Qibo reruns a noisy circuit for every shot, or refuses it.
+        circuit = Circuit(max(wires) + 1, density_matrix=program.has_channels)
+        if isinstance(preparations, StateRows):
+            circuit.add(state_gates(preparations.variants[row]))
+        elif isinstance(preparations, np.ndarray):
+            circuit.add(map(_rotations, inputs, *preparations[row].T.tolist()))
         else:
-            circuit.add(converted(preparation, inputs, generic_gates))
-        circuit.add([*body, readout_gate(measurement, wires)])
+            circuit.add(converted(preparations[row], inputs, generic_gates))
+        circuit.add(body)
+        if program.rotations is not None:
+            turned = [wires[qubit] for qubit in program.rotations.qubits]
+            circuit.add(map(_rotations, turned, *program.rotations.angles(row).T.tolist()))
+        circuit.add(readout_gate(measurement, wires))
         circuits.append(circuit)
     return circuits
 
 
-def require_qibo_can_run(measurement: Measurement) -> None:
-    """Refuse a measurement that Qibo would change."""
-    if measurement.has_aer_noise:
-        raise InputError(
-            "The measurement holds Aer's noise instructions, which Qibo would drop. Run it on "
-            "Aer, or write it in Qibo with Qibo's channels."
-        )
-    for step in measurement.body.data:
-        if step.is_control_flow() or step.name in ("measure", "reset", "store"):
+def block_gates(block: Block, wires: Sequence[int]) -> list[Any]:
+    """Return a block's gates, as they were written if that was in Qibo and on these wires."""
+    if block.source is not None and list(wires) == list(range(len(wires))):
+        return list(copy.deepcopy(block.source.gates))
+    return list(converted(block.body, wires, generic_gates))
+
+
+def require_qibo_can_run(program: Program) -> None:
+    """Refuse a program that Qibo would change."""
+    for block in program.blocks:
+        if block.has_aer_noise:
             raise InputError(
-                f"The measurement has {step.name!r} in mid-circuit, which Qibo backends cannot "
-                "run or leave out of their results. Use a Qiskit backend."
+                f"{block.noun} holds Aer's noise instructions, which Qibo would drop. Run it on "
+                "Aer, or write it in Qibo with Qibo's channels."
             )
+        for step in block.body.data:
+            if step.is_control_flow() or step.name in ("measure", "reset", "store"):
+                raise InputError(
+                    f"{block.noun} has {step.name!r} in mid-circuit, which Qibo backends cannot "
+                    "run or leave out of their results. Use a Qiskit backend."
+                )
 
 
 def readout_gate(measurement: Measurement, wires: Sequence[int]) -> Any:

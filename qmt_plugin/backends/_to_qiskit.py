@@ -1,6 +1,7 @@
 """A program's rows as Qiskit circuits."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.backends._placement import Translator, assemble, widened
 from qmt_plugin.backends._preparation import layer_circuit
-from qmt_plugin.backends._program import Program, qubit_numbers
+from qmt_plugin.backends._program import Program, StateRows, qubit_numbers
 from qmt_plugin.backends._sdk import is_instance
 
 
@@ -20,32 +21,44 @@ class QiskitRows:
     """A program on its physical qubits, in a backend's gates if one is given.
 
     Attributes:
-        template: One circuit with parameters that serves every row, if the rows differ only in a
-            layer of one-qubit gates.
+        template: One circuit with parameters that serves every row, if the rows differ only in
+            angles.
+        num_clbits: The clbits of the measurement, and after them those of a state.
     """
 
     def __init__(self, program: Program, backend: Any = None) -> None:
-        measurement = program.measurement
-        if measurement.has_qibo_noise:
-            raise InputError(
-                "The measurement holds Qibo noise (a channel, or p0 or p1), which Qiskit would "
-                "drop. Run it on a Qibo simulator, or remove it and give Aer a noise model."
-            )
+        for block in program.blocks:
+            if block.has_qibo_noise:
+                raise InputError(
+                    f"{block.noun} holds Qibo noise (a channel, or p0 or p1), which Qiskit would "
+                    "drop. Run it on a Qibo simulator, or remove it and give Aer a noise model."
+                )
         self._program = program
         self._positions = qubit_numbers(program.qubits, "Qiskit numbers its qubits from 0.")
         self._translator, self._in_place = self._translator_for(backend)
-        self._circuits = []
+        self.num_clbits = sum(block.body.num_clbits for block in program.blocks)
         self.template: QuantumCircuit | None = None
-        if isinstance(program.preparations, np.ndarray):
-            angles = ParameterVector("angle", 3 * len(measurement.inputs))
-            triples = [angles[start : start + 3] for start in range(0, len(angles), 3)]
-            self.template = self._compiled(layer_circuit(triples))
+        if isinstance(program.preparations, list):
+            self._circuits = [self._compiled_probe(row) for row in program.preparations]
+            return
+        template, parameters = self._template()
+        column = {parameter: place for place, parameter in enumerate(parameters)}
+        self._columns = [column[parameter] for parameter in template.parameters]
+        if self._columns:
+            self.template = template
         else:
-            self._circuits = [self._compiled(row) for row in program.preparations]
+            self._circuits = [template] * len(program)
 
     def values(self, rows: IntArray) -> RealArray:
         """Return the template's parameter values, of shape ``(rows, parameters)``."""
-        return np.asarray(self._program.preparations)[rows].reshape(len(rows), -1)
+        preparations, rotations = self._program.preparations, self._program.rotations
+        if isinstance(preparations, StateRows):
+            parts = [preparations.values[preparations.variants[rows]]]
+        else:
+            parts = [np.asarray(preparations)[rows]]
+        if rotations is not None:
+            parts.append(rotations.angles(rows))
+        return np.hstack([part.reshape(len(rows), -1) for part in parts])[:, self._columns]
 
     def circuits(self, rows: IntArray) -> list[QuantumCircuit]:
         """Return a new circuit without parameters for each row, each with a name of its own."""
@@ -64,7 +77,7 @@ class QiskitRows:
         target, names = backend.target, self._program.qubits
         # A plain simulator has any qubit that its noise model names. Its target's width only says
         # how many fit in memory at once, so the circuit is placed after translation.
-        plain = not target.num_qubits or _is_plain_aer(backend, target)
+        plain = _is_plain(backend)
         coupling = target.build_coupling_map()
         size = target.num_qubits if not plain else coupling.size() if coupling else math.inf
         if max(self._positions) >= size:
@@ -77,17 +90,61 @@ class QiskitRows:
             return Translator(narrow, range(len(names)), names), False
         return Translator(target, self._positions, names, backend), True
 
-    def _compiled(self, preparation: QuantumCircuit) -> QuantumCircuit:
+    def _template(self) -> tuple[QuantumCircuit, list[Any]]:
+        """Return the circuit for all rows, and its parameters in the order of the program."""
+        rows, measurement = self._program.preparations, self._program.measurement
+        prepared: Sequence[int] = measurement.inputs
+        if isinstance(rows, StateRows):
+            # With one set of values, binding now spares the backend doing so for every row.
+            preparation = (
+                rows.state.body if len(rows.values) > 1 else rows.state.bound(*rows.values)
+            )
+            parameters, prepared = list(rows.state.parameters), range(preparation.num_qubits)
+        else:
+            preparation, parameters = _open_layer("angle", len(prepared))
+        turns = None
+        if (rotations := self._program.rotations) is not None:
+            layer, angles = _open_layer("qmt_rotation", len(rotations.qubits))
+            turns = QuantumCircuit(measurement.num_qubits).compose(layer, rotations.qubits)
+            parameters += angles
+        template = self._compiled(assemble(preparation, prepared, measurement, turns))
+        # It shows in no shot, and Aer would work it out for every row.
+        template.global_phase = 0
+        return template, parameters
+
+    def _compiled_probe(self, preparation: QuantumCircuit) -> QuantumCircuit:
         measurement = self._program.measurement
-        if self._translator is None:
-            return widened(assemble(preparation, measurement), self._positions)
-        preparation = self._translator.bridged(preparation, measurement.inputs)
-        circuit = self._translator.translate(assemble(preparation, measurement))
+        if self._translator is not None:
+            preparation = self._translator.bridged(preparation, measurement.inputs)
+        return self._compiled(assemble(preparation, measurement.inputs, measurement))
+
+    def _compiled(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        if self._translator is not None:
+            circuit = self._translator.translate(circuit)
         return circuit if self._in_place else widened(circuit, self._positions)
 
 
-def _is_plain_aer(backend: Any, target: Target) -> bool:
-    """Tell whether this is an Aer simulator that was not made from a device."""
+def device_target(backend: Any) -> Target | None:
+    """Return a backend's gates and couplings, or ``None`` for a simulator that couples all."""
+    if not _is_plain(backend):
+        return backend.target
+    coupling = backend.target.build_coupling_map()
+    if not coupling:
+        return None
+    return _narrow_target(backend.target, list(range(coupling.size())), coupling)
+
+
+def _open_layer(name: str, num_qubits: int) -> tuple[QuantumCircuit, list[Any]]:
+    """Return one U gate per qubit with parameters for angles, and those parameters."""
+    angles = list(ParameterVector(name, 3 * num_qubits))
+    return layer_circuit([angles[start : start + 3] for start in range(0, len(angles), 3)]), angles
+
+
+def _is_plain(backend: Any) -> bool:
+    """Tell whether this is a simulator that was not made from a device."""
+    target = backend.target
+    if not target.num_qubits:
+        return True
     gates = set(target.operation_names) - {"measure", "delay"}
     everywhere = all(target.qargs_for_operation_name(name) is None for name in gates)
     return everywhere and is_instance(backend, "qiskit_aer", "AerSimulator")

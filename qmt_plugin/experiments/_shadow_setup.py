@@ -1,0 +1,159 @@
+"""A state and its randomised measurement on one backend: where they sit, and taking their shots."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qmt_plugin._checks import require_room
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.backends._dispatch import runner_for
+from qmt_plugin.backends._identity import backend_name, fingerprint
+from qmt_plugin.backends._preparation import preparations
+from qmt_plugin.backends._program import Qubit, StateRows
+from qmt_plugin.backends._routing import Device
+from qmt_plugin.backends._runner import Bits, distinct, take
+from qmt_plugin.backends._schemes import Readout, Scheme
+from qmt_plugin.backends._state import State
+from qmt_plugin.experiments._shadow_probes import ROWS_PER_PROBE, balanced_probes
+from qmt_plugin.probes._families import pauli
+from qmt_plugin.shadows._calibration import Detector, ShadowCalibration
+from qmt_plugin.shadows._measurement import RandomizedMeasurement
+from qmt_plugin.shadows._shadow import Shadow
+from qmt_plugin.shadows._site import Site
+
+# The bases (settings, qubits) and outcomes (settings, shots, qubits) of one state.
+Record = tuple[IntArray, Bits]
+
+_FEWEST_CALIBRATION_SHOTS = 1000
+
+
+def schemes_of(measurements: Sequence[RandomizedMeasurement]) -> tuple[Scheme, ...]:
+    """Return the gates of each measurement, and refuse one that has none."""
+    schemes = {one: Scheme.of(one.effects) for one in dict.fromkeys(measurements)}
+    return tuple(schemes[one] for one in measurements)
+
+
+class Setup:
+    """A state that is routed on a backend, with a measurement for each of its qubits of interest.
+
+    Attributes:
+        qubits: The physical qubits on which those end.
+    """
+
+    def __init__(
+        self,
+        backend: Any,
+        state: State,
+        measurements: Sequence[RandomizedMeasurement],
+        ancillas: Sequence[Qubit] | None = None,
+    ) -> None:
+        flips = {} if state.source is None else state.source.flips
+        self._readout = Readout(
+            schemes_of(measurements), tuple(flips.get(end, (0.0, 0.0)) for end in state.ends)
+        )
+        device = Device.of(backend)
+        self._backend, self._measurements = backend, measurements
+        self._state = device.routed(state)
+        self._busy = self._state.qubits or ()
+        self.qubits = tuple(self._busy[end] for end in self._state.ends)
+        partners = [self.qubits[site] for site in self._readout.dilated]
+        if ancillas is None:
+            ancillas = device.ancillas(partners, self._busy) if partners else ()
+        if set(ancillas) & set(self._busy):
+            raise InputError(
+                f"ancillas is {list(ancillas)}, but the circuit uses physical qubits "
+                f"{list(self._busy)} once it is routed. Choose others, or leave ancillas out."
+            )
+        self._ancillas = tuple(ancillas)
+
+    def draw(
+        self, values: RealArray, settings: Sequence[int], shots: int, rng: np.random.Generator
+    ) -> Callable[[], list[Record]]:
+        """Draw and compile ``settings[k]`` settings for the parameters ``values[k]``.
+
+        Returns:
+            A call that runs them. Whatever the backend cannot run is refused before that.
+        """
+        total, width = sum(settings), len(self.qubits)
+        require_room((total, shots, -(-width // 4)), "The shots", "Take fewer settings or shots.")
+        most = max(len(one.probabilities) for one in self._measurements)
+        bases = np.empty((total, width), dtype=np.min_scalar_type(most - 1))
+        for column, one in zip(bases.T, self._measurements, strict=True):
+            column[:] = rng.choice(len(one.probabilities), total, p=one.probabilities)
+        variants = np.repeat(np.arange(len(settings)), settings)
+        first, rows = distinct(np.hstack([variants[:, None].view(bases.dtype), bases]))
+        program = self._readout.program(
+            (*self._busy, *self._ancillas),
+            self._state.ends,
+            StateRows(self._state, values, variants[first]),
+            bases[first],
+        )
+        runner = runner_for(self._backend, program)
+
+        def run() -> list[Record]:
+            outcomes = self._readout.outcomes(take(runner, rows, shots, rng))
+            cuts = np.cumsum(settings)[:-1]
+            return list(zip(np.split(bases, cuts), np.split(outcomes, cuts), strict=True))
+
+        return run
+
+    def calibration_shots(self, state_shots: int) -> int:
+        """Return the shots per probe and basis that cost as much as a state's, or more."""
+        cells = 6 * max(len(one.probabilities) for one in self._measurements)
+        return max(_FEWEST_CALIBRATION_SHOTS, state_shots // cells)
+
+    def calibrate(self, shots: int, rng: np.random.Generator) -> ShadowCalibration:
+        """Take at least ``shots`` shots of each Pauli probe in each basis, on all qubits."""
+        shapes = [one.effects.shape[:2] for one in self._measurements]
+        probes, bases = balanced_probes([num_bases for num_bases, _ in shapes], rng)
+        first, rows = distinct(np.hstack([probes, bases]))
+        program = self._readout.program(
+            (*self.qubits, *self._ancillas),
+            range(len(self.qubits)),
+            np.asarray(preparations(pauli(1)))[probes[first], 0],
+            bases[first],
+        )
+        bits = take(runner_for(self._backend, program), rows, -(-shots // ROWS_PER_PROBE), rng)
+        outcomes = self._readout.outcomes(bits)
+        seen = np.stack([(outcomes == value).sum(axis=1) for value in range(4)], axis=-1)
+        counts = [np.zeros((6, *shape), dtype=np.int64) for shape in shapes]
+        for site, table in enumerate(counts):
+            np.add.at(table, (probes[:, site], bases[:, site]), seen[:, site, : table.shape[2]])
+        entries = list(zip(self._detectors, counts, strict=True))
+        return ShadowCalibration._of(entries, backend_name(self._backend))
+
+    def mismatch(self, calibration: ShadowCalibration) -> str | None:
+        """Say why a calibration does not hold here, if it does not."""
+        return calibration._mismatch(self._detectors, backend_name(self._backend))
+
+    def require(self, calibration: ShadowCalibration) -> None:
+        """Refuse a calibration that does not hold here."""
+        if reason := self.mismatch(calibration):
+            raise InputError(
+                f"The calibration does not fit this run: {reason}. Pass calibration=True to take "
+                "a new one."
+            )
+
+    def shadow(self, record: Record, calibration: ShadowCalibration | None) -> Shadow:
+        """Return a record as a shadow, with a calibration that holds here or with none."""
+        sites = [
+            Site.of((site,), one.probabilities, one.effects)
+            for site, one in enumerate(self._measurements)
+        ]
+        if calibration is not None:
+            calibration = calibration._on(self.qubits)
+            sites = calibration._applied(sites)
+        return Shadow._assembled(sites, *record, calibration)
+
+    @cached_property
+    def _detectors(self) -> list[Detector]:
+        partners = dict(zip(self._readout.dilated, self._ancillas, strict=True))
+        detectors = []
+        for site, (qubit, one) in enumerate(zip(self.qubits, self._measurements, strict=True)):
+            read = [qubit, partners[site]] if site in partners else [qubit]
+            digest = fingerprint(self._backend, read, self._readout.flips[site])
+            detectors.append(Detector(qubit, partners.get(site), digest, one.effects))
+        return detectors
