@@ -1,0 +1,156 @@
+"""A readout model in the forms that Qiskit Experiments takes."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from qiskit.quantum_info import DensityMatrix, Operator, partial_trace
+from qiskit_experiments.data_processing import (
+    BaseReadoutMitigator,
+    CorrelatedReadoutMitigator,
+    LocalReadoutMitigator,
+)
+from qiskit_experiments.library.tomography.basis import (
+    LocalMeasurementBasis,
+    PauliMeasurementBasis,
+)
+
+from qmt_plugin._checks import instance_of, require_room
+from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.backends._program import qubit_numbers
+from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.readout._qubits import MeasuredQubits
+from qmt_plugin.readout._sites import Site, read_measured
+
+
+def readout_mitigator(model: ReadoutModel, qubits: Iterable[int]) -> BaseReadoutMitigator:
+    """Return the mitigator of Qiskit Experiments for counts from these qubits.
+
+    It is a ``CorrelatedReadoutMitigator`` if two of them share a cluster, and otherwise a
+    ``LocalReadoutMitigator``. Either holds assignment matrices alone, and so knows nothing of a
+    tilt that is left, or of the calibration's uncertainty.
+
+    Args:
+        model: The calibration.
+        qubits: The physical qubit behind each clbit. For a compiled circuit, give its
+            ``measured_qubits`` unchanged.
+    """
+    numbers, sites = _sites(model, qubits)
+    if len(sites) == len(numbers):
+        by_clbit = sorted(sites, key=lambda site: site.clbits)
+        return _LocalMitigator([_assignment(site) for site in by_clbit], numbers)
+    size = 2 ** len(numbers)
+    require_room((size, size), "A joint assignment matrix", "Use model.expectation_value.")
+    matrix = np.ones((size, size))
+    for site in sites:
+        own = _outcomes(site, size)
+        matrix *= _assignment(site)[np.ix_(own, own)]
+    return _CorrelatedMitigator(matrix, numbers)
+
+
+def measurement_basis(model: ReadoutModel, physical_qubits: Iterable[int]) -> LocalMeasurementBasis:
+    """Return the Pauli basis with the measured POVMs, tilts included, for ``StateTomography``.
+
+    Args:
+        model: The calibration.
+        physical_qubits: Those that the tomography measures, in its order.
+    """
+    numbers, sites = _sites(model, read_measured(physical_qubits)[0])
+    povms: dict[tuple[int, ...], object] = {
+        (qubit,): {(0,): list(_effects(model, *_sites(model, [qubit])[1]))} for qubit in numbers
+    }
+    if len(sites) < len(numbers):
+        povms[tuple(numbers)] = {(0,) * len(numbers): _joint_effects(model, sites)}
+        warnings.warn(
+            f"Qubits {numbers} have crosstalk, which the default fitter of StateTomography "
+            "ignores. Set its analysis option fitter='cvxpy_gaussian_lstsq'.",
+            QMTWarning,
+            stacklevel=2,
+        )
+    pauli = PauliMeasurementBasis()
+    rotations = [pauli.circuit([axis]).remove_final_measurements(False) for axis in range(3)]
+    return LocalMeasurementBasis("CalibratedPauliBasis", rotations, qubit_povms=povms)
+
+
+class _InGivenOrder(BaseReadoutMitigator):  # type: ignore[misc]
+    """Keeps a mitigator right when its qubits do not rise, as is usual after routing.
+
+    Qiskit Experiments sorts the counts' bits by physical qubit, but not its matrices. So the work
+    goes to a twin whose qubits are numbered by clbit.
+    """
+
+    _kind: Any
+
+    def expectation_value(
+        self, data: Any, diagonal: Any = None, qubits: Any = None, *args: Any, **options: Any
+    ) -> Any:
+        return self._twin().expectation_value(
+            data, diagonal, self._places(qubits), *args, **options
+        )
+
+    def quasi_probabilities(self, data: Any, qubits: Any = None, *args: Any, **options: Any) -> Any:
+        return self._twin().quasi_probabilities(data, self._places(qubits), *args, **options)
+
+    def _twin(self) -> BaseReadoutMitigator:
+        return self._kind(**self.settings | {"qubits": None})
+
+    def _places(self, qubits: Iterable[int] | None) -> list[int]:
+        known = list(self.qubits)
+        asked = known if qubits is None else list(qubits)
+        if asked != [qubit for qubit in known if qubit in asked]:
+            raise InputError(f"qubits is {asked}; give some of {known}, in that order.")
+        return [known.index(qubit) for qubit in asked]
+
+
+class _LocalMitigator(_InGivenOrder, LocalReadoutMitigator):  # type: ignore[misc]
+    _kind = LocalReadoutMitigator
+
+
+class _CorrelatedMitigator(_InGivenOrder, CorrelatedReadoutMitigator):  # type: ignore[misc]
+    _kind = CorrelatedReadoutMitigator
+
+
+def _sites(model: ReadoutModel, qubits: object) -> tuple[list[int], list[Site]]:
+    names, turns = read_measured(qubits)
+    known = [name for name in names if name is not None]
+    if len(set(known)) < len(names):
+        raise InputError(
+            f"The qubits are {names}; Qiskit Experiments needs a different one for every clbit."
+        )
+    _, sites = instance_of(model, "model", ReadoutModel)._sites(MeasuredQubits(names, turns))
+    for site in sites:
+        # It raises where a detector is dead.
+        _ = site.inverse
+    return qubit_numbers(known, "Qiskit numbers its qubits from 0."), sites
+
+
+def _assignment(site: Site) -> RealArray:
+    # After a turn, shot noise can leave an entry just below zero, which Qiskit refuses.
+    matrix = site.assignment.clip(0)
+    return matrix / matrix.sum(axis=0)
+
+
+def _outcomes(site: Site, size: int) -> list[int]:
+    """Return the site's outcome within each outcome of all clbits."""
+    places = list(enumerate(site.clbits))
+    return [sum((whole >> clbit & 1) << bit for bit, clbit in places) for whole in range(size)]
+
+
+def _effects(model: ReadoutModel, site: Site) -> ComplexArray:
+    """Return a site's effects, with the qubits that are not read maximally mixed."""
+    whole = model.povms[site.cluster.qubits].effects
+    unread = [place for place in range(len(site.cluster.qubits)) if place not in site.reads]
+    sums = [whole[site.seen == outcome].sum(axis=0) for outcome in range(2 ** len(site.reads))]
+    return np.array([partial_trace(one, unread).data for one in sums]) / 2 ** len(unread)
+
+
+def _joint_effects(model: ReadoutModel, sites: list[Site]) -> list[DensityMatrix]:
+    size = 2 ** sum(len(site.clbits) for site in sites)
+    require_room((size,) * 3, "The joint POVM", "Take fewer qubits.")
+    joint = [Operator(np.eye(size))] * size
+    for site in sites:
+        own = _effects(model, site)[_outcomes(site, size)]
+        joint = [one.compose(part, site.clbits) for one, part in zip(joint, own, strict=True)]
+    return [DensityMatrix(one.data) for one in joint]

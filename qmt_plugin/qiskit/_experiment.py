@@ -1,0 +1,225 @@
+"""Measurement tomography as an experiment of Qiskit Experiments."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import fields, replace
+from typing import Any, Self
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.providers import BackendV2, Options
+from qiskit_experiments.framework import (
+    AnalysisResultData,
+    BaseAnalysis,
+    BaseExperiment,
+    ExperimentConfig,
+    ExperimentData,
+)
+
+from qmt_plugin._checks import fraction, instance_of, one_of, whole_number
+from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin.backends._program import qubit_numbers, read_qubits
+from qmt_plugin.backends._qiskit import is_simulator
+from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
+from qmt_plugin.operators._outcomes import outcome_index
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.tomography._data import TomographyData
+from qmt_plugin.tomography._estimators import METHODS
+from qmt_plugin.tomography._result import TomographyResult
+
+
+class MeasurementTomographyExperiment(BaseExperiment):  # type: ignore[misc]
+    """``MeasurementTomography`` as a ``BaseExperiment``, alone or in a composite experiment.
+
+    The analysis results are ``"tomography"``, a ``TomographyResult``, and the numbers
+    ``"error_bound"`` and, for a basis measurement, ``"assignment_fidelity"``. The analysis options
+    are ``method``, as in ``reconstruct``; ``confidence``, of the bound; and ``plot``.
+
+    Args:
+        physical_qubits: The qubits that are measured. Circuits are never routed.
+        measurement: A Qiskit circuit, as for ``MeasurementTomography``.
+        backend: Where it runs.
+        ancillas: The circuit's qubits that start in ``|0>``.
+        probes: The states to send in. The default is ``qmt.probes.pauli``.
+    """
+
+    def __init__(
+        self,
+        physical_qubits: Sequence[int],
+        measurement: QuantumCircuit | None = None,
+        backend: BackendV2 | None = None,
+        *,
+        ancillas: Iterable[int] = (),
+        probes: ProbeSet | None = None,
+    ) -> None:
+        qubits = qubit_numbers(read_qubits(physical_qubits), "Qiskit numbers its qubits from 0.")
+        if measurement is not None:
+            measurement = instance_of(measurement, "measurement", QuantumCircuit).copy()
+        self._arguments: dict[str, Any] = {
+            "measurement": measurement,
+            "ancillas": list(ancillas) if isinstance(ancillas, Iterable) else ancillas,
+            "probes": None if probes is None else _Probes.of(probes),
+        }
+        self._tomography = MeasurementTomography(qubits, **self._arguments)
+        analysis = _Analysis()
+        analysis.set_options(design=_Design(self._arguments, len(qubits)))
+        super().__init__(qubits, analysis, backend)
+
+    def circuits(self) -> list[QuantumCircuit]:
+        """Return one circuit per probe, on qubits 0, 1, ..., with its label in the metadata."""
+        return MeasurementTomography(range(self.num_qubits), **self._arguments).circuits()
+
+    def run(
+        self,
+        backend: BackendV2 | None = None,
+        sampler: Any = None,
+        analysis: Any = "default",
+        timeout: float | None = None,
+        backend_run: bool | None = None,
+        **run_options: Any,
+    ) -> ExperimentData:
+        """Run as any ``BaseExperiment`` does, but on a simulator through ``backend.run``.
+
+        The usual sampler is far slower there, and with a seed gives all probes one random stream.
+        """
+        if backend_run is None and sampler is None and is_simulator(backend or self.backend):
+            backend_run = True
+        return super().run(backend, sampler, analysis, timeout, backend_run, **run_options)
+
+    def config(self) -> ExperimentConfig:
+        """Return what it takes to build this experiment again, in a form that JSON can hold."""
+        qubits = list(self.physical_qubits)
+        return replace(super().config(), args=(qubits,), kwargs=dict(self._arguments))
+
+    def _transpiled_circuits(self) -> list[QuantumCircuit]:
+        if vars(self.transpile_options) != vars(self._default_transpile_options()):
+            warnings.warn(
+                f"The transpile options {vars(self.transpile_options)} are not applied to "
+                "measurement tomography: optimising or routing would change what is measured.",
+                QMTWarning,
+                stacklevel=2,
+            )
+        return self._tomography.circuits(backend=self.backend)
+
+
+class _Analysis(BaseAnalysis):  # type: ignore[misc]
+    """Reconstructs the POVM from the counts of a ``MeasurementTomographyExperiment``."""
+
+    @classmethod
+    def _default_options(cls) -> Options:
+        options = super()._default_options()
+        options.update_options(design=None, method="pls", confidence=0.95, plot=False)
+        return options
+
+    def set_options(self, **options: Any) -> None:
+        """Check the options now, since an error in the analysis itself is not raised."""
+        for name in options:
+            one_of(name, "An analysis option", list(vars(self.options)))
+        one_of(options.get("method", "pls"), "method", METHODS)
+        fraction(options.get("confidence", 0.95), "confidence")
+        super().set_options(**options)
+
+    def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[Any]]:
+        tomography, confidence = self.options.design.tomography(), self.options.confidence
+        table = _table(experiment_data.data(), tomography)
+        result = _Result.of(tomography.analyze(table, self.options.method))
+        bound, fidelity = result.error_bound(confidence), result.assignment_fidelity
+        entries = [
+            AnalysisResultData("tomography", result),
+            AnalysisResultData("error_bound", bound, extra={"confidence": confidence}),
+        ]
+        if fidelity is not None:
+            entries.append(AnalysisResultData("assignment_fidelity", fidelity))
+        if not self.options.plot:
+            return entries, []
+        from qmt_plugin.plots._plot import plot
+
+        return entries, [plot(result)]
+
+
+def _table(rows: Iterable[dict[str, Any]], tomography: MeasurementTomography) -> Any:
+    """Add up the counts by probe, so that rows may come in any order, and from several runs."""
+    width = tomography._subject.measurement.num_clbits
+    place = {label: row for row, label in enumerate(tomography.probes.labels)}
+    table = np.zeros((len(place), 2**width), dtype=np.int64)
+    for row in rows:
+        label = row.get("metadata", {}).get("probe")
+        if label not in place or "counts" not in row:
+            raise InputError(
+                f"A row of the data is for probe {label!r}, which is not in this experiment, or "
+                "has no counts. Give the classified counts and the metadata of its circuits."
+            )
+        for key, count in row["counts"].items():
+            shots = whole_number(count, f"The count of {key!r}", minimum=0)
+            table[place[label], outcome_index(key, width)] += shots
+    return table
+
+
+# The encoder of Qiskit Experiments saves an object without its two hooks as empty, and says
+# nothing. Saved files name the classes below, so they must keep their names and their module.
+
+
+class _Design:
+    """The arguments of an experiment, which its analysis needs as well."""
+
+    def __init__(self, arguments: dict[str, Any], num_qubits: int) -> None:
+        self.arguments, self.num_qubits = arguments, num_qubits
+
+    def tomography(self) -> MeasurementTomography:
+        return MeasurementTomography(range(self.num_qubits), **self.arguments)
+
+    def __json_encode__(self) -> dict[str, Any]:
+        return vars(self)
+
+    @classmethod
+    def __json_decode__(cls, value: dict[str, Any]) -> Self:
+        return cls(**value)
+
+
+class _Probes(ProbeSet):
+    @classmethod
+    def of(cls, probes: ProbeSet) -> Self:
+        saved = cls.__new__(cls)
+        vars(saved).update(vars(instance_of(probes, "probes", ProbeSet)))
+        return saved
+
+    def __json_encode__(self) -> dict[str, Any]:
+        parts = [
+            (part.states if part._given_kets is None else part._given_kets, part.labels)
+            for part in self.factors
+        ]
+        return {"factors": parts}
+
+    @classmethod
+    def __json_decode__(cls, value: dict[str, Any]) -> Self:
+        factors = [ProbeSet(*part) for part in value["factors"]]
+        return cls.of(ProbeSet.product(factors) if len(factors) > 1 else factors[0])
+
+
+class _Result(TomographyResult):
+    @classmethod
+    def of(cls, result: TomographyResult) -> Self:
+        return cls(**{field.name: getattr(result, field.name) for field in fields(result)})
+
+    def __json_encode__(self) -> dict[str, Any]:
+        return {
+            "probes": _Probes.of(self.data.probes),
+            "counts": self.data.counts,
+            "effects": self.povm.effects,
+            "raw": self.raw,
+            "ideal": None if self.ideal is None else self.ideal.effects,
+            "method": self.method,
+            "optimality_gap": self.optimality_gap,
+        }
+
+    @classmethod
+    def __json_decode__(cls, value: dict[str, Any]) -> Self:
+        return cls(
+            povm=POVM(value["effects"]),
+            raw=value["raw"],
+            data=TomographyData(value["probes"], value["counts"]),
+            ideal=None if value["ideal"] is None else POVM(value["ideal"]),
+            method=value["method"],
+            optimality_gap=value["optimality_gap"],
+        )

@@ -1,0 +1,175 @@
+"""Compiling with a readout calibration."""
+
+import copy
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from qiskit.circuit.equivalence_library import SessionEquivalenceLibrary
+from qiskit.converters import circuit_to_dag, dag_to_circuit
+from qiskit.dagcircuit import DAGCircuit
+from qiskit.providers import BackendV2
+from qiskit.transpiler import (
+    InstructionProperties,
+    PassManager,
+    PassManagerConfig,
+    StagedPassManager,
+    Target,
+    generate_preset_pass_manager,
+)
+from qiskit.transpiler.basepasses import TransformationPass
+from qiskit.transpiler.passes import BasisTranslator
+
+from qmt_plugin._checks import instance_of
+from qmt_plugin._errors import InputError
+from qmt_plugin.backends._layout import ReadoutLayoutPlugin
+from qmt_plugin.backends._layout_costs import BROKEN
+from qmt_plugin.backends._program import qubit_numbers
+from qmt_plugin.backends._sdk import is_instance
+from qmt_plugin.backends._to_qiskit import device_target
+from qmt_plugin.qiskit._turns import with_turns
+from qmt_plugin.readout._compiling import correction, readout_errors
+from qmt_plugin.readout._model import ReadoutModel
+
+# Each of these would make Qiskit drop the measured errors, or place the qubits without them.
+_FIXED_OPTIONS = ("basis_gates", "coupling_map", "layout_method", "target")
+
+
+def calibrated_target(backend: BackendV2 | Target, model: ReadoutModel) -> Target:
+    """Return a copy of a backend's target, with the readout errors that were measured.
+
+    A qubit's error is the mean of its chances to misread ``|0>`` and ``|1>``, and 1 if it is dead.
+    Qubits outside the model keep their published errors.
+
+    Args:
+        backend: A backend, or its target. It is not changed.
+        model: The calibration.
+    """
+    return _with_errors(_target_of(backend), readout_errors(model, turned=False))
+
+
+def pass_manager(
+    backend: BackendV2 | Target, model: ReadoutModel, optimization_level: int = 2, **options: Any
+) -> StagedPassManager:
+    """Return Qiskit's preset pass manager, with the readout calibration built in.
+
+    It measures on good detectors that the model covers, and turns their tilted axes back. Mitigate
+    the counts with ``measured_qubits`` of the compiled circuit, which knows of those turns.
+
+    Args:
+        backend: A backend, or its target.
+        model: The calibration.
+        optimization_level: From 0 to 3.
+        options: As for ``generate_preset_pass_manager``, such as ``seed_transpiler`` or
+            ``scheduling_method``. An ``initial_layout`` may also use qubits outside the model.
+    """
+    for name in _FIXED_OPTIONS:
+        if name in options:
+            raise InputError(
+                f"{name} would override the calibration; leave it out. To describe another "
+                "device, give its Target as the backend."
+            )
+    if optimization_level not in range(4):
+        raise InputError(f"optimization_level is {optimization_level!r}; give 0, 1, 2 or 3.")
+    target, errors = _target_of(backend), readout_errors(model, turned=True)
+    if options.get("initial_layout") is None:
+        # What is measured outside the model could not be mitigated.
+        errors = dict.fromkeys(range(target.num_qubits), BROKEN) | errors
+    target = _with_errors(target, errors)
+    # A provider has its own translation rules. Aer has none, and its gate list can upset Qiskit.
+    is_aer = is_instance(backend, "qiskit_aer", "AerSimulator")
+    manager = generate_preset_pass_manager(
+        optimization_level,
+        backend=backend if isinstance(backend, BackendV2) and not is_aer else None,
+        target=target,
+        layout_method="qmt_readout",
+        **options,
+    )
+    if manager.layout is None:
+        # Qiskit skips the stage where all qubits are coupled, but their detectors still differ.
+        manager.layout = ReadoutLayoutPlugin().pass_manager(PassManagerConfig(target=target))
+    manager.pre_init = PassManager([_RemoveCorrections()]) + (manager.pre_init or PassManager())
+    manager.post_optimization = PassManager([AxisCorrection(target, model)])
+    return manager
+
+
+class AxisCorrection(TransformationPass):  # type: ignore[misc]
+    """Turns each significantly tilted measurement axis back, in the device's native gates.
+
+    It belongs after optimisation and before scheduling, and replaces any earlier correction. A
+    turn is not undone after a mid-circuit measurement: the state that a projective measurement
+    leaves depends on its outcome alone, so it is the same as without the turn.
+
+    Args:
+        backend: A backend, or its target.
+        model: The calibration. A circuit that measures one of its dead qubits is refused.
+    """
+
+    def __init__(self, backend: BackendV2 | Target, model: ReadoutModel) -> None:
+        super().__init__()
+        self._target, self._model = _target_of(backend), instance_of(model, "model", ReadoutModel)
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        """Return the circuit with its corrections."""
+        if self.property_set["node_start_time"]:
+            raise InputError(
+                "AxisCorrection came after scheduling, and its gates would upset the timing. Put "
+                "it in the post_optimization stage."
+            )
+        circuit = dag_to_circuit(dag, copy_operations=False)
+        turned = circuit_to_dag(with_turns(circuit, lambda qubit: correction(self._model, qubit)))
+        return BasisTranslator(SessionEquivalenceLibrary, None, self._target).run(turned)
+
+
+class _RemoveCorrections(TransformationPass):  # type: ignore[misc]
+    """Takes out the corrections of an earlier compilation, which were for other qubits."""
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        circuit = dag_to_circuit(dag, copy_operations=False)
+        return circuit_to_dag(with_turns(circuit, lambda _: None))
+
+
+def _target_of(backend: object) -> Target:
+    if not isinstance(backend, BackendV2 | Target):
+        raise InputError(f"backend has type {type(backend).__name__}; give a BackendV2 or Target.")
+    if isinstance(backend, Target):
+        target = backend
+    elif (target := device_target(backend)) is None:
+        target = backend.target
+    if not target.num_qubits or "measure" not in target:
+        raise InputError("The target has no number of qubits, or no measure; give it both.")
+    return target
+
+
+def _with_errors(target: Target, errors: Mapping[Any, float]) -> Target:
+    """Return a copy of a target with these readout errors."""
+    qubits = qubit_numbers(tuple(errors), "Qiskit numbers its qubits from 0.")
+    if max(qubits) >= target.num_qubits:
+        raise InputError(
+            f"The model has qubit {max(qubits)}, but the backend's qubits are 0 to "
+            f"{target.num_qubits - 1}. Give the model that was calibrated on this backend."
+        )
+    # A shallow copy would share its errors with the backend.
+    target = copy.deepcopy(target)
+    if None in target["measure"]:
+        target = _with_own_detectors(target)
+    for qubit, error in errors.items():
+        if (qubit,) in target["measure"]:
+            properties = copy.copy(target["measure"][qubit,]) or InstructionProperties()
+            properties.error = error
+            target.update_instruction_properties("measure", (qubit,), properties)
+    return target
+
+
+def _with_own_detectors(target: Target) -> Target:
+    """Rebuild a simulator's target, whose one ``measure`` for all qubits has no room for errors."""
+    settings = ("description", "num_qubits", "dt", "qubit_properties", "concurrent_measurements")
+    rebuilt = Target(
+        **{name: getattr(target, name) for name in settings}, **vars(target.timing_constraints())
+    )
+    for name in target.operation_names:
+        operation, properties = target.operation_from_name(name), dict(target[name])
+        if name == "measure":
+            properties = {(qubit,): properties[None] for qubit in range(target.num_qubits)}
+        rebuilt.add_instruction(operation, None if inspect.isclass(operation) else properties, name)
+    return rebuilt
