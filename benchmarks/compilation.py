@@ -18,6 +18,7 @@ from qmt_plugin.qiskit import measured_qubits, pass_manager
 TILT = 0.2
 SHOTS = 100_000
 DEVICES = 8
+GHZ_SHOTS = 20_000
 
 
 def flips(up: float, down: float) -> ReadoutError:
@@ -60,15 +61,13 @@ def tilted_axes() -> bool:
     return all(verdicts)
 
 
-def drifted(backend: FakeGuadalupeV2, rng: np.random.Generator) -> AerSimulator:
-    """Return a device with the published CX errors, whose readout errors have drifted."""
+def drifted_readout(backend: FakeGuadalupeV2, rng: np.random.Generator) -> NoiseModel:
+    """Return the published readout errors, each times a random factor of the order of e or 1/e."""
     noise = NoiseModel()
-    for pair, gate in backend.target["cx"].items():
-        noise.add_quantum_error(depolarizing_error(4 / 3 * gate.error, 2), "cx", pair)
     for qubits, measure in backend.target["measure"].items():
         error = min(0.2, measure.error * rng.lognormal(sigma=1))
         noise.add_readout_error(flips(error / 2, 3 * error / 2), qubits)
-    return AerSimulator(noise_model=noise, seed_simulator=int(rng.integers(2**31)))
+    return noise
 
 
 def stale_errors() -> bool:
@@ -82,12 +81,17 @@ def stale_errors() -> bool:
 
     wrong = np.zeros((DEVICES, 2))
     for row in wrong:
-        device = drifted(backend, rng)
-        model = qmt.ReadoutCalibration(range(backend.num_qubits)).run(device, shots=2000, seed=rng)
+        noise = drifted_readout(backend, rng)
+        # The calibration has no CX, and Aer is far faster on 16 qubits before their errors are in.
+        wide = AerSimulator(noise_model=noise, method="matrix_product_state")
+        model = qmt.ReadoutCalibration(range(backend.num_qubits)).run(wide, shots=500, seed=1)
+        for pair, gate in backend.target["cx"].items():
+            noise.add_quantum_error(depolarizing_error(4 / 3 * gate.error, 2), "cx", pair)
+        device = AerSimulator(noise_model=noise, method="density_matrix", seed_simulator=1)
         ours = pass_manager(backend, model, 3, seed_transpiler=1).run(circuit)
         for column, compiled in enumerate((default, ours)):
-            counts = device.run(compiled, shots=SHOTS).result().get_counts()
-            row[column] = 1 - (counts["0000"] + counts["1111"]) / SHOTS
+            counts = device.run(compiled, shots=GHZ_SHOTS).result().get_counts()
+            row[column] = 1 - (counts["0000"] + counts["1111"]) / GHZ_SHOTS
         print(f"Wrong shots: default {row[0]:.1%}, ours {row[1]:.1%} on {measured_qubits(ours)}")
     before, after = wrong.mean(axis=0)
     print(f"Mean of {DEVICES} devices: default {before:.1%}, ours {after:.1%}")

@@ -14,6 +14,10 @@ from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Layout, PassManager, PassManagerConfig
 from qiskit.transpiler.basepasses import AnalysisPass, TransformationPass
 from qiskit.transpiler.passes import ApplyLayout
+from qiskit.transpiler.preset_passmanagers.builtin_plugins import (
+    DefaultLayoutPassManager,
+    DefaultRoutingPassManager,
+)
 from qiskit.transpiler.preset_passmanagers.common import generate_embed_passmanager
 from qiskit.transpiler.preset_passmanagers.plugin import (
     PassManagerStagePlugin,
@@ -54,12 +58,14 @@ def placing_stage(config: PassManagerConfig, level: int) -> PassManager:
     errors, limit = Errors.of(config.target), _CALL_LIMITS[level]
     if config.coupling_map is None and config.initial_layout is None:
         return PassManager([Place(errors, limit, "layout")]) + generate_embed_passmanager(None)
-    plugins = PassManagerStagePluginManager()
     # Level 0 would keep the trivial layout, however many swaps that takes.
-    stage = PassManager() + plugins.get_passmanager_stage("layout", "default", config, level or 1)
-    if config.coupling_map is not None:
-        routing = config.routing_method or "default"
-        stage += plugins.get_passmanager_stage("routing", routing, config, level)
+    stage = DefaultLayoutPassManager().pass_manager(config, level or 1)
+    if config.coupling_map is not None and config.routing_method is None:
+        # Looking it up would import every installed plugin, which can take seconds.
+        stage += DefaultRoutingPassManager().pass_manager(config, level)
+    elif config.coupling_map is not None:
+        plugins = PassManagerStagePluginManager()
+        stage += plugins.get_passmanager_stage("routing", config.routing_method, config, level)
     # Pairs that only the coupling map knows of have no errors, and would not be kept coupled.
     if config.initial_layout is None and errors.pairs:
         stage.append([Place(errors, limit, "post_layout"), ApplyLayout()])

@@ -78,7 +78,7 @@ class ReadoutPlacer(Placer):  # type: ignore[misc]
                 f"None of the model's qubits {list(self._readout)} is among the device's, {names}. "
                 "Give the model that was calibrated on this device."
             )
-        known = {}
+        known: dict[frozenset[Qubit], float] = {}
         for pair, error in self._gate_errors.items():
             is_edge = (
                 isinstance(pair, tuple) and len(pair) == 2 and self.connectivity.has_edge(*pair)

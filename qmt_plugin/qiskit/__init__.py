@@ -15,10 +15,10 @@ __all__ = [
     "MeasurementTomographyExperiment",
     "MitigatedEstimator",
     "ShadowEstimator",
-    "noise_model",
     "calibrated_target",
     "measured_qubits",
     "measurement_basis",
+    "noise_model",
     "pass_manager",
     "readout_mitigator",
 ]

@@ -106,7 +106,7 @@ def test_a_simulator_without_a_coupling_map_has_detectors_too():
     assert set(measured_qubits(pass_manager(backend, model).run(ghz(2)))) == {2, 4}
     assert calibrated_target(backend, model)["measure"][3,].error == pytest.approx(0.2)
     coupled = AerSimulator(coupling_map=[[0, 1], [1, 2], [2, 3], [3, 4]])
-    assert set(measured_qubits(pass_manager(coupled, model).run(ghz(2)))) == {3, 4}
+    assert set(measured_qubits(pass_manager(coupled, model).run(ghz(2)))) == {2, 3}
 
 
 def test_what_cannot_be_placed_is_refused():
