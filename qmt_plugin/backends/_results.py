@@ -30,6 +30,23 @@ def read_results(results: Any, labels: Sequence[str], measurement: Measurement) 
     """
     if isinstance(results, np.ndarray) and results.dtype != object:
         return results
+    entries = circuit_results(results, labels)
+    if all(isinstance(entry, list | tuple | np.ndarray) for entry in entries):
+        return entries
+
+    table = np.zeros((len(labels), 2**measurement.num_clbits), dtype=np.int64)
+    column = cache(partial(_column, measurement))
+    for row, entry in zip(table, entries, strict=True):
+        counts = counts_of(entry, measurement)
+        # Qibo's frequencies are a Counter, and Qiskit's counts never are.
+        from_qibo = isinstance(counts, Counter)
+        for key, count in counts.items():
+            row[column(key, from_qibo)] += whole_number(count, f"The count of {key!r}", minimum=0)
+    return table
+
+
+def circuit_results(results: Any, labels: Sequence[str]) -> list[Any]:
+    """Return the result of each circuit, in the order of the probes that ``labels`` names."""
     if isinstance(results, Result | PrimitiveResult):
         results = [results]
     if isinstance(results, Mapping | str) or not isinstance(results, Iterable):
@@ -42,19 +59,8 @@ def read_results(results: Any, labels: Sequence[str], measurement: Measurement) 
         raise InputError(
             f"counts holds {len(entries)} results; give {len(labels)}, one for each circuit."
         )
-    if all(isinstance(entry, list | tuple | np.ndarray) for entry in entries):
-        return entries
     _require_own_shots(entries)
-
-    table = np.zeros((len(labels), 2**measurement.num_clbits), dtype=np.int64)
-    column = cache(partial(_column, measurement))
-    for row, entry in zip(table, _in_probe_order(entries, labels), strict=True):
-        counts = _counts(entry, measurement)
-        # Qibo's frequencies are a Counter, and Qiskit's counts never are.
-        from_qibo = isinstance(counts, Counter)
-        for key, count in counts.items():
-            row[column(key, from_qibo)] += whole_number(count, f"The count of {key!r}", minimum=0)
-    return table
+    return _in_probe_order(entries, labels)
 
 
 def _per_circuit(result: Any) -> list[Any]:
@@ -103,7 +109,8 @@ def _probe_label(entry: Any) -> str | None:
     return (metadata or {}).get("probe")
 
 
-def _counts(entry: Any, measurement: Measurement) -> Mapping[Any, Any]:
+def counts_of(entry: Any, measurement: Measurement) -> Mapping[Any, Any]:
+    """Return the dictionary of counts in one circuit's result."""
     if isinstance(entry, ExperimentResult) and hasattr(entry.data, "counts"):
         return entry.data.counts
     if isinstance(entry, PubResult):

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmt_plugin._types import IntArray
+from qmt_plugin.experiments._readout_probes import hadamard_signs
 
 # In a block of eight rows each qubit keeps its axis and basis, and its probe's sign follows a
 # column of the Hadamard matrix. Any two of these columns show all four pairs of signs twice.
 _BLOCK = 8
-_SIGNS = np.bitwise_count(np.arange(_BLOCK)[:, None] & np.arange(1, _BLOCK)).astype(np.int64) % 2
+_SIGNS = hadamard_signs(_BLOCK, np.arange(1, _BLOCK))
 ROWS_PER_PROBE = _BLOCK // 2
 
 

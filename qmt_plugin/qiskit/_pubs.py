@@ -2,6 +2,7 @@
 
 import math
 import uuid
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, DataBin, Primit
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.providers import JobStatus
 
-from qmt_plugin._errors import InputError
+from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.backends._state import State, read_state
@@ -22,6 +23,10 @@ from qmt_plugin.operators._observables import PauliSum, pauli_sum
 
 # For each row of a task, the estimate of each of its observables; then the PUB's metadata.
 Answer: TypeAlias = tuple[Sequence[Sequence[Estimate]], dict[str, Any]]
+
+# Error bars are estimates too, so a top-up aims past the precision, which spares further jobs.
+MARGIN = 1.2
+MAX_TOP_UPS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,3 +178,16 @@ def checked_precision(precision: object) -> float | None:
     if isinstance(precision, Real) and 0 < float(precision) < math.inf:
         return float(precision)
     raise InputError(f"precision is {precision!r}; shots reach only a positive one. Give that.")
+
+
+def warn_if_missed(estimates: Sequence[Sequence[Estimate]], precision: float) -> None:
+    """Warn if an error bar is above the precision that was asked for."""
+    worst = max((one for row in estimates for one in row), key=lambda one: one.stderr)
+    if worst.stderr > precision:
+        warnings.warn(
+            f"An error bar is {worst.stderr:.3g}, above the precision {precision:.3g}, and "
+            f"{worst.calibration_stderr:.3g} of it is the calibration's. Raise max_shots, or give "
+            "a longer calibration.",
+            QMTWarning,
+            stacklevel=5,
+        )

@@ -1,20 +1,19 @@
 """Qiskit's estimator interface on top of robust shadows."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from qmt_plugin._checks import generator, instance_of, one_of, whole_number
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import Seed
 from qmt_plugin.backends._dispatch import circuit_sdk
 from qmt_plugin.experiments._shadow import read_calibration
 from qmt_plugin.experiments._shadow_setup import Record, Setup
-from qmt_plugin.qiskit._pubs import Answer, PubEstimator, Task
+from qmt_plugin.qiskit._pubs import MARGIN, MAX_TOP_UPS, Answer, PubEstimator, Task, warn_if_missed
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._duals import FIXED_DUALS
 from qmt_plugin.shadows._estimation import FITTED_DUALS
@@ -23,9 +22,6 @@ from qmt_plugin.shadows._site import Site
 
 # A term must be met in about this many settings before its error bar can steer a run.
 _SETTINGS_PER_TERM = 20
-# Error bars are estimates too, so a top-up aims past the precision, which spares further jobs.
-_MARGIN = 1.2
-_MAX_TOP_UPS = 4
 
 
 class ShadowEstimator(PubEstimator):
@@ -137,11 +133,11 @@ class ShadowEstimator(PubEstimator):
             self._calibrate(setup, self._calibration_shots or usual)
         estimates = self._estimates(task, setup, records)
         if task.precision is not None:
-            for _ in range(_MAX_TOP_UPS):
+            for _ in range(MAX_TOP_UPS):
                 if not self._top_up(task, setup, records, estimates, task.precision):
                     break
                 estimates = self._estimates(task, setup, records)
-            _warn_if_missed(estimates, task.precision)
+            warn_if_missed(estimates, task.precision)
         return estimates, {
             "settings": [len(bases) for bases, _ in records],
             "shots": self._shots,
@@ -181,14 +177,14 @@ class ShadowEstimator(PubEstimator):
             counts = self._calibration._on(setup.qubits).counts
             had = min(int(table.sum(axis=-1).min()) for table in counts)
             most = self._max_shots // counts[0][..., 0].size
-            extra = max(0, math.ceil(min(2 * _MARGIN * fixed.max() * had, most)) - had)
+            extra = max(0, math.ceil(min(2 * MARGIN * fixed.max() * had, most)) - had)
             if extra:
                 self._calibrate(setup, extra)
                 fixed *= had / (had + extra)
         # Where the calibration alone misses the precision, no number of settings would reach it.
         growth = (scatter / np.where(fixed < 1, 1 - fixed, 1)).max(axis=1)
         sizes = np.array([len(bases) for bases, _ in records])
-        goals = np.minimum(np.ceil(_MARGIN * growth * sizes), self._max_shots // self._shots)
+        goals = np.minimum(np.ceil(MARGIN * growth * sizes), self._max_shots // self._shots)
         short = np.flatnonzero((growth > 1) & (goals > sizes))
         if len(short):
             settings = (goals - sizes)[short].astype(int).tolist()
@@ -199,15 +195,3 @@ class ShadowEstimator(PubEstimator):
                     np.concatenate([records[row][1], outcomes]),
                 )
         return bool(extra or len(short))
-
-
-def _warn_if_missed(estimates: Sequence[Sequence[Estimate]], precision: float) -> None:
-    worst = max((one for row in estimates for one in row), key=lambda one: one.stderr)
-    if worst.stderr > precision:
-        warnings.warn(
-            f"An error bar is {worst.stderr:.3g}, above the precision {precision:.3g}, and "
-            f"{worst.calibration_stderr:.3g} of it is the calibration's. Raise max_shots, or give "
-            "a longer calibration.",
-            QMTWarning,
-            stacklevel=5,
-        )

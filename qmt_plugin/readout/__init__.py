@@ -1,0 +1,1 @@
+"""From the calibration of a whole device to corrected values."""

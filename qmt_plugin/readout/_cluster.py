@@ -1,0 +1,150 @@
+"""The measurement of a few qubits, held as the frequencies that Pauli probes give.
+
+Everything else is linear in those, which keeps estimates unbiased and their errors easy to follow.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin.operators._frame import Frame
+from qmt_plugin.operators._linalg import projectors
+from qmt_plugin.operators._pauli import EIGENSTATES, PAULI_MATRICES
+from qmt_plugin.operators._readout import bloch_axis, flip_probabilities
+from qmt_plugin.readout._qubits import Group
+
+# Rounded to exact halves, so that perfect data give exact values.
+PROBES = projectors(EIGENSTATES).round(12)
+# E = Σ_i tr(E ρ_i) D_i. Unlike least squares, these duals take the diagonal from |0> and |1> alone,
+# whose counts hardly scatter: at 1% of error, that makes the flips three times as precise.
+DUALS = np.concatenate([PROBES[:2], PROBES[2:] - np.eye(2) / 2])
+
+# How often noise alone may pass for a coherent part, on one qubit.
+FALSE_ALARM = 1e-4
+# What is smaller than this in a given POVM is rounding.
+ROUNDING = 1e-9
+# A qubit is dead if its contrast is below this, or within so many standard errors of zero.
+LEAST_CONTRAST = 0.05
+CONTRAST_SIGMAS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """One qubit's measurement, with the rest of its cluster maximally mixed.
+
+    Attributes:
+        ones: The chance of reading 1 for each of the probes ``0 1 + - r l``.
+        variances: Those of ``ones``, which are independent.
+    """
+
+    ones: RealArray
+    variances: RealArray
+
+    @cached_property
+    def effects(self) -> ComplexArray:
+        """The unbiased effects, of shape ``(2, 2, 2)``. They need not be positive."""
+        return np.tensordot([1 - self.ones, self.ones], DUALS, 1)
+
+    @property
+    def flips(self) -> tuple[float, float]:
+        """``P(1|0)`` and ``P(0|1)``."""
+        up, down = flip_probabilities(self.effects).clip(0, 1).tolist()
+        return up, down
+
+    @cached_property
+    def axis(self) -> RealArray:
+        """The Bloch vector of the measurement axis, times the contrast."""
+        return bloch_axis(self.effects)
+
+    @cached_property
+    def axis_variances(self) -> RealArray:
+        """The variance of each component of ``axis``."""
+        return self.variances.reshape(3, 2).sum(axis=1)[[1, 2, 0]] + ROUNDING**2
+
+    @property
+    def tilt(self) -> float:
+        """The angle between the axis and +Z."""
+        return float(np.arctan2(np.hypot(*self.axis[:2]), self.axis[2]))
+
+    @property
+    def tilt_stderr(self) -> float:
+        """The standard error of the axis's direction."""
+        x, y, z = self.axis
+        if not (length := x * x + y * y + z * z):
+            return np.inf
+        azimuth = np.arctan2(y, x)
+        across = np.array([z * np.cos(azimuth), z * np.sin(azimuth), np.hypot(x, y)])
+        return float(np.sqrt(across**2 @ (self.axis_variances - ROUNDING**2)) / length)
+
+    @cached_property
+    def dead(self) -> bool:
+        """Whether the outcome says next to nothing about the state, along any axis."""
+        evidence = (self.axis**2 / self.axis_variances).sum()
+        return bool(np.linalg.norm(self.axis) < LEAST_CONTRAST or evidence < CONTRAST_SIGMAS**2)
+
+    @cached_property
+    def turn(self) -> ComplexArray:
+        """The shortest rotation that takes +Z to the axis."""
+        azimuth = np.arctan2(self.axis[1], self.axis[0])
+        pivot = np.cos(azimuth) * PAULI_MATRICES[2] - np.sin(azimuth) * PAULI_MATRICES[1]
+        return np.cos(self.tilt / 2) * np.eye(2) - 1j * np.sin(self.tilt / 2) * pivot
+
+    @property
+    def correction(self) -> ComplexArray | None:
+        """The unitary that turns the axis back before the readout, if the tilt is significant."""
+        evidence = (self.axis**2 / self.axis_variances)[:2].sum()
+        return None if self.dead or evidence <= -2 * np.log(FALSE_ALARM) else self.turn
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster:
+    """Qubits that are read jointly. The first is the fastest in probes and in outcomes.
+
+    Attributes:
+        qubits: The physical qubits.
+        frequencies: Of shape ``(6**qubits, 2**qubits)``.
+        shots: Those of each probe. They are infinite where a POVM was given.
+    """
+
+    qubits: Group
+    frequencies: RealArray
+    shots: RealArray
+
+    @classmethod
+    def counted(cls, qubits: Group, counts: IntArray) -> Self:
+        """Return the cluster that gave these counts."""
+        shots = counts.sum(axis=1, dtype=float)
+        return cls(qubits, counts / shots[:, None], shots)
+
+    @classmethod
+    def exact(cls, qubits: Group, effects: ComplexArray) -> Self:
+        """Return the cluster with these effects, and no uncertainty."""
+        born = Frame([PROBES] * len(qubits)).overlaps(effects)
+        return cls(qubits, born, np.full(len(born), np.inf))
+
+    def effects(self) -> ComplexArray:
+        """Return the unbiased effects, which need not be positive."""
+        return Frame([DUALS] * len(self.qubits)).combine(self.frequencies)
+
+    def variances(self, values: RealArray) -> RealArray:
+        """Return the variance of each probe's mean of ``values[..., outcome]``."""
+        # One more shot is shared among the outcomes: one that was never seen can still occur.
+        share = 1 / (self.shots[:, None] + 1)
+        chances = (1 - share) * self.frequencies + share / self.frequencies.shape[1]
+        centred = values - (chances * values).sum(axis=-1, keepdims=True)
+        return (chances * centred**2).sum(axis=-1).clip(0) / self.shots
+
+    def detector(self, place: int) -> Detector:
+        """Return the measurement of ``qubits[place]``."""
+        width = len(self.qubits)
+        bit = (np.arange(2**width) >> place & 1).astype(float)
+        # Only the probes 0 and 1 of the other qubits have duals with a trace.
+        poles = tuple(slice(None if other == place else 2) for other in reversed(range(width)))
+        ones, variances = (
+            np.moveaxis(column.reshape([6] * width)[poles], width - 1 - place, 0).reshape(6, -1)
+            for column in (self.frequencies @ bit, self.variances(bit))
+        )
+        return Detector(ones.mean(axis=1), variances.mean(axis=1) / ones.shape[1])

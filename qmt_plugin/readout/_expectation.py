@@ -1,0 +1,183 @@
+"""Corrected expectation values. They factorise shot by shot, so no width needs a truncation."""
+
+import math
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._estimate import Estimate
+from qmt_plugin._types import RealArray
+from qmt_plugin.operators._observables import PauliSum
+from qmt_plugin.readout._cluster import Cluster, Detector
+from qmt_plugin.readout._qubits import Qubit, listed
+from qmt_plugin.readout._shots import Shots
+from qmt_plugin.readout._sites import Site
+
+
+@dataclass(frozen=True, eq=False)
+class _Factor:
+    """A string of Z on one site, and the value of each outcome that estimates it without bias."""
+
+    site: Site
+    bits: int
+    weights: RealArray
+    residual: float
+
+    @classmethod
+    def of(cls, site: Site, bits: int) -> "_Factor":
+        signs = (-1.0) ** np.bitwise_count(np.arange(len(site.inverse)) & bits)
+        weights = signs @ site.inverse
+        return cls(site, bits, weights, site.residual(weights))
+
+
+@dataclass
+class Tally:
+    """The parts of one estimate, summed over circuits that share a calibration.
+
+    Attributes:
+        value: The estimate.
+        variance: Its variance from the circuits' own shots.
+        gradients: Its derivative by each cluster's frequencies. Terms and circuits add up here,
+            before the square, because an error of the calibration is common to them all.
+        leverage: For each turned detector, the most that an error of its direction can move it.
+        bias: The most that the parts of the POVMs that counts cannot undo can move it.
+        culprits: The qubits with such parts.
+    """
+
+    value: float = 0.0
+    variance: float = 0.0
+    gradients: dict[Cluster, RealArray] = field(default_factory=dict)
+    leverage: dict[Detector, float] = field(default_factory=lambda: defaultdict(float))
+    bias: float = 0.0
+    culprits: dict[Qubit, None] = field(default_factory=dict)
+
+    def estimate(self) -> Estimate:
+        """Return the value with its error bar."""
+        shared = sum(one.variances(slope).sum() for one, slope in self.gradients.items())
+        for detector, lever in self.leverage.items():
+            shared += lever**2 * detector.axis_variances[:2].max() / (detector.axis**2).sum()
+        return Estimate(self.value, math.sqrt(self.variance + shared), math.sqrt(shared))
+
+    def reported(self, stacklevel: int) -> Estimate:
+        """Return the estimate, with a warning if its error bar may not cover its bias."""
+        estimate = self.estimate()
+        warn_of_bias(self.bias, estimate.stderr, self.culprits, stacklevel + 1)
+        return estimate
+
+
+def warn_of_bias(bias: float, stderr: float, qubits: Iterable[Qubit], stacklevel: int) -> None:
+    """Warn if what counts cannot undo may exceed an error bar."""
+    if bias > stderr:
+        warnings.warn(
+            f"The readout of physical qubits {listed(list(qubits))} has a coherent part, or "
+            f"depends on a qubit that was not measured. That can bias the result by up to "
+            f"{bias:.2g}, against an error bar of {stderr:.2g}, and no processing of counts "
+            "removes it. Turn the axes back with pass_manager(backend, model) and give its "
+            "measured_qubits, and measure clusters whole.",
+            QMTWarning,
+            stacklevel=stacklevel + 1,
+        )
+
+
+class Corrector:
+    """The shots of one circuit, with the sites that read them."""
+
+    def __init__(self, shots: Shots, sites: Sequence[Site]) -> None:
+        columns = np.ascontiguousarray(shots.bits.T)
+        self._sites, self._total = sites, shots.total
+        self._shares = shots.counts / self._total
+        self._outcomes = {site: site.outcomes(columns) for site in sites}
+        self._places = {
+            clbit: (site, 1 << bit) for site in sites for bit, clbit in enumerate(site.clbits)
+        }
+        self._factors: dict[tuple[Site, int], _Factor] = {}
+
+    def add(self, observable: PauliSum, tally: Tally) -> Tally:
+        """Add an observable of I and Z to a tally."""
+        crooked = np.flatnonzero(
+            ((observable.letters == 1) | (observable.letters == 2)).any(axis=1)
+        )
+        if len(crooked):
+            raise InputError(
+                f"The term {observable.labels(crooked[:1])[0]} has X or Y, which counts do not "
+                "show. Rotate those qubits in the circuit and write Z, or use MitigatedEstimator."
+            )
+        values = np.zeros(len(self._shares))
+        slopes: dict[_Factor, RealArray] = {}
+        terms = []
+        for letters, coefficient in zip(observable.letters, observable.coefficients, strict=True):
+            factors = self._factors_of(np.flatnonzero(letters).tolist())
+            product = self._product(factors)
+            values += coefficient * product
+            product *= self._shares
+            for factor in factors:
+                slope = coefficient * self._slope(factor, factors, product)
+                slopes[factor] = slopes.get(factor, 0) + slope
+            _add_bounds(tally, factors, abs(coefficient), float(product.sum()))
+            terms.append((coefficient, factors))
+
+        for factor, slope in slopes.items():
+            # The weights are w = A^-T z, so dw = -A^-T dA^T w, and A is linear in the frequencies.
+            site = factor.site
+            step = -np.outer(site.inverse @ slope @ site.mixing, factor.weights[site.seen])
+            tally.gradients[site.cluster] = tally.gradients.get(site.cluster, 0) + step
+        mean = float(values @ self._shares)
+        tally.value += mean
+        if values.min() < values.max():
+            tally.variance += float((values - mean) ** 2 @ self._shares) / (self._total - 1)
+        elif self._total > 1:
+            # Shots that all agree show no scatter, but the readout is known to add some.
+            tally.variance += sum(c**2 * _least_variance(f) for c, f in terms) / self._total
+        elif any(factors for _, factors in terms):
+            tally.variance = math.inf
+        return tally
+
+    def _factors_of(self, clbits: Sequence[int]) -> list[_Factor]:
+        masks: dict[Site, int] = defaultdict(int)
+        for site, bit in map(self._places.__getitem__, clbits):
+            masks[site] |= bit
+        for key in masks.items():
+            if key not in self._factors:
+                self._factors[key] = _Factor.of(*key)
+        return [self._factors[key] for key in masks.items()]
+
+    def _product(self, factors: Iterable[_Factor]) -> RealArray:
+        product = np.ones(len(self._shares))
+        for factor in factors:
+            product *= factor.weights.take(self._outcomes[factor.site])
+        return product
+
+    def _slope(self, factor: _Factor, factors: Sequence[_Factor], shares: RealArray) -> RealArray:
+        """Return the derivative of a term's mean by one factor's weights."""
+        outcomes, size = self._outcomes[factor.site], len(factor.weights)
+        if factor.weights.all():
+            return np.bincount(outcomes, shares, size) / factor.weights
+        others = self._product(other for other in factors if other is not factor)
+        return np.bincount(outcomes, others * self._shares, size).astype(float)
+
+
+def _add_bounds(tally: Tally, factors: Sequence[_Factor], size: float, mean: float) -> None:
+    tally.bias += size * (math.prod(1 + factor.residual for factor in factors) - 1)
+    # A turn that is slightly off mixes in the term with X or Y in place of one Z. Counts do not
+    # show those, but they anticommute with the term, which bounds them.
+    lever = size * math.sqrt(max(0.0, 1 - mean**2))
+    for factor in factors:
+        site = factor.site
+        if factor.residual:
+            tally.culprits.update(dict.fromkeys(site.qubits))
+        for bit, place in enumerate(site.reads):
+            if (
+                place in site.turns
+                and factor.bits >> bit & 1
+                and site.detectors[place].variances.any()
+            ):
+                tally.leverage[site.detectors[place]] += lever
+
+
+def _least_variance(factors: Sequence[_Factor]) -> float:
+    squares = [float((one.weights**2 @ one.site.assignment).min()) for one in factors]
+    return max(0.0, math.prod(squares) - 1)

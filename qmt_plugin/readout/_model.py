@@ -1,0 +1,294 @@
+"""The readout of a whole device, as independent clusters of qubits."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import datetime
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any, Self
+
+import numpy as np
+
+from qmt_plugin._checks import fraction, instance_of, whole_number
+from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._estimate import Estimate
+from qmt_plugin._parallel import run_tasks
+from qmt_plugin._summary import Summarised, Summary, counted
+from qmt_plugin.operators._linalg import complete, from_spectrum, positive_part
+from qmt_plugin.operators._observables import is_many, pauli_sum
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.operators._product_povm import dense
+from qmt_plugin.readout._cluster import Cluster, Detector
+from qmt_plugin.readout._crosstalk import Screen, joined, screen
+from qmt_plugin.readout._description import crosstalk_notes, summary
+from qmt_plugin.readout._drift import ReadoutDrift, drift
+from qmt_plugin.readout._expectation import Corrector, Tally
+from qmt_plugin.readout._quasi import QuasiProbabilities, quasi_probabilities
+from qmt_plugin.readout._qubits import LARGEST_CLUSTER, Group, Qubit, completed, read_groups
+from qmt_plugin.readout._record import Record
+from qmt_plugin.readout._shots import read_shots
+from qmt_plugin.readout._sites import Site, read_measured, sites_of
+
+# The most that the chance may be of reporting any pair on a device without crosstalk.
+SIGNIFICANCE = 0.05
+
+
+class ReadoutModel(Summarised):
+    """The POVM of every qubit or cluster of a device, with which counts are corrected.
+
+    ``ReadoutCalibration`` and ``from_counts`` give a model that knows its own uncertainty. POVMs
+    that are given here count as exact.
+
+    Args:
+        povms: A POVM for each tuple of physical qubits, such as ``{(0,): one, (1, 2): pair}``. A
+            tuple's first qubit is its POVM's qubit 0, and gives bit 0 of the outcome.
+        backend: The name of the device.
+        time: When it was calibrated.
+        coupling_map: Its coupled pairs of qubits, for the plot.
+
+    Example:
+        >>> model = ReadoutModel({(4,): POVM([[[0.9, 0], [0, 0.2]], [[0.1, 0], [0, 0.8]]])})
+        >>> print(model.expectation_value({"0": 900, "1": 100}, "Z", [4]))
+        1.000 ± 0.027
+    """
+
+    def __init__(
+        self,
+        povms: Mapping[Any, POVM],
+        *,
+        backend: str | None = None,
+        time: datetime | None = None,
+        coupling_map: Iterable[Sequence[Qubit]] = (),
+    ) -> None:
+        if not isinstance(povms, Mapping) or not povms:
+            raise InputError("povms must be a dictionary such as {(0,): povm, (1, 2): pair}.")
+        given = {}
+        for group, povm in zip(
+            read_groups(povms, "povms", LARGEST_CLUSTER), povms.values(), strict=True
+        ):
+            given[group] = one = dense(povm, f"The POVM of {group}")
+            if not one.dim == len(one) == 2 ** len(group):
+                raise InputError(
+                    f"The POVM of {group} has dimension {one.dim} and {len(one)} outcomes; a "
+                    f"readout of {counted(len(group), 'qubit')} has {2 ** len(group)} of each."
+                )
+        clusters = [Cluster.exact(group, povm.effects) for group, povm in given.items()]
+        self._store(clusters, backend, time, coupling_map)
+        self._povms = given
+
+    def _store(
+        self,
+        clusters: Sequence[Cluster],
+        backend: str | None,
+        time: datetime | None,
+        coupling_map: Iterable[Sequence[Qubit]],
+    ) -> None:
+        self._clusters = tuple(clusters)
+        self._homes = {qubit: cluster for cluster in clusters for qubit in cluster.qubits}
+        self._detectors: dict[Qubit, Detector] = {
+            qubit: cluster.detector(cluster.qubits.index(qubit))
+            for qubit, cluster in self._homes.items()
+        }
+        self._backend = None if backend is None else instance_of(backend, "backend", str)
+        self._time = None if time is None else instance_of(time, "time", datetime)
+        self._couplings = read_couplings(coupling_map, list(self._homes))
+        self._record: Record | None = None
+        self._screen = Screen({}, [])
+        # A digest of each qubit's simulated noise, if the calibration was run here.
+        self._fingerprints: dict[Qubit, str] = {}
+
+    @classmethod
+    def from_counts(
+        cls,
+        counts: Any,
+        physical_qubits: Iterable[Qubit] | None = None,
+        clusters: str | Iterable[Sequence[Qubit]] | None = None,
+        *,
+        backend: str | None = None,
+        time: datetime | None = None,
+        coupling_map: Iterable[Sequence[Qubit]] = (),
+    ) -> Self:
+        """Build a model from counts that were taken elsewhere.
+
+        Args:
+            counts: ``{probe: counts}``, or the ``TomographyData`` of ``read_counts``. A probe has
+                one of ``0 1 + - r l`` per qubit, and every qubit must meet all six.
+            physical_qubits: The qubit behind each clbit. The default is 0, 1, and so on.
+            clusters: As in ``ReadoutCalibration``. With ``"auto"``, a cluster whose joint POVM the
+                probes do not determine is left apart, with a warning.
+            backend: The name of the device.
+            time: When the counts were taken.
+            coupling_map: The device's coupled pairs, for the plot.
+        """
+        qubits = None
+        if physical_qubits is not None:
+            (qubits,) = read_groups([physical_qubits], "physical_qubits", 2**31)
+        record = Record.read(counts, qubits)
+        groups = read_clusters(clusters, record.qubits)
+        return cls._fitted(record, groups, backend, time, coupling_map)
+
+    @classmethod
+    def _fitted(
+        cls,
+        record: Record,
+        groups: Sequence[Group] | None,
+        backend: str | None,
+        time: datetime | None,
+        coupling_map: Iterable[Sequence[Qubit]],
+        found: Screen | None = None,
+        largest: int = LARGEST_CLUSTER,
+    ) -> Self:
+        """Analyse a record. Without groups, they follow crosstalk as far as the probes allow."""
+        found = found or screen(record, SIGNIFICANCE)
+        if groups is None:
+            groups = joined(list(found.pairs), record.qubits, largest, record.determines)
+        model = cls.__new__(cls)
+        model._store(record.clusters(groups), backend, time, coupling_map)
+        model._record, model._screen = record, found
+        for note in crosstalk_notes(model):
+            warnings.warn(note, QMTWarning, stacklevel=3)
+        return model
+
+    @cached_property
+    def _povms(self) -> dict[Group, POVM]:
+        joint = [cluster for cluster in self._clusters if len(cluster.qubits) > 1]
+        fits = dict(zip(joint, run_tasks(_physical, joint, "Projecting clusters"), strict=True))
+        return {one.qubits: fits[one] if one in fits else _physical(one) for one in self._clusters}
+
+    @property
+    def povms(self) -> Mapping[Group, POVM]:
+        """The POVM of each cluster, made positive. Corrections use the unbiased estimates."""
+        return MappingProxyType(self._povms)
+
+    @property
+    def physical_qubits(self) -> Group:
+        """The calibrated qubits."""
+        return tuple(self._homes) if self._record is None else self._record.qubits
+
+    @property
+    def clusters(self) -> list[Group]:
+        """The groups of two or more qubits that have a joint POVM."""
+        return [cluster.qubits for cluster in self._clusters if len(cluster.qubits) > 1]
+
+    @property
+    def crosstalk(self) -> dict[tuple[Qubit, Qubit], float]:
+        """The pairs that showed crosstalk, with p-values that allow for testing all pairs."""
+        return dict(self._screen.pairs)
+
+    @property
+    def flips(self) -> dict[Qubit, tuple[Estimate, Estimate]]:
+        """Each qubit's ``P(1|0)`` and ``P(0|1)``, averaged over the states of its neighbours."""
+        return {
+            qubit: (
+                _calibrated(one.flips[0], one.variances[0] ** 0.5),
+                _calibrated(one.flips[1], one.variances[1] ** 0.5),
+            )
+            for qubit, one in self._detectors.items()
+        }
+
+    @property
+    def tilts(self) -> dict[Qubit, Estimate]:
+        """Each axis's angle from Z, in radians. Noise alone gives about one standard error."""
+        return {q: _calibrated(one.tilt, one.tilt_stderr) for q, one in self._detectors.items()}
+
+    @property
+    def dead_qubits(self) -> list[Qubit]:
+        """The qubits whose outcomes say next to nothing about their state."""
+        return [qubit for qubit, detector in self._detectors.items() if detector.dead]
+
+    @property
+    def backend(self) -> str | None:
+        """The name of the backend, and of the sampler if there was one."""
+        return self._backend
+
+    @property
+    def time(self) -> datetime | None:
+        """When the calibration was taken."""
+        return self._time
+
+    def expectation_value(
+        self, counts: Any, observable: Any, qubits: Iterable[Qubit | None]
+    ) -> Any:
+        """Return an observable's corrected value as an ``Estimate``, or a list for a list.
+
+        Args:
+            counts: A dictionary of counts, a ``BitArray``, a sampler's result for one PUB, or a
+                Qibo result. In Qibo, clbit ``k`` is the ``k``-th qubit to be measured.
+            observable: Any observable of I, Z, 0 and 1 on the clbits, with clbit 0 rightmost.
+            qubits: The physical qubit behind each clbit. For a compiled circuit, give its
+                ``measured_qubits`` unchanged: that also tells which axes were turned back.
+
+        Raises:
+            InputError: A qubit is not calibrated, or the observable acts on a dead one.
+        """
+        width, sites = self._sites(qubits)
+        corrector = Corrector(read_shots(counts, width), sites)
+        estimates = []
+        for one in observable if is_many(observable) else [observable]:
+            estimates.append(corrector.add(pauli_sum(one, width), Tally()).reported(stacklevel=2))
+        return estimates if is_many(observable) else estimates[0]
+
+    def quasi_probabilities(
+        self, counts: Any, qubits: Iterable[Qubit | None], *, max_outcomes: int | None = None
+    ) -> QuasiProbabilities:
+        """Return the corrected probability of each bit string.
+
+        Args:
+            counts: As in ``expectation_value``.
+            qubits: As in ``expectation_value``.
+            max_outcomes: List only so many of the observed strings, the most frequent. By default
+                all strings are listed up to 20 clbits, and 4,096 beyond.
+        """
+        most = None if max_outcomes is None else whole_number(max_outcomes, "max_outcomes")
+        width, sites = self._sites(qubits)
+        return quasi_probabilities(read_shots(counts, width), sites, most)
+
+    def compare(self, earlier: "ReadoutModel", *, significance: float = 0.05) -> ReadoutDrift:
+        """Tell which qubits have drifted, with at most this chance of naming any that has not."""
+        before = instance_of(earlier, "earlier", ReadoutModel)._detectors
+        return drift(self._detectors, before, fraction(significance, "significance"))
+
+    def _sites(self, qubits: object) -> tuple[int, list[Site]]:
+        names, turns = read_measured(qubits)
+        return len(names), sites_of(names, turns, self._homes, self._detectors)
+
+    def _summary(self) -> Summary:
+        return summary(self)
+
+    def __repr__(self) -> str:
+        sizes = counted(len(self._homes), "qubit"), counted(len(self.clusters), "cluster")
+        return f"<ReadoutModel: {', '.join(sizes)}>"
+
+
+def read_clusters(
+    clusters: object, qubits: Group, largest: int = LARGEST_CLUSTER
+) -> list[Group] | None:
+    """Return a group for every qubit, or ``None`` for ``"auto"``."""
+    if isinstance(clusters, str):
+        if clusters != "auto":
+            raise InputError(f"clusters is {clusters!r}; give None, 'auto' or a list of tuples.")
+        return None
+    return completed(read_groups(() if clusters is None else clusters, "clusters", largest), qubits)
+
+
+def read_couplings(coupling_map: Any, qubits: Sequence[Qubit]) -> tuple[tuple[Qubit, Qubit], ...]:
+    """Return each coupled pair among ``qubits`` once."""
+    position = {qubit: place for place, qubit in enumerate(qubits)}
+    try:
+        edges = [(position.get(a), position.get(b)) for a, b in coupling_map]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"coupling_map must be a list of pairs of qubits: {error}") from error
+    pairs = {(min(a, b), max(a, b)) for a, b in edges if a is not None and b is not None and a != b}
+    return tuple((qubits[a], qubits[b]) for a, b in sorted(pairs))
+
+
+def _calibrated(value: float, stderr: float) -> Estimate:
+    return Estimate(value, float(stderr), float(stderr))
+
+
+def _physical(cluster: Cluster) -> POVM:
+    effects = cluster.effects()
+    if len(effects) > 2:
+        return POVM._trusted(complete(positive_part(effects)))
+    values, vectors = np.linalg.eigh(effects)
+    return POVM._trusted(from_spectrum(values.clip(0, 1), vectors))

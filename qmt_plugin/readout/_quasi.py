@@ -1,0 +1,123 @@
+"""Corrected distributions of bit strings."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qmt_plugin._errors import QMTWarning
+from qmt_plugin._types import RealArray
+from qmt_plugin.readout._expectation import warn_of_bias
+from qmt_plugin.readout._shots import Shots
+from qmt_plugin.readout._sites import Site, kron
+
+# A dictionary of every string on more clbits takes gigabytes.
+_EXACT_CLBITS = 20
+_DEFAULT_OUTCOMES = 4096
+_ROUNDING = 1e-15
+# Sites are merged into tables of this many bits, and applied to tiles that stay in the cache.
+_TABLE_BITS = 8
+_TILE = 256
+_NOTABLE_WEIGHT = 0.01
+
+
+class QuasiProbabilities(dict[str, float]):
+    """Corrected probabilities by bit string, with clbit 0 rightmost. Some may be negative.
+
+    Attributes:
+        truncated: Whether only the most frequent observed strings are listed. Each value is the
+            same as without a truncation. If false, a string that is absent has the value zero.
+        omitted: The sum of the values that are not listed. It is often negative.
+    """
+
+    def __init__(
+        self, values: Mapping[str, float], *, truncated: bool = False, omitted: float = 0.0
+    ) -> None:
+        super().__init__(values)
+        self.truncated, self.omitted = truncated, omitted
+
+    def nearest_distribution(self) -> dict[str, float]:
+        """Return the true distribution on the listed strings that is nearest in Euclidean norm.
+
+        Expectation values from it are biased: take those from ``expectation_value``.
+        """
+        if self.omitted > _NOTABLE_WEIGHT:
+            warnings.warn(
+                f"The truncation left out a weight of {self.omitted:.2g}, which is now spread over "
+                "the listed strings. Raise max_outcomes.",
+                QMTWarning,
+                stacklevel=2,
+            )
+        values = np.fromiter(self.values(), float, len(self))
+        falling = np.sort(values)[::-1]
+        shift = ((np.cumsum(falling) - 1) / np.arange(1, len(values) + 1)).max()
+        return {key: p for key, p in zip(self, (values - shift).tolist(), strict=True) if p > 0}
+
+
+def quasi_probabilities(
+    shots: Shots, sites: Sequence[Site], max_outcomes: int | None
+) -> QuasiProbabilities:
+    """Invert the readout on all strings if they fit, and else on the most frequent ones."""
+    width = shots.bits.shape[1]
+    residuals = [max(map(site.residual, site.inverse)) for site in sites]
+    culprits = [q for site, size in zip(sites, residuals, strict=True) if size for q in site.qubits]
+    bias = math.prod(1 + size for size in residuals) - 1
+    warn_of_bias(bias, 0.5 / math.sqrt(shots.total), culprits, stacklevel=3)
+
+    if width <= _EXACT_CLBITS and (max_outcomes is None or 2**width <= max_outcomes):
+        values = _all_strings(shots, sites)
+        kept = np.flatnonzero(np.abs(values) > _ROUNDING)
+        bits = np.unpackbits(
+            kept.astype("<u4")[:, None].view(np.uint8), axis=1, count=width, bitorder="little"
+        )
+        return QuasiProbabilities(_labelled(bits, values[kept]))
+    kept = np.argsort(-shots.counts, kind="stable")[: max_outcomes or _DEFAULT_OUTCOMES]
+    values = _some_strings(shots, sites, kept)
+    listed = _labelled(shots.bits[kept], values)
+    return QuasiProbabilities(listed, truncated=True, omitted=1 - float(values.sum()))
+
+
+def _all_strings(shots: Shots, sites: Sequence[Site]) -> RealArray:
+    order = [clbit for site in sites for clbit in site.clbits]
+    width = len(order)
+    index = shots.bits[:, order] @ (1 << np.arange(width))
+    values = np.bincount(index, shots.counts / shots.total, 2**width).astype(float)
+    for site in sites:
+        # Each product consumes the fastest axis, and makes it the slowest.
+        values = site.inverse @ values.reshape(-1, len(site.inverse)).T
+    axes = width - 1 - np.argsort(order)[::-1]
+    return values.reshape([2] * width).transpose(axes).ravel()
+
+
+def _some_strings(shots: Shots, sites: Sequence[Site], kept: NDArray[np.intp]) -> RealArray:
+    groups: list[list[Site]] = [[]]
+    for site in sites:
+        if sum(len(one.reads) for one in (*groups[-1], site)) > _TABLE_BITS:
+            groups.append([])
+        groups[-1].append(site)
+    tables, outcomes = [], []
+    for group in groups:
+        tables.append(kron([site.inverse.T for site in group]))
+        clbits = [clbit for site in group for clbit in site.clbits]
+        outcomes.append(np.packbits(shots.bits[:, clbits], axis=1, bitorder="little")[:, 0])
+    shares = shots.counts / shots.total
+    values = np.zeros(len(kept))
+    for start in range(0, len(kept), _TILE):
+        wanted = kept[start : start + _TILE]
+        columns = [t.take(seen[wanted], axis=1) for t, seen in zip(tables, outcomes, strict=True)]
+        for first in range(0, len(shares), _TILE):
+            part = slice(first, first + _TILE)
+            kernel = columns[0].take(outcomes[0][part], axis=0)
+            for column, seen in zip(columns[1:], outcomes[1:], strict=True):
+                kernel *= column.take(seen[part], axis=0)
+            values[start : start + _TILE] += shares[part] @ kernel
+    return values
+
+
+def _labelled(bits: NDArray[np.uint8], values: RealArray) -> dict[str, float]:
+    width = bits.shape[1]
+    text = (bits[:, ::-1] + ord("0")).tobytes().decode()
+    labels = (text[start : start + width] for start in range(0, len(text), width))
+    return dict(zip(labels, values.tolist(), strict=True))

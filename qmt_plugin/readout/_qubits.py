@@ -1,0 +1,80 @@
+"""Physical qubits: their names, their clusters, and the clbits that they are read into."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
+
+from qmt_plugin._checks import whole_number
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import ComplexArray
+
+Qubit: TypeAlias = int | str
+Group: TypeAlias = tuple[Qubit, ...]
+
+# A joint POVM takes 6**qubits probes.
+LARGEST_CLUSTER = 5
+
+
+class MeasuredQubits(list[Qubit | None]):
+    """The physical qubit behind each clbit, or ``None`` for a clbit that nothing writes.
+
+    Attributes:
+        turns: For each clbit whose axis the circuit turns back, the unitary before its readout.
+            Slices and plain copies of the list do not carry these.
+    """
+
+    def __init__(
+        self, qubits: Iterable[Qubit | None] = (), turns: Mapping[int, ComplexArray] | None = None
+    ) -> None:
+        super().__init__(qubits)
+        self.turns: dict[int, ComplexArray] = dict(turns or {})
+
+    def copy(self) -> "MeasuredQubits":
+        """Return a copy that keeps the turns."""
+        return MeasuredQubits(self, self.turns)
+
+
+def qubit_name(qubit: object) -> Qubit:
+    """Return a qubit's number, or its Qibolab name."""
+    if isinstance(qubit, str):
+        return str(qubit)
+    return whole_number(qubit, "A physical qubit", minimum=0)
+
+
+def ordered(given: object, name: str) -> list[object]:
+    """Return the entries of an argument whose order matters."""
+    if isinstance(given, str | set | frozenset | Mapping) or not isinstance(given, Iterable):
+        raise InputError(f"{name} is {given!r}; give a list of physical qubits such as [0, 1].")
+    return list(given)
+
+
+def read_groups(given: object, name: str, largest: int) -> list[Group]:
+    """Return groups of 1 to ``largest`` qubits, no two of which share a qubit."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise InputError(f"{name} is {given!r}; give a list such as [(0, 1), (4, 5)].")
+    groups = [tuple(map(qubit_name, ordered(group, f"An entry of {name}"))) for group in given]
+    for group in groups:
+        if not 0 < len(group) <= largest:
+            raise InputError(f"{name} has the cluster {group}; give 1 to {largest} qubits in each.")
+    for qubit, times in Counter(qubit for group in groups for qubit in group).most_common(1):
+        if times > 1:
+            raise InputError(f"Qubit {qubit!r} is in {name} {times} times; give each qubit once.")
+    return groups
+
+
+def completed(groups: Sequence[Group], qubits: Sequence[Qubit]) -> list[Group]:
+    """Return the groups and every other qubit alone, in the order of ``qubits``."""
+    home = {qubit: group for group in groups for qubit in group}
+    known = set(qubits)
+    for qubit in home:
+        if qubit not in known:
+            raise InputError(
+                f"A cluster has qubit {qubit!r}, which is not among the physical qubits; add it."
+            )
+    return list(dict.fromkeys(home.get(qubit, (qubit,)) for qubit in qubits))
+
+
+def listed(items: Sequence[object], most: int = 8) -> str:
+    """Write the first few of some qubits or pairs."""
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(repr, items[:most])) + rest

@@ -1,0 +1,145 @@
+"""The raw data of a calibration, from which every analysis can be redone."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qmt_plugin._errors import InputError
+from qmt_plugin._parallel import run_tasks
+from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.operators._pauli import EIGENSTATE_LABELS
+from qmt_plugin.readout._cluster import Cluster
+from qmt_plugin.readout._qubits import Group
+from qmt_plugin.readout._shots import Shots, from_counts
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """Circuits that each give every qubit a Pauli probe, and their outcomes.
+
+    Attributes:
+        qubits: The physical qubit behind each clbit.
+        probes: 0 to 5 for ``0 1 + - r l``, of shape ``(circuits, qubits)``.
+        sizes: How many outcomes each circuit lists.
+        outcomes: Those of all circuits in turn, of shape ``(outcomes, bytes)``. Clbit ``k`` is bit
+            ``k % 8`` of byte ``k // 8``.
+        counts: How often each occurred.
+    """
+
+    qubits: Group
+    probes: NDArray[np.uint8]
+    sizes: IntArray
+    outcomes: NDArray[np.uint8]
+    counts: IntArray
+
+    @classmethod
+    def of(cls, qubits: Group, probes: NDArray[Any], shots: Sequence[Shots]) -> Self:
+        """Return the record of circuits with these probes and shots."""
+        return cls(
+            qubits,
+            probes.astype(np.uint8),
+            np.array([len(one.counts) for one in shots]),
+            np.vstack([np.packbits(one.bits, axis=1, bitorder="little") for one in shots]),
+            np.concatenate([one.counts for one in shots]),
+        )
+
+    @classmethod
+    def read(cls, counts: Any, qubits: Group | None) -> Self:
+        """Read ``{probe: counts}`` or a ``TomographyData``, whose labels name Pauli probes."""
+        if hasattr(counts, "probes") and hasattr(counts, "outcome_labels"):
+            rows = zip(counts.probes.labels, counts.counts.tolist(), strict=True)
+            names = counts.outcome_labels
+            counts = {probe: dict(zip(names, row, strict=True)) for probe, row in rows if any(row)}
+        if not isinstance(counts, Mapping) or not counts:
+            raise InputError(
+                "counts must be a dictionary from probes to their counts, such as "
+                "{'0+': {'00': 498, '01': 502}}, or the TomographyData of qmt.read_counts."
+            )
+        qubits = qubits or tuple(range(len(str(next(iter(counts))))))
+        for probe, table in counts.items():
+            is_label = isinstance(probe, str) and 0 < len(probe) == len(qubits)
+            if (
+                not is_label
+                or set(probe) - set(EIGENSTATE_LABELS)
+                or not isinstance(table, Mapping)
+            ):
+                raise InputError(
+                    f"Probe {probe!r} needs one of 0 1 + - r l for each of {len(qubits)} qubits, "
+                    "the first of them rightmost, and a dictionary of counts."
+                )
+        probes = [list(map(EIGENSTATE_LABELS.index, reversed(probe))) for probe in counts]
+        shots = [from_counts(table, len(qubits)) for table in counts.values()]
+        return cls.of(qubits, np.array(probes), shots)
+
+    def __add__(self, other: "Record") -> "Record":
+        names = "probes", "sizes", "outcomes", "counts"
+        joined = (np.concatenate([getattr(self, name), getattr(other, name)]) for name in names)
+        return Record(self.qubits, *joined)
+
+    @cached_property
+    def _starts(self) -> IntArray:
+        return np.cumsum(self.sizes) - self.sizes
+
+    def circuit(self, row: int) -> Shots:
+        """Return the shots of one circuit."""
+        part = slice(self._starts[row], self._starts[row] + self.sizes[row])
+        bits = np.unpackbits(self.outcomes[part], axis=1, count=len(self.qubits), bitorder="little")
+        return Shots(bits, self.counts[part])
+
+    @cached_property
+    def shots(self) -> IntArray:
+        """The shots of each circuit."""
+        return np.add.reduceat(self.counts, self._starts)
+
+    @cached_property
+    def ones(self) -> RealArray:
+        """How often each qubit read 1 in each circuit, of shape ``(circuits, qubits)``."""
+        circuits = map(self.circuit, range(len(self.sizes)))
+        return np.array([one.counts.astype(float) @ one.bits for one in circuits])
+
+    def determines(self, columns: Sequence[int]) -> bool:
+        """Tell whether the qubits at these positions met every product of probes."""
+        return len(np.unique(self._joint_probes(columns))) == 6 ** len(columns)
+
+    def _joint_probes(self, columns: Sequence[int]) -> IntArray:
+        return self.probes[:, columns] @ 6 ** np.arange(len(columns))
+
+    def clusters(self, groups: Sequence[Group]) -> list[Cluster]:
+        """Fit each group of qubits from all circuits."""
+        position = {qubit: column for column, qubit in enumerate(self.qubits)}
+        fitted: dict[Group, Cluster] = {}
+        tasks = []
+        for group in groups:
+            columns = [position[qubit] for qubit in group]
+            if not self.determines(columns):
+                raise InputError(
+                    f"The probes do not determine the POVM of qubits {list(group)}: those must "
+                    f"meet all {6 ** len(group)} products of 0 1 + - r l. Add the missing probes, "
+                    "or choose smaller clusters."
+                )
+            probes = self._joint_probes(columns)
+            if len(group) == 1:
+                # One qubit's fit is two sums, which cost less than handing them to a worker.
+                shots, ones = (
+                    np.bincount(probes, x) for x in (self.shots, self.ones[:, columns[0]])
+                )
+                fitted[group] = Cluster.counted(group, np.stack([shots - ones, ones], axis=1))
+            else:
+                bytes_ = self.outcomes[:, np.array(columns) // 8]
+                tasks.append((group, columns, probes, bytes_, self.sizes, self.counts))
+        if tasks:
+            fitted |= {one.qubits: one for one in run_tasks(_fit, tasks, "Fitting clusters")}
+        return [fitted[group] for group in groups]
+
+
+def _fit(task: tuple[Group, list[int], IntArray, NDArray[np.uint8], IntArray, IntArray]) -> Cluster:
+    group, columns, probes, bytes_, sizes, counts = task
+    cells = np.repeat(probes << len(group), sizes)
+    for bit, column in enumerate(columns):
+        cells += (bytes_[:, bit] >> column % 8 & 1) << bit
+    table = np.bincount(cells, counts, 12 ** len(group)).astype(np.int64)
+    return Cluster.counted(group, table.reshape(6 ** len(group), -1))
