@@ -1,5 +1,6 @@
 """Argument checks shared by all layers."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Collection, Iterable
@@ -16,15 +17,37 @@ T = TypeVar("T")
 ArrayT = TypeVar("ArrayT", bound=NDArray[Any])
 
 MAX_ARRAY_BYTES = 4 * 2**30
+MAX_QUBITS = 20_000
+# It still fits NumPy's integers.
+MAX_WHOLE = 10**18
 
 
-def whole_number(value: object, name: str, minimum: int = 1) -> int:
+def whole_number(
+    value: object, name: str, minimum: int = 1, maximum: int | None = MAX_WHOLE
+) -> int:
     """Return ``value`` as an int. Floats such as ``1e6`` pass if they are whole."""
     if isinstance(value, Real) and not isinstance(value, bool):
         number = int(value) if isinstance(value, Integral) else float(value)
         if number >= minimum and number % 1 == 0:
+            if maximum is not None and number > maximum:
+                raise InputError(f"{name} is {value!r}, above the limit; give at most {maximum:,}.")
             return int(number)
     raise InputError(f"{name} is {value!r}; give a whole number of at least {minimum}.")
+
+
+def is_iterable(value: object) -> bool:
+    """Tell whether ``value`` has entries. An array without axes only claims to."""
+    return isinstance(value, Iterable) and getattr(value, "ndim", 1) != 0
+
+
+def listed(values: Iterable[T], name: str, limit: int = MAX_QUBITS) -> list[T]:
+    """Return the entries of an iterable, and refuse a vast one without reading it all."""
+    if not is_iterable(values):
+        raise InputError(f"{name} is {values!r}; give a list.")
+    entries = list(itertools.islice(values, limit + 1))
+    if len(entries) > limit:
+        raise InputError(f"{name} has more than {limit:,} entries, which is the limit; give fewer.")
+    return entries
 
 
 def fraction(value: object, name: str) -> float:
@@ -52,7 +75,7 @@ def generator(seed: Seed) -> np.random.Generator:
     """Return the generator that ``seed`` stands for."""
     if seed is None or isinstance(seed, np.random.Generator):
         return np.random.default_rng(seed)
-    return np.random.default_rng(whole_number(seed, "seed", minimum=0))
+    return np.random.default_rng(whole_number(seed, "seed", minimum=0, maximum=None))
 
 
 def complex_array(values: ArrayLike, name: str) -> ComplexArray:
@@ -94,11 +117,12 @@ def index_array(values: ArrayLike, name: str, size: int) -> NDArray[Any]:
 
 def distinct_labels(labels: Iterable[object], name: str, size: int) -> tuple[str, ...]:
     """Return ``size`` different strings."""
-    if not isinstance(labels, Iterable):
+    if not is_iterable(labels):
         raise InputError(f"{name} is {labels!r}; give a list of {size} names.")
-    names = tuple(map(str, labels))
+    names = tuple(map(str, itertools.islice(labels, size + 1)))
     if len(names) != size:
-        raise InputError(f"{name} has {len(names)} entries; give exactly {size}.")
+        found = len(labels) if isinstance(labels, Collection) else len(names)
+        raise InputError(f"{name} has {found} entries; give exactly {size}.")
     if len(set(names)) != size:
         repeated = Counter(names).most_common(1)[0][0]
         raise InputError(f"{name} repeats {repeated!r}; make every label different.")

@@ -1,8 +1,18 @@
 """The errors that the library raises."""
 
+from typing import Any
+
 
 class QMTError(Exception):
-    """Base class of every error that the library raises on purpose."""
+    """Base class of every error that the library raises on purpose.
+
+    Attributes:
+        partial: What an experiment had measured when it stopped, or ``None``. ``qmt.save`` stores
+            it as a checkpoint, and ``partial["data"]`` is any ``TomographyData`` so far. Any other
+            exception that ends a run, Ctrl-C included, gets this attribute too.
+    """
+
+    partial: dict[str, Any] | None = None
 
 
 class InputError(QMTError, ValueError):

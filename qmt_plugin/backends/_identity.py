@@ -35,9 +35,8 @@ def fingerprint(backend: Any, qubits: Sequence[Qubit], flips: Sequence[float] = 
         owner: Any = backend_of(backend)
         options = getattr(backend, "options", None)
         if is_instance(owner, "qiskit_aer", "AerSimulator"):
-            model = getattr(options, "run_options", {}).get(
-                "noise_model", owner.options.noise_model
-            )
+            overrides = getattr(options, "run_options", None) or {}
+            model = overrides.get("noise_model", owner.options.noise_model)
             facts += [] if model is None else _noise_on(model, qubits)
         elif is_simulator(owner):
             # A simulated device has no noise model until its first job, but it has its target.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from qmt_plugin._checks import whole_number
+from qmt_plugin._checks import listed, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray, RealArray
 
@@ -96,7 +96,7 @@ def read_qubits(
         raise InputError(f"{name} is {given!r}; give a list such as [0, 1].")
     qubits = tuple(
         str(qubit) if isinstance(qubit, str) else whole_number(qubit, "A physical qubit", minimum=0)
-        for qubit in given
+        for qubit in listed(given, name)
     )
     if len(qubits) < minimum or len(set(qubits)) < len(qubits):
         raise InputError(f"{name} is {list(qubits)}; give at least one, and each once.")

@@ -8,13 +8,21 @@ import numpy as np
 
 from qmt_plugin._errors import BackendError
 from qmt_plugin._types import IntArray
+from qmt_plugin.backends._journal import salvaging
 from qmt_plugin.backends._measurement import Measurement
 from qmt_plugin.backends._program import Program
 from qmt_plugin.backends._runner import Bits, Job, Limits, require_all
 from qmt_plugin.backends._to_qibo import generic_circuits, require_qibo_can_run
 
 
-class QiboRunner:
+class BlockingRunner:
+    """A runner whose jobs end within ``submit``, and have no id."""
+
+    def fetch(self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator) -> None:
+        """Return nothing: no job is left with a provider."""
+
+
+class QiboRunner(BlockingRunner):
     """Runs on a simulator. Its qubits are all alike, so only those in use are simulated."""
 
     # Small jobs cost nothing here, and they keep the progress bar moving.
@@ -57,10 +65,11 @@ def finished_job(samples: Sequence[Any], shots: int, measurement: Measurement) -
     """Return the job whose circuits gave these samples, with the highest clbit first in each."""
     clbits = list(reversed(measurement.readout))
     bits: Bits = np.zeros((len(samples), shots, measurement.num_clbits), dtype=np.uint8)
-    for circuit_bits, sample in zip(bits, samples, strict=True):
-        require_all("shots", len(sample), shots)
-        require_all("bits per shot", sample.shape[1], len(clbits))
-        if ((sample != 0) & (sample != 1)).any():
-            raise BackendError("The backend returned shots other than 0 and 1; check its readout.")
-        circuit_bits[:, clbits] = sample
+    with salvaging(samples):
+        for circuit_bits, sample in zip(bits, samples, strict=True):
+            require_all("shots", len(sample), shots)
+            require_all("bits per shot", sample.shape[1], len(clbits))
+            if ((sample != 0) & (sample != 1)).any():
+                raise BackendError("The backend returned shots other than 0 and 1; check it.")
+            circuit_bits[:, clbits] = sample
     return Job(None, lambda: bits)

@@ -20,7 +20,9 @@ _DENSE = ("numpy", "qibojit")
 
 def suits(backend: Any, program: Program) -> bool:
     """Tell whether ``DenseQiboRunner`` can run this."""
-    if backend.name not in _DENSE or program.rotations is None:
+    # A subclass may add noise in execute_circuit, which this runner would bypass.
+    stock = type(backend).__module__.partition(".")[0] in ("qibo", "qibojit")
+    if not stock or backend.name not in _DENSE or program.rotations is None:
         return False
     return isinstance(program.preparations, StateRows) or not program.measurement.body.data
 

@@ -16,7 +16,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.backends._placement import Translator
 from qmt_plugin.backends._program import Program, Qubit, StateRows
-from qmt_plugin.backends._qibo import finished_job, seeded
+from qmt_plugin.backends._qibo import BlockingRunner, finished_job, seeded
 from qmt_plugin.backends._runner import Job, Limits
 from qmt_plugin.backends._to_qibo import (
     converted,
@@ -28,7 +28,7 @@ from qmt_plugin.backends._to_qibo import (
 _SAME_ANGLE = 1e-9
 
 
-class QibolabRunner:
+class QibolabRunner(BlockingRunner):
     """Runs in a platform's native gates, on the qubits named."""
 
     limits = Limits()
@@ -95,6 +95,9 @@ class QibolabRunner:
                 platform.connect()
             elif platform.is_connected and not was_connected:
                 platform.disconnect()
+        # A result shares the M gate of its circuit, which tells its place whatever the order.
+        places = {id(circuit.measurements[0]): place for place, circuit in enumerate(circuits)}
+        results = sorted(results, key=lambda result: places.get(id(result.measurements[0]), 0))
         samples = [np.asarray(result.samples()) for result in results]
         return finished_job(samples, shots, self._program.measurement)
 

@@ -11,9 +11,11 @@ import numpy as np
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 
-from qmt_plugin._errors import BackendError, InputError
+from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray
+from qmt_plugin.backends._journal import salvaging
 from qmt_plugin.backends._program import Program
+from qmt_plugin.backends._provider import checked_backend, experiments_of, ordered, retrieved
 from qmt_plugin.backends._runner import Bits, Job, Limits, Runner, require_all
 from qmt_plugin.backends._sdk import is_instance
 from qmt_plugin.backends._to_qiskit import QiskitRows
@@ -28,6 +30,8 @@ _AER_SEED_STRIDE = 2113
 _SEED_RANGE = 2**62
 # From here on, Aer's threads do better to share the circuits than to start anew inside each one.
 _AER_MANY_CIRCUITS = 64
+# The key in a circuit's metadata by which its result is recognised.
+_POSITION = "qmt_position"
 
 
 def qiskit_runner(backend: BackendV2 | BaseSamplerV2, program: Program) -> Runner:
@@ -49,6 +53,8 @@ class BackendRunner:
         self._backend = backend
         self._rows = QiskitRows(program, backend)
         self._num_clbits = program.measurement.num_clbits
+        on_aer = is_instance(backend, "qiskit_aer", "AerSimulator")
+        self._binds = on_aer and self._rows.template is not None
         self.limits = _limits(backend)
         _warn_of_joint_readout_errors(backend)
 
@@ -66,7 +72,7 @@ class BackendRunner:
         many = len(rows) >= _AER_MANY_CIRCUITS
         if on_aer and many and self._backend.options.max_parallel_experiments is None:
             options["max_parallel_experiments"] = 0
-        if on_aer and template is not None:
+        if template is not None and self._binds:
             # Aer binds in C++, which is faster than handing it one circuit per row.
             columns = self._rows.values(rows).T.tolist()
             binds = dict(zip(template.parameters, columns, strict=True))
@@ -77,20 +83,24 @@ class BackendRunner:
             job = self._backend.run(circuits, **options)
         return Job(job.job_id(), partial(self._wait, job, names, shots, rng))
 
+    def fetch(
+        self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator
+    ) -> Job | None:
+        """Return an earlier job, if the backend has ``retrieve_job``."""
+        job = retrieved(getattr(self._backend, "retrieve_job", None), job_id)
+        names = None if self._binds else [circuit.name for circuit in self.circuits(rows)]
+        return None if job is None else Job(job_id, partial(self._wait, job, names, shots, rng))
+
     def _wait(
         self, job: Any, names: list[str] | None, shots: int, rng: np.random.Generator
     ) -> Bits:
-        result = job.result()
-        failed = [part for part in (*result.results, result) if not part.success]
-        if failed:
-            raise BackendError(f"Job {job.job_id()} failed: {failed[0].status}")
-        experiments = result.results
-        by_name = {(part.header or {}).get("name"): part for part in experiments}
-        if names is not None and by_name.keys() == set(names):
-            experiments = [by_name[name] for name in names]
-        counts = [experiment.data.counts for experiment in experiments]
+        bits = _shuffled_shots(self._counts(job, names), shots, self._rows.num_clbits, rng)
         # A state's own clbits come after those of the measurement.
-        return _shuffled_shots(counts, shots, self._rows.num_clbits, rng)[..., : self._num_clbits]
+        return bits[..., : self._num_clbits]
+
+    @staticmethod
+    def _counts(job: Any, names: list[str] | None) -> list[Mapping[str, int]]:
+        return [part.data.counts for part in experiments_of(job.result(), names)]
 
 
 class SamplerRunner:
@@ -124,11 +134,31 @@ class SamplerRunner:
         """Start one job."""
         template = self._rows.template
         pubs = self.circuits(rows) if template is None else [(template, self._rows.values(rows))]
+        for position, circuit in enumerate(pubs if template is None else ()):
+            circuit.metadata = {_POSITION: position}
         job = _reseeded(self._sampler, int(rng.integers(_SEED_RANGE))).run(pubs, shots=shots)
-        return Job(
-            job.job_id(),
-            lambda: np.concatenate([pub_bits(pub, self._registers) for pub in job.result()]),
-        )
+        return Job(job.job_id(), partial(self._wait, job, len(pubs), shots))
+
+    def fetch(
+        self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator
+    ) -> Job | None:
+        """Return an earlier job, from IBM's service or a sampler's own ``retrieve_job``."""
+        find = getattr(self._sampler, "retrieve_job", None)
+        backend: Any = backend_of(self._sampler)
+        if _is_ibm_device(backend):
+            find = backend.service.job
+        job = retrieved(find, job_id)
+        pubs = len(rows) if self._rows.template is None else 1
+        return None if job is None else Job(job_id, partial(self._wait, job, pubs, shots))
+
+    def _wait(self, job: Any, num_pubs: int, shots: int) -> Bits:
+        results = list(job.result())
+        parts = [pub_bits(result, self._registers) for result in results]
+        tags = [(one.metadata.get("circuit_metadata") or {}).get(_POSITION) for one in results]
+        with salvaging(parts):
+            for part in parts:
+                require_all("shots", part.shape[1], shots)
+            return np.concatenate(ordered(parts, tags, range(num_pubs)))
 
 
 def pub_bits(pub_result: Any, registers: Mapping[str, int]) -> Bits:
@@ -145,8 +175,9 @@ def _shuffled_shots(
     counts: Sequence[Mapping[str, int]], shots: int, num_clbits: int, rng: np.random.Generator
 ) -> Bits:
     """Spell counts out as shots, which is far cheaper than asking Qiskit for a string per shot."""
-    for table in counts:
-        require_all("shots", sum(table.values()), shots)
+    with salvaging(counts):
+        for table in counts:
+            require_all("shots", sum(table.values()), shots)
     # Sorted, so that a seed fixes the shots in whatever order a backend lists its outcomes.
     entries = [entry for table in counts for entry in sorted(table.items())]
     numbers: dict[str, int] = {}
@@ -221,8 +252,10 @@ def _reseeded(sampler: BaseSamplerV2, seed: int) -> BaseSamplerV2:
         fresh._seed = np.random.default_rng(seed)
     elif is_instance(sampler, "qiskit_aer.primitives", "SamplerV2"):
         fresh._seed = seed
-    elif isinstance(sampler, BackendSamplerV2) and is_simulator(sampler.backend):
-        fresh._options = replace(sampler.options, seed_simulator=seed)
+    elif isinstance(sampler, BackendSamplerV2):
+        fresh._backend = checked_backend(sampler.backend)
+        if is_simulator(sampler.backend):
+            fresh._options = replace(sampler.options, seed_simulator=seed)
     elif _is_local_runtime(sampler):
         # The older, server-side sampler keeps its options behind a read-only property.
         attribute = "options" if "options" in vars(sampler) else "_options"

@@ -4,15 +4,17 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._checks import require_room
-from qmt_plugin._errors import BackendError, QMTError
+from qmt_plugin._errors import BackendError, InputError, QMTError
 from qmt_plugin._progress import progress
 from qmt_plugin._types import IntArray
+from qmt_plugin.backends._journal import Entry, journal, once, salvaging
 
 logger = logging.getLogger(__name__)
 
@@ -21,6 +23,8 @@ Bits: TypeAlias = NDArray[np.uint8]
 
 # IBM's limit on circuits times shots in one job. Elsewhere it bounds the memory that a job takes.
 MAX_EXECUTIONS = 10**7
+# Months on the fastest devices.
+MAX_RUN_SHOTS = 10**11
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,11 @@ class Runner(Protocol):
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Start one job. Rows may repeat, and no two of its circuits share random numbers."""
 
+    def fetch(
+        self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator
+    ) -> Job | None:
+        """Return a job that was submitted earlier, unless it has failed or cannot be had."""
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -75,22 +84,60 @@ class Batch:
 
 def execute(runner: Runner, shots: IntArray, rng: np.random.Generator) -> Iterator[Batch]:
     """Take ``shots[row]`` shots of each row, one job at a time."""
+    for job in run_jobs(runner, shots, rng, lambda batch: {"bits": batch.bits}):
+        yield Batch(job["rows"], job["bits"], job["wanted"])
+
+
+def run_jobs(
+    runner: Runner, shots: IntArray, rng: np.random.Generator, keep: Callable[[Batch], Entry]
+) -> Iterator[Entry]:
+    """Yield each job's ``rows`` and ``wanted``, and what ``keep`` makes of its shots.
+
+    Only that goes into the journal, and jobs that are there already are not run.
+    """
     unit, rows, wanted = plan(shots, runner.limits)
     per_job = min(runner.limits.circuits, MAX_EXECUTIONS // unit)
     starts = range(0, len(rows), per_job)
     with progress(len(rows), "Running circuits") as bar:
         for number, start in enumerate(starts, 1):
             part = slice(start, start + per_job)
+            request = {"rows": rows[part], "shots": unit, "wanted": wanted[part]}
             name = f"Job {number} of {len(starts)}"
-            with backend_errors(name):
-                job = runner.submit(rows[part], unit, rng)
-            logger.info("%s has id %s: %d circuits, %d shots", name, job.id, len(rows[part]), unit)
-            with backend_errors(f"{name} ({job.id})" if job.id else name):
-                bits = job.wait()
-            require_all("circuits", len(bits), len(rows[part]))
-            require_all("shots", bits.shape[1], unit)
-            bar.update(len(bits))
-            yield Batch(rows[part], bits, wanted[part])
+            results = once(request, rng, partial(_run_job, runner, request, name, rng, keep))
+            bar.update(len(rows[part]))
+            yield request | results
+
+
+def _run_job(
+    runner: Runner,
+    request: Entry,
+    name: str,
+    rng: np.random.Generator,
+    keep: Callable[[Batch], Entry],
+    submitted: Entry | None,
+) -> Entry:
+    rows, shots = request["rows"], request["shots"]
+    job, advice = None, ""
+    if submitted is not None:
+        advice = "To give that job up and submit it anew, delete the checkpoint's last line."
+        with backend_errors(f"Fetching job {submitted['id']}", advice):
+            job = runner.fetch(submitted["id"], rows, shots, rng)
+        if job is None:
+            logger.warning("Job %s failed or cannot be fetched, so it runs again", submitted["id"])
+        else:
+            rng.bit_generator.state = submitted["random"]
+    if job is None:
+        with backend_errors(name):
+            job, advice = runner.submit(rows, shots, rng), ""
+        if job.id is not None:
+            journal().add("submitted", **request, id=str(job.id), random=rng.bit_generator.state)
+    logger.info("%s has id %s: %d circuits, %d shots", name, job.id, len(rows), shots)
+    with backend_errors(f"{name} ({job.id})" if job.id else name, advice):
+        bits = job.wait()
+    with salvaging(bits):
+        require_all("circuits", len(bits), len(rows))
+        require_all("shots", bits.shape[1], shots)
+    return keep(Batch(rows, bits, request["wanted"]))
 
 
 def distinct(settings: NDArray[Any]) -> tuple[IntArray, IntArray]:
@@ -125,6 +172,7 @@ def plan(shots: IntArray, limits: Limits) -> tuple[int, IntArray, IntArray]:
     Returns:
         The shots of every circuit, the row that each circuit runs, and the shots wanted from it.
     """
+    require_feasible(shots.sum(dtype=float))
     sizes = np.quantile(shots[shots > 0], np.linspace(0, 1, 9), method="higher")
     fewest_parts = -(-sizes // min(limits.shots, MAX_EXECUTIONS))
     units = np.unique(-(-sizes // (fewest_parts * np.arange(1, 9)[:, None])))
@@ -138,6 +186,15 @@ def plan(shots: IntArray, limits: Limits) -> tuple[int, IntArray, IntArray]:
     return unit, rows, np.minimum(unit, shots[rows] - unit * earlier)
 
 
+def require_feasible(total_shots: float) -> None:
+    """Refuse more shots of circuits than a backend could finish."""
+    if total_shots > MAX_RUN_SHOTS:
+        raise InputError(
+            f"The run would take {total_shots:.3g} shots in all, and the limit for circuits is "
+            f"{MAX_RUN_SHOTS:.0e}. Take fewer shots."
+        )
+
+
 def require_all(what: str, returned: int, asked: int) -> None:
     """Refuse a job that returned another number of circuits or shots than was asked for."""
     if returned != asked:
@@ -148,11 +205,16 @@ def require_all(what: str, returned: int, asked: int) -> None:
 
 
 @contextmanager
-def backend_errors(name: str) -> Iterator[None]:
+def backend_errors(name: str, advice: str = "") -> Iterator[None]:
     """Report any failure of other people's code as a ``BackendError``."""
     try:
         yield
     except QMTError:
         raise
     except Exception as error:
-        raise BackendError(f"{name} failed with {type(error).__name__}: {error}") from error
+        failure = BackendError(f"{name} failed with {type(error).__name__}: {error}")
+        if advice:
+            failure.add_note(advice)
+        if hasattr(error, "_returned"):
+            vars(failure)["_returned"] = error._returned
+        raise failure from error

@@ -1,13 +1,19 @@
 """Two-step tomography, whose second probes are aligned with a first estimate."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
-from qmt_plugin._checks import fraction, generator, one_of, whole_number
+from qmt_plugin._checks import fraction, one_of, whole_number
 from qmt_plugin._errors import InputError
+from qmt_plugin._files import FilePath
 from qmt_plugin._types import Seed
+from qmt_plugin.backends._counts import takes_states
 from qmt_plugin.backends._detector import shots_per_probe
+from qmt_plugin.backends._journal import journal
+from qmt_plugin.backends._runner import require_feasible
+from qmt_plugin.experiments._run import surviving
 from qmt_plugin.experiments._subject import Subject
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes import pauli
@@ -18,7 +24,7 @@ from qmt_plugin.tomography._adaptive import (
     per_effect_fit,
     require_alignable,
 )
-from qmt_plugin.tomography._data import TomographyData, pooled
+from qmt_plugin.tomography._data import MAX_COUNT, TomographyData, pooled
 from qmt_plugin.tomography._estimators import two_stage
 from qmt_plugin.tomography._reconstruct import reconstruct
 from qmt_plugin.tomography._result import TomographyResult
@@ -55,6 +61,7 @@ class AdaptiveTomography:
         approximate: Callable[[ProbeSet], ProbeSet] | None = None,
     ) -> None:
         self._subject = Subject(physical_qubits, measurement, ancillas, dim)
+        self._family = family
         self._template = FAMILIES[one_of(family, "family", FAMILIES)](self._subject.dim)
         if approximate is not None and not callable(approximate):
             raise InputError(f"approximate is {approximate!r}; give a function of a ProbeSet.")
@@ -73,6 +80,7 @@ class AdaptiveTomography:
         seed: Seed = None,
         first_share: float = 0.5,
         method: str = "mle",
+        checkpoint: FilePath | None = None,
     ) -> TomographyResult:
         """Run both steps, and reconstruct the POVM.
 
@@ -86,9 +94,10 @@ class AdaptiveTomography:
             first_share: The part of the shots that the first step takes.
             method: ``"mle"`` fits the likelihood of both steps. ``"per-effect"`` is the paper's
                 estimate: each effect from its own probes, then the two-stage correction.
+            checkpoint: A file that keeps every job as it finishes. The same call resumes from it.
         """
         one_of(method, "method", ("mle", "per-effect"))
-        total, rng = whole_number(total_shots, "total_shots"), generator(seed)
+        total = whole_number(total_shots, "total_shots", maximum=MAX_COUNT)
         budget = round(total * fraction(first_share, "first_share"))
         probes = self._first or self._preparable(self._template)
         # A detector that takes states shows its number of outcomes only in the first step.
@@ -96,18 +105,24 @@ class AdaptiveTomography:
         _require_enough(total - budget, outcomes * len(self._template), "second")
         require_alignable(outcomes, self._template)
         self._subject.require_entangling(backend)
-        first = self._spend(backend, probes, budget, "first", rng)
+        if not takes_states(backend):
+            require_feasible(total)
+        facts = partial(self._subject.facts, backend, total_shots=total, family=self._family)
+        with surviving(self, facts, seed, checkpoint) as rng:
+            first = self._spend(backend, probes, budget, "first", rng)
 
-        aligned = aligned_probes(reconstruct(first, "mle").povm, self._template)
-        second = self._spend(backend, self._preparable(aligned), total - budget, "second", rng)
-        data = pooled([first, second], adapted_from=len(probes))
-        ideal = self._subject.ideal(data)
-        if method == "mle":
-            return self._subject.placed(reconstruct(data, method, ideal=ideal))
-        raw = per_effect_fit(second)
-        povm = POVM._trusted(two_stage(raw), data.outcome_labels)
-        result = TomographyResult(povm=povm, raw=raw, data=data, ideal=ideal, method=method)
-        return self._subject.placed(result)
+            aligned = journal().choice(
+                lambda: aligned_probes(reconstruct(first, "mle").povm, self._template)
+            )
+            second = self._spend(backend, self._preparable(aligned), total - budget, "second", rng)
+            data = pooled([first, second], adapted_from=len(probes))
+            ideal = self._subject.ideal(data)
+            if method == "mle":
+                return self._subject.placed(reconstruct(data, method, ideal=ideal), backend)
+            raw = per_effect_fit(second)
+            povm = POVM._trusted(two_stage(raw), data.outcome_labels)
+            result = TomographyResult(povm=povm, raw=raw, data=data, ideal=ideal, method=method)
+            return self._subject.placed(result, backend)
 
     def _preparable(self, targets: ProbeSet) -> ProbeSet:
         if self._approximate is None:

@@ -1,14 +1,17 @@
 """Tomography that adds probes until only one POVM fits."""
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
-from qmt_plugin._checks import fraction, generator, instance_of, whole_number
+from qmt_plugin._checks import fraction, instance_of, whole_number
 from qmt_plugin._errors import InputError
+from qmt_plugin._files import FilePath
 from qmt_plugin._progress import progress
 from qmt_plugin._types import Seed
 from qmt_plugin.backends._detector import shots_per_probe
+from qmt_plugin.experiments._run import surviving
 from qmt_plugin.experiments._subject import Subject
 from qmt_plugin.probes._families import random_product
 from qmt_plugin.probes._probe_set import ProbeSet
@@ -58,6 +61,7 @@ class CompressiveTomography:
         threshold: float = THRESHOLD,
         max_probes: int | None = None,
         max_prediction_error: float | None = None,
+        checkpoint: FilePath | None = None,
     ) -> CompressiveResult:
         """Measure, fit and certify in rounds. Check ``.certified`` on the result.
 
@@ -70,17 +74,19 @@ class CompressiveTomography:
             max_probes: Where to give up. The default is the whole pool, or ``2 d²`` random probes.
             max_prediction_error: Go on past uniqueness until a batch is predicted this well, in
                 total variation distance. With shot noise the first unique fit is often poor.
+            checkpoint: A file that keeps every job as it finishes. The same call resumes from it.
+                The three options above may change, to take an earlier run further.
         """
         shots, batch_size = whole_number(shots, "shots"), whole_number(batch_size, "batch_size")
-        threshold, rng = fraction(threshold, "threshold"), generator(seed)
+        threshold = fraction(threshold, "threshold")
         if max_prediction_error is not None:
             fraction(max_prediction_error, "max_prediction_error")
         subject = self._subject
         require_solvable(subject.known_outcomes(backend) or 2, subject.dim)
-        pool, limit = self._probes(max_probes, rng)
-
+        facts = partial(subject.facts, backend, shots=shots, batch_size=batch_size)
         batches: list[TomographyData] = []
-        with progress(None, "Probes") as bar:
+        with surviving(self, facts, seed, checkpoint) as rng, progress(None, "Probes") as bar:
+            pool, limit = self._probes(max_probes, rng)
             for start in range(0, limit, batch_size):
                 batch = pool.subset(np.arange(start, min(start + batch_size, limit)))
                 counts = shots_per_probe(shots, len(batch))
@@ -97,7 +103,7 @@ class CompressiveTomography:
                     or (error is not None and error <= max_prediction_error)
                 ):
                     break
-        return rounds.result(data, subject.ideal(data))
+            return subject.placed(rounds.result(data, subject.ideal(data)), backend)
 
     def _probes(self, max_probes: int | None, rng: np.random.Generator) -> tuple[ProbeSet, int]:
         """Return the probes to take from, and how many may be taken."""

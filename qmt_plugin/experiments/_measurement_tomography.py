@@ -1,17 +1,20 @@
 """Tomography of one measurement, from probe circuits to a POVM."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import generator, one_of, require_room
+from qmt_plugin._checks import one_of, require_room
 from qmt_plugin._errors import InputError
+from qmt_plugin._files import FilePath
 from qmt_plugin._types import IntArray, Seed
 from qmt_plugin.backends._detector import shots_per_probe
 from qmt_plugin.backends._dispatch import export_circuits
 from qmt_plugin.backends._program import Program
+from qmt_plugin.experiments._run import surviving
 from qmt_plugin.experiments._subject import TOO_LARGE, Subject
 from qmt_plugin.operators._outcomes import bit_count
 from qmt_plugin.probes._families import pauli
@@ -95,6 +98,7 @@ class MeasurementTomography:
         seed: Seed = None,
         sampling: str = "fixed",
         method: str = "pls",
+        checkpoint: FilePath | None = None,
     ) -> TomographyResult:
         """Send in every probe, and reconstruct the POVM.
 
@@ -108,18 +112,26 @@ class MeasurementTomography:
             sampling: ``"random"`` draws the probe of each shot at random, so that ``shots`` is
                 only the average.
             method: The estimator, as in ``reconstruct``.
+            checkpoint: A file that keeps every job as it finishes. The same call resumes from it.
 
         Raises:
             InputError: The backend cannot run this as it is. Nothing has been submitted.
-            BackendError: A job failed, or did not return the shots asked for.
+            BackendError: A job failed, or did not return the shots asked for. Like any error
+                that ends a run, it carries the counts so far as ``partial``.
         """
         one_of(method, "method", METHODS)
-        rng = generator(seed)
-        allocation = self._allocate(shots, one_of(sampling, "sampling", SAMPLINGS), rng)
-        taken = self._subject.collect(backend, self._probes, allocation, rng)
-        labels = taken.outcome_labels
-        data = TomographyData(self._probes, taken.counts, outcome_labels=labels, sampling=sampling)
-        return self._subject.placed(reconstruct(data, method, ideal=self._subject.ideal(data)))
+        one_of(sampling, "sampling", SAMPLINGS)
+        facts = partial(self._subject.facts, backend, sampling=sampling)
+        with surviving(self, facts, seed, checkpoint) as rng:
+            allocation = self._allocate(shots, sampling, rng)
+            taken = self._subject.collect(backend, self._probes, allocation, rng)
+            labels = taken.outcome_labels
+            data = TomographyData(
+                self._probes, taken.counts, outcome_labels=labels, sampling=sampling
+            )
+            return self._subject.placed(
+                reconstruct(data, method, ideal=self._subject.ideal(data)), backend
+            )
 
     def analyze(self, counts: object, method: str = "pls") -> TomographyResult:
         """Reconstruct the POVM from the results of running ``circuits()`` yourself.

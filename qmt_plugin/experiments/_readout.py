@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._checks import generator, require_room, whole_number
+from qmt_plugin._checks import require_room, whole_number
 from qmt_plugin._errors import InputError
+from qmt_plugin._files import FilePath
 from qmt_plugin._types import IntArray, Seed
 from qmt_plugin.backends._counts import takes_states
 from qmt_plugin.backends._dispatch import export_circuits
 from qmt_plugin.backends._program import Qubit, read_qubits
 from qmt_plugin.experiments._readout_probes import cluster_probes, pair_probes
+from qmt_plugin.experiments._run import backend_facts, surviving
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS
 from qmt_plugin.readout._crosstalk import joined, screen
 from qmt_plugin.readout._model import SIGNIFICANCE, ReadoutModel, read_clusters, read_couplings
@@ -110,7 +112,9 @@ class ReadoutCalibration:
             record, self._groups, backend, time, self._couplings, largest=self._largest
         )
 
-    def run(self, backend: object, *, shots: int, seed: Seed = None) -> ReadoutModel:
+    def run(
+        self, backend: object, *, shots: int, seed: Seed = None, checkpoint: FilePath | None = None
+    ) -> ReadoutModel:
         """Run the circuits, and return the model.
 
         Args:
@@ -119,12 +123,19 @@ class ReadoutCalibration:
             shots: The shots of each circuit. Beyond three qubits, each qubit gets each of its six
                 probes in at least four circuits.
             seed: Fixes the outcomes on a simulator.
+            checkpoint: A file that keeps every job as it finishes. The same call resumes from it.
 
         Raises:
             InputError: The backend cannot run this. Nothing has been submitted.
             BackendError: A job failed, or did not return the shots asked for.
         """
-        return self._run(backend, whole_number(shots, "shots"), generator(seed))
+        shots = whole_number(shots, "shots")
+
+        def facts() -> dict[str, Any]:
+            return {"qubits": self._qubits, "shots": shots, **backend_facts(backend, self._qubits)}
+
+        with surviving(self, facts, seed, checkpoint) as rng:
+            return self._run(backend, shots, rng)
 
     def _run(
         self, backend: object, shots: int, rng: np.random.Generator, earlier: Record | None = None

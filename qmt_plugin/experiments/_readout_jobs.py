@@ -13,6 +13,7 @@ from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._types import IntArray
 from qmt_plugin.backends._counts import detector_counts, takes_states
 from qmt_plugin.backends._dispatch import runner_for, sdk_of
+from qmt_plugin.backends._journal import journal
 from qmt_plugin.backends._measurement import Measurement
 from qmt_plugin.backends._placement import coupled_pairs
 from qmt_plugin.backends._preparation import preparations
@@ -76,6 +77,7 @@ def take_record(
     if not takes_states(backend):
         program = probe_program(qubits, probes, sdk_of(backend), backend)
         runner = (SlicedRunner if suits(backend, program) else runner_for)(backend, program)
+        journal().stage(paulis=probes)
         return Record.of(qubits, probes, list(take_shots(runner, numbers, rng).values()))
     require_room((len(probes), 4**width), "The probes", "Use a backend that runs circuits.")
     kets = [reduce(np.kron, EIGENSTATES[row[::-1]]) for row in probes]

@@ -1,13 +1,16 @@
 """Classical shadows of a circuit's state, with the measurement calibrated in the same run."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
-from qmt_plugin._checks import generator, instance_of, whole_number
+from qmt_plugin._checks import instance_of, listed, whole_number
 from qmt_plugin._errors import InputError
+from qmt_plugin._files import FilePath
 from qmt_plugin._types import Seed
 from qmt_plugin.backends._program import read_qubits
+from qmt_plugin.experiments._run import surviving
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
@@ -72,6 +75,7 @@ class ShadowExperiment:
         seed: Seed = None,
         calibration: bool | ShadowCalibration = True,
         calibration_shots: int | None = None,
+        checkpoint: FilePath | None = None,
     ) -> Shadow:
         """Measure the state, calibrate the measurement, and return both as a ``Shadow``.
 
@@ -84,6 +88,7 @@ class ShadowExperiment:
                 ``calibration`` is reused.
             calibration_shots: The shots of each of 6 probes in each basis, which all qubits take
                 at once. The default costs as many shots as the state, but is at least 1,000.
+            checkpoint: A file that keeps every job as it finishes. The same call resumes from it.
 
         Raises:
             InputError: The backend cannot run this, or the calibration is for other qubits, bases
@@ -94,16 +99,19 @@ class ShadowExperiment:
 
         settings, shots = whole_number(settings, "settings"), whole_number(shots, "shots")
         known, calibrate, calibration_shots = read_calibration(calibration, calibration_shots)
-        rng = generator(seed)
         setup = Setup(backend, self._state, self._measurements, self._ancillas)
         if known is not None:
             setup.require(known)
-        (record,) = setup.draw(self._values[None], [settings], shots, rng)()
+        setup.require_room_to_draw(settings, shots)
         if calibrate:
-            known = setup.calibrate(
-                calibration_shots or setup.calibration_shots(settings * shots), rng
-            )
-        return setup.shadow(record, known)
+            calibration_shots = calibration_shots or setup.calibration_shots(settings * shots)
+            setup.require_room_to_calibrate(calibration_shots)
+        facts = partial(setup.facts, parameters=self._values, settings=settings, shots=shots)
+        with surviving(self, facts, seed, checkpoint) as rng:
+            (record,) = setup.draw(self._values[None], [settings], shots, rng)()
+            if calibrate and calibration_shots:
+                known = setup.calibrate(calibration_shots, rng)
+            return setup.shadow(record, known)
 
     def __repr__(self) -> str:
         return f"<ShadowExperiment: {len(self._state.ends)} measured qubits>"
@@ -126,7 +134,9 @@ def read_calibration(
 def _subset(measured: Iterable[int], width: int) -> list[int]:
     if not isinstance(measured, Iterable) or isinstance(measured, set | frozenset):
         raise InputError(f"measured is {measured!r}; give a list such as [0, 1].")
-    qubits = [whole_number(qubit, "A measured qubit", minimum=0) for qubit in measured]
+    qubits = [
+        whole_number(qubit, "A measured qubit", minimum=0) for qubit in listed(measured, "measured")
+    ]
     if not qubits or len(set(qubits)) < len(qubits) or max(qubits) >= width:
         raise InputError(
             f"measured is {qubits}; give different qubits of the circuit, from 0 to {width - 1}. "
@@ -137,12 +147,10 @@ def _subset(measured: Iterable[int], width: int) -> list[int]:
 
 def _per_qubit(measurement: object, width: int) -> list[RandomizedMeasurement]:
     given = RandomizedMeasurement.pauli() if measurement is None else measurement
-    listed = (
-        given if isinstance(given, Sequence) and not isinstance(given, str) else [given] * width
-    )
-    if len(listed) != width:
+    each = given if isinstance(given, Sequence) and not isinstance(given, str) else [given] * width
+    if len(each) != width:
         raise InputError(
-            f"measurement has {len(listed)} entries, but {width} qubits are measured; give one "
+            f"measurement has {len(each)} entries, but {width} qubits are measured; give one "
             "for all, or one for each."
         )
-    return [instance_of(one, "measurement", RandomizedMeasurement) for one in listed]
+    return [instance_of(one, "measurement", RandomizedMeasurement) for one in each]

@@ -9,14 +9,17 @@ import numpy as np
 from qmt_plugin._checks import require_room
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.backends._digest import circuit_digest
 from qmt_plugin.backends._dispatch import runner_for
 from qmt_plugin.backends._identity import backend_name, fingerprint
+from qmt_plugin.backends._journal import journal
 from qmt_plugin.backends._preparation import preparations
 from qmt_plugin.backends._program import Qubit, StateRows
 from qmt_plugin.backends._routing import Device
 from qmt_plugin.backends._runner import Bits, distinct, take
 from qmt_plugin.backends._schemes import Readout, Scheme
 from qmt_plugin.backends._state import State
+from qmt_plugin.experiments._run import backend_facts
 from qmt_plugin.experiments._shadow_probes import ROWS_PER_PROBE, balanced_probes
 from qmt_plugin.probes._families import pauli
 from qmt_plugin.shadows._calibration import Detector, ShadowCalibration
@@ -56,7 +59,7 @@ class Setup:
         )
         device = Device.of(backend)
         self._backend, self._measurements = backend, measurements
-        self._state = device.routed(state)
+        self._written, self._state = state, device.routed(state)
         self._busy = self._state.qubits or ()
         self.qubits = tuple(self._busy[end] for end in self._state.ends)
         partners = [self.qubits[site] for site in self._readout.dilated]
@@ -69,6 +72,32 @@ class Setup:
             )
         self._ancillas = tuple(ancillas)
 
+    def facts(self, **options: Any) -> dict[str, Any]:
+        """Return what a checkpoint of this state on this backend must agree on."""
+        used = (*self._busy, *self._ancillas)
+        kinds = {one: number for number, one in enumerate(dict.fromkeys(self._measurements))}
+        facts = {
+            "qubits": used,
+            "starts": self._written.qubits,
+            "ends": self._written.ends,
+            "measured": self.qubits,
+            "circuit": circuit_digest(self._written),
+            "measurements": [[one.effects, one.probabilities] for one in kinds],
+            "measurement_of": [kinds[one] for one in self._measurements],
+        }
+        return facts | options | backend_facts(self._backend, used)
+
+    def require_room_to_draw(self, settings: int, shots: int) -> None:
+        """Refuse a record that would not fit in memory, with the copies made in sorting it."""
+        shape = (settings, shots, -(-len(self.qubits) // 4))
+        require_room(shape, "The shots", "Take fewer settings or shots.")
+
+    def require_room_to_calibrate(self, shots: int) -> None:
+        """Refuse a calibration that would not fit in memory."""
+        cells = 6 * max(len(one.probabilities) for one in self._measurements)
+        shape = (cells, shots, -(-len(self.qubits) // 4))
+        require_room(shape, "The calibration's shots", "Lower calibration_shots.")
+
     def draw(
         self, values: RealArray, settings: Sequence[int], shots: int, rng: np.random.Generator
     ) -> Callable[[], list[Record]]:
@@ -78,7 +107,7 @@ class Setup:
             A call that runs them. Whatever the backend cannot run is refused before that.
         """
         total, width = sum(settings), len(self.qubits)
-        require_room((total, shots, -(-width // 4)), "The shots", "Take fewer settings or shots.")
+        self.require_room_to_draw(total, shots)
         most = max(len(one.probabilities) for one in self._measurements)
         bases = np.empty((total, width), dtype=np.min_scalar_type(most - 1))
         for column, one in zip(bases.T, self._measurements, strict=True):
@@ -94,6 +123,7 @@ class Setup:
         runner = runner_for(self._backend, program)
 
         def run() -> list[Record]:
+            journal().stage(bases=bases[first])
             outcomes = self._readout.outcomes(take(runner, rows, shots, rng))
             cuts = np.cumsum(settings)[:-1]
             return list(zip(np.split(bases, cuts), np.split(outcomes, cuts), strict=True))
@@ -107,6 +137,7 @@ class Setup:
 
     def calibrate(self, shots: int, rng: np.random.Generator) -> ShadowCalibration:
         """Take at least ``shots`` shots of each Pauli probe in each basis, on all qubits."""
+        self.require_room_to_calibrate(shots)
         shapes = [one.effects.shape[:2] for one in self._measurements]
         probes, bases = balanced_probes([num_bases for num_bases, _ in shapes], rng)
         first, rows = distinct(np.hstack([probes, bases]))
@@ -116,6 +147,7 @@ class Setup:
             np.asarray(preparations(pauli(1)))[probes[first], 0],
             bases[first],
         )
+        journal().stage(paulis=probes[first], bases=bases[first])
         bits = take(runner_for(self._backend, program), rows, -(-shots // ROWS_PER_PROBE), rng)
         outcomes = self._readout.outcomes(bits)
         seen = np.stack([(outcomes == value).sum(axis=1) for value in range(4)], axis=-1)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from qmt_plugin.backends._counts import circuit_counts, detector_counts, takes_s
 from qmt_plugin.backends._detector import SimulatedDetector
 from qmt_plugin.backends._dispatch import runner_for
 from qmt_plugin.backends._program import Program, Qubit, read_qubits
+from qmt_plugin.experiments._run import backend_facts
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes._families import haar
 from qmt_plugin.probes._probe_set import ProbeSet
@@ -28,7 +29,10 @@ logger = logging.getLogger(__name__)
 
 Result = TypeVar("Result", bound=TomographyResult)
 
-TOO_LARGE = "Characterise fewer qubits at a time."
+TOO_LARGE = (
+    "Characterise fewer qubits at a time, or use ReadoutCalibration, which measures a whole device "
+    "qubit by qubit or in clusters."
+)
 
 
 class Subject:
@@ -118,6 +122,16 @@ class Subject:
         labels = backend.povm.labels if isinstance(backend, SimulatedDetector) else None
         return TomographyData(probes, counts, outcome_labels=labels)
 
+    def facts(self, backend: object, **options: Any) -> dict[str, Any]:
+        """Return what a checkpoint of this measurement on a backend must agree on."""
+        facts: dict[str, Any] = {"qubits": self.qubits, "dim": self.dim}
+        if self._measurement is not None:
+            from qmt_plugin.backends._digest import circuit_digest
+
+            facts["inputs"], facts["readout"] = self._measurement.inputs, self._measurement.readout
+            facts["circuit"] = circuit_digest(self._measurement)
+        return facts | options | backend_facts(backend, self.qubits)
+
     def require_entangling(self, backend: object) -> None:
         """Refuse, before any shot is spent, a backend that cannot prepare entangled probes."""
         if not takes_states(backend):
@@ -126,10 +140,18 @@ class Subject:
             generic = preparations(haar(self.dim, 1, seed=0))
             runner_for(backend, Program(self.qubits, generic, self.measurement))
 
-    def placed(self, result: Result) -> Result:
-        """Return the result with the physical qubits that its POVM acts on."""
+    def placed(self, result: Result, backend: object = None) -> Result:
+        """Return the result with its physical qubits, and the backend that was run."""
         inputs = () if self._measurement is None else self._measurement.inputs
-        return replace(result, physical_qubits=tuple(self.qubits[index] for index in inputs))
+        provenance = dict(result.provenance)
+        if takes_states(backend):
+            provenance["backend"] = getattr(backend, "__name__", type(backend).__name__)
+        elif backend is not None:
+            from qmt_plugin.backends._identity import backend_name
+
+            provenance["backend"] = backend_name(backend)
+        qubits = tuple(self.qubits[index] for index in inputs)
+        return replace(result, physical_qubits=qubits, provenance=provenance)
 
     def require_outcomes(self, num_outcomes: int) -> None:
         """Refuse counts that the circuit cannot have given."""

@@ -1,0 +1,82 @@
+"""Qiskit jobs as providers hand them back: found again by id, and put in the order of sending."""
+
+import copy
+from collections.abc import Sequence
+from types import SimpleNamespace
+from typing import Any
+
+from qmt_plugin._errors import BackendError
+from qmt_plugin.backends._journal import salvaging
+from qmt_plugin.backends._runner import require_all
+
+
+def retrieved(find: Any, job_id: str) -> Any:
+    """Return a job that can still give results, or ``None`` if it is unknown or has failed.
+
+    Any other error is raised: the job may be alive, and to submit it again would pay twice.
+    """
+    if find is None:
+        return None
+    try:
+        job = find(job_id)
+    except Exception as error:
+        if isinstance(error, LookupError) or "NotFound" in type(error).__name__:
+            return None
+        raise
+    if job is None:
+        return None
+    status = job.status()
+    return None if getattr(status, "name", status) in ("ERROR", "CANCELLED") else job
+
+
+def ordered(parts: Sequence[Any], found: Sequence[Any], sent: Sequence[Any]) -> list[Any]:
+    """Sort results by the tags that their circuits were sent with, if the provider kept those."""
+    require_all("circuits", len(parts), len(sent))
+    if set(found).isdisjoint(sent):
+        return list(parts)
+    by_tag = dict(zip(found, parts, strict=True))
+    missing = [tag for tag in sent if tag not in by_tag]
+    if missing:
+        raise BackendError(
+            f"The backend returned no result for circuit {missing[0]}, and another in its place, "
+            "so its data cannot be trusted. Check the job, and run again."
+        )
+    return [by_tag[tag] for tag in sent]
+
+
+def experiments_of(result: Any, names: Sequence[str] | None) -> list[Any]:
+    """Return each circuit's part of a ``Result``. ``None`` stands for one circuit bound by Aer."""
+    parts = result.results
+    found = [(getattr(part, "header", None) or {}).get("name") for part in parts]
+    counts = [getattr(part.data, "counts", None) for part in parts]
+    with salvaging([list(pair) for pair in zip(found, counts, strict=True)]):
+        failed = [part for part in (*parts, result) if not part.success]
+        if failed:
+            raise BackendError(f"Job {result.job_id} failed: {failed[0].status}")
+        if names is None:
+            # All have one name, but Aer's seeds rise from each binding to the next.
+            return sorted(parts, key=lambda part: part.seed_simulator)
+        return ordered(parts, found, names)
+
+
+def checked_backend(backend: Any) -> Any:
+    """Return a stand-in for ``BackendSamplerV2``, which trusts the order and size of results."""
+
+    def run(circuits: list[Any], **options: Any) -> Any:
+        for position, circuit in enumerate(circuits):
+            circuit.name = f"probe_{position}"
+        job = backend.run(circuits, **options)
+
+        def result() -> Any:
+            outcome = copy.copy(job.result())
+            outcome.results = experiments_of(outcome, [circuit.name for circuit in circuits])
+            with salvaging([getattr(part.data, "counts", None) for part in outcome.results]):
+                for part in outcome.results:
+                    require_all("shots", len(part.data.memory), options["shots"])
+            return outcome
+
+        return SimpleNamespace(result=result)
+
+    stand_in = copy.copy(backend)
+    stand_in.run = run
+    return stand_in
