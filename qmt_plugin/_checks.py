@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,6 +18,8 @@ ArrayT = TypeVar("ArrayT", bound=NDArray[Any])
 
 MAX_ARRAY_BYTES = 4 * 2**30
 MAX_QUBITS = 20_000
+# Of a bootstrap. Each has a generator of its own, and all are made at the start.
+MAX_SAMPLES = 10**6
 # It still fits NumPy's integers.
 MAX_WHOLE = 10**18
 
@@ -35,12 +37,12 @@ def whole_number(
     raise InputError(f"{name} is {value!r}; give a whole number of at least {minimum}.")
 
 
-def is_iterable(value: object) -> bool:
+def is_iterable(value: object) -> TypeGuard[Iterable[Any]]:
     """Tell whether ``value`` has entries. An array without axes only claims to."""
     return isinstance(value, Iterable) and getattr(value, "ndim", 1) != 0
 
 
-def listed(values: Iterable[T], name: str, limit: int = MAX_QUBITS) -> list[T]:
+def listed(values: object, name: str, limit: int = MAX_QUBITS) -> list[Any]:
     """Return the entries of an iterable, and refuse a vast one without reading it all."""
     if not is_iterable(values):
         raise InputError(f"{name} is {values!r}; give a list.")
@@ -55,6 +57,18 @@ def fraction(value: object, name: str) -> float:
     if isinstance(value, Real) and 0 < float(value) < 1:
         return float(value)
     raise InputError(f"{name} is {value!r}; give a number strictly between 0 and 1.")
+
+
+def flag(value: object, name: str) -> bool:
+    """Return ``value`` if it is true or false. A string such as ``"no"`` would count as true."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    raise InputError(f"{name} is {value!r}; give True or False.")
+
+
+def qubit_count(value: object) -> int:
+    """Return a number of qubits."""
+    return whole_number(value, "num_qubits", maximum=MAX_QUBITS)
 
 
 def one_of(value: object, name: str, choices: Collection[str]) -> str:

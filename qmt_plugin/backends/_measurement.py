@@ -9,7 +9,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit import ControlFlowOp, Gate
 from qiskit.circuit.library import UnitaryGate
 
-from qmt_plugin._checks import listed, whole_number
+from qmt_plugin._checks import is_iterable, listed, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin.backends._sdk import is_instance
 
@@ -93,7 +93,7 @@ def read_measurement(circuit: object, ancillas: Iterable[int] = ()) -> Measureme
 
 
 def _input_qubits(num_qubits: int, ancillas: Iterable[int]) -> tuple[int, ...]:
-    if not isinstance(ancillas, Iterable):
+    if not is_iterable(ancillas):
         raise InputError(f"ancillas is {ancillas!r}; give a list of the circuit's qubits.")
     positions = [
         whole_number(qubit, "An ancilla", minimum=0) for qubit in listed(ancillas, "ancillas")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from qmt_plugin._checks import listed, whole_number
+from qmt_plugin._checks import is_iterable, listed, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray, RealArray
 
@@ -92,7 +92,7 @@ def read_qubits(
     given: Iterable[Qubit], name: str = "physical_qubits", minimum: int = 1
 ) -> tuple[Qubit, ...]:
     """Return different qubit numbers or names, in the order given."""
-    if isinstance(given, str | set | frozenset) or not isinstance(given, Iterable):
+    if isinstance(given, str | set | frozenset) or not is_iterable(given):
         raise InputError(f"{name} is {given!r}; give a list such as [0, 1].")
     qubits = tuple(
         str(qubit) if isinstance(qubit, str) else whole_number(qubit, "A physical qubit", minimum=0)

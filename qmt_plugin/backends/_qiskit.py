@@ -133,9 +133,13 @@ class SamplerRunner:
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Start one job."""
         template = self._rows.template
-        pubs = self.circuits(rows) if template is None else [(template, self._rows.values(rows))]
-        for position, circuit in enumerate(pubs if template is None else ()):
-            circuit.metadata = {_POSITION: position}
+        pubs: list[Any]
+        if template is None:
+            pubs = self.circuits(rows)
+            for position, circuit in enumerate(pubs):
+                circuit.metadata = {_POSITION: position}
+        else:
+            pubs = [(template, self._rows.values(rows))]
         job = _reseeded(self._sampler, int(rng.integers(_SEED_RANGE))).run(pubs, shots=shots)
         return Job(job.job_id(), partial(self._wait, job, len(pubs), shots))
 

@@ -1,7 +1,7 @@
 """Counts from the results that users get when they run the circuits themselves."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -11,7 +11,7 @@ from qiskit.primitives import BitArray, PrimitiveResult, PubResult
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResult
 
-from qmt_plugin._checks import whole_number
+from qmt_plugin._checks import is_iterable, whole_number
 from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin.backends._measurement import Measurement
 from qmt_plugin.backends._sdk import is_instance
@@ -49,7 +49,7 @@ def circuit_results(results: Any, labels: Sequence[str]) -> list[Any]:
     """Return the result of each circuit, in the order of the probes that ``labels`` names."""
     if isinstance(results, Result | PrimitiveResult):
         results = [results]
-    if isinstance(results, Mapping | str) or not isinstance(results, Iterable):
+    if isinstance(results, Mapping | str) or not is_iterable(results):
         raise InputError(
             f"counts has type {type(results).__name__}; give a list with the result of each "
             "circuit, a Qiskit result, or an array with one row per probe."

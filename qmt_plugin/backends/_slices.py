@@ -57,9 +57,6 @@ class SlicedRunner(BackendRunner):
         return Job(job.job_id(), wait)
 
     def fetch(self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator) -> None:
-        """Return nothing: a local simulation is run again."""
-
-    def fetch(self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator) -> None:
         """Return nothing, as a local simulator keeps no jobs."""
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._checks import require_room, whole_number
+from qmt_plugin._checks import one_of, require_room, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
 from qmt_plugin._types import IntArray, Seed
@@ -85,6 +85,7 @@ class ReadoutCalibration:
         """
         from qmt_plugin.experiments._readout_jobs import probe_program
 
+        one_of(sdk, "sdk", ("qiskit", "qibo"))
         program = probe_program(self._qubits, self._design(self._couplings), sdk, backend)
         circuits = export_circuits(program, sdk, backend)
         if sdk == "qiskit":

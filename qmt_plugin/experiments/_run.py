@@ -1,5 +1,6 @@
 """What every experiment's ``run`` does around its jobs, so that no shot is lost."""
 
+import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -19,6 +20,8 @@ from qmt_plugin.backends._program import Qubit
 from qmt_plugin.experiments._checkpoint import VERSION, opened
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import TomographyData, pooled
+
+logger = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -43,7 +46,7 @@ def surviving(
     rng = generator(seed)
     start = rng.bit_generator.state
 
-    def header() -> dict[str, Any]:
+    def header(describe: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         kinds = (kind for kind in type(experiment).__mro__ if kind.__module__.startswith("qmt_"))
         facts = {
             "kind": next(kinds).__name__,
@@ -55,7 +58,7 @@ def surviving(
     with ExitStack() as stack:
         book, opening = Journal(), None
         if checkpoint is not None:
-            wanted = header()
+            wanted = header(describe)
             file = stack.enter_context(opened(checkpoint, wanted))
             opening = file.header
             _require_same(opening["experiment"], wanted["experiment"], checkpoint)
@@ -69,7 +72,13 @@ def surviving(
                 # Given a caller's own generator again, the same call must find the same seed.
                 if checkpoint is not None:
                     rng.bit_generator.state = start
-                _attach(error, opening or header(), book.entries, checkpoint)
+                try:
+                    opening = opening or header(describe)
+                except Exception:
+                    # It cannot be resumed then, but neither the counts nor the error may be lost.
+                    logger.exception("The experiment could not be described")
+                    opening = header(dict)
+                _attach(error, opening, book.entries, checkpoint)
             elif checkpoint is not None:
                 # Nothing was sent, so the file must not stand in the way of a corrected call.
                 rng.bit_generator.state = start

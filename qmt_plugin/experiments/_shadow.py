@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from qmt_plugin._checks import instance_of, listed, whole_number
+from qmt_plugin._checks import instance_of, is_iterable, listed, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
 from qmt_plugin._types import Seed
@@ -132,7 +132,7 @@ def read_calibration(
 
 
 def _subset(measured: Iterable[int], width: int) -> list[int]:
-    if not isinstance(measured, Iterable) or isinstance(measured, set | frozenset):
+    if not is_iterable(measured) or isinstance(measured, set | frozenset):
         raise InputError(f"measured is {measured!r}; give a list such as [0, 1].")
     qubits = [
         whole_number(qubit, "A measured qubit", minimum=0) for qubit in listed(measured, "measured")

@@ -8,7 +8,7 @@ from types import MappingProxyType
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import instance_of, require_room, whole_number
+from qmt_plugin._checks import instance_of, is_iterable, require_room, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._frame import Frame
@@ -32,7 +32,7 @@ class ProductPOVM:
     def __init__(self, blocks: Iterable[POVM] | Mapping[tuple[int, ...], POVM]) -> None:
         if isinstance(blocks, Mapping):
             self._blocks = {_block_qubits(key, povm): povm for key, povm in blocks.items()}
-        elif isinstance(blocks, Iterable):
+        elif is_iterable(blocks):
             free = itertools.count()
             self._blocks = {tuple(itertools.islice(free, _width(povm))): povm for povm in blocks}
         else:

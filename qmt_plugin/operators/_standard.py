@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmt_plugin._checks import generator, require_room, whole_number
+from qmt_plugin._checks import generator, qubit_count, require_room, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import Seed
 from qmt_plugin.operators._linalg import complex_normal, dagger, projectors
@@ -14,7 +14,7 @@ from qmt_plugin.operators._sic import sic_kets
 
 def computational(num_qubits: int) -> POVM:
     """Return the measurement of every qubit along Z."""
-    return pauli_basis("Z" * whole_number(num_qubits, "num_qubits"))
+    return pauli_basis("Z" * qubit_count(num_qubits))
 
 
 def pauli_basis(bases: str) -> POVM:
@@ -32,7 +32,7 @@ def pauli_basis(bases: str) -> POVM:
 def pauli(num_qubits: int) -> POVM:
     """Return the measurement of each qubit along a random axis, with outcomes ``0 1 + - r l``."""
     single = POVM(projectors(EIGENSTATES) / 3, EIGENSTATE_LABELS)
-    return ProductPOVM([single] * whole_number(num_qubits, "num_qubits")).to_povm()
+    return ProductPOVM([single] * qubit_count(num_qubits)).to_povm()
 
 
 def bell() -> POVM:

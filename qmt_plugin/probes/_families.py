@@ -8,7 +8,14 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import complex_array, generator, one_of, whole_number
+from qmt_plugin._checks import (
+    complex_array,
+    generator,
+    is_iterable,
+    one_of,
+    qubit_count,
+    whole_number,
+)
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, Seed
 from qmt_plugin.operators._linalg import TOLERANCE, complex_normal, dagger
@@ -119,8 +126,8 @@ def random_product(
         dims: The dimension of all subsystems, or of each. The first is the last Kronecker factor.
         seed: Fixes the states.
     """
-    width, count = whole_number(num_qubits, "num_qubits"), whole_number(count, "count")
-    given = dims if isinstance(dims, Iterable) else [dims] * width
+    width, count = qubit_count(num_qubits), whole_number(count, "count")
+    given = dims if is_iterable(dims) else [dims] * width
     sizes = [whole_number(size, "An entry of dims", minimum=2) for size in given]
     if len(sizes) != width:
         raise InputError(f"dims is {sizes}; give one number, or {width}: one per subsystem.")
@@ -137,4 +144,4 @@ def _unit(vectors: ComplexArray) -> ComplexArray:
 
 
 def _on_each_qubit(single: ProbeSet, num_qubits: int) -> ProbeSet:
-    return ProbeSet.product([single] * whole_number(num_qubits, "num_qubits"))
+    return ProbeSet.product([single] * qubit_count(num_qubits))

@@ -8,7 +8,14 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import complex_array, distinct_labels, frozen, instance_of, require_room
+from qmt_plugin._checks import (
+    complex_array,
+    distinct_labels,
+    frozen,
+    instance_of,
+    listed,
+    require_room,
+)
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.operators._frame import Frame
@@ -52,7 +59,9 @@ class ProbeSet:
         """
         probes = cls.__new__(cls)
         probes._factors = tuple(
-            part for factor in factors for part in instance_of(factor, "A factor", ProbeSet).factors
+            part
+            for factor in listed(factors, "factors")
+            for part in instance_of(factor, "A factor", ProbeSet).factors
         )
         if not probes._factors:
             raise InputError("factors is empty; give at least one ProbeSet.")
@@ -195,9 +204,11 @@ class ProbeSet:
 
     def subset(self, indices: ArrayLike) -> "ProbeSet":
         """Return the probes that a list of different positions, or a Boolean mask, picks."""
+        if isinstance(indices, range):
+            indices = listed(indices, "indices", len(self))
         try:
             rows = np.arange(len(self))[np.asarray(indices)].reshape(-1)
-        except IndexError as error:
+        except (IndexError, ValueError) as error:
             raise InputError(f"indices do not pick from {len(self)} probes: {error}") from error
         require_room((len(rows), self.dim, self.dim), f"{len(rows)} separate probes", _KEEP_PRODUCT)
         return ProbeSet(self._pick(rows), [self.labels[row] for row in rows])
@@ -228,14 +239,14 @@ class ProbeSet:
         return picked[..., 0] if pure else picked
 
     def _require_room(self, entries_per_probe: int) -> None:
-        what = f"An array over {self._frame.size} probes of dimension {self.dim}"
-        require_room((self._frame.size, entries_per_probe), what, "Use fewer qubits.")
+        what = f"An array over {self.__len__()} probes of dimension {self.dim}"
+        require_room((self.__len__(), entries_per_probe), what, "Use fewer qubits.")
 
     def __len__(self) -> int:
         return self._frame.size
 
     def __repr__(self) -> str:
-        return f"<ProbeSet: {self._frame.size} states, dimension {self.dim}>"
+        return f"<ProbeSet: {self.__len__()} states, dimension {self.dim}>"
 
 
 def require_room_for(count: int, dim: int) -> None:

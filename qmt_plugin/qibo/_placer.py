@@ -38,9 +38,18 @@ class ReadoutPlacer(Placer):  # type: ignore[misc]
         *,
         gate_errors: Mapping[tuple[Qubit, Qubit], float] | None = None,
     ) -> None:
+        if connectivity is not None and not hasattr(connectivity, "has_edge"):
+            raise InputError(f"connectivity is {connectivity!r}; give a NetworkX graph.")
         self.connectivity = connectivity
         self._readout = readout_errors(model, turned=True)
-        self._gate_errors = dict(gate_errors or {})
+        given = {} if gate_errors is None else gate_errors
+        if not isinstance(given, Mapping):
+            raise InputError(f"gate_errors is {given!r}; give a dictionary from pairs to errors.")
+        for pair, error in given.items():
+            is_pair = isinstance(pair, tuple) and len(pair) == 2
+            if not (is_pair and isinstance(error, Real) and 0 <= error <= 1):
+                raise _bad_gate_error(pair, error)
+        self._gate_errors = dict(given)
 
     def __call__(self, circuit: Circuit, backend: Any = None) -> None:
         """Rename the circuit's wires in place."""
@@ -80,14 +89,8 @@ class ReadoutPlacer(Placer):  # type: ignore[misc]
             )
         known: dict[frozenset[Qubit], float] = {}
         for pair, error in self._gate_errors.items():
-            is_edge = (
-                isinstance(pair, tuple) and len(pair) == 2 and self.connectivity.has_edge(*pair)
-            )
-            if not (is_edge and isinstance(error, Real) and 0 <= error <= 1):
-                raise InputError(
-                    f"gate_errors has {pair!r}: {error!r}; give coupled pairs, with errors from 0 "
-                    "to 1."
-                )
+            if not self.connectivity.has_edge(*pair):
+                raise _bad_gate_error(pair, error)
             known[frozenset(pair)] = float(error)
         usual = float(np.median(list(known.values()))) if known else 0.0
         pairs = {}
@@ -96,6 +99,12 @@ class ReadoutPlacer(Placer):  # type: ignore[misc]
             pairs[first, second] = known.get(frozenset(edge), usual)
         readout = np.array([self._readout.get(name, BROKEN) for name in names])
         return Errors(readout, np.zeros(len(names)), pairs)
+
+
+def _bad_gate_error(pair: object, error: object) -> InputError:
+    return InputError(
+        f"gate_errors has {pair!r}: {error!r}; give coupled pairs, with errors from 0 to 1."
+    )
 
 
 def _sketch(circuit: Circuit) -> QuantumCircuit:

@@ -20,6 +20,7 @@ from qiskit.synthesis import OneQubitEulerDecomposer
 from qmt_plugin._checks import instance_of
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray
+from qmt_plugin.backends._dispatch import sdk_of
 from qmt_plugin.backends._qibolab import _wire_names, pulses
 from qmt_plugin.readout._compiling import correction
 from qmt_plugin.readout._model import ReadoutModel
@@ -62,6 +63,8 @@ class AxisCorrection(Optimizer):  # type: ignore[misc]
 
     def __init__(self, model: ReadoutModel, backend: Any = None) -> None:
         self._model = instance_of(model, "model", ReadoutModel)
+        if backend is not None and sdk_of(backend) != "qibo":
+            raise InputError(f"backend is {backend!r}; give one from qibo.construct_backend.")
         self._platform = backend.platform if getattr(backend, "name", None) == "qibolab" else None
 
     def __call__(self, circuit: Circuit) -> Circuit:

@@ -16,7 +16,7 @@ from qiskit_experiments.framework import (
     ExperimentData,
 )
 
-from qmt_plugin._checks import fraction, instance_of, one_of, whole_number
+from qmt_plugin._checks import fraction, instance_of, listed, one_of, whole_number
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin.backends._program import qubit_numbers, read_qubits
 from qmt_plugin.backends._qiskit import is_simulator
@@ -54,11 +54,13 @@ class MeasurementTomographyExperiment(BaseExperiment):  # type: ignore[misc]
         probes: ProbeSet | None = None,
     ) -> None:
         qubits = qubit_numbers(read_qubits(physical_qubits), "Qiskit numbers its qubits from 0.")
+        if backend is not None:
+            instance_of(backend, "backend", BackendV2)
         if measurement is not None:
             measurement = instance_of(measurement, "measurement", QuantumCircuit).copy()
         self._arguments: dict[str, Any] = {
             "measurement": measurement,
-            "ancillas": list(ancillas) if isinstance(ancillas, Iterable) else ancillas,
+            "ancillas": listed(ancillas, "ancillas"),
             "probes": None if probes is None else _Probes.of(probes),
         }
         self._tomography = MeasurementTomography(qubits, **self._arguments)

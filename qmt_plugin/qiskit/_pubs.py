@@ -15,6 +15,7 @@ from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, DataBin, Primit
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.providers import JobStatus
 
+from qmt_plugin._checks import is_iterable
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import IntArray, RealArray
@@ -119,7 +120,7 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
             InputError: A PUB cannot run as it is. Nothing has been submitted.
             BackendError: A job failed, or did not return the shots asked for.
         """
-        if not isinstance(pubs, Iterable):
+        if not is_iterable(pubs):
             raise InputError(f"pubs has type {type(pubs).__name__}; give a list of PUBs.")
         precision = self._default_precision if precision is None else checked_precision(precision)
         tasks = [Task.of(pub, precision) for pub in pubs]

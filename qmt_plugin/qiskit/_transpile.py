@@ -20,7 +20,7 @@ from qiskit.transpiler import (
 from qiskit.transpiler.basepasses import TransformationPass
 from qiskit.transpiler.passes import BasisTranslator
 
-from qmt_plugin._checks import instance_of
+from qmt_plugin._checks import instance_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin.backends._layout import ReadoutLayoutPlugin
 from qmt_plugin.backends._layout_costs import BROKEN
@@ -69,7 +69,7 @@ def pass_manager(
                 f"{name} would override the calibration; leave it out. To describe another "
                 "device, give its Target as the backend."
             )
-    if optimization_level not in range(4):
+    if whole_number(optimization_level, "optimization_level", minimum=0) > 3:
         raise InputError(f"optimization_level is {optimization_level!r}; give 0, 1, 2 or 3.")
     target, errors = _target_of(backend), readout_errors(model, turned=True)
     if options.get("initial_layout") is None:
@@ -89,7 +89,7 @@ def pass_manager(
         # Qiskit skips the stage where all qubits are coupled, but their detectors still differ.
         manager.layout = ReadoutLayoutPlugin().pass_manager(PassManagerConfig(target=target))
     manager.pre_init = PassManager([_RemoveCorrections()]) + (manager.pre_init or PassManager())
-    manager.post_optimization = PassManager([AxisCorrection(target, model)])
+    manager.post_optimization = PassManager([AxisCorrection(model, target)])
     return manager
 
 
@@ -101,11 +101,11 @@ class AxisCorrection(TransformationPass):  # type: ignore[misc]
     leaves depends on its outcome alone, so it is the same as without the turn.
 
     Args:
-        backend: A backend, or its target.
         model: The calibration. A circuit that measures one of its dead qubits is refused.
+        backend: A backend, or its target.
     """
 
-    def __init__(self, backend: BackendV2 | Target, model: ReadoutModel) -> None:
+    def __init__(self, model: ReadoutModel, backend: BackendV2 | Target) -> None:
         super().__init__()
         self._target, self._model = _target_of(backend), instance_of(model, "model", ReadoutModel)
 

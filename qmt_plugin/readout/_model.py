@@ -14,7 +14,8 @@ from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._summary import Summarised, Summary, counted
-from qmt_plugin.operators._linalg import complete, from_spectrum, positive_part
+from qmt_plugin.operators._linalg import from_spectrum
+from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._observables import is_many, pauli_sum
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import dense
@@ -24,7 +25,14 @@ from qmt_plugin.readout._description import crosstalk_notes, summary
 from qmt_plugin.readout._drift import ReadoutDrift, drift
 from qmt_plugin.readout._expectation import Corrector, Tally
 from qmt_plugin.readout._quasi import QuasiProbabilities, quasi_probabilities
-from qmt_plugin.readout._qubits import LARGEST_CLUSTER, Group, Qubit, completed, read_groups
+from qmt_plugin.readout._qubits import (
+    LARGEST_CLUSTER,
+    Group,
+    Qubit,
+    completed,
+    qubit_name,
+    read_groups,
+)
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import read_shots
 from qmt_plugin.readout._sites import Site, read_measured, sites_of
@@ -275,7 +283,9 @@ def read_couplings(coupling_map: Any, qubits: Sequence[Qubit]) -> tuple[tuple[Qu
     """Return each coupled pair among ``qubits`` once."""
     position = {qubit: place for place, qubit in enumerate(qubits)}
     try:
-        edges = [(position.get(a), position.get(b)) for a, b in coupling_map]
+        edges = [
+            (position.get(qubit_name(a)), position.get(qubit_name(b))) for a, b in coupling_map
+        ]
     except (TypeError, ValueError) as error:
         raise InputError(f"coupling_map must be a list of pairs of qubits: {error}") from error
     pairs = {(min(a, b), max(a, b)) for a, b in edges if a is not None and b is not None and a != b}
@@ -289,6 +299,6 @@ def _calibrated(value: float, stderr: float) -> Estimate:
 def _physical(cluster: Cluster) -> POVM:
     effects = cluster.effects()
     if len(effects) > 2:
-        return POVM._trusted(complete(positive_part(effects)))
+        return POVM._trusted(nearest_effects(effects, trace_weight=0.0))
     values, vectors = np.linalg.eigh(effects)
     return POVM._trusted(from_spectrum(values.clip(0, 1), vectors))

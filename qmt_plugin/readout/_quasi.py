@@ -7,8 +7,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._errors import QMTWarning
+from qmt_plugin._checks import real_array
+from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._types import RealArray
+from qmt_plugin.operators._linalg import nearest_distribution
 from qmt_plugin.readout._expectation import warn_of_bias
 from qmt_plugin.readout._shots import Shots
 from qmt_plugin.readout._sites import Site, kron
@@ -35,6 +37,9 @@ class QuasiProbabilities(dict[str, float]):
     def __init__(
         self, values: Mapping[str, float], *, truncated: bool = False, omitted: float = 0.0
     ) -> None:
+        if not isinstance(values, Mapping) or not all(isinstance(key, str) for key in values):
+            raise InputError("values must be a dictionary from bit strings to numbers.")
+        real_array(list(values.values()), "values")
         super().__init__(values)
         self.truncated, self.omitted = truncated, omitted
 
@@ -50,10 +55,8 @@ class QuasiProbabilities(dict[str, float]):
                 QMTWarning,
                 stacklevel=2,
             )
-        values = np.fromiter(self.values(), float, len(self))
-        falling = np.sort(values)[::-1]
-        shift = ((np.cumsum(falling) - 1) / np.arange(1, len(values) + 1)).max()
-        return {key: p for key, p in zip(self, (values - shift).tolist(), strict=True) if p > 0}
+        nearest = nearest_distribution(np.fromiter(self.values(), float, len(self)))
+        return {key: p for key, p in zip(self, nearest.tolist(), strict=True) if p > 0}
 
 
 def quasi_probabilities(

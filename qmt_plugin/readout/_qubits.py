@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
-from qmt_plugin._checks import whole_number
+from qmt_plugin._checks import is_iterable, whole_number
+from qmt_plugin._checks import listed as bounded_list
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray
 
@@ -43,14 +44,14 @@ def qubit_name(qubit: object) -> Qubit:
 
 def ordered(given: object, name: str) -> list[object]:
     """Return the entries of an argument whose order matters."""
-    if isinstance(given, str | set | frozenset | Mapping) or not isinstance(given, Iterable):
+    if isinstance(given, str | set | frozenset | Mapping) or not is_iterable(given):
         raise InputError(f"{name} is {given!r}; give a list of physical qubits such as [0, 1].")
-    return list(given)
+    return bounded_list(given, name)
 
 
 def read_groups(given: object, name: str, largest: int) -> list[Group]:
     """Return groups of 1 to ``largest`` qubits, no two of which share a qubit."""
-    if isinstance(given, str) or not isinstance(given, Iterable):
+    if isinstance(given, str) or not is_iterable(given):
         raise InputError(f"{name} is {given!r}; give a list such as [(0, 1), (4, 5)].")
     groups = [tuple(map(qubit_name, ordered(group, f"An entry of {name}"))) for group in given]
     for group in groups:

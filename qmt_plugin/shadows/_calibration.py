@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import complex_array, frozen, instance_of, real_array, whole_number
+from qmt_plugin._checks import complex_array, frozen, instance_of, listed, real_array, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._types import ComplexArray, IntArray
@@ -67,7 +67,7 @@ class ShadowCalibration(Summarised):
         fingerprints: Sequence[str] | None = None,
     ) -> None:
         try:
-            qubits = [_qubit(qubit) for qubit in physical_qubits]
+            qubits = [_qubit(qubit) for qubit in listed(physical_qubits, "physical_qubits")]
             partners = [None] * len(qubits) if ancillas is None else ancillas
             digests = [""] * len(qubits) if fingerprints is None else fingerprints
             rows = list(zip(qubits, partners, digests, ideal, counts, strict=True))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from qmt_plugin._checks import (
     complex_array,
+    flag,
     fraction,
     generator,
     one_of,
@@ -89,6 +90,7 @@ def optimize_measurement(
         SolverError: The search did not settle.
     """
     chosen, duals = FAMILIES[one_of(family, "family", FAMILIES)], one_of(duals, "duals", DUALS)
+    unit_trace = flag(unit_trace, "unit_trace")
     hedge, starts, rng = fraction(hedge, "hedge"), whole_number(starts, "starts"), generator(seed)
     array = np.atleast_1d(complex_array(state, "state"))
     dim, width = len(array), bit_count(len(array))

@@ -2,24 +2,22 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Sequence
-from functools import cache
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import whole_number
+from qmt_plugin._checks import is_iterable, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._linalg import TOLERANCE
-from qmt_plugin.shadows._blocks import hedged_frequencies
+from qmt_plugin.shadows._blocks import best_blocks, hedged_frequencies
 from qmt_plugin.shadows._exact_duals import per_outcome
 from qmt_plugin.shadows._exact_system import Block, Product, Single, System
 
 Blocks: TypeAlias = int | Iterable[Iterable[int]] | None
-Groups: TypeAlias = tuple[tuple[int, ...], ...]
 
 
 def empirical(
@@ -54,7 +52,7 @@ def partition(
     """Return the blocks that a user named, or those of a given size that share most information."""
     if blocks is None:
         return [system]
-    if isinstance(blocks, Iterable):
+    if is_iterable(blocks):
         return system.blocks(blocks)
     limit, parts = whole_number(blocks, "blocks"), system.parts
     widths = [len(part.qubits) for part in parts]
@@ -69,30 +67,7 @@ def partition(
             pair = _frequencies(system, Block([parts[i], parts[j]]), counts, bias)
             shared = _mutual_information(pair.reshape(-1, len(parts[i].effects)))
             information[i, j] = shared
-    return [Block(parts[i] for i in group) for group in _best_groups(information, widths, limit)]
-
-
-def _best_groups(information: RealArray, widths: Sequence[int], limit: int) -> Groups:
-    """Maximise Eq. 19 over all partitions: at this size that is cheap, and greed can lose much."""
-
-    @cache
-    def within(group: tuple[int, ...]) -> float:
-        return sum(information[pair] for pair in itertools.combinations(group, 2))
-
-    @cache
-    def best(left: tuple[int, ...]) -> tuple[float, Groups]:
-        if not left:
-            return 0.0, ()
-        options = []
-        for count in reversed(range(min(limit, len(left)))):
-            for partners in itertools.combinations(left[1:], count):
-                group = (left[0], *partners)
-                if sum(widths[i] for i in group) <= limit:
-                    score, rest = best(tuple(i for i in left if i not in group))
-                    options.append((within(group) + score, (group, *rest)))
-        return max(options, key=lambda option: option[0])
-
-    return best(tuple(range(len(widths))))[1]
+    return [Block(parts[i] for i in group) for group in best_blocks(information, widths, limit)]
 
 
 def _frequencies(system: System, block: Block, counts: RealArray, bias: float | None) -> RealArray:

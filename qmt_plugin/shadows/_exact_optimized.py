@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import require_room
+from qmt_plugin._checks import flag, require_room
 from qmt_plugin._errors import InputError, SolverError
 from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import ComplexArray, RealArray
@@ -45,7 +45,7 @@ def optimized(
     Raises:
         SolverError: The search did not settle.
     """
-    system = System(povm)
+    system, unit_trace = System(povm), flag(unit_trace, "unit_trace")
     probabilities = system.probabilities(state)
     matrices = observable_matrices(observable, system.dim)
     chosen = partition(system, blocks, probabilities)

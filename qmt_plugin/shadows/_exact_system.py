@@ -1,6 +1,6 @@
 """A measurement on a system small enough to list its outcomes, and blocks of its parts."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, TypeAlias
@@ -8,7 +8,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import complex_array, require_room
+from qmt_plugin._checks import complex_array, is_iterable, require_room
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._frame import Frame
@@ -175,7 +175,8 @@ class Block:
         """Sum values of this block's outcomes over the parts that ``block`` lacks."""
         grid = values.reshape([len(part.effects) for part in reversed(self.parts)])
         kept = [self.parts.index(part) for part in reversed(block.parts)]
-        return np.einsum(grid, list(reversed(range(grid.ndim))), kept).ravel()
+        moved = np.moveaxis(grid, [grid.ndim - 1 - part for part in kept], range(len(kept)))
+        return moved.sum(axis=tuple(range(len(kept), grid.ndim))).ravel()
 
 
 class System(Block):
@@ -204,8 +205,14 @@ class System(Block):
         free = {part.qubits[0]: part for part in self.parts}
         blocks = []
         for group in groups:
-            qubits = tuple(group) if isinstance(group, Iterable) else ()
-            block = Block([free.pop(qubit) for qubit in qubits if qubit in free])
+            qubits = tuple(group) if is_iterable(group) else ()
+            block = Block(
+                [
+                    free.pop(qubit)
+                    for qubit in qubits
+                    if isinstance(qubit, Hashable) and qubit in free
+                ]
+            )
             if not block.parts or block.qubits != qubits:
                 raise InputError(
                     f"{group!r} is no block. Blocks are tuples that do not overlap, made by "

@@ -1,13 +1,13 @@
 """Users' descriptions of a measurement and its outcomes, as sites and arrays."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import index_array, instance_of, real_array, whole_number
+from qmt_plugin._checks import index_array, instance_of, is_iterable, real_array, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._povm import POVM
@@ -48,7 +48,7 @@ def read_sites(measurement: Any, columns: int) -> list[Site]:
         measurement = measurement.blocks
     if isinstance(measurement, POVM | RandomizedMeasurement):
         measurement = [measurement] * columns
-    if not isinstance(measurement, Iterable):
+    if not is_iterable(measurement):
         raise InputError(f"measurement is a {type(measurement).__name__}; give POVMs.")
     keyed = measurement if isinstance(measurement, Mapping) else {}
     free, sites = itertools.count(), []
@@ -120,13 +120,22 @@ def pauli_sites(
 
 
 def axis_sites(axes: RealArray) -> tuple[list[Site], NDArray[Any]]:
-    """Return sites whose bases are the axes ``(settings, qubits, 3)`` that occur, and those bases."""
+    """Return sites whose bases are the ``axes`` that occur, and each setting's bases."""
     sites, columns = [], []
+    _, firsts, setting, repeats = np.unique(axes, True, True, True, axis=0)
+    flattened = 2 * len(firsts) <= len(axes)
+    if not flattened:
+        firsts = setting = np.arange(len(axes))
     for qubit, own in enumerate(axes.swapaxes(0, 1)):
         distinct, drawn = np.unique(own, axis=0, return_inverse=True)
         if len(distinct) > _MAX_LISTED_AXES:
+            if flattened and np.ptp(repeats):
+                raise InputError(
+                    f"Settings recur from {repeats.min()} to {repeats.max()} times. Give each the "
+                    "same number of shots, with bits as (settings, shots, n)."
+                )
             # Canonical duals would give an axis that recurs by chance more weight per shot.
-            distinct, drawn = own, np.arange(len(own))
+            distinct, drawn = own[firsts], setting
         columns.append(drawn.ravel())
         sites.append(Site.of((qubit,), np.bincount(columns[-1]) / len(own), axis_effects(distinct)))
     return sites, np.stack(columns, axis=1)

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import complex_array, frozen, real_array
+from qmt_plugin._checks import complex_array, frozen, is_iterable, real_array
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._distances import require_same_shape
@@ -28,7 +28,7 @@ class RandomizedMeasurement:
     """
 
     def __init__(self, povms: Iterable[POVM], probabilities: ArrayLike | None = None) -> None:
-        if not isinstance(povms, Iterable):
+        if not is_iterable(povms):
             raise InputError(f"povms has type {type(povms).__name__}; give a list of POVMs.")
         members = [dense(povm, "An entry of povms") for povm in povms]
         if not members or members[0].num_qubits is None:

@@ -8,20 +8,26 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import frozen, real_array, require_room, whole_number
+from qmt_plugin._checks import flag, frozen, listed, real_array, require_room, whole_number
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import ComplexArray
-from qmt_plugin.operators._linalg import TOLERANCE, density_matrix, from_spectrum, inner
+from qmt_plugin.operators._linalg import (
+    TOLERANCE,
+    density_matrix,
+    from_spectrum,
+    inner,
+    nearest_distribution,
+)
 from qmt_plugin.operators._observables import PauliSum, is_many, pauli_sum
 from qmt_plugin.operators._pauli import pauli_frame
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.shadows import _inputs
 from qmt_plugin.shadows._duals import window_on
-from qmt_plugin.shadows._estimation import Estimator
+from qmt_plugin.shadows._estimation import Estimator, unmeasured
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._site import Site
 from qmt_plugin.shadows._subsystems import Subsystem
@@ -30,6 +36,7 @@ if TYPE_CHECKING:
     from qmt_plugin.shadows._calibration import ShadowCalibration
 
 _OBSERVABLES_PER_TASK = 16
+_MAX_WARNINGS = 3
 
 
 class Shadow(Summarised):
@@ -75,7 +82,9 @@ class Shadow(Summarised):
         """
         shots = _inputs.shot_array(bits, "bits", 2)
         drawn = _inputs.basis_array(bases, shots, 3)
-        return cls._assembled(*_inputs.pauli_sites(drawn, shots, probabilities, povms or {}))
+        return cls._assembled(
+            *_inputs.pauli_sites(drawn, shots, probabilities, {} if povms is None else povms)
+        )
 
     @classmethod
     def from_axes(cls, axes: ArrayLike, bits: ArrayLike) -> Self:
@@ -141,7 +150,7 @@ class Shadow(Summarised):
         A calibrated one is the unbiased estimate that the duals use, so it can be slightly
         negative. ``qmt.project`` makes it physical.
         """
-        window = window_on(self._sites, qubits)
+        window = window_on(self._sites, self._chosen(qubits))
         require_room((window.size, 4 ** len(window.qubits)), "The effects", "Take fewer qubits.")
         return POVM._trusted(pauli_frame(2 ** len(window.qubits)).combine(window.effects.T))
 
@@ -158,10 +167,10 @@ class Shadow(Summarised):
         Args:
             observable: A Pauli label with qubit 0 rightmost, a ``{label: coefficient}`` dict, a
                 ``SparsePauliOp``, a Qibo Hamiltonian or a matrix.
-            duals: ``"canonical"``; ``"average"``, the best on a random state; ``"channel"``, the
-                inverse of the half-sided channel; ``"empirical"``, from the frequencies on blocks;
-                ``"optimized"`` for this observable; or ``"auto"``, which optimises as far as that
-                helps on held-out shots. A dict gives your own duals of ``povm(qubits)``.
+            duals: ``"canonical"``; ``"average_optimal"``, the best on a random state;
+                ``"half_sided"``, the inverse of that channel; ``"empirical"``, from the
+                frequencies on blocks; ``"optimized"`` for this observable; or ``"auto"``, which
+                fits as far as held-out shots agree. A dict gives your own duals of ``povm(qubits)``.
             groups: Take the median of the means of this many groups of settings.
             block_size: The most qubits in a block of ``"empirical"`` duals.
 
@@ -178,11 +187,11 @@ class Shadow(Summarised):
         batches = [sums[start : start + _OBSERVABLES_PER_TASK] for start in starts]
         answers = run_tasks(partial(_each, estimator), batches, "Estimating")
         pairs = [pair for batch in answers for pair in batch]
-        _warn_of_unmeasured([label for _, labels in pairs for label in labels])
+        _warn([caution for _, cautions in pairs for caution in cautions])
         return [estimate for estimate, _ in pairs] if many else pairs[0][0]
 
     def fidelity(self, state: ArrayLike, qubits: Iterable[int] | None = None) -> Estimate:
-        """Estimate the fidelity of some qubits, by default all, with a pure state."""
+        """Estimate the fidelity of some qubits, or all, with a ket in Qiskit's order."""
         chosen = self._chosen(qubits)
         require_room((4 ** len(chosen), 64), "The target's Pauli strings", "Take fewer qubits.")
         target = density_matrix(state, 2 ** len(chosen))
@@ -205,11 +214,10 @@ class Shadow(Summarised):
         chosen = self._chosen(qubits)
         dim = 2 ** len(chosen)
         state = pauli_frame(dim).combine(self._subsystem(chosen).means[:, None] / dim)[0]
-        if not physical:
+        if not flag(physical, "physical"):
             return state
         values, vectors = np.linalg.eigh(state)
-        shift = ((np.cumsum(values[::-1]) - 1) / np.arange(1, dim + 1)).max()
-        return from_spectrum(np.maximum(values - shift, 0), vectors)
+        return from_spectrum(nearest_distribution(values), vectors)
 
     def purity(self, qubits: Iterable[int] | None = None) -> Estimate:
         """Estimate ``tr ρ²`` of some qubits, by default all, from pairs of independent shots."""
@@ -228,10 +236,8 @@ class Shadow(Summarised):
         return Records.arrange(self._sites, self._bases, self._outcomes)
 
     def _chosen(self, qubits: Iterable[int] | None) -> list[int]:
-        listed = range(self.num_qubits) if qubits is None else qubits
-        if not isinstance(listed, Iterable):
-            raise InputError(f"qubits is {qubits!r}; give a list.")
-        chosen = [whole_number(qubit, "A qubit", minimum=0) for qubit in listed]
+        given = range(self.num_qubits) if qubits is None else listed(qubits, "qubits")
+        chosen = [whole_number(qubit, "A qubit", minimum=0) for qubit in given]
         if not chosen or len(set(chosen)) < len(chosen) or max(chosen) >= self.num_qubits:
             raise InputError(f"qubits is {chosen}; give different ones below {self.num_qubits}.")
         return chosen
@@ -239,7 +245,7 @@ class Shadow(Summarised):
     def _subsystem(self, qubits: Sequence[int]) -> Subsystem:
         with serial_blas:
             part = Subsystem(self._sites, self._records, qubits)
-        _warn_of_unmeasured(part.unmeasured, stacklevel=4)
+        _warn(unmeasured(part.unmeasured), stacklevel=4)
         return part
 
     def _summary(self) -> Summary:
@@ -262,11 +268,6 @@ def _each(estimator: Estimator, batch: Sequence[PauliSum]) -> list[tuple[Estimat
     return [estimator(observable) for observable in batch]
 
 
-def _warn_of_unmeasured(labels: Sequence[str], stacklevel: int = 3) -> None:
-    if labels:
-        warnings.warn(
-            f"No shot measured {counted(len(labels), 'term')}, {labels[0]} for one, so the data "
-            "say nothing of them, and the error bars are widened. Take more settings.",
-            QMTWarning,
-            stacklevel=stacklevel,
-        )
+def _warn(cautions: Sequence[str], stacklevel: int = 3) -> None:
+    for caution in list(dict.fromkeys(cautions))[:_MAX_WARNINGS]:
+        warnings.warn(caution, QMTWarning, stacklevel=stacklevel)

@@ -8,15 +8,15 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import fraction, generator, require_room, whole_number
+from qmt_plugin._checks import MAX_SAMPLES, fraction, generator, require_room, whole_number
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._interval import Interval, finite_value, normal_interval, size_interval
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._types import ComplexArray, RealArray, Seed
 from qmt_plugin.operators._linalg import spectral_norms
+from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.tomography._anchor import Anchor
-from qmt_plugin.tomography._newton import nearest_effects
 
 Quantity: TypeAlias = Callable[[ComplexArray], Any]
 
@@ -33,7 +33,7 @@ class Bootstrap:
 
     def __init__(self, anchor: Anchor, confidence: float, samples: int, seed: Seed) -> None:
         self._confidence = fraction(confidence, "confidence")
-        samples = whole_number(samples, "samples", minimum=20)
+        samples = whole_number(samples, "samples", minimum=20, maximum=MAX_SAMPLES)
         require_room((samples, anchor.effects.size), "The samples", "Take fewer samples.")
         starts = range(0, samples, _SAMPLES_PER_TASK)
         sizes = [min(_SAMPLES_PER_TASK, samples - start) for start in starts]

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qmt_plugin._checks import (
+    MAX_SAMPLES,
     complex_array,
     distinct_labels,
     fraction,
@@ -25,7 +26,8 @@ from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._types import IntArray, RealArray, Seed
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes._coherent import poisson_weights
-from qmt_plugin.tomography._data import _count_table
+from qmt_plugin.probes._intensities import Intensities
+from qmt_plugin.tomography._data import TomographyData, _count_table
 from qmt_plugin.tomography._photon_counter_model import CounterModel, poisson_rows
 
 # The share of the brightest probe above the cut-off: by default, and at most.
@@ -40,14 +42,36 @@ class PhotonCounterResult(Summarised):
     """The effects of a phase-insensitive detector, from ``reconstruct_photon_counter``."""
 
     def __init__(
-        self, model: CounterModel, counts: IntArray, smoothing: float, labels: tuple[str, ...]
+        self,
+        model: CounterModel,
+        counts: IntArray,
+        smoothing: float,
+        labels: tuple[str, ...],
+        fit: tuple[RealArray, float] | None = None,
     ) -> None:
         self._model, self._counts, self._smoothing = model, frozen(counts), smoothing
         self._labels = labels
         self._frequencies = counts / np.maximum(model.shots, 1)[:, None]
-        at_knots, self._gap = model.fit(self._frequencies, smoothing)
+        at_knots, self._gap = fit or model.fit(self._frequencies, smoothing)
         self._predicted = model.design @ at_knots.T
         self._diagonals = frozen(model.expand(at_knots))
+
+    @classmethod
+    def _restored(
+        cls,
+        mean_photon_numbers: RealArray,
+        counts: IntArray,
+        outcome_labels: tuple[str, ...],
+        smoothing: float,
+        diagonals: RealArray,
+        optimality_gap: float,
+    ) -> "PhotonCounterResult":
+        """Return a result with the numbers that it had when it was saved, and not a new fit."""
+        model = CounterModel.build(mean_photon_numbers, counts.sum(axis=1), diagonals.shape[1] - 1)
+        fit = diagonals[:, model.knots], optimality_gap
+        result = cls(model, counts, smoothing, outcome_labels, fit)
+        result._diagonals = diagonals
+        return result
 
     @property
     def diagonals(self) -> RealArray:
@@ -143,7 +167,10 @@ class PhotonCounterResult(Summarised):
             seed: An integer or a NumPy generator.
         """
         confidence = fraction(confidence, "confidence")
-        streams = generator(seed).spawn(whole_number(samples, "samples", minimum=20))
+        if function is not None and not callable(function):
+            raise InputError(f"function is {function!r}; give a function of the diagonals.")
+        samples = whole_number(samples, "samples", minimum=20, maximum=MAX_SAMPLES)
+        streams = generator(seed).spawn(samples)
 
         def quantity(diagonals: RealArray) -> NDArray[Any]:
             return finite_value(diagonals if function is None else function(diagonals))
@@ -154,8 +181,9 @@ class PhotonCounterResult(Summarised):
         return clipped(interval, 0, 1) if function is None else interval
 
     def _resampled(self, rng: np.random.Generator) -> RealArray:
-        """Refit counts that are drawn from the observed frequencies, at the same smoothing."""
-        counts = rng.multinomial(self._model.shots, self._frequencies)
+        """Refit counts that are drawn from the fit, at the same smoothing."""
+        chances = np.maximum(self._predicted, 0)
+        counts = rng.multinomial(self._model.shots, chances / chances.sum(axis=1, keepdims=True))
         return PhotonCounterResult(self._model, counts, self._smoothing, self._labels).diagonals
 
     def _summary(self) -> Summary:
@@ -188,21 +216,22 @@ class PhotonCounterResult(Summarised):
         # No probe's squared residual varies more than one Gaussian's does, if counts are large.
         per_probe = variances.sum(axis=1)
         excess = (self.rms_residual**2 - noise**2) * variances.size
+        warnings = []
         if excess > 3 * np.sqrt(2) * np.linalg.norm(per_probe + 1 / shots**2):
-            notes.append(
+            warnings.append(
                 "The residual is larger than shot noise explains. Errors in the probes' "
                 "intensities, drift or too much smoothing are likely."
             )
         title = f"Photon counter with {counted(len(self._labels), 'outcome')}"
-        return Summary(title, facts, [header, *rows] if rows else (), notes)
+        return Summary(title, facts, [header, *rows] if rows else (), notes, warnings)
 
     def __repr__(self) -> str:
         return f"<PhotonCounterResult: {len(self._labels)} outcomes, cut-off {self.cutoff}>"
 
 
 def reconstruct_photon_counter(
-    mean_photon_numbers: ArrayLike,
-    counts: ArrayLike,
+    mean_photon_numbers: ArrayLike | TomographyData,
+    counts: ArrayLike | None = None,
     *,
     cutoff: int | None = None,
     smoothing: float | str = "auto",
@@ -215,7 +244,8 @@ def reconstruct_photon_counter(
     plus ``smoothing * Σ (k + 1) (P(j | k + 1) - P(j | k))²``, over probability distributions.
 
     Args:
-        mean_photon_numbers: Each probe's ``|α|²``.
+        mean_photon_numbers: Each probe's ``|α|²``, or the data of a table of them from
+            ``read_counts``, which hold the counts too.
         counts: Whole numbers of shape ``(probes, outcomes)``, the outcome "no click" included.
         cutoff: The largest photon number. The default covers the brightest probe.
         smoothing: A positive weight, or ``"auto"`` to choose it by cross-validation.
@@ -225,6 +255,14 @@ def reconstruct_photon_counter(
     Raises:
         SolverError: If the fit cannot be proven to be at its optimum.
     """
+    if isinstance(mean_photon_numbers, TomographyData):
+        data = mean_photon_numbers
+        if not isinstance(data.probes, Intensities) or counts is not None:
+            raise InputError("Give data from a table of mean photon numbers, and no other counts.")
+        mean_photon_numbers, counts = data.probes.mean_photon_numbers, data.counts
+        outcome_labels = outcome_labels or data.outcome_labels
+    if counts is None:
+        raise InputError("counts is missing; give one row for each mean photon number.")
     means = frozen(_read_means(mean_photon_numbers))
     table = _count_table(counts, len(means))
     shots, outcomes = table.sum(axis=1), table.shape[1]
