@@ -17,18 +17,26 @@ from qmt_plugin._errors import (
 )
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._interval import Interval
+from qmt_plugin._provenance import __version__ as __version__
 from qmt_plugin.backends._detector import SimulatedDetector
 from qmt_plugin.experiments._adaptive import AdaptiveTomography
 from qmt_plugin.experiments._compressive import CompressiveTomography
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
+from qmt_plugin.experiments._readout import ReadoutCalibration
 from qmt_plugin.experiments._shadow import ShadowExperiment
 from qmt_plugin.io._counts import read_counts
+from qmt_plugin.io._saving import load, save
+from qmt_plugin.io._shadow_records import read_shadow
+from qmt_plugin.io._writing import write_counts
 from qmt_plugin.operators._channel import measurement_channel
 from qmt_plugin.operators._distances import distance, operational_interval
 from qmt_plugin.operators._fidelities import effect_fidelities, fidelity
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM
 from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.readout._drift import ReadoutDrift
+from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.readout._quasi import QuasiProbabilities
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
@@ -40,8 +48,6 @@ from qmt_plugin.tomography._photon_counter import PhotonCounterResult, reconstru
 from qmt_plugin.tomography._projection import project
 from qmt_plugin.tomography._reconstruct import reconstruct
 from qmt_plugin.tomography._result import TomographyResult
-
-__version__ = "0.1.0"
 
 __all__ = [
     "POVM",
@@ -59,7 +65,11 @@ __all__ = [
     "ProductPOVM",
     "QMTError",
     "QMTWarning",
+    "QuasiProbabilities",
     "RandomizedMeasurement",
+    "ReadoutCalibration",
+    "ReadoutDrift",
+    "ReadoutModel",
     "Shadow",
     "ShadowCalibration",
     "ShadowExperiment",
@@ -72,6 +82,7 @@ __all__ = [
     "duals",
     "effect_fidelities",
     "fidelity",
+    "load",
     "measurement_channel",
     "operational_interval",
     "phase_retrieval_probes",
@@ -81,15 +92,20 @@ __all__ = [
     "probes",
     "project",
     "read_counts",
+    "read_shadow",
     "reconstruct",
     "reconstruct_photon_counter",
+    "report",
+    "save",
+    "write_counts",
 ]
 
 if _typing.TYPE_CHECKING:
     from qmt_plugin.plots._plot import plot
+    from qmt_plugin.plots._report import report
 else:
     # These modules take seconds to import.
-    _LAZY = {"plot": "qmt_plugin.plots._plot"}
+    _LAZY = {"plot": "qmt_plugin.plots._plot", "report": "qmt_plugin.plots._report"}
 
     def __getattr__(name: str) -> object:
         if name in _LAZY:

@@ -10,6 +10,9 @@ _WIDTH = 88
 _HTML = """\
 <div class="qmt-summary">
 <p><strong>{{ summary.title }}</strong></p>
+{% for warning in summary.warnings %}
+<p class="qmt-warning"><strong>Warning:</strong> {{ warning }}</p>
+{% endfor %}
 <table>
 {% for name, value in summary.facts %}
 <tr><th style="text-align:left">{{ name }}</th><td style="text-align:left">{{ value }}</td></tr>
@@ -29,12 +32,13 @@ _HTML = """\
 
 @dataclass(frozen=True)
 class Summary:
-    """A title, named figures, a table whose first row is its header, and notes."""
+    """A title, named figures, a table whose first row is its header, notes and warnings."""
 
     title: str
     facts: Sequence[tuple[str, str]]
     table: Sequence[Sequence[str]] = ()
     notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
 
     def text(self) -> str:
         """Lay the summary out for a terminal."""
@@ -43,8 +47,8 @@ class Summary:
         if self.table:
             widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
             lines += ["", *("  " + "  ".join(map(str.rjust, row, widths)) for row in self.table)]
-        if self.notes:
-            lines += ["", *(textwrap.fill(note, _WIDTH) for note in self.notes)]
+        if remarks := [*(f"Warning: {warning}" for warning in self.warnings), *self.notes]:
+            lines += ["", *(textwrap.fill(remark, _WIDTH) for remark in remarks)]
         return "\n".join(lines)
 
     def html(self) -> str:

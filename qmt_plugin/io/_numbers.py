@@ -1,4 +1,4 @@
-"""Counts in any locale's spelling."""
+"""Numbers in any locale's spelling."""
 
 import re
 from collections.abc import Sequence
@@ -7,10 +7,23 @@ from decimal import Decimal
 from qmt_plugin.io._table import Cell
 from qmt_plugin.tomography._data import MAX_COUNT
 
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]{1,3})?", re.IGNORECASE)
+_NUMBER = re.compile(r"[+-]?([0-9]{1,99}\.?[0-9]{0,99}|\.[0-9]{1,99})(e[+-]?[0-9]{1,3})?", re.I)
 # Thousands that cannot be decimals: 1 234, 1'234, 1,234,567, 1,234.00 and 1.234,00.
 _GROUPED = re.compile(r"[1-9][0-9]{0,2}([ ',.])[0-9]{3}(\1[0-9]{3})*((?!\1)[.,][0-9]+)?")
 _THOUSANDS_OR_DECIMALS = re.compile(r"[1-9][0-9]{0,2}[.,][0-9]{3}")
+
+
+def is_number(text: str) -> bool:
+    """Tell whether text is a plain number, with either decimal mark."""
+    return _NUMBER.fullmatch(text.replace(",", ".")) is not None
+
+
+def parse_real(cell: Cell, what: str) -> float:
+    """Return a number or a percentage, in which a point or a comma marks the decimals."""
+    text = cell.text.removesuffix("%").strip()
+    if not is_number(text) or not abs(number := float(text.replace(",", "."))) < 1e300:
+        raise cell.error(f"the {what} {cell.text!r} is not a number.")
+    return number / 100 if cell.text.endswith("%") else number
 
 
 def parse_counts(cells: Sequence[Cell]) -> list[int]:
@@ -22,7 +35,7 @@ def parse_counts(cells: Sequence[Cell]) -> list[int]:
 
 def _groups_thousands(cells: Sequence[Cell], doubtful: Sequence[Cell]) -> bool:
     mark = doubtful[0].text[-4]
-    if any(cell.text.count(mark) > 1 for cell in cells):
+    if any(cell.text.count(mark) > 1 and _GROUPED.fullmatch(cell.text) for cell in cells):
         return True
     others = [cell.text for cell in cells if not _THOUSANDS_OR_DECIMALS.fullmatch(cell.text)]
     if any(mark in text for text in others):
@@ -38,20 +51,21 @@ def _groups_thousands(cells: Sequence[Cell], doubtful: Sequence[Cell]) -> bool:
 
 def _count(cell: Cell, grouped: bool) -> int:
     text = cell.text
+    if len(text) < 16 and text.isascii() and text.isdigit():
+        return int(text)
     match = _GROUPED.fullmatch(text)
     if match and (grouped or not _THOUSANDS_OR_DECIMALS.fullmatch(text)):
         text = text.replace(match[1], "")
-    text = text.replace(",", ".")
-    if not _NUMBER.fullmatch(text):
+    if not is_number(text.removesuffix("%")):
         raise cell.error(f"the count {cell.text!r} is not a number. Write 0 for no events.")
-    number = Decimal(text)
+    number = Decimal(text.removesuffix("%").replace(",", "."))
     if number < 0:
         raise cell.error(f"the count {cell.text!r} is negative. Give raw counts.")
     if number > MAX_COUNT:
         raise cell.error(f"the count {cell.text!r} is above the limit of {MAX_COUNT:.0e}.")
-    if number % 1:
+    if number != number.to_integral_value() or text.endswith("%"):
         raise cell.error(
-            f"the count {cell.text!r} is not a whole number. Give raw counts: probabilities with "
-            "no number of shots allow no error bound."
+            f"the count {cell.text!r} is not a whole number. For probabilities, give the number of "
+            "shots too, in a column named shots or with shots=."
         )
     return int(number)

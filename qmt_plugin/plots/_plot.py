@@ -1,47 +1,73 @@
 """The figure of each kind of result."""
 
+from collections.abc import Callable
+from typing import Any
+
 from matplotlib.figure import Figure
 
 from qmt_plugin._checks import one_of
 from qmt_plugin._errors import InputError
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
+from qmt_plugin.plots import _overviews
 from qmt_plugin.plots._compressive import history_panel
 from qmt_plugin.plots._effects import channel_panel, effects_panel
-from qmt_plugin.plots._panel import figure_of
+from qmt_plugin.plots._panel import Panel, figure_of
 from qmt_plugin.plots._photon_counter import photon_counter_panel
+from qmt_plugin.plots._readout import device_panel, qubits_panel
+from qmt_plugin.readout._drift import ReadoutDrift
+from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.readout._quasi import QuasiProbabilities
+from qmt_plugin.shadows._calibration import ShadowCalibration
+from qmt_plugin.shadows._shadow import Shadow
 from qmt_plugin.tomography._compressive._result import CompressiveResult
+from qmt_plugin.tomography._data import TomographyData
+from qmt_plugin.tomography._diagnostics import Diagnostics
 from qmt_plugin.tomography._photon_counter import PhotonCounterResult
 from qmt_plugin.tomography._result import TomographyResult
 
 # A transfer matrix on more qubits has more entries than a figure has pixels.
 _CHANNEL_QUBITS = (1, 2, 3, 4)
+_KINDS = ("all", "effects", "channel")
+_PANELS: dict[type, Callable[[Any], list[Panel]]] = {
+    POVM: lambda povm: [effects_panel(povm, None, "Effect")],
+    ProductPOVM: lambda povm: [effects_panel(dense(povm), None, "Effect")],
+    PhotonCounterResult: lambda result: [photon_counter_panel(result)],
+    ReadoutModel: lambda model: [device_panel(model), qubits_panel(model)],
+    ReadoutDrift: lambda drift: [_overviews.drift_panel(drift)],
+    QuasiProbabilities: lambda values: [_overviews.distribution_panel(values)],
+    TomographyData: lambda data: [_overviews.counts_panel(data)],
+    Diagnostics: lambda report: [_overviews.diagnostics_panel(report)],
+    ShadowCalibration: lambda calibration: [_overviews.calibration_panel(calibration)],
+    Shadow: lambda shadow: [
+        _overviews.shadow_panel(shadow),
+        *([_overviews.calibration_panel(shadow.calibration)] if shadow.calibration else []),
+    ],
+}
 
 
-def plot(
-    obj: TomographyResult | PhotonCounterResult | POVM | ProductPOVM, kind: str = "all"
-) -> Figure:
-    """Draw a result or a POVM, and return the Matplotlib figure.
+def plot(obj: object, kind: str = "all") -> Figure:
+    """Draw a result, its data or a POVM, and return the Matplotlib figure.
 
     Args:
-        obj: What to draw. Of more than 8 effects, the first 8 are drawn. A photon counter
-            gets the curves of all its outcomes, and a compressive result its history on top.
-        kind: ``"effects"`` for the reconstructed and ideal effects and their difference,
-            ``"channel"`` for the half-sided channel, or ``"all"`` for whichever of them exist.
+        obj: What to draw. Of more than 8 effects, the first 8 are drawn.
+        kind: For a tomography result, ``"effects"`` draws only the reconstructed and ideal effects
+            and their difference, and ``"channel"`` only the half-sided channel.
     """
-    one_of(kind, "kind", ("all", "effects", "channel"))
-    if isinstance(obj, POVM | ProductPOVM):
-        one_of(kind, "kind, for a POVM,", ("all", "effects"))
-        return figure_of([effects_panel(dense(obj), None, "Effect")])
-    if isinstance(obj, PhotonCounterResult):
-        one_of(kind, "kind, for a photon counter,", ("all", "effects"))
-        return figure_of([photon_counter_panel(obj)])
-    if not isinstance(obj, TomographyResult):
+    if isinstance(obj, TomographyResult):
+        return figure_of(_tomography_panels(obj, one_of(kind, "kind", _KINDS)))
+    if type(obj) not in _PANELS:
         raise InputError(f"A {type(obj).__name__} cannot be plotted; give a result or a POVM.")
-    panels = [] if kind == "channel" else [effects_panel(obj.povm, obj.ideal, "Reconstructed")]
-    if kind == "all" and isinstance(obj, CompressiveResult):
-        panels.insert(0, history_panel(obj))
-    drawable = obj.ideal is not None and obj.povm.num_qubits in _CHANNEL_QUBITS
-    if kind == "channel" or (kind == "all" and drawable):
-        panels.append(channel_panel(obj))
-    return figure_of(panels)
+    one_of(kind, f"kind, for a {type(obj).__name__},", ("all",))
+    return figure_of(_PANELS[type(obj)](obj))
+
+
+def _tomography_panels(result: TomographyResult, kind: str) -> list[Panel]:
+    if kind == "channel":
+        return [channel_panel(result)]
+    panels = [effects_panel(result.povm, result.ideal, "Reconstructed")]
+    if kind == "all" and isinstance(result, CompressiveResult):
+        panels.insert(0, history_panel(result))
+    if kind == "all" and result.ideal is not None and result.povm.num_qubits in _CHANNEL_QUBITS:
+        panels.append(channel_panel(result))
+    return panels

@@ -1,0 +1,55 @@
+"""Backends by name."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from qmt_plugin._errors import InputError
+from qmt_plugin._extras import require
+
+
+def named_backend(name: str, qubits: Sequence[int | str] | None) -> Any:
+    """Return the backend that a name on the command line stands for."""
+    family, _, detail = name.partition(":")
+    if name == "aer":
+        from qiskit_aer import AerSimulator
+
+        return AerSimulator()
+    if name.lower().startswith("fake"):
+        return _simulated_ibm_device(name)
+    if name == "emulator":
+        from qmt_plugin.qibo import emulator
+
+        return emulator(1 if qubits == [0] else 2)
+    if family == "qibo" or (family == "qibolab" and detail):
+        qibo = require("qibo", "qibo")
+        options = {"platform": detail} if family == "qibolab" else {}
+        try:
+            return qibo.construct_backend("qibolab" if options else detail or "numpy", **options)
+        except Exception as error:
+            raise InputError(f"Qibo cannot make the backend {name!r}: {error}") from error
+    raise InputError(
+        f"The backend {name!r} is unknown. Give aer, a simulated IBM device such as fake_manila, "
+        "qibo, qibo:NAME, qibolab:PLATFORM or emulator."
+    )
+
+
+def all_qubits(name: str, backend: Any) -> list[int | str]:
+    """Return the qubits of a device. A simulator has any number."""
+    if name.lower().startswith("fake"):
+        return list(range(backend.num_qubits))
+    if backend.name == "qibolab":
+        return list(backend.qubits)
+    raise InputError(f"The simulator {name!r} has no qubits of its own; give --qubits.")
+
+
+def _simulated_ibm_device(name: str) -> Any:
+    provider = require("qiskit_ibm_runtime.fake_provider", "experiments")
+    devices = {
+        "fake_" + kind.removeprefix("Fake").removesuffix("V2").lower(): getattr(provider, kind)
+        for kind in dir(provider)
+        if kind.startswith("Fake") and not kind.startswith("FakeProvider")
+    }
+    wanted = "fake_" + name.lower().replace("_", "").removeprefix("fake").removesuffix("v2")
+    if wanted not in devices:
+        raise InputError(f"There is no simulated device {name!r}. There are: {', '.join(devices)}.")
+    return devices[wanted]()

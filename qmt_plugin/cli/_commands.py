@@ -1,0 +1,117 @@
+"""What each command does. The first line of a docstring is its help."""
+
+import re
+from argparse import Namespace
+from dataclasses import dataclass
+from typing import Any
+
+import qmt_plugin as qmt
+from qmt_plugin._checks import whole_number
+from qmt_plugin._files import decode, parsing, reading
+from qmt_plugin._summary import Summarised, Summary
+from qmt_plugin.cli._backends import all_qubits, named_backend
+from qmt_plugin.probes._intensities import Intensities
+
+FAMILIES = {"pauli": qmt.probes.pauli, "tetrahedron": qmt.probes.tetrahedron}
+_MAX_PLANNED_QUBITS = 100
+
+
+@dataclass(frozen=True)
+class Plan(Summarised):
+    """The shots that an experiment needs."""
+
+    probes: int
+    shots_per_probe: int
+    total_shots: int
+
+    def _summary(self) -> Summary:
+        facts = [(name.replace("_", " ").capitalize(), f"{n:,}") for name, n in vars(self).items()]
+        return Summary("Shot plan", facts)
+
+
+def demo(arguments: Namespace) -> qmt.TomographyResult:
+    """Characterise a noisy Bell measurement on Aer."""
+    from qiskit import QuantumCircuit
+    from qiskit_aer import AerSimulator
+    from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
+
+    bell = QuantumCircuit(2)
+    bell.cx(0, 1)
+    bell.h(0)
+    noise = NoiseModel()
+    noise.add_all_qubit_quantum_error(depolarizing_error(0.02, 2), "cx")
+    noise.add_readout_error(ReadoutError([[0.99, 0.01], [0.04, 0.96]]), [0])
+    noise.add_readout_error(ReadoutError([[0.98, 0.02], [0.07, 0.93]]), [1])
+    return qmt.MeasurementTomography([0, 1], measurement=bell).run(
+        AerSimulator(noise_model=noise),
+        shots=arguments.shots,
+        seed=arguments.seed,
+        method=arguments.method,
+    )
+
+
+def fit(arguments: Namespace) -> qmt.TomographyResult | qmt.PhotonCounterResult:
+    """Reconstruct a POVM from a file of counts."""
+    options = {name: getattr(arguments, name) for name in ("probes", "bit_order", "shots", "sheet")}
+    data = qmt.read_counts(arguments.file, **options)
+    if not isinstance(data.probes, Intensities):
+        result = qmt.reconstruct(data, arguments.method)
+        result.provenance["file"] = arguments.file
+        return result
+    if arguments.method != "pls":
+        raise qmt.InputError("A photon counter has a fit of its own; leave --method out.")
+    return qmt.reconstruct_photon_counter(data)
+
+
+def run(arguments: Namespace) -> qmt.TomographyResult:
+    """Characterise a measurement from OpenQASM on a backend."""
+    circuit = _read_qasm(arguments.file)
+    qubits = arguments.qubits or list(range(circuit.num_qubits))
+    experiment = qmt.MeasurementTomography(qubits, circuit, ancillas=arguments.ancillas)
+    backend = named_backend(arguments.backend, qubits)
+    return experiment.run(backend, method=arguments.method, **_run_options(arguments))
+
+
+def calibrate(arguments: Namespace) -> qmt.ReadoutModel:
+    """Calibrate the readout of every qubit of a backend."""
+    backend = named_backend(arguments.backend, arguments.qubits)
+    qubits = arguments.qubits or all_qubits(arguments.backend, backend)
+    return qmt.ReadoutCalibration(qubits, arguments.clusters).run(
+        backend, **_run_options(arguments)
+    )
+
+
+def plan(arguments: Namespace) -> Plan:
+    """Work out the shots for a given error bound."""
+    width = whole_number(arguments.qubits, "--qubits")
+    if width > _MAX_PLANNED_QUBITS:
+        raise qmt.InputError(f"--qubits is {width}; no joint tomography is that wide. Calibrate.")
+    probes = FAMILIES[arguments.family](width)
+    outcomes = 2**width if arguments.outcomes is None else arguments.outcomes
+    options = {name: getattr(arguments, name) for name in ("error", "confidence", "bound")}
+    shots, size = qmt.plan_shots(probes, outcomes, **options), len(probes.factors[0]) ** width
+    return Plan(size, shots, size * shots)
+
+
+def show(arguments: Namespace) -> Any:
+    """Print a saved result."""
+    return qmt.load(arguments.file)
+
+
+def _run_options(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("shots", "seed", "checkpoint")}
+
+
+def _read_qasm(path: str) -> Any:
+    from qiskit import qasm2, qasm3
+
+    with reading(path) as content, parsing("OpenQASM"):
+        text = decode(content)
+        if re.search(r"^\s*OPENQASM\s+2", text, re.MULTILINE):
+            return qasm2.loads(text, custom_instructions=qasm2.LEGACY_CUSTOM_INSTRUCTIONS)
+        circuit = qasm3.loads(text)
+        if circuit.layout is not None:
+            raise qmt.InputError(
+                "Declare qubits with 'qubit', and place them with --qubits, not $."
+            )
+        return circuit

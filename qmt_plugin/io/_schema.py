@@ -1,0 +1,145 @@
+"""The fields under which each kind of object is saved.
+
+These names are the file format. They are listed here, and not read off the classes, so that a
+change to a class cannot change what old files mean.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from qmt_plugin._errors import InputError
+from qmt_plugin._estimate import Estimate
+from qmt_plugin._interval import Interval
+from qmt_plugin.operators._linalg import hermitian_stack
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.operators._product_povm import ProductPOVM
+from qmt_plugin.probes._coherent_fit import CoherentFit
+from qmt_plugin.probes._intensities import Intensities
+from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.readout._crosstalk import Screen
+from qmt_plugin.readout._drift import ReadoutDrift
+from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.readout._quasi import QuasiProbabilities
+from qmt_plugin.readout._record import Record
+from qmt_plugin.shadows._calibration import ShadowCalibration
+from qmt_plugin.shadows._design import OptimizedMeasurement
+from qmt_plugin.shadows._measurement import RandomizedMeasurement
+from qmt_plugin.shadows._shadow import Shadow
+from qmt_plugin.shadows._site import Site
+from qmt_plugin.tomography._compressive._result import CompressiveResult, Round
+from qmt_plugin.tomography._data import TomographyData
+from qmt_plugin.tomography._diagnostics import Diagnostics
+from qmt_plugin.tomography._goodness import GoodnessOfFit
+from qmt_plugin.tomography._photon_counter import PhotonCounterResult
+from qmt_plugin.tomography._result import TomographyResult
+
+
+class _Kind(NamedTuple):
+    cls: type
+    fields: Callable[[Any], Mapping[str, Any]]
+    build: Callable[..., Any]
+
+
+def _by_attributes(cls: type, names: str, build: Callable[..., Any] | None = None) -> _Kind:
+    return _Kind(
+        cls, lambda obj: {name: getattr(obj, name) for name in names.split()}, build or cls
+    )
+
+
+def _probe_fields(probes: ProbeSet) -> Mapping[str, Any]:
+    if probes._factors:
+        return {"factors": probes.factors}
+    given = probes._given_kets
+    return {"states": probes.states if given is None else given, "labels": probes.labels}
+
+
+def _probes(factors: Any = None, **fields: Any) -> ProbeSet:
+    return ProbeSet(**fields) if factors is None else ProbeSet.product(factors)
+
+
+def _shadow_fields(shadow: Shadow) -> Mapping[str, Any]:
+    fields = {"sites": shadow._sites, "bases": shadow.bases, "outcomes": shadow.outcomes}
+    return fields | {"calibration": shadow.calibration}
+
+
+def _model_fields(model: ReadoutModel) -> Mapping[str, Any]:
+    fields = {"backend": model.backend, "time": model.time, "coupling_map": model._couplings}
+    if model._record is None:
+        return fields | {"povms": dict(model.povms)}
+    groups = [cluster.qubits for cluster in model._clusters]
+    return fields | {"record": model._record, "groups": groups, "found": model._screen}
+
+
+def _model(**fields: Any) -> ReadoutModel:
+    return ReadoutModel(**fields) if "povms" in fields else ReadoutModel._fitted(**fields)
+
+
+_RESULT = "povm raw data ideal method optimality_gap physical_qubits provenance"
+_KINDS = {
+    "POVM": _by_attributes(
+        POVM,
+        "effects labels",
+        # A calibrated shadow's POVM can be slightly negative, and must still open.
+        lambda effects, labels: POVM._trusted(hermitian_stack(effects, "effects"), labels),
+    ),
+    "ProductPOVM": _Kind(ProductPOVM, lambda povm: {"blocks": dict(povm.blocks)}, ProductPOVM),
+    "ProbeSet": _Kind(ProbeSet, _probe_fields, _probes),
+    "Intensities": _by_attributes(Intensities, "mean_photon_numbers"),
+    "CoherentFit": _by_attributes(CoherentFit, "targets alphas coefficients fidelities losses"),
+    "TomographyData": _by_attributes(
+        TomographyData, "probes counts outcome_labels sampling adapted_from"
+    ),
+    "TomographyResult": _by_attributes(TomographyResult, _RESULT),
+    "CompressiveResult": _by_attributes(CompressiveResult, f"{_RESULT} history threshold"),
+    "Round": _by_attributes(Round, "num_probes s_cvx fidelity prediction_error shot_noise"),
+    "PhotonCounterResult": _by_attributes(
+        PhotonCounterResult,
+        "mean_photon_numbers counts outcome_labels smoothing diagonals optimality_gap",
+        PhotonCounterResult._restored,
+    ),
+    "Estimate": _by_attributes(Estimate, "value stderr calibration_stderr"),
+    "Interval": _by_attributes(Interval, "value low high confidence"),
+    "GoodnessOfFit": _by_attributes(GoodnessOfFit, "p_value misfit degrees_of_freedom"),
+    "Diagnostics": _by_attributes(
+        Diagnostics, "qubits assignment_errors tilts coherent_part crosstalk"
+    ),
+    "RandomizedMeasurement": _by_attributes(
+        RandomizedMeasurement,
+        "effects probabilities",
+        lambda effects, probabilities: RandomizedMeasurement(map(POVM, effects), probabilities),
+    ),
+    "OptimizedMeasurement": _by_attributes(
+        OptimizedMeasurement, "measurement duals variances performance"
+    ),
+    "Shadow": _Kind(Shadow, _shadow_fields, Shadow._assembled),
+    "Site": _by_attributes(Site, "qubits probabilities conditional ideal uncertainty"),
+    "ReadoutModel": _Kind(ReadoutModel, _model_fields, _model),
+    "Record": _by_attributes(Record, "qubits probes sizes outcomes counts"),
+    "Screen": _by_attributes(Screen, "pairs unsteady"),
+    "ReadoutDrift": _by_attributes(ReadoutDrift, "drifted p_values changes"),
+    "QuasiProbabilities": _Kind(
+        QuasiProbabilities,
+        lambda found: {
+            "values": dict(found),
+            "truncated": found.truncated,
+            "omitted": found.omitted,
+        },
+        QuasiProbabilities,
+    ),
+    "ShadowCalibration": _by_attributes(
+        ShadowCalibration, "physical_qubits ideal counts backend ancillas fingerprints"
+    ),
+}
+_NAMES = {kind.cls: name for name, kind in _KINDS.items()}
+BUILDERS = {name: kind.build for name, kind in _KINDS.items()}
+
+
+def fields_of(obj: object) -> tuple[str, Mapping[str, Any]]:
+    """Return the name and the fields under which an object is saved."""
+    name = _NAMES.get(type(obj))
+    if name is None:
+        raise InputError(
+            f"A {type(obj).__name__} cannot be saved; give a result of this library, or a list or "
+            "dict of them."
+        )
+    return name, _KINDS[name].fields(obj)
