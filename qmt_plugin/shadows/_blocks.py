@@ -1,14 +1,19 @@
 """Empirical frequencies, and blocks of sites whose outcomes are correlated."""
 
+import itertools
 from collections.abc import Sequence
-from typing import Any
+from functools import cache
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._types import RealArray
 
+Groups: TypeAlias = tuple[tuple[int, ...], ...]
+
 _CHUNK = 2**13
+_EXHAUSTIVE_SITES = 10
 
 
 def hedged_frequencies(counts: NDArray[Any], prior: RealArray, bias: float) -> RealArray:
@@ -31,19 +36,58 @@ def mutual_information(codes: NDArray[Any], sizes: Sequence[int]) -> RealArray:
     return np.add.reduceat(np.add.reduceat(terms, starts[:-1], axis=0), starts[:-1], axis=1)
 
 
-def greedy_blocks(
-    information: RealArray, sizes: Sequence[int], limit: int
-) -> list[tuple[int, ...]]:
-    """Partition sites, always merging the two blocks with the most information between them.
+def best_blocks(information: RealArray, widths: Sequence[int], limit: int) -> Groups:
+    """Partition sites into blocks of at most ``limit`` qubits, so as to maximise Eq. 19."""
+    if len(widths) <= _EXHAUSTIVE_SITES:
+        return _exhaustive(information, widths, limit)
+    return _swapped(_greedy(information, widths, limit), information, widths)
 
-    That raises Eq. 19 fastest. The ``sizes`` in a merged block sum to at most ``limit``.
-    """
+
+def _exhaustive(information: RealArray, widths: Sequence[int], limit: int) -> Groups:
+    @cache
+    def within(group: tuple[int, ...]) -> float:
+        return sum(information[pair] for pair in itertools.combinations(group, 2))
+
+    @cache
+    def best(left: tuple[int, ...]) -> tuple[float, Groups]:
+        if not left:
+            return 0.0, ()
+        options = []
+        for count in reversed(range(min(limit, len(left)))):
+            for partners in itertools.combinations(left[1:], count):
+                group = (left[0], *partners)
+                if not partners or sum(widths[i] for i in group) <= limit:
+                    score, rest = best(tuple(i for i in left if i not in group))
+                    options.append((within(group) + score, (group, *rest)))
+        return max(options, key=lambda option: option[0])
+
+    return best(tuple(range(len(widths))))[1]
+
+
+def _swapped(blocks: Groups, information: RealArray, widths: Sequence[int]) -> Groups:
+    """Exchange equally wide sites between blocks while that helps: greed strands some of them."""
+    home = np.empty(len(widths), dtype=np.intp)
+    for number, block in enumerate(blocks):
+        home[list(block)] = number
+    between = information - np.diag(information.diagonal())
+    while True:
+        with_block_of = between @ (home[:, None] == home)
+        moves = with_block_of - with_block_of.diagonal()[:, None] - between
+        gains = (moves + moves.T) * np.equal.outer(widths, widths) * (home[:, None] != home)
+        if gains.max() <= 1e-12:
+            return tuple(tuple(np.flatnonzero(home == b).tolist()) for b in range(len(blocks)))
+        first, second = divmod(int(gains.argmax()), len(widths))
+        home[[first, second]] = home[[second, first]]
+
+
+def _greedy(information: RealArray, sizes: Sequence[int], limit: int) -> Groups:
+    """Keep merging the two blocks with the most information between them."""
     blocks = [[site] for site in range(len(sizes))]
     between, totals = np.array(information, dtype=float), np.array(sizes, dtype=float)
     while True:
         allowed = np.triu(totals[:, None] + totals <= limit, 1)
         if not allowed.any():
-            return [tuple(sorted(block)) for block in blocks if block]
+            return tuple(tuple(sorted(block)) for block in blocks if block)
         kept, gone = divmod(int(np.where(allowed, between, -np.inf).argmax()), len(blocks))
         blocks[kept], blocks[gone] = blocks[kept] + blocks[gone], []
         between[kept] += between[gone]

@@ -28,8 +28,10 @@ def require_reachable(site: Site, paulis: np.typing.NDArray[np.intp]) -> None:
         )
 
 
-def informative_shots(terms: Terms, records: Records) -> RealArray:
-    """Count the shots that measured each term, whose windows are single sites.
+def informative_shots(terms: Terms, records: Records) -> tuple[RealArray, RealArray]:
+    """Count the shots that measured each term, and give a setting's chance to, or NaN.
+
+    The windows of the terms are single sites.
 
     Raises:
         InputError: If a term is out of reach, or the bases do not follow their probabilities.
@@ -48,7 +50,7 @@ def informative_shots(terms: Terms, records: Records) -> RealArray:
     chance = np.concatenate(terms.used(chances))
     expected = np.concatenate([p[:, 0].copy() for _, p in terms.products(chance[:, None])])
     _require_fair_draw(terms, hits, expected, records.units)
-    return hits * records.repeats
+    return hits * records.repeats, expected
 
 
 def _informative(site: Site) -> tuple[np.typing.NDArray[np.bool_], RealArray]:
@@ -69,9 +71,9 @@ def _require_fair_draw(terms: Terms, hits: RealArray, chances: RealArray, units:
     # Chernoff's bound, over both tails of every term.
     suspect = np.flatnonzero(units * divergence > np.log(2 * len(hits) / _FALSE_ALARMS))
     if len(suspect):
-        term = suspect[0]
+        term, label = suspect[0], terms.observable.labels(suspect[:1])[0]
         raise InputError(
-            f"{hits[term]:.0f} of {units} settings measure {terms.observable.labels([term])[0]}, where "
+            f"{hits[term]:.0f} of {units} settings measure {label}, where "
             f"{units * chances[term]:.3g} are expected. Each qubit's basis must be drawn "
             "independently with the stated probabilities: give the real ones with probabilities=."
         )

@@ -150,7 +150,7 @@ class Objective:
         # These duals have unit trace, so removing the mean leaves the variance as it is.
         targets = self.targets.copy()
         targets[:, 0] -= targets @ mixed
-        multipliers = np.linalg.solve(joint.mT / born.value @ joint, targets.T).mT
+        multipliers: RealArray = np.linalg.solve(joint.mT / born.value @ joint, targets.T).mT
         numerators = Contraction(list(effects), multipliers)
         estimates = numerators.value / born.value
         # The duals are at their optimum, so their own change adds nothing to the gradient.

@@ -9,7 +9,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._linalg import hermitian_stack
 from qmt_plugin.operators._pauli import pauli_coefficients
-from qmt_plugin.shadows._blocks import greedy_blocks, hedged_frequencies, mutual_information
+from qmt_plugin.shadows._blocks import best_blocks, hedged_frequencies, mutual_information
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._site import MAX_WINDOW, Site, Window, inverse_weights, weighted_duals
 from qmt_plugin.shadows._terms import Terms
@@ -24,8 +24,8 @@ def _inverse_channel(site: Site) -> RealArray:
 
 FIXED_DUALS: dict[str, Callable[[Site], RealArray]] = {
     "canonical": lambda site: site.canonical,
-    "average": lambda site: weighted_duals(site.effects, inverse_weights(site.effects[:, 0])),
-    "channel": _inverse_channel,
+    "average_optimal": lambda site: weighted_duals(site.effects, inverse_weights(site.effects[:, 0])),
+    "half_sided": _inverse_channel,
 }
 
 
@@ -87,7 +87,7 @@ def empirical_duals(
     codes = records.shots
     information = mutual_information(codes[list(members)], [sites[m].size for m in members])
     duals: Duals = {}
-    for block in greedy_blocks(information, [len(sites[m].qubits) for m in members], block_size):
+    for block in best_blocks(information, [len(sites[m].qubits) for m in members], block_size):
         window = Window.over(sites, [members[index] for index in block])
         counts = np.bincount(window.outcomes(codes), minlength=window.size)
         # Fischer et al. advise about one pseudo-shot per outcome.

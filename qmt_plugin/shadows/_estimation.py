@@ -9,6 +9,7 @@ import numpy as np
 from qmt_plugin._checks import one_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
+from qmt_plugin._summary import counted
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.shadows._coverage import informative_shots
@@ -21,6 +22,19 @@ from qmt_plugin.shadows._terms import Terms
 
 FITTED_DUALS = ("auto", "optimized", "empirical")
 _FEWEST_ROUNDS = 4 * FOLDS
+# As in the Agresti-Coull interval. Fewer would let 95% intervals miss a value near ±1.
+_PSEUDO_FLIPS = 1.5
+_NO_SCATTER = 1e-24
+_HITS_PER_GROUP = 5
+
+
+def unmeasured(labels: Sequence[str]) -> list[str]:
+    """Return the warning, if any, about terms that no shot measured."""
+    return [
+        f"No shot measured {counted(len(labels), 'term')}, {label} for one, so the data say "
+        "nothing of them, and the error bars are widened. Take more settings."
+        for label in labels[:1]
+    ]
 
 
 class Estimator:
@@ -53,11 +67,11 @@ class Estimator:
             self._kind = "canonical"
 
     def __call__(self, observable: PauliSum) -> tuple[Estimate, list[str]]:
-        """Return the estimate, and the labels of the terms that no shot measured."""
+        """Return the estimate, and the warnings that go with it."""
         records, terms = self._records, Terms(observable, self._singles)
         if not terms.factors:
             return Estimate(terms.constant, 0.0), []
-        hits = informative_shots(terms, records)
+        hits, chances = informative_shots(terms, records)
         sensitivity = None
         if any(window.sites[0].uncertainty is not None for window in terms.windows):
             sensitivity = Sensitivity(self._sites, records, sum(map(len, terms.factors)))
@@ -68,17 +82,32 @@ class Estimator:
             parts = [records.per_unit(self._fixed(observable, terms, sensitivity))]
         values = np.concatenate(parts)
         variance = sum(records.variance_of_mean(p) * (len(p) / len(values)) ** 2 for p in parts)
-        if self._kind in FITTED_DUALS:
-            # Fitted duals can leave no scatter at all, but a few equal outcomes prove little.
-            variance = max(variance, np.sum((terms.coefficients[hits > 0] / hits[hits > 0]) ** 2))
+        seen, cautions = hits > 0, unmeasured(terms.observable.labels(hits == 0))
+        if self._kind in FITTED_DUALS or variance < _NO_SCATTER * np.sum(terms.coefficients**2):
+            # Nearly certain outcomes leave little scatter, and too few rare ones to measure it by.
+            squares = terms.coefficients[seen] ** 2 / hits[seen]
+            hedged = variance + 4 * _PSEUDO_FLIPS * np.sum(squares / hits[seen])
+            variance = max(variance, min(hedged, squares.sum()))
+        drawn = seen & (chances < 1 - 1e-9)
+        if records.period == 1 and records.units < _FEWEST_ROUNDS and drawn.any():
+            variance += np.sum(terms.coefficients[drawn] ** 2 / chances[drawn]) / records.units
+            cautions.append(
+                f"{records.units} random settings are too few to average out their draw, "
+                "so the error bars are widened. Take more settings."
+            )
         value = float(values.mean())
         if self._groups > 2:
             value = float(np.median([values[g].mean() for g in records.splits(self._groups)]))
             variance *= math.pi / 2
+            if hits[seen].min(initial=math.inf) < _HITS_PER_GROUP * self._groups * records.repeats:
+                cautions.append(
+                    f"Most of the {self._groups} groups hold too few settings that measure a term, "
+                    "which pulls the median towards zero. Lower groups."
+                )
         variance += float(np.sum(terms.coefficients[hits == 0] ** 2))
         calibration = 0.0 if sensitivity is None else sensitivity.variance()
         estimate = Estimate(value, math.sqrt(variance + calibration), math.sqrt(calibration))
-        return estimate, terms.observable.labels(hits == 0)
+        return estimate, cautions
 
     def _fixed(
         self, observable: PauliSum, terms: Terms, sensitivity: Sensitivity | None

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
 from qmt_plugin.shadows._site import Site
 
@@ -44,9 +45,20 @@ class Records:
             turns = np.argsort(rng.random(by_setting.shape[:2]), axis=1)
             rounds = by_setting[np.arange(period), turns.T]
             return cls(_by_site(rounds.reshape(-1, 1, len(sites))), period)
+        kinds = _row_kinds(bases)
         # Runs of equal rows are shots of one setting, however they were laid out.
-        changes = np.flatnonzero((bases[1:] != bases[:-1]).any(axis=1)) + 1
-        units = len(bases) // (np.gcd.reduce(changes, initial=len(bases)) if len(changes) else 1)
+        changes = np.flatnonzero(np.diff(kinds)) + 1
+        repeats = int(np.gcd.reduce(changes, initial=len(kinds))) if len(changes) else 1
+        if _too_alike(sites, kinds[::repeats]):
+            order, repeats = np.argsort(kinds, kind="stable"), np.gcd.reduce(np.bincount(kinds))
+            if not len(changes) or _too_alike(sites, kinds[order][::repeats]):
+                raise InputError(
+                    "Settings repeat far more often than independent draws would. If shots share "
+                    "a setting, give bits as (settings, shots, n). Each qubit's basis must be "
+                    "drawn independently: if not uniformly, give the real probabilities=."
+                )
+            codes = codes[order]
+        units = len(bases) // repeats
         return cls(_by_site(codes.reshape(units, -1, len(sites)).take(rng.permutation(units), 0)))
 
     @property
@@ -105,6 +117,23 @@ def _by_site(codes: NDArray[Any]) -> NDArray[Any]:
     for start in range(0, len(rows), 1024):
         moved[:, start : start + 1024] = rows[start : start + 1024].T
     return moved.reshape(-1, *codes.shape[:-1])
+
+
+def _row_kinds(bases: NDArray[Any]) -> NDArray[np.intp]:
+    """Number the different rows, by a hash: sorting the rows themselves is ten times slower."""
+    weights = np.random.default_rng(0).integers(2**63, size=bases.shape[1], dtype=np.uint64)
+    hashes = np.einsum("sb,b->s", bases, weights | np.uint64(1), dtype=np.uint64, casting="unsafe")
+    return np.unique(hashes, return_inverse=True)[1]
+
+
+def _too_alike(sites: Sequence[Site], kinds: NDArray[np.intp]) -> bool:
+    """Tell whether more pairs of settings are equal than chance allows, at a risk of about 1e-7."""
+    pair, triple = (math.prod(np.sum(s.probabilities**k).item() for s in sites) for k in (2, 3))
+    counts, size = np.bincount(kinds), len(kinds)
+    excess = (counts @ (counts - 1.0) - size * (size - 1) * pair) / 2
+    # The excess is a χ² variable for uniform draws, with a normal part on top for others.
+    spread = math.sqrt(size**2 * pair / 2 + size**3 * max(triple - pair**2, 0))
+    return bool(excess > 6 * spread + 16 * size * pair + 10)
 
 
 def _complete_list(sites: Sequence[Site], bases: NDArray[Any]) -> tuple[NDArray[np.intp], int]:

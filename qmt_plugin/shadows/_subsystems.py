@@ -36,7 +36,7 @@ class Subsystem:
         self.letters[:, qubits] = strings >> 2 * np.arange(len(qubits)) & 3
         singles = [Window.over(sites, [member]) for member in range(len(sites))]
         terms = Terms(PauliSum(self.letters, np.ones(len(strings))), singles)
-        hits = informative_shots(terms, records)
+        hits, _ = informative_shots(terms, records)
         self.unmeasured = terms.observable.labels(hits == 0)
         means, variances = _moments(terms, records)
         self.means, self.variances = np.append(1.0, means), np.append(0.0, variances)

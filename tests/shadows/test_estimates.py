@@ -15,7 +15,7 @@ from sampling import AXES, Sampler, ising_chain, noisy_axes
 import qmt_plugin as qmt
 from qmt_plugin.shadows._site import Site
 
-DUALS = ["canonical", "average", "channel", "empirical", "optimized", "auto"]
+DUALS = ["canonical", "average_optimal", "half_sided", "empirical", "optimized", "auto"]
 STATE = random_statevector(8, seed=1)
 OBSERVABLE = SparsePauliOp(["XYI", "IZY", "ZIZ", "IIX", "YXZ", "III"], [1, -2, 0.5, 1.5, 0.7, 3])
 TRUTH = STATE.expectation_value(OBSERVABLE).real
@@ -105,7 +105,7 @@ def test_a_stabiliser_has_almost_no_variance(label, sign):
     shadow = shadow_of(10**5, 1, 1, sampler=Sampler(np.eye(32)[[0, 31]].sum(axis=0) / 2**0.5))
     estimate = shadow.estimate(label)
     assert estimate.value == pytest.approx(sign, abs=1e-4)
-    assert 0 < estimate.stderr**2 < 0.005 * shadow.estimate(label, "canonical").stderr ** 2
+    assert 0 < estimate.stderr**2 < 0.02 * shadow.estimate(label, "canonical").stderr ** 2
 
 
 def test_optimized_duals_approach_the_least_possible_variance():
@@ -194,9 +194,9 @@ def test_many_observables_and_median_of_means():
     labels = ["".join(letters) for letters in itertools.product("IXZ", repeat=3)]
     assert shadow.estimate(labels) == [shadow.estimate(label) for label in labels]
     assert shadow.estimate("III") == qmt.Estimate(1.0, 0.0)
-    runs = [shadow_of(900, 1, s).estimate(OBSERVABLE, "canonical", groups=9) for s in range(400)]
+    runs = [shadow_of(3000, 1, s).estimate(OBSERVABLE, "canonical", groups=9) for s in range(400)]
     assert 0.92 <= np.mean(np.abs(scores(runs, TRUTH)) < 1.96) <= 0.98
-    assert runs[0].value != shadow_of(900, 1, 0).estimate(OBSERVABLE, "canonical").value
+    assert runs[0].value != shadow_of(3000, 1, 0).estimate(OBSERVABLE, "canonical").value
 
 
 def test_reduced_states_and_fidelities():
@@ -230,8 +230,11 @@ def test_no_silent_zeros(duals):
     bases, bits = np.full((300, 2), 2), rng.integers(2, size=(300, 2))
     with pytest.raises(qmt.InputError, match=r"qubits \[0\] cannot reach X"):
         qmt.Shadow.from_pauli(bases, bits, probabilities=[0, 0, 1]).estimate("ZX", duals)
-    with pytest.raises(qmt.InputError, match="300 of 300 settings measure IZ"):
+    with pytest.raises(qmt.InputError, match="give the real probabilities"):
         qmt.Shadow.from_pauli(bases, bits).estimate("IZ", duals)
+    biased = rng.choice(3, (2000, 30), p=[0.25, 0.25, 0.5])
+    with pytest.raises(qmt.InputError, match="of 2000 settings measure I+Z"):
+        qmt.Shadow.from_pauli(biased, 0 * biased).estimate("I" * 29 + "Z", duals)
     together = rng.integers(3, size=(300, 1)).repeat(2, axis=1)
     with pytest.raises(qmt.InputError, match="drawn independently"):
         qmt.Shadow.from_pauli(together, bits).estimate("ZZ", duals)
@@ -258,3 +261,42 @@ def test_one_basis_is_a_plain_average():
 def test_bad_records_are_named(bases, bits, cause):
     with pytest.raises(qmt.InputError, match=cause):
         qmt.Shadow.from_pauli(bases, bits)
+
+
+def test_blocks_of_a_long_chain_are_not_stranded_by_greed():
+    from qmt_plugin.shadows._blocks import best_blocks
+
+    links = np.tile([1.0, 1.1, 1.0, 0.0], 4)[:-1]
+    blocks = best_blocks(np.diag(links, 1) + np.diag(links, -1), [1] * 16, 2)
+    assert sum(links[a] for a, b in blocks if b == a + 1) >= 6.2
+
+
+@pytest.mark.parametrize("value", [0.993, 0.98, 0.9])
+def test_values_near_one_are_covered(value):
+    sampler = Sampler(np.diag([1 + value, 1 - value]) / 2)
+    runs = [shadow_of(1000, 1, seed, sampler=sampler).estimate("Z") for seed in range(200)]
+    assert np.mean(np.abs(scores(runs, value)) < 1.96) >= 0.92
+
+
+def test_repeated_settings_are_grouped_in_any_order_or_refused():
+    bases, bits = SAMPLER(200, 5, 1)
+    # On |000> every shot of a setting gives the same value of ZZI, so its error bar is known.
+    bits[:] = 0
+    expected = qmt.Shadow.from_pauli(bases, bits).estimate("ZZI", "canonical")
+    tiled = qmt.Shadow.from_pauli(np.tile(bases, (5, 1)), bits.swapaxes(0, 1).reshape(-1, 3))
+    assert tiled.estimate("ZZI", "canonical").stderr == pytest.approx(expected.stderr)
+    with pytest.raises(qmt.InputError, match="If shots share a setting"):
+        qmt.Shadow.from_pauli(bases.repeat(5, 0)[:-1], bits.reshape(-1, 3)[:-1]).estimate("ZZI")
+    axes = np.random.default_rng(1).normal(size=(200, 3, 3))
+    axes /= np.linalg.norm(axes, axis=-1, keepdims=True)
+    nested = qmt.Shadow.from_axes(axes, bits).estimate("ZZI", "canonical")
+    flat = qmt.Shadow.from_axes(axes.repeat(5, 0), bits.reshape(-1, 3)).estimate("ZZI", "canonical")
+    assert flat.stderr == pytest.approx(nested.stderr)
+
+
+def test_too_few_settings_and_too_many_groups_warn():
+    with pytest.warns(qmt.QMTWarning, match="too few to average"):
+        estimate = qmt.Shadow.from_pauli([[2]] * 2, np.zeros((2, 1000, 1))).estimate("Z")
+    assert abs(estimate.value - 1) < 2 * estimate.stderr
+    with pytest.warns(qmt.QMTWarning, match="Lower groups"):
+        shadow_of(1000, 1, 1).estimate("XYZ", "canonical", groups=50)
