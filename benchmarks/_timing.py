@@ -3,6 +3,9 @@
 import time
 from collections.abc import Callable, Mapping
 
+# What has been printed, as (label, figure, verdict), for the table of all.py.
+ROWS: list[tuple[str, str, str]] = []
+
 
 def best_times(tasks: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
     """Return each task's fastest time in seconds, taking turns so that all meet the same load."""
@@ -15,6 +18,12 @@ def best_times(tasks: Mapping[str, Callable[[], object]], repeats: int) -> dict[
     return best
 
 
+def note(*parts: object) -> None:
+    """Print a line that says what the next ratios are about."""
+    print(*parts)
+    ROWS.append((" ".join(map(str, parts)).strip(), "", ""))
+
+
 def report(
     label: str, ratio: float, *, at_most: float | None = None, at_least: float | None = None
 ) -> bool:
@@ -24,4 +33,5 @@ def report(
     target = ", ".join(f"{word} {limit:g}" for word, limit in limits.items() if limit is not None)
     verdict = f" (target {target}: {'met' if met else 'MISSED'})" if target else ""
     print(f"{label}: {ratio:.2f}{verdict}")
+    ROWS.append((label.strip(), f"{ratio:,.{0 if ratio >= 100 else 2}f}", verdict.strip(" ()")))
     return met

@@ -2,7 +2,7 @@
 
 import sys
 
-from _timing import best_times, report
+from _timing import best_times, note, report
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
@@ -39,7 +39,7 @@ def compare(name: str, backend: AerSimulator) -> bool:
     seconds = best_times(
         {"run": run, "aer": lambda: backend.run(circuits, shots=SHOTS).result()}, repeats=3
     )
-    print(
+    note(
         f"{name}, {len(circuits)} circuits: run {seconds['run']:.2f} s, Aer {seconds['aer']:.2f} s"
     )
     return report(f"{name}, run / Aer", seconds["run"] / seconds["aer"], at_most=1.25)

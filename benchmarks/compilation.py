@@ -4,7 +4,7 @@ import sys
 
 import mthree
 import numpy as np
-from _timing import report
+from _timing import note, report
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import RYGate, real_amplitudes
 from qiskit.quantum_info import Pauli, Statevector
@@ -94,7 +94,7 @@ def stale_errors() -> bool:
             row[column] = 1 - (counts["0000"] + counts["1111"]) / GHZ_SHOTS
         print(f"Wrong shots: default {row[0]:.1%}, ours {row[1]:.1%} on {measured_qubits(ours)}")
     before, after = wrong.mean(axis=0)
-    print(f"Mean of {DEVICES} devices: default {before:.1%}, ours {after:.1%}")
+    note(f"Mean of {DEVICES} devices: default {before:.1%}, ours {after:.1%}")
     return report("Wrong shots, ours / default", after / before, at_most=0.9)
 
 

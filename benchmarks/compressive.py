@@ -6,7 +6,7 @@ import warnings
 
 import cvxpy as cp
 import numpy as np
-from _timing import report
+from _timing import note, report
 from threadpoolctl import threadpool_limits
 
 import qmt_plugin as qmt
@@ -48,7 +48,7 @@ def against_cvxpy(shots) -> bool:
     start = time.process_time()
     result = experiment.run(detector, shots=shots, seed=1)
     ours = time.process_time() - start
-    print(f"d = 8, {shots:.0e} shots, {result.num_probes} steps: ours {ours:.2f} s")
+    note(f"d = 8, {shots:.0e} shots, {result.num_probes} steps: ours {ours:.2f} s")
     met = [result.certified]
     for solver in (cp.CLARABEL, cp.SCS):
         theirs, failed = cvxpy_run(result.data, solver)
@@ -64,7 +64,7 @@ def four_qubits() -> bool:
         qmt.SimulatedDetector(truth), shots=NOISELESS, seed=1, batch_size=4
     )
     minutes, error = (time.process_time() - start) / 60, qmt.distance(result.povm, truth)
-    print(f"4 qubits, batches of 4: {result!r}, {error:.0e} from the truth")
+    note(f"4 qubits, batches of 4: {result!r}, {error:.0e} from the truth")
     met = [
         report("  probes", result.num_probes, at_most=99),
         report("  minutes on one core", minutes, at_most=10),

@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 from _detectors import noisy_basis_data
-from _timing import best_times, report
+from _timing import best_times, note, report
 
 import qmt_plugin as qmt
 
 
 def main() -> bool:
-    met = []
+    met, seconds = [], []
     for qubits in (4, 5):
         povm, data = noisy_basis_data(qubits)
         results = {method: qmt.reconstruct(data, method) for method in ("pls", "mle", "wls")}
@@ -19,8 +19,9 @@ def main() -> bool:
         tasks = {method: partial(qmt.reconstruct, data, method) for method in ("mle", "wls")}
         times = best_times(tasks, repeats=3)
         times |= best_times({"eigh": partial(np.linalg.eigh, results["pls"].raw)}, repeats=30)
+        seconds.append(times["mle"])
         gap = results["mle"].optimality_gap
-        print(f"{qubits} qubits: mle {times['mle']:.2f} s to a certified gap of {gap:.2f}")
+        note(f"{qubits} qubits: mle {times['mle']:.2f} s to a certified gap of {gap:.2f}")
         limit = 800 if qubits == 4 else None
         met += [
             report("  mle / eigh", times["mle"] / times["eigh"], at_most=limit),
@@ -28,6 +29,7 @@ def main() -> bool:
             report("  error of mle / pls", errors["mle"] / errors["pls"], at_most=0.8),
             report("  error of wls / pls", errors["wls"] / errors["pls"]),
         ]
+    report("  time at 5 qubits / at 4, with 12 times the counts", seconds[1] / seconds[0])
     return all(met)
 
 

@@ -6,7 +6,7 @@ from functools import partial
 import cvxpy as cp
 import numpy as np
 from _detectors import noisy_basis_data
-from _timing import best_times, report
+from _timing import best_times, note, report
 from threadpoolctl import threadpool_limits
 
 import qmt_plugin as qmt
@@ -51,21 +51,25 @@ def main() -> bool:
         serial = best_times(tasks, repeats=7)
     # BLAS threads can slow eigh down, which must not flatter the ratio.
     eigh = min(threaded["eigh"], serial["eigh"])
-    print(f"6 qubits: counts to POVM {threaded['fit']:.3f} s, one batched eigh {eigh:.3f} s")
+    note(f"6 qubits: counts to POVM {threaded['fit']:.3f} s, one batched eigh {eigh:.3f} s")
     met = [
         report("  fit / eigh, all cores", threaded["fit"] / eigh, at_most=15),
         report("  fit / eigh, one core", serial["fit"] / eigh, at_most=15),
     ]
 
-    raw = qmt.reconstruct(noisy_basis_data(5)[1]).raw
+    smaller = noisy_basis_data(5)[1]
+    time = best_times({"fit": lambda: fit(qmt.probes.pauli(5), smaller.counts)}, repeats=7)["fit"]
+    report("  time at 6 qubits / at 5, with 12 times the counts", threaded["fit"] / time)
+
+    raw = qmt.reconstruct(smaller).raw
     ours = partial(qmt.project, raw, "frobenius")
     optimum = ours().effects
     with threadpool_limits(1):
         times = best_times({"ours": ours, "Dykstra": partial(dykstra, raw, optimum)}, repeats=5)
         answers = []
         times |= best_times({"CVXPY": lambda: answers.append(cvxpy_projection(raw))}, repeats=1)
-    print("5 qubits, one core:", ", ".join(f"{name} {time:.3f} s" for name, time in times.items()))
-    print(f"  CVXPY ends {np.linalg.norm(answers[0] - optimum):.0e} from our answer")
+    note("5 qubits, one core:", ", ".join(f"{name} {time:.3f} s" for name, time in times.items()))
+    note(f"  CVXPY ends {np.linalg.norm(answers[0] - optimum):.0e} from our answer")
     met.append(report("  CVXPY / ours", times["CVXPY"] / times["ours"], at_least=100))
     met.append(report("  Dykstra to 1e-9 / ours", times["Dykstra"] / times["ours"], at_least=5))
     return all(met)

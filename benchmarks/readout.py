@@ -7,7 +7,7 @@ import sys
 
 import mthree
 import numpy as np
-from _timing import best_times, report
+from _timing import best_times, note, report
 from qiskit.primitives import BitArray
 
 import qmt_plugin as qmt
@@ -37,11 +37,11 @@ def ghz_parity(rng: np.random.Generator, width: int = 40, shots: int = 10**5) ->
         },
         repeats=2,
     )
-    print(f"GHZ parity of {width} qubits, {shots:,} shots, {len(counts):,} distinct strings")
-    print(f"  qmt  {values['qmt']} in {times['qmt']:.4f} s")
-    print(f"  M3   {values['M3']:.3f} in {times['M3']:.2f} s")
+    note(f"GHZ parity of {width} qubits, {shots:,} shots, {len(counts):,} distinct strings")
+    note(f"  qmt  {values['qmt']} in {times['qmt']:.4f} s")
+    note(f"  M3   {values['M3']:.3f} in {times['M3']:.2f} s")
     population = values["quasi"]["0" * width] + values["quasi"]["1" * width]
-    print(f"  qmt's quasi-probabilities: population {population:.3f} in {times['quasi']:.2f} s")
+    note(f"  qmt's quasi-probabilities: population {population:.3f} in {times['quasi']:.2f} s")
     miss = abs(values["qmt"].value - 1) / values["qmt"].stderr
     right = report("Distance from 1 in standard errors", miss, at_most=2)
     return report("Speed against M3", times["M3"] / times["qmt"], at_least=20) and right
@@ -54,7 +54,7 @@ def analysis(rng: np.random.Generator, clusters: str | None, width: int = 1000) 
         ones = np.array([{"0": 0, "1": 1}.get(letter, 0.5) for letter in reversed(probe)])
         results.append(misread(rng.random((shots, width), dtype=np.float32) < ones, rng))
     (seconds,) = best_times({"qmt": lambda: experiment.analyze(results)}, repeats=1).values()
-    print(
+    note(
         f"Analysis of {width:,} qubits with clusters={clusters!r}, {len(results)} circuits of "
         f"{shots:,} shots: {seconds:.1f} s"
     )

@@ -6,7 +6,7 @@ from functools import partial, reduce
 from importlib.metadata import version
 
 import numpy as np
-from _timing import best_times, report
+from _timing import best_times, note, report
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import SparsePauliOp
 
@@ -80,7 +80,7 @@ def main() -> bool:
         "auto": partial(ours, *data, "auto"),
     }
     times = best_times(tasks, repeats=4)
-    print("40 qubits, 1e5 shots, 1,000 terms:", *(f"{k} {t:.2f} s" for k, t in times.items()))
+    note("40 qubits, 1e5 shots, 1,000 terms:", *(f"{k} {t:.2f} s" for k, t in times.items()))
     base = times["canonical"]
     met = [
         report("  calibrated / canonical", times["calibrated"] / base, at_most=2),
@@ -106,13 +106,13 @@ def main() -> bool:
     theirs, answers = pennylane(*data), []
     time = best_times({"peer": lambda: answers.append(theirs())}, repeats=1)["peer"]
     gap = abs(answers[0] - ours(*data))
-    print(f"PennyLane {version('pennylane')}: {time:.1f} s, and {gap:.0e} from our value")
+    note(f"PennyLane {version('pennylane')}: {time:.1f} s, and {gap:.0e} from our value")
     met.append(report("  PennyLane / ours", time / base, at_least=200) and gap < 1e-9)
 
     small = problem(12, 2000, 100)
     tasks = {"peer": povm_toolbox(12, 2000, small[2]), "ours": partial(ours, *small)}
     times = best_times(tasks, repeats=1)
-    print(f"povm-toolbox {version('povm-toolbox')}, 12 qubits, 2,000 shots, 100 terms:")
+    note(f"povm-toolbox {version('povm-toolbox')}, 12 qubits, 2,000 shots, 100 terms:")
     report(f"  {times['peer']:.1f} s / ours", times["peer"] / times["ours"])
     return all(met)
 
