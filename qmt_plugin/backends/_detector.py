@@ -45,7 +45,7 @@ def shots_per_probe(shots: ArrayLike, num_probes: int) -> IntArray:
     """Return each probe's shots, from one number for all or from a list in which some may be 0."""
     entries = np.asarray(shots, dtype=object)
     if entries.ndim == 0:
-        numbers = [whole_number(entries.item(), "shots")]
+        numbers = [whole_number(entries.item(), "shots", maximum=None)]
     elif entries.shape == (num_probes,):
         numbers = [whole_number(entry, "An entry of shots", minimum=0) for entry in entries]
     else:

@@ -408,7 +408,7 @@ def test_a_detector_function_resumes_between_its_calls(tmp_path):
 
 def test_a_failed_analysis_keeps_the_counts(monkeypatch, tmp_path):
     with monkeypatch.context() as patch:
-        patch.setattr("qmt_plugin.tomography._newton._MAX_EVALUATIONS", 1)
+        patch.setattr("qmt_plugin.operators._newton._MAX_EVALUATIONS", 1)
         with pytest.raises(qmt.SolverError) as caught:
             tomography(Device(), seed=1, method="mle")
     expected = tomography(Device(), seed=1).povm.effects
