@@ -36,9 +36,7 @@ def main(names) -> bool:
         for label, figure, verdict in rows:
             text = label if figure else f"*{label}*"
             print(f"| {text} | {figure} | {verdict.removeprefix('target ')} |")
-        print(
-            f"| Peak MB of the process, with any peers | {megabytes:,.0f} | |", flush=True
-        )
+        print(f"| Peak MB of the process, with any peers | {megabytes:,.0f} | |", flush=True)
         verdicts.append(met)
     return all(verdicts)
 

@@ -15,11 +15,6 @@ class Device(NumpyBackend):
 
     errors = (0.12, 0.02, 0.01, 0.03)
 
-    def __init__(self):
-        super().__init__()
-        # Under the name "numpy" it would count as noiseless.
-        self.name = "device"
-
     def execute_circuit(self, circuit, initial_state=None, nshots=1000):
         """Run a circuit on the detectors that its wires name."""
         wires = [wire for gate in circuit.measurements for wire in gate.qubits]

@@ -3,7 +3,7 @@
 import codecs
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
@@ -58,15 +58,15 @@ def parsing(what: str) -> Iterator[None]:
         raise InputError(f"The file is damaged, or is not {what}: {error}") from error
 
 
-def require_writable(path: FilePath, spare: FilePath | None = None) -> None:
-    """Refuse, before any work is done, a file that cannot be written or is the input ``spare``."""
+def require_writable(path: FilePath, spare: Iterable[FilePath] = ()) -> None:
+    """Refuse, before any work is done, a file that cannot be written or is one of ``spare``."""
     target = as_path(path).resolve()
     if not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
         raise InputError(f"{os.fspath(path)} cannot be written: its folder is absent or read-only.")
     if target.exists() and not target.is_file():
         raise InputError(f"{os.fspath(path)} is not a regular file; choose another name.")
-    if spare is not None and target == as_path(spare).resolve():
-        raise InputError(f"{os.fspath(path)} is the input, and would be lost; choose another name.")
+    if any(target == as_path(other).resolve() for other in spare):
+        raise InputError(f"{os.fspath(path)} is named twice, and would be lost; use two names.")
 
 
 def write_atomically(path: FilePath, content: bytes) -> None:

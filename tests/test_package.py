@@ -29,7 +29,7 @@ def test_import_loads_nothing_heavy():
 
 def test_every_exported_name_is_documented():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for module in (qmt, qmt.povms, qmt.probes, qmt.qibo):
+    for module in (qmt, qmt.povms, qmt.probes, qmt.duals, qmt.qibo, qmt.qiskit):
         for export in module.__all__:
             assert getattr(module, export).__doc__
             assert re.search(rf"[`.]{export}\b", reference), export

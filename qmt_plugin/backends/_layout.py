@@ -129,6 +129,7 @@ class LeaveDeadDetectors(TransformationPass):  # type: ignore[misc]
 
     def _way_out(self, start: int, exits: Sequence[int]) -> list[int]:
         """Return the path to the detector for which swaps and readout together cost least."""
+        from scipy.sparse import csr_array
         from scipy.sparse.csgraph import dijkstra
 
         swaps = np.zeros((len(self._errors.readout),) * 2)
@@ -136,7 +137,8 @@ class LeaveDeadDetectors(TransformationPass):  # type: ignore[misc]
             if error < BROKEN:
                 # A zero would mean that there is no edge.
                 swaps[pair] = 3 * cost(error) + 1e-9
-        lengths, previous = dijkstra(swaps, False, start, return_predecessors=True)
+        # Given a dense matrix, SciPy would take such small weights for zeros too.
+        lengths, previous = dijkstra(csr_array(swaps), False, start, return_predecessors=True)
         totals = {q: lengths[q] + cost(self._errors.readout[q]) for q in exits}
         if not np.isfinite(list(totals.values())).any():
             raise _no_detector(start)

@@ -38,8 +38,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> None:
     outputs = {name: getattr(arguments, name, None) for name in ("save", "report", "plot")}
+    inputs = [getattr(arguments, name, None) for name in ("file", "probes", "checkpoint")]
+    taken = list(filter(None, inputs))
     for path in filter(None, outputs.values()):
-        require_writable(path, spare=getattr(arguments, "file", None))
+        require_writable(path, spare=taken)
+        taken.append(path)
     result = arguments.command(arguments)
     # The counts go to disk first, whatever happens to the rest.
     for name, write in (("save", qmt.save), ("report", _report), ("plot", _plot)):

@@ -70,7 +70,7 @@ class AdaptiveTomography:
         if self._first is None and dim is None:
             self._first = pauli(self._subject.dim.bit_length() - 1)
         if self._first is not None:
-            self._first.require_complete()
+            self._first._require_complete()
 
     def run(
         self,
@@ -130,7 +130,7 @@ class AdaptiveTomography:
         probes = self._subject.checked(self._approximate(targets))
         if len(probes) != len(targets):
             raise InputError(f"approximate gave {len(probes)} states for {len(targets)} targets.")
-        probes.require_complete()
+        probes._require_complete()
         return probes
 
     def _spend(

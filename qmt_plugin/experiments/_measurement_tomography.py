@@ -63,7 +63,7 @@ class MeasurementTomography:
         self._probes = subject.checked(probes)
         outcomes = subject.num_outcomes if subject.qubits else 2
         require_room((len(self._probes), outcomes // 2), "The counts", TOO_LARGE)
-        self._probes.require_complete()
+        self._probes._require_complete()
 
     @property
     def probes(self) -> ProbeSet:
@@ -161,7 +161,7 @@ class MeasurementTomography:
                 )
             return rng.multinomial(total, np.full(size, 1 / size))
         if not allocation.all():
-            self._probes.subset(allocation > 0).require_complete()
+            self._probes.subset(allocation > 0)._require_complete()
         return allocation
 
     def __repr__(self) -> str:

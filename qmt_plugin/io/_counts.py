@@ -122,6 +122,11 @@ def _counts(entries: Entries, rows: IntArray, shots: int | None) -> IntArray:
             )
         return np.rint(values * stated).astype(np.int64)
     counts = np.array(parse_counts(entries.values), dtype=np.int64)
+    if shots and (np.bincount(rows, counts)[rows] != shots).any():
+        raise InputError(
+            f"shots is {shots}, but the file holds counts that add up to something else. Leave "
+            "shots out, or write percentages with a % sign."
+        )
     if (short := np.bincount(rows, counts)[rows] < stated).any():
         index = int(short.argmax())
         raise entries.values[index].error(

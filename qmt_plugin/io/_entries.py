@@ -1,22 +1,25 @@
 """Every layout of a table of counts, as one list of entries."""
 
 import json
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import decode
 from qmt_plugin.io._containers import Pairs, kind_of
 from qmt_plugin.io._labels import is_numbered_outcome, is_probe
-from qmt_plugin.io._numbers import is_number
+from qmt_plugin.io._numbers import is_number, parse_counts
 from qmt_plugin.io._table import Cell, Table, clean, column_name, read_table, text_rows
 
 _VALUES = ("count", "probability", "shots")
 _INDEX_NAMES = {"", "index", "id", "row", "no", "no.", "unnamed:_0"}
 _NOTES = {"note", "notes", "comment", "comments", "run", "date", "time", "timestamp", "sum"}
 # Rows that differ in one of these are different detectors, and must not be added up.
-_SUBJECTS = {"qubit", "qubits", "pair", "device", "backend", "detector", "basis", "channel"}
+_SUBJECT = re.compile(r"(.*_)?(qubits?|q|pair|device|backend|detector|basis|channel)(_\D+)?")
 
 
 @dataclass
@@ -50,7 +53,7 @@ def table_entries(content: bytes, sheet: str | None) -> Entries:
             "No row is a header. Name the columns probe, outcome and count, or name one probe and "
             "the others after their outcomes."
         )
-    for name in _SUBJECTS.intersection(table.names):
+    for name in filter(_SUBJECT.fullmatch, table.names):
         first, *others = table.column(name)
         if other := next((cell for cell in others if cell.text != first.text), None):
             raise other.error(
@@ -144,8 +147,13 @@ def _corner(cells: Sequence[str]) -> int | None:
 
 
 def _headings(cells: Sequence[str], corner: int) -> list[int]:
-    others = _INDEX_NAMES | _NOTES | _SUBJECTS | {"shots", "probe"}
-    return [i for i, cell in enumerate(cells) if i != corner and column_name(cell) not in others]
+    names = map(column_name, cells)
+    others = _INDEX_NAMES | _NOTES | {"shots", "probe"}
+    return [
+        i
+        for i, n in enumerate(names)
+        if i != corner and n not in others and not _SUBJECT.fullmatch(n)
+    ]
 
 
 def _is_wide(cells: Sequence[str]) -> bool:
@@ -164,6 +172,8 @@ def _wide(table: Table) -> Entries:
     columns = _headings(texts, corner)
     kind = column_name(texts[corner].replace("\\", "/").split("/")[0].strip())
     labels = table.at(corner)
+    if kind == "probe" and not any(is_numbered_outcome(texts[index]) for index in columns):
+        _refuse_other_columns(table, columns)
     across = [table.header[index] for index in columns for _ in labels]
     # A blank is an omitted zero.
     values = [Cell(c.text or "0", c.place) for index in columns for c in table.at(index)]
@@ -174,6 +184,27 @@ def _wide(table: Table) -> Entries:
     return Entries(
         labels * repeats, across, values, shots * repeats, kind == "mean", numbers * repeats
     )
+
+
+def _refuse_other_columns(table: Table, columns: Sequence[int]) -> None:
+    """Refuse, among outcomes with names, a column that is a total or a setting."""
+    counts = np.array(
+        [
+            parse_counts([Cell(c.text or "0", c.place) for c in table.at(i)])
+            for i in columns
+            if all(not c.text or c.text.isdigit() for c in table.at(i))
+        ]
+    )
+    if len(counts) < len(columns) or len(columns) < 3 or len(table.rows) < 3:
+        return
+    for index, column in zip(columns, counts, strict=True):
+        is_total = (2 * column == counts.sum(axis=0)).all()
+        if column.any() and (is_total or not np.ptp(column)):
+            raise table.header[index].error(
+                f"the column {table.header[index].text!r} is "
+                f"{'the sum of the others' if is_total else 'constant'}, so it is no outcome. "
+                "Remove it, or head it 'note'."
+            )
 
 
 def _bare_intensities(text: str) -> Table | None:

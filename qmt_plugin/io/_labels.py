@@ -96,7 +96,9 @@ def parse_outcomes(
     if any(word[:1] in "+-" for word in words.values()) or not any(
         word[:1].isdigit() for word in words.values()
     ):
-        return _named_outcomes(cells, spellings, rows)
+        if mirrored and (num_qubits or 1) > 1:
+            cells = _mirrored_names(cells, num_qubits or 1)
+        return _named_outcomes(cells, first_of_each(cells, "outcome"), rows)
     for text in words:
         if not is_numbered_outcome(text):
             raise spellings[text].error(f"the outcome {text!r} is not a bit string or a number.")
@@ -143,6 +145,13 @@ def first_of_each(cells: Sequence[Cell], what: str) -> dict[str, Cell]:
     return first
 
 
+def _mirrored_names(cells: Sequence[Cell], num_qubits: int) -> Sequence[Cell]:
+    """Reverse names that have one letter per qubit, such as ``HV``."""
+    if all(len(cell.text) == num_qubits and cell.text.isalpha() for cell in cells):
+        return [Cell(cell.text[::-1], cell.place) for cell in cells]
+    return cells
+
+
 def _named_outcomes(
     cells: Sequence[Cell], spellings: dict[str, Cell], rows: int
 ) -> tuple[list[str], list[int]]:
@@ -155,7 +164,9 @@ def _named_outcomes(
         odd = next(text for text in keys if text not in numbered)
         raise spellings[odd].error(f"the outcome {odd!r} is not a bit string or a number.")
     require_room((rows, len(keys)), "The table of counts", "Check the outcome column.")
-    names = dict(sorted((keys[text], _unbracketed(text)) for text in spellings))
+    pairs = sorted((keys[text], _unbracketed(text)) for text in spellings)
+    # So that ch2 comes before ch10.
+    names = dict(sorted(pairs, key=lambda pair: re.sub(r"\d+", lambda n: n[0].zfill(20), pair[0])))
     position = {key: index for index, key in enumerate(names)}
     return list(names.values()), [position[keys[cell.text]] for cell in cells]
 

@@ -2,14 +2,16 @@
 
 import csv
 import io
+import itertools
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
-from qmt_plugin._errors import InputError
+from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._files import decode
 from qmt_plugin.io._containers import kind_of, sheets
 
@@ -25,7 +27,15 @@ _ALIASES = {
     "probe": ("probe", "state", "input", "input_state", "probe_state", "prepared", "preparation"),
     "outcome": ("outcome", "result", "bitstring", "bit", "measured"),
     "count": ("count", "n"),
-    "probability": ("probability", "probabilitie", "prob", "p", "frequency", "frequencie"),
+    "probability": (
+        "probability",
+        "probabilitie",
+        "prob",
+        "p",
+        "frequency",
+        "frequencie",
+        "percent",
+    ),
     "shots": ("shot", "total", "total_shot", "n_shot", "nshot", "num_shot", "pulse"),
     "mean": ("mean_photon_number", "mean_photon", "nbar", "|alpha|^2", "|α|2", "intensity"),
     "basis": ("basi", "base", "recipe"),
@@ -124,6 +134,23 @@ def _sheet_table(
     return next(iter(tables.values()), None)
 
 
+def _warn_of_suspect_rows(rows: Rows, body: Rows) -> None:
+    """Warn of a last row that was cut short, and of tables under titles of their own."""
+    (_, header), (last, cells) = rows[0], body[-1]
+    if len(body) > 2 and len(cells) < min(len(others) for _, others in body[:-1]):
+        warnings.warn(
+            f"Row {last} is shorter than all others: was the file cut off?", QMTWarning, 6
+        )
+    for (_, before), (place, cells) in itertools.pairwise(rows[1:]):
+        if cells == header and before and before[0].startswith("#"):
+            warnings.warn(
+                f"Row {place} starts another table, whose counts are added to the first. If it is "
+                "of another measurement, split the file.",
+                QMTWarning,
+                6,
+            )
+
+
 def _find_table(rows: Rows, is_header: IsHeader) -> Table | None:
     """Drop titles, comments, empty rows and repeats of the header."""
     start = next((i for i, (_, cells) in enumerate(rows) if cells and is_header(cells)), None)
@@ -134,6 +161,7 @@ def _find_table(rows: Rows, is_header: IsHeader) -> Table | None:
         (place, cells)
         for place, cells in rows[start + 1 :]
         if any(cells)
+        and next(filter(None, cells)).lower() not in ("total", "sum")
         and [cell.lower() for cell in cells] != [cell.lower() for cell in header]
         # A spreadsheet's error begins like a comment, but is lost data.
         and (not cells[0].startswith("#") or SPREADSHEET_ERROR.fullmatch(cells[0]))
@@ -148,5 +176,6 @@ def _find_table(rows: Rows, is_header: IsHeader) -> Table | None:
                 f"there are {len(cells)} cells under a header of {len(header)}. Quote any cell "
                 "that holds the separator."
             )
+    _warn_of_suspect_rows(rows[start:], body)
     padded = [(place, (cells + [""] * len(header))[: len(header)]) for place, cells in body]
     return Table([Cell(text, number) for text in header], padded)

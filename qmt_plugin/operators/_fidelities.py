@@ -21,12 +21,12 @@ def effect_fidelities(
     Args:
         first: A measurement.
         second: One with the same outcomes.
-        kind: ``"normalised"`` is the state fidelity of the two effects, each divided by its trace
+        kind: ``"normalized"`` is the state fidelity of the two effects, each divided by its trace
             (Eq. 24 of Xiao et al.), and is blind to their size. ``"full"`` subtracts
             ``(tr E - tr F)² / d²`` from it (Eq. 25), so that only equal effects give 1. The first
             term is 1 for two zero effects, and 0 if just one is zero.
     """
-    one_of(kind, "kind", ("full", "normalised"))
+    one_of(kind, "kind", ("full", "normalized"))
     left, right = paired_effects(dense(first, "first"), dense(second, "second"))
     overlaps = np.linalg.svd(_roots(left) @ _roots(right), compute_uv=False).sum(axis=1) ** 2
     sizes = np.array([traces(left), traces(right)])

@@ -66,6 +66,12 @@ def complete(positive: ComplexArray) -> ComplexArray:
     return hermitian_part(whitener @ positive @ whitener)
 
 
+def nearest_distribution(values: RealArray) -> RealArray:
+    """Return the probabilities that are nearest to ``values`` in Euclidean norm."""
+    shift = ((np.cumsum(np.sort(values)[::-1]) - 1) / np.arange(1, len(values) + 1)).max()
+    return np.maximum(values - shift, 0)
+
+
 def projectors(kets: ComplexArray) -> ComplexArray:
     """Return ``|ψ><ψ|`` for each row of ``kets``."""
     return kets[..., :, None] * kets[..., None, :].conj()

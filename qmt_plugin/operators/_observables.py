@@ -178,8 +178,9 @@ def _merged(letters: NDArray[np.uint8], weights: ComplexArray) -> PauliSum:
     sizes = np.bincount(position, np.abs(weights), len(first))
     if (np.abs(totals.imag) > 1e-9 * sizes.max(initial=0)).any():
         term = int(np.abs(totals.imag).argmax())
+        (label,) = PauliSum(letters[first], totals.real).labels([term])
         raise InputError(
-            f"The observable is not Hermitian: {PauliSum(letters[first], totals.real).labels([term])[0]} has "
+            f"The observable is not Hermitian: {label} has "
             f"the coefficient {totals[term]:.3g}. Estimate its real and imaginary parts apart."
         )
     kept = np.abs(totals.real) > _ROUNDING * sizes

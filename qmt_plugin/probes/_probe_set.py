@@ -213,7 +213,7 @@ class ProbeSet:
         require_room((len(rows), self.dim, self.dim), f"{len(rows)} separate probes", _KEEP_PRODUCT)
         return ProbeSet(self._pick(rows), [self.labels[row] for row in rows])
 
-    def require_complete(self) -> None:
+    def _require_complete(self) -> None:
         """Raise an ``InputError`` unless these probes determine every POVM."""
         _ = self._duals
 

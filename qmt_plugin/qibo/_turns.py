@@ -44,6 +44,7 @@ def measured_qubits(circuit: Circuit) -> MeasuredQubits:
     return MeasuredQubits(
         [circuit.wire_names[wire] for wire in wires],
         {bit: turns[wire] for bit, wire in enumerate(wires) if wire in turns},
+        from_qibo=True,
     )
 
 

@@ -93,10 +93,14 @@ class Detector:
         return np.cos(self.tilt / 2) * np.eye(2) - 1j * np.sin(self.tilt / 2) * pivot
 
     @property
+    def tilt_evidence(self) -> float:
+        """The χ², with two degrees of freedom, of the axis against Z."""
+        return float((self.axis**2 / self.axis_variances)[:2].sum())
+
+    @property
     def correction(self) -> ComplexArray | None:
         """The unitary that turns the axis back before the readout, if the tilt is significant."""
-        evidence = (self.axis**2 / self.axis_variances)[:2].sum()
-        return None if self.dead or evidence <= -2 * np.log(FALSE_ALARM) else self.turn
+        return None if self.dead or self.tilt_evidence <= -2 * np.log(FALSE_ALARM) else self.turn
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,8 @@ from qmt_plugin.readout._qubits import Qubit, listed
 from qmt_plugin.readout._shots import Shots
 from qmt_plugin.readout._sites import Site
 
+_FAINT_SIGMAS = 3
+
 
 @dataclass(frozen=True, eq=False)
 class _Factor:
@@ -44,6 +46,7 @@ class Tally:
         gradients: Its derivative by each cluster's frequencies. Terms and circuits add up here,
             before the square, because an error of the calibration is common to them all.
         leverage: For each turned detector, the most that an error of its direction can move it.
+        faint: The same for each detector whose tilt, if it has one, was too small to turn back.
         bias: The most that the parts of the POVMs that counts cannot undo can move it.
         culprits: The qubits with such parts.
     """
@@ -52,6 +55,7 @@ class Tally:
     variance: float = 0.0
     gradients: dict[Cluster, RealArray] = field(default_factory=dict)
     leverage: dict[Detector, float] = field(default_factory=lambda: defaultdict(float))
+    faint: dict[Detector, float] = field(default_factory=lambda: defaultdict(float))
     bias: float = 0.0
     culprits: dict[Qubit, None] = field(default_factory=dict)
 
@@ -66,7 +70,24 @@ class Tally:
         """Return the estimate, with a warning if its error bar may not cover its bias."""
         estimate = self.estimate()
         warn_of_bias(self.bias, estimate.stderr, self.culprits, stacklevel + 1)
+        if (bias := self._faint_bias()) > estimate.stderr:
+            warnings.warn(
+                "The calibration hints at tilted axes, too faintly to turn any one of them back. "
+                f"They can bias the result by about {bias:.2g}, against an error bar of "
+                f"{estimate.stderr:.2g}. Calibrate with more shots.",
+                QMTWarning,
+                stacklevel=stacklevel + 1,
+            )
         return estimate
+
+    def _faint_bias(self) -> float:
+        """Return the bias of the small tilts, if together they stand out from the noise."""
+        evidence = sum(detector.tilt_evidence for detector in self.faint)
+        # The upper tail of χ² with two degrees of freedom per qubit, by Wilson and Hilferty.
+        spread = 1 / (9 * max(1, len(self.faint)))
+        if evidence <= 2 * len(self.faint) * (1 - spread + _FAINT_SIGMAS * spread**0.5) ** 3:
+            return 0.0
+        return sum(lever * abs(math.sin(one.tilt)) for one, lever in self.faint.items())
 
 
 def warn_of_bias(bias: float, stderr: float, qubits: Iterable[Qubit], stacklevel: int) -> None:
@@ -170,12 +191,12 @@ def _add_bounds(tally: Tally, factors: Sequence[_Factor], size: float, mean: flo
         if factor.residual:
             tally.culprits.update(dict.fromkeys(site.qubits))
         for bit, place in enumerate(site.reads):
-            if (
-                place in site.turns
-                and factor.bits >> bit & 1
-                and site.detectors[place].variances.any()
-            ):
-                tally.leverage[site.detectors[place]] += lever
+            detector = site.detectors[place]
+            if factor.bits >> bit & 1 and detector.variances.any():
+                if place in site.turns:
+                    tally.leverage[detector] += lever
+                elif detector.correction is None:
+                    tally.faint[detector] += lever
 
 
 def _least_variance(factors: Sequence[_Factor]) -> float:

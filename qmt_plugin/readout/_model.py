@@ -34,7 +34,7 @@ from qmt_plugin.readout._qubits import (
     read_groups,
 )
 from qmt_plugin.readout._record import Record
-from qmt_plugin.readout._shots import read_shots
+from qmt_plugin.readout._shots import read_shots, warn_of_reordered_qubits
 from qmt_plugin.readout._sites import Site, read_measured, sites_of
 
 # The most that the chance may be of reporting any pair on a device without crosstalk.
@@ -230,9 +230,11 @@ class ReadoutModel(Summarised):
             InputError: A qubit is not calibrated, or the observable acts on a dead one.
         """
         width, sites = self._sites(qubits)
-        corrector = Corrector(read_shots(counts, width), sites)
+        corrector = Corrector(read_shots(counts, width, qubits), sites)
         estimates = []
-        for one in observable if is_many(observable) else [observable]:
+        observables = observable if is_many(observable) else [observable]
+        warn_of_reordered_qubits(counts, observables)
+        for one in observables:
             estimates.append(corrector.add(pauli_sum(one, width), Tally()).reported(stacklevel=2))
         return estimates if is_many(observable) else estimates[0]
 
@@ -249,7 +251,7 @@ class ReadoutModel(Summarised):
         """
         most = None if max_outcomes is None else whole_number(max_outcomes, "max_outcomes")
         width, sites = self._sites(qubits)
-        return quasi_probabilities(read_shots(counts, width), sites, most)
+        return quasi_probabilities(read_shots(counts, width, qubits), sites, most)
 
     def compare(self, earlier: "ReadoutModel", *, significance: float = 0.05) -> ReadoutDrift:
         """Tell which qubits have drifted, with at most this chance of naming any that has not."""

@@ -22,17 +22,22 @@ class MeasuredQubits(list[Qubit | None]):
     Attributes:
         turns: For each clbit whose axis the circuit turns back, the unitary before its readout.
             Slices and plain copies of the list do not carry these.
+        from_qibo: Whether the circuit is Qibo's, whose bit strings have clbit 0 leftmost.
     """
 
     def __init__(
-        self, qubits: Iterable[Qubit | None] = (), turns: Mapping[int, ComplexArray] | None = None
+        self,
+        qubits: Iterable[Qubit | None] = (),
+        turns: Mapping[int, ComplexArray] | None = None,
+        from_qibo: bool = False,
     ) -> None:
         super().__init__(qubits)
         self.turns: dict[int, ComplexArray] = dict(turns or {})
+        self.from_qibo = from_qibo
 
     def copy(self) -> "MeasuredQubits":
         """Return a copy that keeps the turns."""
-        return MeasuredQubits(self, self.turns)
+        return MeasuredQubits(self, self.turns, self.from_qibo)
 
 
 def qubit_name(qubit: object) -> Qubit:

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -48,7 +48,7 @@ class Shots:
         return int(self.counts.sum())
 
 
-def read_shots(counts: Any, num_clbits: int) -> Shots:
+def read_shots(counts: Any, num_clbits: int, qubits: object = None) -> Shots:
     """Read a dictionary of counts, a ``BitArray``, the result of a PUB, or a Qibo result."""
     if hasattr(counts, "join_data"):
         counts = counts.join_data()
@@ -63,11 +63,16 @@ def read_shots(counts: Any, num_clbits: int) -> Shots:
         samples = counts.samples()
         bits = samples if isinstance(samples, np.ndarray) else counts.backend.to_numpy(samples)
     elif isinstance(counts, Mapping):
+        if getattr(qubits, "from_qibo", False) and num_clbits > 1:
+            raise InputError(
+                "The circuit is Qibo's, and a dictionary does not show its bit order. Give the "
+                "Qibo result itself."
+            )
         if isinstance(counts, Counter) and "qibo" in sys.modules and num_clbits > 1:
             warnings.warn(
                 "counts is a Counter, and is read with clbit 0 rightmost. Qibo's frequencies() "
-                "have the other order: give the Qibo result itself. If the order is right, give "
-                "dict(counts).",
+                "have the other order: give the Qibo result itself. If the keys are in Qiskit's "
+                "order, give dict(counts).",
                 QMTWarning,
                 stacklevel=3,
             )
@@ -85,6 +90,20 @@ def read_shots(counts: Any, num_clbits: int) -> Shots:
     return Shots.merged(bits.astype(np.uint8, copy=False))
 
 
+def warn_of_reordered_qubits(counts: Any, observables: Sequence[Any]) -> None:
+    """Warn if a Qibo Hamiltonian's qubit ``k`` may not be the ``k``-th measured one."""
+    if any(hasattr(one, "nqubits") for one in observables) and hasattr(counts, "measurements"):
+        order = [qubit for gate in counts.measurements for qubit in gate.target_qubits]
+        if order != list(range(len(order))):
+            warnings.warn(
+                f"The circuit measures its wires in the order {order}, and qubit k of the "
+                "Hamiltonian is taken to be the k-th of these. That is right if the circuit, as "
+                "you wrote it, measured 0, 1, 2 and so on.",
+                QMTWarning,
+                stacklevel=3,
+            )
+
+
 def from_counts(counts: Mapping[Any, Any], num_clbits: int) -> Shots:
     """Read a dictionary whose keys have clbit 0 rightmost."""
     keys, values = list(counts), list(counts.values())
@@ -98,6 +117,14 @@ def from_counts(counts: Mapping[Any, Any], num_clbits: int) -> Shots:
         text = np.frombuffer("".join(keys).encode(errors="replace"), dtype=np.uint8) - ord("0")
         if text.max() <= 1:
             return Shots(text.reshape(-1, num_clbits)[seen, ::-1], numbers[seen])
+    words = [
+        key.replace(" ", "") for key in keys if isinstance(key, str) and "x" not in key.lower()
+    ]
+    if padded := [w for w in words if 1 < len(w) < num_clbits and w.startswith("0")]:
+        raise InputError(
+            f"Outcome {padded[0]!r} has {len(padded[0])} bits, leading zeros included, and qubits "
+            f"has {num_clbits} entries. Give the physical qubit behind each of its bits."
+        )
     size = -(-num_clbits // 8)
     packed = b"".join(outcome_index(key, num_clbits).to_bytes(size, "little") for key in keys)
     rows = np.frombuffer(packed, dtype=np.uint8).reshape(-1, size)[seen]

@@ -150,7 +150,9 @@ class Objective:
         # These duals have unit trace, so removing the mean leaves the variance as it is.
         targets = self.targets.copy()
         targets[:, 0] -= targets @ mixed
-        multipliers: RealArray = np.linalg.solve(joint.mT / born.value @ joint, targets.T).mT
+        multipliers = np.asarray(
+            np.linalg.solve(joint.mT / born.value @ joint, targets.T).mT, float
+        )
         numerators = Contraction(list(effects), multipliers)
         estimates = numerators.value / born.value
         # The duals are at their optimum, so their own change adds nothing to the gradient.

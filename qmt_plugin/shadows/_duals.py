@@ -24,7 +24,9 @@ def _inverse_channel(site: Site) -> RealArray:
 
 FIXED_DUALS: dict[str, Callable[[Site], RealArray]] = {
     "canonical": lambda site: site.canonical,
-    "average_optimal": lambda site: weighted_duals(site.effects, inverse_weights(site.effects[:, 0])),
+    "average_optimal": lambda site: weighted_duals(
+        site.effects, inverse_weights(site.effects[:, 0])
+    ),
     "half_sided": _inverse_channel,
 }
 

@@ -170,7 +170,7 @@ class Shadow(Summarised):
             duals: ``"canonical"``; ``"average_optimal"``, the best on a random state;
                 ``"half_sided"``, the inverse of that channel; ``"empirical"``, from the
                 frequencies on blocks; ``"optimized"`` for this observable; or ``"auto"``, which
-                fits as far as held-out shots agree. A dict gives your own duals of ``povm(qubits)``.
+                chooses on held-out shots. A dict gives your own duals of ``povm(qubits)``.
             groups: Take the median of the means of this many groups of settings.
             block_size: The most qubits in a block of ``"empirical"`` duals.
 

@@ -97,6 +97,8 @@ def plan_shots(
     instance_of(probes, "probes", ProbeSet)
     outcomes = whole_number(num_outcomes, "num_outcomes")
     error, confidence = fraction(error, "error"), fraction(confidence, "confidence")
+    if error < 1e-12:
+        raise InputError(f"error is {error}, below what any number of shots can reach. Raise it.")
     if one_of(bound, "bound", BOUNDS) != "fixed-shot":
         total = theorem(bound, probes, outcomes, confidence).total_shots(error)
         return math.ceil(total / probes._frame.size)

@@ -41,17 +41,17 @@ def describe(result: "TomographyResult") -> Summary:
     if test is not None:
         facts.append(("Fit test", _test_line(test)))
 
-    notes = []
+    notes, warnings = [], []
     if povm.num_outcomes > _MAX_ROWS:
         notes.append(f"The table shows the first {_MAX_ROWS} of {povm.num_outcomes} outcomes.")
     if unseen := int((result.data.counts.sum(axis=0) == 0).sum()):
-        notes.append(f"{unseen} of the {povm.num_outcomes} outcomes never occurred.")
+        warnings.append(f"{unseen} of the {povm.num_outcomes} outcomes never occurred.")
     if result.data.adapted_from:
         notes.append("The bound and the fit test use only the probes of the adaptive step.")
     if bound >= 1:
-        notes.append("There are too few shots for a guarantee: qmt.plan_shots says how many.")
+        warnings.append("There are too few shots for a guarantee: qmt.plan_shots says how many.")
     if test is not None and test.p_value < _ALARM:
-        notes.append(
+        warnings.append(
             "Shot noise does not explain these counts: preparation errors or drift are likely. "
             "The error bound and all error bars count shot noise alone, so the true error may be "
             "larger. If you know the real probe states, fit again with probes=."
@@ -59,7 +59,7 @@ def describe(result: "TomographyResult") -> Summary:
     else:
         notes.append("The bound counts shot noise alone: it assumes exact probes and no drift.")
     title = f"Measurement tomography: {system}, {counted(povm.num_outcomes, 'outcome')}"
-    return Summary(title, facts, _effect_table(result), notes)
+    return Summary(title, facts, _effect_table(result), notes, warnings)
 
 
 def _method_line(result: "TomographyResult") -> str:

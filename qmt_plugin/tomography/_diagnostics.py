@@ -47,7 +47,7 @@ class Diagnostics(Summarised):
         rows = [list(map(str, row)) for row in zip(self.qubits, *columns, strict=True)]
         return Summary(
             f"Readout diagnostics, with {100 * self.tilts.confidence:g}% intervals",
-            facts,
+            facts[: len(self.qubits)],
             [["qubit", "P(1|0)", "P(0|1)", "tilt (rad)"], *rows],
             ["The intervals count shot noise alone."],
         )

@@ -5,8 +5,8 @@ import numpy as np
 from qmt_plugin._checks import one_of
 from qmt_plugin._types import ComplexArray
 from qmt_plugin.operators._distances import Effects, effects_of
+from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._povm import POVM
-from qmt_plugin.tomography._newton import nearest_effects
 
 DISTANCES = ("average", "frobenius", "operational", "spectral")
 

@@ -4,6 +4,7 @@ from qmt_plugin._checks import instance_of, one_of, require_room
 from qmt_plugin._errors import InputError
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
+from qmt_plugin.probes._intensities import Intensities
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._estimators import (
@@ -47,6 +48,8 @@ def reconstruct(
     if one_of(distance, "distance", DISTANCES) != "average" and method != "pls":
         raise InputError(f'distance is {distance!r}, but only method="pls" projects. Leave it out.')
     data = data if probes is None else data._with_probes(probes)
+    if isinstance(data.probes, Intensities):
+        data.probes._require_complete()
     ideal = checked_ideal(ideal, data)
     drawn = data.sampling == "random" and method in ("pls", "two-stage")
     raw = random_draw_effects(data) if drawn else fixed_shot_fit(data).effects

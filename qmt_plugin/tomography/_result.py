@@ -1,7 +1,7 @@
 """What tomography returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 from qmt_plugin._checks import fraction, one_of
 from qmt_plugin._errors import InputError
 from qmt_plugin._interval import Interval, clipped
+from qmt_plugin._provenance import provenance
 from qmt_plugin._summary import Summarised, Summary
 from qmt_plugin._types import ComplexArray, RealArray, Seed
 from qmt_plugin.operators._channel import measurement_channel
 from qmt_plugin.operators._distances import NORMS, distance, paired_effects
 from qmt_plugin.operators._linalg import TOLERANCE, inner, projectors, traces
+from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._operational import largest_partial_sum
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.operators._povm import POVM
@@ -26,7 +28,6 @@ from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._diagnostics import Diagnostics, diagnose, readout_basis
 from qmt_plugin.tomography._goodness import GoodnessOfFit, goodness_of_fit
 from qmt_plugin.tomography._least_squares import LinearFit, fixed_shot_fit, random_draw_effects
-from qmt_plugin.tomography._newton import nearest_effects
 
 _LINEAR: dict[str, Quantity] = {
     "effects": lambda effects: effects,
@@ -47,6 +48,7 @@ class TomographyResult(Summarised):
         optimality_gap: For ``"mle"``, the most by which any POVM's log-likelihood is higher. For
             ``"wls"``, the same for ``-χ² / 2``. Otherwise ``None``.
         physical_qubits: The device's qubit behind each qubit of the POVM, if that is known.
+        provenance: The library's version, the time of the fit, and the backend if one was run.
     """
 
     povm: POVM
@@ -56,6 +58,7 @@ class TomographyResult(Summarised):
     method: str
     optimality_gap: float | None = None
     physical_qubits: tuple[int | str, ...] = ()
+    provenance: dict[str, str] = field(default_factory=provenance)
 
     def error_bound(self, confidence: float = 0.95, *, bound: str = "fixed-shot") -> float:
         """Return a distance within which the true POVM lies, with at least this probability.

@@ -124,3 +124,18 @@ def test_later_changes_to_a_parameter_do_not_reach_the_experiment(simulator):
     circuit.set_parameters([0.0, 0.0, 0.0])
     experiment.circuits("qibo")[0].queue[0].parameters = 0.0
     assert_follows(experiment.run(simulator, shots=300, seed=1), LOPSIDED)
+
+
+def test_a_subclass_that_adds_noise_is_not_bypassed():
+    from qibo import gates
+    from qibo.backends import NumpyBackend
+
+    import qmt_plugin as qmt
+
+    class Inverted(NumpyBackend):
+        def execute_circuit(self, circuit, initial_state=None, nshots=1000):
+            circuit.queue.insert(-1, gates.X(0))
+            return super().execute_circuit(circuit, initial_state, nshots)
+
+    model = qmt.ReadoutCalibration([0]).run(Inverted(), shots=100, seed=1)
+    assert [flip.value for flip in model.flips[0]] == [1, 1]

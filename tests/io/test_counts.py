@@ -143,6 +143,7 @@ LAYOUTS = {
     "axis names": table(spelled(["Zp", "Zm", "Xp", "Xm", "Yp", "Ym"])),
     "spaced axis names": table(spelled(["z+", "z-", "x+", "x-", "y+", "y-"], " ")),
     "polarisations": table(spelled("HVDARL")),
+    "total row": table() + "Total,,180000\n",
     "dated comment": table() + "# taken May 3, 2024\n",
     "further column": table([(1, *r) for r in ROWS], header=("run", "probe", "outcome", "count"))
     + "#2,00,01,900\n",
@@ -204,6 +205,9 @@ def test_probabilities_need_their_shots(read):
     ("content", "cause"),
     [
         ("qubit,probe,outcome,count\n0,0,0,5\n1,0,0,7\n", "Row 3: the qubit is '1'"),
+        ("qubit_id,probe,outcome,count\n0,0,0,5\n1,0,0,7\n", "Row 3: the qubit_id is"),
+        ("probe,on,off,all\nH,1,9,10\nV,8,3,11\nD,5,4,9\n", "'all' is the sum"),
+        ("probe,on,off,secs\nH,1,9,60\nV,8,3,60\nD,5,4,60\n", "'secs' is constant"),
         ("probe,outcome,count,note\n0,0,1,970,\n0,1,5,\n", "Row 2: there are 5 cells"),
         ("probe outcome count time\n0 0 1 970\n0 1 5\n", "Row 2: '970' may be the end"),
         ("probe,outcome,count\n#NAME?,a,5\n0,b,5\n", "Row 2: .*formula"),
@@ -215,11 +219,23 @@ def test_probabilities_need_their_shots(read):
         (workbook(a=[["probe", "outcome", "count"], ["=+r", 0, 5]]), "Row 2: .*formula"),
         (workbook(**{n: [["probe", 0, 1], ["H", 1, 2]] for n in "ab"}), "Choose one with sheet="),
     ],
-    ids=range(11),
+    ids=range(14),
 )
 def test_ambiguous_files_are_refused(read, content, cause):
     with pytest.raises(qmt.InputError, match=cause):
         read(content)
+
+
+def test_cut_and_joined_files_warn(read):
+    with pytest.warns(qmt.QMTWarning, match="Row 5 is shorter"):
+        read("probe,0,1\nH,9,1\nV,1,9\nD,5,5\nR,5")
+    with pytest.warns(qmt.QMTWarning, match="Row 5 starts another table"):
+        read("# qubit 0\nprobe,0,1\nH,9,1\n# qubit 1\nprobe,0,1\nH,1,9\n")
+
+
+def test_qibos_order_reverses_one_letter_per_qubit(read):
+    data = read("probe,HH,HV,VH,VV\nHV,1,90,2,3\n", bit_order="qibo")
+    assert (data.probes.labels, data.counts.tolist()) == (("10",), [[1, 2, 90, 3]])
 
 
 def test_names_in_any_case_and_eigenvalues(read):

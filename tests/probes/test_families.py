@@ -52,7 +52,7 @@ def test_random_products_put_the_first_subsystem_last():
     states = probes.random_product(2, 50, dims=[2, 3], seed=1)
     assert (np.linalg.matrix_rank(states.kets.reshape(-1, 3, 2)) == 1).all()
     assert (np.linalg.matrix_rank(states.kets.reshape(-1, 2, 3)) == 2).all()
-    states.require_complete()
+    states._require_complete()
 
 
 @pytest.mark.parametrize(

@@ -233,7 +233,7 @@ def test_no_silent_zeros(duals):
     with pytest.raises(qmt.InputError, match="give the real probabilities"):
         qmt.Shadow.from_pauli(bases, bits).estimate("IZ", duals)
     biased = rng.choice(3, (2000, 30), p=[0.25, 0.25, 0.5])
-    with pytest.raises(qmt.InputError, match="of 2000 settings measure I+Z"):
+    with pytest.raises(qmt.InputError, match=r"of 2000 settings measure I+Z"):
         qmt.Shadow.from_pauli(biased, 0 * biased).estimate("I" * 29 + "Z", duals)
     together = rng.integers(3, size=(300, 1)).repeat(2, axis=1)
     with pytest.raises(qmt.InputError, match="drawn independently"):

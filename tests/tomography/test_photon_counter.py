@@ -92,8 +92,8 @@ def test_wrong_intensities_are_noticed():
 
 
 def test_intervals_match_the_scatter_of_repeated_experiments(result):
-    rng, chances = np.random.default_rng(2), result.probabilities(MEANS)
-    chances /= chances.sum(axis=1, keepdims=True)
+    rng = np.random.default_rng(2)
+    chances = binom.pmf(np.arange(5), 4, 1 - np.exp(-0.6 * MEANS[:, None] / 4))
     tables = rng.multinomial(100_000, chances, (60, len(MEANS)))
     fits = [reconstruct_photon_counter(MEANS, t, smoothing=result.smoothing) for t in tables]
     interval = result.interval(lambda diagonals: diagonals[1, 1], samples=60, seed=1)

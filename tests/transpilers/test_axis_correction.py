@@ -87,7 +87,7 @@ def test_compiling_again_never_turns_twice():
     other = model_of(TILTED[::-1])
     stale = pass_manager(line(5), other, scheduling_method="alap").run(CIRCUIT)
     assert_right(pass_manager(line(5), MODEL).run(stale))
-    twice = PassManager([AxisCorrection(line(5), other), AxisCorrection(line(5), MODEL)])
+    twice = PassManager([AxisCorrection(other, line(5)), AxisCorrection(MODEL, line(5))])
     assert_right(twice.run(transpile(CIRCUIT, line(5))))
     upright = pass_manager(line(5), model_of([Fault()] * 5)).run(stale)
     assert not measured_qubits(upright).turns
@@ -121,7 +121,7 @@ def test_the_schedule_includes_the_correction(method):
             assert start % backend.target.acquire_alignment == 0
     assert len(set(clocks.values())) == 1
     assert_right(compiled)
-    manager.post_scheduling = PassManager([AxisCorrection(backend, MODEL)])
+    manager.post_scheduling = PassManager([AxisCorrection(MODEL, backend)])
     with pytest.raises(qmt.InputError, match="after scheduling"):
         manager.run(CIRCUIT)
 
@@ -160,4 +160,4 @@ def test_measured_qubits_follows_the_last_write_of_each_clbit():
 
 def test_the_pass_alone_refuses_a_dead_qubit():
     with pytest.raises(qmt.InputError, match="qubit 1, whose detector is dead"):
-        AxisCorrection(line(2), model_of([Fault(), DEAD]))(transpile(ghz(2), line(2)))
+        AxisCorrection(model_of([Fault(), DEAD]), line(2))(transpile(ghz(2), line(2)))

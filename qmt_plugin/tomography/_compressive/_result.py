@@ -56,7 +56,7 @@ class CompressiveResult(TomographyResult):
     @property
     def certified(self) -> bool:
         """Whether ``povm`` is, within ``threshold``, the only POVM that fits the counts best."""
-        return self.history[-1].s_cvx < self.threshold
+        return bool(self.history[-1].s_cvx < self.threshold)
 
     @property
     def num_probes(self) -> int:
@@ -88,7 +88,8 @@ class CompressiveResult(TomographyResult):
     def _summary(self) -> Summary:
         general = describe(self)
         facts = [("Unique", self._verdict()), ("Prediction error", self._prediction())]
-        notes = [] if self.certified else [self._doubt()]
+        notes: list[str] = []
+        warnings = [] if self.certified else [self._doubt()]
         if self._fixed_shot_fit is None:
             facts = [general.facts[0], *facts, ("Error bound", "none: the probes are incomplete")]
             notes.append(
@@ -100,14 +101,15 @@ class CompressiveResult(TomographyResult):
             if self.povm.num_outcomes > _MAX_ROWS:
                 notes.append(f"The table shows the first {_MAX_ROWS} outcomes.")
         else:
-            facts, notes = [*general.facts, *facts], [*notes, *general.notes]
+            facts, notes = [*general.facts, *facts], list(general.notes)
+            warnings += general.warnings
         rows = zip(self.povm.labels[:_MAX_ROWS], self.ranks, self.spectra, strict=False)
         table = [
             ["outcome", "rank", "top eigenvalues"],
             *([name, str(rank), " ".join(f"{x:.4f}" for x in top[:4])] for name, rank, top in rows),
         ]
         title = f"Compressive tomography:{general.title.partition(':')[2]}"
-        return Summary(title, facts, table, notes)
+        return Summary(title, facts, table, notes, warnings)
 
     def _verdict(self) -> str:
         value = self.history[-1].s_cvx
