@@ -10,7 +10,7 @@ from qmt_plugin._errors import QMTWarning
 from qmt_plugin.backends._program import qubit_numbers
 from qmt_plugin.operators._readout import flip_probabilities
 from qmt_plugin.readout._model import ReadoutModel
-from qmt_plugin.readout._qubits import listed
+from qmt_plugin.readout._qubits import first_few
 
 
 def noise_model(model: ReadoutModel) -> NoiseModel:
@@ -25,7 +25,7 @@ def noise_model(model: ReadoutModel) -> NoiseModel:
     if model.clusters:
         warnings.warn(
             "Aer applies no joint readout errors, so the crosstalk within "
-            f"{listed(model.clusters)} is left out. A SimulatedDetector samples joint POVMs.",
+            f"{first_few(model.clusters)} is left out. A SimulatedDetector samples joint POVMs.",
             QMTWarning,
             stacklevel=2,
         )

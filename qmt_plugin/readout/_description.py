@@ -6,7 +6,7 @@ import numpy as np
 
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._summary import Summary, counted
-from qmt_plugin.readout._qubits import listed
+from qmt_plugin.readout._qubits import first_few
 
 if TYPE_CHECKING:
     from qmt_plugin.readout._model import ReadoutModel
@@ -30,7 +30,7 @@ def summary(model: "ReadoutModel") -> Summary:
         facts.append(("Time", model.time.isoformat(" ", "seconds")))
     notes = crosstalk_notes(model)
     if model.dead_qubits:
-        notes.append(f"Dead qubits, which cannot be corrected: {listed(model.dead_qubits)}.")
+        notes.append(f"Dead qubits, which cannot be corrected: {first_few(model.dead_qubits)}.")
     if (record := model._record) is not None:
         shots = counted(int(record.shots.sum()), "shot")
         facts.append(("Data", f"{shots} in {counted(len(record.shots), 'circuit')}"))
@@ -44,15 +44,15 @@ def crosstalk_notes(model: "ReadoutModel") -> list[str]:
     notes = []
     if pairs := [(a, b) for a, b in model.crosstalk if homes[a] is not homes[b]]:
         notes.append(
-            f"There is crosstalk between qubits {listed(pairs)}, which the model averages over and "
-            "its error bars leave out. Calibrate with clusters='auto', or with larger clusters."
+            f"There is crosstalk between qubits {first_few(pairs)}, which the model averages over "
+            "and its error bars leave out. Calibrate with clusters='auto', or with larger clusters."
         )
     explained = {qubit for pair in model.crosstalk for qubit in pair}
     unsteady = [q for q in model._screen.unsteady if q not in explained]
     if unsteady := [q for q in unsteady if len(homes[q].qubits) == 1]:
         notes.append(
-            f"Qubits {listed(unsteady)} answered the same probe differently in different circuits, "
-            "so their error bars are too small. The cause is drift, or crosstalk that "
+            f"Qubits {first_few(unsteady)} answered the same probe differently in different "
+            "circuits, so their error bars are too small. The cause is drift, or crosstalk that "
             "clusters='auto' can trace."
         )
     return notes

@@ -13,7 +13,7 @@ from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.readout._cluster import Cluster, Detector
-from qmt_plugin.readout._qubits import Qubit, listed
+from qmt_plugin.readout._qubits import Qubit, first_few
 from qmt_plugin.readout._shots import Shots
 from qmt_plugin.readout._sites import Site
 
@@ -94,7 +94,7 @@ def warn_of_bias(bias: float, stderr: float, qubits: Iterable[Qubit], stacklevel
     """Warn if what counts cannot undo may exceed an error bar."""
     if bias > stderr:
         warnings.warn(
-            f"The readout of physical qubits {listed(list(qubits))} has a coherent part, or "
+            f"The readout of physical qubits {first_few(list(qubits))} has a coherent part, or "
             f"depends on a qubit that was not measured. That can bias the result by up to "
             f"{bias:.2g}, against an error bar of {stderr:.2g}, and no processing of counts "
             "removes it. Turn the axes back with pass_manager(backend, model) and give its "

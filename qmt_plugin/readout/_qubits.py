@@ -4,8 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
-from qmt_plugin._checks import is_iterable, whole_number
-from qmt_plugin._checks import listed as bounded_list
+from qmt_plugin._checks import is_iterable, listed, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray
 
@@ -51,7 +50,7 @@ def ordered(given: object, name: str) -> list[object]:
     """Return the entries of an argument whose order matters."""
     if isinstance(given, str | set | frozenset | Mapping) or not is_iterable(given):
         raise InputError(f"{name} is {given!r}; give a list of physical qubits such as [0, 1].")
-    return bounded_list(given, name)
+    return listed(given, name)
 
 
 def read_groups(given: object, name: str, largest: int) -> list[Group]:
@@ -80,7 +79,7 @@ def completed(groups: Sequence[Group], qubits: Sequence[Qubit]) -> list[Group]:
     return list(dict.fromkeys(home.get(qubit, (qubit,)) for qubit in qubits))
 
 
-def listed(items: Sequence[object], most: int = 8) -> str:
+def first_few(items: Sequence[object], most: int = 8) -> str:
     """Write the first few of some qubits or pairs."""
     rest = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(map(repr, items[:most])) + rest

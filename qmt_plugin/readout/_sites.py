@@ -21,7 +21,7 @@ from qmt_plugin.readout._cluster import (
     Cluster,
     Detector,
 )
-from qmt_plugin.readout._qubits import Qubit, listed, ordered, qubit_name
+from qmt_plugin.readout._qubits import Qubit, first_few, ordered, qubit_name
 
 _PERFECT = Cluster.exact(("unwritten",), np.array([np.diag([1, 0j]), np.diag([0, 1])]))
 # From a dual's parts along I, X, Y, Z to its expectation values in |0> and |1>, or in I/2.
@@ -113,7 +113,7 @@ class Site:
         least = LEAST_CONTRAST ** len(self.reads) / 2
         if values[-1] < max(least, CONTRAST_SIGMAS * np.sqrt(variance)):
             raise InputError(
-                f"The readout of physical qubits {listed(self.qubits)} hardly tells some basis "
+                f"The readout of physical qubits {first_few(self.qubits)} hardly tells some basis "
                 "states apart, so it cannot be inverted. Turn a tilted axis back, calibrate with "
                 "more shots, or use other qubits."
             )
@@ -168,7 +168,7 @@ def sites_of(
         if qubit not in homes:
             raise InputError(
                 f"Physical qubit {qubit!r} is not calibrated: the model covers "
-                f"{listed(list(homes))}. Calibrate it, or run the circuit on those."
+                f"{first_few(list(homes))}. Calibrate it, or run the circuit on those."
             )
         cluster = homes[qubit]
         # A dead qubit is set apart, so that it does not block the rest of its cluster.
