@@ -14,6 +14,14 @@ from qmt_plugin.shadows._site import Window
 _TERMS_PER_BATCH = 16
 
 
+def _aligned(rows: int, columns: int, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """Return an empty array that starts on a cache line, so that no vector load straddles two."""
+    size = rows * columns * dtype.itemsize
+    raw = np.empty(size + 64, dtype=np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(rows, columns)
+
+
 class Terms:
     """A Pauli sum over disjoint windows. A term is a product of one factor per window it touches.
 
@@ -56,14 +64,14 @@ class Terms:
 
     def look_up(self, tables: Sequence[NDArray[Any]], codes: NDArray[Any]) -> NDArray[Any]:
         """Return every factor in every shot of ``codes`` ``(sites, shots)``, from used tables."""
-        values = np.empty((self.num_factors, codes.shape[1]), dtype=tables[0].dtype)
+        values = _aligned(self.num_factors, codes.shape[1], tables[0].dtype)
         for window, table, rows in zip(self.windows, tables, self.rows, strict=True):
             table.take(window.outcomes(codes), axis=1, out=values[rows], mode="clip")
         return values
 
     def products(self, values: NDArray[Any]) -> Iterator[tuple[slice, NDArray[Any]]]:
         """Yield a few terms at a time with their products of ``values``, in one reused buffer."""
-        buffer = np.empty((_TERMS_PER_BATCH, values.shape[1]), dtype=values.dtype)
+        buffer = _aligned(_TERMS_PER_BATCH, values.shape[1], values.dtype)
         rows, outputs = list(values), list(buffer)
         multiply = np.bitwise_and if values.dtype.kind == "u" else np.multiply
         for start in range(0, len(self.factors), _TERMS_PER_BATCH):
