@@ -214,19 +214,19 @@ def test_qibo_readout_errors_are_calibrated_and_its_channels_stay_in_the_state()
     assert circuit.get_parameters() == [(0,), (0,), (0,)]
 
 
-def test_qibo_simulates_the_state_once_and_leaves_global_randomness_alone():
-    class Counting(type(numpy_backend())):
-        calls = 0
+def test_qibo_simulates_the_state_once_and_leaves_global_randomness_alone(monkeypatch):
+    circuit, backend, calls = QuantumCircuit(15), numpy_backend(), []
+    execute = type(backend).execute_circuit
 
-        def execute_circuit(self, *args, **kwargs):
-            self.calls += 1
-            return super().execute_circuit(*args, **kwargs)
+    def counted(*args, **kwargs):
+        calls.append(args)
+        return execute(*args, **kwargs)
 
-    circuit, backend = QuantumCircuit(15), Counting()
+    monkeypatch.setattr(type(backend), "execute_circuit", counted)
     circuit.compose(triangle(), [14, 3, 8], inplace=True)
     before = np.random.get_state()[1].copy()  # noqa: NPY002
     shadow = qmt.ShadowExperiment(circuit).run(backend, settings=4000, shots=2, seed=1)
-    assert backend.calls == 1
+    assert len(calls) == 1
     assert (np.random.get_state()[1] == before).all()  # noqa: NPY002
     part = qmt.Shadow.from_pauli(shadow.bases[:, [14, 3, 8]], shadow.outcomes[..., [14, 3, 8]])
     assert_born(part, Statevector(triangle()), [Random.pauli()] * 3)
