@@ -98,6 +98,10 @@ def stale_errors() -> bool:
     return report("Wrong shots, ours / default", after / before, at_most=0.9)
 
 
-if __name__ == "__main__":
+def main() -> bool:
     verdicts = [tilted_axes(), stale_errors()]
-    sys.exit(not all(verdicts))
+    return all(verdicts)
+
+
+if __name__ == "__main__":
+    sys.exit(not main())

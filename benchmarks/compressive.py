@@ -64,7 +64,8 @@ def four_qubits() -> bool:
         qmt.SimulatedDetector(truth), shots=NOISELESS, seed=1, batch_size=4
     )
     minutes, error = (time.process_time() - start) / 60, qmt.distance(result.povm, truth)
-    note(f"4 qubits, batches of 4: {result!r}, {error:.0e} from the truth")
+    verdict = "certified" if result.certified else "NOT certified"
+    note(f"4 qubits, batches of 4: {verdict}, {error:.0e} from the truth")
     met = [
         report("  probes", result.num_probes, at_most=99),
         report("  minutes on one core", minutes, at_most=10),

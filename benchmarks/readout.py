@@ -56,13 +56,18 @@ def analysis(rng: np.random.Generator, clusters: str | None, width: int = 1000) 
     (seconds,) = best_times({"qmt": lambda: experiment.analyze(results)}, repeats=1).values()
     note(
         f"Analysis of {width:,} qubits with clusters={clusters!r}, {len(results)} circuits of "
-        f"{shots:,} shots: {seconds:.1f} s"
+        f"{shots:,} shots: {seconds:.2f} s"
     )
 
 
-if __name__ == "__main__":
+def main() -> bool:
     generator = np.random.default_rng(0)
     met = ghz_parity(generator)
+    analysis(generator, None, width=100)
     analysis(generator, None)
     analysis(generator, "auto")
-    sys.exit(not met)
+    return met
+
+
+if __name__ == "__main__":
+    sys.exit(not main())

@@ -56,8 +56,11 @@ def pennylane(bases, bits, hamiltonian):
         reduce(qml.prod, (letters[p](q) for q, p in enumerate(label[::-1]) if p != "I"))
         for label in hamiltonian
     ]
-    operator = qml.Hamiltonian(list(hamiltonian.values()), words)
-    return lambda: float(qml.ClassicalShadow(bits, bases).expval(operator, k=1))
+    weights = list(hamiltonian.values())
+    # All terms in one call would take over 30 GB.
+    parts = [slice(start, start + 50) for start in range(0, len(words), 50)]
+    operators = [qml.Hamiltonian(weights[part], words[part]) for part in parts]
+    return lambda: sum(float(qml.ClassicalShadow(bits, bases).expval(o, k=1)) for o in operators)
 
 
 def povm_toolbox(qubits, shots, hamiltonian):
@@ -79,8 +82,10 @@ def main() -> bool:
         "calibrated": partial(calibrated, calibrated_sites(40), *data),
         "auto": partial(ours, *data, "auto"),
     }
-    times = best_times(tasks, repeats=4)
-    note("40 qubits, 1e5 shots, 1,000 terms:", *(f"{k} {t:.2f} s" for k, t in times.items()))
+    times = best_times(tasks, repeats=6)
+    note(
+        "40 qubits, 1e5 shots, 1,000 terms:", ", ".join(f"{k} {t:.2f} s" for k, t in times.items())
+    )
     base = times["canonical"]
     met = [
         report("  calibrated / canonical", times["calibrated"] / base, at_most=2),
@@ -100,13 +105,15 @@ def main() -> bool:
         "150 qubits": (150, 10**5, 1000),
     }
     tasks = {name: partial(ours, *problem(*size)) for name, size in larger.items()}
-    for name, time in best_times(tasks, repeats=2).items():
-        met.append(report(f"  {name} / canonical", time / base, at_most=15))
+    # The baseline is timed in the same rounds, so that a slow spell hits both sides of a ratio.
+    times = best_times({"baseline": partial(ours, *data), **tasks}, repeats=4)
+    for name in larger:
+        met.append(report(f"  {name} / canonical", times[name] / times["baseline"], at_most=15))
 
     theirs, answers = pennylane(*data), []
     time = best_times({"peer": lambda: answers.append(theirs())}, repeats=1)["peer"]
     gap = abs(answers[0] - ours(*data))
-    note(f"PennyLane {version('pennylane')}: {time:.1f} s, and {gap:.0e} from our value")
+    note(f"PennyLane {version('pennylane')}, 50 terms a call: {time:.1f} s, {gap:.0e} from ours")
     met.append(report("  PennyLane / ours", time / base, at_least=200) and gap < 1e-9)
 
     small = problem(12, 2000, 100)
