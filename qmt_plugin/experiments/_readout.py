@@ -162,9 +162,9 @@ class ReadoutCalibration:
             groups = joined(list(found.pairs), qubits, self._largest)
             if not all(record.determines([*map(qubits.index, group)]) for group in groups):
                 record += taken(cluster_probes(groups, qubits, couplings))
-        model = ReadoutModel._fitted(record, groups, name, datetime.now(UTC), couplings, found)
-        model._fingerprints = digests
-        return model
+        return ReadoutModel._fitted(
+            record, groups, name, datetime.now(UTC), couplings, found, fingerprints=digests
+        )
 
     def _design(self, couplings: Sequence[tuple[Qubit, Qubit]]) -> IntArray:
         if self._groups is None:

@@ -67,7 +67,8 @@ def _model_fields(model: ReadoutModel) -> Mapping[str, Any]:
     if model._record is None:
         return fields | {"povms": dict(model.povms)}
     groups = [cluster.qubits for cluster in model._clusters]
-    return fields | {"record": model._record, "groups": groups, "found": model._screen}
+    measured = {"record": model._record, "groups": groups, "found": model._screen}
+    return fields | measured | {"fingerprints": model._fingerprints}
 
 
 def _model(**fields: Any) -> ReadoutModel:
@@ -136,7 +137,7 @@ BUILDERS = {name: kind.build for name, kind in _KINDS.items()}
 
 def fields_of(obj: object) -> tuple[str, Mapping[str, Any]]:
     """Return the name and the fields under which an object is saved."""
-    name = _NAMES.get(type(obj))
+    name = next((_NAMES[cls] for cls in type(obj).__mro__ if cls in _NAMES), None)
     if name is None:
         raise InputError(
             f"A {type(obj).__name__} cannot be saved; give a result of this library, or a list or "

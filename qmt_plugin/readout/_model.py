@@ -145,6 +145,7 @@ class ReadoutModel(Summarised):
         coupling_map: Iterable[Sequence[Qubit]],
         found: Screen | None = None,
         largest: int = LARGEST_CLUSTER,
+        fingerprints: Mapping[Qubit, str] | None = None,
     ) -> Self:
         """Analyse a record. Without groups, they follow crosstalk as far as the probes allow."""
         found = found or screen(record, SIGNIFICANCE)
@@ -152,7 +153,7 @@ class ReadoutModel(Summarised):
             groups = joined(list(found.pairs), record.qubits, largest, record.determines)
         model = cls.__new__(cls)
         model._store(record.clusters(groups), backend, time, coupling_map)
-        model._record, model._screen = record, found
+        model._record, model._screen, model._fingerprints = record, found, dict(fingerprints or {})
         for note in crosstalk_notes(model):
             warnings.warn(note, QMTWarning, stacklevel=3)
         return model

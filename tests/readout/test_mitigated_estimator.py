@@ -41,6 +41,16 @@ def test_broadcast_values_under_tilts_and_flips():
     assert result.metadata["groups"] == [3, 3]
 
 
+def test_a_saved_model_still_knows_its_backend(tmp_path):
+    backend = noisy_aer({1: TRUTH[1]})
+    qmt.save(qmt.ReadoutCalibration([1]).run(backend, shots=500, seed=1), tmp_path / "model.json")
+    model, pub = qmt.load(tmp_path / "model.json"), (ansatz(), "IZI")
+    data = MitigatedEstimator(backend, model, seed=1).run([pub]).result()[0].data
+    assert abs(data.evs - exact(pub)) < 3.5 * data.stds
+    with pytest.raises(qmt.InputError, match="other simulated noise"):
+        MitigatedEstimator(AerSimulator(), model).run([pub])
+
+
 def test_it_calibrates_only_what_it_needs_and_keeps_that():
     estimator = MitigatedEstimator(noisy_aer({1: TRUTH[1]}), shots=500, seed=1)
     estimator.run([(ansatz(), "IZI")])
