@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -21,10 +21,9 @@ from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin.backends._program import qubit_numbers, read_qubits
 from qmt_plugin.backends._qiskit import is_simulator
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
+from qmt_plugin.io._saving import restore, serialise
 from qmt_plugin.operators._outcomes import outcome_index
-from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes._probe_set import ProbeSet
-from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._estimators import METHODS
 from qmt_plugin.tomography._result import TomographyResult
 
@@ -58,14 +57,16 @@ class MeasurementTomographyExperiment(BaseExperiment):  # type: ignore[misc]
             instance_of(backend, "backend", BackendV2)
         if measurement is not None:
             measurement = instance_of(measurement, "measurement", QuantumCircuit).copy()
+        if probes is not None:
+            probes = _Probes.of(instance_of(probes, "probes", ProbeSet))
         self._arguments: dict[str, Any] = {
             "measurement": measurement,
             "ancillas": listed(ancillas, "ancillas"),
-            "probes": None if probes is None else _Probes.of(probes),
+            "probes": probes,
         }
         self._tomography = MeasurementTomography(qubits, **self._arguments)
         analysis = _Analysis()
-        analysis.set_options(design=_Design(self._arguments, len(qubits)))
+        analysis.set_options(design=_Design(self._arguments, qubits))
         super().__init__(qubits, analysis, backend)
 
     def circuits(self) -> list[QuantumCircuit]:
@@ -165,11 +166,11 @@ def _table(rows: Iterable[dict[str, Any]], tomography: MeasurementTomography) ->
 class _Design:
     """The arguments of an experiment, which its analysis needs as well."""
 
-    def __init__(self, arguments: dict[str, Any], num_qubits: int) -> None:
-        self.arguments, self.num_qubits = arguments, num_qubits
+    def __init__(self, arguments: dict[str, Any], qubits: list[int]) -> None:
+        self.arguments, self.qubits = arguments, qubits
 
     def tomography(self) -> MeasurementTomography:
-        return MeasurementTomography(range(self.num_qubits), **self.arguments)
+        return MeasurementTomography(self.qubits, **self.arguments)
 
     def __json_encode__(self) -> dict[str, Any]:
         return vars(self)
@@ -179,49 +180,26 @@ class _Design:
         return cls(**value)
 
 
-class _Probes(ProbeSet):
+class _Saved:
+    """Goes through the encoder in our own file format."""
+
     @classmethod
-    def of(cls, probes: ProbeSet) -> Self:
+    def of(cls, plain: Any) -> Self:
         saved = cls.__new__(cls)
-        vars(saved).update(vars(instance_of(probes, "probes", ProbeSet)))
+        vars(saved).update(vars(plain))
         return saved
 
     def __json_encode__(self) -> dict[str, Any]:
-        parts = [
-            (part.states if part._given_kets is None else part._given_kets, part.labels)
-            for part in self.factors
-        ]
-        return {"factors": parts}
+        return {"saved": serialise(self).decode()}
 
     @classmethod
     def __json_decode__(cls, value: dict[str, Any]) -> Self:
-        factors = [ProbeSet(*part) for part in value["factors"]]
-        return cls.of(ProbeSet.product(factors) if len(factors) > 1 else factors[0])
+        return cls.of(restore(value["saved"].encode()))
 
 
-class _Result(TomographyResult):
-    @classmethod
-    def of(cls, result: TomographyResult) -> Self:
-        return cls(**{field.name: getattr(result, field.name) for field in fields(result)})
+class _Probes(_Saved, ProbeSet):
+    pass
 
-    def __json_encode__(self) -> dict[str, Any]:
-        return {
-            "probes": _Probes.of(self.data.probes),
-            "counts": self.data.counts,
-            "effects": self.povm.effects,
-            "raw": self.raw,
-            "ideal": None if self.ideal is None else self.ideal.effects,
-            "method": self.method,
-            "optimality_gap": self.optimality_gap,
-        }
 
-    @classmethod
-    def __json_decode__(cls, value: dict[str, Any]) -> Self:
-        return cls(
-            povm=POVM(value["effects"]),
-            raw=value["raw"],
-            data=TomographyData(value["probes"], value["counts"]),
-            ideal=None if value["ideal"] is None else POVM(value["ideal"]),
-            method=value["method"],
-            optimality_gap=value["optimality_gap"],
-        )
+class _Result(_Saved, TomographyResult):
+    pass

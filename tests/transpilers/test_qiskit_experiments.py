@@ -157,3 +157,15 @@ def test_the_extras_are_optional():
     said = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True, text=True)
     assert 'pip install "qmt-plugin[experiments]"' in said.stdout
     assert 'pip install "qmt-plugin[qibo]"' in said.stdout
+
+
+def test_a_result_names_its_physical_qubits_and_can_be_saved(tmp_path):
+    probes = qmt.probes.tetrahedron(2)
+    experiment = MeasurementTomographyExperiment([3, 1], probes=probes)
+    data = experiment.run(FakeManilaV2(), shots=50)
+    (result,), (decoded,) = values(data).values(), values(through_json(data)).values()
+    qmt.save(decoded, tmp_path / "result.json")
+    for copy in (result, decoded, qmt.load(tmp_path / "result.json")):
+        assert copy.physical_qubits == (3, 1)
+        assert (copy.povm, copy.provenance) == (result.povm, result.provenance)
+        assert copy.data.probes.labels == probes.labels
