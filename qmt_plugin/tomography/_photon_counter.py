@@ -260,7 +260,7 @@ def reconstruct_photon_counter(
         if not isinstance(data.probes, Intensities) or counts is not None:
             raise InputError("Give data from a table of mean photon numbers, and no other counts.")
         mean_photon_numbers, counts = data.probes.mean_photon_numbers, data.counts
-        outcome_labels = outcome_labels or data.outcome_labels
+        outcome_labels = data.outcome_labels if outcome_labels is None else outcome_labels
     if counts is None:
         raise InputError("counts is missing; give one row for each mean photon number.")
     means = frozen(_read_means(mean_photon_numbers))

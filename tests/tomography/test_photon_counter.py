@@ -113,6 +113,13 @@ def test_plot_holds_the_outcome_curves(result):
     assert figure._repr_png_().startswith(b"\x89PNG")
 
 
+def test_a_table_takes_labels_from_an_array(tmp_path):
+    np.savez(tmp_path / "light.npz", mean_photon_numbers=MEANS, counts=clicks(MEANS, 1000))
+    data, labels = qmt.read_counts(tmp_path / "light.npz"), np.array(list("abcde"))
+    fit = reconstruct_photon_counter(data, smoothing=0.01, outcome_labels=labels)
+    assert fit.outcome_labels == tuple("abcde")
+
+
 def test_oxford_time_multiplexed_detector(device_data):
     table = np.loadtxt(device_data / "oxford_tmd_coherent" / "Feb08_trial2.csv", delimiter=",")
     fit = reconstruct_photon_counter(table[:, 0], table[:, 1:])
