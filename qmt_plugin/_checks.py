@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, RealArray, Seed
+from qmt_plugin._types import ComplexArray, Qubit, RealArray, Seed
 
 T = TypeVar("T")
 ArrayT = TypeVar("ArrayT", bound=NDArray[Any])
@@ -69,6 +69,13 @@ def flag(value: object, name: str) -> bool:
 def qubit_count(value: object) -> int:
     """Return a number of qubits."""
     return whole_number(value, "num_qubits", maximum=MAX_QUBITS)
+
+
+def qubit_name(qubit: object) -> Qubit:
+    """Return a qubit's number, or its Qibolab name."""
+    if isinstance(qubit, str):
+        return str(qubit)
+    return whole_number(qubit, "A physical qubit", minimum=0)
 
 
 def one_of(value: object, name: str, choices: Collection[str]) -> str:

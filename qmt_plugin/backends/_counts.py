@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qmt_plugin._errors import BackendError, InputError
-from qmt_plugin._types import IntArray
+from qmt_plugin._types import IntArray, Qubit
 from qmt_plugin.backends._detector import SimulatedDetector
 from qmt_plugin.backends._dispatch import runner_for, sdk_of
 from qmt_plugin.backends._journal import Entry, journal, once, salvaging, writing_to
-from qmt_plugin.backends._program import Program, Qubit
+from qmt_plugin.backends._program import Program
 from qmt_plugin.backends._runner import Batch, backend_errors, run_jobs
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import TomographyData

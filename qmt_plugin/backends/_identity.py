@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from qmt_plugin._types import Qubit
 from qmt_plugin.backends._dispatch import circuit_sdk
-from qmt_plugin.backends._program import Qubit
 from qmt_plugin.backends._qiskit import backend_of, is_simulator
 from qmt_plugin.backends._sdk import is_instance
 

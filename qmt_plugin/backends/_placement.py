@@ -11,8 +11,8 @@ from qiskit.transpiler import CouplingMap, Target, TranspilerError, generate_pre
 from qiskit.transpiler.exceptions import CouplingError
 
 from qmt_plugin._errors import InputError
+from qmt_plugin._types import Qubit
 from qmt_plugin.backends._measurement import Measurement
-from qmt_plugin.backends._program import Qubit
 
 
 def assemble(

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from qmt_plugin._checks import is_iterable, listed, whole_number
+from qmt_plugin._checks import is_iterable, listed, qubit_name
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin._types import IntArray, Qubit, RealArray
 
 if TYPE_CHECKING:
     from qmt_plugin.backends._measurement import Block, Measurement
     from qmt_plugin.backends._state import State
 
-Qubit: TypeAlias = int | str
 # Either the angles of one U gate per input qubit, of shape (rows, inputs, 3), or one Qiskit
 # circuit per row. Angles let a runner compile once for all rows.
 Preparations: TypeAlias = RealArray | list[Any]
@@ -94,10 +93,7 @@ def read_qubits(
     """Return different qubit numbers or names, in the order given."""
     if isinstance(given, str | set | frozenset) or not is_iterable(given):
         raise InputError(f"{name} is {given!r}; give a list such as [0, 1].")
-    qubits = tuple(
-        str(qubit) if isinstance(qubit, str) else whole_number(qubit, "A physical qubit", minimum=0)
-        for qubit in listed(given, name)
-    )
+    qubits = tuple(map(qubit_name, listed(given, name)))
     if len(qubits) < minimum or len(set(qubits)) < len(qubits):
         raise InputError(f"{name} is {list(qubits)}; give at least one, and each once.")
     return qubits

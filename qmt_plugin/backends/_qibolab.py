@@ -13,9 +13,9 @@ from qiskit.circuit.library import CXGate, CZGate, UGate, iSwapGate
 from qiskit.transpiler import Target
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin._types import IntArray, Qubit, RealArray
 from qmt_plugin.backends._placement import Translator
-from qmt_plugin.backends._program import Program, Qubit, StateRows
+from qmt_plugin.backends._program import Program, StateRows
 from qmt_plugin.backends._qibo import BlockingRunner, finished_job, seeded
 from qmt_plugin.backends._runner import Job, Limits
 from qmt_plugin.backends._to_qibo import (

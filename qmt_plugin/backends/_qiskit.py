@@ -1,7 +1,7 @@
 """Runners for Qiskit's backends and samplers."""
 
 import copy
-import logging
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,7 +11,7 @@ import numpy as np
 from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 
-from qmt_plugin._errors import InputError
+from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._types import IntArray
 from qmt_plugin.backends._journal import salvaging
 from qmt_plugin.backends._program import Program
@@ -20,8 +20,6 @@ from qmt_plugin.backends._runner import Bits, Job, Limits, Runner, require_all
 from qmt_plugin.backends._sdk import is_instance
 from qmt_plugin.backends._to_qiskit import QiskitRows
 from qmt_plugin.operators._outcomes import outcome_index
-
-logger = logging.getLogger(__name__)
 
 # When Aer goes shot by shot, shot j of circuit k is seeded with seed + 2113 k + j. With more shots
 # than that, neighbouring circuits share random numbers.
@@ -228,10 +226,11 @@ def _warn_of_joint_readout_errors(backend: BackendV2 | None) -> None:
     model = getattr(getattr(backend, "options", None), "noise_model", None)
     joint = [qubits for qubits in getattr(model, "_local_readout_errors", ()) if len(qubits) > 1]
     if joint:
-        logger.warning(
-            "Aer does not apply the noise model's joint readout errors on %s to ordinary "
+        warnings.warn(
+            f"Aer does not apply the noise model's joint readout errors on {joint} to ordinary "
             "measurements, so the result will not show them. Use a SimulatedDetector for those.",
-            joint,
+            QMTWarning,
+            stacklevel=2,
         )
 
 

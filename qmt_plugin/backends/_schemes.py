@@ -8,10 +8,10 @@ import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin._types import ComplexArray, IntArray, Qubit, RealArray
 from qmt_plugin.backends._measurement import Measurement
 from qmt_plugin.backends._preparation import preparations
-from qmt_plugin.backends._program import Program, Qubit, Rotations, StateRows
+from qmt_plugin.backends._program import Program, Rotations, StateRows
 from qmt_plugin.backends._runner import Bits
 from qmt_plugin.operators._linalg import TOLERANCE
 from qmt_plugin.probes._probe_set import ProbeSet

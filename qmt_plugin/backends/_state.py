@@ -10,7 +10,7 @@ from qiskit import QuantumCircuit, QuantumRegister
 
 from qmt_plugin._checks import real_array
 from qmt_plugin._errors import InputError, QMTWarning
-from qmt_plugin._types import RealArray
+from qmt_plugin._types import Qubit, RealArray
 from qmt_plugin.backends._measurement import (
     Block,
     inlined,
@@ -18,7 +18,7 @@ from qmt_plugin.backends._measurement import (
     split_readout,
     with_plain_registers,
 )
-from qmt_plugin.backends._program import Qubit, read_qubits
+from qmt_plugin.backends._program import read_qubits
 from qmt_plugin.backends._sdk import is_instance
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ import numpy as np
 from qmt_plugin._checks import one_of, require_room, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
-from qmt_plugin._types import IntArray, Seed
+from qmt_plugin._types import IntArray, Qubit, Seed
 from qmt_plugin.backends._counts import takes_states
 from qmt_plugin.backends._dispatch import export_circuits
-from qmt_plugin.backends._program import Qubit, read_qubits
+from qmt_plugin.backends._program import read_qubits
 from qmt_plugin.experiments._readout_probes import cluster_probes, pair_probes
 from qmt_plugin.experiments._run import backend_facts, surviving
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS

@@ -10,7 +10,7 @@ from qiskit.primitives import BitArray, SamplerPubResult
 
 from qmt_plugin._checks import require_room
 from qmt_plugin._errors import BackendError, InputError
-from qmt_plugin._types import IntArray
+from qmt_plugin._types import IntArray, Qubit
 from qmt_plugin.backends._counts import detector_counts, takes_states
 from qmt_plugin.backends._dispatch import runner_for, sdk_of
 from qmt_plugin.backends._journal import journal
@@ -27,7 +27,7 @@ from qmt_plugin.backends._slices import SlicedRunner, suits
 from qmt_plugin.operators._pauli import EIGENSTATES
 from qmt_plugin.probes._families import pauli
 from qmt_plugin.probes._probe_set import ProbeSet
-from qmt_plugin.readout._qubits import Group, Qubit
+from qmt_plugin.readout._qubits import Group
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import Shots, from_counts, read_shots
 

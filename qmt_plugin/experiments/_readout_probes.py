@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from qmt_plugin._types import IntArray
+from qmt_plugin._types import IntArray, Qubit
 from qmt_plugin.backends._runner import distinct
-from qmt_plugin.readout._qubits import Group, Qubit
+from qmt_plugin.readout._qubits import Group
 
 _COLOURS = 7
 # The designs are fixed, so that counts can be analysed wherever the circuits ran. This only

@@ -12,11 +12,10 @@ import numpy as np
 from qmt_plugin._checks import generator
 from qmt_plugin._errors import InputError, QMTError
 from qmt_plugin._files import FilePath, as_path
-from qmt_plugin._types import Seed
+from qmt_plugin._types import Qubit, Seed
 from qmt_plugin.backends._counts import takes_states
 from qmt_plugin.backends._detector import SimulatedDetector
 from qmt_plugin.backends._journal import JOB_KINDS, Entry, Journal, same, writing_to
-from qmt_plugin.backends._program import Qubit
 from qmt_plugin.experiments._checkpoint import VERSION, opened
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import TomographyData, pooled

@@ -8,13 +8,13 @@ import numpy as np
 
 from qmt_plugin._checks import require_room
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin._types import IntArray, Qubit, RealArray
 from qmt_plugin.backends._digest import circuit_digest
 from qmt_plugin.backends._dispatch import runner_for
 from qmt_plugin.backends._identity import backend_name, fingerprint
 from qmt_plugin.backends._journal import journal
 from qmt_plugin.backends._preparation import preparations
-from qmt_plugin.backends._program import Qubit, StateRows
+from qmt_plugin.backends._program import StateRows
 from qmt_plugin.backends._routing import Device
 from qmt_plugin.backends._runner import Bits, distinct, take
 from qmt_plugin.backends._schemes import Readout, Scheme

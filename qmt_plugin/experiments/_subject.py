@@ -1,6 +1,6 @@
 """The measurement under test, which every kind of tomography sends its probes into."""
 
-import logging
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from qmt_plugin._checks import instance_of, require_room, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray
+from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._types import IntArray, Qubit
 from qmt_plugin.backends._counts import circuit_counts, detector_counts, takes_states
 from qmt_plugin.backends._detector import SimulatedDetector
 from qmt_plugin.backends._dispatch import runner_for
-from qmt_plugin.backends._program import Program, Qubit, read_qubits
+from qmt_plugin.backends._program import Program, read_qubits
 from qmt_plugin.experiments._run import backend_facts
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes._families import haar
@@ -25,7 +25,6 @@ from qmt_plugin.tomography._result import TomographyResult
 if TYPE_CHECKING:
     from qmt_plugin.backends._measurement import Measurement
 
-logger = logging.getLogger(__name__)
 
 Result = TypeVar("Result", bound=TomographyResult)
 
@@ -175,7 +174,7 @@ class Subject:
         try:
             return POVM(ideal_effects(self.measurement))
         except NoIdealError as error:
-            logger.warning("The result will have no ideal POVM. %s", error)
+            warnings.warn(f"The result will have no ideal POVM. {error}", QMTWarning, stacklevel=2)
             return None
 
     def __str__(self) -> str:

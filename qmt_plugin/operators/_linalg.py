@@ -37,6 +37,18 @@ def inner(first: NDArray[Any], second: NDArray[Any]) -> float:
     return float(np.vdot(first, second).real)
 
 
+def packed(matrices: ComplexArray) -> RealArray:
+    """Return ``dim²`` real coordinates of each Hermitian matrix, which keep inner products."""
+    # The real part is symmetric and the imaginary part antisymmetric, so their sum loses nothing.
+    return (matrices.real + matrices.imag).reshape(*matrices.shape[:-2], -1)
+
+
+def unpacked(coordinates: RealArray, dim: int) -> ComplexArray:
+    """Invert ``packed``."""
+    square = coordinates.reshape(*coordinates.shape[:-1], dim, dim)
+    return (0.5 + 0.5j) * square + (0.5 - 0.5j) * square.swapaxes(-1, -2)
+
+
 def spectral_norms(matrices: ComplexArray) -> RealArray:
     """Return the largest absolute eigenvalue of each Hermitian matrix."""
     return np.abs(np.linalg.eigvalsh(matrices)).max(axis=-1)

@@ -5,16 +5,10 @@ import numpy as np
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._frame import Frame
-from qmt_plugin.operators._linalg import complex_normal, hermitian_part
+from qmt_plugin.operators._linalg import complex_normal, hermitian_part, packed, unpacked
 
 # A direction that the probes see this faintly is amplified past any number of shots.
 _RANK_TOLERANCE = 1e-7
-
-
-def design_matrix(states: ComplexArray) -> RealArray:
-    """Return each state's ``dim²`` coordinates in an orthonormal basis of Hermitian matrices."""
-    # The real part is symmetric and the imaginary part antisymmetric, so their sum loses nothing.
-    return (states.real + states.imag).reshape(len(states), -1)
 
 
 def rank_of(singular: RealArray) -> int:
@@ -41,7 +35,7 @@ def least_squares_duals(states: ComplexArray) -> ComplexArray:
     size, dim, _ = states.shape
     if is_two_design(states):
         return dim * ((dim + 1) * states - np.eye(dim)) / size
-    left, singular, right = np.linalg.svd(design_matrix(states), full_matrices=False)
+    left, singular, right = np.linalg.svd(packed(states), full_matrices=False)
     rank = rank_of(singular)
     if rank < dim**2:
         raise InputError(
@@ -50,5 +44,4 @@ def least_squares_duals(states: ComplexArray) -> ComplexArray:
             "effect has. Add probes, superpositions with complex phases among them, or use "
             "qmt.probes.pauli."
         )
-    packed = ((left / singular) @ right).reshape(size, dim, dim)
-    return hermitian_part((1 + 1j) * packed)
+    return unpacked((left / singular) @ right, dim)

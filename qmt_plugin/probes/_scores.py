@@ -10,7 +10,8 @@ import numpy as np
 from qmt_plugin._checks import one_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, RealArray
-from qmt_plugin.probes._duals import design_matrix, is_two_design, rank_of
+from qmt_plugin.operators._linalg import packed
+from qmt_plugin.probes._duals import is_two_design, rank_of
 
 
 class Sensitivity(NamedTuple):
@@ -74,6 +75,6 @@ def _eigenvalues(states: ComplexArray) -> RealArray:
     size, dim, _ = states.shape
     if is_two_design(states):
         return np.r_[1 / dim, np.full(dim**2 - 1, 1 / (dim * (dim + 1)))]
-    singular = np.asarray(np.linalg.svdvals(design_matrix(states)), dtype=float)
+    singular = np.asarray(np.linalg.svdvals(packed(states)), dtype=float)
     rank = rank_of(singular)
     return np.pad(singular[:rank] ** 2 / size, (0, dim**2 - rank))

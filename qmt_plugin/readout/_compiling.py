@@ -4,10 +4,9 @@ import numpy as np
 
 from qmt_plugin._checks import instance_of
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray
+from qmt_plugin._types import ComplexArray, Qubit
 from qmt_plugin.operators._readout import flip_probabilities
 from qmt_plugin.readout._model import ReadoutModel
-from qmt_plugin.readout._qubits import Qubit
 
 # An error of 1 marks a dead detector. One that reads every bit inverted still works.
 _WORST_ALIVE = 1 - 1e-6

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import RealArray
-from qmt_plugin.readout._qubits import Group, Qubit
+from qmt_plugin._types import Qubit, RealArray
+from qmt_plugin.readout._qubits import Group
 from qmt_plugin.readout._record import Record
 
 # The sign of each of the probes 0 1 + - r l along Z, X and Y.

@@ -10,10 +10,10 @@ import numpy as np
 
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
-from qmt_plugin._types import RealArray
+from qmt_plugin._types import Qubit, RealArray
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.readout._cluster import Cluster, Detector
-from qmt_plugin.readout._qubits import Qubit, first_few
+from qmt_plugin.readout._qubits import first_few
 from qmt_plugin.readout._shots import Shots
 from qmt_plugin.readout._sites import Site
 

@@ -9,11 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from qmt_plugin._checks import fraction, instance_of, whole_number
+from qmt_plugin._checks import fraction, instance_of, qubit_name, whole_number
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._summary import Summarised, Summary, counted
+from qmt_plugin._types import Qubit
 from qmt_plugin.operators._linalg import from_spectrum
 from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._observables import is_many, pauli_sum
@@ -25,14 +26,7 @@ from qmt_plugin.readout._description import crosstalk_notes, summary
 from qmt_plugin.readout._drift import ReadoutDrift, drift
 from qmt_plugin.readout._expectation import Corrector, Tally
 from qmt_plugin.readout._quasi import QuasiProbabilities, quasi_probabilities
-from qmt_plugin.readout._qubits import (
-    LARGEST_CLUSTER,
-    Group,
-    Qubit,
-    completed,
-    qubit_name,
-    read_groups,
-)
+from qmt_plugin.readout._qubits import LARGEST_CLUSTER, Group, completed, read_groups
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import read_shots, warn_of_reordered_qubits
 from qmt_plugin.readout._sites import Site, read_measured, sites_of

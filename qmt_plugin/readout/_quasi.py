@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from qmt_plugin._checks import real_array
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._types import RealArray
-from qmt_plugin.operators._linalg import nearest_distribution
+from qmt_plugin.operators._linalg import nearest_distribution, tensor
 from qmt_plugin.readout._expectation import warn_of_bias
 from qmt_plugin.readout._shots import Shots
-from qmt_plugin.readout._sites import Site, kron
+from qmt_plugin.readout._sites import Site
 
 # A dictionary of every string on more clbits takes gigabytes.
 _EXACT_CLBITS = 20
@@ -102,7 +102,7 @@ def _some_strings(shots: Shots, sites: Sequence[Site], kept: NDArray[np.intp]) -
         groups[-1].append(site)
     tables, outcomes = [], []
     for group in groups:
-        tables.append(kron([site.inverse.T for site in group]))
+        tables.append(tensor([site.inverse.T for site in group]))
         clbits = [clbit for site in group for clbit in site.clbits]
         outcomes.append(np.packbits(shots.bits[:, clbits], axis=1, bitorder="little")[:, 0])
     shares = shots.counts / shots.total

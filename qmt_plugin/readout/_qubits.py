@@ -4,11 +4,10 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
-from qmt_plugin._checks import is_iterable, listed, whole_number
+from qmt_plugin._checks import is_iterable, listed, qubit_name
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray
+from qmt_plugin._types import ComplexArray, Qubit
 
-Qubit: TypeAlias = int | str
 Group: TypeAlias = tuple[Qubit, ...]
 
 # A joint POVM takes 6**qubits probes.
@@ -37,13 +36,6 @@ class MeasuredQubits(list[Qubit | None]):
     def copy(self) -> "MeasuredQubits":
         """Return a copy that keeps the turns."""
         return MeasuredQubits(self, self.turns, self.from_qibo)
-
-
-def qubit_name(qubit: object) -> Qubit:
-    """Return a qubit's number, or its Qibolab name."""
-    if isinstance(qubit, str):
-        return str(qubit)
-    return whole_number(qubit, "A physical qubit", minimum=0)
 
 
 def ordered(given: object, name: str) -> list[object]:

@@ -3,14 +3,15 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._checks import complex_array
+from qmt_plugin._checks import complex_array, qubit_name
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin._types import ComplexArray, Qubit, RealArray
+from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.operators._pauli import PAULI_MATRICES, pauli_frame
 from qmt_plugin.readout._cluster import (
     CONTRAST_SIGMAS,
@@ -21,7 +22,7 @@ from qmt_plugin.readout._cluster import (
     Cluster,
     Detector,
 )
-from qmt_plugin.readout._qubits import Qubit, first_few, ordered, qubit_name
+from qmt_plugin.readout._qubits import first_few, ordered
 
 _PERFECT = Cluster.exact(("unwritten",), np.array([np.diag([1, 0j]), np.diag([0, 1])]))
 # From a dual's parts along I, X, Y, Z to its expectation values in |0> and |1>, or in I/2.
@@ -34,11 +35,6 @@ def _parts(turn: ComplexArray) -> RealArray:
 
 
 _UNTURNED = _parts(PAULI_MATRICES[0])
-
-
-def kron(factors: Sequence[RealArray]) -> RealArray:
-    """Return the Kronecker product, with the first factor fastest."""
-    return reduce(lambda low, high: np.kron(high, low).astype(float, copy=False), factors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +85,7 @@ class Site:
     @cached_property
     def mixing(self) -> RealArray:
         """Each basis state as a combination of probes, of shape ``(states, probes)``."""
-        return kron(
+        return tensor(
             [(_READ if p in self.reads else _UNREAD) @ part for p, part in enumerate(self._parts)]
         )
 
@@ -125,8 +121,8 @@ class Site:
         That is the coherent part, and any dependence on qubits of the cluster that are not read.
         """
         values, width = weights[self.seen], len(self.cluster.qubits)
-        parts = kron(self._parts)
-        meant = kron([np.array([1.0, 0, 0, place in self.reads]) for place in range(width)]) > 0
+        parts = tensor(self._parts)
+        meant = tensor([np.array([1.0, 0, 0, place in self.reads]) for place in range(width)]) > 0
         stray = np.where(meant, 0, parts @ (self.cluster.frequencies @ values))
         evidence = (stray**2 / (parts**2 @ self.cluster.variances(values) + ROUNDING**2)).sum()
         if width == 1:

@@ -7,7 +7,14 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import complex_array, frozen, instance_of, listed, real_array, whole_number
+from qmt_plugin._checks import (
+    complex_array,
+    frozen,
+    instance_of,
+    listed,
+    qubit_name,
+    real_array,
+)
 from qmt_plugin._errors import InputError
 from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._types import ComplexArray, IntArray
@@ -67,7 +74,7 @@ class ShadowCalibration(Summarised):
         fingerprints: Sequence[str] | None = None,
     ) -> None:
         try:
-            qubits = [_qubit(qubit) for qubit in listed(physical_qubits, "physical_qubits")]
+            qubits = [qubit_name(qubit) for qubit in listed(physical_qubits, "physical_qubits")]
             partners = [None] * len(qubits) if ancillas is None else ancillas
             digests = [""] * len(qubits) if fingerprints is None else fingerprints
             rows = list(zip(qubits, partners, digests, ideal, counts, strict=True))
@@ -81,7 +88,7 @@ class ShadowCalibration(Summarised):
         self._entries: dict[int | str, tuple[Detector, IntArray]] = {}
         for qubit, ancilla, digest, effects, table in rows:
             meant = frozen(complex_array(effects, "ideal"))
-            partner = None if ancilla is None else _qubit(ancilla)
+            partner = None if ancilla is None else qubit_name(ancilla)
             detector = Detector(qubit, partner, str(digest), meant)
             self._entries[qubit] = detector, _checked_counts(table, detector)
 
@@ -193,10 +200,6 @@ def _independent_errors(counts: IntArray) -> ComplexArray:
     steps = directions[..., 1:] * np.sqrt(variances[..., None, 1:].clip(0))
     errors = np.einsum("iboe,ixy,bc->ibecoxy", steps, _DUALS, np.eye(bases))
     return errors.reshape(-1, bases, outcomes, 2, 2)
-
-
-def _qubit(qubit: object) -> int | str:
-    return str(qubit) if isinstance(qubit, str) else whole_number(qubit, "A qubit", minimum=0)
 
 
 def _checked_counts(table: ArrayLike, detector: Detector) -> IntArray:

@@ -7,8 +7,7 @@ own spread. A bootstrap around it would give narrow intervals in the wrong place
 import numpy as np
 
 from qmt_plugin._types import ComplexArray, RealArray
-from qmt_plugin.operators._linalg import hermitian_part
-from qmt_plugin.probes._duals import design_matrix
+from qmt_plugin.operators._linalg import packed, unpacked
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._estimators import hedged_probabilities, maximum_likelihood
 
@@ -38,7 +37,7 @@ class Anchor:
         self._covariances = None
         # With as many probes as unknowns, all weights give the same fit.
         if affordable and size > unknowns:
-            design = design_matrix(data.probes.states)
+            design = packed(data.probes.states)
             roots = np.sqrt(self._shots / self._model).T[:, :, None]
             weighted = (root * design for root in roots)
             self._covariances = np.array([np.linalg.inv(rows.T @ rows) for rows in weighted])
@@ -59,8 +58,8 @@ class Anchor:
         if self._covariances is None:
             return self._probes._duals.combine(residuals.reshape(size, -1)).reshape(shape)
         weighted = residuals * (self._shots / self._model)[:, None]
-        scores = design_matrix(self._probes._frame.combine(weighted.reshape(size, -1)))
+        scores = packed(self._probes._frame.combine(weighted.reshape(size, -1)))
         free = scores.reshape(tables, outcomes, -1).swapaxes(0, 1) @ self._covariances
         # The changes must sum to zero, and the least certain effects give way most.
         changes = free - free.sum(axis=0) @ self._total_precision @ self._covariances
-        return hermitian_part((1 + 1j) * changes.swapaxes(0, 1).reshape(shape))
+        return unpacked(changes.swapaxes(0, 1), self._probes.dim)

@@ -8,7 +8,7 @@ import numpy as np
 from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.operators._frame import Frame
-from qmt_plugin.probes._duals import design_matrix
+from qmt_plugin.operators._linalg import packed
 from qmt_plugin.tomography._bounds import variance_proxy
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._estimators import hedged_probabilities
@@ -88,7 +88,7 @@ class _Statistic:
         self._duals: Frame = data.probes._duals
         self._shots = data.shots[:, None, None]
         pairs = zip(self._frame.factors, self._duals.factors, strict=True)
-        designs = [(design_matrix(states), design_matrix(duals)) for states, duals in pairs]
+        designs = [(packed(states), packed(duals)) for states, duals in pairs]
         leverages = np.ones(1)
         for states, duals in designs:
             leverages = np.kron(np.einsum("ia,ia->i", states, duals), leverages)

@@ -16,7 +16,7 @@ from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeSherbrooke
 
-from qmt_plugin._errors import BackendError, InputError
+from qmt_plugin._errors import BackendError, InputError, QMTWarning
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 from qmt_plugin.probes._families import pauli, tetrahedron
 from qmt_plugin.probes._probe_set import ProbeSet
@@ -183,11 +183,11 @@ def test_noise_inside_the_circuit_runs_on_aer_and_nowhere_else():
             experiment.run(backend, shots=10)
 
 
-def test_a_joint_readout_error_that_aer_ignores_is_reported(caplog):
+def test_a_joint_readout_error_that_aer_ignores_is_reported():
     model = NoiseModel()
     model.add_readout_error(ReadoutError(np.full((4, 4), 0.25)), [0, 1])
-    MeasurementTomography([0, 1]).run(AerSimulator(noise_model=model), shots=10)
-    assert "joint readout errors on [(0, 1)]" in caplog.text
+    with pytest.warns(QMTWarning, match=r"joint readout errors on \[\(0, 1\)\]"):
+        MeasurementTomography([0, 1]).run(AerSimulator(noise_model=model), shots=10)
 
 
 @pytest.mark.parametrize(("device", "qubits"), [(FakeManilaV2, [2, 0]), (FakeSherbrooke, [120, 9])])

@@ -9,7 +9,7 @@ from qibo import construct_backend
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 
-from qmt_plugin._errors import BackendError, InputError
+from qmt_plugin._errors import BackendError, InputError, QMTWarning
 from qmt_plugin.backends._detector import SimulatedDetector
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 from qmt_plugin.operators._povm import POVM
@@ -53,14 +53,14 @@ def test_the_sic_measurement_with_its_ancilla(make):
     np.testing.assert_allclose(result.ideal.effects, effects, atol=1e-12)
 
 
-def test_a_circuit_without_an_ideal_still_runs(caplog):
+def test_a_circuit_without_an_ideal_still_runs():
     circuit = QuantumCircuit(1, 1)
     with circuit.for_loop(range(3)):
         circuit.x(0)
     circuit.measure(0, 0)
-    result = MeasurementTomography([0], circuit).run(AerSimulator(), shots=100, seed=1)
+    with pytest.warns(QMTWarning, match="no ideal POVM.*for_loop"):
+        result = MeasurementTomography([0], circuit).run(AerSimulator(), shots=100, seed=1)
     assert result.ideal is None
-    assert "for_loop" in caplog.text
     assert_follows(result, cases.effects_of(np.eye(2))[::-1])
 
 

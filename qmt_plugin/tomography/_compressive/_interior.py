@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from qmt_plugin._types import ComplexArray, RealArray
-from qmt_plugin.operators._linalg import dagger, hermitian_part
+from qmt_plugin.operators._linalg import dagger, hermitian_part, packed, unpacked
 
 _STEPS = 80
 _TO_BOUNDARY = 0.98
@@ -21,17 +21,6 @@ _LAGGING = 0.2
 _RECENTRING = 0.1
 # Normal equations square the condition number. Beyond this one, they give way to QR.
 _CHOLESKY_CONDITION = 1e5
-
-
-def packed(matrices: ComplexArray) -> RealArray:
-    """Return ``dim²`` real coordinates of each Hermitian matrix, which keep inner products."""
-    return (matrices.real + matrices.imag).reshape(*matrices.shape[:-2], -1)
-
-
-def unpacked(coordinates: RealArray, dim: int) -> ComplexArray:
-    """Invert ``packed``."""
-    square = coordinates.reshape(*coordinates.shape[:-1], dim, dim)
-    return (0.5 + 0.5j) * square + (0.5 - 0.5j) * square.swapaxes(-1, -2)
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmt_plugin._types import ComplexArray
-from qmt_plugin.operators._linalg import complete, complex_normal, dagger, inner, traces
-from qmt_plugin.tomography._compressive._interior import Point, Program, packed
+from qmt_plugin.operators._linalg import (
+    complete,
+    complex_normal,
+    dagger,
+    inner,
+    packed,
+    traces,
+)
+from qmt_plugin.tomography._compressive._interior import Point, Program
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._losses import optimality_gap
 
