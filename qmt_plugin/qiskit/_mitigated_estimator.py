@@ -6,14 +6,21 @@ from functools import partial
 
 import numpy as np
 
-from qmt_plugin._checks import generator, instance_of, whole_number
+from qmt_plugin._checks import instance_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray, Seed
-from qmt_plugin.backends._dispatch import circuit_sdk
 from qmt_plugin.backends._identity import backend_name, fingerprint
 from qmt_plugin.experiments._readout import ReadoutCalibration
 from qmt_plugin.qiskit._mitigated_setup import Setup
-from qmt_plugin.qiskit._pubs import MARGIN, MAX_TOP_UPS, Answer, PubEstimator, Task, warn_if_missed
+from qmt_plugin.qiskit._pubs import (
+    MAX_TOP_UPS,
+    Answer,
+    PubEstimator,
+    Task,
+    calibration_goal,
+    row_goals,
+    warn_if_missed,
+)
 from qmt_plugin.readout._expectation import Tally
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._qubits import Group
@@ -60,9 +67,7 @@ class MitigatedEstimator(PubEstimator):
         calibration_shots: int | None = None,
         seed: Seed = None,
     ) -> None:
-        super().__init__(default_precision)
-        circuit_sdk(backend)
-        self._backend, self._rng = backend, generator(seed)
+        super().__init__(backend, default_precision, seed)
         self._model = None if model is None else instance_of(model, "model", ReadoutModel)
         self._calibrates = model is None
         self._shots = whole_number(shots, "shots", minimum=2)
@@ -72,11 +77,6 @@ class MitigatedEstimator(PubEstimator):
             if calibration_shots is None
             else whole_number(calibration_shots, "calibration_shots")
         )
-
-    @property
-    def backend(self) -> object:
-        """Where the circuits run."""
-        return self._backend
 
     @property
     def model(self) -> ReadoutModel | None:
@@ -146,24 +146,18 @@ class MitigatedEstimator(PubEstimator):
         if (scatter + fixed).max() <= 1:
             return False
         before, extra = setup.shots, 0
-        if self._calibrates and fixed.max() > 1 / 2:
+        if self._calibrates:
             assert self._model is not None
             record = self._model._record
             assert record is not None
             experiment = ReadoutCalibration(record.qubits)
             had, circuits = int(record.shots.sum()), len(experiment.probes)
-            extra = max(
-                0,
-                math.ceil((min(2 * MARGIN * fixed.max() * had, self._max_shots) - had) / circuits),
-            )
+            extra = math.ceil((calibration_goal(fixed, had, self._max_shots) - had) / circuits)
             if extra:
                 self._model = experiment._run(self._backend, extra, self._rng, record)
                 setup.aim(self._model)
                 fixed *= had / (had + extra * circuits)
-        # Where the calibration alone misses the precision, no number of shots would reach it.
-        growth = (scatter / np.where(fixed < 1, 1 - fixed, 1)).max(axis=1)
         most = self._max_shots // np.array([len(one.bases) for one in setup.groups])
-        wanted = np.minimum(np.ceil(MARGIN * growth * before), most).astype(np.int64)
-        goals = np.where(growth > 1, np.maximum(wanted, before), before)
+        goals = row_goals(scatter, fixed, before, most)
         setup.fill(goals, self._rng)
         return bool(extra or (goals > before).any())

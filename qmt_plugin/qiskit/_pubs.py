@@ -15,10 +15,11 @@ from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, DataBin, Primit
 from qiskit.primitives.containers.estimator_pub import EstimatorPub
 from qiskit.providers import JobStatus
 
-from qmt_plugin._checks import is_iterable
+from qmt_plugin._checks import generator, is_iterable
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin._types import IntArray, RealArray, Seed
+from qmt_plugin.backends._dispatch import circuit_sdk
 from qmt_plugin.backends._state import State, read_state
 from qmt_plugin.operators._observables import PauliSum, pauli_sum
 
@@ -26,7 +27,7 @@ from qmt_plugin.operators._observables import PauliSum, pauli_sum
 Answer: TypeAlias = tuple[Sequence[Sequence[Estimate]], dict[str, Any]]
 
 # Error bars are estimates too, so a top-up aims past the precision, which spares further jobs.
-MARGIN = 1.2
+_MARGIN = 1.2
 MAX_TOP_UPS = 4
 
 
@@ -106,8 +107,15 @@ class Task:
 class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
     """An estimator that checks and compiles all of its PUBs before it runs any."""
 
-    def __init__(self, default_precision: float | None) -> None:
+    def __init__(self, backend: object, default_precision: float | None, seed: Seed) -> None:
         self._default_precision = checked_precision(default_precision)
+        circuit_sdk(backend)
+        self._backend, self._rng = backend, generator(seed)
+
+    @property
+    def backend(self) -> object:
+        """Where the circuits run."""
+        return self._backend
 
     def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> "FinishedJob":
         """Estimate each PUB, and return a job that is already done.
@@ -179,6 +187,28 @@ def checked_precision(precision: object) -> float | None:
     if isinstance(precision, Real) and 0 < float(precision) < math.inf:
         return float(precision)
     raise InputError(f"precision is {precision!r}; shots reach only a positive one. Give that.")
+
+
+def calibration_goal(fixed: RealArray, had: int, most: int) -> float:
+    """Return the shots at which a calibration of ``had`` takes at most half of the variance.
+
+    ``fixed`` is its variance in each estimate, in units of the one to reach.
+    """
+    return max(had, min(2 * _MARGIN * fixed.max() * had, most)) if fixed.max() > 1 / 2 else had
+
+
+def row_goals(
+    scatter: RealArray, fixed: RealArray, sizes: IntArray, most: IntArray | int
+) -> IntArray:
+    """Return how far each row's data must grow from ``sizes``, up to ``most``.
+
+    ``scatter`` and ``fixed`` are the variances from those data and from the calibration, in units
+    of the one to reach, of shape ``(rows, observables)``.
+    """
+    # Where the calibration alone misses the precision, no number of shots would reach it.
+    growth = (scatter / np.where(fixed < 1, 1 - fixed, 1)).max(axis=1)
+    wanted = np.minimum(np.ceil(_MARGIN * growth * sizes), most)
+    return np.where(growth > 1, np.maximum(wanted, sizes), sizes).astype(np.int64)
 
 
 def warn_if_missed(estimates: Sequence[Sequence[Estimate]], precision: float) -> None:

@@ -6,14 +6,21 @@ from functools import partial
 
 import numpy as np
 
-from qmt_plugin._checks import generator, instance_of, one_of, whole_number
+from qmt_plugin._checks import instance_of, one_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import Seed
-from qmt_plugin.backends._dispatch import circuit_sdk
 from qmt_plugin.experiments._shadow import read_calibration
 from qmt_plugin.experiments._shadow_setup import Record, Setup
-from qmt_plugin.qiskit._pubs import MARGIN, MAX_TOP_UPS, Answer, PubEstimator, Task, warn_if_missed
+from qmt_plugin.qiskit._pubs import (
+    MAX_TOP_UPS,
+    Answer,
+    PubEstimator,
+    Task,
+    calibration_goal,
+    row_goals,
+    warn_if_missed,
+)
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._duals import FIXED_DUALS
 from qmt_plugin.shadows._estimation import FITTED_DUALS
@@ -69,9 +76,7 @@ class ShadowEstimator(PubEstimator):
         calibration_shots: int | None = None,
         seed: Seed = None,
     ) -> None:
-        super().__init__(default_precision)
-        circuit_sdk(backend)
-        self._backend, self._rng = backend, generator(seed)
+        super().__init__(backend, default_precision, seed)
         self._settings, self._shots = (
             whole_number(settings, "settings"),
             whole_number(shots, "shots"),
@@ -86,11 +91,6 @@ class ShadowEstimator(PubEstimator):
         self._calibration, self._calibrates, self._calibration_shots = read_calibration(
             calibration, calibration_shots
         )
-
-    @property
-    def backend(self) -> object:
-        """Where the circuits run."""
-        return self._backend
 
     @property
     def calibration(self) -> ShadowCalibration | None:
@@ -173,21 +173,19 @@ class ShadowEstimator(PubEstimator):
         fixed = fixed**2 / precision**2
         scatter = (total - fixed).clip(0)
         extra = 0
-        if self._calibrates and self._calibration is not None and fixed.max() > 1 / 2:
+        if self._calibrates and self._calibration is not None:
             counts = self._calibration._on(setup.qubits).counts
             had = min(int(table.sum(axis=-1).min()) for table in counts)
             most = self._max_shots // counts[0][..., 0].size
-            extra = max(0, math.ceil(min(2 * MARGIN * fixed.max() * had, most)) - had)
+            extra = math.ceil(calibration_goal(fixed, had, most)) - had
             if extra:
                 self._calibrate(setup, extra)
                 fixed *= had / (had + extra)
-        # Where the calibration alone misses the precision, no number of settings would reach it.
-        growth = (scatter / np.where(fixed < 1, 1 - fixed, 1)).max(axis=1)
         sizes = np.array([len(bases) for bases, _ in records])
-        goals = np.minimum(np.ceil(MARGIN * growth * sizes), self._max_shots // self._shots)
-        short = np.flatnonzero((growth > 1) & (goals > sizes))
+        goals = row_goals(scatter, fixed, sizes, self._max_shots // self._shots)
+        short = np.flatnonzero(goals > sizes)
         if len(short):
-            settings = (goals - sizes)[short].astype(int).tolist()
+            settings = (goals - sizes)[short].tolist()
             added = setup.draw(task.values[short], settings, self._shots, self._rng)()
             for row, (bases, outcomes) in zip(short, added, strict=True):
                 records[row] = (
