@@ -1,5 +1,6 @@
 """Choosing the runner for a backend, and importing only the SDK that it needs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -55,8 +56,21 @@ def runner_for(backend: Any, program: Program) -> Runner:
     return (DenseQiboRunner if suits(backend, program) else QiboRunner)(backend, program)
 
 
-def export_circuits(program: Program, sdk: str, backend: object = None) -> list[Any]:
-    """Return every row as a circuit of ``sdk``, compiled for ``backend`` if there is one."""
+def export_circuits(
+    program: Program, labels: Sequence[str], sdk: str, backend: object = None
+) -> list[Any]:
+    """Return every row as a circuit of ``sdk``, compiled for ``backend`` if there is one.
+
+    Qiskit circuits carry their row's label, by which their results are matched in any order.
+    """
+    circuits = _circuits(program, sdk, backend)
+    if sdk == "qiskit":
+        for circuit, label in zip(circuits, labels, strict=True):
+            circuit.metadata = {"probe": label}
+    return circuits
+
+
+def _circuits(program: Program, sdk: str, backend: object) -> list[Any]:
     one_of(sdk, "sdk", ("qiskit", "qibo"))
     rows = np.arange(len(program))
     if backend is not None:

@@ -84,11 +84,7 @@ class MeasurementTomography:
 
         measurement = self._subject.measurement
         program = Program(self._subject.qubits, preparations(self._probes), measurement)
-        circuits = export_circuits(program, sdk, backend)
-        if sdk == "qiskit":
-            for circuit, label in zip(circuits, self._probes.labels, strict=True):
-                circuit.metadata = {"probe": label}
-        return circuits
+        return export_circuits(program, self._probes.labels, sdk, backend)
 
     def run(
         self,

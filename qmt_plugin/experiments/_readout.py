@@ -87,11 +87,7 @@ class ReadoutCalibration:
 
         one_of(sdk, "sdk", ("qiskit", "qibo"))
         program = probe_program(self._qubits, self._design(self._couplings), sdk, backend)
-        circuits = export_circuits(program, sdk, backend)
-        if sdk == "qiskit":
-            for circuit, name in zip(circuits, self._names(), strict=True):
-                circuit.metadata = {"probe": name}
-        return circuits
+        return export_circuits(program, self._names(), sdk, backend)
 
     def analyze(
         self, counts: Any, *, backend: str | None = None, time: datetime | None = None

@@ -104,11 +104,17 @@ def _width(povm: POVM) -> int:
     return width
 
 
-def _block_qubits(key: object, povm: POVM) -> tuple[int, ...]:
+def block_key(key: object) -> tuple[int, ...]:
+    """Return the qubits that a dictionary's key names."""
     qubits = instance_of(key, f"The key {key!r}", tuple)
+    return tuple(whole_number(qubit, "A qubit", minimum=0) for qubit in qubits)
+
+
+def _block_qubits(key: object, povm: POVM) -> tuple[int, ...]:
+    qubits = block_key(key)
     if len(qubits) != _width(povm):
         raise InputError(f"Block {qubits} has a POVM on {_width(povm)} qubits; make them agree.")
-    return tuple(whole_number(qubit, "A qubit", minimum=0) for qubit in qubits)
+    return qubits
 
 
 def _reorder_qubits(matrices: ComplexArray, order: Sequence[int]) -> ComplexArray:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import index_array, instance_of, is_iterable, real_array, whole_number
+from qmt_plugin._checks import index_array, instance_of, is_iterable, real_array
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._povm import POVM
-from qmt_plugin.operators._product_povm import ProductPOVM
+from qmt_plugin.operators._product_povm import ProductPOVM, block_key
 from qmt_plugin.operators._standard import pauli_basis
 from qmt_plugin.shadows._measurement import (
     RandomizedMeasurement,
@@ -58,7 +58,7 @@ def read_sites(measurement: Any, columns: int) -> list[Site]:
             block if isinstance(block, RandomizedMeasurement) else RandomizedMeasurement([block])
         )
         width = block.effects.shape[-1].bit_length() - 1
-        qubits = _block(entry) if keyed else tuple(itertools.islice(free, width))
+        qubits = block_key(entry) if keyed else tuple(itertools.islice(free, width))
         if len(qubits) != width:
             raise InputError(
                 f"Block {qubits} has a measurement on {width} qubits; make them agree."
@@ -100,7 +100,8 @@ def pauli_sites(
     if len(per_qubit) != width:
         raise InputError(f"probabilities has {len(per_qubit)} rows; give one, or {width}.")
     shares = [checked_probabilities(row, 3) for row in per_qubit]
-    noisy = {_block(key): entry for key, entry in instance_of(povms, "povms", Mapping).items()}  # type: ignore[type-abstract]
+    instance_of(povms, "povms", Mapping)  # type: ignore[type-abstract]
+    noisy = {block_key(key): entry for key, entry in povms.items()}
     listed = [qubit for block in noisy for qubit in block]
     if len(set(listed)) < len(listed) or max(listed, default=0) >= width:
         raise InputError(f"povms has the blocks {list(noisy)}; give qubits below {width}, once.")
@@ -154,8 +155,3 @@ def _noisy_site(qubits: tuple[int, ...], shares: Sequence[Any], povms: Mapping[s
         raise InputError(f"povms[{qubits}] needs effects of shape {ideal.shape[1:]}.")
     probabilities = np.prod(list(itertools.product(*reversed(shares))), axis=1)
     return Site.of(qubits, probabilities, ideal).measured_as(real)
-
-
-def _block(key: object) -> tuple[int, ...]:
-    qubits = instance_of(key, f"The key {key!r}", tuple)
-    return tuple(whole_number(qubit, "A qubit", minimum=0) for qubit in qubits)
