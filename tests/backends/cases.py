@@ -103,3 +103,12 @@ def assert_follows(result, effects):
     shots = counts.sum(axis=1, keepdims=True)
     tails = np.minimum(binom.cdf(counts, shots, born), binom.sf(counts - 1, shots, born))
     assert tails.min() > 5e-5 / counts.size
+
+
+def tilted_chain(width):
+    circuit = QuantumCircuit(width)
+    circuit.u(0.7, 0.3, 1.1, 0)
+    if width > 1:
+        circuit.cx(0, 1)
+        circuit.rx(0.5, 0)
+    return circuit

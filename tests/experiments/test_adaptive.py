@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
+from backends.cases import tilted_chain
 from qiskit_aer import AerSimulator
 from truth import assert_physical, largest_subset_norm
 
@@ -95,27 +95,20 @@ def test_a_refit_still_knows_which_counts_chose_the_probes():
     assert refit.error_bound() == pytest.approx(radius + qmt.distance(second.raw, refit.povm))
 
 
-def lopsided(width):
-    circuit = QuantumCircuit(width)
-    circuit.u(0.7, 0.3, 1.1, 0)
-    if width > 1:
-        circuit.cx(0, 1)
-        circuit.rx(0.5, 0)
-    return circuit
-
-
 @pytest.mark.parametrize("sdk", ["aer", "qibo"])
 def test_entangled_probes_on_simulators(sdk):
     import qibo
 
     backend = AerSimulator() if sdk == "aer" else qibo.construct_backend("numpy")
-    result = qmt.AdaptiveTomography([0, 1], lopsided(2)).run(backend, total_shots=115_200, seed=1)
+    result = qmt.AdaptiveTomography([0, 1], tilted_chain(2)).run(
+        backend, total_shots=115_200, seed=1
+    )
     assert_physical(result.povm)
     assert qmt.effect_fidelities(result.povm, result.ideal).min() > 0.998
 
 
 def test_one_qubit_on_the_emulator():
-    experiment = qmt.AdaptiveTomography([0], lopsided(1))
+    experiment = qmt.AdaptiveTomography([0], tilted_chain(1))
     result = experiment.run(qmt.qibo.emulator(1), total_shots=48_000, seed=1)
     assert qmt.distance(result.povm, result.ideal) < 0.03
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from qiskit import QuantumCircuit
+from backends.cases import tilted_chain
 from qiskit_aer import AerSimulator
 
 import qmt_plugin as qmt
@@ -75,21 +75,12 @@ def test_the_prediction_error_exposes_a_poor_unique_fit_and_can_extend_the_run()
     assert qmt.distance(late.povm, BASIS) < qmt.distance(early.povm, BASIS)
 
 
-def lopsided(width):
-    circuit = QuantumCircuit(width)
-    circuit.u(0.7, 0.3, 1.1, 0)
-    if width > 1:
-        circuit.cx(0, 1)
-        circuit.rx(0.5, 0)
-    return circuit
-
-
 @pytest.mark.parametrize(("sdk", "entangled"), [("aer", False), ("aer", True), ("qibo", False)])
 def test_simulators(sdk, entangled):
     import qibo
 
     backend = AerSimulator() if sdk == "aer" else qibo.construct_backend("numpy")
-    experiment = qmt.CompressiveTomography([0, 1], lopsided(2), entangled=entangled)
+    experiment = qmt.CompressiveTomography([0, 1], tilted_chain(2), entangled=entangled)
     result = experiment.run(backend, shots=20_000, seed=1, batch_size=6)
     assert result.certified
     assert result.num_probes < 16
@@ -97,7 +88,7 @@ def test_simulators(sdk, entangled):
 
 
 def test_one_qubit_on_the_emulator():
-    experiment = qmt.CompressiveTomography([0], lopsided(1))
+    experiment = qmt.CompressiveTomography([0], tilted_chain(1))
     result = experiment.run(qmt.qibo.emulator(1), shots=20_000, seed=1, batch_size=3)
     assert result.certified
     assert qmt.distance(result.povm, result.ideal) < 0.1
