@@ -23,7 +23,7 @@ from qmt_plugin.backends._digest import circuit_digest
 from qmt_plugin.backends._measurement import read_measurement
 from qmt_plugin.io._saving import serialise
 
-SAMPLES = Path(__file__).parent / "checkpoints"
+SAMPLES = Path(__file__).parents[1] / "released" / "checkpoints"
 
 
 class Handle:
