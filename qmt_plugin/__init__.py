@@ -44,7 +44,10 @@ from qmt_plugin.tomography._bounds import plan_shots
 from qmt_plugin.tomography._compressive._certify import certify, phase_retrieval_probes
 from qmt_plugin.tomography._compressive._result import CompressiveResult
 from qmt_plugin.tomography._data import TomographyData
-from qmt_plugin.tomography._photon_counter import PhotonCounterResult, reconstruct_photon_counter
+from qmt_plugin.tomography._photon_counter._result import (
+    PhotonCounterResult,
+    reconstruct_photon_counter,
+)
 from qmt_plugin.tomography._projection import project
 from qmt_plugin.tomography._reconstruct import reconstruct
 from qmt_plugin.tomography._result import TomographyResult

@@ -164,3 +164,23 @@ def frozen(array: ArrayT) -> ArrayT:
     """Make ``array`` read-only, and return it."""
     array.flags.writeable = False
     return array
+
+
+def read_qubits(
+    given: Iterable[Qubit], name: str = "physical_qubits", minimum: int = 1
+) -> tuple[Qubit, ...]:
+    """Return different qubit numbers or names, in the order given."""
+    if isinstance(given, str | set | frozenset) or not is_iterable(given):
+        raise InputError(f"{name} is {given!r}; give a list such as [0, 1].")
+    qubits = tuple(map(qubit_name, listed(given, name)))
+    if len(qubits) < minimum or len(set(qubits)) < len(qubits):
+        raise InputError(f"{name} is {list(qubits)}; give at least one, and each once.")
+    return qubits
+
+
+def qubit_numbers(qubits: Iterable[Qubit], remedy: str) -> list[int]:
+    """Return the qubits as numbers, and refuse names."""
+    for qubit in qubits:
+        if not isinstance(qubit, Integral):
+            raise InputError(f"Physical qubit {qubit!r} is a name, not a number. {remedy}")
+    return [int(qubit) for qubit in qubits]

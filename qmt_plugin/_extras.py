@@ -1,6 +1,7 @@
-"""Optional dependencies."""
+"""Optional dependencies, and recognising an SDK's objects without importing it."""
 
 import importlib
+import sys
 from types import ModuleType
 
 from qmt_plugin._errors import MissingExtraError
@@ -15,3 +16,9 @@ def require(module: str, extra: str) -> ModuleType:
             f"{module} cannot be imported ({error}). "
             f'Install it with: pip install "qmt-plugin[{extra}]"'
         ) from error
+
+
+def is_instance(value: object, module: str, name: str) -> bool:
+    """Tell whether ``value`` is a ``module.name``. It cannot be if nobody imported the module."""
+    kind = getattr(sys.modules.get(module), name, None)
+    return kind is not None and isinstance(value, kind)

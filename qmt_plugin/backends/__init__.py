@@ -1,1 +1,1 @@
-"""Running probes on detectors, simulators and devices, in either SDK."""
+"""What each kind of backend is, and how circuits run on it."""

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
-from qmt_plugin.backends._runner import Bits
+from qmt_plugin._types import Bits, ComplexArray, IntArray, RealArray
 
 # Amplitudes that are turned at once: enough to hide Python, and few enough to stay in the cache.
 _BLOCK = 2**17

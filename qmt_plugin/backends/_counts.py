@@ -10,14 +10,14 @@ from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._types import IntArray, Qubit
 from qmt_plugin.backends._detector import SimulatedDetector
 from qmt_plugin.backends._dispatch import runner_for, sdk_of
-from qmt_plugin.backends._journal import Entry, journal, once, salvaging, writing_to
-from qmt_plugin.backends._program import Program
-from qmt_plugin.backends._runner import Batch, backend_errors, run_jobs
+from qmt_plugin.circuits._table import CircuitTable
+from qmt_plugin.jobs._journal import Entry, journal, once, salvaging, writing_to
+from qmt_plugin.jobs._runner import Batch, backend_errors, run_jobs
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import TomographyData
 
 if TYPE_CHECKING:
-    from qmt_plugin.backends._measurement import Measurement
+    from qmt_plugin.circuits._measurement import Measurement
 
 
 def takes_states(backend: object) -> bool:
@@ -55,9 +55,9 @@ def circuit_counts(
     rng: np.random.Generator,
 ) -> IntArray:
     """Return the counts of a measurement circuit on a backend of either SDK."""
-    from qmt_plugin.backends._preparation import preparations
+    from qmt_plugin.circuits._preparation import preparations
 
-    runner = runner_for(backend, Program(qubits, preparations(probes), measurement))
+    runner = runner_for(backend, CircuitTable(qubits, preparations(probes), measurement))
     journal().stage(probes=probes, shots=shots)
     counts = np.zeros((len(probes), 2**measurement.num_clbits), dtype=np.int64)
     for job in run_jobs(runner, shots, rng, _tally):

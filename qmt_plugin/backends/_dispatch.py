@@ -7,10 +7,9 @@ import numpy as np
 
 from qmt_plugin._checks import one_of
 from qmt_plugin._errors import InputError
-from qmt_plugin._extras import require
-from qmt_plugin.backends._program import Program
-from qmt_plugin.backends._runner import Runner
-from qmt_plugin.backends._sdk import is_instance
+from qmt_plugin._extras import is_instance, require
+from qmt_plugin.circuits._table import CircuitTable
+from qmt_plugin.jobs._runner import Runner
 
 
 def sdk_of(backend: object) -> str | None:
@@ -33,7 +32,7 @@ def circuit_sdk(backend: object) -> str:
     return sdk
 
 
-def runner_for(backend: Any, program: Program) -> Runner:
+def runner_for(backend: Any, program: CircuitTable) -> Runner:
     """Compile a program for a backend of either SDK."""
     sdk = sdk_of(backend)
     if sdk is None:
@@ -57,7 +56,7 @@ def runner_for(backend: Any, program: Program) -> Runner:
 
 
 def export_circuits(
-    program: Program, labels: Sequence[str], sdk: str, backend: object = None
+    program: CircuitTable, labels: Sequence[str], sdk: str, backend: object = None
 ) -> list[Any]:
     """Return every row as a circuit of ``sdk``, compiled for ``backend`` if there is one.
 
@@ -70,7 +69,7 @@ def export_circuits(
     return circuits
 
 
-def _circuits(program: Program, sdk: str, backend: object) -> list[Any]:
+def _circuits(program: CircuitTable, sdk: str, backend: object) -> list[Any]:
     one_of(sdk, "sdk", ("qiskit", "qibo"))
     rows = np.arange(len(program))
     if backend is not None:
@@ -81,10 +80,10 @@ def _circuits(program: Program, sdk: str, backend: object) -> list[Any]:
             )
         return runner_for(backend, program).circuits(rows)
     if sdk == "qiskit":
-        from qmt_plugin.backends._to_qiskit import QiskitRows
+        from qmt_plugin.circuits._to_qiskit import QiskitRows
 
         return QiskitRows(program).circuits(rows)
     require("qibo", "qibo")
-    from qmt_plugin.backends._to_qibo import portable_circuits
+    from qmt_plugin.circuits._to_qibo import portable_circuits
 
     return portable_circuits(program)

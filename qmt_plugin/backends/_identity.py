@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from qmt_plugin._extras import is_instance
 from qmt_plugin._types import Qubit
 from qmt_plugin.backends._dispatch import circuit_sdk
 from qmt_plugin.backends._qiskit import backend_of, is_simulator
-from qmt_plugin.backends._sdk import is_instance
 
 
 def backend_name(backend: Any) -> str:

@@ -6,8 +6,8 @@ from types import SimpleNamespace
 from typing import Any
 
 from qmt_plugin._errors import BackendError
-from qmt_plugin.backends._journal import salvaging
-from qmt_plugin.backends._runner import require_all
+from qmt_plugin.jobs._journal import salvaging
+from qmt_plugin.jobs._runner import require_all
 
 
 def retrieved(find: Any, job_id: str) -> Any:

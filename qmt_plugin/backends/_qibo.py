@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from qmt_plugin._errors import BackendError
-from qmt_plugin._types import IntArray
-from qmt_plugin.backends._journal import salvaging
-from qmt_plugin.backends._measurement import Measurement
-from qmt_plugin.backends._program import Program
-from qmt_plugin.backends._runner import Bits, Job, Limits, require_all
-from qmt_plugin.backends._to_qibo import generic_circuits, require_qibo_can_run
+from qmt_plugin._types import Bits, IntArray
+from qmt_plugin.circuits._measurement import Measurement
+from qmt_plugin.circuits._table import CircuitTable
+from qmt_plugin.circuits._to_qibo import generic_circuits, require_qibo_can_run
+from qmt_plugin.jobs._journal import salvaging
+from qmt_plugin.jobs._runner import Job, Limits, require_all
 
 
 class BlockingRunner:
@@ -28,7 +28,7 @@ class QiboRunner(BlockingRunner):
     # Small jobs cost nothing here, and they keep the progress bar moving.
     limits = Limits(circuits=256)
 
-    def __init__(self, backend: Any, program: Program) -> None:
+    def __init__(self, backend: Any, program: CircuitTable) -> None:
         require_qibo_can_run(program)
         self._backend, self._program = backend, program
 

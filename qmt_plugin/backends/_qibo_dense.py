@@ -7,18 +7,18 @@ import numpy as np
 from qibo import Circuit
 
 from qmt_plugin._checks import require_room
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin._types import Bits, ComplexArray, IntArray, RealArray
 from qmt_plugin.backends._collapse import collapse, u_matrices
-from qmt_plugin.backends._program import Program, StateRows
 from qmt_plugin.backends._qibo import QiboRunner
-from qmt_plugin.backends._runner import Bits, Job, Limits
-from qmt_plugin.backends._to_qibo import block_gates
+from qmt_plugin.circuits._table import CircuitTable, StateRows
+from qmt_plugin.circuits._to_qibo import block_gates
+from qmt_plugin.jobs._runner import Job, Limits
 
 # Backends for remote devices derive from the NumPy simulator too, so only the name tells.
 _DENSE = ("numpy", "qibojit")
 
 
-def suits(backend: Any, program: Program) -> bool:
+def suits(backend: Any, program: CircuitTable) -> bool:
     """Tell whether ``DenseQiboRunner`` can run this."""
     # A subclass may add noise in execute_circuit, which this runner would bypass.
     stock = type(backend).__module__.partition(".")[0] in ("qibo", "qibojit")
@@ -32,7 +32,7 @@ class DenseQiboRunner(QiboRunner):
 
     limits = Limits(circuits=2**18, load=0)
 
-    def __init__(self, backend: Any, program: Program) -> None:
+    def __init__(self, backend: Any, program: CircuitTable) -> None:
         super().__init__(backend, program)
         assert program.rotations is not None
         rotations, measurement = program.rotations, program.measurement

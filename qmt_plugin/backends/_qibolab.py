@@ -14,16 +14,16 @@ from qiskit.transpiler import Target
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray, Qubit, RealArray
-from qmt_plugin.backends._placement import Translator
-from qmt_plugin.backends._program import Program, StateRows
 from qmt_plugin.backends._qibo import BlockingRunner, finished_job, seeded
-from qmt_plugin.backends._runner import Job, Limits
-from qmt_plugin.backends._to_qibo import (
+from qmt_plugin.circuits._table import CircuitTable, StateRows
+from qmt_plugin.circuits._to_qibo import (
     converted,
     generic_gates,
     readout_gate,
     require_qibo_can_run,
 )
+from qmt_plugin.circuits._translation import Translator
+from qmt_plugin.jobs._runner import Job, Limits
 
 _SAME_ANGLE = 1e-9
 
@@ -33,7 +33,7 @@ class QibolabRunner(BlockingRunner):
 
     limits = Limits()
 
-    def __init__(self, backend: Any, program: Program) -> None:
+    def __init__(self, backend: Any, program: CircuitTable) -> None:
         measurement = program.measurement
         require_qibo_can_run(program)
         for block in program.blocks:

@@ -12,13 +12,13 @@ from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSample
 from qiskit.providers import BackendV2
 
 from qmt_plugin._errors import InputError, QMTWarning
-from qmt_plugin._types import IntArray
-from qmt_plugin.backends._journal import salvaging
-from qmt_plugin.backends._program import Program
+from qmt_plugin._extras import is_instance
+from qmt_plugin._types import Bits, IntArray
 from qmt_plugin.backends._provider import checked_backend, experiments_of, ordered, retrieved
-from qmt_plugin.backends._runner import Bits, Job, Limits, Runner, require_all
-from qmt_plugin.backends._sdk import is_instance
-from qmt_plugin.backends._to_qiskit import QiskitRows
+from qmt_plugin.circuits._table import CircuitTable
+from qmt_plugin.circuits._to_qiskit import QiskitRows
+from qmt_plugin.jobs._journal import salvaging
+from qmt_plugin.jobs._runner import Job, Limits, Runner, require_all
 from qmt_plugin.operators._outcomes import outcome_index
 
 # When Aer goes shot by shot, shot j of circuit k is seeded with seed + 2113 k + j. With more shots
@@ -32,7 +32,7 @@ _AER_MANY_CIRCUITS = 64
 _POSITION = "qmt_position"
 
 
-def qiskit_runner(backend: BackendV2 | BaseSamplerV2, program: Program) -> Runner:
+def qiskit_runner(backend: BackendV2 | BaseSamplerV2, program: CircuitTable) -> Runner:
     """Return the runner that suits a backend or a sampler."""
     if _is_ibm_device(backend):
         # IBM's devices take work only through a primitive.
@@ -47,7 +47,7 @@ def qiskit_runner(backend: BackendV2 | BaseSamplerV2, program: Program) -> Runne
 class BackendRunner:
     """Runs through ``backend.run``, which keeps a simulated device's lopsided readout errors."""
 
-    def __init__(self, backend: BackendV2, program: Program) -> None:
+    def __init__(self, backend: BackendV2, program: CircuitTable) -> None:
         self._backend = backend
         self._rows = QiskitRows(program, backend)
         self._num_clbits = program.measurement.num_clbits
@@ -104,7 +104,7 @@ class BackendRunner:
 class SamplerRunner:
     """Runs through a ``SamplerV2``, as one PUB wherever the rows allow it."""
 
-    def __init__(self, sampler: BaseSamplerV2, program: Program) -> None:
+    def __init__(self, sampler: BaseSamplerV2, program: CircuitTable) -> None:
         backend = backend_of(sampler)
         if isinstance(sampler, StatevectorSampler):
             # Its qubits are all alike, and it would simulate the idle ones too.

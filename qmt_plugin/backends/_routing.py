@@ -9,14 +9,14 @@ from typing import Any, Self
 import numpy as np
 from qiskit.transpiler import Target, TranspilerError, generate_preset_pass_manager
 
+from qmt_plugin._checks import qubit_numbers
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import Qubit
 from qmt_plugin.backends._dispatch import circuit_sdk
-from qmt_plugin.backends._placement import coupled_pairs, is_native
-from qmt_plugin.backends._program import qubit_numbers
 from qmt_plugin.backends._qiskit import backend_of
-from qmt_plugin.backends._state import State
-from qmt_plugin.backends._to_qiskit import device_target
+from qmt_plugin.circuits._state import State
+from qmt_plugin.circuits._to_qiskit import device_target
+from qmt_plugin.circuits._translation import coupled_pairs, is_native
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ from qmt_plugin._files import FilePath
 from qmt_plugin._types import Seed
 from qmt_plugin.backends._counts import takes_states
 from qmt_plugin.backends._detector import shots_per_probe
-from qmt_plugin.backends._journal import journal
-from qmt_plugin.backends._runner import require_feasible
-from qmt_plugin.experiments._run import surviving
-from qmt_plugin.experiments._subject import Subject
+from qmt_plugin.experiments._under_test import MeasurementUnderTest
+from qmt_plugin.jobs._journal import journal
+from qmt_plugin.jobs._resume import resumable
+from qmt_plugin.jobs._runner import require_feasible
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes import pauli
 from qmt_plugin.probes._probe_set import ProbeSet
@@ -60,15 +60,15 @@ class AdaptiveTomography:
         family: str = "gpb",
         approximate: Callable[[ProbeSet], ProbeSet] | None = None,
     ) -> None:
-        self._subject = Subject(physical_qubits, measurement, ancillas, dim)
+        self._under_test = MeasurementUnderTest(physical_qubits, measurement, ancillas, dim)
         self._family = family
-        self._template = FAMILIES[one_of(family, "family", FAMILIES)](self._subject.dim)
+        self._template = FAMILIES[one_of(family, "family", FAMILIES)](self._under_test.dim)
         if approximate is not None and not callable(approximate):
             raise InputError(f"approximate is {approximate!r}; give a function of a ProbeSet.")
         self._approximate = approximate
-        self._first = None if probes is None else self._subject.checked(probes)
+        self._first = None if probes is None else self._under_test.checked(probes)
         if self._first is None and dim is None:
-            self._first = pauli(self._subject.dim.bit_length() - 1)
+            self._first = pauli(self._under_test.dim.bit_length() - 1)
         if self._first is not None:
             self._first._require_complete()
 
@@ -101,14 +101,14 @@ class AdaptiveTomography:
         budget = round(total * fraction(first_share, "first_share"))
         probes = self._first or self._preparable(self._template)
         # A detector that takes states shows its number of outcomes only in the first step.
-        outcomes = self._subject.known_outcomes(backend) or 2
+        outcomes = self._under_test.known_outcomes(backend) or 2
         _require_enough(total - budget, outcomes * len(self._template), "second")
         require_alignable(outcomes, self._template)
-        self._subject.require_entangling(backend)
+        self._under_test.require_entangling(backend)
         if not takes_states(backend):
             require_feasible(total)
-        facts = partial(self._subject.facts, backend, total_shots=total, family=self._family)
-        with surviving(self, facts, seed, checkpoint) as rng:
+        facts = partial(self._under_test.facts, backend, total_shots=total, family=self._family)
+        with resumable(self, facts, seed, checkpoint) as rng:
             first = self._spend(backend, probes, budget, "first", rng)
 
             aligned = journal().choice(
@@ -116,18 +116,18 @@ class AdaptiveTomography:
             )
             second = self._spend(backend, self._preparable(aligned), total - budget, "second", rng)
             data = pooled([first, second], adapted_from=len(probes))
-            ideal = self._subject.ideal(data)
+            ideal = self._under_test.ideal(data)
             if method == "mle":
-                return self._subject.placed(reconstruct(data, method, ideal=ideal), backend)
+                return self._under_test.placed(reconstruct(data, method, ideal=ideal), backend)
             raw = per_effect_fit(second)
             povm = POVM._trusted(two_stage(raw), data.outcome_labels)
             result = TomographyResult(povm=povm, raw=raw, data=data, ideal=ideal, method=method)
-            return self._subject.placed(result, backend)
+            return self._under_test.placed(result, backend)
 
     def _preparable(self, targets: ProbeSet) -> ProbeSet:
         if self._approximate is None:
             return targets
-        probes = self._subject.checked(self._approximate(targets))
+        probes = self._under_test.checked(self._approximate(targets))
         if len(probes) != len(targets):
             raise InputError(f"approximate gave {len(probes)} states for {len(targets)} targets.")
         probes._require_complete()
@@ -145,13 +145,13 @@ class AdaptiveTomography:
             parts = [(probes.subset(rows[:spare]), each + 1), (probes.subset(rows[spare:]), each)]
         return pooled(
             [
-                self._subject.collect(backend, part, shots_per_probe(shots, len(part)), rng)
+                self._under_test.collect(backend, part, shots_per_probe(shots, len(part)), rng)
                 for part, shots in parts
             ]
         )
 
     def __repr__(self) -> str:
-        return f"<AdaptiveTomography: {self._subject}>"
+        return f"<AdaptiveTomography: {self._under_test}>"
 
 
 def _require_enough(shots: int, num_probes: int, step: str) -> None:

@@ -11,8 +11,8 @@ from qmt_plugin._files import FilePath
 from qmt_plugin._progress import progress
 from qmt_plugin._types import Seed
 from qmt_plugin.backends._detector import shots_per_probe
-from qmt_plugin.experiments._run import surviving
-from qmt_plugin.experiments._subject import Subject
+from qmt_plugin.experiments._under_test import MeasurementUnderTest
+from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.probes._families import random_product
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._compressive._certify import THRESHOLD, Rounds, require_solvable
@@ -45,11 +45,11 @@ class CompressiveTomography:
         dim: int | None = None,
         entangled: bool = False,
     ) -> None:
-        self._subject = Subject(physical_qubits, measurement, ancillas, dim)
-        self._pool = None if probes is None else self._subject.checked(probes)
+        self._under_test = MeasurementUnderTest(physical_qubits, measurement, ancillas, dim)
+        self._pool = None if probes is None else self._under_test.checked(probes)
         if instance_of(entangled, "entangled", bool) and probes is not None:
             raise InputError("entangled is for random probes, but probes is given. Leave one out.")
-        self._parts = [self._subject.dim] if entangled else _prime_factors(self._subject.dim)
+        self._parts = [self._under_test.dim] if entangled else _prime_factors(self._under_test.dim)
 
     def run(
         self,
@@ -81,16 +81,16 @@ class CompressiveTomography:
         threshold = fraction(threshold, "threshold")
         if max_prediction_error is not None:
             fraction(max_prediction_error, "max_prediction_error")
-        subject = self._subject
-        require_solvable(subject.known_outcomes(backend) or 2, subject.dim)
-        facts = partial(subject.facts, backend, shots=shots, batch_size=batch_size)
+        under_test = self._under_test
+        require_solvable(under_test.known_outcomes(backend) or 2, under_test.dim)
+        facts = partial(under_test.facts, backend, shots=shots, batch_size=batch_size)
         batches: list[TomographyData] = []
-        with surviving(self, facts, seed, checkpoint) as rng, progress(None, "Probes") as bar:
+        with resumable(self, facts, seed, checkpoint) as rng, progress(None, "Probes") as bar:
             pool, limit = self._probes(max_probes, rng)
             for start in range(0, limit, batch_size):
                 batch = pool.subset(np.arange(start, min(start + batch_size, limit)))
                 counts = shots_per_probe(shots, len(batch))
-                batches.append(subject.collect(backend, batch, counts, rng))
+                batches.append(under_test.collect(backend, batch, counts, rng))
                 data = pooled(batches)
                 if start == 0:
                     rounds = Rounds(data, threshold, rng)
@@ -103,12 +103,12 @@ class CompressiveTomography:
                     or (error is not None and error <= max_prediction_error)
                 ):
                     break
-            return subject.placed(rounds.result(data, subject.ideal(data)), backend)
+            return under_test.placed(rounds.result(data, under_test.ideal(data)), backend)
 
     def _probes(self, max_probes: int | None, rng: np.random.Generator) -> tuple[ProbeSet, int]:
         """Return the probes to take from, and how many may be taken."""
         # Just d² random probes are often too ill-conditioned to settle a full-rank detector.
-        default = 2 * self._subject.dim**2 if self._pool is None else len(self._pool)
+        default = 2 * self._under_test.dim**2 if self._pool is None else len(self._pool)
         limit = default if max_probes is None else whole_number(max_probes, "max_probes")
         if self._pool is not None:
             return self._pool, min(limit, default)
@@ -117,7 +117,7 @@ class CompressiveTomography:
         return random_product(len(self._parts), limit, dims=self._parts, seed=seed), limit
 
     def __repr__(self) -> str:
-        return f"<CompressiveTomography: {self._subject}>"
+        return f"<CompressiveTomography: {self._under_test}>"
 
 
 def _prime_factors(number: int) -> list[int]:

@@ -13,9 +13,9 @@ from qmt_plugin._files import FilePath
 from qmt_plugin._types import IntArray, Seed
 from qmt_plugin.backends._detector import shots_per_probe
 from qmt_plugin.backends._dispatch import export_circuits
-from qmt_plugin.backends._program import Program
-from qmt_plugin.experiments._run import surviving
-from qmt_plugin.experiments._subject import TOO_LARGE, Subject
+from qmt_plugin.circuits._table import CircuitTable
+from qmt_plugin.experiments._under_test import TOO_LARGE, MeasurementUnderTest
+from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.operators._outcomes import bit_count
 from qmt_plugin.probes._families import pauli
 from qmt_plugin.probes._probe_set import ProbeSet
@@ -54,14 +54,16 @@ class MeasurementTomography:
         probes: ProbeSet | None = None,
         dim: int | None = None,
     ) -> None:
-        self._subject = subject = Subject(physical_qubits, measurement, ancillas, dim)
+        self._under_test = under_test = MeasurementUnderTest(
+            physical_qubits, measurement, ancillas, dim
+        )
         if probes is None:
-            width = bit_count(subject.dim)
+            width = bit_count(under_test.dim)
             if width is None:
                 raise InputError(f"Dimension {dim} has no Pauli probes; give probes, such as gpb.")
             probes = pauli(width)
-        self._probes = subject.checked(probes)
-        outcomes = subject.num_outcomes if subject.qubits else 2
+        self._probes = under_test.checked(probes)
+        outcomes = under_test.num_outcomes if under_test.qubits else 2
         require_room((len(self._probes), outcomes // 2), "The counts", TOO_LARGE)
         self._probes._require_complete()
 
@@ -80,10 +82,10 @@ class MeasurementTomography:
             backend: If given, the circuits are in its native gates and need no transpiling, which
                 could move them to other qubits.
         """
-        from qmt_plugin.backends._preparation import preparations
+        from qmt_plugin.circuits._preparation import preparations
 
-        measurement = self._subject.measurement
-        program = Program(self._subject.qubits, preparations(self._probes), measurement)
+        measurement = self._under_test.measurement
+        program = CircuitTable(self._under_test.qubits, preparations(self._probes), measurement)
         return export_circuits(program, self._probes.labels, sdk, backend)
 
     def run(
@@ -117,16 +119,16 @@ class MeasurementTomography:
         """
         one_of(method, "method", METHODS)
         one_of(sampling, "sampling", SAMPLINGS)
-        facts = partial(self._subject.facts, backend, sampling=sampling)
-        with surviving(self, facts, seed, checkpoint) as rng:
+        facts = partial(self._under_test.facts, backend, sampling=sampling)
+        with resumable(self, facts, seed, checkpoint) as rng:
             allocation = self._allocate(shots, sampling, rng)
-            taken = self._subject.collect(backend, self._probes, allocation, rng)
+            taken = self._under_test.collect(backend, self._probes, allocation, rng)
             labels = taken.outcome_labels
             data = TomographyData(
                 self._probes, taken.counts, outcome_labels=labels, sampling=sampling
             )
-            return self._subject.placed(
-                reconstruct(data, method, ideal=self._subject.ideal(data)), backend
+            return self._under_test.placed(
+                reconstruct(data, method, ideal=self._under_test.ideal(data)), backend
             )
 
     def analyze(self, counts: object, method: str = "pls") -> TomographyResult:
@@ -138,12 +140,14 @@ class MeasurementTomography:
                 ``(probes, outcomes)``.
             method: The estimator, as in ``reconstruct``.
         """
-        from qmt_plugin.backends._results import read_results
+        from qmt_plugin.circuits._results import read_results
 
-        table = read_results(counts, self._probes.labels, self._subject.measurement)
+        table = read_results(counts, self._probes.labels, self._under_test.measurement)
         data = TomographyData(self._probes, table)
-        self._subject.require_outcomes(data.counts.shape[1])
-        return self._subject.placed(reconstruct(data, method, ideal=self._subject.ideal(data)))
+        self._under_test.require_outcomes(data.counts.shape[1])
+        return self._under_test.placed(
+            reconstruct(data, method, ideal=self._under_test.ideal(data))
+        )
 
     def _allocate(self, shots: ArrayLike, sampling: str, rng: np.random.Generator) -> IntArray:
         size = len(self._probes)
@@ -161,4 +165,4 @@ class MeasurementTomography:
         return allocation
 
     def __repr__(self) -> str:
-        return f"<MeasurementTomography: {self._subject}, {len(self._probes)} probes>"
+        return f"<MeasurementTomography: {self._under_test}, {len(self._probes)} probes>"

@@ -6,16 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._checks import one_of, require_room, whole_number
+from qmt_plugin._checks import one_of, read_qubits, require_room, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
 from qmt_plugin._types import IntArray, Qubit, Seed
 from qmt_plugin.backends._counts import takes_states
 from qmt_plugin.backends._dispatch import export_circuits
-from qmt_plugin.backends._program import read_qubits
-from qmt_plugin.experiments._readout_probes import cluster_probes, pair_probes
-from qmt_plugin.experiments._run import backend_facts, surviving
+from qmt_plugin.jobs._resume import backend_facts, resumable
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS
+from qmt_plugin.probes._simultaneous import cluster_probes, pair_probes
 from qmt_plugin.readout._crosstalk import joined, screen
 from qmt_plugin.readout._model import SIGNIFICANCE, ReadoutModel, read_clusters, read_couplings
 from qmt_plugin.readout._record import Record
@@ -131,7 +130,7 @@ class ReadoutCalibration:
         def facts() -> dict[str, Any]:
             return {"qubits": self._qubits, "shots": shots, **backend_facts(backend, self._qubits)}
 
-        with surviving(self, facts, seed, checkpoint) as rng:
+        with resumable(self, facts, seed, checkpoint) as rng:
             return self._run(backend, shots, rng)
 
     def _run(

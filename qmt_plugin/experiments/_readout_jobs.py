@@ -10,24 +10,23 @@ from qiskit.primitives import BitArray, SamplerPubResult
 
 from qmt_plugin._checks import require_room
 from qmt_plugin._errors import BackendError, InputError
-from qmt_plugin._types import IntArray, Qubit
+from qmt_plugin._extras import is_instance
+from qmt_plugin._types import Bits, Group, IntArray, Qubit
+from qmt_plugin.backends._aer_slices import SlicedRunner, suits
 from qmt_plugin.backends._counts import detector_counts, takes_states
 from qmt_plugin.backends._dispatch import runner_for, sdk_of
-from qmt_plugin.backends._journal import journal
-from qmt_plugin.backends._measurement import Measurement
-from qmt_plugin.backends._placement import coupled_pairs
-from qmt_plugin.backends._preparation import preparations
-from qmt_plugin.backends._program import Program, Rotations
 from qmt_plugin.backends._qiskit import _is_local_runtime, backend_of
-from qmt_plugin.backends._results import circuit_results, counts_of
 from qmt_plugin.backends._routing import Device
-from qmt_plugin.backends._runner import Bits, Runner, execute
-from qmt_plugin.backends._sdk import is_instance
-from qmt_plugin.backends._slices import SlicedRunner, suits
+from qmt_plugin.circuits._measurement import Measurement
+from qmt_plugin.circuits._preparation import preparations
+from qmt_plugin.circuits._results import circuit_results, counts_of
+from qmt_plugin.circuits._table import CircuitTable, Rotations
+from qmt_plugin.circuits._translation import coupled_pairs
+from qmt_plugin.jobs._journal import journal
+from qmt_plugin.jobs._runner import Runner, execute
 from qmt_plugin.operators._pauli import EIGENSTATES
 from qmt_plugin.probes._families import pauli
 from qmt_plugin.probes._probe_set import ProbeSet
-from qmt_plugin.readout._qubits import Group
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import Shots, from_counts, read_shots
 
@@ -44,7 +43,7 @@ def device_couplings(backend: object) -> list[tuple[Qubit, Qubit]]:
     return [(device.names[first], device.names[second]) for first, second in pairs or ()]
 
 
-def probe_program(qubits: Group, probes: IntArray, sdk: str | None, backend: Any) -> Program:
+def probe_program(qubits: Group, probes: IntArray, sdk: str | None, backend: Any) -> CircuitTable:
     """Return the circuits that prepare these Pauli probes and read every qubit."""
     # A simulating runtime sampler would need a job for each circuit, where a template takes one.
     if sdk == "qiskit" and (backend is None or not _is_local_runtime(backend)):
@@ -53,11 +52,11 @@ def probe_program(qubits: Group, probes: IntArray, sdk: str | None, backend: Any
         is_aer = is_instance(owner, "qiskit_aer", "AerSimulator")
         has_x = not is_aer or "x" in owner.configuration().basis_gates
         layers = [_layer(row, has_x) for row in probes.tolist()]
-        return Program(qubits, layers, _plain_readout(len(qubits)))
+        return CircuitTable(qubits, layers, _plain_readout(len(qubits)))
     angles = np.asarray(preparations(pauli(1)))[probes, 0]
     # An empty layer of rotations adds no gate, and lets Qibo's simulators go qubit by qubit.
     nothing = Rotations((), np.zeros((0, 1, 3)), np.zeros((len(probes), 0), dtype=np.int64))
-    return Program(qubits, angles, _plain_readout(len(qubits)), nothing)
+    return CircuitTable(qubits, angles, _plain_readout(len(qubits)), nothing)
 
 
 def take_shots(runner: Runner, shots: IntArray, rng: np.random.Generator) -> dict[int, Shots]:

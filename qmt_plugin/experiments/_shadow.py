@@ -5,12 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from qmt_plugin._checks import instance_of, is_iterable, listed, whole_number
+from qmt_plugin._checks import instance_of, is_iterable, listed, read_qubits, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
 from qmt_plugin._types import Seed
-from qmt_plugin.backends._program import read_qubits
-from qmt_plugin.experiments._run import surviving
+from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
@@ -51,7 +50,7 @@ class ShadowExperiment:
         ancillas: Iterable[int | str] | None = None,
         parameter_values: object = None,
     ) -> None:
-        from qmt_plugin.backends._state import read_state, with_values
+        from qmt_plugin.circuits._state import read_state, with_values
         from qmt_plugin.experiments._shadow_setup import schemes_of
 
         circuit, self._values = with_values(circuit, parameter_values)
@@ -107,7 +106,7 @@ class ShadowExperiment:
             calibration_shots = calibration_shots or setup.calibration_shots(settings * shots)
             setup.require_room_to_calibrate(calibration_shots)
         facts = partial(setup.facts, parameters=self._values, settings=settings, shots=shots)
-        with surviving(self, facts, seed, checkpoint) as rng:
+        with resumable(self, facts, seed, checkpoint) as rng:
             (record,) = setup.draw(self._values[None], [settings], shots, rng)()
             if calibrate and calibration_shots:
                 known = setup.calibrate(calibration_shots, rng)

@@ -8,24 +8,25 @@ import numpy as np
 
 from qmt_plugin._checks import require_room
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray, Qubit, RealArray
-from qmt_plugin.backends._digest import circuit_digest
+from qmt_plugin._types import Bits, IntArray, Qubit, RealArray
 from qmt_plugin.backends._dispatch import runner_for
 from qmt_plugin.backends._identity import backend_name, fingerprint
-from qmt_plugin.backends._journal import journal
-from qmt_plugin.backends._preparation import preparations
-from qmt_plugin.backends._program import StateRows
 from qmt_plugin.backends._routing import Device
-from qmt_plugin.backends._runner import Bits, distinct, take
-from qmt_plugin.backends._schemes import Readout, Scheme
-from qmt_plugin.backends._state import State
-from qmt_plugin.experiments._run import backend_facts
-from qmt_plugin.experiments._shadow_probes import ROWS_PER_PROBE, balanced_probes
+from qmt_plugin.circuits._basis_change import BasisChange, BasisChangeLayer
+from qmt_plugin.circuits._digest import circuit_digest
+from qmt_plugin.circuits._preparation import preparations
+from qmt_plugin.circuits._state import State
+from qmt_plugin.circuits._table import StateRows
+from qmt_plugin.jobs._journal import journal
+from qmt_plugin.jobs._resume import backend_facts
+from qmt_plugin.jobs._runner import take
+from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.probes._families import pauli
-from qmt_plugin.shadows._calibration import Detector, ShadowCalibration
+from qmt_plugin.probes._simultaneous import ROWS_PER_PROBE, balanced_probes
+from qmt_plugin.shadows._calibration import CalibrationKey, ShadowCalibration
+from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
-from qmt_plugin.shadows._site import Site
 
 # The bases (settings, qubits) and outcomes (settings, shots, qubits) of one state.
 Record = tuple[IntArray, Bits]
@@ -33,9 +34,9 @@ Record = tuple[IntArray, Bits]
 _FEWEST_CALIBRATION_SHOTS = 1000
 
 
-def schemes_of(measurements: Sequence[RandomizedMeasurement]) -> tuple[Scheme, ...]:
+def schemes_of(measurements: Sequence[RandomizedMeasurement]) -> tuple[BasisChange, ...]:
     """Return the gates of each measurement, and refuse one that has none."""
-    schemes = {one: Scheme.of(one.effects) for one in dict.fromkeys(measurements)}
+    schemes = {one: BasisChange.of(one.effects) for one in dict.fromkeys(measurements)}
     return tuple(schemes[one] for one in measurements)
 
 
@@ -54,7 +55,7 @@ class Setup:
         ancillas: Sequence[Qubit] | None = None,
     ) -> None:
         flips = {} if state.source is None else state.source.flips
-        self._readout = Readout(
+        self._readout = BasisChangeLayer(
             schemes_of(measurements), tuple(flips.get(end, (0.0, 0.0)) for end in state.ends)
         )
         device = Device.of(backend)
@@ -172,7 +173,7 @@ class Setup:
     def shadow(self, record: Record, calibration: ShadowCalibration | None) -> Shadow:
         """Return a record as a shadow, with a calibration that holds here or with none."""
         sites = [
-            Site.of((site,), one.probabilities, one.effects)
+            LocalPOVM.of((site,), one.probabilities, one.effects)
             for site, one in enumerate(self._measurements)
         ]
         if calibration is not None:
@@ -181,11 +182,11 @@ class Setup:
         return Shadow._assembled(sites, *record, calibration)
 
     @cached_property
-    def _detectors(self) -> list[Detector]:
+    def _detectors(self) -> list[CalibrationKey]:
         partners = dict(zip(self._readout.dilated, self._ancillas, strict=True))
         detectors = []
         for site, (qubit, one) in enumerate(zip(self.qubits, self._measurements, strict=True)):
             read = [qubit, partners[site]] if site in partners else [qubit]
             digest = fingerprint(self._backend, read, self._readout.flips[site])
-            detectors.append(Detector(qubit, partners.get(site), digest, one.effects))
+            detectors.append(CalibrationKey(qubit, partners.get(site), digest, one.effects))
         return detectors

@@ -10,27 +10,27 @@ from typing import Any, NamedTuple
 from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._interval import Interval
+from qmt_plugin.duals._design import OptimizedMeasurement
 from qmt_plugin.operators._linalg import hermitian_stack
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM
 from qmt_plugin.probes._coherent_fit import CoherentFit
 from qmt_plugin.probes._intensities import Intensities
 from qmt_plugin.probes._probe_set import ProbeSet
-from qmt_plugin.readout._crosstalk import Screen
+from qmt_plugin.readout._crosstalk import CrosstalkTest
 from qmt_plugin.readout._drift import ReadoutDrift
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._quasi import QuasiProbabilities
 from qmt_plugin.readout._record import Record
 from qmt_plugin.shadows._calibration import ShadowCalibration
-from qmt_plugin.shadows._design import OptimizedMeasurement
+from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
-from qmt_plugin.shadows._site import Site
 from qmt_plugin.tomography._compressive._result import CompressiveResult, Round
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._diagnostics import Diagnostics
 from qmt_plugin.tomography._goodness import GoodnessOfFit
-from qmt_plugin.tomography._photon_counter import PhotonCounterResult
+from qmt_plugin.tomography._photon_counter._result import PhotonCounterResult
 from qmt_plugin.tomography._result import TomographyResult
 
 
@@ -113,10 +113,10 @@ _KINDS = {
         OptimizedMeasurement, "measurement duals variances performance"
     ),
     "Shadow": _Kind(Shadow, _shadow_fields, Shadow._assembled),
-    "Site": _by_attributes(Site, "qubits probabilities conditional ideal uncertainty"),
+    "Site": _by_attributes(LocalPOVM, "qubits probabilities conditional ideal uncertainty"),
     "ReadoutModel": _Kind(ReadoutModel, _model_fields, _model),
     "Record": _by_attributes(Record, "qubits probes sizes outcomes counts"),
-    "Screen": _by_attributes(Screen, "pairs unsteady"),
+    "Screen": _by_attributes(CrosstalkTest, "pairs unsteady"),
     "ReadoutDrift": _by_attributes(ReadoutDrift, "drifted p_values changes"),
     "QuasiProbabilities": _Kind(
         QuasiProbabilities,

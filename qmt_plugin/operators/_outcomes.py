@@ -2,8 +2,13 @@
 
 import re
 from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from qmt_plugin._errors import InputError
+from qmt_plugin._types import IntArray
 
 
 def bit_count(size: int) -> int | None:
@@ -39,3 +44,17 @@ def outcome_index(key: object, num_bits: int) -> int:
     if not 0 <= index < 2**num_bits:
         raise InputError(f"Outcome {key!r} does not fit in the {num_bits} measured bits.")
     return index
+
+
+def distinct(settings: NDArray[Any]) -> tuple[IntArray, IntArray]:
+    """Merge the equal lines of a table, so that each is loaded once.
+
+    Returns:
+        The first line of each kind, and the kind of each line. Kinds are numbered as they first
+        appear: sorted, they would let a device's drift pass for an effect of the setting.
+    """
+    table = np.ascontiguousarray(settings)
+    keys = table.view(np.dtype((np.void, table.itemsize * table.shape[1]))).ravel()
+    _, first, kinds = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return first[order], np.argsort(order)[kinds]

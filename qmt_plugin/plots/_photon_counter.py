@@ -6,7 +6,7 @@ from matplotlib.figure import SubFigure
 from matplotlib.ticker import ScalarFormatter
 
 from qmt_plugin.plots._panel import Panel, literal
-from qmt_plugin.tomography._photon_counter import PhotonCounterResult
+from qmt_plugin.tomography._photon_counter._result import PhotonCounterResult
 
 _MAX_LEGEND = 12
 

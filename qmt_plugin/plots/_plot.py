@@ -23,7 +23,7 @@ from qmt_plugin.shadows._shadow import Shadow
 from qmt_plugin.tomography._compressive._result import CompressiveResult
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._diagnostics import Diagnostics
-from qmt_plugin.tomography._photon_counter import PhotonCounterResult
+from qmt_plugin.tomography._photon_counter._result import PhotonCounterResult
 from qmt_plugin.tomography._result import TomographyResult
 
 # A transfer matrix on more qubits has more entries than a figure has pixels.

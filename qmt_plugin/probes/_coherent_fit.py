@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from qmt_plugin._checks import frozen, generator, require_room, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, RealArray, Seed
+from qmt_plugin.operators._batched_bfgs import descend
 from qmt_plugin.operators._linalg import complex_normal
-from qmt_plugin.probes._batched_bfgs import descend
 from qmt_plugin.probes._coherent import MAX_LOSS, coherent, gram, normalised, superposed
 from qmt_plugin.probes._probe_set import ProbeSet
 

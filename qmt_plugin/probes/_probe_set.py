@@ -24,7 +24,7 @@ from qmt_plugin.operators._outcomes import bit_count
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense, product_labels
 from qmt_plugin.probes._duals import least_squares_duals
-from qmt_plugin.probes._scores import Sensitivity, Spectrum
+from qmt_plugin.probes._scores import ScoreSlopes, Spectrum
 from qmt_plugin.probes._separable import (
     are_separable,
     bloch_vectors,
@@ -145,7 +145,7 @@ class ProbeSet:
         """
         return self._spectrum.mse_bound(num_outcomes, total_shots, estimate)
 
-    def sensitivity(self, error: float) -> Sensitivity:
+    def sensitivity(self, error: float) -> ScoreSlopes:
         """Bound how far preparation errors can move the two scores (Theorem 3 of Xiao et al.).
 
         This is not the bias of a fit that takes wrong probes for right ones.

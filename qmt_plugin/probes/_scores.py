@@ -14,7 +14,7 @@ from qmt_plugin.operators._linalg import packed
 from qmt_plugin.probes._duals import is_two_design, rank_of
 
 
-class Sensitivity(NamedTuple):
+class ScoreSlopes(NamedTuple):
     """The most by which each score can change."""
 
     mse_factor: float
@@ -59,15 +59,15 @@ class Spectrum:
             return bound
         return (self.dim * outcomes + 2 * math.sqrt(self.dim) * outcomes + 1) * bound
 
-    def sensitivity(self, error: float) -> Sensitivity:
+    def sensitivity(self, error: float) -> ScoreSlopes:
         """Return the bounds of Theorem 3."""
         if not isinstance(error, int | float | np.floating | np.integer) or not error >= 0:
             raise InputError(f"error is {error!r}; give a Frobenius distance of at least 0.")
         margin = self.smallest - 2 * float(error)
         if margin <= 0:
-            return Sensitivity(math.inf, math.inf)
+            return ScoreSlopes(math.inf, math.inf)
         scale = float(error) / margin / margin
-        return Sensitivity(2 * self.dim**2 * scale, (self.largest + self.smallest) * scale)
+        return ScoreSlopes(2 * self.dim**2 * scale, (self.largest + self.smallest) * scale)
 
 
 def _eigenvalues(states: ComplexArray) -> RealArray:

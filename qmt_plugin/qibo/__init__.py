@@ -9,11 +9,15 @@ from qmt_plugin.qibo._emulator import emulator
 __all__ = ["AxisCorrection", "ReadoutPlacer", "emulator", "measured_qubits"]
 
 if _typing.TYPE_CHECKING:
+    from qmt_plugin.qibo._axis_correction import AxisCorrection, measured_qubits
     from qmt_plugin.qibo._placer import ReadoutPlacer
-    from qmt_plugin.qibo._turns import AxisCorrection, measured_qubits
 else:
     # These modules need Qibo, which is optional and takes seconds to import.
-    _LAZY = {"AxisCorrection": "_turns", "ReadoutPlacer": "_placer", "measured_qubits": "_turns"}
+    _LAZY = {
+        "AxisCorrection": "_axis_correction",
+        "ReadoutPlacer": "_placer",
+        "measured_qubits": "_axis_correction",
+    }
 
     def __getattr__(name: str) -> object:
         if name not in _LAZY:

@@ -13,8 +13,8 @@ from qiskit.transpiler import PassManagerConfig, TranspilerError
 from qmt_plugin._checks import instance_of
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import Qubit
-from qmt_plugin.backends._layout import placing_stage
-from qmt_plugin.backends._layout_costs import BROKEN, Errors, Usage
+from qmt_plugin.layout._costs import BROKEN, Errors, Usage
+from qmt_plugin.layout._plugin import placing_stage
 from qmt_plugin.readout._compiling import readout_errors
 from qmt_plugin.readout._model import ReadoutModel
 

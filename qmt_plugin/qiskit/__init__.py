@@ -4,11 +4,11 @@ import importlib as _importlib
 import typing as _typing
 
 from qmt_plugin._extras import require as _require
-from qmt_plugin.backends._noise_model import noise_model
+from qmt_plugin.qiskit._axis_correction import measured_qubits
 from qmt_plugin.qiskit._mitigated_estimator import MitigatedEstimator
+from qmt_plugin.qiskit._noise_model import noise_model
 from qmt_plugin.qiskit._shadow_estimator import ShadowEstimator
 from qmt_plugin.qiskit._transpile import AxisCorrection, calibrated_target, pass_manager
-from qmt_plugin.qiskit._turns import measured_qubits
 
 __all__ = [
     "AxisCorrection",

@@ -16,13 +16,12 @@ from qiskit_experiments.library.tomography.basis import (
     PauliMeasurementBasis,
 )
 
-from qmt_plugin._checks import instance_of, require_room
+from qmt_plugin._checks import instance_of, qubit_numbers, require_room
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._types import ComplexArray, RealArray
-from qmt_plugin.backends._program import qubit_numbers
+from qmt_plugin.readout._cluster_readout import ClusterReadout, read_measured
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._qubits import MeasuredQubits
-from qmt_plugin.readout._sites import Site, read_measured
 
 
 def readout_mitigator(model: ReadoutModel, qubits: Iterable[int]) -> BaseReadoutMitigator:
@@ -112,7 +111,7 @@ class _CorrelatedMitigator(_InGivenOrder, CorrelatedReadoutMitigator):  # type: 
     _kind = CorrelatedReadoutMitigator
 
 
-def _sites(model: ReadoutModel, qubits: object) -> tuple[list[int], list[Site]]:
+def _sites(model: ReadoutModel, qubits: object) -> tuple[list[int], list[ClusterReadout]]:
     names, turns = read_measured(qubits)
     known = [name for name in names if name is not None]
     if len(set(known)) < len(names):
@@ -126,19 +125,19 @@ def _sites(model: ReadoutModel, qubits: object) -> tuple[list[int], list[Site]]:
     return qubit_numbers(known, "Qiskit numbers its qubits from 0."), sites
 
 
-def _assignment(site: Site) -> RealArray:
+def _assignment(site: ClusterReadout) -> RealArray:
     # After a turn, shot noise can leave an entry just below zero, which Qiskit refuses.
     matrix = site.assignment.clip(0)
     return matrix / matrix.sum(axis=0)
 
 
-def _outcomes(site: Site, size: int) -> list[int]:
+def _outcomes(site: ClusterReadout, size: int) -> list[int]:
     """Return the site's outcome within each outcome of all clbits."""
     places = list(enumerate(site.clbits))
     return [sum((whole >> clbit & 1) << bit for bit, clbit in places) for whole in range(size)]
 
 
-def _effects(model: ReadoutModel, site: Site) -> ComplexArray:
+def _effects(model: ReadoutModel, site: ClusterReadout) -> ComplexArray:
     """Return a site's effects, with the qubits that are not read maximally mixed."""
     whole = model.povms[site.cluster.qubits].effects
     unread = [place for place in range(len(site.cluster.qubits)) if place not in site.reads]
@@ -146,7 +145,7 @@ def _effects(model: ReadoutModel, site: Site) -> ComplexArray:
     return np.array([partial_trace(one, unread).data for one in sums]) / 2 ** len(unread)
 
 
-def _joint_effects(model: ReadoutModel, sites: list[Site]) -> list[DensityMatrix]:
+def _joint_effects(model: ReadoutModel, sites: list[ClusterReadout]) -> list[DensityMatrix]:
     size = 2 ** sum(len(site.clbits) for site in sites)
     require_room((size,) * 3, "The joint POVM", "Take fewer qubits.")
     joint = [Operator(np.eye(size))] * size

@@ -16,9 +16,16 @@ from qiskit_experiments.framework import (
     ExperimentData,
 )
 
-from qmt_plugin._checks import fraction, instance_of, listed, one_of, whole_number
+from qmt_plugin._checks import (
+    fraction,
+    instance_of,
+    listed,
+    one_of,
+    qubit_numbers,
+    read_qubits,
+    whole_number,
+)
 from qmt_plugin._errors import InputError, QMTWarning
-from qmt_plugin.backends._program import qubit_numbers, read_qubits
 from qmt_plugin.backends._qiskit import is_simulator
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 from qmt_plugin.io._saving import restore, serialise
@@ -143,7 +150,7 @@ class _Analysis(BaseAnalysis):  # type: ignore[misc]
 
 def _table(rows: Iterable[dict[str, Any]], tomography: MeasurementTomography) -> Any:
     """Add up the counts by probe, so that rows may come in any order, and from several runs."""
-    width = tomography._subject.measurement.num_clbits
+    width = tomography._under_test.measurement.num_clbits
     place = {label: row for row, label in enumerate(tomography.probes.labels)}
     table = np.zeros((len(place), 2**width), dtype=np.int64)
     for row in rows:

@@ -8,7 +8,7 @@ import numpy as np
 
 from qmt_plugin._checks import instance_of, whole_number
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray, Seed
+from qmt_plugin._types import Group, IntArray, Seed
 from qmt_plugin.backends._identity import backend_name, fingerprint
 from qmt_plugin.experiments._readout import ReadoutCalibration
 from qmt_plugin.qiskit._mitigated_setup import Setup
@@ -21,9 +21,8 @@ from qmt_plugin.qiskit._pubs import (
     row_goals,
     warn_if_missed,
 )
-from qmt_plugin.readout._expectation import Tally
+from qmt_plugin.readout._expectation import PartialEstimate
 from qmt_plugin.readout._model import ReadoutModel
-from qmt_plugin.readout._qubits import Group
 
 
 class MitigatedEstimator(PubEstimator):
@@ -96,7 +95,7 @@ class MitigatedEstimator(PubEstimator):
     def _mismatch(self, qubits: Group) -> str | None:
         """Say why the model does not hold for these qubits here, if it does not."""
         model = self._model
-        if model is None or not set(qubits) <= model._homes.keys():
+        if model is None or not set(qubits) <= model._cluster_of.keys():
             return "it does not cover the qubits"
         # Only a model that was taken by this library knows its backend for certain.
         if not model._fingerprints:
@@ -137,7 +136,7 @@ class MitigatedEstimator(PubEstimator):
             "physical_qubits": list(setup.qubits),
         }
 
-    def _top_up(self, setup: Setup, tallies: list[list[Tally]], precision: float) -> bool:
+    def _top_up(self, setup: Setup, tallies: list[list[PartialEstimate]], precision: float) -> bool:
         """Take the shots that the error bars call for, and tell whether there were any."""
         # Variances in units of the one to reach, of shape (rows, observables).
         scatter = np.array([[one.variance for one in row] for row in tallies]) / precision**2

@@ -9,15 +9,15 @@ from qiskit.synthesis import OneQubitEulerDecomposer
 from qmt_plugin._checks import require_room
 from qmt_plugin._types import ComplexArray, IntArray
 from qmt_plugin.backends._dispatch import runner_for
-from qmt_plugin.backends._program import StateRows
 from qmt_plugin.backends._routing import Device
-from qmt_plugin.backends._runner import Runner
-from qmt_plugin.backends._schemes import Readout, Scheme
+from qmt_plugin.circuits._basis_change import BasisChange, BasisChangeLayer
+from qmt_plugin.circuits._table import StateRows
 from qmt_plugin.experiments._readout_jobs import take_shots
+from qmt_plugin.jobs._runner import Runner
+from qmt_plugin.operators._grouping import CommutingGroups
 from qmt_plugin.operators._pauli import EIGENSTATES
-from qmt_plugin.qiskit._mitigated_groups import Groups
 from qmt_plugin.qiskit._pubs import Task
-from qmt_plugin.readout._expectation import Corrector, Tally
+from qmt_plugin.readout._expectation import Corrector, PartialEstimate
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._qubits import MeasuredQubits
 from qmt_plugin.readout._shots import Shots
@@ -42,13 +42,16 @@ class Setup:
         busy = self._state.qubits or ()
         read = [busy[end] for end in self._state.ends]
         if model is not None:
-            mates = (q for one in read if one in model._homes for q in model._homes[one].qubits)
+            mates = (
+                q for one in read if one in model._cluster_of for q in model._cluster_of[one].qubits
+            )
             read += [qubit for qubit in mates if not model._detectors[qubit].dead]
         self.qubits = tuple(dict.fromkeys(read))
         self._wires = tuple(dict.fromkeys([*busy, *read]))
         # Rows mostly ask for the very same observables.
         grouped = {
-            row: Groups.of(row, len(self.qubits)) for row in set(map(tuple, task.observables))
+            row: CommutingGroups.of(row, len(self.qubits))
+            for row in set(map(tuple, task.observables))
         }
         self.groups = [grouped[tuple(row)] for row in task.observables]
         self._rows = np.repeat(np.arange(len(self.groups)), [len(g.bases) for g in self.groups])
@@ -59,7 +62,7 @@ class Setup:
     def aim(self, model: ReadoutModel) -> None:
         """Turn back the axes that a model finds tilted, and refuse what it cannot correct."""
         corrections = (
-            model._detectors[q].correction if q in model._homes else None for q in self.qubits
+            model._detectors[q].correction if q in model._cluster_of else None for q in self.qubits
         )
         turns = {clbit: turn for clbit, turn in enumerate(corrections) if turn is not None}
         self._sites = model._sites(MeasuredQubits(self.qubits, turns))[1]
@@ -72,10 +75,10 @@ class Setup:
     def _compile(self, turns: Mapping[int, ComplexArray]) -> None:
         angles = OneQubitEulerDecomposer("U").angles
         schemes = tuple(
-            Scheme(np.array([angles(gate) for gate in turns.get(clbit, np.eye(2)) @ _TO_Z]))
+            BasisChange(np.array([angles(gate) for gate in turns.get(clbit, np.eye(2)) @ _TO_Z]))
             for clbit in range(len(self.qubits))
         )
-        program = Readout(schemes, ((0.0, 0.0),) * len(schemes)).program(
+        program = BasisChangeLayer(schemes, ((0.0, 0.0),) * len(schemes)).program(
             self._wires,
             [self._wires.index(qubit) for qubit in self.qubits],
             StateRows(self._state, self._values, self._rows),
@@ -100,13 +103,13 @@ class Setup:
             self._taken[circuit] = new if old is None else old + new
         self.shots = np.maximum(self.shots, goals)
 
-    def tallies(self) -> list[list[Tally]]:
+    def tallies(self) -> list[list[PartialEstimate]]:
         """Return the tally of each observable of each row."""
         circuits = (Corrector(self._taken[k], self._sites) for k in range(len(self._rows)))
         tallies = []
         for groups in self.groups:
             correctors = [next(circuits) for _ in groups.bases]
-            tallies.append([Tally() for _ in groups.parts])
+            tallies.append([PartialEstimate() for _ in groups.parts])
             for tally, parts in zip(tallies[-1], groups.parts, strict=True):
                 for group, terms in parts.items():
                     correctors[group].add(terms, tally)

@@ -20,7 +20,7 @@ from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import IntArray, RealArray, Seed
 from qmt_plugin.backends._dispatch import circuit_sdk
-from qmt_plugin.backends._state import State, read_state
+from qmt_plugin.circuits._state import State, read_state
 from qmt_plugin.operators._observables import PauliSum, pauli_sum
 
 # For each row of a task, the estimate of each of its observables; then the PUB's metadata.

@@ -24,8 +24,8 @@ from qmt_plugin.qiskit._pubs import (
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._duals import FIXED_DUALS
 from qmt_plugin.shadows._estimation import FITTED_DUALS
+from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
-from qmt_plugin.shadows._site import Site
 
 # A term must be met in about this many settings before its error bar can steer a run.
 _SETTINGS_PER_TERM = 20
@@ -107,7 +107,7 @@ class ShadowEstimator(PubEstimator):
 
     def _first_settings(self, task: Task) -> list[int]:
         """Return each row's settings, and refuse terms that the measurement cannot inform."""
-        site = Site.of((0,), self._measurement.probabilities, self._measurement.effects)
+        site = LocalPOVM.of((0,), self._measurement.probabilities, self._measurement.effects)
         # The variance of a letter on a mixed state: for a basis, one over its probability.
         rarity = np.where(site.reachable, site.canonical**2 @ site.effects[:, 0], np.inf)
         settings = []

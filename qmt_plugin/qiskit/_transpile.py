@@ -20,14 +20,13 @@ from qiskit.transpiler import (
 from qiskit.transpiler.basepasses import TransformationPass
 from qiskit.transpiler.passes import BasisTranslator
 
-from qmt_plugin._checks import instance_of, whole_number
+from qmt_plugin._checks import instance_of, qubit_numbers, whole_number
 from qmt_plugin._errors import InputError
-from qmt_plugin.backends._layout import ReadoutLayoutPlugin
-from qmt_plugin.backends._layout_costs import BROKEN
-from qmt_plugin.backends._program import qubit_numbers
-from qmt_plugin.backends._sdk import is_instance
-from qmt_plugin.backends._to_qiskit import device_target
-from qmt_plugin.qiskit._turns import with_turns
+from qmt_plugin._extras import is_instance
+from qmt_plugin.circuits._to_qiskit import device_target
+from qmt_plugin.layout._costs import BROKEN
+from qmt_plugin.layout._plugin import ReadoutLayoutPlugin
+from qmt_plugin.qiskit._axis_correction import with_corrections
 from qmt_plugin.readout._compiling import correction, readout_errors
 from qmt_plugin.readout._model import ReadoutModel
 
@@ -117,7 +116,9 @@ class AxisCorrection(TransformationPass):  # type: ignore[misc]
                 "it in the post_optimization stage."
             )
         circuit = dag_to_circuit(dag, copy_operations=False)
-        turned = circuit_to_dag(with_turns(circuit, lambda qubit: correction(self._model, qubit)))
+        turned = circuit_to_dag(
+            with_corrections(circuit, lambda qubit: correction(self._model, qubit))
+        )
         return BasisTranslator(SessionEquivalenceLibrary, None, self._target).run(turned)
 
 
@@ -126,7 +127,7 @@ class _RemoveCorrections(TransformationPass):  # type: ignore[misc]
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         circuit = dag_to_circuit(dag, copy_operations=False)
-        return circuit_to_dag(with_turns(circuit, lambda _: None))
+        return circuit_to_dag(with_corrections(circuit, lambda _: None))
 
 
 def _target_of(backend: object) -> Target:

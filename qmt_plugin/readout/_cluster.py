@@ -9,12 +9,11 @@ from typing import Self
 
 import numpy as np
 
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin._types import ComplexArray, Group, IntArray, RealArray
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import projectors
 from qmt_plugin.operators._pauli import EIGENSTATES, PAULI_MATRICES
 from qmt_plugin.operators._readout import bloch_axis, flip_probabilities
-from qmt_plugin.readout._qubits import Group
 
 # Rounded to exact halves, so that perfect data give exact values.
 PROBES = projectors(EIGENSTATES).round(12)
@@ -32,7 +31,7 @@ CONTRAST_SIGMAS = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Detector:
+class QubitReadout:
     """One qubit's measurement, with the rest of its cluster maximally mixed.
 
     Attributes:
@@ -141,7 +140,7 @@ class Cluster:
         centred = values - (chances * values).sum(axis=-1, keepdims=True)
         return (chances * centred**2).sum(axis=-1).clip(0) / self.shots
 
-    def detector(self, place: int) -> Detector:
+    def detector(self, place: int) -> QubitReadout:
         """Return the measurement of ``qubits[place]``."""
         width = len(self.qubits)
         bit = (np.arange(2**width) >> place & 1).astype(float)
@@ -151,4 +150,4 @@ class Cluster:
             np.moveaxis(column.reshape([6] * width)[poles], width - 1 - place, 0).reshape(6, -1)
             for column in (self.frequencies @ bit, self.variances(bit))
         )
-        return Detector(ones.mean(axis=1), variances.mean(axis=1) / ones.shape[1])
+        return QubitReadout(ones.mean(axis=1), variances.mean(axis=1) / ones.shape[1])

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import Qubit, RealArray
-from qmt_plugin.readout._qubits import Group
+from qmt_plugin._types import Group, Qubit, RealArray
 from qmt_plugin.readout._record import Record
 
 # The sign of each of the probes 0 1 + - r l along Z, X and Y.
@@ -26,7 +25,7 @@ _PAIRS_AT_ONCE = 2**13
 
 
 @dataclass(frozen=True)
-class Screen:
+class CrosstalkTest:
     """What the tests found.
 
     Attributes:
@@ -39,7 +38,7 @@ class Screen:
     unsteady: list[Qubit]
 
 
-def screen(record: Record, significance: float) -> Screen:
+def screen(record: Record, significance: float) -> CrosstalkTest:
     """Find crosstalk, with a chance of at most ``significance`` of any false pair."""
     width = len(record.qubits)
     tests = max(1, math.comb(width, 2)) * len(_POOLS) * (len(_POOLS) + 2 * len(_AXES))
@@ -54,7 +53,7 @@ def screen(record: Record, significance: float) -> Screen:
         (names[first], names[second]): math.exp(penalty - found[first, second])
         for first, second in sorted(found, key=lambda pair: -found[pair])
     }
-    return Screen(pairs, [names[column] for column in unsteady])
+    return CrosstalkTest(pairs, [names[column] for column in unsteady])
 
 
 def joined(

@@ -8,7 +8,7 @@ import numpy as np
 from qmt_plugin._errors import InputError
 from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._types import Qubit
-from qmt_plugin.readout._cluster import ROUNDING, Detector
+from qmt_plugin.readout._cluster import ROUNDING, QubitReadout
 
 # From the chances of the six probes to the four numbers of a POVM: both flips, and the tilt.
 _NUMBERS = np.vstack([np.eye(6)[:2], [0, 0, 1, -1, 0, 0], [0, 0, 0, 0, 1, -1]])
@@ -43,7 +43,7 @@ class ReadoutDrift(Summarised):
 
 
 def drift(
-    now: Mapping[Qubit, Detector], before: Mapping[Qubit, Detector], significance: float
+    now: Mapping[Qubit, QubitReadout], before: Mapping[Qubit, QubitReadout], significance: float
 ) -> ReadoutDrift:
     """Compare the qubits that two independent calibrations share."""
     shared = [qubit for qubit in now if qubit in before]

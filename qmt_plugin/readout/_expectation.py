@@ -12,10 +12,10 @@ from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import Qubit, RealArray
 from qmt_plugin.operators._observables import PauliSum
-from qmt_plugin.readout._cluster import Cluster, Detector
+from qmt_plugin.readout._cluster import Cluster, QubitReadout
+from qmt_plugin.readout._cluster_readout import ClusterReadout
 from qmt_plugin.readout._qubits import first_few
 from qmt_plugin.readout._shots import Shots
-from qmt_plugin.readout._sites import Site
 
 _FAINT_SIGMAS = 3
 
@@ -24,20 +24,20 @@ _FAINT_SIGMAS = 3
 class _Factor:
     """A string of Z on one site, and the value of each outcome that estimates it without bias."""
 
-    site: Site
+    site: ClusterReadout
     bits: int
     weights: RealArray
     residual: float
 
     @classmethod
-    def of(cls, site: Site, bits: int) -> "_Factor":
+    def of(cls, site: ClusterReadout, bits: int) -> "_Factor":
         signs = (-1.0) ** np.bitwise_count(np.arange(len(site.inverse)) & bits)
         weights = signs @ site.inverse
         return cls(site, bits, weights, site.residual(weights))
 
 
 @dataclass
-class Tally:
+class PartialEstimate:
     """The parts of one estimate, summed over circuits that share a calibration.
 
     Attributes:
@@ -54,8 +54,8 @@ class Tally:
     value: float = 0.0
     variance: float = 0.0
     gradients: dict[Cluster, RealArray] = field(default_factory=dict)
-    leverage: dict[Detector, float] = field(default_factory=lambda: defaultdict(float))
-    faint: dict[Detector, float] = field(default_factory=lambda: defaultdict(float))
+    leverage: dict[QubitReadout, float] = field(default_factory=lambda: defaultdict(float))
+    faint: dict[QubitReadout, float] = field(default_factory=lambda: defaultdict(float))
     bias: float = 0.0
     culprits: dict[Qubit, None] = field(default_factory=dict)
 
@@ -107,7 +107,7 @@ def warn_of_bias(bias: float, stderr: float, qubits: Iterable[Qubit], stacklevel
 class Corrector:
     """The shots of one circuit, with the sites that read them."""
 
-    def __init__(self, shots: Shots, sites: Sequence[Site]) -> None:
+    def __init__(self, shots: Shots, sites: Sequence[ClusterReadout]) -> None:
         columns = np.ascontiguousarray(shots.bits.T)
         self._sites, self._total = sites, shots.total
         self._shares = shots.counts / self._total
@@ -115,9 +115,9 @@ class Corrector:
         self._places = {
             clbit: (site, 1 << bit) for site in sites for bit, clbit in enumerate(site.clbits)
         }
-        self._factors: dict[tuple[Site, int], _Factor] = {}
+        self._factors: dict[tuple[ClusterReadout, int], _Factor] = {}
 
-    def add(self, observable: PauliSum, tally: Tally) -> Tally:
+    def add(self, observable: PauliSum, tally: PartialEstimate) -> PartialEstimate:
         """Add an observable of I and Z to a tally."""
         crooked = np.flatnonzero(
             ((observable.letters == 1) | (observable.letters == 2)).any(axis=1)
@@ -158,7 +158,7 @@ class Corrector:
         return tally
 
     def _factors_of(self, clbits: Sequence[int]) -> list[_Factor]:
-        masks: dict[Site, int] = defaultdict(int)
+        masks: dict[ClusterReadout, int] = defaultdict(int)
         for site, bit in map(self._places.__getitem__, clbits):
             masks[site] |= bit
         for key in masks.items():
@@ -181,7 +181,9 @@ class Corrector:
         return np.bincount(outcomes, others * self._shares, size).astype(float)
 
 
-def _add_bounds(tally: Tally, factors: Sequence[_Factor], size: float, mean: float) -> None:
+def _add_bounds(
+    tally: PartialEstimate, factors: Sequence[_Factor], size: float, mean: float
+) -> None:
     tally.bias += size * (math.prod(1 + factor.residual for factor in factors) - 1)
     # A turn that is slightly off mixes in the term with X or Y in place of one Z. Counts do not
     # show those, but they anticommute with the term, which bounds them.

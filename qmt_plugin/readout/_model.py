@@ -14,22 +14,21 @@ from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._summary import Summarised, Summary, counted
-from qmt_plugin._types import Qubit
+from qmt_plugin._types import Group, Qubit
 from qmt_plugin.operators._linalg import from_spectrum
 from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._observables import is_many, pauli_sum
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import dense
-from qmt_plugin.readout._cluster import Cluster, Detector
-from qmt_plugin.readout._crosstalk import Screen, joined, screen
-from qmt_plugin.readout._description import crosstalk_notes, summary
+from qmt_plugin.readout._cluster import Cluster, QubitReadout
+from qmt_plugin.readout._cluster_readout import ClusterReadout, read_measured, sites_of
+from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
 from qmt_plugin.readout._drift import ReadoutDrift, drift
-from qmt_plugin.readout._expectation import Corrector, Tally
+from qmt_plugin.readout._expectation import Corrector, PartialEstimate
 from qmt_plugin.readout._quasi import QuasiProbabilities, quasi_probabilities
-from qmt_plugin.readout._qubits import LARGEST_CLUSTER, Group, completed, read_groups
+from qmt_plugin.readout._qubits import LARGEST_CLUSTER, completed, first_few, read_groups
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import read_shots, warn_of_reordered_qubits
-from qmt_plugin.readout._sites import Site, read_measured, sites_of
 
 # The most that the chance may be of reporting any pair on a device without crosstalk.
 SIGNIFICANCE = 0.05
@@ -86,16 +85,16 @@ class ReadoutModel(Summarised):
         coupling_map: Iterable[Sequence[Qubit]],
     ) -> None:
         self._clusters = tuple(clusters)
-        self._homes = {qubit: cluster for cluster in clusters for qubit in cluster.qubits}
-        self._detectors: dict[Qubit, Detector] = {
+        self._cluster_of = {qubit: cluster for cluster in clusters for qubit in cluster.qubits}
+        self._detectors: dict[Qubit, QubitReadout] = {
             qubit: cluster.detector(cluster.qubits.index(qubit))
-            for qubit, cluster in self._homes.items()
+            for qubit, cluster in self._cluster_of.items()
         }
         self._backend = None if backend is None else instance_of(backend, "backend", str)
         self._time = None if time is None else instance_of(time, "time", datetime)
-        self._couplings = read_couplings(coupling_map, list(self._homes))
+        self._couplings = read_couplings(coupling_map, list(self._cluster_of))
         self._record: Record | None = None
-        self._screen = Screen({}, [])
+        self._screen = CrosstalkTest({}, [])
         # A digest of each qubit's simulated noise, if the calibration was run here.
         self._fingerprints: dict[Qubit, str] = {}
 
@@ -137,7 +136,7 @@ class ReadoutModel(Summarised):
         backend: str | None,
         time: datetime | None,
         coupling_map: Iterable[Sequence[Qubit]],
-        found: Screen | None = None,
+        found: CrosstalkTest | None = None,
         largest: int = LARGEST_CLUSTER,
         fingerprints: Mapping[Qubit, str] | None = None,
     ) -> Self:
@@ -148,7 +147,7 @@ class ReadoutModel(Summarised):
         model = cls.__new__(cls)
         model._store(record.clusters(groups), backend, time, coupling_map)
         model._record, model._screen, model._fingerprints = record, found, dict(fingerprints or {})
-        for note in crosstalk_notes(model):
+        for note in _crosstalk_notes(model):
             warnings.warn(note, QMTWarning, stacklevel=3)
         return model
 
@@ -166,7 +165,7 @@ class ReadoutModel(Summarised):
     @property
     def physical_qubits(self) -> Group:
         """The calibrated qubits."""
-        return tuple(self._homes) if self._record is None else self._record.qubits
+        return tuple(self._cluster_of) if self._record is None else self._record.qubits
 
     @property
     def clusters(self) -> list[Group]:
@@ -230,7 +229,9 @@ class ReadoutModel(Summarised):
         observables = observable if is_many(observable) else [observable]
         warn_of_reordered_qubits(counts, observables)
         for one in observables:
-            estimates.append(corrector.add(pauli_sum(one, width), Tally()).reported(stacklevel=2))
+            estimates.append(
+                corrector.add(pauli_sum(one, width), PartialEstimate()).reported(stacklevel=2)
+            )
         return estimates if is_many(observable) else estimates[0]
 
     def quasi_probabilities(
@@ -253,15 +254,15 @@ class ReadoutModel(Summarised):
         before = instance_of(earlier, "earlier", ReadoutModel)._detectors
         return drift(self._detectors, before, fraction(significance, "significance"))
 
-    def _sites(self, qubits: object) -> tuple[int, list[Site]]:
+    def _sites(self, qubits: object) -> tuple[int, list[ClusterReadout]]:
         names, turns = read_measured(qubits)
-        return len(names), sites_of(names, turns, self._homes, self._detectors)
+        return len(names), sites_of(names, turns, self._cluster_of, self._detectors)
 
     def _summary(self) -> Summary:
-        return summary(self)
+        return _describe(self)
 
     def __repr__(self) -> str:
-        sizes = counted(len(self._homes), "qubit"), counted(len(self.clusters), "cluster")
+        sizes = counted(len(self._cluster_of), "qubit"), counted(len(self.clusters), "cluster")
         return f"<ReadoutModel: {', '.join(sizes)}>"
 
 
@@ -299,3 +300,53 @@ def _physical(cluster: Cluster) -> POVM:
         return POVM._trusted(nearest_effects(effects, trace_weight=0.0))
     values, vectors = np.linalg.eigh(effects)
     return POVM._trusted(from_spectrum(values.clip(0, 1), vectors))
+
+
+def _describe(model: ReadoutModel) -> Summary:
+    """Describe every qubit in one line."""
+    table = [["Qubit", "P(1|0)", "P(0|1)", "Tilt (rad)", "Remarks"]]
+    flips, tilts = model.flips, model.tilts
+    for qubit, detector in model._detectors.items():
+        partners = [str(other) for other in model._cluster_of[qubit].qubits if other != qubit]
+        remarks = ["dead"] * detector.dead + ["tilted"] * (detector.correction is not None)
+        remarks += [f"with {' '.join(partners)}"] * bool(partners)
+        tilt = "-" if detector.dead else _cell(tilts[qubit])
+        table.append([str(qubit), *map(_cell, flips[qubit]), tilt, ", ".join(remarks)])
+    median = np.median([sum(one.flips) / 2 for one in model._detectors.values()])
+    facts = [("Median error", f"{median:.4f}")]
+    if model.backend is not None:
+        facts.append(("Backend", model.backend))
+    if model.time is not None:
+        facts.append(("Time", model.time.isoformat(" ", "seconds")))
+    notes = _crosstalk_notes(model)
+    if model.dead_qubits:
+        notes.append(f"Dead qubits, which cannot be corrected: {first_few(model.dead_qubits)}.")
+    if (record := model._record) is not None:
+        shots = counted(int(record.shots.sum()), "shot")
+        facts.append(("Data", f"{shots} in {counted(len(record.shots), 'circuit')}"))
+        notes.append("Error bars are one standard error. Errors of preparation count as readout.")
+    return Summary(f"Readout model: {counted(len(flips), 'qubit')}", facts, table, notes)
+
+
+def _crosstalk_notes(model: ReadoutModel) -> list[str]:
+    """Say what the calibration saw, and the model does not describe."""
+    cluster_of = model._cluster_of
+    notes = []
+    if pairs := [(a, b) for a, b in model.crosstalk if cluster_of[a] is not cluster_of[b]]:
+        notes.append(
+            f"There is crosstalk between qubits {first_few(pairs)}, which the model averages over "
+            "and its error bars leave out. Calibrate with clusters='auto', or with larger clusters."
+        )
+    explained = {qubit for pair in model.crosstalk for qubit in pair}
+    unsteady = [q for q in model._screen.unsteady if q not in explained]
+    if unsteady := [q for q in unsteady if len(cluster_of[q].qubits) == 1]:
+        notes.append(
+            f"Qubits {first_few(unsteady)} answered the same probe differently in different "
+            "circuits, so their error bars are too small. The cause is drift, or crosstalk that "
+            "clusters='auto' can trace."
+        )
+    return notes
+
+
+def _cell(estimate: Estimate) -> str:
+    return str(estimate) if estimate.stderr else f"{estimate.value:.4f}"

@@ -11,9 +11,9 @@ from qmt_plugin._checks import real_array
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._linalg import nearest_distribution, tensor
+from qmt_plugin.readout._cluster_readout import ClusterReadout
 from qmt_plugin.readout._expectation import warn_of_bias
 from qmt_plugin.readout._shots import Shots
-from qmt_plugin.readout._sites import Site
 
 # A dictionary of every string on more clbits takes gigabytes.
 _EXACT_CLBITS = 20
@@ -60,7 +60,7 @@ class QuasiProbabilities(dict[str, float]):
 
 
 def quasi_probabilities(
-    shots: Shots, sites: Sequence[Site], max_outcomes: int | None
+    shots: Shots, sites: Sequence[ClusterReadout], max_outcomes: int | None
 ) -> QuasiProbabilities:
     """Invert the readout on all strings if they fit, and else on the most frequent ones."""
     width = shots.bits.shape[1]
@@ -82,7 +82,7 @@ def quasi_probabilities(
     return QuasiProbabilities(listed, truncated=True, omitted=1 - float(values.sum()))
 
 
-def _all_strings(shots: Shots, sites: Sequence[Site]) -> RealArray:
+def _all_strings(shots: Shots, sites: Sequence[ClusterReadout]) -> RealArray:
     order = [clbit for site in sites for clbit in site.clbits]
     width = len(order)
     index = shots.bits[:, order] @ (1 << np.arange(width))
@@ -94,8 +94,10 @@ def _all_strings(shots: Shots, sites: Sequence[Site]) -> RealArray:
     return values.reshape([2] * width).transpose(axes).ravel()
 
 
-def _some_strings(shots: Shots, sites: Sequence[Site], kept: NDArray[np.intp]) -> RealArray:
-    groups: list[list[Site]] = [[]]
+def _some_strings(
+    shots: Shots, sites: Sequence[ClusterReadout], kept: NDArray[np.intp]
+) -> RealArray:
+    groups: list[list[ClusterReadout]] = [[]]
     for site in sites:
         if sum(len(one.reads) for one in (*groups[-1], site)) > _TABLE_BITS:
             groups.append([])

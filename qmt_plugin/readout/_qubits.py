@@ -2,13 +2,10 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias
 
 from qmt_plugin._checks import is_iterable, listed, qubit_name
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, Qubit
-
-Group: TypeAlias = tuple[Qubit, ...]
+from qmt_plugin._types import ComplexArray, Group, Qubit
 
 # A joint POVM takes 6**qubits probes.
 LARGEST_CLUSTER = 5

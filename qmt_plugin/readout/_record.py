@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._parallel import run_tasks
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin._types import Group, IntArray, RealArray
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS
 from qmt_plugin.readout._cluster import Cluster
-from qmt_plugin.readout._qubits import Group
 from qmt_plugin.readout._shots import Shots, from_counts
 
 

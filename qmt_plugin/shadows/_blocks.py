@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from qmt_plugin._types import RealArray
 
-Groups: TypeAlias = tuple[tuple[int, ...], ...]
+Partition: TypeAlias = tuple[tuple[int, ...], ...]
 
 _CHUNK = 2**13
 _EXHAUSTIVE_SITES = 10
@@ -21,8 +21,14 @@ def hedged_frequencies(counts: NDArray[Any], prior: RealArray, bias: float) -> R
     return (counts + bias * prior) / (counts.sum() + bias)
 
 
+def information_terms(joint: RealArray, rows: RealArray, columns: RealArray) -> RealArray:
+    """Return each term of a mutual information (Eq. 18), from a distribution and its marginals."""
+    independent = np.outer(rows, columns)
+    return joint * np.log(np.divide(joint, independent, out=np.ones_like(joint), where=joint > 0))
+
+
 def mutual_information(codes: NDArray[Any], sizes: Sequence[int]) -> RealArray:
-    """Return the mutual information of each pair of rows of outcomes (Eq. 18)."""
+    """Return the mutual information of each pair of rows of outcomes."""
     starts = np.cumsum([0, *sizes])
     joint = np.zeros((starts[-1], starts[-1]))
     for first in range(0, codes.shape[1], _CHUNK):
@@ -31,25 +37,24 @@ def mutual_information(codes: NDArray[Any], sizes: Sequence[int]) -> RealArray:
         np.put_along_axis(seen, rows, 1, axis=0)
         joint += seen @ seen.T
     joint /= codes.shape[1]
-    independent = np.outer(joint.diagonal(), joint.diagonal())
-    terms = joint * np.log(np.divide(joint, independent, out=np.ones_like(joint), where=joint > 0))
+    terms = information_terms(joint, joint.diagonal(), joint.diagonal())
     return np.add.reduceat(np.add.reduceat(terms, starts[:-1], axis=0), starts[:-1], axis=1)
 
 
-def best_blocks(information: RealArray, widths: Sequence[int], limit: int) -> Groups:
+def best_blocks(information: RealArray, widths: Sequence[int], limit: int) -> Partition:
     """Partition sites into blocks of at most ``limit`` qubits, so as to maximise Eq. 19."""
     if len(widths) <= _EXHAUSTIVE_SITES:
         return _exhaustive(information, widths, limit)
     return _swapped(_greedy(information, widths, limit), information, widths)
 
 
-def _exhaustive(information: RealArray, widths: Sequence[int], limit: int) -> Groups:
+def _exhaustive(information: RealArray, widths: Sequence[int], limit: int) -> Partition:
     @cache
     def within(group: tuple[int, ...]) -> float:
         return sum(information[pair] for pair in itertools.combinations(group, 2))
 
     @cache
-    def best(left: tuple[int, ...]) -> tuple[float, Groups]:
+    def best(left: tuple[int, ...]) -> tuple[float, Partition]:
         if not left:
             return 0.0, ()
         options = []
@@ -64,7 +69,7 @@ def _exhaustive(information: RealArray, widths: Sequence[int], limit: int) -> Gr
     return best(tuple(range(len(widths))))[1]
 
 
-def _swapped(blocks: Groups, information: RealArray, widths: Sequence[int]) -> Groups:
+def _swapped(blocks: Partition, information: RealArray, widths: Sequence[int]) -> Partition:
     """Exchange equally wide sites between blocks while that helps: greed strands some of them."""
     home = np.empty(len(widths), dtype=np.intp)
     for number, block in enumerate(blocks):
@@ -80,7 +85,7 @@ def _swapped(blocks: Groups, information: RealArray, widths: Sequence[int]) -> G
         home[[first, second]] = home[[second, first]]
 
 
-def _greedy(information: RealArray, sizes: Sequence[int], limit: int) -> Groups:
+def _greedy(information: RealArray, sizes: Sequence[int], limit: int) -> Partition:
     """Keep merging the two blocks with the most information between them."""
     blocks = [[site] for site in range(len(sizes))]
     between, totals = np.array(information, dtype=float), np.array(sizes, dtype=float)

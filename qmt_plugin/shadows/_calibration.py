@@ -20,7 +20,7 @@ from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._types import ComplexArray, IntArray
 from qmt_plugin.operators._linalg import projectors
 from qmt_plugin.operators._pauli import EIGENSTATES
-from qmt_plugin.shadows._site import Site
+from qmt_plugin.shadows._local_povm import LocalPOVM
 
 # The duals of the six Pauli probes: E = Σ_i tr(E ρ_i) D_i.
 _DUALS = projectors(EIGENSTATES) - np.eye(2) / 3
@@ -29,7 +29,7 @@ _HEDGE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Detector:
+class CalibrationKey:
     """One qubit's measurement, as far as it is known before any shot."""
 
     qubit: int | str
@@ -85,15 +85,15 @@ class ShadowCalibration(Summarised):
         if not qubits or len(set(qubits)) < len(qubits):
             raise InputError(f"physical_qubits is {qubits}; give at least one, and each once.")
         self._backend = instance_of(backend, "backend", str)
-        self._entries: dict[int | str, tuple[Detector, IntArray]] = {}
+        self._entries: dict[int | str, tuple[CalibrationKey, IntArray]] = {}
         for qubit, ancilla, digest, effects, table in rows:
             meant = frozen(complex_array(effects, "ideal"))
             partner = None if ancilla is None else qubit_name(ancilla)
-            detector = Detector(qubit, partner, str(digest), meant)
+            detector = CalibrationKey(qubit, partner, str(digest), meant)
             self._entries[qubit] = detector, _checked_counts(table, detector)
 
     @classmethod
-    def _of(cls, entries: Sequence[tuple[Detector, IntArray]], backend: str) -> Self:
+    def _of(cls, entries: Sequence[tuple[CalibrationKey, IntArray]], backend: str) -> Self:
         calibration = cls.__new__(cls)
         calibration._backend = backend
         calibration._entries = {one.qubit: (one, frozen(counts)) for one, counts in entries}
@@ -134,7 +134,7 @@ class ShadowCalibration(Summarised):
         """The least-squares effects, shaped like ``ideal``. Unbiased, so not always positive."""
         return tuple(map(_least_squares, self.counts))
 
-    def _mismatch(self, detectors: Sequence[Detector], backend: str) -> str | None:
+    def _mismatch(self, detectors: Sequence[CalibrationKey], backend: str) -> str | None:
         """Say why this calibration does not hold for a run, if it does not."""
         if backend != self._backend:
             return f"it was taken on {self._backend}, and this is {backend}"
@@ -162,7 +162,7 @@ class ShadowCalibration(Summarised):
             entries[qubit] = detector, counts + entries[qubit][1] if same else counts
         return self._of(list(entries.values()), newer._backend)
 
-    def _applied(self, sites: Sequence[Site]) -> list[Site]:
+    def _applied(self, sites: Sequence[LocalPOVM]) -> list[LocalPOVM]:
         """Return one site for each calibrated qubit, with the effects that it really has."""
         return [
             site.measured_as(_least_squares(counts), _independent_errors(counts))
@@ -202,7 +202,7 @@ def _independent_errors(counts: IntArray) -> ComplexArray:
     return errors.reshape(-1, bases, outcomes, 2, 2)
 
 
-def _checked_counts(table: ArrayLike, detector: Detector) -> IntArray:
+def _checked_counts(table: ArrayLike, detector: CalibrationKey) -> IntArray:
     counts, shape = real_array(table, "counts"), detector.ideal.shape
     if len(shape) != 4 or shape[2:] != (2, 2) or counts.shape != (6, *shape[:2]):
         raise InputError(

@@ -11,16 +11,16 @@ import numpy as np
 
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._linalg import tensor
+from qmt_plugin.shadows._local_povm import MAX_WINDOW, JointPOVM, LocalPOVM, inverse_weights
 from qmt_plugin.shadows._records import Records
-from qmt_plugin.shadows._site import MAX_WINDOW, Site, Window, inverse_weights
 from qmt_plugin.shadows._terms import Terms
 
 _MAX_WINDOWS = 40
 _SWEEPS = 2
 
 
-class LuckControl:
-    """Cancels the luck of how often each term's bases were drawn, on the term's own support.
+class BasisControlVariate:
+    """Corrects each term for its bases being drawn more or less often than expected.
 
     Given the setting, a term's mean weight is ``g <P>``, where ``g`` averages to 1. The control is
     ``μ (g - 1)``, with ``μ`` an estimate of ``<P>``. It leaves a stabiliser with no variance.
@@ -69,7 +69,7 @@ class LuckControl:
         return np.repeat(per_unit, records.repeats, axis=1)
 
 
-def control_windows(terms: Terms, sites: Sequence[Site], samples: int) -> list[Window]:
+def control_windows(terms: Terms, sites: Sequence[LocalPOVM], samples: int) -> list[JointPOVM]:
     """Choose overlapping windows around the largest terms, as many as ``samples`` can fit."""
     site_of = [
         window.members[0]
@@ -97,7 +97,7 @@ def control_windows(terms: Terms, sites: Sequence[Site], samples: int) -> list[W
     for members in dict.fromkeys([*chosen, whole]):
         covered = any(members < other and size(other) <= samples / 100 for other in chosen)
         if size(members) <= min(MAX_WINDOW, samples / 10, budget) and not covered:
-            window = Window.over(sites, sorted(members))
+            window = JointPOVM.over(sites, sorted(members))
             if any(site.span.shape[1] < site.size for site in window.sites):
                 windows.append(window)
                 budget -= window.size
@@ -105,7 +105,7 @@ def control_windows(terms: Terms, sites: Sequence[Site], samples: int) -> list[W
 
 
 def fit_windows(
-    windows: Sequence[Window], outcomes: Sequence[np.typing.NDArray[np.intp]], values: RealArray
+    windows: Sequence[JointPOVM], outcomes: Sequence[np.typing.NDArray[np.intp]], values: RealArray
 ) -> list[RealArray]:
     """Return one zero-mean table per window, which together explain most of ``values``.
 
@@ -129,7 +129,7 @@ def fit_windows(
 class _NullSpaceFit:
     """Least squares among the tables that are orthogonal to a window's effects."""
 
-    def __init__(self, window: Window, outcomes: np.typing.NDArray[np.intp]) -> None:
+    def __init__(self, window: JointPOVM, outcomes: np.typing.NDArray[np.intp]) -> None:
         self.counts = np.bincount(outcomes, minlength=window.size)
         self._span = _span(window.sites)
         self._inverse = inverse_weights(self.counts + window.size / 4 * window.prior)
@@ -147,5 +147,5 @@ class _NullSpaceFit:
 
 
 @lru_cache(maxsize=_MAX_WINDOWS)
-def _span(sites: tuple[Site, ...]) -> RealArray:
+def _span(sites: tuple[LocalPOVM, ...]) -> RealArray:
     return tensor([site.span for site in sites])

@@ -4,14 +4,14 @@ import numpy as np
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
+from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._records import Records
-from qmt_plugin.shadows._site import Site
 from qmt_plugin.shadows._terms import Terms
 
 _FALSE_ALARMS = 1e-6
 
 
-def require_reachable(site: Site, paulis: np.typing.NDArray[np.intp]) -> None:
+def require_reachable(site: LocalPOVM, paulis: np.typing.NDArray[np.intp]) -> None:
     """Refuse Pauli strings that no combination of a site's effects gives."""
     missing = paulis[~site.reachable[paulis]]
     if len(missing):
@@ -53,7 +53,7 @@ def informative_shots(terms: Terms, records: Records) -> tuple[RealArray, RealAr
     return hits * records.repeats, expected
 
 
-def _informative(site: Site) -> tuple[np.typing.NDArray[np.bool_], RealArray]:
+def _informative(site: LocalPOVM) -> tuple[np.typing.NDArray[np.bool_], RealArray]:
     """Return which outcomes tell much about each Pauli, and their probability if it is known."""
     bases, outcomes, paulis = site.conditional.shape
     if bases == 1:

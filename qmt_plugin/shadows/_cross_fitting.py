@@ -12,11 +12,11 @@ import numpy as np
 
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._observables import PauliSum
-from qmt_plugin.shadows._controls import LuckControl, control_windows, fit_windows
+from qmt_plugin.shadows._controls import BasisControlVariate, control_windows, fit_windows
 from qmt_plugin.shadows._duals import empirical_duals, unbiased_tables
+from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._sensitivity import Sensitivity
-from qmt_plugin.shadows._site import Site
 from qmt_plugin.shadows._terms import Terms
 
 FOLDS = 3
@@ -39,15 +39,19 @@ class Candidate:
     add_slopes: Callable[[Sensitivity, RealArray], None] = lambda *_: None
 
 
-def controlled(terms: Terms, sites: Sequence[Site], folds: Sequence[Records]) -> list[Candidate]:
-    """Return canonical duals, those less the luck of the bases, and those less window controls."""
-    period, luck = folds[0].period, LuckControl(terms)
-    canonical, means = zip(*map(luck.fit, folds), strict=True)
+def controlled(
+    terms: Terms, sites: Sequence[LocalPOVM], folds: Sequence[Records]
+) -> list[Candidate]:
+    """Return canonical duals: plain, with the basis control variate, and with all controls."""
+    period, control = folds[0].period, BasisControlVariate(terms)
+    canonical, means = zip(*map(control.fit, folds), strict=True)
     plain = [np.broadcast_to(values, (FOLDS, len(values))) for values in canonical]
     steadied = plain
-    # A complete list of settings has no luck in it.
+    # A complete list of settings holds each basis exactly as often as expected.
     if period == 1:
-        steadied = [v - luck.values(np.array(means), f) for v, f in zip(plain, folds, strict=True)]
+        steadied = [
+            v - control.values(np.array(means), f) for v, f in zip(plain, folds, strict=True)
+        ]
 
     windows = control_windows(terms, sites, folds[0].units)
     outcomes = [[window.outcomes(fold.shots) for window in windows] for fold in folds]
@@ -62,7 +66,7 @@ def controlled(terms: Terms, sites: Sequence[Site], folds: Sequence[Records]) ->
                 optimized[i][j] -= table.take(seen)
 
     def add_slopes(sensitivity: Sensitivity, shares: RealArray) -> None:
-        # The luck control is a function of the bases alone, which no calibration can bias.
+        # The basis control variate is a function of the bases alone, which no calibration can bias.
         for window, *fitted in zip(windows, *tables, strict=True):
             sensitivity.add_table(window, -shares @ np.array(fitted))
 
@@ -71,7 +75,7 @@ def controlled(terms: Terms, sites: Sequence[Site], folds: Sequence[Records]) ->
 
 def empirical(
     observable: PauliSum,
-    sites: Sequence[Site],
+    sites: Sequence[LocalPOVM],
     members: Sequence[int],
     folds: Sequence[Records],
     block_size: int,

@@ -10,19 +10,25 @@ from qmt_plugin._types import RealArray
 from qmt_plugin.operators._linalg import hermitian_stack
 from qmt_plugin.operators._pauli import pauli_coefficients
 from qmt_plugin.shadows._blocks import best_blocks, hedged_frequencies, mutual_information
+from qmt_plugin.shadows._local_povm import (
+    MAX_WINDOW,
+    JointPOVM,
+    LocalPOVM,
+    inverse_weights,
+    weighted_duals,
+)
 from qmt_plugin.shadows._records import Records
-from qmt_plugin.shadows._site import MAX_WINDOW, Site, Window, inverse_weights, weighted_duals
 from qmt_plugin.shadows._terms import Terms
 
-Duals: TypeAlias = dict[Window, RealArray]
+Duals: TypeAlias = dict[JointPOVM, RealArray]
 
 
-def _inverse_channel(site: Site) -> RealArray:
+def _inverse_channel(site: LocalPOVM) -> RealArray:
     ideal = site.joint(site.ideal)
     return np.linalg.pinv(ideal.T @ site.effects) @ ideal.T
 
 
-FIXED_DUALS: dict[str, Callable[[Site], RealArray]] = {
+FIXED_DUALS: dict[str, Callable[[LocalPOVM], RealArray]] = {
     "canonical": lambda site: site.canonical,
     "average_optimal": lambda site: weighted_duals(
         site.effects, inverse_weights(site.effects[:, 0])
@@ -31,7 +37,7 @@ FIXED_DUALS: dict[str, Callable[[Site], RealArray]] = {
 }
 
 
-def given_duals(sites: Sequence[Site], arrays: Mapping[tuple[int, ...], Any]) -> Duals:
+def given_duals(sites: Sequence[LocalPOVM], arrays: Mapping[tuple[int, ...], Any]) -> Duals:
     """Return a user's dual operators for some blocks, and canonical duals for the other sites."""
     duals: Duals = {}
     for qubits, operators in arrays.items():
@@ -45,14 +51,14 @@ def given_duals(sites: Sequence[Site], arrays: Mapping[tuple[int, ...], Any]) ->
     if len(set(members)) < len(members):
         raise InputError(f"The blocks of duals overlap: {list(arrays)}. Give each qubit once.")
     rest = sorted(set(range(len(sites))) - set(members))
-    return duals | {Window.over(sites, [member]): sites[member].canonical for member in rest}
+    return duals | {JointPOVM.over(sites, [member]): sites[member].canonical for member in rest}
 
 
-def window_on(sites: Sequence[Site], qubits: Sequence[int]) -> Window:
+def window_on(sites: Sequence[LocalPOVM], qubits: Sequence[int]) -> JointPOVM:
     """Return the window of exactly these qubits, in this order."""
     starts = {site.qubits[0]: member for member, site in enumerate(sites)}
     listed = list(qubits) if isinstance(qubits, tuple | list | range) else []
-    window = Window.over(sites, [starts[qubit] for qubit in listed if qubit in starts])
+    window = JointPOVM.over(sites, [starts[qubit] for qubit in listed if qubit in starts])
     if not listed or window.qubits != listed or len(set(listed)) < len(listed):
         raise InputError(
             f"{qubits!r} is not a tuple of whole measured blocks, each once. The blocks are "
@@ -75,7 +81,7 @@ def unbiased_tables(terms: Terms, duals: Duals) -> list[RealArray]:
     return tables
 
 
-def fits_empirical(sites: Sequence[Site], block_size: int) -> bool:
+def fits_empirical(sites: Sequence[LocalPOVM], block_size: int) -> bool:
     """Tell whether every block that could be formed has few enough outcomes to count."""
     per_qubit = max(site.size ** (1 / len(site.qubits)) for site in sites)
     width = min(block_size, sum(len(site.qubits) for site in sites))
@@ -83,14 +89,14 @@ def fits_empirical(sites: Sequence[Site], block_size: int) -> bool:
 
 
 def empirical_duals(
-    sites: Sequence[Site], members: Sequence[int], records: Records, block_size: int
+    sites: Sequence[LocalPOVM], members: Sequence[int], records: Records, block_size: int
 ) -> Duals:
     """Return the duals of the observed frequencies, on blocks of the most correlated sites."""
     codes = records.shots
     information = mutual_information(codes[list(members)], [sites[m].size for m in members])
     duals: Duals = {}
     for block in best_blocks(information, [len(sites[m].qubits) for m in members], block_size):
-        window = Window.over(sites, [members[index] for index in block])
+        window = JointPOVM.over(sites, [members[index] for index in block])
         counts = np.bincount(window.outcomes(codes), minlength=window.size)
         # Fischer et al. advise about one pseudo-shot per outcome.
         frequencies = hedged_frequencies(counts, window.prior, window.size * records.repeats)

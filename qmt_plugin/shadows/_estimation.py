@@ -15,9 +15,9 @@ from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.shadows._coverage import informative_shots
 from qmt_plugin.shadows._cross_fitting import FOLDS, Candidate, controlled, cross_fit, empirical
 from qmt_plugin.shadows._duals import FIXED_DUALS, fits_empirical, given_duals, unbiased_tables
+from qmt_plugin.shadows._local_povm import MAX_WINDOW, JointPOVM, LocalPOVM
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._sensitivity import Sensitivity
-from qmt_plugin.shadows._site import MAX_WINDOW, Site, Window
 from qmt_plugin.shadows._terms import Terms
 
 FITTED_DUALS = ("auto", "optimized", "empirical")
@@ -37,19 +37,19 @@ def unmeasured(labels: Sequence[str]) -> list[str]:
     ]
 
 
-class Estimator:
+class DualEstimator:
     """One choice of duals on one set of records, for any number of observables."""
 
     def __init__(
         self,
-        sites: Sequence[Site],
+        sites: Sequence[LocalPOVM],
         records: Records,
         duals: str | Mapping[tuple[int, ...], Any],
         block_size: int = 2,
         groups: int = 1,
     ) -> None:
         self._sites, self._records = sites, records
-        self._singles = [Window.over(sites, [member]) for member in range(len(sites))]
+        self._singles = [JointPOVM.over(sites, [member]) for member in range(len(sites))]
         self._block_size = whole_number(block_size, "block_size")
         self._groups = whole_number(groups, "groups")
         if self._groups > records.rounds:

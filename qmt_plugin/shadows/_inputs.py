@@ -13,12 +13,12 @@ from qmt_plugin._types import RealArray
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, block_key
 from qmt_plugin.operators._standard import pauli_basis
+from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._measurement import (
     RandomizedMeasurement,
     axis_effects,
     checked_probabilities,
 )
-from qmt_plugin.shadows._site import Site
 
 _ANY_INDEX = 2**32
 _MAX_LISTED_AXES = 18
@@ -42,7 +42,7 @@ def basis_array(values: ArrayLike, outcomes: NDArray[Any], size: int = _ANY_INDE
     return bases
 
 
-def read_sites(measurement: Any, columns: int) -> list[Site]:
+def read_sites(measurement: Any, columns: int) -> list[LocalPOVM]:
     """Return one site per column, from one measurement for all, a list, or a dict by qubits."""
     if isinstance(measurement, ProductPOVM):
         measurement = measurement.blocks
@@ -63,7 +63,7 @@ def read_sites(measurement: Any, columns: int) -> list[Site]:
             raise InputError(
                 f"Block {qubits} has a measurement on {width} qubits; make them agree."
             )
-        sites.append(Site.of(qubits, block.probabilities, block.effects))
+        sites.append(LocalPOVM.of(qubits, block.probabilities, block.effects))
     covered = sorted(qubit for site in sites for qubit in site.qubits)
     if len(sites) != columns or covered != list(range(len(covered))):
         raise InputError(
@@ -73,7 +73,9 @@ def read_sites(measurement: Any, columns: int) -> list[Site]:
     return sites
 
 
-def require_possible(sites: Sequence[Site], bases: NDArray[Any], outcomes: NDArray[Any]) -> None:
+def require_possible(
+    sites: Sequence[LocalPOVM], bases: NDArray[Any], outcomes: NDArray[Any]
+) -> None:
     """Refuse a basis or an outcome that its measurement does not have."""
     highest = zip(sites, bases.max(axis=0), outcomes.max(axis=(0, 1)), strict=True)
     for column, (site, basis, outcome) in enumerate(highest):
@@ -92,7 +94,7 @@ def pauli_sites(
     bits: NDArray[Any],
     probabilities: ArrayLike | None,
     povms: Mapping[tuple[int, ...], Mapping[str, POVM]],
-) -> tuple[list[Site], NDArray[Any], NDArray[Any]]:
+) -> tuple[list[LocalPOVM], NDArray[Any], NDArray[Any]]:
     """Return sites with their bases and outcomes, joining the qubits of each block of ``povms``."""
     width = bases.shape[1]
     given = None if probabilities is None else real_array(probabilities, "probabilities")
@@ -111,7 +113,7 @@ def pauli_sites(
     sites = [
         _noisy_site(block, [shares[qubit] for qubit in block], noisy[block])
         if block in noisy
-        else Site.of(block, shares[block[0]], plain)
+        else LocalPOVM.of(block, shares[block[0]], plain)
         for block in blocks
     ]
     if len(blocks) < width:
@@ -120,7 +122,7 @@ def pauli_sites(
     return sites, bases, bits
 
 
-def axis_sites(axes: RealArray) -> tuple[list[Site], NDArray[Any]]:
+def axis_sites(axes: RealArray) -> tuple[list[LocalPOVM], NDArray[Any]]:
     """Return sites whose bases are the ``axes`` that occur, and each setting's bases."""
     sites, columns = [], []
     _, firsts, setting, repeats = np.unique(axes, True, True, True, axis=0)
@@ -138,11 +140,15 @@ def axis_sites(axes: RealArray) -> tuple[list[Site], NDArray[Any]]:
             # Canonical duals would give an axis that recurs by chance more weight per shot.
             distinct, drawn = own[firsts], setting
         columns.append(drawn.ravel())
-        sites.append(Site.of((qubit,), np.bincount(columns[-1]) / len(own), axis_effects(distinct)))
+        sites.append(
+            LocalPOVM.of((qubit,), np.bincount(columns[-1]) / len(own), axis_effects(distinct))
+        )
     return sites, np.stack(columns, axis=1)
 
 
-def _noisy_site(qubits: tuple[int, ...], shares: Sequence[Any], povms: Mapping[str, POVM]) -> Site:
+def _noisy_site(
+    qubits: tuple[int, ...], shares: Sequence[Any], povms: Mapping[str, POVM]
+) -> LocalPOVM:
     labels = ["".join(letters) for letters in itertools.product("XYZ", repeat=len(qubits))]
     if not isinstance(povms, Mapping) or set(povms) != set(labels):
         raise InputError(
@@ -154,4 +160,4 @@ def _noisy_site(qubits: tuple[int, ...], shares: Sequence[Any], povms: Mapping[s
     if real.shape != ideal.shape:
         raise InputError(f"povms[{qubits}] needs effects of shape {ideal.shape[1:]}.")
     probabilities = np.prod(list(itertools.product(*reversed(shares))), axis=1)
-    return Site.of(qubits, probabilities, ideal).measured_as(real)
+    return LocalPOVM.of(qubits, probabilities, ideal).measured_as(real)

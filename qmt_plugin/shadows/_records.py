@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
-from qmt_plugin.shadows._site import Site
+from qmt_plugin.shadows._local_povm import LocalPOVM
 
 # Rows of this many shots stay in cache, and still hide Python's overhead.
 _CHUNK_SHOTS = 2**13
@@ -32,7 +32,9 @@ class Records:
     period: int = 1
 
     @classmethod
-    def arrange(cls, sites: Sequence[Site], bases: NDArray[Any], outcomes: NDArray[Any]) -> Self:
+    def arrange(
+        cls, sites: Sequence[LocalPOVM], bases: NDArray[Any], outcomes: NDArray[Any]
+    ) -> Self:
         """Arrange ``bases`` ``(settings, sites)`` and ``outcomes`` ``(settings, shots, sites)``."""
         kind = np.min_scalar_type(max(site.size for site in sites))
         steps = np.array([site.conditional.shape[1] for site in sites], dtype=kind)
@@ -126,7 +128,7 @@ def _row_kinds(bases: NDArray[Any]) -> NDArray[np.intp]:
     return np.unique(hashes, return_inverse=True)[1]
 
 
-def _too_alike(sites: Sequence[Site], kinds: NDArray[np.intp]) -> bool:
+def _too_alike(sites: Sequence[LocalPOVM], kinds: NDArray[np.intp]) -> bool:
     """Tell whether more pairs of settings are equal than chance allows, at a risk of about 1e-7."""
     pair, triple = (math.prod(np.sum(s.probabilities**k).item() for s in sites) for k in (2, 3))
     counts, size = np.bincount(kinds), len(kinds)
@@ -136,7 +138,7 @@ def _too_alike(sites: Sequence[Site], kinds: NDArray[np.intp]) -> bool:
     return bool(excess > 6 * spread + 16 * size * pair + 10)
 
 
-def _complete_list(sites: Sequence[Site], bases: NDArray[Any]) -> tuple[NDArray[np.intp], int]:
+def _complete_list(sites: Sequence[LocalPOVM], bases: NDArray[Any]) -> tuple[NDArray[np.intp], int]:
     """If all possible settings occur equally often, return an order and their number, or else 0."""
     drawn = [site.probabilities[site.probabilities > 0] for site in sites]
     possible = math.prod(map(len, drawn))

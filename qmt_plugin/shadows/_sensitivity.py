@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmt_plugin._types import RealArray
+from qmt_plugin.shadows._local_povm import JointPOVM, LocalPOVM
 from qmt_plugin.shadows._records import Records
-from qmt_plugin.shadows._site import Site, Window
 from qmt_plugin.shadows._terms import Terms
 
 # The slopes only scale an error bar, so on large problems a part of the shots is enough.
@@ -22,7 +22,7 @@ _THINNING = 16
 class Sensitivity:
     """Slopes of an estimate by every uncertain site's effects, from two halves of the shots."""
 
-    def __init__(self, sites: Sequence[Site], records: Records, letters: int) -> None:
+    def __init__(self, sites: Sequence[LocalPOVM], records: Records, letters: int) -> None:
         self._sites = sites
         total = records.units * records.repeats
         wanted = max(total // _THINNING, _CHEAP_PRODUCTS // letters, 2 * records.period)
@@ -43,7 +43,7 @@ class Sensitivity:
                     sums = np.array([np.bincount(seen, r, window.size) for r in derivatives[rows]])
                     self._add(half, window, share * table, sums.astype(float))
 
-    def add_table(self, window: Window, table: RealArray) -> None:
+    def add_table(self, window: JointPOVM, table: RealArray) -> None:
         """Count a function of one window's outcome that is added to the estimator."""
         for half, records in enumerate(self._halves):
             counts = np.bincount(window.outcomes(records.shots), minlength=window.size)
@@ -59,7 +59,7 @@ class Sensitivity:
             total += float(first @ second)
         return max(total, 0.0)
 
-    def _add(self, half: int, window: Window, tables: RealArray, sums: RealArray) -> None:
+    def _add(self, half: int, window: JointPOVM, tables: RealArray, sums: RealArray) -> None:
         shots = max(1, self._halves[half].units * self._halves[half].repeats)
         faster = 1
         for member, site in zip(window.members, window.sites, strict=True):

@@ -27,9 +27,9 @@ from qmt_plugin.operators._pauli import pauli_frame
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.shadows import _inputs
 from qmt_plugin.shadows._duals import window_on
-from qmt_plugin.shadows._estimation import Estimator, unmeasured
+from qmt_plugin.shadows._estimation import DualEstimator, unmeasured
+from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._records import Records
-from qmt_plugin.shadows._site import Site
 from qmt_plugin.shadows._subsystems import Subsystem
 
 if TYPE_CHECKING:
@@ -104,7 +104,7 @@ class Shadow(Summarised):
     @classmethod
     def _assembled(
         cls,
-        sites: Sequence[Site],
+        sites: Sequence[LocalPOVM],
         bases: NDArray[Any],
         outcomes: NDArray[Any],
         calibration: "ShadowCalibration | None" = None,
@@ -115,7 +115,7 @@ class Shadow(Summarised):
 
     def _store(
         self,
-        sites: Sequence[Site],
+        sites: Sequence[LocalPOVM],
         bases: NDArray[Any],
         outcomes: NDArray[Any],
         calibration: "ShadowCalibration | None",
@@ -182,7 +182,7 @@ class Shadow(Summarised):
         """
         many = is_many(observable)
         sums = [pauli_sum(one, self.num_qubits) for one in (observable if many else [observable])]
-        estimator = Estimator(self._sites, self._records, duals, block_size, groups)
+        estimator = DualEstimator(self._sites, self._records, duals, block_size, groups)
         starts = range(0, len(sums), _OBSERVABLES_PER_TASK)
         batches = [sums[start : start + _OBSERVABLES_PER_TASK] for start in starts]
         answers = run_tasks(partial(_each, estimator), batches, "Estimating")
@@ -227,7 +227,7 @@ class Shadow(Summarised):
         part, dim = self._subsystem(chosen), 2 ** len(chosen)
         slope = PauliSum(part.letters, 2 * part.means / dim)
         with serial_blas:
-            spread, _ = Estimator(self._sites, self._records, "canonical")(slope)
+            spread, _ = DualEstimator(self._sites, self._records, "canonical")(slope)
         value = float(np.sum(part.means**2 - part.variances)) / dim
         return Estimate(value, spread.stderr, spread.calibration_stderr)
 
@@ -264,7 +264,7 @@ class Shadow(Summarised):
         return f"<Shadow: {self.num_qubits} qubits, {settings} settings of {shots} shots>"
 
 
-def _each(estimator: Estimator, batch: Sequence[PauliSum]) -> list[tuple[Estimate, list[str]]]:
+def _each(estimator: DualEstimator, batch: Sequence[PauliSum]) -> list[tuple[Estimate, list[str]]]:
     return [estimator(observable) for observable in batch]
 
 

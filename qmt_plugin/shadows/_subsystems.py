@@ -8,8 +8,8 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.shadows._coverage import informative_shots
+from qmt_plugin.shadows._local_povm import JointPOVM, LocalPOVM
 from qmt_plugin.shadows._records import Records
-from qmt_plugin.shadows._site import Site, Window
 from qmt_plugin.shadows._terms import Terms
 
 MAX_QUBITS = 7
@@ -25,7 +25,7 @@ class Subsystem:
         unmeasured: The labels of those that no shot measured.
     """
 
-    def __init__(self, sites: Sequence[Site], records: Records, qubits: Sequence[int]) -> None:
+    def __init__(self, sites: Sequence[LocalPOVM], records: Records, qubits: Sequence[int]) -> None:
         if len(qubits) > MAX_QUBITS:
             raise InputError(
                 f"{len(qubits)} qubits have {4 ** len(qubits)} Pauli strings, and the limit is "
@@ -34,7 +34,7 @@ class Subsystem:
         strings = np.arange(4 ** len(qubits))[:, None]
         self.letters = np.zeros((len(strings), sum(len(s.qubits) for s in sites)), dtype=np.uint8)
         self.letters[:, qubits] = strings >> 2 * np.arange(len(qubits)) & 3
-        singles = [Window.over(sites, [member]) for member in range(len(sites))]
+        singles = [JointPOVM.over(sites, [member]) for member in range(len(sites))]
         terms = Terms(PauliSum(self.letters, np.ones(len(strings))), singles)
         hits, _ = informative_shots(terms, records)
         self.unmeasured = terms.observable.labels(hits == 0)

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._observables import PauliSum
+from qmt_plugin.shadows._local_povm import JointPOVM
 from qmt_plugin.shadows._records import Records
-from qmt_plugin.shadows._site import Window
 
 _TERMS_PER_BATCH = 16
 
@@ -37,7 +37,7 @@ class Terms:
         constant: The coefficient of the identity.
     """
 
-    def __init__(self, observable: PauliSum, windows: Sequence[Window]) -> None:
+    def __init__(self, observable: PauliSum, windows: Sequence[JointPOVM]) -> None:
         acting = observable.letters.any(axis=1)
         self.observable = PauliSum(observable.letters[acting], observable.coefficients[acting])
         self.coefficients = self.observable.coefficients

@@ -16,7 +16,7 @@ from qmt_plugin._types import ComplexArray, RealArray, Seed
 from qmt_plugin.operators._linalg import spectral_norms
 from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._povm import POVM
-from qmt_plugin.tomography._anchor import Anchor
+from qmt_plugin.tomography._unconstrained import UnconstrainedFit
 
 Quantity: TypeAlias = Callable[[ComplexArray], Any]
 
@@ -29,17 +29,19 @@ _KINK_SAMPLES = 5
 
 
 class Bootstrap:
-    """Samples of an anchor's shot noise, which all intervals of one call share."""
+    """Samples of the unconstrained fit's shot noise, which all intervals of one call share."""
 
-    def __init__(self, anchor: Anchor, confidence: float, samples: int, seed: Seed) -> None:
+    def __init__(
+        self, unconstrained: UnconstrainedFit, confidence: float, samples: int, seed: Seed
+    ) -> None:
         self._confidence = fraction(confidence, "confidence")
         samples = whole_number(samples, "samples", minimum=20, maximum=MAX_SAMPLES)
-        require_room((samples, anchor.effects.size), "The samples", "Take fewer samples.")
+        require_room((samples, unconstrained.effects.size), "The samples", "Take fewer samples.")
         starts = range(0, samples, _SAMPLES_PER_TASK)
         sizes = [min(_SAMPLES_PER_TASK, samples - start) for start in starts]
         tasks = list(zip(sizes, generator(seed).spawn(len(sizes)), strict=True))
-        self._effects = anchor.effects
-        self._noise = run_tasks(lambda task: anchor.noise(*task), tasks, "Resampling")
+        self._effects = unconstrained.effects
+        self._noise = run_tasks(lambda task: unconstrained.noise(*task), tasks, "Resampling")
 
     def linear(self, quantity: Quantity) -> Interval:
         """Return the interval of a linear function of stacks of effects."""

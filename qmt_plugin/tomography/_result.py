@@ -11,24 +11,27 @@ from qmt_plugin._checks import fraction, one_of
 from qmt_plugin._errors import InputError
 from qmt_plugin._interval import Interval, clipped
 from qmt_plugin._provenance import provenance
-from qmt_plugin._summary import Summarised, Summary
+from qmt_plugin._summary import Summarised, Summary, counted, rounded_up
 from qmt_plugin._types import ComplexArray, RealArray, Seed
 from qmt_plugin.operators._channel import measurement_channel
-from qmt_plugin.operators._distances import NORMS, distance, paired_effects
-from qmt_plugin.operators._linalg import TOLERANCE, inner, projectors, traces
+from qmt_plugin.operators._distances import NORMS, distance, operational_interval, paired_effects
+from qmt_plugin.operators._linalg import TOLERANCE, inner, projectors, spectral_norms, traces
 from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._operational import largest_partial_sum
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
-from qmt_plugin.tomography._anchor import Anchor
 from qmt_plugin.tomography._bootstrap import Bootstrap, Quantity
 from qmt_plugin.tomography._bounds import BOUNDS, fixed_shot_radius, theorem
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._diagnostics import Diagnostics, diagnose, readout_basis
+from qmt_plugin.tomography._estimators import METHODS
 from qmt_plugin.tomography._goodness import GoodnessOfFit, goodness_of_fit
 from qmt_plugin.tomography._least_squares import LinearFit, fixed_shot_fit, random_draw_effects
+from qmt_plugin.tomography._unconstrained import UnconstrainedFit
 
+_ALARM = 0.05
+_MAX_ROWS = 8
 _LINEAR: dict[str, Quantity] = {
     "effects": lambda effects: effects,
     "assignment": lambda effects: np.einsum("...kk->...k", effects).real,
@@ -126,13 +129,13 @@ class TomographyResult(Summarised):
         if isinstance(quantity, str) and quantity in NORMS:
             target = self._ideal_for("A distance") if reference is None else reference
             _, effects = paired_effects(self.povm, dense(target, "reference"))
-            bootstrap = Bootstrap(self._anchor, confidence, samples, seed)
+            bootstrap = Bootstrap(self._unconstrained, confidence, samples, seed)
             ties = quantity in ("operational", "spectral")
             found = bootstrap.size(lambda estimate: estimate - effects, NORMS[quantity], ties=ties)
             return clipped(found, 0, 1) if quantity == "operational" else found
         if reference is not None:
             raise InputError("reference is only for distances. Leave it out.")
-        bootstrap = Bootstrap(self._anchor, confidence, samples, seed)
+        bootstrap = Bootstrap(self._unconstrained, confidence, samples, seed)
         if callable(quantity):
             return bootstrap.smooth(quantity, self.povm.labels)
         interval = bootstrap.linear(_LINEAR[quantity])
@@ -147,7 +150,7 @@ class TomographyResult(Summarised):
         """
         basis = readout_basis(self.povm, self.ideal)
         return diagnose(
-            Bootstrap(self._anchor, confidence, samples, seed), basis, self.physical_qubits
+            Bootstrap(self._unconstrained, confidence, samples, seed), basis, self.physical_qubits
         )
 
     def channel(self) -> RealArray:
@@ -184,9 +187,9 @@ class TomographyResult(Summarised):
         return self._fixed_shot_fit or fixed_shot_fit(self.data._independent())
 
     @cached_property
-    def _anchor(self) -> Anchor:
+    def _unconstrained(self) -> UnconstrainedFit:
         fit = self._determined_fit()
-        return Anchor(fit.data, nearest_effects(fit.effects, trace_weight=1.0))
+        return UnconstrainedFit(fit.data, nearest_effects(fit.effects, trace_weight=1.0))
 
     @cached_property
     def _fixed_shot_fit(self) -> LinearFit | None:
@@ -202,7 +205,6 @@ class TomographyResult(Summarised):
         return largest_partial_sum(self._fixed_shot_fit.effects - self.povm.effects)[1]
 
     def _summary(self) -> Summary:
-        from qmt_plugin.tomography._description import describe
 
         return describe(self)
 
@@ -211,3 +213,79 @@ class TomographyResult(Summarised):
             f"<TomographyResult: {self.povm.num_outcomes} outcomes, dimension {self.povm.dim}, "
             f"method {self.method!r}>"
         )
+
+
+def describe(result: TomographyResult) -> Summary:
+    """Return the figures that a physicist looks at first."""
+    povm, bound = result.povm, result.error_bound(0.95)
+    system = counted(povm.num_qubits, "qubit") if povm.num_qubits else f"dimension {povm.dim}"
+    if result.physical_qubits:
+        system += f" {list(result.physical_qubits)}"
+    facts = [
+        ("Data", _data_line(result.data)),
+        ("Method", _method_line(result)),
+        ("Error bound", f"{rounded_up(bound)} in operational distance, at 95% confidence"),
+    ]
+    if result.ideal is not None:
+        lower, upper = operational_interval(povm, result.ideal)
+        span = f"{upper:.4f}" if upper - lower < 1e-9 else f"{lower:.4f} to {upper:.4f}"
+        facts.append(("Distance to ideal", f"{span} (operational), which shot noise inflates"))
+    if (fidelity := result.assignment_fidelity) is not None:
+        basis = "computational" if result.ideal is None else "ideal"
+        facts.append(("Assignment fidelity", f"{fidelity:.4f} in the {basis} basis"))
+
+    test = None if result._fixed_shot_fit is None else result.goodness_of_fit
+    if test is not None:
+        facts.append(("Fit test", _test_line(test)))
+
+    notes, warnings = [], []
+    if povm.num_outcomes > _MAX_ROWS:
+        notes.append(f"The table shows the first {_MAX_ROWS} of {povm.num_outcomes} outcomes.")
+    if unseen := int((result.data.counts.sum(axis=0) == 0).sum()):
+        warnings.append(f"{unseen} of the {povm.num_outcomes} outcomes never occurred.")
+    if result.data.adapted_from:
+        notes.append("The bound and the fit test use only the probes of the adaptive step.")
+    if bound >= 1:
+        warnings.append("There are too few shots for a guarantee: qmt.plan_shots says how many.")
+    if test is not None and test.p_value < _ALARM:
+        warnings.append(
+            "Shot noise does not explain these counts: preparation errors or drift are likely. "
+            "The error bound and all error bars count shot noise alone, so the true error may be "
+            "larger. If you know the real probe states, fit again with probes=."
+        )
+    else:
+        notes.append("The bound counts shot noise alone: it assumes exact probes and no drift.")
+    title = f"Measurement tomography: {system}, {counted(povm.num_outcomes, 'outcome')}"
+    return Summary(title, facts, _effect_table(result), notes, warnings)
+
+
+def _method_line(result: TomographyResult) -> str:
+    gap = result.optimality_gap
+    certificate = "" if gap is None else f", within {rounded_up(max(gap, 1e-3))} of the optimum"
+    return METHODS.get(result.method, f"{result.method} estimate") + certificate
+
+
+def _test_line(test: GoodnessOfFit) -> str:
+    chance = "p < 1e-10" if test.p_value < 1e-10 else f"p = {test.p_value:.2g}"
+    verdict = "FAILED" if test.p_value < _ALARM else "passed"
+    if test.degrees_of_freedom == 0:
+        return f"{verdict} ({chance}); with no spare probes, only positivity is tested"
+    return f"{verdict} ({chance}); squared residuals are {test.misfit:.3g} times shot noise"
+
+
+def _data_line(data: TomographyData) -> str:
+    shots = data.shots
+    probes, total = counted(len(shots), "probe"), counted(int(shots.sum()), "shot")
+    if data.sampling == "random":
+        return f"{total}, drawn at random from {probes}"
+    each = f"{shots[0]:,}" if shots.min() == shots.max() else f"{shots.min():,} to {shots.max():,}"
+    return f"{probes}, {total} ({each} each)"
+
+
+def _effect_table(result: TomographyResult) -> list[list[str]]:
+    effects = result.povm.effects[:_MAX_ROWS]
+    columns = {"trace": traces(effects), "top eigenvalue": spectral_norms(effects)}
+    if result.ideal is not None:
+        columns["norm of difference"] = spectral_norms(effects - result.ideal.effects[:_MAX_ROWS])
+    rows = zip(result.povm.labels, np.column_stack(list(columns.values())), strict=False)
+    return [["outcome", *columns], *([label, *(f"{x:.4f}" for x in row)] for label, row in rows)]

@@ -181,7 +181,7 @@ def test_bad_backends_and_sdks():
 def test_sdks_are_imported_only_when_used():
     script = """
 import sys
-import qmt_plugin.qibo, qmt_plugin.backends._ideal
+import qmt_plugin.qibo, qmt_plugin.circuits._ideal
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 assert not {"qiskit", "qiskit_aer", "qibo", "qibolab"} & set(sys.modules)
 from qiskit_aer import AerSimulator

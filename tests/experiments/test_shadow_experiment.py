@@ -19,7 +19,7 @@ from qiskit_aer.primitives import SamplerV2
 from scipy.stats import binom
 
 import qmt_plugin as qmt
-from qmt_plugin.experiments._shadow_probes import balanced_probes
+from qmt_plugin.probes._simultaneous import balanced_probes
 from qmt_plugin.qibo import emulator
 
 FLIPS = {0: (0.05, 0.15), 1: (0.12, 0.06), 2: (0.07, 0.14), 3: (0.15, 0.05), 4: (0.05, 0.1)}

@@ -13,7 +13,7 @@ from qiskit.quantum_info import (
 from sampling import AXES, Sampler, ising_chain, noisy_axes
 
 import qmt_plugin as qmt
-from qmt_plugin.shadows._site import Site
+from qmt_plugin.shadows._local_povm import LocalPOVM
 
 DUALS = ["canonical", "average_optimal", "half_sided", "empirical", "optimized", "auto"]
 STATE = random_statevector(8, seed=1)
@@ -179,7 +179,7 @@ def test_given_duals_are_applied_or_refused():
 @pytest.mark.parametrize("duals", ["canonical", "empirical", "optimized", "auto"])
 def test_calibration_error_equals_the_bias_of_one_sigma(duals):
     # The true detector is one sigma off, so the bias of the estimate is the error bar's whole size.
-    sites = [Site.of((q,), np.full(3, 1 / 3), AXES).measured_as(NOISY[q]) for q in range(3)]
+    sites = [LocalPOVM.of((q,), np.full(3, 1 / 3), AXES).measured_as(NOISY[q]) for q in range(3)]
     shift = noisy_axes(0.17, 0.0, -0.35) - NOISY[1]
     sites[1] = sites[1].measured_as(NOISY[1], shift[None])
     records = Sampler(STATE, [NOISY[0], NOISY[1] + shift, NOISY[2]])(10**6, 1, 1)

@@ -51,7 +51,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Program:
+class SemidefiniteProgram:
     """The packed probes ``(probes, dim²)`` and the frequencies ``(outcomes, probes)``."""
 
     dim: int
@@ -91,7 +91,9 @@ class Program:
 class _Newton:
     """The linearised optimality conditions at a point, factorised once for both of its steps."""
 
-    def __init__(self, program: Program, point: Point, cost: ComplexArray | float) -> None:
+    def __init__(
+        self, program: SemidefiniteProgram, point: Point, cost: ComplexArray | float
+    ) -> None:
         self._dim, size, count = program.dim, program.dim**2, len(program.probes)
         congruence = _congruence(point.scaling)
         outcomes = len(congruence)
@@ -127,7 +129,7 @@ class _Newton:
         return unpacked(step[:, :size], self._dim), residuals, unpacked(shift, self._dim)
 
 
-def _advance(program: Program, point: Point, cost: ComplexArray | float) -> Point:
+def _advance(program: SemidefiniteProgram, point: Point, cost: ComplexArray | float) -> Point:
     newton, diagonal = _Newton(program, point, cost), point.diagonal
     identity = np.eye(program.dim)
     current = diagonal[..., None] * identity

@@ -9,8 +9,7 @@ import numpy as np
 from qmt_plugin._checks import fraction, frozen
 from qmt_plugin._summary import Summary, counted, rounded_up
 from qmt_plugin._types import IntArray, RealArray
-from qmt_plugin.tomography._description import describe
-from qmt_plugin.tomography._result import TomographyResult
+from qmt_plugin.tomography._result import TomographyResult, describe
 
 _MAX_ROWS = 8
 

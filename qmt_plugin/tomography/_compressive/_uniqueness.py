@@ -21,7 +21,7 @@ from qmt_plugin.operators._linalg import (
     packed,
     traces,
 )
-from qmt_plugin.tomography._compressive._interior import Point, Program
+from qmt_plugin.tomography._compressive._interior import Point, SemidefiniteProgram
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._losses import optimality_gap
 
@@ -55,7 +55,7 @@ class Fit:
             # What no matrix can fit adds a constant to the loss, so dim² rows are enough.
             basis, probes = np.linalg.qr(probes)
             frequencies = basis.T @ frequencies
-        self._program = program = Program(data.probes.dim, probes, frequencies.T.copy())
+        self._program = program = SemidefiniteProgram(data.probes.dim, probes, frequencies.T.copy())
         self._points = [program.centre()]
         self.effects, self.gap, idle = self._points[0].effects, math.inf, 0
         for point in program.path(self._points[0], 0.0):

@@ -1,0 +1,1 @@
+"""Circuits of either SDK, described and converted. Nothing here runs one."""

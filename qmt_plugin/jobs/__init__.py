@@ -1,0 +1,1 @@
+"""Splitting work into jobs, keeping their results, and resuming. Nothing here knows an SDK."""

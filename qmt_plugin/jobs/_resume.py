@@ -1,0 +1,154 @@
+"""What every experiment's ``run`` does around its jobs, so that no shot is lost."""
+
+import logging
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from qmt_plugin._checks import generator
+from qmt_plugin._errors import InputError, QMTError
+from qmt_plugin._files import FilePath, as_path
+from qmt_plugin._types import Qubit, Seed
+from qmt_plugin.backends._counts import takes_states
+from qmt_plugin.backends._detector import SimulatedDetector
+from qmt_plugin.jobs._checkpoint import VERSION, opened
+from qmt_plugin.jobs._journal import JOB_KINDS, Entry, Journal, same, writing_to
+from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.tomography._data import TomographyData, pooled
+
+logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def resumable(
+    experiment: object,
+    describe: Callable[[], dict[str, Any]],
+    seed: Seed,
+    checkpoint: FilePath | None,
+) -> Iterator[np.random.Generator]:
+    """Keep a journal of the jobs in this block, and attach it to whatever error ends the block.
+
+    Args:
+        experiment: What is being run.
+        describe: Returns what must be equal for a run to resume this one, beside what its stages
+            record. It is called only for a checkpoint or an error.
+        seed: The run's seed.
+        checkpoint: Where the journal is stored, and resumed from.
+
+    Yields:
+        The generator for all of the run's random choices.
+    """
+    rng = generator(seed)
+    start = rng.bit_generator.state
+
+    def header(describe: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+        kinds = (kind for kind in type(experiment).__mro__ if kind.__module__.startswith("qmt_"))
+        facts = {
+            "kind": next(kinds).__name__,
+            **describe(),
+            "seed": None if seed is None else start,
+        }
+        return {"checkpoint": VERSION, "experiment": facts, "random": start, "entries": []}
+
+    with ExitStack() as stack:
+        book, opening = Journal(), None
+        if checkpoint is not None:
+            wanted = header(describe)
+            file = stack.enter_context(opened(checkpoint, wanted))
+            opening = file.header
+            _require_same(opening["experiment"], wanted["experiment"], checkpoint)
+            rng.bit_generator.state = opening["random"]
+            book = Journal(file.entries, file.append)
+        try:
+            with writing_to(book):
+                yield rng
+        except BaseException as error:
+            if any(entry["kind"] in JOB_KINDS for entry in book.entries):
+                # Given a caller's own generator again, the same call must find the same seed.
+                if checkpoint is not None:
+                    rng.bit_generator.state = start
+                try:
+                    opening = opening or header(describe)
+                except Exception:
+                    # It cannot be resumed then, but neither the counts nor the error may be lost.
+                    logger.exception("The experiment could not be described")
+                    opening = header(dict)
+                _attach(error, opening, book.entries, checkpoint)
+            elif checkpoint is not None:
+                # Nothing was sent, so the file must not stand in the way of a corrected call.
+                rng.bit_generator.state = start
+                stack.close()
+                as_path(checkpoint).resolve().unlink(missing_ok=True)
+            raise
+
+
+def backend_facts(backend: Any, qubits: Sequence[Qubit]) -> dict[str, Any]:
+    """Return what tells a backend from others, as far as that can be known."""
+    if isinstance(backend, SimulatedDetector):
+        return {"backend": ["SimulatedDetector", backend.povm.effects]}
+    if takes_states(backend):
+        while isinstance(backend, partial):
+            backend = backend.func
+        return {"backend": getattr(backend, "__name__", type(backend).__name__)}
+    from qmt_plugin.backends._identity import backend_name, fingerprint
+
+    return {"backend": backend_name(backend), "noise": fingerprint(backend, qubits)}
+
+
+def _require_same(stored: dict[str, Any], wanted: dict[str, Any], path: FilePath) -> None:
+    for name, value in wanted.items():
+        old = stored.get(name)
+        if not same(old, value):
+            short = name not in ("circuit", "noise", "seed") and len(f"{old}{value}") < 100
+            raise InputError(
+                f"The checkpoint {os.fspath(path)} is of another experiment: it differs in {name}"
+                f"{f' ({old!r} there, {value!r} here)' if short else ''}. Run it as it was begun, "
+                "or give a new path."
+            )
+
+
+def _attach(
+    error: BaseException, header: dict[str, Any], entries: list[Entry], path: FilePath | None
+) -> None:
+    vars(error)["partial"] = {**header, "entries": entries, "data": _data(entries)}
+    finished = sum(entry["kind"] == "finished" for entry in entries)
+    jobs = f"{finished} finished job{'' if finished == 1 else 's'}"
+    if path is None:
+        error.add_note(
+            f"The error's .partial holds what was measured ({jobs}). Store it with "
+            "qmt.save(error.partial, path), and run again with checkpoint=path to resume."
+        )
+    else:
+        error.add_note(f"The checkpoint {os.fspath(path)} holds {jobs}; a resumed run reuses them.")
+
+
+def _data(entries: list[Entry]) -> TomographyData | None:
+    """Return the counts of the finished jobs, if they are those of a set of probes."""
+    stages: list[tuple[Any, list[Entry]]] = []
+    before_choice = 0
+    for entry in entries:
+        if entry["kind"] == "stage":
+            stages.append((entry.get("probes"), []))
+        elif entry["kind"] == "choice":
+            before_choice = sum(len(probes) for probes, _ in stages)
+        elif entry["kind"] == "finished" and "counts" in entry:
+            stages[-1][1].append(entry)
+    try:
+        parts = [_table(probes, jobs) for probes, jobs in stages if jobs]
+        adapted = sum(len(part.probes) for part in parts) > before_choice
+        return pooled(parts, adapted_from=before_choice if adapted else 0) if parts else None
+    except (QMTError, MemoryError, ValueError):
+        # The jobs disagree on the outcomes, or memory ran out. The entries still hold everything.
+        return None
+
+
+def _table(probes: ProbeSet, jobs: list[Entry]) -> TomographyData:
+    counts = np.zeros((len(probes), jobs[0]["counts"].shape[1]), dtype=np.int64)
+    for job in jobs:
+        rows = np.unique(job["rows"])
+        counts[rows] += job["counts"].astype(np.int64).reshape(len(rows), counts.shape[1])
+    return TomographyData(probes, counts)

@@ -1,0 +1,1 @@
+"""The layout stage. Qiskit imports it on every transpile, so nothing is imported here."""

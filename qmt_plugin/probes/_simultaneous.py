@@ -1,0 +1,123 @@
+"""Which Pauli probe each qubit gets in each circuit, when all qubits are probed at once."""
+
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from qmt_plugin._types import Group, IntArray, Qubit
+from qmt_plugin.operators._outcomes import distinct
+
+_COLOURS = 7
+# The designs are fixed, so that counts can be analysed wherever the circuits ran. This only
+# scrambles them, so that distant qubits of one colour do not get equal probes throughout.
+_SCRAMBLE = 0
+
+
+def hadamard_signs(rows: int, columns: IntArray) -> IntArray:
+    """Return columns of a Hadamard matrix, as 0 and 1. Different columns vary independently."""
+    return np.bitwise_count(np.arange(rows)[:, None] & columns).astype(np.int64) % 2
+
+
+def cluster_probes(
+    groups: Sequence[Group], qubits: Group, couplings: Iterable[tuple[Qubit, Qubit]]
+) -> IntArray:
+    """Return probes of shape ``(circuits, qubits)`` in which every group meets all its products.
+
+    Over the circuits that give a group one probe, each neighbouring qubit is maximally mixed.
+    Within a block of circuits the axes stay, and signs follow columns of a Hadamard matrix. A
+    group's columns are independent, and no product of them is a column of another colour.
+    """
+    rng = np.random.default_rng(_SCRAMBLE)
+    size = max(map(len, groups))
+    # Every bit of colour doubles the circuits, of which clusters take many already.
+    colours = _colours(groups, qubits, couplings, spread=size == 1)
+    bits = max(colours).bit_length()
+    home = {
+        q: (c, p) for group, c in zip(groups, colours, strict=True) for p, q in enumerate(group)
+    }
+    colour, place = np.array([home[qubit] for qubit in qubits]).T
+    columns = colour | (1 << place >> 1) << bits
+    signs = hadamard_signs(2 ** (bits + size - 1), columns)
+    digits = np.arange(3**size)[:, None] // 3**place % 3
+    axes = _relabelled(digits, 3, rng)
+    probes = 2 * axes[:, None] + (signs ^ rng.integers(2, size=axes.shape)[:, None])
+    return probes.reshape(-1, len(qubits))
+
+
+def pair_probes(width: int) -> IntArray:
+    """Return probes in which any two qubits meet all 36 products, in ``36 log3(width)`` circuits.
+
+    Each qubit has a code word in base 3. In each block, one digit of it picks the row, the column
+    or the entry of a Latin square, any two of which run through all pairs.
+    """
+    rng = np.random.default_rng(_SCRAMBLE)
+    length = len(np.base_repr(width - 1, 3))
+    # Running sums keep the words different, and make those of neighbours differ in most digits.
+    words = np.cumsum(np.arange(width) // 3 ** np.arange(length)[:, None], axis=0) % 3
+    rows, columns = np.divmod(np.arange(36), 6)
+    square = np.stack([rows, columns, (rows + columns) % 6], axis=1)
+    probes = np.vstack([_relabelled(square[:, digits], 6, rng) for digits in words])
+    return probes[distinct(probes)[0]] if width == 1 else probes
+
+
+def _relabelled(table: IntArray, levels: int, rng: np.random.Generator) -> IntArray:
+    """Permute the levels of each column."""
+    names = rng.permuted(np.tile(np.arange(levels)[:, None], table.shape[1]), axis=0)
+    return np.take_along_axis(names, table, axis=0)
+
+
+def _colours(
+    groups: Sequence[Group], qubits: Group, couplings: Iterable[tuple[Qubit, Qubit]], spread: bool
+) -> list[int]:
+    """Colour the groups from 1 up, so that neighbours differ as far as the colours last.
+
+    Args:
+        groups: What is coloured.
+        qubits: Without couplings, neighbours are those next to each other here.
+        couplings: The pairs of neighbouring qubits.
+        spread: Whether to use all colours, and keep second neighbours apart too.
+    """
+    unit = {qubit: number for number, group in enumerate(groups) for qubit in group}
+    near: list[set[int]] = [set() for _ in groups]
+    for first, second in list(couplings) or pairwise(qubits):
+        near[unit[first]].add(unit[second])
+        near[unit[second]].add(unit[first])
+    colours = np.zeros(len(groups), dtype=np.int64)
+    palette = np.arange(1, _COLOURS + 1)
+    for number, others in enumerate(near):
+        costs = [palette]
+        if spread:
+            second_ring = set().union(*(near[other] for other in list(others)[:_COLOURS]))
+            costs = [(palette - 1 - number) % _COLOURS, _uses(colours[list(second_ring)])]
+        colours[number] = palette[np.lexsort([*costs, _uses(colours[list(others)])])[0]]
+    return colours.tolist()
+
+
+def _uses(colours: IntArray) -> IntArray:
+    return np.bincount(colours, minlength=_COLOURS + 1)[1:]
+
+
+# In a block of eight rows each qubit keeps its axis and basis, and its probe's sign follows a
+# column of the Hadamard matrix. Any two of these columns show all four pairs of signs twice.
+_BLOCK = 8
+_SIGNS = hadamard_signs(_BLOCK, np.arange(1, _BLOCK))
+ROWS_PER_PROBE = _BLOCK // 2
+
+
+def balanced_probes(
+    num_bases: Sequence[int], rng: np.random.Generator
+) -> tuple[IntArray, IntArray]:
+    """Return each qubit's Pauli probe and basis, as two arrays of shape ``(rows, qubits)``.
+
+    Every qubit meets each probe in each basis in at least ``ROWS_PER_PROBE`` rows. Over those rows
+    its neighbours are maximally mixed, so crosstalk adds its average and does not mimic a tilt.
+    That is exact within each run of seven qubits, and holds in six blocks of seven otherwise.
+    """
+    blocks, width, columns = 3 * max(num_bases), len(num_bases), _SIGNS.shape[1]
+    cells = rng.permuted(np.arange(blocks)[:, None] % (3 * np.array(num_bases)), axis=0)
+    bases, axes = np.divmod(cells, 3)
+    runs = np.tile(np.arange(columns), (blocks, -(-width // columns), 1))
+    patterns = rng.permuted(runs, axis=2).reshape(blocks, -1)[:, :width]
+    signs = _SIGNS[:, patterns] ^ rng.integers(2, size=(blocks, width))
+    return (2 * axes + signs).reshape(-1, width), np.tile(bases, (_BLOCK, 1))

@@ -1,0 +1,171 @@
+"""Axis corrections in Qibo circuits, and which qubits a circuit measures.
+
+A correction opens with ``Z, I, Z``, which takes no time and does nothing. The ``I`` carries the
+matrix that the gates from there to the measurement must multiply to. Copying and unrolling keep
+that very gate. A pass that rebuilds it still keeps the three, so that the loss shows.
+"""
+
+import copy
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from qibo import Circuit, gates
+from qibo.backends import NumpyBackend
+from qibo.transpiler.abstract import Optimizer
+from qiskit.quantum_info import Operator
+from qiskit.synthesis import OneQubitEulerDecomposer
+
+from qmt_plugin._checks import instance_of
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import ComplexArray
+from qmt_plugin.backends._dispatch import sdk_of
+from qmt_plugin.backends._qibolab import _wire_names, pulses
+from qmt_plugin.readout._compiling import correction
+from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.readout._qubits import MeasuredQubits
+
+_OPENING = (gates.Z, gates.I, gates.Z)
+_MATRIX = "_qmt_turn"
+
+
+def measured_qubits(circuit: Circuit) -> MeasuredQubits:
+    """Return the physical qubit behind each bit of a transpiled circuit, in the order measured.
+
+    The list also knows the axis corrections in the circuit, so hand it to a ``ReadoutModel`` as
+    it is: a slice or ``list(...)`` of it forgets them.
+
+    Raises:
+        InputError: The circuit was routed or edited after its axis correction.
+    """
+    turns, _ = _find_corrections(instance_of(circuit, "circuit", Circuit))
+    wires = [wire for gate in circuit.measurements for wire in gate.target_qubits]
+    return MeasuredQubits(
+        [circuit.wire_names[wire] for wire in wires],
+        {bit: turns[wire] for bit, wire in enumerate(wires) if wire in turns},
+        from_qibo=True,
+    )
+
+
+class AxisCorrection(Optimizer):  # type: ignore[misc]
+    """Turns each significantly tilted measurement axis back, with ``GPI2`` and ``RZ`` gates.
+
+    It belongs at the end of ``Passes``, and replaces any earlier correction. The new circuit has
+    ``M`` gates of its own, so read the shots from the result of running it. Collapsing
+    measurements, which Qibo leaves out of its results, are not turned.
+
+    Args:
+        model: The calibration. A circuit that measures one of its dead qubits is refused.
+        backend: If this is a Qibolab backend, the wires are also put in the platform's order,
+            since Qibolab mistimes the pulses of any other. A router's final layout then no longer
+            applies, but ``measured_qubits`` does.
+    """
+
+    def __init__(self, model: ReadoutModel, backend: Any = None) -> None:
+        self._model = instance_of(model, "model", ReadoutModel)
+        if backend is not None and sdk_of(backend) != "qibo":
+            raise InputError(f"backend is {backend!r}; give one from qibo.construct_backend.")
+        self._platform = backend.platform if getattr(backend, "name", None) == "qibolab" else None
+
+    def __call__(self, circuit: Circuit) -> Circuit:
+        """Return a new circuit with the corrections."""
+        _, old = _find_corrections(instance_of(circuit, "circuit", Circuit))
+        names = circuit.wire_names
+        order = names if self._platform is None else _wire_names(self._platform, names)
+        moves = {wire: order.index(name) for wire, name in enumerate(names)}
+        if self._platform is not None and circuit.has_collapse:
+            raise InputError("Qibolab cannot measure in mid-circuit; measure only at the end.")
+        new = Circuit(**circuit.init_kwargs | {"nqubits": len(order), "wire_names": list(order)})
+        turned: set[int] = set()
+        for index, gate in enumerate(circuit.queue):
+            if index in old:
+                continue
+            if not isinstance(gate, gates.M):
+                new.add(copy.copy(gate) if order == names else _moved(gate, moves))
+            elif gate.collapse:
+                # Later gates may depend on this very gate's outcome. Its basis is queued already.
+                new.add(_without_basis(gate))
+            else:
+                # A gate between two measurements of a qubit would drop the first from the result.
+                for wire in sorted(set(gate.target_qubits) - turned):
+                    new.add(_turn(moves[wire], correction(self._model, names[wire])))
+                    turned.add(wire)
+                new.add(_plain_readout(gate, moves))
+        return new
+
+
+def _turn(wire: int, matrix: ComplexArray | None) -> Iterator[Any]:
+    if matrix is None:
+        return
+    opening = [kind(wire) for kind in _OPENING]
+    setattr(opening[1], _MATRIX, matrix)
+    yield from opening
+    angles = OneQubitEulerDecomposer("U").angles(np.ascontiguousarray(matrix, complex))
+    for gate in pulses(wire, *angles):
+        # Or set_parameters would overwrite it.
+        yield type(gate)(wire, *gate.parameters, trainable=False)
+
+
+def _moved(gate: Any, moves: dict[int, int]) -> Any:
+    moved = gate.on_qubits(moves)
+    if gate.parameters:
+        # on_qubits goes back to the angles with which the gate was made.
+        moved.parameters = gate.parameters
+    return moved
+
+
+def _without_basis(gate: Any) -> Any:
+    bare = copy.copy(gate)
+    bare.basis = []
+    return bare
+
+
+def _plain_readout(gate: Any, moves: dict[int, int]) -> Any:
+    """Return a new ``M``, as each stores its shots. The rotation for ``basis`` is a queued gate."""
+    wires, noise = gate.target_qubits, {}
+    if gate.has_bitflip_noise():
+        from_zero, from_one = ([float(chance[w]) for w in wires] for chance in gate.bitflip_map)
+        noise = {"p0": from_zero, "p1": from_one}
+    return gates.M(*(moves[wire] for wire in wires), register_name=gate.register_name, **noise)
+
+
+def _find_corrections(circuit: Circuit) -> tuple[dict[int, ComplexArray], set[int]]:
+    """Return the correction on each wire that has one, and where in the queue their gates are."""
+    lines = defaultdict(list)
+    for index, gate in enumerate(circuit.queue):
+        for wire in gate.qubits:
+            lines[wire].append(index)
+    turns: dict[int, ComplexArray] = {}
+    steps: set[int] = set()
+    for wire, indices in lines.items():
+        line = [circuit.queue[index] for index in indices]
+        start = _opening(line)
+        if start is None:
+            continue
+        matrix, end = np.eye(2, dtype=complex), start
+        while end < len(line) and _is_rotation(line[end]):
+            matrix, end = line[end].matrix(NumpyBackend()) @ matrix, end + 1
+        meant = getattr(line[start + 1], _MATRIX, None)
+        is_read = end < len(line) and all(isinstance(gate, gates.M) for gate in line[end:])
+        if meant is None or not is_read or not Operator(matrix).equiv(meant, atol=1e-6):
+            raise InputError(
+                f"The gates Z, I, Z on qubit {circuit.wire_names[wire]!r} open an axis correction "
+                "that was rebuilt or changed, or no longer comes just before a measurement. "
+                "Transpile the original circuit again, with AxisCorrection as the last pass."
+            )
+        turns[wire] = matrix
+        steps.update(indices[start:end])
+    return turns, steps
+
+
+def _opening(line: Sequence[Any]) -> int | None:
+    """Return where on a wire a correction opens. One that has kept its matrix takes precedence."""
+    kinds = [type(gate) for gate in line]
+    starts = [start for start in range(len(line)) if tuple(kinds[start : start + 3]) == _OPENING]
+    marked = [index - 1 for index, gate in enumerate(line) if hasattr(gate, _MATRIX)]
+    return next(iter(marked + starts), None)
+
+
+def _is_rotation(gate: Any) -> bool:
+    return len(gate.qubits) == 1 and not isinstance(gate, gates.M | gates.Channel)

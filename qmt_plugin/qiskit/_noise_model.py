@@ -1,0 +1,40 @@
+"""A readout model as noise for Aer."""
+
+import warnings
+
+import numpy as np
+from qiskit_aer.noise import NoiseModel, ReadoutError, coherent_unitary_error
+
+from qmt_plugin._checks import instance_of, qubit_numbers
+from qmt_plugin._errors import QMTWarning
+from qmt_plugin.operators._readout import flip_probabilities
+from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.readout._qubits import first_few
+
+
+def noise_model(model: ReadoutModel) -> NoiseModel:
+    """Return an Aer noise model whose measurements have a model's POVMs.
+
+    A qubit's POVM is a rotation followed by bit flips. The rotation is kept where the tilt is
+    significant. Aer applies no joint readout errors, so a cluster's qubits get their own POVMs,
+    with a warning.
+    """
+    detectors = instance_of(model, "model", ReadoutModel)._detectors
+    qubits = qubit_numbers(detectors, "Aer numbers its qubits from 0.")
+    if model.clusters:
+        warnings.warn(
+            "Aer applies no joint readout errors, so the crosstalk within "
+            f"{first_few(model.clusters)} is left out. A SimulatedDetector samples joint POVMs.",
+            QMTWarning,
+            stacklevel=2,
+        )
+    noise = NoiseModel()
+    for qubit, detector in zip(qubits, detectors.values(), strict=True):
+        effects, turn = detector.effects, detector.correction
+        if turn is not None:
+            undone = np.ascontiguousarray(turn.conj().T)
+            noise.add_quantum_error(coherent_unitary_error(undone), "measure", [qubit])
+            effects = undone @ effects @ turn
+        up, down = flip_probabilities(effects).clip(0, 1)
+        noise.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [qubit])
+    return noise

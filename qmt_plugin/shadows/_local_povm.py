@@ -1,0 +1,166 @@
+"""Blocks of qubits that are measured together, and their duals, in Pauli coordinates.
+
+An outcome ``k`` names a basis and its result. With ``E_k = Σ_P e[k, P] P``, a dual is a table of
+weights ``w[P, k]`` with ``w @ e = 1``: the mean of ``w[P]`` over the outcomes is then ``<P>``.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.operators._linalg import tensor
+from qmt_plugin.operators._pauli import pauli_coefficients
+
+_RANK_TOLERANCE = 1e-7
+# The most joint outcomes for which duals are fitted: those of Pauli shadows on four qubits.
+MAX_WINDOW = 6**4
+
+
+def weighted_duals(effects: RealArray, weights: RealArray) -> RealArray:
+    """Return ``w[P, k]`` for the frame operator ``Σ_k weights[k] |E_k)(E_k|``.
+
+    The weights are positive. If the effects are incomplete, the rows of the Paulis that they do not
+    span are a least-squares compromise, and not unbiased.
+    """
+    roots = np.sqrt(weights)
+    return np.linalg.pinv(roots[:, None] * effects, rcond=_RANK_TOLERANCE) * roots
+
+
+def inverse_weights(probabilities: RealArray) -> RealArray:
+    """Return ``1 / p``, or 0 for an outcome that cannot occur."""
+    possible = probabilities > 1e-14 * probabilities.max()
+    return np.divide(1, probabilities, out=np.zeros_like(probabilities), where=possible)
+
+
+@dataclass(frozen=True, eq=False)
+class LocalPOVM:
+    """One randomised measurement.
+
+    Attributes:
+        qubits: The qubits that it acts on, its own qubit 0 first.
+        probabilities: The probability of each basis.
+        conditional: ``e`` given the basis, of shape ``(bases, outcomes, paulis)``. A calibration's
+            estimate stays as it is, even if not positive, because projecting it would bias it.
+        ideal: The same for the measurement that was meant.
+        uncertainty: Independent errors of ``conditional``, one standard deviation each, of shape
+            ``(errors, bases, outcomes, paulis)``.
+    """
+
+    qubits: tuple[int, ...]
+    probabilities: RealArray
+    conditional: RealArray
+    ideal: RealArray
+    uncertainty: RealArray | None = None
+
+    @classmethod
+    def of(cls, qubits: Sequence[int], probabilities: RealArray, effects: ComplexArray) -> Self:
+        """Return the site whose effects, of shape ``(bases, outcomes, dim, dim)``, are as meant."""
+        conditional = pauli_coefficients(effects)
+        return cls(tuple(qubits), probabilities, conditional, conditional)
+
+    def measured_as(self, effects: ComplexArray, uncertainty: ComplexArray | None = None) -> Self:
+        """Return this site with the effects that it really has, and their independent errors."""
+        errors = None if uncertainty is None else pauli_coefficients(uncertainty)
+        return replace(self, conditional=pauli_coefficients(effects), uncertainty=errors)
+
+    @property
+    def size(self) -> int:
+        """The number of outcomes over all bases."""
+        return self.conditional.shape[0] * self.conditional.shape[1]
+
+    def joint(self, conditional: RealArray) -> RealArray:
+        """Weight coordinates by the probability of their basis, and list them by outcome."""
+        weighted = self.probabilities[:, None, None] * conditional
+        return weighted.reshape(*conditional.shape[:-3], self.size, -1)
+
+    @cached_property
+    def effects(self) -> RealArray:
+        """``e[k, P]``."""
+        return self.joint(self.conditional)
+
+    @cached_property
+    def canonical(self) -> RealArray:
+        """The canonical dual."""
+        return weighted_duals(self.effects, np.ones(self.size))
+
+    @cached_property
+    def span(self) -> RealArray:
+        """An orthonormal basis of the distributions that states can give."""
+        left, singular, _ = np.linalg.svd(self.effects, full_matrices=False)
+        return left[:, singular > _RANK_TOLERANCE * singular[0]]
+
+    @cached_property
+    def reachable(self) -> NDArray[np.bool_]:
+        """Whether each Pauli is a combination of the effects."""
+        bias = self.canonical @ self.effects - np.eye(self.effects.shape[1])
+        reachable = np.abs(bias).max(axis=1) < 1e-6
+        return reachable if self.uncertainty is None else reachable & self._resolved()
+
+    def _resolved(self) -> NDArray[np.bool_]:
+        """Tell which Paulis the calibration shows the detector to see, well above its noise."""
+        assert self.uncertainty is not None
+        relative = self.canonical @ self.joint(self.uncertainty)
+        return np.sqrt((relative**2).sum(axis=0)).max(axis=1) < 1 / 3
+
+    @cached_property
+    def responses(self) -> RealArray:
+        """How much of ``<P>`` the canonical weights return in each basis: 1 on average."""
+        bases, outcomes, paulis = self.conditional.shape
+        weights = self.canonical.reshape(paulis, bases, outcomes)
+        return np.einsum("pbo,bop->pb", weights, self.conditional)
+
+
+@dataclass(frozen=True, eq=False)
+class JointPOVM:
+    """Local POVMs taken as one measurement. The first site's outcome and Pauli vary fastest.
+
+    Attributes:
+        members: The positions of the sites in their shadow.
+        sites: Those sites.
+    """
+
+    members: tuple[int, ...]
+    sites: tuple[LocalPOVM, ...]
+
+    @classmethod
+    def over(cls, sites: Sequence[LocalPOVM], members: Sequence[int]) -> Self:
+        """Return the window of some of a shadow's sites."""
+        return cls(tuple(members), tuple(sites[member] for member in members))
+
+    @cached_property
+    def prior(self) -> RealArray:
+        """The distribution of outcomes on the maximally mixed state."""
+        return tensor([np.maximum(site.effects[:, 0], 0) for site in self.sites])
+
+    @cached_property
+    def size(self) -> int:
+        """The number of joint outcomes."""
+        return math.prod(site.size for site in self.sites)
+
+    @cached_property
+    def qubits(self) -> list[int]:
+        """The qubits, fastest first."""
+        return [qubit for site in self.sites for qubit in site.qubits]
+
+    @cached_property
+    def effects(self) -> RealArray:
+        """``e[k, P]`` of the joint measurement."""
+        return tensor([site.effects for site in self.sites])
+
+    def outcomes(self, codes: NDArray[Any]) -> NDArray[np.intp]:
+        """Return the joint outcome of each shot, from all sites' outcomes ``(sites, shots)``."""
+        joint = codes[self.members[-1]].astype(np.intp)
+        for member, site in zip(self.members[-2::-1], self.sites[-2::-1], strict=True):
+            joint *= site.size
+            joint += codes[member]
+        return joint
+
+    def paulis(self, letters: NDArray[np.uint8]) -> NDArray[np.intp]:
+        """Return the index of each term's Pauli string on these qubits."""
+        return letters[:, self.qubits] @ 4 ** np.arange(len(self.qubits))

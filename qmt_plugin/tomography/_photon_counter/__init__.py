@@ -1,0 +1,1 @@
+"""Tomography of photon counters, from coherent states."""

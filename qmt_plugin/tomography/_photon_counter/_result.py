@@ -1,0 +1,326 @@
+"""Tomography of detectors that ignore the phase of light, from coherent probes."""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from qmt_plugin._checks import (
+    MAX_SAMPLES,
+    complex_array,
+    distinct_labels,
+    fraction,
+    frozen,
+    generator,
+    require_room,
+    whole_number,
+)
+from qmt_plugin._errors import InputError
+from qmt_plugin._interval import Interval, clipped, finite_value, normal_interval
+from qmt_plugin._parallel import run_tasks
+from qmt_plugin._progress import progress
+from qmt_plugin._summary import Summarised, Summary, counted
+from qmt_plugin._types import IntArray, RealArray, Seed
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.probes._coherent import poisson_weights
+from qmt_plugin.probes._intensities import Intensities
+from qmt_plugin.tomography._data import TomographyData, _count_table
+from qmt_plugin.tomography._photon_counter._model import CounterModel, poisson_rows
+
+# The share of the brightest probe above the cut-off: by default, and at most.
+_DEFAULT_TAIL = 1e-6
+_LARGEST_TAIL = 1e-4
+_FEWEST_PULSES = 100
+_FEWEST_TO_VALIDATE = 5
+_SHOWN = 6
+
+
+class PhotonCounterResult(Summarised):
+    """The effects of a phase-insensitive detector, from ``reconstruct_photon_counter``."""
+
+    def __init__(
+        self,
+        model: CounterModel,
+        counts: IntArray,
+        smoothing: float,
+        labels: tuple[str, ...],
+        fit: tuple[RealArray, float] | None = None,
+    ) -> None:
+        self._model, self._counts, self._smoothing = model, frozen(counts), smoothing
+        self._labels = labels
+        self._frequencies = counts / np.maximum(model.shots, 1)[:, None]
+        at_knots, self._gap = fit or model.fit(self._frequencies, smoothing)
+        self._predicted = model.design @ at_knots.T
+        self._diagonals = frozen(model.expand(at_knots))
+
+    @classmethod
+    def _restored(
+        cls,
+        mean_photon_numbers: RealArray,
+        counts: IntArray,
+        outcome_labels: tuple[str, ...],
+        smoothing: float,
+        diagonals: RealArray,
+        optimality_gap: float,
+    ) -> "PhotonCounterResult":
+        """Return a result with the numbers that it had when it was saved, and not a new fit."""
+        model = CounterModel.build(mean_photon_numbers, counts.sum(axis=1), diagonals.shape[1] - 1)
+        fit = diagonals[:, model.knots], optimality_gap
+        result = cls(model, counts, smoothing, outcome_labels, fit)
+        result._diagonals = diagonals
+        return result
+
+    @property
+    def diagonals(self) -> RealArray:
+        """``P(outcome | photons)``, of shape ``(outcomes, cutoff + 1)``. See ``informed``."""
+        return self._diagonals
+
+    @property
+    def mean_photon_numbers(self) -> RealArray:
+        """Each probe's ``|α|²``."""
+        return self._model.means
+
+    @property
+    def counts(self) -> IntArray:
+        """The counts, of shape ``(probes, outcomes)``."""
+        return self._counts
+
+    @property
+    def outcome_labels(self) -> tuple[str, ...]:
+        """The name of each outcome."""
+        return self._labels
+
+    @property
+    def cutoff(self) -> int:
+        """The largest photon number in ``diagonals``."""
+        return self._diagonals.shape[1] - 1
+
+    @property
+    def smoothing(self) -> float:
+        """The weight of the roughness penalty that was used."""
+        return self._smoothing
+
+    @property
+    def optimality_gap(self) -> float:
+        """A proven bound on how far the fit's loss is above its minimum."""
+        return self._gap
+
+    @property
+    def rms_residual(self) -> float:
+        """The root-mean-square difference between the observed and the fitted frequencies."""
+        residuals = (self._frequencies - self._predicted)[self._model.shots > 0]
+        return float(np.sqrt(np.mean(residuals**2)))
+
+    @cached_property
+    def resolution(self) -> RealArray:
+        """About how many photon numbers the estimate at each one averages over. 1 is sharp."""
+        return frozen(self._model.resolution(self._smoothing))
+
+    @cached_property
+    def informed(self) -> NDArray[np.bool_]:
+        """For each photon number, whether the probes and not the smoothing decide its column.
+
+        That takes 100 pulses with exactly ``k`` photons, a ``resolution`` below ``k + 2``, and a
+        probe whose mean is above ``k - 1``.
+        """
+        pulses = self._model.shots @ poisson_weights(self._model.means, self.cutoff + 1)
+        photons = np.arange(len(pulses))
+        # Past the brightest probe the fit levels off, whatever the detector does.
+        inside = photons - 1 < self._model.means[self._model.shots > 0].max()
+        return frozen((pulses >= _FEWEST_PULSES) & (self.resolution < photons + 2) & inside)
+
+    def probabilities(self, mean_photon_numbers: ArrayLike) -> RealArray:
+        """Return the fitted response to coherent light, of shape ``(intensities, outcomes)``."""
+        means = _read_means(mean_photon_numbers)
+        _require_cutoff(means, self.cutoff, "Ask for weaker light.")
+        return poisson_rows(means, self.cutoff) @ self._diagonals.T
+
+    def to_povm(self, dim: int) -> POVM:
+        """Return the effects as dense matrices on the photon numbers below ``dim``."""
+        dim = whole_number(dim, "dim")
+        if dim > self.cutoff + 1:
+            raise InputError(f"dim is {dim}; give at most {self.cutoff + 1}, the cut-off plus 1.")
+        require_room((len(self._labels), dim, dim), "The dense effects", "Use .diagonals.")
+        effects = self._diagonals[:, :dim, None] * np.eye(dim)
+        return POVM._trusted(effects.astype(complex), self._labels)
+
+    def interval(
+        self,
+        function: Callable[[RealArray], ArrayLike] | None = None,
+        confidence: float = 0.95,
+        *,
+        samples: int = 100,
+        seed: Seed = None,
+    ) -> Interval:
+        """Return a bootstrap interval for ``diagonals``, or for a function of them.
+
+        It shows the shot noise of the smoothed fit. The smoothing's own bias, which grows with
+        ``resolution``, and errors in the intensities are not in it.
+
+        Args:
+            function: Takes an array like ``diagonals``, and returns a number or an array.
+            confidence: The probability for each entry.
+            samples: The number of refits, which ``joblib.parallel_config`` can spread.
+            seed: An integer or a NumPy generator.
+        """
+        confidence = fraction(confidence, "confidence")
+        if function is not None and not callable(function):
+            raise InputError(f"function is {function!r}; give a function of the diagonals.")
+        samples = whole_number(samples, "samples", minimum=20, maximum=MAX_SAMPLES)
+        streams = generator(seed).spawn(samples)
+
+        def quantity(diagonals: RealArray) -> NDArray[Any]:
+            return finite_value(diagonals if function is None else function(diagonals))
+
+        estimate = quantity(self._diagonals)
+        refits = run_tasks(lambda rng: quantity(self._resampled(rng)), streams, "Bootstrap")
+        interval = normal_interval(estimate, np.array(refits) - estimate, confidence)
+        return clipped(interval, 0, 1) if function is None else interval
+
+    def _resampled(self, rng: np.random.Generator) -> RealArray:
+        """Refit counts that are drawn from the fit, at the same smoothing."""
+        chances = np.maximum(self._predicted, 0)
+        counts = rng.multinomial(self._model.shots, chances / chances.sum(axis=1, keepdims=True))
+        return PhotonCounterResult(self._model, counts, self._smoothing, self._labels).diagonals
+
+    def _summary(self) -> Summary:
+        shots = self._model.shots[self._model.shots > 0]
+        expected = self._predicted[self._model.shots > 0]
+        variances = expected * (1 - expected) / shots[:, None]
+        noise = float(np.sqrt(variances.mean()))
+        means = self.mean_photon_numbers
+        facts = [
+            ("Probes", f"{len(shots):,}, of {means.min():.3g} to {means.max():.4g} photons"),
+            ("Pulses", f"{shots.sum():,}"),
+            ("Cut-off", counted(self.cutoff, "photon")),
+            ("Informed photon numbers", _ranges(self.informed)),
+            ("Smoothing", f"{self._smoothing:.3g}"),
+            ("RMS residual", f"{self.rms_residual:.2g} (shot noise: {noise:.2g})"),
+        ]
+        header = ["photons", *(f"P({label})" for label in self._labels[:_SHOWN]), "resolution"]
+        rows = [
+            [
+                str(k),
+                *(f"{p:.4f}" for p in self._diagonals[:_SHOWN, k]),
+                f"{self.resolution[k]:.1f}",
+            ]
+            for k in np.flatnonzero(self.informed)[:_SHOWN]
+        ]
+        notes = [
+            "Each row averages over about as many photon numbers as its resolution. Outside the "
+            "informed ones, the values come from the smoothing and are not measurements."
+        ]
+        # No probe's squared residual varies more than one Gaussian's does, if counts are large.
+        per_probe = variances.sum(axis=1)
+        excess = (self.rms_residual**2 - noise**2) * variances.size
+        warnings = []
+        if excess > 3 * np.sqrt(2) * np.linalg.norm(per_probe + 1 / shots**2):
+            warnings.append(
+                "The residual is larger than shot noise explains. Errors in the probes' "
+                "intensities, drift or too much smoothing are likely."
+            )
+        title = f"Photon counter with {counted(len(self._labels), 'outcome')}"
+        return Summary(title, facts, [header, *rows] if rows else (), notes, warnings)
+
+    def __repr__(self) -> str:
+        return f"<PhotonCounterResult: {len(self._labels)} outcomes, cut-off {self.cutoff}>"
+
+
+def reconstruct_photon_counter(
+    mean_photon_numbers: ArrayLike | TomographyData,
+    counts: ArrayLike | None = None,
+    *,
+    cutoff: int | None = None,
+    smoothing: float | str = "auto",
+    outcome_labels: Iterable[object] | None = None,
+    seed: Seed = 0,
+) -> PhotonCounterResult:
+    """Find ``P(outcome | photons)`` of a phase-insensitive detector from coherent probes.
+
+    The fit minimises the squared residuals of the frequencies, weighted by each probe's pulses,
+    plus ``smoothing * Σ (k + 1) (P(j | k + 1) - P(j | k))²``, over probability distributions.
+
+    Args:
+        mean_photon_numbers: Each probe's ``|α|²``, or the data of a table of them from
+            ``read_counts``, which hold the counts too.
+        counts: Whole numbers of shape ``(probes, outcomes)``, the outcome "no click" included.
+        cutoff: The largest photon number. The default covers the brightest probe.
+        smoothing: A positive weight, or ``"auto"`` to choose it by cross-validation.
+        outcome_labels: One name per outcome. The default is their numbers.
+        seed: Fixes the folds of the cross-validation.
+
+    Raises:
+        SolverError: If the fit cannot be proven to be at its optimum.
+    """
+    if isinstance(mean_photon_numbers, TomographyData):
+        data = mean_photon_numbers
+        if not isinstance(data.probes, Intensities) or counts is not None:
+            raise InputError("Give data from a table of mean photon numbers, and no other counts.")
+        mean_photon_numbers, counts = data.probes.mean_photon_numbers, data.counts
+        outcome_labels = data.outcome_labels if outcome_labels is None else outcome_labels
+    if counts is None:
+        raise InputError("counts is missing; give one row for each mean photon number.")
+    means = frozen(_read_means(mean_photon_numbers))
+    table = _count_table(counts, len(means))
+    shots, outcomes = table.sum(axis=1), table.shape[1]
+    if outcomes < 2:
+        raise InputError("counts has one column; give one per outcome, 'no click' included.")
+    names = range(outcomes) if outcome_labels is None else outcome_labels
+    labels, rng = distinct_labels(names, "outcome_labels", outcomes), generator(seed)
+    automatic = isinstance(smoothing, str) and smoothing == "auto"
+    if not automatic and not (isinstance(smoothing, Real) and 0 < smoothing < np.inf):
+        raise InputError(
+            f"smoothing is {smoothing!r}; give 'auto' or a positive number. Without smoothing, "
+            "very different effects fit equally well."
+        )
+    intensities = len(np.unique(means[shots > 0]))
+    if intensities < (_FEWEST_TO_VALIDATE if automatic else 2):
+        raise InputError(
+            f"The number of different intensities with counts is {intensities}. Give at least "
+            f"{_FEWEST_TO_VALIDATE}, or at least 2 and a number for smoothing."
+        )
+    if cutoff is None:
+        cutoff = _cutoff_for(means, _DEFAULT_TAIL)
+    cutoff = whole_number(cutoff, "cutoff")
+    _require_cutoff(means, cutoff, "Raise cutoff, or leave out the brightest probes.")
+    require_room((outcomes + 4, 16, cutoff), "The fit", "Check the units of the means.")
+    model = CounterModel.build(means, shots, cutoff)
+    if automatic:
+        with progress(None, "Cross-validation") as bar:
+            smoothing = model.cross_validate(table / np.maximum(shots, 1)[:, None], rng, bar.update)
+    return PhotonCounterResult(model, table, float(smoothing), labels)
+
+
+def _read_means(values: ArrayLike) -> RealArray:
+    means = np.atleast_1d(complex_array(values, "mean_photon_numbers"))
+    if means.ndim != 1 or means.size == 0:
+        raise InputError(f"mean_photon_numbers has shape {means.shape}; give one per probe.")
+    if (wrong := (means.imag != 0) | (means.real < 0) | (means.real > 1e9)).any():
+        raise InputError(
+            f"mean_photon_numbers[{wrong.argmax()}] is {np.real_if_close(means[wrong][0])}; give "
+            "|α|², a real number from 0 to 1e9, and not the amplitude α."
+        )
+    return means.real.copy()
+
+
+def _cutoff_for(means: RealArray, tail: float) -> int:
+    from scipy.special import pdtrik
+
+    return max(1, int(np.ceil(pdtrik(1 - tail, max(means.max(), tail)))))
+
+
+def _require_cutoff(means: RealArray, cutoff: int, remedy: str) -> None:
+    if cutoff < (needed := _cutoff_for(means, _LARGEST_TAIL)):
+        raise InputError(
+            f"Light of {means.max():.6g} photons on average needs a cut-off of at least {needed}, "
+            f"and it is {cutoff}. {remedy}"
+        )
+
+
+def _ranges(mask: NDArray[np.bool_]) -> str:
+    """Write the true positions as in ``"0 to 12, 40 to 61"``."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    return ", ".join(f"{a} to {b - 1}" if b > a + 1 else str(a) for a, b in edges) or "none"
