@@ -6,10 +6,10 @@ from truth import hermitian_noise, random_states
 
 import qmt_plugin as qmt
 from qmt_plugin import duals
+from qmt_plugin.duals import _design, _optimized
 from qmt_plugin.duals._families import FAMILIES
 from qmt_plugin.duals._objective import DUALS, Objective
 from qmt_plugin.operators._pauli import pauli_coefficients
-from qmt_plugin.shadows import _design, _exact_optimized
 
 OBSERVABLES, STATE = hermitian_noise((2, 4, 4), 1), random_states(1, 4, 2)[0]
 
@@ -93,7 +93,7 @@ def test_measurement_stays_complete_for_an_eigenstate(family, kind):
 
 
 def test_a_search_that_does_not_settle_gives_no_result(monkeypatch):
-    monkeypatch.setattr(_exact_optimized, "_MAX_STEPS", 1)
+    monkeypatch.setattr(_optimized, "_MAX_STEPS", 1)
     for name in ("_SCOUTING_STEPS", "_STEPS", "_ROUNDS"):
         monkeypatch.setattr(_design, name, 2)
     with pytest.raises(qmt.SolverError, match="did not settle"):

@@ -7,7 +7,7 @@ from truth import assert_physical
 
 import qmt_plugin as qmt
 from qmt_plugin import reconstruct_photon_counter
-from qmt_plugin.tomography import _photon_counter_solver
+from qmt_plugin.tomography._photon_counter import _solver
 
 MEANS = np.geomspace(0.1, 40, 60)
 
@@ -102,7 +102,7 @@ def test_intervals_match_the_scatter_of_repeated_experiments(result):
 
 
 def test_an_unfinished_solve_gives_no_result(monkeypatch):
-    monkeypatch.setattr(_photon_counter_solver, "_MAX_STEPS", 3)
+    monkeypatch.setattr(_solver, "_MAX_STEPS", 3)
     with pytest.raises(qmt.SolverError, match="could not be certified"):
         reconstruct_photon_counter(MEANS, clicks(MEANS, 1000), smoothing=0.01)
 
