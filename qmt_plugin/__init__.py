@@ -3,7 +3,6 @@
 The public API is ``__all__`` here and in ``duals``, ``povms``, ``probes``, ``qibo`` and ``qiskit``.
 """
 
-import importlib as _importlib
 import typing as _typing
 
 from qmt_plugin import duals, povms, probes
@@ -17,6 +16,7 @@ from qmt_plugin._errors import (
 )
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._interval import Interval
+from qmt_plugin._lazy import lazy_names as _lazy_names
 from qmt_plugin._provenance import __version__ as __version__
 from qmt_plugin.backends._detector import SimulatedDetector
 from qmt_plugin.experiments._adaptive import AdaptiveTomography
@@ -108,14 +108,8 @@ if _typing.TYPE_CHECKING:
     from qmt_plugin.plots._report import report
 else:
     # These modules take seconds to import.
-    _LAZY = {"plot": "qmt_plugin.plots._plot", "report": "qmt_plugin.plots._report"}
-
-    def __getattr__(name: str) -> object:
-        if name in _LAZY:
-            return getattr(_importlib.import_module(_LAZY[name]), name)
-        if name in ("qibo", "qiskit"):
-            return _importlib.import_module(f"qmt_plugin.{name}")
-        raise AttributeError(f"module 'qmt_plugin' has no attribute {name!r}")
-
-    def __dir__() -> list[str]:
-        return sorted({*globals(), *__all__})
+    __getattr__, __dir__ = _lazy_names(
+        __name__,
+        {"plot": "plots._plot", "report": "plots._report"},
+        subpackages=("qibo", "qiskit"),
+    )

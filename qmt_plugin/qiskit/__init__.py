@@ -1,9 +1,8 @@
 """Tools for users of Qiskit."""
 
-import importlib as _importlib
 import typing as _typing
 
-from qmt_plugin._extras import require as _require
+from qmt_plugin._lazy import lazy_names as _lazy_names
 from qmt_plugin.qiskit._axis_correction import measured_qubits
 from qmt_plugin.qiskit._mitigated_estimator import MitigatedEstimator
 from qmt_plugin.qiskit._noise_model import noise_model
@@ -28,17 +27,12 @@ if _typing.TYPE_CHECKING:
     from qmt_plugin.qiskit._experiment import MeasurementTomographyExperiment
 else:
     # These modules need Qiskit Experiments, which is optional and takes seconds to import.
-    _LAZY = {
-        "MeasurementTomographyExperiment": "_experiment",
-        "measurement_basis": "_conversions",
-        "readout_mitigator": "_conversions",
-    }
-
-    def __getattr__(name: str) -> object:
-        if name not in _LAZY:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        _require("qiskit_experiments", "experiments")
-        return getattr(_importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
-
-    def __dir__() -> list[str]:
-        return sorted({*globals(), *__all__})
+    __getattr__, __dir__ = _lazy_names(
+        __name__,
+        {
+            "MeasurementTomographyExperiment": "_experiment",
+            "measurement_basis": "_conversions",
+            "readout_mitigator": "_conversions",
+        },
+        needs=("qiskit_experiments", "experiments"),
+    )
