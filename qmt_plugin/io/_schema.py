@@ -59,7 +59,8 @@ def _probes(factors: Any = None, **fields: Any) -> ProbeSet:
 
 def _shadow_fields(shadow: Shadow) -> Mapping[str, Any]:
     fields = {"sites": shadow._sites, "bases": shadow.bases, "outcomes": shadow.outcomes}
-    return fields | {"calibration": shadow.calibration}
+    measured = {} if shadow._measured is None else {"measured": shadow._measured}
+    return fields | {"calibration": shadow.calibration} | measured
 
 
 def _model_fields(model: ReadoutModel) -> Mapping[str, Any]:

@@ -17,7 +17,7 @@ from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._types import Group, Qubit
 from qmt_plugin.operators._linalg import from_spectrum
 from qmt_plugin.operators._newton import nearest_effects
-from qmt_plugin.operators._observables import is_many, pauli_sum
+from qmt_plugin.operators._observables import is_many, pauli_sum, warn_of_reordered_qubits
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import dense
 from qmt_plugin.readout._cluster import Cluster, QubitReadout
@@ -28,7 +28,7 @@ from qmt_plugin.readout._expectation import Corrector, PartialEstimate
 from qmt_plugin.readout._quasi import QuasiProbabilities, quasi_probabilities
 from qmt_plugin.readout._qubits import LARGEST_CLUSTER, completed, first_few, read_groups
 from qmt_plugin.readout._record import Record
-from qmt_plugin.readout._shots import read_shots, warn_of_reordered_qubits
+from qmt_plugin.readout._shots import qibo_order, read_shots
 
 # The most that the chance may be of reporting any pair on a device without crosstalk.
 SIGNIFICANCE = 0.05
@@ -227,7 +227,7 @@ class ReadoutModel(Summarised):
         corrector = Corrector(read_shots(counts, width, qubits), sites)
         estimates = []
         observables = observable if is_many(observable) else [observable]
-        warn_of_reordered_qubits(counts, observables)
+        warn_of_reordered_qubits(qibo_order(counts), observables)
         for one in observables:
             estimates.append(
                 corrector.add(pauli_sum(one, width), PartialEstimate()).reported(stacklevel=2)

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -14,6 +14,7 @@ from qmt_plugin._checks import whole_number
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._types import IntArray
 from qmt_plugin.operators._outcomes import outcome_index
+from qmt_plugin.readout._qibo_results import register_shots, result_shots
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,11 +58,9 @@ def read_shots(counts: Any, num_clbits: int, qubits: object = None) -> Shots:
             raise InputError(
                 f"The BitArray holds {counts.size} circuits; index it, and give one at a time."
             )
-        packed = counts.array.reshape(-1, counts.array.shape[-1])[:, ::-1]
-        bits = np.unpackbits(packed, axis=1, count=counts.num_bits, bitorder="little")
+        bits = unpacked(counts).reshape(counts.num_shots, counts.num_bits)
     elif hasattr(counts, "samples") and hasattr(counts, "frequencies"):
-        samples = counts.samples()
-        bits = samples if isinstance(samples, np.ndarray) else counts.backend.to_numpy(samples)
+        bits = qibo_samples(counts)
     elif isinstance(counts, Mapping):
         if getattr(qubits, "from_qibo", False) and num_clbits > 1:
             raise InputError(
@@ -90,18 +89,28 @@ def read_shots(counts: Any, num_clbits: int, qubits: object = None) -> Shots:
     return Shots.merged(bits.astype(np.uint8, copy=False))
 
 
-def warn_of_reordered_qubits(counts: Any, observables: Sequence[Any]) -> None:
-    """Warn if a Qibo Hamiltonian's qubit ``k`` may not be the ``k``-th measured one."""
-    if any(hasattr(one, "nqubits") for one in observables) and hasattr(counts, "measurements"):
-        order = [qubit for gate in counts.measurements for qubit in gate.target_qubits]
-        if order != list(range(len(order))):
-            warnings.warn(
-                f"The circuit measures its wires in the order {order}, and qubit k of the "
-                "Hamiltonian is taken to be the k-th of these. That is right if the circuit, as "
-                "you wrote it, measured 0, 1, 2 and so on.",
-                QMTWarning,
-                stacklevel=3,
-            )
+def unpacked(bit_array: Any) -> NDArray[np.uint8]:
+    """Return the bits of a ``BitArray``, of shape ``(..., shots, clbits)`` with clbit 0 first."""
+    packed = bit_array.array[..., ::-1]
+    return np.unpackbits(packed, axis=-1, count=bit_array.num_bits, bitorder="little")
+
+
+def qibo_samples(result: Any) -> NDArray[np.uint8]:
+    """Return a Qibo result's own shots, of shape ``(shots, bits)`` in the order measured.
+
+    Neither the result nor its circuit changes. Shots that a simulator has yet to draw are drawn
+    from the backend's random stream, as Qibo would, and a second call gives the same read-only array.
+
+    Raises:
+        InputError: The shots may be those of another run of the same ``M`` gate.
+    """
+    return result_shots(result) if hasattr(result, "measurements") else register_shots(result)
+
+
+def qibo_order(counts: object) -> list[int] | None:
+    """Return the wire behind each bit of a Qibo result, and ``None`` for any other counts."""
+    gates = getattr(counts, "measurements", None)
+    return None if gates is None else [wire for gate in gates for wire in gate.target_qubits]
 
 
 def from_counts(counts: Mapping[Any, Any], num_clbits: int) -> Shots:

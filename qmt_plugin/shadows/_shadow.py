@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -22,18 +22,16 @@ from qmt_plugin.operators._linalg import (
     inner,
     nearest_distribution,
 )
-from qmt_plugin.operators._observables import PauliSum, is_many, pauli_sum
+from qmt_plugin.operators._observables import PauliSum, is_many, pauli_sum, warn_of_reordered_qubits
 from qmt_plugin.operators._pauli import pauli_frame
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.shadows import _inputs
+from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._duals import window_on
 from qmt_plugin.shadows._estimation import DualEstimator, unmeasured
 from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._subsystems import Subsystem
-
-if TYPE_CHECKING:
-    from qmt_plugin.shadows._calibration import ShadowCalibration
 
 _OBSERVABLES_PER_TASK = 16
 _MAX_WARNINGS = 3
@@ -107,10 +105,14 @@ class Shadow(Summarised):
         sites: Sequence[LocalPOVM],
         bases: NDArray[Any],
         outcomes: NDArray[Any],
-        calibration: "ShadowCalibration | None" = None,
+        calibration: ShadowCalibration | None = None,
+        measured: Sequence[int] | None = None,
     ) -> Self:
+        """Build a shadow from its parts. ``measured`` is the circuit's qubit behind each qubit."""
         shadow = cls.__new__(cls)
         shadow._store(sites, bases, outcomes, calibration)
+        if measured is not None and tuple(measured) != tuple(range(shadow.num_qubits)):
+            shadow._measured = tuple(map(int, measured))
         return shadow
 
     def _store(
@@ -118,11 +120,13 @@ class Shadow(Summarised):
         sites: Sequence[LocalPOVM],
         bases: NDArray[Any],
         outcomes: NDArray[Any],
-        calibration: "ShadowCalibration | None",
+        calibration: ShadowCalibration | None,
     ) -> None:
         _inputs.require_possible(sites, bases, outcomes)
         self._sites, self._calibration = tuple(sites), calibration
         self._bases, self._outcomes = frozen(bases), frozen(outcomes)
+        # None stands for 0, 1, 2 and so on.
+        self._measured: tuple[int, ...] | None = None
 
     @property
     def num_qubits(self) -> int:
@@ -140,7 +144,7 @@ class Shadow(Summarised):
         return self._outcomes
 
     @property
-    def calibration(self) -> "ShadowCalibration | None":
+    def calibration(self) -> ShadowCalibration | None:
         """The calibration that ``ShadowExperiment`` took, which a later run can reuse."""
         return self._calibration
 
@@ -178,10 +182,14 @@ class Shadow(Summarised):
             InputError: If the measurement cannot reach a term.
 
         Warns:
-            QMTWarning: If no shot measured a term. Its coefficient then joins the error bar.
+            QMTWarning: If no shot measured a term. Its coefficient then joins the error bar. Also
+                if the observable is Qibo's, and ``measured`` was not 0, 1, 2 and so on: its qubit
+                ``k`` is ``measured[k]``.
         """
         many = is_many(observable)
-        sums = [pauli_sum(one, self.num_qubits) for one in (observable if many else [observable])]
+        observables = observable if many else [observable]
+        warn_of_reordered_qubits(self._measured, observables)
+        sums = [pauli_sum(one, self.num_qubits) for one in observables]
         estimator = DualEstimator(self._sites, self._records, duals, block_size, groups)
         starts = range(0, len(sums), _OBSERVABLES_PER_TASK)
         batches = [sums[start : start + _OBSERVABLES_PER_TASK] for start in starts]
