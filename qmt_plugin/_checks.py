@@ -5,7 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
-from typing import Any, TypeGuard, TypeVar
+from typing import Any, TypeGuard, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +14,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, Qubit, RealArray, Seed
 
 T = TypeVar("T")
+ChoiceT = TypeVar("ChoiceT", bound=str)
 ArrayT = TypeVar("ArrayT", bound=NDArray[Any])
 
 MAX_ARRAY_BYTES = 4 * 2**30
@@ -78,10 +79,10 @@ def qubit_name(qubit: object) -> Qubit:
     return whole_number(qubit, "A physical qubit", minimum=0)
 
 
-def one_of(value: object, name: str, choices: Collection[str]) -> str:
+def one_of(value: object, name: str, choices: Collection[ChoiceT]) -> ChoiceT:
     """Return ``value`` if it is among ``choices``."""
     if isinstance(value, str) and value in choices:
-        return value
+        return cast(ChoiceT, value)
     raise InputError(f"{name} is {value!r}; choose one of {', '.join(map(repr, choices))}.")
 
 

@@ -3,7 +3,7 @@
 The SDKs' objects are described by their attributes, so that a signature imports no SDK.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
@@ -59,6 +59,97 @@ class QiboBackend(Protocol):
         """Run a circuit."""
 
 
+class QiskitOperator(Protocol):
+    """A ``SparsePauliOp``, ``Pauli``, ``SparseObservable`` or ``Operator``."""
+
+    @property
+    def num_qubits(self) -> int | None:
+        """The number of qubits."""
+
+    def adjoint(self) -> Any:
+        """Return the Hermitian conjugate."""
+
+
+class QiboHamiltonian(Protocol):
+    """A ``Hamiltonian`` or ``SymbolicHamiltonian``."""
+
+    @property
+    def nqubits(self) -> int:
+        """The number of qubits."""
+
+    def eigenvalues(self) -> Any:
+        """Return the spectrum."""
+
+
+class PauliTerms(Protocol):
+    """An observable that the library has read already."""
+
+    @property
+    def letters(self) -> NDArray[np.uint8]:
+        """The Pauli strings."""
+
+    @property
+    def coefficients(self) -> RealArray:
+        """Their weights."""
+
+
+class QiskitBitArray(Protocol):
+    """A ``qiskit.primitives.BitArray``."""
+
+    @property
+    def num_bits(self) -> int:
+        """The number of clbits."""
+
+    @property
+    def array(self) -> NDArray[np.uint8]:
+        """The packed shots."""
+
+
+class QiskitPubResult(Protocol):
+    """A sampler's result for one PUB."""
+
+    def join_data(self) -> Any:
+        """Return the shots of all registers."""
+
+
+class QiboResult(Protocol):
+    """What a Qibo backend returns for a circuit with measurements."""
+
+    def samples(self) -> Any:
+        """Return the shots."""
+
+    def frequencies(self) -> Any:
+        """Return the counts."""
+
+
+class Connectivity(Protocol):
+    """A NetworkX graph of a device's coupled qubits."""
+
+    @property
+    def nodes(self) -> Iterable[Any]:
+        """The qubits."""
+
+    @property
+    def edges(self) -> Iterable[Any]:
+        """The coupled pairs."""
+
+
+# A Pauli label, a {label: coefficient} dict, an operator of either SDK, or a matrix.
+Observable: TypeAlias = (
+    str
+    | Mapping[str, complex]
+    | QiskitOperator
+    | QiboHamiltonian
+    | PauliTerms
+    | NDArray[Any]
+    | Sequence[Sequence[complex]]
+)
+# By bit string, hex string or number.
+CountsDict: TypeAlias = Mapping[str, int] | Mapping[int, int]
+# The shots of one circuit.
+Counts: TypeAlias = CountsDict | QiskitBitArray | QiskitPubResult | QiboResult
+# None leaves every qubit on its own.
+Clusters: TypeAlias = Literal["auto"] | Iterable[Sequence[Qubit]] | None
 Circuit: TypeAlias = QiskitCircuit | QiboCircuit
 CircuitBackend: TypeAlias = QiskitBackend | QiboBackend
 # A SimulatedDetector, or a function from a ProbeSet and its shots to counts.

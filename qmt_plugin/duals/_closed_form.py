@@ -4,16 +4,17 @@ Equation numbers are those of Fischer et al., Phys. Rev. A 109, 062415 (2024).
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qmt_plugin._checks import real_array
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin._types import ComplexArray, Observable, RealArray
 from qmt_plugin.duals._system import (
     Block,
+    BlockDuals,
     BlockValues,
     Product,
     Single,
@@ -24,7 +25,11 @@ from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import TOLERANCE
 
 
-def canonical(povm: Single | Product) -> Any:
+@overload
+def canonical(povm: Single) -> ComplexArray: ...
+@overload
+def canonical(povm: Product) -> BlockDuals: ...
+def canonical(povm: Single | Product) -> ComplexArray | BlockDuals:
     """Return the canonical duals, from the frame operator ``Σ_k |E_k)(E_k|`` (Eqs. 6, 7).
 
     Args:
@@ -43,7 +48,11 @@ def canonical(povm: Single | Product) -> Any:
     return system.result((block, block.canonical()) for block in system.blocks())
 
 
-def average_optimal(povm: Single | Product) -> Any:
+@overload
+def average_optimal(povm: Single) -> ComplexArray: ...
+@overload
+def average_optimal(povm: Product) -> BlockDuals: ...
+def average_optimal(povm: Single | Product) -> ComplexArray | BlockDuals:
     """Return the duals with the least variance on average over all states.
 
     Their weights are ``1 / tr(E_k)``, and they are the usual classical shadows.
@@ -52,7 +61,11 @@ def average_optimal(povm: Single | Product) -> Any:
     return system.result((block, block.weighted(1 / block.sizes)) for block in system.blocks())
 
 
-def state_optimal(povm: Single | Product, state: ArrayLike) -> Any:
+@overload
+def state_optimal(povm: Single, state: ArrayLike) -> ComplexArray: ...
+@overload
+def state_optimal(povm: Product, state: ArrayLike) -> BlockDuals: ...
+def state_optimal(povm: Single | Product, state: ArrayLike) -> ComplexArray | BlockDuals:
     """Return the duals with the least variance in ``state``, for every observable (Eq. 10).
 
     They are joint over all qubits; ``empirical`` and ``optimized`` give duals on blocks. Outcomes
@@ -68,7 +81,11 @@ def state_optimal(povm: Single | Product, state: ArrayLike) -> Any:
     return system.result([(system, system.optimal(system.probabilities(state)))])
 
 
-def weighted(povm: Single | Product, weights: BlockValues) -> Any:
+@overload
+def weighted(povm: Single, weights: BlockValues) -> ComplexArray: ...
+@overload
+def weighted(povm: Product, weights: BlockValues) -> BlockDuals: ...
+def weighted(povm: Single | Product, weights: BlockValues) -> ComplexArray | BlockDuals:
     """Return the duals of the frame operator ``Σ_k weights[k] |E_k)(E_k|`` (Eq. 13).
 
     Args:
@@ -86,7 +103,11 @@ def weighted(povm: Single | Product, weights: BlockValues) -> Any:
     return system.result((block, table(block, each)) for block, each in system.assigned(weights))
 
 
-def general(povm: Single | Product, matrices: BlockValues) -> Any:
+@overload
+def general(povm: Single, matrices: BlockValues) -> ComplexArray: ...
+@overload
+def general(povm: Product, matrices: BlockValues) -> BlockDuals: ...
+def general(povm: Single | Product, matrices: BlockValues) -> ComplexArray | BlockDuals:
     """Return the duals nearest to any Hermitian ``matrices``, which reaches every dual frame.
 
     With canonical duals ``C`` this is ``D_k = C_k + H_k - Σ_j tr(C_k E_j) H_j``. It is Appendix D
@@ -108,7 +129,11 @@ def general(povm: Single | Product, matrices: BlockValues) -> Any:
     return system.result(tables)
 
 
-def half_sided(noisy: Single | Product, ideal: Single | Product) -> Any:
+@overload
+def half_sided(noisy: Single, ideal: Single) -> ComplexArray: ...
+@overload
+def half_sided(noisy: Product, ideal: Product) -> BlockDuals: ...
+def half_sided(noisy: Single | Product, ideal: Single | Product) -> ComplexArray | BlockDuals:
     """Return the inverse of the channel ``Σ_k |ideal_k)(noisy_k|`` applied to the ideal effects.
 
     These robust shadows (Zambrano et al., Eq. 53) are duals of ``noisy``.
@@ -142,7 +167,10 @@ def half_sided(noisy: Single | Product, ideal: Single | Product) -> Any:
 
 
 def variance(
-    povm: Single | Product, observable: Any, state: ArrayLike, duals: BlockValues | None = None
+    povm: Single | Product,
+    observable: Observable,
+    state: ArrayLike,
+    duals: BlockValues | None = None,
 ) -> float:
     """Return the exact variance of the estimate ``tr(O D_k)`` from a single shot (Eq. 9).
 

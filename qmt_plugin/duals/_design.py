@@ -1,8 +1,8 @@
 """The best one-qubit measurements for given observables and a given state."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,15 +18,15 @@ from qmt_plugin._checks import (
 )
 from qmt_plugin._errors import InputError, SolverError
 from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import ComplexArray, RealArray, Seed
+from qmt_plugin._types import ComplexArray, Observable, RealArray, Seed
 from qmt_plugin.duals._closed_form import state_optimal, variance
-from qmt_plugin.duals._families import FAMILIES
-from qmt_plugin.duals._objective import DUALS, Objective
+from qmt_plugin.duals._families import FAMILIES, MeasurementFamily
+from qmt_plugin.duals._objective import DUALS, DesignDuals, Objective
 from qmt_plugin.duals._optimized import observable_matrices
 from qmt_plugin.duals._system import BlockDuals, System
 from qmt_plugin.operators._batched_bfgs import descend
 from qmt_plugin.operators._linalg import density_matrix, traces
-from qmt_plugin.operators._observables import is_many
+from qmt_plugin.operators._observables import as_list
 from qmt_plugin.operators._outcomes import bit_count
 from qmt_plugin.operators._pauli import pauli_coefficients
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
@@ -56,11 +56,11 @@ class OptimizedMeasurement:
 
 
 def optimize_measurement(
-    observables: Any,
+    observables: Observable | Sequence[Observable],
     state: ArrayLike,
     *,
-    family: str = "projective",
-    duals: str = "average_optimal",
+    family: MeasurementFamily = "projective",
+    duals: DesignDuals = "average_optimal",
     unit_trace: bool = True,
     hedge: float = 0.01,
     starts: int = 8,
@@ -97,7 +97,7 @@ def optimize_measurement(
     if width is None:
         raise InputError(f"state has dimension {dim}; give a ket or density matrix on qubits.")
     outcomes = len(chosen.coordinates(chosen.standard))
-    count = len(observables) if is_many(observables) else 1
+    count = len(as_list(observables))
     columns = max(count, dim**2 if duals == "state_optimal" else 1)
     shape = (starts, outcomes**width, 4 * columns)
     require_room(shape, f"The search on {width} qubits", "Use fewer qubits or starts.")

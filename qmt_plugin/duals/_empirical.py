@@ -4,25 +4,33 @@ import itertools
 import math
 from collections.abc import Iterable
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qmt_plugin._checks import is_iterable, whole_number
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import RealArray
+from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.duals._closed_form import per_outcome
-from qmt_plugin.duals._system import Block, Product, Single, System
+from qmt_plugin.duals._system import Block, BlockDuals, Product, Single, System
 from qmt_plugin.operators._linalg import TOLERANCE
 from qmt_plugin.shadows._blocks import best_blocks, hedged_frequencies, information_terms
 
 Blocks: TypeAlias = int | Iterable[Iterable[int]] | None
 
 
+@overload
+def empirical(
+    povm: Single, counts: ArrayLike, *, blocks: Blocks = None, bias: float | None = None
+) -> ComplexArray: ...
+@overload
+def empirical(
+    povm: Product, counts: ArrayLike, *, blocks: Blocks = None, bias: float | None = None
+) -> BlockDuals: ...
 def empirical(
     povm: Single | Product, counts: ArrayLike, *, blocks: Blocks = None, bias: float | None = None
-) -> Any:
+) -> ComplexArray | BlockDuals:
     """Return the duals that are optimal for observed frequencies (Eqs. 14 to 17).
 
     Applying them to the very shots that gave ``counts`` biases the estimate. Use other shots, or

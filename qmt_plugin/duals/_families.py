@@ -6,7 +6,7 @@ analytic, with no ``abs`` or conjugate, so a complex step gives their derivative
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +23,7 @@ _SIGNS = np.array([[1, 1, 1, 1], [1, -1, -1, -1]])
 
 
 @dataclass(frozen=True, eq=False)
-class Family:
+class Parametrisation:
     """A class of measurements.
 
     Attributes:
@@ -88,10 +88,11 @@ def _dilation(parameters: NDArray[Any]) -> NDArray[Any]:
     return np.concatenate([lengths, vectors], axis=-1) / lengths.sum(axis=-2, keepdims=True)
 
 
-FAMILIES = {
-    "pauli": Family(np.empty(0), _pauli),
-    "biased": Family(np.ones(3), _biased),
-    "mub": Family(np.array([1.0, 1, 1, 1, 0, 0, 0]), _mub),
-    "projective": Family(np.concatenate([np.ones(3), _AXES.ravel()]), _projective),
-    "dilation": Family((2 * _AXES - 1).ravel() / np.sqrt(3), _dilation),
+MeasurementFamily: TypeAlias = Literal["pauli", "biased", "mub", "projective", "dilation"]
+FAMILIES: dict[MeasurementFamily, Parametrisation] = {
+    "pauli": Parametrisation(np.empty(0), _pauli),
+    "biased": Parametrisation(np.ones(3), _biased),
+    "mub": Parametrisation(np.array([1.0, 1, 1, 1, 0, 0, 0]), _mub),
+    "projective": Parametrisation(np.concatenate([np.ones(3), _AXES.ravel()]), _projective),
+    "dilation": Parametrisation((2 * _AXES - 1).ravel() / np.sqrt(3), _dilation),
 }

@@ -5,14 +5,18 @@ Arrays run over ``(qubit, candidate, observable, ...)``, with length 1 on axes t
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
 from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.duals._contraction import Contraction
-from qmt_plugin.duals._families import Family
+from qmt_plugin.duals._families import Parametrisation
 
-DUALS = ("canonical", "average_optimal", "state_optimal", "weighted", "shared_weighted")
+DesignDuals: TypeAlias = Literal[
+    "canonical", "average_optimal", "state_optimal", "weighted", "shared_weighted"
+]
+DUALS: tuple[DesignDuals, ...] = get_args(DesignDuals)
 # Keeps weights finite where the best one belongs to an outcome that cannot occur.
 _FLOOR = 1e-6
 
@@ -32,7 +36,7 @@ class Objective:
         unit_trace: Whether the identity has weight 1 in every outcome, whatever the duals say.
     """
 
-    family: Family
+    family: Parametrisation
     duals: str
     state: RealArray
     targets: RealArray

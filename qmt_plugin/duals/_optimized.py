@@ -1,7 +1,7 @@
 """Products of block duals that are tuned to observables."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,25 +9,43 @@ from numpy.typing import ArrayLike
 from qmt_plugin._checks import flag, require_room
 from qmt_plugin._errors import InputError, SolverError
 from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin._types import ComplexArray, Observable, RealArray
 from qmt_plugin.duals._contraction import Contraction
 from qmt_plugin.duals._empirical import Blocks, partition
-from qmt_plugin.duals._system import Block, Product, Single, System, observable_matrix
-from qmt_plugin.operators._observables import is_many
+from qmt_plugin.duals._system import Block, BlockDuals, Product, Single, System, observable_matrix
+from qmt_plugin.operators._observables import as_list
 
 _MAX_STEPS = 5000
 # The share of the maximally mixed state in the frequencies that precondition the search.
 _HEDGE = 0.01
 
 
+@overload
 def optimized(
-    povm: Single | Product,
-    observable: Any,
+    povm: Single,
+    observable: Observable | Sequence[Observable],
     state: ArrayLike,
     *,
     blocks: Blocks = None,
     unit_trace: bool = True,
-) -> Any:
+) -> ComplexArray: ...
+@overload
+def optimized(
+    povm: Product,
+    observable: Observable | Sequence[Observable],
+    state: ArrayLike,
+    *,
+    blocks: Blocks = None,
+    unit_trace: bool = True,
+) -> BlockDuals: ...
+def optimized(
+    povm: Single | Product,
+    observable: Observable | Sequence[Observable],
+    state: ArrayLike,
+    *,
+    blocks: Blocks = None,
+    unit_trace: bool = True,
+) -> ComplexArray | BlockDuals:
     """Return the product of block duals with the least variance for an observable.
 
     On one block the answer is ``state_optimal``. On several it is a local minimum, and no worse
@@ -61,7 +79,7 @@ def optimized(
 
 def observable_matrices(observables: Any, dim: int) -> ComplexArray:
     """Return one observable, or a list of them, as a stack of matrices."""
-    many = list(observables) if is_many(observables) else [observables]
+    many = as_list(observables)
     if not many:
         raise InputError("The list of observables is empty; give at least one.")
     require_room((len(many), dim, dim), "The observables", "Use fewer qubits or observables.")

@@ -1,7 +1,7 @@
 """Files of counts."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +21,8 @@ from qmt_plugin.probes._intensities import Intensities
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import MAX_COUNT, TomographyData
 
-BIT_ORDERS = ("qiskit", "qibo")
+BitOrder: TypeAlias = Literal["qiskit", "qibo"]
+BIT_ORDERS: tuple[BitOrder, ...] = get_args(BitOrder)
 _MAX_PHOTONS = 1e9
 
 
@@ -29,7 +30,7 @@ def read_counts(
     path: FilePath,
     *,
     probes: ProbeSet | FilePath | None = None,
-    bit_order: str = "qiskit",
+    bit_order: BitOrder = "qiskit",
     shots: int | None = None,
     sheet: str | None = None,
 ) -> TomographyData:

@@ -11,7 +11,7 @@ from qmt_plugin._checks import one_of, require_room
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath, reading
 from qmt_plugin.io._containers import kind_of, numpy_arrays
-from qmt_plugin.io._counts import BIT_ORDERS
+from qmt_plugin.io._counts import BIT_ORDERS, BitOrder
 from qmt_plugin.io._labels import first_of_each, squeezed
 from qmt_plugin.io._numbers import parse_counts
 from qmt_plugin.io._table import Cell, Table, column_name, read_table
@@ -22,7 +22,7 @@ from qmt_plugin.shadows._shadow import Shadow
 def read_shadow(
     path: FilePath,
     *,
-    bit_order: str = "qiskit",
+    bit_order: BitOrder = "qiskit",
     sheet: str | None = None,
     probabilities: ArrayLike | None = None,
     povms: Mapping[tuple[int, ...], Mapping[str, POVM]] | None = None,

@@ -8,13 +8,13 @@ import numpy as np
 from qmt_plugin._types import IntArray, RealArray
 
 # Takes points and the number of the problem that each belongs to. Returns values and gradients.
-Objective: TypeAlias = Callable[[RealArray, IntArray], tuple[RealArray, RealArray]]
+BatchedLoss: TypeAlias = Callable[[RealArray, IntArray], tuple[RealArray, RealArray]]
 
 _LONGEST_STEP = 0.5
 _NEGLIGIBLE_GAIN = 1e-12
 
 
-def descend(objective: Objective, starts: RealArray, steps: int) -> tuple[RealArray, RealArray]:
+def descend(objective: BatchedLoss, starts: RealArray, steps: int) -> tuple[RealArray, RealArray]:
     """Run BFGS from each row of ``starts``, and return the points and their values."""
     points, live = starts.copy(), np.arange(len(starts))
     values, gradients = objective(points, live)

@@ -1,7 +1,7 @@
 """Distances between measurements."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,9 +15,10 @@ from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
 
 Effects: TypeAlias = POVM | ProductPOVM | ArrayLike
+Distance: TypeAlias = Literal["operational", "average", "average-tv", "frobenius", "spectral"]
 
 
-def distance(first: Effects, second: Effects, kind: str = "operational") -> float:
+def distance(first: Effects, second: Effects, kind: Distance = "operational") -> float:
     """Return a distance between two POVMs, or two stacks of Hermitian matrices.
 
     Outcomes are matched by label if two POVMs have the same ones, and otherwise by position.
@@ -93,7 +94,7 @@ def _second_moments(deltas: ComplexArray) -> RealArray:
     return np.linalg.norm(deltas, axis=(1, 2)) ** 2 + traces(deltas) ** 2
 
 
-NORMS: dict[str, Callable[[ComplexArray], float]] = {
+NORMS: dict[Distance, Callable[[ComplexArray], float]] = {
     "operational": _operational,
     "average": lambda deltas: float(np.sqrt(_second_moments(deltas).sum() / (2 * deltas.shape[1]))),
     "average-tv": lambda deltas: float(np.sqrt(_second_moments(deltas)).sum() / 2 / len(deltas[0])),

@@ -1,5 +1,7 @@
 """Fidelities between measurements."""
 
+from typing import Literal, TypeAlias, get_args
+
 import numpy as np
 
 from qmt_plugin._checks import one_of
@@ -12,9 +14,11 @@ from qmt_plugin.operators._product_povm import ProductPOVM, dense
 
 _ROUNDING = 1e-14
 
+FidelityKind: TypeAlias = Literal["full", "normalized"]
+
 
 def effect_fidelities(
-    first: POVM | ProductPOVM, second: POVM | ProductPOVM, kind: str = "full"
+    first: POVM | ProductPOVM, second: POVM | ProductPOVM, kind: FidelityKind = "full"
 ) -> RealArray:
     """Return the fidelity of each pair of effects.
 
@@ -26,7 +30,7 @@ def effect_fidelities(
             ``(tr E - tr F)² / d²`` from it (Eq. 25), so that only equal effects give 1. The first
             term is 1 for two zero effects, and 0 if just one is zero.
     """
-    one_of(kind, "kind", ("full", "normalized"))
+    one_of(kind, "kind", get_args(FidelityKind))
     left, right = paired_effects(dense(first, "first"), dense(second, "second"))
     overlaps = np.linalg.svd(_roots(left) @ _roots(right), compute_uv=False).sum(axis=1) ** 2
     sizes = np.array([traces(left), traces(right)])

@@ -67,6 +67,11 @@ def is_many(observables: object) -> bool:
     return not (is_row and isinstance(first[0], Number))
 
 
+def as_list(observables: Any) -> list[Any]:
+    """Return a list of observables as it is, and one observable in a list."""
+    return list(observables) if is_many(observables) else [observables]
+
+
 def pauli_sum(observable: Any, num_qubits: int) -> PauliSum:
     """Read a label, a ``{label: coefficient}`` dict, an operator of either SDK, or a matrix.
 

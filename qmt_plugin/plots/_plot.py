@@ -1,7 +1,7 @@
 """The figure of each kind of result."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 from matplotlib.figure import Figure
 
@@ -26,9 +26,24 @@ from qmt_plugin.tomography._diagnostics import Diagnostics
 from qmt_plugin.tomography._photon_counter._result import PhotonCounterResult
 from qmt_plugin.tomography._result import TomographyResult
 
+Plottable: TypeAlias = (
+    TomographyResult
+    | POVM
+    | ProductPOVM
+    | PhotonCounterResult
+    | ReadoutModel
+    | ReadoutDrift
+    | QuasiProbabilities
+    | TomographyData
+    | Diagnostics
+    | ShadowCalibration
+    | Shadow
+)
+
 # A transfer matrix on more qubits has more entries than a figure has pixels.
 _CHANNEL_QUBITS = (1, 2, 3, 4)
-_KINDS = ("all", "effects", "channel")
+PlotKind: TypeAlias = Literal["all", "effects", "channel"]
+_KINDS: tuple[PlotKind, ...] = get_args(PlotKind)
 _PANELS: dict[type, Callable[[Any], list[Panel]]] = {
     POVM: lambda povm: [effects_panel(povm, None, "Effect")],
     ProductPOVM: lambda povm: [effects_panel(dense(povm), None, "Effect")],
@@ -46,7 +61,7 @@ _PANELS: dict[type, Callable[[Any], list[Panel]]] = {
 }
 
 
-def plot(obj: object, kind: str = "all") -> Figure:
+def plot(obj: Plottable, kind: PlotKind = "all") -> Figure:
     """Draw a result, its data or a POVM, and return the Matplotlib figure.
 
     Args:
@@ -62,7 +77,7 @@ def plot(obj: object, kind: str = "all") -> Figure:
     return figure_of(_PANELS[type(obj)](obj))
 
 
-def _tomography_panels(result: TomographyResult, kind: str) -> list[Panel]:
+def _tomography_panels(result: TomographyResult, kind: PlotKind) -> list[Panel]:
     if kind == "channel":
         return [channel_panel(result)]
     panels = [effects_panel(result.povm, result.ideal, "Reconstructed")]

@@ -10,7 +10,7 @@ from jinja2 import Template
 from qmt_plugin._files import FilePath, require_writable, write_atomically
 from qmt_plugin._provenance import provenance
 from qmt_plugin._summary import Summarised, Summary
-from qmt_plugin.plots._plot import plot
+from qmt_plugin.plots._plot import Plottable, plot
 
 _PAGE = """\
 <!DOCTYPE html>
@@ -48,7 +48,7 @@ img { max-width: 100%; }
 _HEADINGS = {"library": "Fitted with qmt-plugin", "time": "Fitted at"}
 
 
-def report(obj: Any, path: FilePath) -> None:
+def report(obj: Plottable, path: FilePath) -> None:
     """Write a result's summary, warnings, figures and provenance as one HTML page.
 
     The page loads nothing from elsewhere and holds no script, so it can be sent or archived.

@@ -4,6 +4,7 @@ import itertools
 import math
 import string
 from collections.abc import Iterable
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +24,8 @@ from qmt_plugin.operators._pauli import EIGENSTATE_LABELS, EIGENSTATES
 from qmt_plugin.operators._sic import sic_kets
 from qmt_plugin.probes._probe_set import ProbeSet, require_room_for
 
-_SOLIDS = ("tetrahedron", "octahedron", "cube", "icosahedron", "dodecahedron")
+Solid: TypeAlias = Literal["tetrahedron", "octahedron", "cube", "icosahedron", "dodecahedron"]
+_SOLIDS: tuple[Solid, ...] = get_args(Solid)
 
 
 def pauli(num_qubits: int) -> ProbeSet:
@@ -50,7 +52,7 @@ def sic(dim: int) -> ProbeSet:
     return ProbeSet(sic_kets(dim))
 
 
-def platonic(solid: str, num_qubits: int = 1) -> ProbeSet:
+def platonic(solid: Solid, num_qubits: int = 1) -> ProbeSet:
     """Return all products of the vertices of a Platonic solid on the Bloch sphere.
 
     All five are equally accurate per shot, and no product probes are better.

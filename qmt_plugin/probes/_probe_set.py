@@ -24,7 +24,7 @@ from qmt_plugin.operators._outcomes import bit_count
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense, product_labels
 from qmt_plugin.probes._duals import least_squares_duals
-from qmt_plugin.probes._scores import ScoreSlopes, Spectrum
+from qmt_plugin.probes._scores import MseEstimate, ScoreSlopes, Spectrum
 from qmt_plugin.probes._separable import (
     are_separable,
     bloch_vectors,
@@ -131,7 +131,9 @@ class ProbeSet:
         """
         return self._spectrum.condition_number
 
-    def mse_bound(self, num_outcomes: int, total_shots: int, *, estimate: str = "raw") -> float:
+    def mse_bound(
+        self, num_outcomes: int, total_shots: int, *, estimate: MseEstimate = "raw"
+    ) -> float:
         """Bound the mean of ``Σ_j ‖Ê_j - E_j‖_F²`` for any detector, given exact probes.
 
         These are Eqs. 8 and 9 of Xiao et al. with ``1 - 1/L`` for their ``(L - 1)/4``, which is

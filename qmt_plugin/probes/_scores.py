@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import packed
 from qmt_plugin.probes._duals import is_two_design, rank_of
+
+MseEstimate: TypeAlias = Literal["raw", "two-stage"]
 
 
 class ScoreSlopes(NamedTuple):
@@ -50,12 +52,12 @@ class Spectrum:
             math.prod(math.sqrt(values[0] / values[-1]) for values in spectra),
         )
 
-    def mse_bound(self, num_outcomes: int, total_shots: int, estimate: str) -> float:
+    def mse_bound(self, num_outcomes: int, total_shots: int, estimate: MseEstimate) -> float:
         """Return Eq. 8 or 9, with a variance that holds for every number of outcomes."""
         outcomes = whole_number(num_outcomes, "num_outcomes", minimum=2)
         # One shot has the total variance Σ p (1 - p), which equal probabilities maximise.
         bound = (1 - 1 / outcomes) * self.mse_factor / whole_number(total_shots, "total_shots")
-        if one_of(estimate, "estimate", ("raw", "two-stage")) == "raw":
+        if one_of(estimate, "estimate", get_args(MseEstimate)) == "raw":
             return bound
         return (self.dim * outcomes + 2 * math.sqrt(self.dim) * outcomes + 1) * bound
 

@@ -19,7 +19,7 @@ from qiskit.synthesis import OneQubitEulerDecomposer
 
 from qmt_plugin._checks import instance_of
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray
+from qmt_plugin._types import ComplexArray, QiboBackend
 from qmt_plugin.backends._dispatch import sdk_of
 from qmt_plugin.backends._qibolab import _wire_names, pulses
 from qmt_plugin.readout._compiling import correction
@@ -62,11 +62,12 @@ class AxisCorrection(Optimizer):  # type: ignore[misc]
             applies, but ``measured_qubits`` does.
     """
 
-    def __init__(self, model: ReadoutModel, backend: Any = None) -> None:
+    def __init__(self, model: ReadoutModel, backend: QiboBackend | None = None) -> None:
         self._model = instance_of(model, "model", ReadoutModel)
         if backend is not None and sdk_of(backend) != "qibo":
             raise InputError(f"backend is {backend!r}; give one from qibo.construct_backend.")
-        self._platform = backend.platform if getattr(backend, "name", None) == "qibolab" else None
+        is_qibolab = getattr(backend, "name", None) == "qibolab"
+        self._platform = getattr(backend, "platform", None) if is_qibolab else None
 
     def __call__(self, circuit: Circuit) -> Circuit:
         """Return a new circuit with the corrections."""

@@ -8,6 +8,7 @@ from typing import Any
 from qmt_plugin._checks import whole_number
 from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._extras import require
+from qmt_plugin._types import QiboBackend
 
 # Times are in ns, and frequencies in Hz.
 _FREQUENCIES = (5.0e9, 6.5e9)
@@ -28,7 +29,7 @@ _CZ_PHASES = (-0.078, -2.975)
 _SQUARE = {"kind": "rectangular"}
 
 
-def emulator(num_qubits: int) -> Any:
+def emulator(num_qubits: int) -> QiboBackend:
     """Return a Qibolab backend that simulates the pulses on one or two transmons.
 
     The qubits are 0 and 1, with three levels each and a flux-pulse CZ between them. Errors come

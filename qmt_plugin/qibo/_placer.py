@@ -12,7 +12,7 @@ from qiskit.transpiler import PassManagerConfig, TranspilerError
 
 from qmt_plugin._checks import instance_of
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import Qubit
+from qmt_plugin._types import Connectivity, QiboBackend, Qubit
 from qmt_plugin.layout._costs import BROKEN, Errors, Usage
 from qmt_plugin.layout._plugin import placing_stage
 from qmt_plugin.readout._compiling import readout_errors
@@ -34,13 +34,13 @@ class ReadoutPlacer(Placer):  # type: ignore[misc]
     def __init__(
         self,
         model: ReadoutModel,
-        connectivity: Any = None,
+        connectivity: Connectivity | None = None,
         *,
         gate_errors: Mapping[tuple[Qubit, Qubit], float] | None = None,
     ) -> None:
         if connectivity is not None and not hasattr(connectivity, "has_edge"):
             raise InputError(f"connectivity is {connectivity!r}; give a NetworkX graph.")
-        self.connectivity = connectivity
+        self.connectivity: Any = connectivity
         self._readout = readout_errors(model, turned=True)
         given = {} if gate_errors is None else gate_errors
         if not isinstance(given, Mapping):
@@ -51,7 +51,7 @@ class ReadoutPlacer(Placer):  # type: ignore[misc]
                 raise _bad_gate_error(pair, error)
         self._gate_errors = dict(given)
 
-    def __call__(self, circuit: Circuit, backend: Any = None) -> None:
+    def __call__(self, circuit: Circuit, backend: QiboBackend | None = None) -> None:
         """Rename the circuit's wires in place."""
         if self.connectivity is None:
             raise InputError("ReadoutPlacer has no connectivity; give it one, or use it in Passes.")

@@ -3,10 +3,11 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.primitives import BaseSamplerV2
 from qiskit.providers import BackendV2, Options
 from qiskit_experiments.framework import (
     AnalysisResultData,
@@ -83,8 +84,8 @@ class MeasurementTomographyExperiment(BaseExperiment):  # type: ignore[misc]
     def run(
         self,
         backend: BackendV2 | None = None,
-        sampler: Any = None,
-        analysis: Any = "default",
+        sampler: BaseSamplerV2 | None = None,
+        analysis: BaseAnalysis | Literal["default"] | None = "default",
         timeout: float | None = None,
         backend_run: bool | None = None,
         **run_options: Any,

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, Protocol, Self, TypeVar, overload
 
 import numpy as np
 
@@ -14,12 +14,13 @@ from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._summary import Summarised, Summary, counted
-from qmt_plugin._types import Group, Qubit
+from qmt_plugin._types import Clusters, Counts, CountsDict, Group, IntArray, Observable, Qubit
 from qmt_plugin.operators._linalg import from_spectrum
 from qmt_plugin.operators._newton import nearest_effects
-from qmt_plugin.operators._observables import is_many, pauli_sum, warn_of_reordered_qubits
+from qmt_plugin.operators._observables import as_list, is_many, pauli_sum, warn_of_reordered_qubits
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import dense
+from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.readout._cluster import Cluster, QubitReadout
 from qmt_plugin.readout._cluster_readout import ClusterReadout, read_measured, sites_of
 from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
@@ -32,6 +33,24 @@ from qmt_plugin.readout._shots import qibo_order, read_shots
 
 # The most that the chance may be of reporting any pair on a device without crosstalk.
 SIGNIFICANCE = 0.05
+# A Mapping is invariant in its keys, so Group itself would refuse a dict of tuple[int].
+GroupT = TypeVar("GroupT", bound=Group)
+
+
+class ProbeCounts(Protocol):
+    """A ``TomographyData``."""
+
+    @property
+    def probes(self) -> ProbeSet:
+        """The states that were sent in."""
+
+    @property
+    def counts(self) -> IntArray:
+        """One row for each probe."""
+
+    @property
+    def outcome_labels(self) -> tuple[str, ...]:
+        """The bit string of each column."""
 
 
 class ReadoutModel(Summarised):
@@ -55,7 +74,7 @@ class ReadoutModel(Summarised):
 
     def __init__(
         self,
-        povms: Mapping[Any, POVM],
+        povms: Mapping[GroupT, POVM],
         *,
         backend: str | None = None,
         time: datetime | None = None,
@@ -101,9 +120,9 @@ class ReadoutModel(Summarised):
     @classmethod
     def from_counts(
         cls,
-        counts: Any,
+        counts: Mapping[str, CountsDict] | ProbeCounts,
         physical_qubits: Iterable[Qubit] | None = None,
-        clusters: str | Iterable[Sequence[Qubit]] | None = None,
+        clusters: Clusters = None,
         *,
         backend: str | None = None,
         time: datetime | None = None,
@@ -208,9 +227,23 @@ class ReadoutModel(Summarised):
         """When the calibration was taken."""
         return self._time
 
+    # A label is a sequence of labels to a type checker, so the order of these matters.
+    @overload
+    def expectation_value(  # type: ignore[overload-overlap]
+        self, counts: Counts, observable: Observable, qubits: Iterable[Qubit | None]
+    ) -> Estimate: ...
+
+    @overload
     def expectation_value(
-        self, counts: Any, observable: Any, qubits: Iterable[Qubit | None]
-    ) -> Any:
+        self, counts: Counts, observable: Sequence[Observable], qubits: Iterable[Qubit | None]
+    ) -> list[Estimate]: ...
+
+    def expectation_value(
+        self,
+        counts: Counts,
+        observable: Observable | Sequence[Observable],
+        qubits: Iterable[Qubit | None],
+    ) -> Estimate | list[Estimate]:
         """Return an observable's corrected value as an ``Estimate``, or a list for a list.
 
         Args:
@@ -226,7 +259,7 @@ class ReadoutModel(Summarised):
         width, sites = self._sites(qubits)
         corrector = Corrector(read_shots(counts, width, qubits), sites)
         estimates = []
-        observables = observable if is_many(observable) else [observable]
+        observables = as_list(observable)
         warn_of_reordered_qubits(qibo_order(counts), observables)
         for one in observables:
             estimates.append(
@@ -235,7 +268,7 @@ class ReadoutModel(Summarised):
         return estimates if is_many(observable) else estimates[0]
 
     def quasi_probabilities(
-        self, counts: Any, qubits: Iterable[Qubit | None], *, max_outcomes: int | None = None
+        self, counts: Counts, qubits: Iterable[Qubit | None], *, max_outcomes: int | None = None
     ) -> QuasiProbabilities:
         """Return the corrected probability of each bit string.
 

@@ -54,7 +54,7 @@ def result_shots(result: Any) -> NDArray[np.uint8]:
 
 def register_shots(store: Any) -> NDArray[np.uint8]:
     """Return the latest shots of one ``M`` gate, from what ``circuit.add`` returned for it."""
-    latest = getattr(store.circuit, "_final_state", None)
+    latest: Any = getattr(store.circuit, "_final_state", None)
     is_simulated = hasattr(latest, "_probs") and not _is_qibolab(store)
     if getattr(latest, "measurements", None) and (is_simulated or not store.has_samples()):
         for gate, shots in zip(

@@ -99,7 +99,7 @@ def qibo_samples(result: Any) -> NDArray[np.uint8]:
     """Return a Qibo result's own shots, of shape ``(shots, bits)`` in the order measured.
 
     Neither the result nor its circuit changes. Shots that a simulator has yet to draw are drawn
-    from the backend's random stream, as Qibo would, and a second call gives the same read-only array.
+    from the backend's random stream, as Qibo would, and every call gives one read-only array.
 
     Raises:
         InputError: The shots may be those of another run of the same ``M`` gate.

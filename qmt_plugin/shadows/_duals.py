@@ -20,7 +20,7 @@ from qmt_plugin.shadows._local_povm import (
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._terms import Terms
 
-Duals: TypeAlias = dict[JointPOVM, RealArray]
+DualTables: TypeAlias = dict[JointPOVM, RealArray]
 
 
 def _inverse_channel(site: LocalPOVM) -> RealArray:
@@ -37,9 +37,9 @@ FIXED_DUALS: dict[str, Callable[[LocalPOVM], RealArray]] = {
 }
 
 
-def given_duals(sites: Sequence[LocalPOVM], arrays: Mapping[tuple[int, ...], Any]) -> Duals:
+def given_duals(sites: Sequence[LocalPOVM], arrays: Mapping[tuple[int, ...], Any]) -> DualTables:
     """Return a user's dual operators for some blocks, and canonical duals for the other sites."""
-    duals: Duals = {}
+    duals: DualTables = {}
     for qubits, operators in arrays.items():
         window = window_on(sites, qubits)
         matrices = hermitian_stack(operators, f"duals[{qubits}]")
@@ -67,7 +67,7 @@ def window_on(sites: Sequence[LocalPOVM], qubits: Sequence[int]) -> JointPOVM:
     return window
 
 
-def unbiased_tables(terms: Terms, duals: Duals) -> list[RealArray]:
+def unbiased_tables(terms: Terms, duals: DualTables) -> list[RealArray]:
     """Return the rows of the duals that the terms use, after checking that they are duals."""
     tables = terms.used([duals[window] for window in terms.windows])
     for window, table, paulis in zip(terms.windows, tables, terms.paulis, strict=True):
@@ -90,11 +90,11 @@ def fits_empirical(sites: Sequence[LocalPOVM], block_size: int) -> bool:
 
 def empirical_duals(
     sites: Sequence[LocalPOVM], members: Sequence[int], records: Records, block_size: int
-) -> Duals:
+) -> DualTables:
     """Return the duals of the observed frequencies, on blocks of the most correlated sites."""
     codes = records.shots
     information = mutual_information(codes[list(members)], [sites[m].size for m in members])
-    duals: Duals = {}
+    duals: DualTables = {}
     for block in best_blocks(information, [len(sites[m].qubits) for m in members], block_size):
         window = JointPOVM.over(sites, [members[index] for index in block])
         counts = np.bincount(window.outcomes(codes), minlength=window.size)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._sensitivity import Sensitivity
 from qmt_plugin.shadows._terms import Terms
 
+Duals: TypeAlias = Literal[
+    "auto", "optimized", "empirical", "canonical", "average_optimal", "half_sided"
+]
 FITTED_DUALS = ("auto", "optimized", "empirical")
 _FEWEST_ROUNDS = 4 * FOLDS
 # As in the Agresti-Coull interval. Fewer would let 95% intervals miss a value near ±1.

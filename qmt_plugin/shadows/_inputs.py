@@ -1,8 +1,8 @@
 """Users' descriptions of a measurement and its outcomes, as sites and arrays."""
 
 import itertools
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -18,6 +18,14 @@ from qmt_plugin.shadows._measurement import (
     RandomizedMeasurement,
     axis_effects,
     checked_probabilities,
+)
+
+BlockMeasurement: TypeAlias = POVM | RandomizedMeasurement
+ShadowMeasurement: TypeAlias = (
+    BlockMeasurement
+    | Iterable[BlockMeasurement]
+    | Mapping[tuple[int, ...], BlockMeasurement]
+    | ProductPOVM
 )
 
 _ANY_INDEX = 2**32

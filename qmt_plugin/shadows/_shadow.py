@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,7 +14,7 @@ from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import ComplexArray
+from qmt_plugin._types import ComplexArray, Observable
 from qmt_plugin.operators._linalg import (
     TOLERANCE,
     density_matrix,
@@ -22,13 +22,20 @@ from qmt_plugin.operators._linalg import (
     inner,
     nearest_distribution,
 )
-from qmt_plugin.operators._observables import PauliSum, is_many, pauli_sum, warn_of_reordered_qubits
+from qmt_plugin.operators._observables import (
+    PauliSum,
+    as_list,
+    is_many,
+    pauli_sum,
+    warn_of_reordered_qubits,
+)
 from qmt_plugin.operators._pauli import pauli_frame
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.shadows import _inputs
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._duals import window_on
-from qmt_plugin.shadows._estimation import DualEstimator, unmeasured
+from qmt_plugin.shadows._estimation import DualEstimator, Duals, unmeasured
+from qmt_plugin.shadows._inputs import ShadowMeasurement
 from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._subsystems import Subsystem
@@ -50,7 +57,7 @@ class Shadow(Summarised):
     """
 
     def __init__(
-        self, measurement: object, outcomes: ArrayLike, bases: ArrayLike | None = None
+        self, measurement: ShadowMeasurement, outcomes: ArrayLike, bases: ArrayLike | None = None
     ) -> None:
         shots = _inputs.shot_array(outcomes, "outcomes")
         sites = _inputs.read_sites(measurement, shots.shape[2])
@@ -158,14 +165,35 @@ class Shadow(Summarised):
         require_room((window.size, 4 ** len(window.qubits)), "The effects", "Take fewer qubits.")
         return POVM._trusted(pauli_frame(2 ** len(window.qubits)).combine(window.effects.T))
 
-    def estimate(
+    # A label is a sequence of labels to a type checker, so the order of these matters.
+    @overload
+    def estimate(  # type: ignore[overload-overlap]
         self,
-        observable: Any,
-        duals: str | Mapping[tuple[int, ...], ArrayLike] = "auto",
+        observable: Observable,
+        duals: Duals | Mapping[tuple[int, ...], ArrayLike] = "auto",
         *,
         groups: int = 1,
         block_size: int = 2,
-    ) -> Any:
+    ) -> Estimate: ...
+
+    @overload
+    def estimate(
+        self,
+        observable: Sequence[Observable],
+        duals: Duals | Mapping[tuple[int, ...], ArrayLike] = "auto",
+        *,
+        groups: int = 1,
+        block_size: int = 2,
+    ) -> list[Estimate]: ...
+
+    def estimate(
+        self,
+        observable: Observable | Sequence[Observable],
+        duals: Duals | Mapping[tuple[int, ...], ArrayLike] = "auto",
+        *,
+        groups: int = 1,
+        block_size: int = 2,
+    ) -> Estimate | list[Estimate]:
         """Return an ``Estimate`` of an observable, or a list of them for a list.
 
         Args:
@@ -187,7 +215,7 @@ class Shadow(Summarised):
                 ``k`` is ``measured[k]``.
         """
         many = is_many(observable)
-        observables = observable if many else [observable]
+        observables = as_list(observable)
         warn_of_reordered_qubits(self._measured, observables)
         sums = [pauli_sum(one, self.num_qubits) for one in observables]
         estimator = DualEstimator(self._sites, self._records, duals, block_size, groups)

@@ -1,6 +1,7 @@
 """Probes aligned with a first estimate, and the fit that Xiao et al. make from them."""
 
 from collections.abc import Callable
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._least_squares import fixed_shot_fit
 
-FAMILIES: dict[str, Callable[[int], ProbeSet]] = {"gpb": gpb, "sic": sic, "mub": mub}
+Family: TypeAlias = Literal["gpb", "sic", "mub"]
+FAMILIES: dict[Family, Callable[[int], ProbeSet]] = {"gpb": gpb, "sic": sic, "mub": mub}
 
 
 def require_alignable(outcomes: int, template: ProbeSet) -> None:

@@ -5,6 +5,7 @@ Theorem and equation numbers are those of Zambrano, Ramos-Calderer and Kueng (20
 
 import math
 from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from qmt_plugin.probes._duals import is_two_design
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import TomographyData
 
-BOUNDS = ("fixed-shot", "theorem-3", "theorem-4")
+Bound: TypeAlias = Literal["fixed-shot", "theorem-3", "theorem-4"]
+BOUNDS: tuple[Bound, ...] = get_args(Bound)
 
 
 def variance_proxy(data: TomographyData) -> float:
@@ -79,7 +81,7 @@ def plan_shots(
     *,
     error: float,
     confidence: float = 0.95,
-    bound: str = "fixed-shot",
+    bound: Bound = "fixed-shot",
 ) -> int:
     """Return the shots per probe with which projected least squares reaches ``error``.
 

@@ -1,7 +1,7 @@
 """Counts, with the probes that gave them."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,8 @@ from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.probes._probe_set import ProbeSet
 
-SAMPLINGS = ("fixed", "random")
+Sampling: TypeAlias = Literal["fixed", "random"]
+SAMPLINGS: tuple[Sampling, ...] = get_args(Sampling)
 # Far above any experiment, and low enough that sums over a table cannot overflow unnoticed.
 MAX_COUNT = 10**15
 
@@ -38,7 +39,7 @@ class TomographyData:
         counts: ArrayLike,
         *,
         outcome_labels: Iterable[object] | None = None,
-        sampling: str = "fixed",
+        sampling: Sampling = "fixed",
         adapted_from: int = 0,
     ) -> None:
         self._probes = instance_of(probes, "probes", ProbeSet)
@@ -78,7 +79,7 @@ class TomographyData:
         return self._outcome_labels
 
     @property
-    def sampling(self) -> str:
+    def sampling(self) -> Sampling:
         """``"fixed"`` or ``"random"``: how the shots were shared among the probes."""
         return self._sampling
 

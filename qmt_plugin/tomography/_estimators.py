@@ -1,5 +1,7 @@
 """The estimators that start from least squares and end on a POVM."""
 
+from typing import Literal, TypeAlias
+
 import numpy as np
 
 from qmt_plugin._errors import SolverError
@@ -8,7 +10,8 @@ from qmt_plugin.operators._linalg import complete, positive_part
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._losses import Deviance, Loss, Squares
 
-METHODS = {
+Method: TypeAlias = Literal["pls", "mle", "wls", "two-stage"]
+METHODS: dict[Method, str] = {
     "pls": "projected least squares",
     "mle": "maximum likelihood",
     "wls": "weighted least squares",

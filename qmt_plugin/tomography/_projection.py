@@ -1,5 +1,7 @@
 """The nearest POVM to a stack of matrices."""
 
+from typing import Literal, TypeAlias, get_args
+
 import numpy as np
 
 from qmt_plugin._checks import one_of
@@ -8,10 +10,11 @@ from qmt_plugin.operators._distances import Effects, effects_of
 from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._povm import POVM
 
-DISTANCES = ("average", "frobenius", "operational", "spectral")
+ProjectionDistance: TypeAlias = Literal["average", "frobenius", "operational", "spectral"]
+DISTANCES: tuple[ProjectionDistance, ...] = get_args(ProjectionDistance)
 
 
-def project(matrices: Effects, distance: str = "average") -> POVM:
+def project(matrices: Effects, distance: ProjectionDistance = "average") -> POVM:
     """Return the POVM nearest to Hermitian ``matrices`` of shape ``(outcomes, dim, dim)``.
 
     Args:
@@ -32,7 +35,7 @@ def project(matrices: Effects, distance: str = "average") -> POVM:
     return POVM._trusted(projected_effects(effects_of(matrices, "matrices"), distance), labels)
 
 
-def projected_effects(matrices: ComplexArray, distance: str) -> ComplexArray:
+def projected_effects(matrices: ComplexArray, distance: ProjectionDistance) -> ComplexArray:
     """Project matrices that are known to be finite and Hermitian."""
     one_of(distance, "distance", DISTANCES)
     effects = nearest_effects(matrices, trace_weight=float(distance == "average"))

@@ -9,22 +9,23 @@ from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._estimators import (
     METHODS,
+    Method,
     maximum_likelihood,
     two_stage,
     weighted_least_squares,
 )
 from qmt_plugin.tomography._least_squares import fixed_shot_fit, random_draw_effects
-from qmt_plugin.tomography._projection import DISTANCES, projected_effects
+from qmt_plugin.tomography._projection import DISTANCES, ProjectionDistance, projected_effects
 from qmt_plugin.tomography._result import TomographyResult
 
 
 def reconstruct(
     data: TomographyData,
-    method: str = "pls",
+    method: Method = "pls",
     *,
     ideal: POVM | ProductPOVM | None = None,
     probes: ProbeSet | None = None,
-    distance: str = "average",
+    distance: ProjectionDistance = "average",
 ) -> TomographyResult:
     """Fit a POVM to counts.
 

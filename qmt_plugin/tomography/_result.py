@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +15,13 @@ from qmt_plugin._provenance import provenance
 from qmt_plugin._summary import Summarised, Summary, counted, rounded_up
 from qmt_plugin._types import ComplexArray, RealArray, Seed
 from qmt_plugin.operators._channel import measurement_channel
-from qmt_plugin.operators._distances import NORMS, distance, operational_interval, paired_effects
+from qmt_plugin.operators._distances import (
+    NORMS,
+    Distance,
+    distance,
+    operational_interval,
+    paired_effects,
+)
 from qmt_plugin.operators._linalg import TOLERANCE, inner, projectors, spectral_norms, traces
 from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._operational import largest_partial_sum
@@ -22,17 +29,19 @@ from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
 from qmt_plugin.tomography._bootstrap import Bootstrap, Quantity
-from qmt_plugin.tomography._bounds import BOUNDS, fixed_shot_radius, theorem
+from qmt_plugin.tomography._bounds import BOUNDS, Bound, fixed_shot_radius, theorem
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._diagnostics import Diagnostics, diagnose, readout_basis
-from qmt_plugin.tomography._estimators import METHODS
+from qmt_plugin.tomography._estimators import METHODS, Method
 from qmt_plugin.tomography._goodness import GoodnessOfFit, goodness_of_fit
 from qmt_plugin.tomography._least_squares import LinearFit, fixed_shot_fit, random_draw_effects
 from qmt_plugin.tomography._unconstrained import UnconstrainedFit
 
+LinearQuantity: TypeAlias = Literal["effects", "assignment"]
+
 _ALARM = 0.05
 _MAX_ROWS = 8
-_LINEAR: dict[str, Quantity] = {
+_LINEAR: dict[LinearQuantity, Quantity] = {
     "effects": lambda effects: effects,
     "assignment": lambda effects: np.einsum("...kk->...k", effects).real,
 }
@@ -58,12 +67,12 @@ class TomographyResult(Summarised):
     raw: ComplexArray
     data: TomographyData
     ideal: POVM | None
-    method: str
+    method: Method | Literal["per-effect", "compressive"]
     optimality_gap: float | None = None
     physical_qubits: tuple[int | str, ...] = ()
     provenance: dict[str, str] = field(default_factory=provenance)
 
-    def error_bound(self, confidence: float = 0.95, *, bound: str = "fixed-shot") -> float:
+    def error_bound(self, confidence: float = 0.95, *, bound: Bound = "fixed-shot") -> float:
         """Return a distance within which the true POVM lies, with at least this probability.
 
         It is the guaranteed error of least squares plus the distance from there to ``povm``, so
@@ -102,7 +111,7 @@ class TomographyResult(Summarised):
 
     def interval(
         self,
-        quantity: str | Callable[[POVM], ArrayLike],
+        quantity: LinearQuantity | Distance | Callable[[POVM], ArrayLike],
         confidence: float = 0.95,
         *,
         reference: POVM | ProductPOVM | None = None,
@@ -138,7 +147,7 @@ class TomographyResult(Summarised):
         bootstrap = Bootstrap(self._unconstrained, confidence, samples, seed)
         if callable(quantity):
             return bootstrap.smooth(quantity, self.povm.labels)
-        interval = bootstrap.linear(_LINEAR[quantity])
+        interval = bootstrap.linear(_LINEAR[cast(LinearQuantity, quantity)])
         return clipped(interval, 0, 1) if quantity == "assignment" else interval
 
     def diagnostics(
@@ -262,7 +271,7 @@ def describe(result: TomographyResult) -> Summary:
 def _method_line(result: TomographyResult) -> str:
     gap = result.optimality_gap
     certificate = "" if gap is None else f", within {rounded_up(max(gap, 1e-3))} of the optimum"
-    return METHODS.get(result.method, f"{result.method} estimate") + certificate
+    return METHODS.get(cast(Method, result.method), f"{result.method} estimate") + certificate
 
 
 def _test_line(test: GoodnessOfFit) -> str:

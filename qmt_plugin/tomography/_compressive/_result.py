@@ -9,6 +9,7 @@ import numpy as np
 from qmt_plugin._checks import fraction, frozen
 from qmt_plugin._summary import Summary, counted, rounded_up
 from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.tomography._bounds import Bound
 from qmt_plugin.tomography._result import TomographyResult, describe
 
 _MAX_ROWS = 8
@@ -77,7 +78,7 @@ class CompressiveResult(TomographyResult):
         """As for any result, but ``None`` where incomplete probes allow no unbiased estimate."""
         return None if self._fixed_shot_fit is None else super().assignment_fidelity
 
-    def error_bound(self, confidence: float = 0.95, *, bound: str = "fixed-shot") -> float:
+    def error_bound(self, confidence: float = 0.95, *, bound: Bound = "fixed-shot") -> float:
         """As for any result, but valid although the counts decided when to stop."""
         # The k-th round that could have a bound gets the share 1 / k(k + 1) of the risk.
         k = max(1, sum(entry.num_probes >= self.povm.dim**2 for entry in self.history))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -234,7 +234,7 @@ def reconstruct_photon_counter(
     counts: ArrayLike | None = None,
     *,
     cutoff: int | None = None,
-    smoothing: float | str = "auto",
+    smoothing: float | Literal["auto"] = "auto",
     outcome_labels: Iterable[object] | None = None,
     seed: Seed = 0,
 ) -> PhotonCounterResult:
