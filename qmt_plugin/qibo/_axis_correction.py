@@ -39,11 +39,11 @@ def measured_qubits(circuit: Circuit) -> MeasuredQubits:
     Raises:
         InputError: The circuit was routed or edited after its axis correction.
     """
-    turns, _ = _find_corrections(instance_of(circuit, "circuit", Circuit))
+    rotations, _ = _find_corrections(instance_of(circuit, "circuit", Circuit))
     wires = [wire for gate in circuit.measurements for wire in gate.target_qubits]
     return MeasuredQubits(
         [circuit.wire_names[wire] for wire in wires],
-        {bit: turns[wire] for bit, wire in enumerate(wires) if wire in turns},
+        {bit: rotations[wire] for bit, wire in enumerate(wires) if wire in rotations},
         from_qibo=True,
     )
 
@@ -78,7 +78,7 @@ class AxisCorrection(Optimizer):  # type: ignore[misc]
         if self._platform is not None and circuit.has_collapse:
             raise InputError("Qibolab cannot measure in mid-circuit; measure only at the end.")
         new = Circuit(**circuit.init_kwargs | {"nqubits": len(order), "wire_names": list(order)})
-        turned: set[int] = set()
+        rotated: set[int] = set()
         for index, gate in enumerate(circuit.queue):
             if index in old:
                 continue
@@ -89,14 +89,14 @@ class AxisCorrection(Optimizer):  # type: ignore[misc]
                 new.add(_without_basis(gate))
             else:
                 # A gate between two measurements of a qubit would drop the first from the result.
-                for wire in sorted(set(gate.target_qubits) - turned):
-                    new.add(_turn(moves[wire], correction(self._model, names[wire])))
-                    turned.add(wire)
+                for wire in sorted(set(gate.target_qubits) - rotated):
+                    new.add(_rotation_gates(moves[wire], correction(self._model, names[wire])))
+                    rotated.add(wire)
                 new.add(_plain_readout(gate, moves))
         return new
 
 
-def _turn(wire: int, matrix: ComplexArray | None) -> Iterator[Any]:
+def _rotation_gates(wire: int, matrix: ComplexArray | None) -> Iterator[Any]:
     if matrix is None:
         return
     opening = [kind(wire) for kind in _OPENING]
@@ -137,7 +137,7 @@ def _find_corrections(circuit: Circuit) -> tuple[dict[int, ComplexArray], set[in
     for index, gate in enumerate(circuit.queue):
         for wire in gate.qubits:
             lines[wire].append(index)
-    turns: dict[int, ComplexArray] = {}
+    rotations: dict[int, ComplexArray] = {}
     steps: set[int] = set()
     for wire, indices in lines.items():
         line = [circuit.queue[index] for index in indices]
@@ -155,9 +155,9 @@ def _find_corrections(circuit: Circuit) -> tuple[dict[int, ComplexArray], set[in
                 "that was rebuilt or changed, or no longer comes just before a measurement. "
                 "Transpile the original circuit again, with AxisCorrection as the last pass."
             )
-        turns[wire] = matrix
+        rotations[wire] = matrix
         steps.update(indices[start:end])
-    return turns, steps
+    return rotations, steps
 
 
 def _opening(line: Sequence[Any]) -> int | None:

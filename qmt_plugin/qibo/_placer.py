@@ -41,7 +41,7 @@ class ReadoutPlacer(Placer):  # type: ignore[misc]
         if connectivity is not None and not hasattr(connectivity, "has_edge"):
             raise InputError(f"connectivity is {connectivity!r}; give a NetworkX graph.")
         self.connectivity: Any = connectivity
-        self._readout = readout_errors(model, turned=True)
+        self._readout = readout_errors(model, rotated=True)
         given = {} if gate_errors is None else gate_errors
         if not isinstance(given, Mapping):
             raise InputError(f"gate_errors is {given!r}; give a dictionary from pairs to errors.")

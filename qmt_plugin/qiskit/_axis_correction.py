@@ -33,7 +33,7 @@ _TOLERANCE = 1e-4
 _JUMPS = frozenset({"break_loop", "continue_loop"})
 _RECOMPILE = "Edit the circuit as it was before compiling, and then compile it again."
 
-# The qubit that a clbit was last read from, and the turn before that.
+# The qubit that a clbit was last read from, and the axis correction before that.
 _Source: TypeAlias = tuple[int | None, ComplexArray | None]
 _UNWRITTEN: _Source = (None, None)
 _UNKNOWN: _Source = (-1, None)
@@ -66,8 +66,10 @@ def measured_qubits(circuit: QuantumCircuit) -> MeasuredQubits:
                 f"No one detector is behind clbit {clbit}: it depends on a branch, or comes from "
                 "something other than measure. Measure into it last, outside any branch."
             )
-    turns = {clbit: turn for clbit, (_, turn) in enumerate(sources) if turn is not None}
-    return MeasuredQubits([qubit for qubit, _ in sources], turns)
+    rotations = {
+        clbit: rotation for clbit, (_, rotation) in enumerate(sources) if rotation is not None
+    }
+    return MeasuredQubits([qubit for qubit, _ in sources], rotations)
 
 
 def with_corrections(
@@ -75,18 +77,18 @@ def with_corrections(
 ) -> QuantumCircuit:
     """Return a copy with each qubit's ``correction`` before its measurements, and no other."""
     _require_all_corrections(circuit)
-    turned = _rewritten(circuit, range(circuit.num_qubits), correction)
+    rotated = _rewritten(circuit, range(circuit.num_qubits), correction)
     metadata = {key: value for key, value in circuit.metadata.items() if key != _COUNT}
-    count = _count(turned)
-    turned.metadata = metadata | {_COUNT: count} if count else metadata
-    return turned
+    count = _count(rotated)
+    rotated.metadata = metadata | {_COUNT: count} if count else metadata
+    return rotated
 
 
 def _rewritten(
     circuit: QuantumCircuit, wires: Sequence[int], correction: Callable[[int], ComplexArray | None]
 ) -> QuantumCircuit:
     wire = dict(zip(circuit.qubits, wires, strict=True))
-    old = {index for turn in _find_corrections(circuit).values() for index in turn.steps}
+    old = {index for rotation in _find_corrections(circuit).values() for index in rotation.steps}
     new = circuit.copy_empty_like()
     for index, step in enumerate(circuit.data):
         if index in old:
@@ -116,14 +118,16 @@ def _find_corrections(circuit: QuantumCircuit) -> dict[int, _Correction]:
                 meant = UGate(*map(float, label.groups())).to_matrix()
                 pending[step.qubits[0]] = _Correction(meant, steps=[index])
             continue
-        turn, alone = pending[qubit], len(step.qubits) == 1
-        if step.name == "measure" and Operator(turn.matrix).equiv(turn.meant, atol=_TOLERANCE):
+        rotation, alone = pending[qubit], len(step.qubits) == 1
+        if step.name == "measure" and Operator(rotation.matrix).equiv(
+            rotation.meant, atol=_TOLERANCE
+        ):
             found[index] = pending.pop(qubit)
         elif step.name in ("barrier", "delay") and not label:
-            turn.steps += [index] if alone else []
+            rotation.steps += [index] if alone else []
         elif alone and isinstance(step.operation, Gate) and not step.is_parameterized():
-            turn.matrix = Operator(step.operation).data @ turn.matrix
-            turn.steps.append(index)
+            rotation.matrix = Operator(step.operation).data @ rotation.matrix
+            rotation.steps.append(index)
         else:
             raise _edited(circuit, qubit)
     if pending:
@@ -166,11 +170,11 @@ def _sources(
     """Return what each clbit holds after a circuit, given what it held before."""
     wire = dict(zip(circuit.qubits, wires, strict=True))
     held = dict(zip(circuit.clbits, before, strict=True))
-    turns = _find_corrections(circuit)
+    rotations = _find_corrections(circuit)
     for index, step in enumerate(circuit.data):
         if step.name == "measure":
-            turn = turns[index].matrix if index in turns else None
-            held[step.clbits[0]] = (wire[step.qubits[0]], turn)
+            rotation = rotations[index].matrix if index in rotations else None
+            held[step.clbits[0]] = (wire[step.qubits[0]], rotation)
         elif blocks := _blocks(step):
             inner, entry = [wire[qubit] for qubit in step.qubits], [held[c] for c in step.clbits]
             paths = [_sources(block, inner, entry) for block in blocks]
@@ -201,5 +205,7 @@ def _may_skip(step: Any) -> bool:
 
 def _agreed(sources: Sequence[_Source]) -> _Source:
     qubits = {qubit for qubit, _ in sources}
-    first, *others = (Operator(np.eye(2) if turn is None else turn) for _, turn in sources)
+    first, *others = (
+        Operator(np.eye(2) if rotation is None else rotation) for _, rotation in sources
+    )
     return sources[0] if len(qubits) == 1 and all(map(first.equiv, others)) else _UNKNOWN

@@ -36,16 +36,16 @@ def readout_mitigator(model: ReadoutModel, qubits: Iterable[int]) -> BaseReadout
         qubits: The physical qubit behind each clbit. For a compiled circuit, give its
             ``measured_qubits`` unchanged.
     """
-    numbers, sites = _sites(model, qubits)
-    if len(sites) == len(numbers):
-        by_clbit = sorted(sites, key=lambda site: site.clbits)
-        return _LocalMitigator([_assignment(site) for site in by_clbit], numbers)
+    numbers, readouts = _sites(model, qubits)
+    if len(readouts) == len(numbers):
+        by_clbit = sorted(readouts, key=lambda readout: readout.clbits)
+        return _LocalMitigator([_assignment(readout) for readout in by_clbit], numbers)
     size = 2 ** len(numbers)
     require_room((size, size), "A joint assignment matrix", "Use model.expectation_value.")
     matrix = np.ones((size, size))
-    for site in sites:
-        own = _outcomes(site, size)
-        matrix *= _assignment(site)[np.ix_(own, own)]
+    for readout in readouts:
+        own = _outcomes(readout, size)
+        matrix *= _assignment(readout)[np.ix_(own, own)]
     return _CorrelatedMitigator(matrix, numbers)
 
 
@@ -56,12 +56,12 @@ def measurement_basis(model: ReadoutModel, physical_qubits: Iterable[int]) -> Lo
         model: The calibration.
         physical_qubits: Those that the tomography measures, in its order.
     """
-    numbers, sites = _sites(model, read_measured(physical_qubits)[0])
+    numbers, readouts = _sites(model, read_measured(physical_qubits)[0])
     povms: dict[tuple[int, ...], object] = {
         (qubit,): {(0,): list(_effects(model, *_sites(model, [qubit])[1]))} for qubit in numbers
     }
-    if len(sites) < len(numbers):
-        povms[tuple(numbers)] = {(0,) * len(numbers): _joint_effects(model, sites)}
+    if len(readouts) < len(numbers):
+        povms[tuple(numbers)] = {(0,) * len(numbers): _joint_effects(model, readouts)}
         warnings.warn(
             f"Qubits {numbers} have crosstalk, which the default fitter of StateTomography "
             "ignores. Set its analysis option fitter='cvxpy_gaussian_lstsq'.",
@@ -112,44 +112,48 @@ class _CorrelatedMitigator(_InGivenOrder, CorrelatedReadoutMitigator):  # type: 
 
 
 def _sites(model: ReadoutModel, qubits: object) -> tuple[list[int], list[ClusterReadout]]:
-    names, turns = read_measured(qubits)
+    names, corrections = read_measured(qubits)
     known = [name for name in names if name is not None]
     if len(set(known)) < len(names):
         raise InputError(
             f"The qubits are {names}; Qiskit Experiments needs a different one for every clbit."
         )
-    _, sites = instance_of(model, "model", ReadoutModel)._sites(MeasuredQubits(names, turns))
-    for site in sites:
+    _, readouts = instance_of(model, "model", ReadoutModel)._sites(
+        MeasuredQubits(names, corrections)
+    )
+    for readout in readouts:
         # It raises where a detector is dead.
-        _ = site.inverse
-    return qubit_numbers(known, "Qiskit numbers its qubits from 0."), sites
+        _ = readout.inverse
+    return qubit_numbers(known, "Qiskit numbers its qubits from 0."), readouts
 
 
-def _assignment(site: ClusterReadout) -> RealArray:
-    # After a turn, shot noise can leave an entry just below zero, which Qiskit refuses.
-    matrix = site.assignment.clip(0)
+def _assignment(readout: ClusterReadout) -> RealArray:
+    # After an axis correction, shot noise can leave an entry below zero, which Qiskit refuses.
+    matrix = readout.assignment.clip(0)
     return matrix / matrix.sum(axis=0)
 
 
-def _outcomes(site: ClusterReadout, size: int) -> list[int]:
-    """Return the site's outcome within each outcome of all clbits."""
-    places = list(enumerate(site.clbits))
+def _outcomes(readout: ClusterReadout, size: int) -> list[int]:
+    """Return the cluster's outcome within each outcome of all clbits."""
+    places = list(enumerate(readout.clbits))
     return [sum((whole >> clbit & 1) << bit for bit, clbit in places) for whole in range(size)]
 
 
-def _effects(model: ReadoutModel, site: ClusterReadout) -> ComplexArray:
-    """Return a site's effects, with the qubits that are not read maximally mixed."""
-    whole = model.povms[site.cluster.qubits].effects
-    unread = [place for place in range(len(site.cluster.qubits)) if place not in site.reads]
-    sums = [whole[site.seen == outcome].sum(axis=0) for outcome in range(2 ** len(site.reads))]
+def _effects(model: ReadoutModel, readout: ClusterReadout) -> ComplexArray:
+    """Return a cluster's effects, with the qubits that are not read maximally mixed."""
+    whole = model.povms[readout.cluster.qubits].effects
+    unread = [place for place in range(len(readout.cluster.qubits)) if place not in readout.reads]
+    sums = [
+        whole[readout.seen == outcome].sum(axis=0) for outcome in range(2 ** len(readout.reads))
+    ]
     return np.array([partial_trace(one, unread).data for one in sums]) / 2 ** len(unread)
 
 
-def _joint_effects(model: ReadoutModel, sites: list[ClusterReadout]) -> list[DensityMatrix]:
-    size = 2 ** sum(len(site.clbits) for site in sites)
+def _joint_effects(model: ReadoutModel, readouts: list[ClusterReadout]) -> list[DensityMatrix]:
+    size = 2 ** sum(len(readout.clbits) for readout in readouts)
     require_room((size,) * 3, "The joint POVM", "Take fewer qubits.")
     joint = [Operator(np.eye(size))] * size
-    for site in sites:
-        own = _effects(model, site)[_outcomes(site, size)]
-        joint = [one.compose(part, site.clbits) for one, part in zip(joint, own, strict=True)]
+    for readout in readouts:
+        own = _effects(model, readout)[_outcomes(readout, size)]
+        joint = [one.compose(part, readout.clbits) for one, part in zip(joint, own, strict=True)]
     return [DensityMatrix(one.data) for one in joint]

@@ -30,11 +30,11 @@ def noise_model(model: ReadoutModel) -> NoiseModel:
         )
     noise = NoiseModel()
     for qubit, detector in zip(qubits, detectors.values(), strict=True):
-        effects, turn = detector.effects, detector.correction
-        if turn is not None:
-            undone = np.ascontiguousarray(turn.conj().T)
+        effects, rotation = detector.effects, detector.correction
+        if rotation is not None:
+            undone = np.ascontiguousarray(rotation.conj().T)
             noise.add_quantum_error(coherent_unitary_error(undone), "measure", [qubit])
-            effects = undone @ effects @ turn
+            effects = undone @ effects @ rotation
         up, down = flip_probabilities(effects).clip(0, 1)
         noise.add_readout_error(ReadoutError([[1 - up, up], [down, 1 - down]]), [qubit])
     return noise

@@ -44,7 +44,7 @@ def calibrated_target(backend: BackendV2 | Target, model: ReadoutModel) -> Targe
         backend: A backend, or its target. It is not changed.
         model: The calibration.
     """
-    return _with_errors(_target_of(backend), readout_errors(model, turned=False))
+    return _with_errors(_target_of(backend), readout_errors(model, rotated=False))
 
 
 def pass_manager(
@@ -53,7 +53,7 @@ def pass_manager(
     """Return Qiskit's preset pass manager, with the readout calibration built in.
 
     It measures on good detectors that the model covers, and turns their tilted axes back. Mitigate
-    the counts with ``measured_qubits`` of the compiled circuit, which knows of those turns.
+    the counts with ``measured_qubits`` of the compiled circuit, which knows of those rotations.
 
     Args:
         backend: A backend, or its target.
@@ -70,7 +70,7 @@ def pass_manager(
             )
     if whole_number(optimization_level, "optimization_level", minimum=0) > 3:
         raise InputError(f"optimization_level is {optimization_level!r}; give 0, 1, 2 or 3.")
-    target, errors = _target_of(backend), readout_errors(model, turned=True)
+    target, errors = _target_of(backend), readout_errors(model, rotated=True)
     if options.get("initial_layout") is None:
         # What is measured outside the model could not be mitigated.
         errors = dict.fromkeys(range(target.num_qubits), BROKEN) | errors
@@ -96,8 +96,8 @@ class AxisCorrection(TransformationPass):  # type: ignore[misc]
     """Turns each significantly tilted measurement axis back, in the device's native gates.
 
     It belongs after optimisation and before scheduling, and replaces any earlier correction. A
-    turn is not undone after a mid-circuit measurement: the state that a projective measurement
-    leaves depends on its outcome alone, so it is the same as without the turn.
+    rotation is not undone after a mid-circuit measurement: the state that a projective measurement
+    leaves depends on its outcome alone, so it is the same as without the rotation.
 
     Args:
         model: The calibration. A circuit that measures one of its dead qubits is refused.
@@ -116,10 +116,10 @@ class AxisCorrection(TransformationPass):  # type: ignore[misc]
                 "it in the post_optimization stage."
             )
         circuit = dag_to_circuit(dag, copy_operations=False)
-        turned = circuit_to_dag(
+        rotated = circuit_to_dag(
             with_corrections(circuit, lambda qubit: correction(self._model, qubit))
         )
-        return BasisTranslator(SessionEquivalenceLibrary, None, self._target).run(turned)
+        return BasisTranslator(SessionEquivalenceLibrary, None, self._target).run(rotated)
 
 
 class _RemoveCorrections(TransformationPass):  # type: ignore[misc]

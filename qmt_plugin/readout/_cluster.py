@@ -85,7 +85,7 @@ class QubitReadout:
         return bool(np.linalg.norm(self.axis) < LEAST_CONTRAST or evidence < CONTRAST_SIGMAS**2)
 
     @cached_property
-    def turn(self) -> ComplexArray:
+    def rotation(self) -> ComplexArray:
         """The shortest rotation that takes +Z to the axis."""
         azimuth = np.arctan2(self.axis[1], self.axis[0])
         pivot = np.cos(azimuth) * PAULI_MATRICES[2] - np.sin(azimuth) * PAULI_MATRICES[1]
@@ -99,7 +99,9 @@ class QubitReadout:
     @property
     def correction(self) -> ComplexArray | None:
         """The unitary that turns the axis back before the readout, if the tilt is significant."""
-        return None if self.dead or self.tilt_evidence <= -2 * np.log(FALSE_ALARM) else self.turn
+        return (
+            None if self.dead or self.tilt_evidence <= -2 * np.log(FALSE_ALARM) else self.rotation
+        )
 
 
 @dataclass(frozen=True, eq=False)

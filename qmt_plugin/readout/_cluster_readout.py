@@ -1,4 +1,4 @@
-"""A cluster as one circuit reads it: which of its qubits, into which clbits, after which turns."""
+"""A cluster as one circuit reads it: which qubits, into which clbits, after which rotations."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -30,8 +30,8 @@ _READ = np.array([[1.0, 0, 0, 1], [1, 0, 0, -1]])
 _UNREAD = np.array([[1.0, 0, 0, 0]])
 
 
-def _parts(turn: ComplexArray) -> RealArray:
-    return np.einsum("pab,iba->pi", PAULI_MATRICES, turn.conj().T @ DUALS @ turn).real / 2
+def _parts(rotation: ComplexArray) -> RealArray:
+    return np.einsum("pab,iba->pi", PAULI_MATRICES, rotation.conj().T @ DUALS @ rotation).real / 2
 
 
 _UNCORRECTED = _parts(PAULI_MATRICES[0])
@@ -64,7 +64,7 @@ class ClusterReadout:
         return [self.cluster.qubits[place] for place in self.reads]
 
     def outcomes(self, columns: NDArray[np.uint8]) -> NDArray[np.uint8]:
-        """Return the site's outcome in each shot, from bits of shape ``(clbits, shots)``."""
+        """Return the read qubits' outcome in each shot, from bits of shape ``(clbits, shots)``."""
         first, *rest = self.clbits
         outcomes = columns[first]
         for bit, clbit in enumerate(rest, 1):
@@ -73,7 +73,7 @@ class ClusterReadout:
 
     @cached_property
     def seen(self) -> NDArray[np.intp]:
-        """The site's outcome for each outcome of the whole cluster."""
+        """The read qubits' outcome for each outcome of the whole cluster."""
         whole = np.arange(2 ** len(self.cluster.qubits))
         return np.sum([(whole >> place & 1) << bit for bit, place in enumerate(self.reads)], axis=0)
 
@@ -138,15 +138,18 @@ class ClusterReadout:
 
 
 def read_measured(qubits: object) -> tuple[list[Qubit | None], dict[int, ComplexArray]]:
-    """Return the physical qubit behind each clbit, and the turns that the list carries."""
+    """Return the physical qubit behind each clbit, and the list's axis corrections."""
     names = [None if qubit is None else qubit_name(qubit) for qubit in ordered(qubits, "qubits")]
     if not names:
         raise InputError("qubits is empty; give the physical qubit behind each clbit.")
-    turns = {k: complex_array(turn, "A turn") for k, turn in getattr(qubits, "turns", {}).items()}
+    turns = {
+        k: complex_array(rotation, "An axis correction")
+        for k, rotation in getattr(qubits, "turns", {}).items()
+    }
     return names, turns
 
 
-def sites_of(
+def cluster_readouts(
     qubits: Sequence[Qubit | None],
     turns: Mapping[int, ComplexArray],
     cluster_of: Mapping[Qubit, Cluster],
@@ -155,11 +158,11 @@ def sites_of(
     """Group the clbits by cluster. A qubit that is read again meets its detector anew."""
     readings: dict[tuple[Cluster, int], dict[int, int]] = {}
     later: Counter[Qubit] = Counter()
-    sites = []
+    readouts = []
     for clbit in reversed(range(len(qubits))):
         qubit = qubits[clbit]
         if qubit is None:
-            sites.append(ClusterReadout(_PERFECT, {0: clbit}, {}, [_PERFECT.detector(0)]))
+            readouts.append(ClusterReadout(_PERFECT, {0: clbit}, {}, [_PERFECT.detector(0)]))
             continue
         if qubit not in cluster_of:
             raise InputError(
@@ -172,7 +175,7 @@ def sites_of(
         readings.setdefault((cluster, reading), {})[cluster.qubits.index(qubit)] = clbit
         later[qubit] += 1
     for (cluster, _), reads in readings.items():
-        turned = {place: turns[clbit] for place, clbit in reads.items() if clbit in turns}
+        rotated = {place: turns[clbit] for place, clbit in reads.items() if clbit in turns}
         own = [detectors[qubit] for qubit in cluster.qubits]
-        sites.append(ClusterReadout(cluster, dict(sorted(reads.items())), turned, own))
-    return sites[::-1]
+        readouts.append(ClusterReadout(cluster, dict(sorted(reads.items())), rotated, own))
+    return readouts[::-1]

@@ -12,13 +12,13 @@ from qmt_plugin.readout._model import ReadoutModel
 _WORST_ALIVE = 1 - 1e-6
 
 
-def readout_errors(model: ReadoutModel, *, turned: bool) -> dict[Qubit, float]:
+def readout_errors(model: ReadoutModel, *, rotated: bool) -> dict[Qubit, float]:
     """Return each qubit's mean chance of a wrong bit, with or without its axis correction."""
     errors = {}
     for qubit, detector in instance_of(model, "model", ReadoutModel)._detectors.items():
-        effects, turn = detector.effects, detector.correction
-        if turned and turn is not None:
-            effects = turn.conj().T @ effects @ turn
+        effects, rotation = detector.effects, detector.correction
+        if rotated and rotation is not None:
+            effects = rotation.conj().T @ effects @ rotation
         error = np.clip(flip_probabilities(effects).mean(), 0, _WORST_ALIVE)
         errors[qubit] = 1.0 if detector.dead else float(error)
     return errors

@@ -22,18 +22,18 @@ _FAINT_SIGMAS = 3
 
 @dataclass(frozen=True, eq=False)
 class _Factor:
-    """A string of Z on one site, and the value of each outcome that estimates it without bias."""
+    """A string of Z on one cluster, and each outcome's value that estimates it without bias."""
 
-    site: ClusterReadout
+    readout: ClusterReadout
     bits: int
     weights: RealArray
     residual: float
 
     @classmethod
-    def of(cls, site: ClusterReadout, bits: int) -> "_Factor":
-        signs = (-1.0) ** np.bitwise_count(np.arange(len(site.inverse)) & bits)
-        weights = signs @ site.inverse
-        return cls(site, bits, weights, site.residual(weights))
+    def of(cls, readout: ClusterReadout, bits: int) -> "_Factor":
+        signs = (-1.0) ** np.bitwise_count(np.arange(len(readout.inverse)) & bits)
+        weights = signs @ readout.inverse
+        return cls(readout, bits, weights, readout.residual(weights))
 
 
 @dataclass
@@ -105,20 +105,22 @@ def warn_of_bias(bias: float, stderr: float, qubits: Iterable[Qubit], stacklevel
 
 
 class Corrector:
-    """The shots of one circuit, with the sites that read them."""
+    """The shots of one circuit, with the clusters that read them."""
 
-    def __init__(self, shots: Shots, sites: Sequence[ClusterReadout]) -> None:
+    def __init__(self, shots: Shots, readouts: Sequence[ClusterReadout]) -> None:
         columns = np.ascontiguousarray(shots.bits.T)
-        self._sites, self._total = sites, shots.total
+        self._sites, self._total = readouts, shots.total
         self._shares = shots.counts / self._total
-        self._outcomes = {site: site.outcomes(columns) for site in sites}
+        self._outcomes = {readout: readout.outcomes(columns) for readout in readouts}
         self._places = {
-            clbit: (site, 1 << bit) for site in sites for bit, clbit in enumerate(site.clbits)
+            clbit: (readout, 1 << bit)
+            for readout in readouts
+            for bit, clbit in enumerate(readout.clbits)
         }
         self._factors: dict[tuple[ClusterReadout, int], _Factor] = {}
 
-    def add(self, observable: PauliSum, tally: PartialEstimate) -> PartialEstimate:
-        """Add an observable of I and Z to a tally."""
+    def add(self, observable: PauliSum, partial: PartialEstimate) -> PartialEstimate:
+        """Add an observable of I and Z to a partial estimate."""
         crooked = np.flatnonzero(
             ((observable.letters == 1) | (observable.letters == 2)).any(axis=1)
         )
@@ -138,29 +140,29 @@ class Corrector:
             for factor in factors:
                 slope = coefficient * self._slope(factor, factors, product)
                 slopes[factor] = slopes.get(factor, 0) + slope
-            _add_bounds(tally, factors, abs(coefficient), float(product.sum()))
+            _add_bounds(partial, factors, abs(coefficient), float(product.sum()))
             terms.append((coefficient, factors))
 
         for factor, slope in slopes.items():
             # The weights are w = A^-T z, so dw = -A^-T dA^T w, and A is linear in the frequencies.
-            site = factor.site
-            step = -np.outer(site.inverse @ slope @ site.mixing, factor.weights[site.seen])
-            tally.gradients[site.cluster] = tally.gradients.get(site.cluster, 0) + step
+            readout = factor.readout
+            step = -np.outer(readout.inverse @ slope @ readout.mixing, factor.weights[readout.seen])
+            partial.gradients[readout.cluster] = partial.gradients.get(readout.cluster, 0) + step
         mean = float(values @ self._shares)
-        tally.value += mean
+        partial.value += mean
         if values.min() < values.max():
-            tally.variance += float((values - mean) ** 2 @ self._shares) / (self._total - 1)
+            partial.variance += float((values - mean) ** 2 @ self._shares) / (self._total - 1)
         elif self._total > 1:
             # Shots that all agree show no scatter, but the readout is known to add some.
-            tally.variance += sum(c**2 * _least_variance(f) for c, f in terms) / self._total
+            partial.variance += sum(c**2 * _least_variance(f) for c, f in terms) / self._total
         elif any(factors for _, factors in terms):
-            tally.variance = math.inf
-        return tally
+            partial.variance = math.inf
+        return partial
 
     def _factors_of(self, clbits: Sequence[int]) -> list[_Factor]:
         masks: dict[ClusterReadout, int] = defaultdict(int)
-        for site, bit in map(self._places.__getitem__, clbits):
-            masks[site] |= bit
+        for readout, bit in map(self._places.__getitem__, clbits):
+            masks[readout] |= bit
         for key in masks.items():
             if key not in self._factors:
                 self._factors[key] = _Factor.of(*key)
@@ -169,12 +171,12 @@ class Corrector:
     def _product(self, factors: Iterable[_Factor]) -> RealArray:
         product = np.ones(len(self._shares))
         for factor in factors:
-            product *= factor.weights.take(self._outcomes[factor.site])
+            product *= factor.weights.take(self._outcomes[factor.readout])
         return product
 
     def _slope(self, factor: _Factor, factors: Sequence[_Factor], shares: RealArray) -> RealArray:
         """Return the derivative of a term's mean by one factor's weights."""
-        outcomes, size = self._outcomes[factor.site], len(factor.weights)
+        outcomes, size = self._outcomes[factor.readout], len(factor.weights)
         if factor.weights.all():
             return np.bincount(outcomes, shares, size) / factor.weights
         others = self._product(other for other in factors if other is not factor)
@@ -182,25 +184,25 @@ class Corrector:
 
 
 def _add_bounds(
-    tally: PartialEstimate, factors: Sequence[_Factor], size: float, mean: float
+    partial: PartialEstimate, factors: Sequence[_Factor], size: float, mean: float
 ) -> None:
-    tally.bias += size * (math.prod(1 + factor.residual for factor in factors) - 1)
-    # A turn that is slightly off mixes in the term with X or Y in place of one Z. Counts do not
+    partial.bias += size * (math.prod(1 + factor.residual for factor in factors) - 1)
+    # An inexact rotation mixes in the term with X or Y in place of one Z. Counts do not
     # show those, but they anticommute with the term, which bounds them.
     lever = size * math.sqrt(max(0.0, 1 - mean**2))
     for factor in factors:
-        site = factor.site
+        readout = factor.readout
         if factor.residual:
-            tally.culprits.update(dict.fromkeys(site.qubits))
-        for bit, place in enumerate(site.reads):
-            detector = site.detectors[place]
+            partial.culprits.update(dict.fromkeys(readout.qubits))
+        for bit, place in enumerate(readout.reads):
+            detector = readout.detectors[place]
             if factor.bits >> bit & 1 and detector.variances.any():
-                if place in site.turns:
-                    tally.leverage[detector] += lever
+                if place in readout.turns:
+                    partial.leverage[detector] += lever
                 elif detector.correction is None:
-                    tally.faint[detector] += lever
+                    partial.faint[detector] += lever
 
 
 def _least_variance(factors: Sequence[_Factor]) -> float:
-    squares = [float((one.weights**2 @ one.site.assignment).min()) for one in factors]
+    squares = [float((one.weights**2 @ one.readout.assignment).min()) for one in factors]
     return max(0.0, math.prod(squares) - 1)

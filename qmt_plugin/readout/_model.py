@@ -22,7 +22,7 @@ from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import dense
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.readout._cluster import Cluster, QubitReadout
-from qmt_plugin.readout._cluster_readout import ClusterReadout, read_measured, sites_of
+from qmt_plugin.readout._cluster_readout import ClusterReadout, cluster_readouts, read_measured
 from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
 from qmt_plugin.readout._drift import ReadoutDrift, drift
 from qmt_plugin.readout._expectation import Corrector, PartialEstimate
@@ -256,8 +256,8 @@ class ReadoutModel(Summarised):
         Raises:
             InputError: A qubit is not calibrated, or the observable acts on a dead one.
         """
-        width, sites = self._sites(qubits)
-        corrector = Corrector(read_shots(counts, width, qubits), sites)
+        width, readouts = self._sites(qubits)
+        corrector = Corrector(read_shots(counts, width, qubits), readouts)
         estimates = []
         observables = as_list(observable)
         warn_of_reordered_qubits(qibo_order(counts), observables)
@@ -279,8 +279,8 @@ class ReadoutModel(Summarised):
                 all strings are listed up to 20 clbits, and 4,096 beyond.
         """
         most = None if max_outcomes is None else whole_number(max_outcomes, "max_outcomes")
-        width, sites = self._sites(qubits)
-        return quasi_probabilities(read_shots(counts, width, qubits), sites, most)
+        width, readouts = self._sites(qubits)
+        return quasi_probabilities(read_shots(counts, width, qubits), readouts, most)
 
     def compare(self, earlier: "ReadoutModel", *, significance: float = 0.05) -> ReadoutDrift:
         """Tell which qubits have drifted, with at most this chance of naming any that has not."""
@@ -288,8 +288,8 @@ class ReadoutModel(Summarised):
         return drift(self._detectors, before, fraction(significance, "significance"))
 
     def _sites(self, qubits: object) -> tuple[int, list[ClusterReadout]]:
-        names, turns = read_measured(qubits)
-        return len(names), sites_of(names, turns, self._cluster_of, self._detectors)
+        names, rotations = read_measured(qubits)
+        return len(names), cluster_readouts(names, rotations, self._cluster_of, self._detectors)
 
     def _summary(self) -> Summary:
         return _describe(self)

@@ -19,7 +19,7 @@ from qmt_plugin.readout._shots import Shots
 _EXACT_CLBITS = 20
 _DEFAULT_OUTCOMES = 4096
 _ROUNDING = 1e-15
-# Sites are merged into tables of this many bits, and applied to tiles that stay in the cache.
+# Clusters are merged into tables of this many bits, and applied to tiles that stay in the cache.
 _TABLE_BITS = 8
 _TILE = 256
 _NOTABLE_WEIGHT = 0.01
@@ -60,52 +60,54 @@ class QuasiProbabilities(dict[str, float]):
 
 
 def quasi_probabilities(
-    shots: Shots, sites: Sequence[ClusterReadout], max_outcomes: int | None
+    shots: Shots, readouts: Sequence[ClusterReadout], max_outcomes: int | None
 ) -> QuasiProbabilities:
     """Invert the readout on all strings if they fit, and else on the most frequent ones."""
     width = shots.bits.shape[1]
-    residuals = [max(map(site.residual, site.inverse)) for site in sites]
-    culprits = [q for site, size in zip(sites, residuals, strict=True) if size for q in site.qubits]
+    residuals = [max(map(readout.residual, readout.inverse)) for readout in readouts]
+    culprits = [
+        q for readout, size in zip(readouts, residuals, strict=True) if size for q in readout.qubits
+    ]
     bias = math.prod(1 + size for size in residuals) - 1
     warn_of_bias(bias, 0.5 / math.sqrt(shots.total), culprits, stacklevel=3)
 
     if width <= _EXACT_CLBITS and (max_outcomes is None or 2**width <= max_outcomes):
-        values = _all_strings(shots, sites)
+        values = _all_strings(shots, readouts)
         kept = np.flatnonzero(np.abs(values) > _ROUNDING)
         bits = np.unpackbits(
             kept.astype("<u4")[:, None].view(np.uint8), axis=1, count=width, bitorder="little"
         )
         return QuasiProbabilities(_labelled(bits, values[kept]))
     kept = np.argsort(-shots.counts, kind="stable")[: max_outcomes or _DEFAULT_OUTCOMES]
-    values = _some_strings(shots, sites, kept)
+    values = _some_strings(shots, readouts, kept)
     listed = _labelled(shots.bits[kept], values)
     return QuasiProbabilities(listed, truncated=True, omitted=1 - float(values.sum()))
 
 
-def _all_strings(shots: Shots, sites: Sequence[ClusterReadout]) -> RealArray:
-    order = [clbit for site in sites for clbit in site.clbits]
+def _all_strings(shots: Shots, readouts: Sequence[ClusterReadout]) -> RealArray:
+    order = [clbit for readout in readouts for clbit in readout.clbits]
     width = len(order)
     index = shots.bits[:, order] @ (1 << np.arange(width))
     values = np.bincount(index, shots.counts / shots.total, 2**width).astype(float)
-    for site in sites:
+    for readout in readouts:
         # Each product consumes the fastest axis, and makes it the slowest.
-        values = site.inverse @ values.reshape(-1, len(site.inverse)).T
+        values = readout.inverse @ values.reshape(-1, len(readout.inverse)).T
     axes = width - 1 - np.argsort(order)[::-1]
     return values.reshape([2] * width).transpose(axes).ravel()
 
 
 def _some_strings(
-    shots: Shots, sites: Sequence[ClusterReadout], kept: NDArray[np.intp]
+    shots: Shots, readouts: Sequence[ClusterReadout], kept: NDArray[np.intp]
 ) -> RealArray:
     groups: list[list[ClusterReadout]] = [[]]
-    for site in sites:
-        if sum(len(one.reads) for one in (*groups[-1], site)) > _TABLE_BITS:
+    for readout in readouts:
+        if sum(len(one.reads) for one in (*groups[-1], readout)) > _TABLE_BITS:
             groups.append([])
-        groups[-1].append(site)
+        groups[-1].append(readout)
     tables, outcomes = [], []
     for group in groups:
-        tables.append(tensor([site.inverse.T for site in group]))
-        clbits = [clbit for site in group for clbit in site.clbits]
+        tables.append(tensor([readout.inverse.T for readout in group]))
+        clbits = [clbit for readout in group for clbit in readout.clbits]
         outcomes.append(np.packbits(shots.bits[:, clbits], axis=1, bitorder="little")[:, 0])
     shares = shots.counts / shots.total
     values = np.zeros(len(kept))

@@ -31,7 +31,7 @@ class MeasuredQubits(list[Qubit | None]):
         self.from_qibo = from_qibo
 
     def copy(self) -> "MeasuredQubits":
-        """Return a copy that keeps the turns."""
+        """Return a copy that keeps the axis corrections."""
         return MeasuredQubits(self, self.turns, self.from_qibo)
 
 

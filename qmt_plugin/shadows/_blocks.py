@@ -1,4 +1,4 @@
-"""Empirical frequencies, and blocks of sites whose outcomes are correlated."""
+"""Empirical frequencies, and blocks of local POVMs whose outcomes are correlated."""
 
 import itertools
 from collections.abc import Sequence
@@ -13,7 +13,7 @@ from qmt_plugin._types import RealArray
 Partition: TypeAlias = tuple[tuple[int, ...], ...]
 
 _CHUNK = 2**13
-_EXHAUSTIVE_SITES = 10
+_EXHAUSTIVE_POVMS = 10
 
 
 def hedged_frequencies(counts: NDArray[Any], prior: RealArray, bias: float) -> RealArray:
@@ -42,8 +42,8 @@ def mutual_information(codes: NDArray[Any], sizes: Sequence[int]) -> RealArray:
 
 
 def best_blocks(information: RealArray, widths: Sequence[int], limit: int) -> Partition:
-    """Partition sites into blocks of at most ``limit`` qubits, so as to maximise Eq. 19."""
-    if len(widths) <= _EXHAUSTIVE_SITES:
+    """Partition local POVMs into blocks of at most ``limit`` qubits, to maximise Eq. 19."""
+    if len(widths) <= _EXHAUSTIVE_POVMS:
         return _exhaustive(information, widths, limit)
     return _swapped(_greedy(information, widths, limit), information, widths)
 
@@ -70,7 +70,7 @@ def _exhaustive(information: RealArray, widths: Sequence[int], limit: int) -> Pa
 
 
 def _swapped(blocks: Partition, information: RealArray, widths: Sequence[int]) -> Partition:
-    """Exchange equally wide sites between blocks while that helps: greed strands some of them."""
+    """Exchange equally wide POVMs between blocks while that helps: greed strands some of them."""
     home = np.empty(len(widths), dtype=np.intp)
     for number, block in enumerate(blocks):
         home[list(block)] = number
@@ -87,7 +87,7 @@ def _swapped(blocks: Partition, information: RealArray, widths: Sequence[int]) -
 
 def _greedy(information: RealArray, sizes: Sequence[int], limit: int) -> Partition:
     """Keep merging the two blocks with the most information between them."""
-    blocks = [[site] for site in range(len(sizes))]
+    blocks = [[local_povm] for local_povm in range(len(sizes))]
     between, totals = np.array(information, dtype=float), np.array(sizes, dtype=float)
     while True:
         allowed = np.triu(totals[:, None] + totals <= limit, 1)

@@ -11,7 +11,7 @@ import numpy as np
 
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._linalg import tensor
-from qmt_plugin.shadows._local_povm import MAX_WINDOW, JointPOVM, LocalPOVM, inverse_weights
+from qmt_plugin.shadows._local_povm import MAX_JOINT_OUTCOMES, JointPOVM, LocalPOVM, inverse_weights
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._terms import Terms
 
@@ -28,10 +28,13 @@ class BasisControlVariate:
 
     def __init__(self, terms: Terms) -> None:
         self._terms = terms
-        sites = [window.sites[0] for window in terms.windows]
-        self._weights = terms.used([site.canonical for site in sites])
+        local_povms = [joint_povm.local_povms[0] for joint_povm in terms.joint_povms]
+        self._weights = terms.used([local_povm.canonical for local_povm in local_povms])
         self._responses = terms.used(
-            [np.repeat(site.responses, site.conditional.shape[1], axis=1) for site in sites]
+            [
+                np.repeat(local_povm.responses, local_povm.conditional.shape[1], axis=1)
+                for local_povm in local_povms
+            ]
         )
 
     def fit(self, records: Records) -> tuple[RealArray, RealArray]:
@@ -69,55 +72,61 @@ class BasisControlVariate:
         return np.repeat(per_unit, records.repeats, axis=1)
 
 
-def control_windows(terms: Terms, sites: Sequence[LocalPOVM], samples: int) -> list[JointPOVM]:
+def control_windows(
+    terms: Terms, local_povms: Sequence[LocalPOVM], samples: int
+) -> list[JointPOVM]:
     """Choose overlapping windows around the largest terms, as many as ``samples`` can fit."""
-    site_of = [
-        window.members[0]
-        for window, paulis in zip(terms.windows, terms.paulis, strict=True)
+    povm_of = [
+        joint_povm.members[0]
+        for joint_povm, paulis in zip(terms.joint_povms, terms.paulis, strict=True)
         for _ in paulis
     ]
     supports: dict[frozenset[int], float] = {}
     for factors, coefficient in zip(terms.factors, terms.coefficients.tolist(), strict=True):
-        support = frozenset(site_of[factor] for factor in factors)
+        support = frozenset(povm_of[factor] for factor in factors)
         supports[support] = supports.get(support, 0) + coefficient**2
     ranked = sorted(supports, key=lambda support: -supports[support])[: 4 * _MAX_WINDOWS]
 
     def size(members: frozenset[int]) -> int:
-        return math.prod(sites[member].size for member in members)
+        return math.prod(local_povms[member].size for member in members)
 
     # A window can grow over its neighbours while it stays far smaller than the sample.
     chosen: list[frozenset[int]] = []
     for support in ranked:
         for other in ranked:
-            if support & other and size(support | other) <= min(MAX_WINDOW, samples / 100):
+            if support & other and size(support | other) <= min(MAX_JOINT_OUTCOMES, samples / 100):
                 support |= other
         chosen.append(support)
-    whole = frozenset(site_of)
-    windows, budget = [], samples / 4
+    whole = frozenset(povm_of)
+    joint_povms, budget = [], samples / 4
     for members in dict.fromkeys([*chosen, whole]):
         covered = any(members < other and size(other) <= samples / 100 for other in chosen)
-        if size(members) <= min(MAX_WINDOW, samples / 10, budget) and not covered:
-            window = JointPOVM.over(sites, sorted(members))
-            if any(site.span.shape[1] < site.size for site in window.sites):
-                windows.append(window)
-                budget -= window.size
-    return sorted(windows[:_MAX_WINDOWS], key=lambda window: window.size)
+        if size(members) <= min(MAX_JOINT_OUTCOMES, samples / 10, budget) and not covered:
+            joint_povm = JointPOVM.over(local_povms, sorted(members))
+            if any(
+                local_povm.span.shape[1] < local_povm.size for local_povm in joint_povm.local_povms
+            ):
+                joint_povms.append(joint_povm)
+                budget -= joint_povm.size
+    return sorted(joint_povms[:_MAX_WINDOWS], key=lambda joint_povm: joint_povm.size)
 
 
 def fit_windows(
-    windows: Sequence[JointPOVM], outcomes: Sequence[np.typing.NDArray[np.intp]], values: RealArray
+    joint_povms: Sequence[JointPOVM],
+    outcomes: Sequence[np.typing.NDArray[np.intp]],
+    values: RealArray,
 ) -> list[RealArray]:
-    """Return one zero-mean table per window, which together explain most of ``values``.
+    """Return one zero-mean table per joint POVM, which together explain most of ``values``.
 
     Args:
-        windows: They may overlap, so each is fitted in turn to what the others leave.
-        outcomes: Each window's joint outcome in each shot.
+        joint_povms: They may overlap, so each is fitted in turn to what the others leave.
+        outcomes: Each one's outcome in each shot.
         values: The estimate from each shot.
     """
     residual = values - values.mean()
-    tables = [np.zeros(window.size) for window in windows]
-    problems = [_NullSpaceFit(*pair) for pair in zip(windows, outcomes, strict=True)]
-    for _ in range(_SWEEPS if len(windows) > 1 else 1):
+    tables = [np.zeros(joint_povm.size) for joint_povm in joint_povms]
+    problems = [_NullSpaceFit(*pair) for pair in zip(joint_povms, outcomes, strict=True)]
+    for _ in range(_SWEEPS if len(joint_povms) > 1 else 1):
         for table, problem, seen in zip(tables, problems, outcomes, strict=True):
             sums = np.bincount(seen, residual, len(table)) + problem.counts * table
             fitted = problem.solve(sums, noise=float(residual @ residual) / len(residual))
@@ -127,12 +136,12 @@ def fit_windows(
 
 
 class _NullSpaceFit:
-    """Least squares among the tables that are orthogonal to a window's effects."""
+    """Least squares among the tables that are orthogonal to a joint POVM's effects."""
 
-    def __init__(self, window: JointPOVM, outcomes: np.typing.NDArray[np.intp]) -> None:
-        self.counts = np.bincount(outcomes, minlength=window.size)
-        self._span = _span(window.sites)
-        self._inverse = inverse_weights(self.counts + window.size / 4 * window.prior)
+    def __init__(self, joint_povm: JointPOVM, outcomes: np.typing.NDArray[np.intp]) -> None:
+        self.counts = np.bincount(outcomes, minlength=joint_povm.size)
+        self._span = _span(joint_povm.local_povms)
+        self._inverse = inverse_weights(self.counts + joint_povm.size / 4 * joint_povm.prior)
         self._gram = self._span.T @ (self._inverse[:, None] * self._span)
 
     def solve(self, sums: RealArray, noise: float) -> RealArray:
@@ -147,5 +156,5 @@ class _NullSpaceFit:
 
 
 @lru_cache(maxsize=_MAX_WINDOWS)
-def _span(sites: tuple[LocalPOVM, ...]) -> RealArray:
-    return tensor([site.span for site in sites])
+def _span(local_povms: tuple[LocalPOVM, ...]) -> RealArray:
+    return tensor([local_povm.span for local_povm in local_povms])

@@ -11,35 +11,37 @@ from qmt_plugin.shadows._terms import Terms
 _FALSE_ALARMS = 1e-6
 
 
-def require_reachable(site: LocalPOVM, paulis: np.typing.NDArray[np.intp]) -> None:
-    """Refuse Pauli strings that no combination of a site's effects gives."""
-    missing = paulis[~site.reachable[paulis]]
+def require_reachable(local_povm: LocalPOVM, paulis: np.typing.NDArray[np.intp]) -> None:
+    """Refuse Pauli strings that no combination of a local POVM's effects gives."""
+    missing = paulis[~local_povm.reachable[paulis]]
     if len(missing):
-        label = "".join("IXYZ"[missing[0] >> 2 * k & 3] for k in reversed(range(len(site.qubits))))
+        label = "".join(
+            "IXYZ"[missing[0] >> 2 * k & 3] for k in reversed(range(len(local_povm.qubits)))
+        )
         cause = (
             "No combination of its effects gives that operator"
-            if site.uncertainty is None
+            if local_povm.uncertainty is None
             else "Its calibration shows no clear signal there: the qubit may be dead, the "
             "calibration too short, or the bases fewer than three"
         )
         raise InputError(
-            f"The measurement of qubits {list(site.qubits)} cannot reach {label}. {cause}. Use an "
-            "informationally complete measurement, or leave out those terms."
+            f"The measurement of qubits {list(local_povm.qubits)} cannot reach {label}. "
+            f"{cause}. Use an informationally complete measurement, or leave out those terms."
         )
 
 
 def informative_shots(terms: Terms, records: Records) -> tuple[RealArray, RealArray]:
     """Count the shots that measured each term, and give a setting's chance to, or NaN.
 
-    The windows of the terms are single sites.
+    Each joint POVM of the terms is a single local one.
 
     Raises:
         InputError: If a term is out of reach, or the bases do not follow their probabilities.
     """
-    sites = [window.sites[0] for window in terms.windows]
-    for site, paulis in zip(sites, terms.paulis, strict=True):
-        require_reachable(site, paulis)
-    tables, chances = zip(*map(_informative, sites), strict=True)
+    local_povms = [joint_povm.local_povms[0] for joint_povm in terms.joint_povms]
+    for local_povm, paulis in zip(local_povms, terms.paulis, strict=True):
+        require_reachable(local_povm, paulis)
+    tables, chances = zip(*map(_informative, local_povms), strict=True)
     used = terms.used(tables)
     hits = np.zeros(len(terms.coefficients))
     for start in range(0, records.units, 2**17):
@@ -53,14 +55,16 @@ def informative_shots(terms: Terms, records: Records) -> tuple[RealArray, RealAr
     return hits * records.repeats, expected
 
 
-def _informative(site: LocalPOVM) -> tuple[np.typing.NDArray[np.bool_], RealArray]:
+def _informative(local_povm: LocalPOVM) -> tuple[np.typing.NDArray[np.bool_], RealArray]:
     """Return which outcomes tell much about each Pauli, and their probability if it is known."""
-    bases, outcomes, paulis = site.conditional.shape
+    bases, outcomes, paulis = local_povm.conditional.shape
     if bases == 1:
-        sizes = np.abs(site.canonical)
+        sizes = np.abs(local_povm.canonical)
         return sizes >= sizes.max(axis=1, keepdims=True) / 10, np.full(paulis, np.nan)
-    useful = site.responses >= (site.responses**2 @ site.probabilities)[:, None] / 2
-    return np.repeat(useful, outcomes, axis=1), useful @ site.probabilities
+    useful = (
+        local_povm.responses >= (local_povm.responses**2 @ local_povm.probabilities)[:, None] / 2
+    )
+    return np.repeat(useful, outcomes, axis=1), useful @ local_povm.probabilities
 
 
 def _require_fair_draw(terms: Terms, hits: RealArray, chances: RealArray, units: int) -> None:

@@ -40,7 +40,7 @@ class Candidate:
 
 
 def controlled(
-    terms: Terms, sites: Sequence[LocalPOVM], folds: Sequence[Records]
+    terms: Terms, local_povms: Sequence[LocalPOVM], folds: Sequence[Records]
 ) -> list[Candidate]:
     """Return canonical duals: plain, with the basis control variate, and with all controls."""
     period, control = folds[0].period, BasisControlVariate(terms)
@@ -53,12 +53,12 @@ def controlled(
             v - control.values(np.array(means), f) for v, f in zip(plain, folds, strict=True)
         ]
 
-    windows = control_windows(terms, sites, folds[0].units)
-    outcomes = [[window.outcomes(fold.shots) for window in windows] for fold in folds]
+    joint_povms = control_windows(terms, local_povms, folds[0].units)
+    outcomes = [[joint_povm.outcomes(fold.shots) for joint_povm in joint_povms] for fold in folds]
     rounds = (values[i].reshape(-1, period) for i, values in enumerate(steadied))
     # Differences between listed settings add nothing to the error, so they are not fitted.
     scatter = [(values - values.mean(axis=0)).ravel() for values in rounds]
-    tables = [fit_windows(windows, *pair) for pair in zip(outcomes, scatter, strict=True)]
+    tables = [fit_windows(joint_povms, *pair) for pair in zip(outcomes, scatter, strict=True)]
     optimized = [np.array(values, order="C") for values in steadied]
     for i, others in enumerate(_OTHERS):
         for j in others:
@@ -67,23 +67,23 @@ def controlled(
 
     def add_slopes(sensitivity: Sensitivity, shares: RealArray) -> None:
         # The basis control variate is a function of the bases alone, which no calibration can bias.
-        for window, *fitted in zip(windows, *tables, strict=True):
-            sensitivity.add_table(window, -shares @ np.array(fitted))
+        for joint_povm, *fitted in zip(joint_povms, *tables, strict=True):
+            sensitivity.add_table(joint_povm, -shares @ np.array(fitted))
 
     return [Candidate(plain), Candidate(steadied), Candidate(optimized, add_slopes=add_slopes)]
 
 
 def empirical(
     observable: PauliSum,
-    sites: Sequence[LocalPOVM],
+    local_povms: Sequence[LocalPOVM],
     members: Sequence[int],
     folds: Sequence[Records],
     block_size: int,
 ) -> Candidate:
-    """Return the duals of the observed frequencies, on blocks of the sites ``members``."""
+    """Return the duals of the observed frequencies, on blocks of the local POVMs ``members``."""
     fits = []
     for fold in folds:
-        duals = empirical_duals(sites, members, fold, block_size)
+        duals = empirical_duals(local_povms, members, fold, block_size)
         terms = Terms(observable, list(duals))
         fits.append((terms, unbiased_tables(terms, duals)))
     values = [
@@ -112,7 +112,9 @@ def cross_fit(
         parts.append(records.per_unit((values[j] + values[k]) / 2))
         shares[best, [j, k]] += 1 / (2 * FOLDS)
     if slopes is not None:
-        canonical = terms.used([window.sites[0].canonical for window in terms.windows])
+        canonical = terms.used(
+            [joint_povm.local_povms[0].canonical for joint_povm in terms.joint_povms]
+        )
         slopes.add_products(terms, canonical, shares[[c.canonical for c in candidates]].sum())
         for candidate, share in zip(candidates, shares, strict=True):
             if share.any():

@@ -15,7 +15,7 @@ from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.shadows._coverage import informative_shots
 from qmt_plugin.shadows._cross_fitting import FOLDS, Candidate, controlled, cross_fit, empirical
 from qmt_plugin.shadows._duals import FIXED_DUALS, fits_empirical, given_duals, unbiased_tables
-from qmt_plugin.shadows._local_povm import MAX_WINDOW, JointPOVM, LocalPOVM
+from qmt_plugin.shadows._local_povm import MAX_JOINT_OUTCOMES, JointPOVM, LocalPOVM
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._sensitivity import Sensitivity
 from qmt_plugin.shadows._terms import Terms
@@ -45,19 +45,21 @@ class DualEstimator:
 
     def __init__(
         self,
-        sites: Sequence[LocalPOVM],
+        local_povms: Sequence[LocalPOVM],
         records: Records,
         duals: str | Mapping[tuple[int, ...], Any],
         block_size: int = 2,
         groups: int = 1,
     ) -> None:
-        self._sites, self._records = sites, records
-        self._singles = [JointPOVM.over(sites, [member]) for member in range(len(sites))]
+        self._sites, self._records = local_povms, records
+        self._singles = [
+            JointPOVM.over(local_povms, [member]) for member in range(len(local_povms))
+        ]
         self._block_size = whole_number(block_size, "block_size")
         self._groups = whole_number(groups, "groups")
         if self._groups > records.rounds:
             raise InputError(f"groups is {groups}; these shots allow at most {records.rounds}.")
-        self._given = given_duals(sites, duals) if isinstance(duals, Mapping) else None
+        self._given = given_duals(local_povms, duals) if isinstance(duals, Mapping) else None
         self._kind = "given"
         if self._given is None:
             self._kind = one_of(duals, "duals", (*FITTED_DUALS, *FIXED_DUALS))
@@ -76,7 +78,9 @@ class DualEstimator:
             return Estimate(terms.constant, 0.0), []
         hits, chances = informative_shots(terms, records)
         sensitivity = None
-        if any(window.sites[0].uncertainty is not None for window in terms.windows):
+        if any(
+            joint_povm.local_povms[0].uncertainty is not None for joint_povm in terms.joint_povms
+        ):
             sensitivity = Sensitivity(self._sites, records, sum(map(len, terms.factors)))
 
         if self._kind in FITTED_DUALS:
@@ -117,7 +121,10 @@ class DualEstimator:
     ) -> RealArray:
         duals = self._given
         if duals is None:
-            duals = {window: FIXED_DUALS[self._kind](window.sites[0]) for window in terms.windows}
+            duals = {
+                joint_povm: FIXED_DUALS[self._kind](joint_povm.local_povms[0])
+                for joint_povm in terms.joint_povms
+            }
         else:
             terms = Terms(observable, list(duals))
         tables = unbiased_tables(terms, duals)
@@ -130,12 +137,12 @@ class DualEstimator:
         candidates = [] if self._kind == "empirical" else controlled(terms, self._sites, folds)
         if self._kind == "optimized":
             return candidates[-1:]
-        members = [window.members[0] for window in terms.windows]
+        members = [joint_povm.members[0] for joint_povm in terms.joint_povms]
         if fits_empirical([self._sites[member] for member in members], self._block_size):
             candidates.append(empirical(observable, self._sites, members, folds, self._block_size))
         if not candidates:
             raise InputError(
-                f"With block_size={self._block_size}, a block can have over {MAX_WINDOW} outcomes, "
-                'too many for empirical duals. Lower it, or use duals="auto".'
+                f"With block_size={self._block_size}, a block can have over {MAX_JOINT_OUTCOMES} "
+                'outcomes, too many for empirical duals. Lower it, or use duals="auto".'
             )
         return candidates

@@ -1,4 +1,4 @@
-"""Users' descriptions of a measurement and its outcomes, as sites and arrays."""
+"""Users' descriptions of a measurement and its outcomes, as local POVMs and arrays."""
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
@@ -51,7 +51,7 @@ def basis_array(values: ArrayLike, outcomes: NDArray[Any], size: int = _ANY_INDE
 
 
 def read_sites(measurement: Any, columns: int) -> list[LocalPOVM]:
-    """Return one site per column, from one measurement for all, a list, or a dict by qubits."""
+    """Return each column's local POVM, from one measurement for all, a list or a dict by qubits."""
     if isinstance(measurement, ProductPOVM):
         measurement = measurement.blocks
     if isinstance(measurement, POVM | RandomizedMeasurement):
@@ -59,7 +59,7 @@ def read_sites(measurement: Any, columns: int) -> list[LocalPOVM]:
     if not is_iterable(measurement):
         raise InputError(f"measurement is a {type(measurement).__name__}; give POVMs.")
     keyed = measurement if isinstance(measurement, Mapping) else {}
-    free, sites = itertools.count(), []
+    free, local_povms = itertools.count(), []
     for entry in measurement:
         block = keyed[entry] if keyed else entry
         block = (
@@ -71,29 +71,32 @@ def read_sites(measurement: Any, columns: int) -> list[LocalPOVM]:
             raise InputError(
                 f"Block {qubits} has a measurement on {width} qubits; make them agree."
             )
-        sites.append(LocalPOVM.of(qubits, block.probabilities, block.effects))
-    covered = sorted(qubit for site in sites for qubit in site.qubits)
-    if len(sites) != columns or covered != list(range(len(covered))):
+        local_povms.append(LocalPOVM.of(qubits, block.probabilities, block.effects))
+    covered = sorted(qubit for local_povm in local_povms for qubit in local_povm.qubits)
+    if len(local_povms) != columns or covered != list(range(len(covered))):
         raise InputError(
-            f"The measurement has {len(sites)} blocks on qubits {covered}, and the outcomes have "
-            f"{columns} columns. Give one block per column, and each of 0 to n - 1 once."
+            f"The measurement has {len(local_povms)} blocks on qubits {covered}, and the outcomes "
+            f"have {columns} columns. Give one block per column, and each of 0 to n - 1 once."
         )
-    return sites
+    return local_povms
 
 
 def require_possible(
-    sites: Sequence[LocalPOVM], bases: NDArray[Any], outcomes: NDArray[Any]
+    local_povms: Sequence[LocalPOVM], bases: NDArray[Any], outcomes: NDArray[Any]
 ) -> None:
     """Refuse a basis or an outcome that its measurement does not have."""
-    highest = zip(sites, bases.max(axis=0), outcomes.max(axis=(0, 1)), strict=True)
-    for column, (site, basis, outcome) in enumerate(highest):
-        num_bases, num_outcomes, _ = site.conditional.shape
+    highest = zip(local_povms, bases.max(axis=0), outcomes.max(axis=(0, 1)), strict=True)
+    for column, (local_povm, basis, outcome) in enumerate(highest):
+        num_bases, num_outcomes, _ = local_povm.conditional.shape
         if basis >= num_bases or outcome >= num_outcomes:
             raise InputError(
                 f"Column {column} goes up to basis {basis} and outcome {outcome}, but its "
                 f"measurement has {num_bases} bases of {num_outcomes} outcomes, counted from 0."
             )
-        if not site.probabilities.all() and not site.probabilities[bases[:, column]].all():
+        if (
+            not local_povm.probabilities.all()
+            and not local_povm.probabilities[bases[:, column]].all()
+        ):
             raise InputError(f"Column {column} holds a basis whose probability is given as 0.")
 
 
@@ -103,7 +106,7 @@ def pauli_sites(
     probabilities: ArrayLike | None,
     povms: Mapping[tuple[int, ...], Mapping[str, POVM]],
 ) -> tuple[list[LocalPOVM], NDArray[Any], NDArray[Any]]:
-    """Return sites with their bases and outcomes, joining the qubits of each block of ``povms``."""
+    """Return local POVMs, bases and outcomes, joining the qubits of each block of ``povms``."""
     width = bases.shape[1]
     given = None if probabilities is None else real_array(probabilities, "probabilities")
     per_qubit = [given] * width if given is None or given.ndim < 2 else list(given)
@@ -118,8 +121,8 @@ def pauli_sites(
 
     plain = RandomizedMeasurement.pauli().effects
     blocks = sorted([*noisy, *((qubit,) for qubit in range(width) if qubit not in listed)])
-    sites = [
-        _noisy_site(block, [shares[qubit] for qubit in block], noisy[block])
+    local_povms = [
+        _noisy_povm(block, [shares[qubit] for qubit in block], noisy[block])
         if block in noisy
         else LocalPOVM.of(block, shares[block[0]], plain)
         for block in blocks
@@ -127,12 +130,12 @@ def pauli_sites(
     if len(blocks) < width:
         bases = np.stack([bases[:, b] @ 3 ** np.arange(len(b)) for b in blocks], axis=-1)
         bits = np.stack([bits[..., b] @ 2 ** np.arange(len(b)) for b in blocks], axis=-1)
-    return sites, bases, bits
+    return local_povms, bases, bits
 
 
 def axis_sites(axes: RealArray) -> tuple[list[LocalPOVM], NDArray[Any]]:
-    """Return sites whose bases are the ``axes`` that occur, and each setting's bases."""
-    sites, columns = [], []
+    """Return local POVMs whose bases are the ``axes`` that occur, and each setting's bases."""
+    local_povms, columns = [], []
     _, firsts, setting, repeats = np.unique(axes, True, True, True, axis=0)
     flattened = 2 * len(firsts) <= len(axes)
     if not flattened:
@@ -148,13 +151,13 @@ def axis_sites(axes: RealArray) -> tuple[list[LocalPOVM], NDArray[Any]]:
             # Canonical duals would give an axis that recurs by chance more weight per shot.
             distinct, drawn = own[firsts], setting
         columns.append(drawn.ravel())
-        sites.append(
+        local_povms.append(
             LocalPOVM.of((qubit,), np.bincount(columns[-1]) / len(own), axis_effects(distinct))
         )
-    return sites, np.stack(columns, axis=1)
+    return local_povms, np.stack(columns, axis=1)
 
 
-def _noisy_site(
+def _noisy_povm(
     qubits: tuple[int, ...], shares: Sequence[Any], povms: Mapping[str, POVM]
 ) -> LocalPOVM:
     labels = ["".join(letters) for letters in itertools.product("XYZ", repeat=len(qubits))]

@@ -19,7 +19,7 @@ from qmt_plugin.operators._pauli import pauli_coefficients
 
 _RANK_TOLERANCE = 1e-7
 # The most joint outcomes for which duals are fitted: those of Pauli shadows on four qubits.
-MAX_WINDOW = 6**4
+MAX_JOINT_OUTCOMES = 6**4
 
 
 def weighted_duals(effects: RealArray, weights: RealArray) -> RealArray:
@@ -60,12 +60,12 @@ class LocalPOVM:
 
     @classmethod
     def of(cls, qubits: Sequence[int], probabilities: RealArray, effects: ComplexArray) -> Self:
-        """Return the site whose effects, of shape ``(bases, outcomes, dim, dim)``, are as meant."""
+        """Return the POVM whose effects, of shape ``(bases, outcomes, dim, dim)``, are as meant."""
         conditional = pauli_coefficients(effects)
         return cls(tuple(qubits), probabilities, conditional, conditional)
 
     def measured_as(self, effects: ComplexArray, uncertainty: ComplexArray | None = None) -> Self:
-        """Return this site with the effects that it really has, and their independent errors."""
+        """Return this POVM with the effects that it really has, and their independent errors."""
         errors = None if uncertainty is None else pauli_coefficients(uncertainty)
         return replace(self, conditional=pauli_coefficients(effects), uncertainty=errors)
 
@@ -118,46 +118,46 @@ class LocalPOVM:
 
 @dataclass(frozen=True, eq=False)
 class JointPOVM:
-    """Local POVMs taken as one measurement. The first site's outcome and Pauli vary fastest.
+    """Local POVMs taken as one measurement. The first one's outcome and Pauli vary fastest.
 
     Attributes:
-        members: The positions of the sites in their shadow.
-        sites: Those sites.
+        members: The positions of the local POVMs in their shadow.
+        local_povms: Those POVMs.
     """
 
     members: tuple[int, ...]
-    sites: tuple[LocalPOVM, ...]
+    local_povms: tuple[LocalPOVM, ...]
 
     @classmethod
-    def over(cls, sites: Sequence[LocalPOVM], members: Sequence[int]) -> Self:
-        """Return the window of some of a shadow's sites."""
-        return cls(tuple(members), tuple(sites[member] for member in members))
+    def over(cls, local_povms: Sequence[LocalPOVM], members: Sequence[int]) -> Self:
+        """Return the joint POVM of some of a shadow's local ones."""
+        return cls(tuple(members), tuple(local_povms[member] for member in members))
 
     @cached_property
     def prior(self) -> RealArray:
         """The distribution of outcomes on the maximally mixed state."""
-        return tensor([np.maximum(site.effects[:, 0], 0) for site in self.sites])
+        return tensor([np.maximum(local_povm.effects[:, 0], 0) for local_povm in self.local_povms])
 
     @cached_property
     def size(self) -> int:
         """The number of joint outcomes."""
-        return math.prod(site.size for site in self.sites)
+        return math.prod(local_povm.size for local_povm in self.local_povms)
 
     @cached_property
     def qubits(self) -> list[int]:
         """The qubits, fastest first."""
-        return [qubit for site in self.sites for qubit in site.qubits]
+        return [qubit for local_povm in self.local_povms for qubit in local_povm.qubits]
 
     @cached_property
     def effects(self) -> RealArray:
         """``e[k, P]`` of the joint measurement."""
-        return tensor([site.effects for site in self.sites])
+        return tensor([local_povm.effects for local_povm in self.local_povms])
 
     def outcomes(self, codes: NDArray[Any]) -> NDArray[np.intp]:
-        """Return the joint outcome of each shot, from all sites' outcomes ``(sites, shots)``."""
+        """Return the joint outcome of each shot, from all local outcomes ``(blocks, shots)``."""
         joint = codes[self.members[-1]].astype(np.intp)
-        for member, site in zip(self.members[-2::-1], self.sites[-2::-1], strict=True):
-            joint *= site.size
+        for member, local_povm in zip(self.members[-2::-1], self.local_povms[-2::-1], strict=True):
+            joint *= local_povm.size
             joint += codes[member]
         return joint
 

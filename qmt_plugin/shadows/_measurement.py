@@ -46,10 +46,13 @@ class RandomizedMeasurement:
     @classmethod
     def mub(cls, unitary: ArrayLike, probabilities: ArrayLike | None = None) -> Self:
         """Return a one-qubit ``unitary``, followed by a measurement along X, Y or Z."""
-        turn = complex_array(unitary, "unitary")
-        if turn.shape != (2, 2) or np.abs(dagger(turn) @ turn - np.eye(2)).max() > TOLERANCE:
-            raise InputError(f"unitary is {turn.tolist()}; give a unitary 2 × 2 matrix.")
-        return cls(map(POVM, dagger(turn) @ axis_effects(np.eye(3)) @ turn), probabilities)
+        rotation = complex_array(unitary, "unitary")
+        if (
+            rotation.shape != (2, 2)
+            or np.abs(dagger(rotation) @ rotation - np.eye(2)).max() > TOLERANCE
+        ):
+            raise InputError(f"unitary is {rotation.tolist()}; give a unitary 2 × 2 matrix.")
+        return cls(map(POVM, dagger(rotation) @ axis_effects(np.eye(3)) @ rotation), probabilities)
 
     @classmethod
     def projective(cls, axes: ArrayLike, probabilities: ArrayLike | None = None) -> Self:

@@ -18,13 +18,13 @@ _CHUNK_SHOTS = 2**13
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """Every site's outcome in every shot, grouped into independent units.
+    """Every block's outcome in every shot, grouped into independent units.
 
     With random settings, a unit is a setting with all its shots. With a complete list of settings,
     nothing about them is random: a unit is one shot, and consecutive units go round the list.
 
     Attributes:
-        codes: ``basis * outcomes + outcome``, of shape ``(sites, units, repeats)``.
+        codes: ``basis * outcomes + outcome``, of shape ``(blocks, units, repeats)``.
         period: The length of the list of settings, or 1 if they are random.
     """
 
@@ -33,27 +33,29 @@ class Records:
 
     @classmethod
     def arrange(
-        cls, sites: Sequence[LocalPOVM], bases: NDArray[Any], outcomes: NDArray[Any]
+        cls, local_povms: Sequence[LocalPOVM], bases: NDArray[Any], outcomes: NDArray[Any]
     ) -> Self:
-        """Arrange ``bases`` ``(settings, sites)`` and ``outcomes`` ``(settings, shots, sites)``."""
-        kind = np.min_scalar_type(max(site.size for site in sites))
-        steps = np.array([site.conditional.shape[1] for site in sites], dtype=kind)
+        """Arrange bases ``(settings, blocks)`` and outcomes ``(settings, shots, blocks)``."""
+        kind = np.min_scalar_type(max(local_povm.size for local_povm in local_povms))
+        steps = np.array(
+            [local_povm.conditional.shape[1] for local_povm in local_povms], dtype=kind
+        )
         codes = (bases.astype(kind) * steps)[:, None] + outcomes.astype(kind, copy=False)
-        order, period = _complete_list(sites, bases)
+        order, period = _complete_list(local_povms, bases)
         # Data are often sorted. Any stretch of the units must be a fair sample all the same.
         rng = np.random.default_rng(0)
-        if period and codes.size > period * len(sites):
-            by_setting = codes[order].reshape(period, -1, len(sites))
-            turns = np.argsort(rng.random(by_setting.shape[:2]), axis=1)
-            rounds = by_setting[np.arange(period), turns.T]
-            return cls(_by_site(rounds.reshape(-1, 1, len(sites))), period)
+        if period and codes.size > period * len(local_povms):
+            by_setting = codes[order].reshape(period, -1, len(local_povms))
+            orders = np.argsort(rng.random(by_setting.shape[:2]), axis=1)
+            rounds = by_setting[np.arange(period), orders.T]
+            return cls(_by_povm(rounds.reshape(-1, 1, len(local_povms))), period)
         kinds = _row_kinds(bases)
         # Runs of equal rows are shots of one setting, however they were laid out.
         changes = np.flatnonzero(np.diff(kinds)) + 1
         repeats = int(np.gcd.reduce(changes, initial=len(kinds))) if len(changes) else 1
-        if _too_alike(sites, kinds[::repeats]):
+        if _too_alike(local_povms, kinds[::repeats]):
             order, repeats = np.argsort(kinds, kind="stable"), np.gcd.reduce(np.bincount(kinds))
-            if not len(changes) or _too_alike(sites, kinds[order][::repeats]):
+            if not len(changes) or _too_alike(local_povms, kinds[order][::repeats]):
                 raise InputError(
                     "Settings repeat far more often than independent draws would. If shots share "
                     "a setting, give bits as (settings, shots, n). Each qubit's basis must be "
@@ -61,7 +63,9 @@ class Records:
                 )
             codes = codes[order]
         units = len(bases) // repeats
-        return cls(_by_site(codes.reshape(units, -1, len(sites)).take(rng.permutation(units), 0)))
+        return cls(
+            _by_povm(codes.reshape(units, -1, len(local_povms)).take(rng.permutation(units), 0))
+        )
 
     @property
     def units(self) -> int:
@@ -80,7 +84,7 @@ class Records:
 
     @property
     def shots(self) -> NDArray[Any]:
-        """The codes, of shape ``(sites, shots)``."""
+        """The codes, of shape ``(blocks, shots)``."""
         return self.codes.reshape(len(self.codes), -1)
 
     def part(self, units: slice) -> Self:
@@ -112,7 +116,7 @@ class Records:
         return float(values.reshape(-1, self.period).var(axis=0, ddof=1).mean() / len(values))
 
 
-def _by_site(codes: NDArray[Any]) -> NDArray[Any]:
+def _by_povm(codes: NDArray[Any]) -> NDArray[Any]:
     """Move the last axis first, in pieces: one transposition of a large array misses the cache."""
     rows = codes.reshape(-1, codes.shape[-1])
     moved = np.empty(rows.shape[::-1], dtype=rows.dtype)
@@ -128,9 +132,11 @@ def _row_kinds(bases: NDArray[Any]) -> NDArray[np.intp]:
     return np.unique(hashes, return_inverse=True)[1]
 
 
-def _too_alike(sites: Sequence[LocalPOVM], kinds: NDArray[np.intp]) -> bool:
+def _too_alike(local_povms: Sequence[LocalPOVM], kinds: NDArray[np.intp]) -> bool:
     """Tell whether more pairs of settings are equal than chance allows, at a risk of about 1e-7."""
-    pair, triple = (math.prod(np.sum(s.probabilities**k).item() for s in sites) for k in (2, 3))
+    pair, triple = (
+        math.prod(np.sum(s.probabilities**k).item() for s in local_povms) for k in (2, 3)
+    )
     counts, size = np.bincount(kinds), len(kinds)
     excess = (counts @ (counts - 1.0) - size * (size - 1) * pair) / 2
     # The excess is a χ² variable for uniform draws, with a normal part on top for others.
@@ -138,9 +144,11 @@ def _too_alike(sites: Sequence[LocalPOVM], kinds: NDArray[np.intp]) -> bool:
     return bool(excess > 6 * spread + 16 * size * pair + 10)
 
 
-def _complete_list(sites: Sequence[LocalPOVM], bases: NDArray[Any]) -> tuple[NDArray[np.intp], int]:
+def _complete_list(
+    local_povms: Sequence[LocalPOVM], bases: NDArray[Any]
+) -> tuple[NDArray[np.intp], int]:
     """If all possible settings occur equally often, return an order and their number, or else 0."""
-    drawn = [site.probabilities[site.probabilities > 0] for site in sites]
+    drawn = [local_povm.probabilities[local_povm.probabilities > 0] for local_povm in local_povms]
     possible = math.prod(map(len, drawn))
     if len(bases) % possible == 0 and all(np.ptp(shares) < 1e-12 for shares in drawn):
         _, setting, counts = np.unique(bases, axis=0, return_inverse=True, return_counts=True)

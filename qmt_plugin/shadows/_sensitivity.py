@@ -1,8 +1,8 @@
 """The error that an uncertain calibration leaves in an estimate.
 
 If the true effects differ from the calibrated ones by ``δe``, the estimate is off by
-``Σ_k ω(k) δp(k)`` to first order. For one site's ``δe[k, P]``, that is the mean over shots of the
-estimator with the site's outcome replaced by ``k``, times the shot's own weight for ``P``.
+``Σ_k ω(k) δp(k)`` to first order. For one block's ``δe[k, P]``, that is the mean over shots of the
+estimator with the block's outcome replaced by ``k``, times the shot's own weight for ``P``.
 """
 
 from collections.abc import Sequence
@@ -20,10 +20,10 @@ _THINNING = 16
 
 
 class Sensitivity:
-    """Slopes of an estimate by every uncertain site's effects, from two halves of the shots."""
+    """Slopes of an estimate by every uncertain block's effects, from two halves of the shots."""
 
-    def __init__(self, sites: Sequence[LocalPOVM], records: Records, letters: int) -> None:
-        self._sites = sites
+    def __init__(self, local_povms: Sequence[LocalPOVM], records: Records, letters: int) -> None:
+        self._sites = local_povms
         total = records.units * records.repeats
         wanted = max(total // _THINNING, _CHEAP_PRODUCTS // letters, 2 * records.period)
         rounds = min(records.rounds, wanted // records.period)
@@ -38,34 +38,40 @@ class Sensitivity:
             for chunk in records.chunks():
                 codes = chunk.shots
                 derivatives = terms.derivatives(terms.look_up(tables, codes))
-                for window, table, rows in zip(terms.windows, tables, terms.rows, strict=True):
-                    seen = window.outcomes(codes)
-                    sums = np.array([np.bincount(seen, r, window.size) for r in derivatives[rows]])
-                    self._add(half, window, share * table, sums.astype(float))
+                for joint_povm, table, rows in zip(
+                    terms.joint_povms, tables, terms.rows, strict=True
+                ):
+                    seen = joint_povm.outcomes(codes)
+                    sums = np.array(
+                        [np.bincount(seen, r, joint_povm.size) for r in derivatives[rows]]
+                    )
+                    self._add(half, joint_povm, share * table, sums.astype(float))
 
-    def add_table(self, window: JointPOVM, table: RealArray) -> None:
-        """Count a function of one window's outcome that is added to the estimator."""
+    def add_table(self, joint_povm: JointPOVM, table: RealArray) -> None:
+        """Count a function of one joint POVM's outcome that is added to the estimator."""
         for half, records in enumerate(self._halves):
-            counts = np.bincount(window.outcomes(records.shots), minlength=window.size)
-            self._add(half, window, table[None], counts[None].astype(float))
+            counts = np.bincount(joint_povm.outcomes(records.shots), minlength=joint_povm.size)
+            self._add(half, joint_povm, table[None], counts[None].astype(float))
 
     def variance(self) -> float:
         """Return the variance. A product of independent halves does not count the slopes' noise."""
         total = 0.0
         for member, slopes in self._slopes.items():
-            site = self._sites[member]
-            assert site.uncertainty is not None
-            first, second = np.einsum("hkp,ekp->he", slopes, site.joint(site.uncertainty))
+            local_povm = self._sites[member]
+            assert local_povm.uncertainty is not None
+            first, second = np.einsum(
+                "hkp,ekp->he", slopes, local_povm.joint(local_povm.uncertainty)
+            )
             total += float(first @ second)
         return max(total, 0.0)
 
-    def _add(self, half: int, window: JointPOVM, tables: RealArray, sums: RealArray) -> None:
+    def _add(self, half: int, joint_povm: JointPOVM, tables: RealArray, sums: RealArray) -> None:
         shots = max(1, self._halves[half].units * self._halves[half].repeats)
         faster = 1
-        for member, site in zip(window.members, window.sites, strict=True):
-            if site.uncertainty is not None:
-                shape = (-1, site.size, faster)
+        for member, local_povm in zip(joint_povm.members, joint_povm.local_povms, strict=True):
+            if local_povm.uncertainty is not None:
+                shape = (-1, local_povm.size, faster)
                 pairs = np.einsum("akb,alb->kl", tables.reshape(shape), sums.reshape(shape))
-                slopes = self._slopes.setdefault(member, np.zeros((2, *site.effects.shape)))
-                slopes[half] += pairs @ site.canonical.T / shots
-            faster *= site.size
+                slopes = self._slopes.setdefault(member, np.zeros((2, *local_povm.effects.shape)))
+                slopes[half] += pairs @ local_povm.canonical.T / shots
+            faster *= local_povm.size

@@ -33,7 +33,7 @@ from qmt_plugin.operators._pauli import pauli_frame
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.shadows import _inputs
 from qmt_plugin.shadows._calibration import ShadowCalibration
-from qmt_plugin.shadows._duals import window_on
+from qmt_plugin.shadows._duals import joint_povm_on
 from qmt_plugin.shadows._estimation import DualEstimator, Duals, unmeasured
 from qmt_plugin.shadows._inputs import ShadowMeasurement
 from qmt_plugin.shadows._local_povm import LocalPOVM
@@ -60,11 +60,11 @@ class Shadow(Summarised):
         self, measurement: ShadowMeasurement, outcomes: ArrayLike, bases: ArrayLike | None = None
     ) -> None:
         shots = _inputs.shot_array(outcomes, "outcomes")
-        sites = _inputs.read_sites(measurement, shots.shape[2])
-        if bases is None and any(len(site.probabilities) > 1 for site in sites):
+        local_povms = _inputs.read_sites(measurement, shots.shape[2])
+        if bases is None and any(len(local_povm.probabilities) > 1 for local_povm in local_povms):
             raise InputError("A randomised measurement needs bases=, the one drawn per setting.")
         drawn = np.zeros(shots.shape[::2], dtype=np.uint8) if bases is None else bases
-        self._store(sites, _inputs.basis_array(drawn, shots), shots, None)
+        self._store(local_povms, _inputs.basis_array(drawn, shots), shots, None)
 
     @classmethod
     def from_pauli(
@@ -124,13 +124,13 @@ class Shadow(Summarised):
 
     def _store(
         self,
-        sites: Sequence[LocalPOVM],
+        local_povms: Sequence[LocalPOVM],
         bases: NDArray[Any],
         outcomes: NDArray[Any],
         calibration: ShadowCalibration | None,
     ) -> None:
-        _inputs.require_possible(sites, bases, outcomes)
-        self._sites, self._calibration = tuple(sites), calibration
+        _inputs.require_possible(local_povms, bases, outcomes)
+        self._sites, self._calibration = tuple(local_povms), calibration
         self._bases, self._outcomes = frozen(bases), frozen(outcomes)
         # None stands for 0, 1, 2 and so on.
         self._measured: tuple[int, ...] | None = None
@@ -138,7 +138,7 @@ class Shadow(Summarised):
     @property
     def num_qubits(self) -> int:
         """The number of measured qubits."""
-        return sum(len(site.qubits) for site in self._sites)
+        return sum(len(local_povm.qubits) for local_povm in self._sites)
 
     @property
     def bases(self) -> NDArray[Any]:
@@ -161,9 +161,11 @@ class Shadow(Summarised):
         A calibrated one is the unbiased estimate that the duals use, so it can be slightly
         negative. ``qmt.project`` makes it physical.
         """
-        window = window_on(self._sites, self._chosen(qubits))
-        require_room((window.size, 4 ** len(window.qubits)), "The effects", "Take fewer qubits.")
-        return POVM._trusted(pauli_frame(2 ** len(window.qubits)).combine(window.effects.T))
+        joint_povm = joint_povm_on(self._sites, self._chosen(qubits))
+        require_room(
+            (joint_povm.size, 4 ** len(joint_povm.qubits)), "The effects", "Take fewer qubits."
+        )
+        return POVM._trusted(pauli_frame(2 ** len(joint_povm.qubits)).combine(joint_povm.effects.T))
 
     # A label is a sequence of labels to a type checker, so the order of these matters.
     @overload

@@ -25,16 +25,20 @@ class Subsystem:
         unmeasured: The labels of those that no shot measured.
     """
 
-    def __init__(self, sites: Sequence[LocalPOVM], records: Records, qubits: Sequence[int]) -> None:
+    def __init__(
+        self, local_povms: Sequence[LocalPOVM], records: Records, qubits: Sequence[int]
+    ) -> None:
         if len(qubits) > MAX_QUBITS:
             raise InputError(
                 f"{len(qubits)} qubits have {4 ** len(qubits)} Pauli strings, and the limit is "
                 f"{MAX_QUBITS} qubits. Choose a smaller subsystem, or estimate observables."
             )
         strings = np.arange(4 ** len(qubits))[:, None]
-        self.letters = np.zeros((len(strings), sum(len(s.qubits) for s in sites)), dtype=np.uint8)
+        self.letters = np.zeros(
+            (len(strings), sum(len(s.qubits) for s in local_povms)), dtype=np.uint8
+        )
         self.letters[:, qubits] = strings >> 2 * np.arange(len(qubits)) & 3
-        singles = [JointPOVM.over(sites, [member]) for member in range(len(sites))]
+        singles = [JointPOVM.over(local_povms, [member]) for member in range(len(local_povms))]
         terms = Terms(PauliSum(self.letters, np.ones(len(strings))), singles)
         hits, _ = informative_shots(terms, records)
         self.unmeasured = terms.observable.labels(hits == 0)
@@ -44,7 +48,7 @@ class Subsystem:
 
 def _moments(terms: Terms, records: Records) -> tuple[RealArray, RealArray]:
     """Return the mean of each term, and the variance of that mean."""
-    tables = terms.used([window.sites[0].canonical for window in terms.windows])
+    tables = terms.used([joint_povm.local_povms[0].canonical for joint_povm in terms.joint_povms])
     means, scatter = np.zeros((2, len(terms.factors)))
     for setting in range(records.period):
         sums, squares = np.zeros((2, len(terms.factors)))

@@ -23,13 +23,13 @@ def _aligned(rows: int, columns: int, dtype: np.dtype[Any]) -> NDArray[Any]:
 
 
 class Terms:
-    """A Pauli sum over disjoint windows. A term is a product of one factor per window it touches.
+    """A Pauli sum over disjoint blocks. A term is a product of one factor per block it touches.
 
-    A factor is a Pauli string on a window, and its value in a shot is looked up in a table of dual
+    A factor is a Pauli string on a block, and its value in a shot is looked up in a table of dual
     weights. The identity has weight 1, which is unbiased for any POVM.
 
     Attributes:
-        windows: The windows that some term touches.
+        joint_povms: Those of the blocks that some term touches.
         paulis: For each of them, the strings that occur there.
         rows: For each of them, the numbers of those factors.
         factors: For each term but the identity, the numbers of its factors.
@@ -37,19 +37,21 @@ class Terms:
         constant: The coefficient of the identity.
     """
 
-    def __init__(self, observable: PauliSum, windows: Sequence[JointPOVM]) -> None:
+    def __init__(self, observable: PauliSum, joint_povms: Sequence[JointPOVM]) -> None:
         acting = observable.letters.any(axis=1)
         self.observable = PauliSum(observable.letters[acting], observable.coefficients[acting])
         self.coefficients = self.observable.coefficients
         self.constant = float(observable.coefficients[~acting].sum())
         touched = set(np.flatnonzero(observable.letters.any(axis=0)).tolist())
-        self.windows = [window for window in windows if touched.intersection(window.qubits)]
+        self.joint_povms = [
+            joint_povm for joint_povm in joint_povms if touched.intersection(joint_povm.qubits)
+        ]
         self.paulis: list[NDArray[np.intp]] = []
         self.rows: list[slice] = []
         self.factors: list[list[int]] = [[] for _ in self.coefficients]
         self.num_factors = 0
-        for window in self.windows:
-            strings = window.paulis(self.observable.letters)
+        for joint_povm in self.joint_povms:
+            strings = joint_povm.paulis(self.observable.letters)
             users = np.flatnonzero(strings)
             paulis, position = np.unique(strings[users], return_inverse=True)
             for term, row in zip(users.tolist(), position.tolist(), strict=True):
@@ -59,14 +61,14 @@ class Terms:
             self.num_factors += len(paulis)
 
     def used(self, tables: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
-        """Keep, of one table ``[P, k]`` per window, the rows that occur."""
+        """Keep, of one table ``[P, k]`` per joint POVM, the rows that occur."""
         return [table[paulis] for table, paulis in zip(tables, self.paulis, strict=True)]
 
     def look_up(self, tables: Sequence[NDArray[Any]], codes: NDArray[Any]) -> NDArray[Any]:
-        """Return every factor in every shot of ``codes`` ``(sites, shots)``, from used tables."""
+        """Return every factor in every shot of ``codes`` ``(blocks, shots)``, from used tables."""
         values = _aligned(self.num_factors, codes.shape[1], tables[0].dtype)
-        for window, table, rows in zip(self.windows, tables, self.rows, strict=True):
-            table.take(window.outcomes(codes), axis=1, out=values[rows], mode="clip")
+        for joint_povm, table, rows in zip(self.joint_povms, tables, self.rows, strict=True):
+            table.take(joint_povm.outcomes(codes), axis=1, out=values[rows], mode="clip")
         return values
 
     def products(self, values: NDArray[Any]) -> Iterator[tuple[slice, NDArray[Any]]]:

@@ -78,11 +78,11 @@ def diagnose(
     """Return the diagnostics in the basis that the readout is meant to measure."""
     qubits = range(len(basis).bit_length() - 1)
 
-    def turned(effects: ComplexArray) -> ComplexArray:
+    def rotated(effects: ComplexArray) -> ComplexArray:
         return dagger(basis) @ effects @ basis
 
     def flips(effects: ComplexArray) -> RealArray:
-        pairs = map(partial(marginal_effects, turned(effects)), qubits)
+        pairs = map(partial(marginal_effects, rotated(effects)), qubits)
         return np.stack([flip_probabilities(pair) for pair in pairs], axis=-2)
 
     errors = clipped(bootstrap.linear(flips), 0, 1)
@@ -92,7 +92,7 @@ def diagnose(
         inverted = errors.value[qubit].sum() > 1
         order = [1, 0] if inverted else [0, 1]
         found = bootstrap.size(
-            lambda e: tilt_vector(marginal_effects(turned(e), qubit)[order]), np.linalg.norm
+            lambda e: tilt_vector(marginal_effects(rotated(e), qubit)[order]), np.linalg.norm
         )
         value, low, high = np.minimum([found.value, found.low, found.high], np.pi)
         return [np.pi - value, np.pi - high, np.pi - low] if inverted else [value, low, high]
@@ -102,6 +102,6 @@ def diagnose(
         qubits=names or tuple(qubits),
         assignment_errors=errors,
         tilts=Interval(value, low, high, errors.confidence),
-        coherent_part=bootstrap.size(lambda e: coherent_part(turned(e)), np.linalg.norm),
+        coherent_part=bootstrap.size(lambda e: coherent_part(rotated(e)), np.linalg.norm),
         crosstalk=bootstrap.size(crosstalk_part, np.linalg.norm),
     )
