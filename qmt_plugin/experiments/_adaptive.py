@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
@@ -79,7 +80,7 @@ class AdaptiveTomography:
         total_shots: int,
         seed: Seed = None,
         first_share: float = 0.5,
-        method: str = "mle",
+        method: Literal["mle", "per-effect"] = "mle",
         checkpoint: FilePath | None = None,
     ) -> TomographyResult:
         """Run both steps, and reconstruct the POVM.

@@ -19,8 +19,8 @@ from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.operators._outcomes import bit_count
 from qmt_plugin.probes._families import pauli
 from qmt_plugin.probes._probe_set import ProbeSet
-from qmt_plugin.tomography._data import MAX_COUNT, SAMPLINGS, TomographyData
-from qmt_plugin.tomography._estimators import METHODS
+from qmt_plugin.tomography._data import MAX_COUNT, SAMPLINGS, Sampling, TomographyData
+from qmt_plugin.tomography._estimators import METHODS, Method
 from qmt_plugin.tomography._reconstruct import reconstruct
 from qmt_plugin.tomography._result import TomographyResult
 
@@ -94,8 +94,8 @@ class MeasurementTomography:
         *,
         shots: ArrayLike,
         seed: Seed = None,
-        sampling: str = "fixed",
-        method: str = "pls",
+        sampling: Sampling = "fixed",
+        method: Method = "pls",
         checkpoint: FilePath | None = None,
     ) -> TomographyResult:
         """Send in every probe, and reconstruct the POVM.
@@ -131,7 +131,7 @@ class MeasurementTomography:
                 reconstruct(data, method, ideal=self._under_test.ideal(data)), backend
             )
 
-    def analyze(self, counts: object, method: str = "pls") -> TomographyResult:
+    def analyze(self, counts: object, method: Method = "pls") -> TomographyResult:
         """Reconstruct the POVM from the results of running ``circuits()`` yourself.
 
         Args:

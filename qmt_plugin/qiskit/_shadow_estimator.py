@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import get_args
 
 import numpy as np
 
@@ -22,8 +23,7 @@ from qmt_plugin.qiskit._pubs import (
     warn_if_missed,
 )
 from qmt_plugin.shadows._calibration import ShadowCalibration
-from qmt_plugin.shadows._duals import FIXED_DUALS
-from qmt_plugin.shadows._estimation import FITTED_DUALS
+from qmt_plugin.shadows._estimation import Duals
 from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 
@@ -71,7 +71,7 @@ class ShadowEstimator(PubEstimator):
         default_precision: float | None = None,
         max_shots: int = 10**7,
         measurement: RandomizedMeasurement | None = None,
-        duals: str = "auto",
+        duals: Duals = "auto",
         calibration: bool | ShadowCalibration = True,
         calibration_shots: int | None = None,
         seed: Seed = None,
@@ -82,7 +82,7 @@ class ShadowEstimator(PubEstimator):
             whole_number(shots, "shots"),
         )
         self._max_shots = whole_number(max_shots, "max_shots")
-        self._duals = one_of(duals, "duals", (*FITTED_DUALS, *FIXED_DUALS))
+        self._duals: Duals = one_of(duals, "duals", get_args(Duals))
         self._measurement = instance_of(
             RandomizedMeasurement.pauli() if measurement is None else measurement,
             "measurement",
