@@ -1,11 +1,11 @@
 """Public names that are imported on first use, because they are slow or need an extra."""
 
 import importlib
+import importlib.util
 import sys
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NoReturn
+from typing import Any
 
-from qmt_plugin._errors import MissingExtraError
 from qmt_plugin._extras import require
 
 
@@ -31,43 +31,12 @@ def lazy_names(
         if name not in modules:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         if needs is not None:
-            try:
-                require(*needs)
-            except MissingExtraError as error:
-                return _Unavailable(name, error)
+            require(*needs)
         return getattr(importlib.import_module(f"{package}.{modules[name]}"), name)
 
     def names() -> list[str]:
-        return sorted({*vars(sys.modules[package]), *modules})
+        # help() fetches every name that is listed, and would not survive a missing extra.
+        available = needs is None or importlib.util.find_spec(needs[0]) is not None
+        return sorted({*vars(sys.modules[package]), *(modules if available else ())})
 
     return get, names
-
-
-class _Unavailable:
-    """Stands in for a name whose extra is missing, and raises when it is used.
-
-    ``help``, ``hasattr`` and ``import *`` fetch names, and cannot survive an ``ImportError``.
-    """
-
-    def __init__(self, name: str, error: MissingExtraError) -> None:
-        self.__doc__ = f"{name} is not available: {error}"
-        self._cause = error.__cause__
-
-    def _refuse(self, *_: object, **__: object) -> NoReturn:
-        raise MissingExtraError(self.__doc__) from self._cause
-
-    __call__ = __mro_entries__ = __instancecheck__ = __subclasscheck__ = _refuse
-
-    def __getattr__(self, name: str) -> NoReturn:
-        if name.startswith("_"):
-            raise AttributeError(name)
-        self._refuse()
-
-    def __or__(self, other: object) -> Any:
-        # An annotation such as ``AxisCorrection | None`` is no use of the name.
-        return Any
-
-    __ror__ = __or__
-
-    def __repr__(self) -> str:
-        return f"<{self.__doc__}>"

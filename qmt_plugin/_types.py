@@ -17,6 +17,8 @@ Bits: TypeAlias = NDArray[np.uint8]
 # Qibolab platforms may name their qubits.
 Qubit: TypeAlias = int | str
 Group: TypeAlias = tuple[Qubit, ...]
+# For some qubits, the chances of misreading 0 and of misreading 1.
+Flips: TypeAlias = Mapping[Qubit, tuple[float, float]]
 Seed: TypeAlias = int | np.random.Generator | None
 Sdk: TypeAlias = Literal["qiskit", "qibo"]
 
@@ -112,6 +114,13 @@ class QiskitPubResult(Protocol):
         """Return the shots of all registers."""
 
 
+class QiskitResult(Protocol):
+    """A backend's ``Result``."""
+
+    def get_counts(self) -> Any:
+        """Return the counts of each circuit."""
+
+
 class QiboResult(Protocol):
     """What a Qibo backend returns for a circuit with measurements."""
 
@@ -148,6 +157,9 @@ Observable: TypeAlias = (
 CountsDict: TypeAlias = Mapping[str, int] | Mapping[int, int]
 # The shots of one circuit.
 Counts: TypeAlias = CountsDict | QiskitBitArray | QiskitPubResult | QiboResult
+# The results of several circuits: a job's, a list with those of several jobs or of each circuit,
+# or a table of counts.
+Results: TypeAlias = QiskitResult | Iterable[QiskitResult | Counts | ArrayLike]
 # None leaves every qubit on its own.
 Clusters: TypeAlias = Literal["auto"] | Iterable[Sequence[Qubit]] | None
 Circuit: TypeAlias = QiskitCircuit | QiboCircuit

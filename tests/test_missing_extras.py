@@ -6,7 +6,7 @@ import pytest
 import qmt_plugin as qmt
 
 WITHOUT = """
-import copy, inspect, pydoc, sys
+import inspect, pydoc, sys
 
 package, absent, extra, *names = sys.argv[1:]
 sys.modules[absent] = None
@@ -15,17 +15,14 @@ import qmt_plugin as qmt
 
 module = getattr(qmt, package)
 page = pydoc.render_doc(module, renderer=pydoc.plaintext)
-members, starred = dict(inspect.getmembers(module)), {}
-exec(f"from qmt_plugin.{package} import *", starred)
+members = dict(inspect.getmembers(module))
 for name in module.__all__:
-    assert name in page and name in members and name in starred and hasattr(module, name)
+    assert (name in members) == (name not in names)
+    assert name in page or name in names
 assert not hasattr(module, "no_such_name")
 for name in names:
-    assert f"qmt-plugin[{extra}]" in pydoc.render_doc(starred[name])
-    copy.copy(starred[name]) | None
-    for use in ("it()", "it(1, b=2)", "it.from_config", "class A(it): ...", "isinstance(1, it)"):
-        with pytest.raises(qmt.MissingExtraError, match=rf'pip install "qmt-plugin\\[{extra}]"'):
-            exec(use, {"it": starred[name]})
+    with pytest.raises(qmt.MissingExtraError, match=rf'pip install "qmt-plugin\\[{extra}]"'):
+        getattr(module, name)
 """
 
 
@@ -38,7 +35,7 @@ for name in names:
     ],
     ids=["qibo", "experiments"],
 )
-def test_names_can_be_listed_without_their_extra_but_not_used(arguments):
+def test_help_works_without_an_extra_whose_names_say_how_to_install_it(arguments):
     run = subprocess.run([sys.executable, "-c", WITHOUT, *arguments.split()], capture_output=True)
     assert run.returncode == 0, run.stderr.decode()
 

@@ -42,19 +42,6 @@ OPTIONS = {
     *("bit_order", "bound", "clusters", "distance", "duals", "estimate", "family", "kind"),
     *("method", "quantity", "sampling", "sdk", "smoothing", "solid"),
 }
-# Their signatures are still to be typed.
-PENDING = (
-    "AdaptiveTomography.",
-    "CompressiveTomography.",
-    "MeasurementTomography.",
-    "MitigatedEstimator.",
-    "PubEstimator.",
-    "ReadoutCalibration.",
-    "ShadowEstimator.",
-    "ShadowExperiment.",
-    "ideal_povm",
-)
-PENDING_NAMES = {"Record", "Setup"}
 
 
 def methods(cls):
@@ -79,13 +66,7 @@ def public_callables():
                 found += methods(value)
             elif inspect.isfunction(value):
                 found.append(value)
-    pending = pytest.mark.xfail(reason="still to be typed")
-    return [
-        pytest.param(
-            one, id=one.__qualname__, marks=[pending] * one.__qualname__.startswith(PENDING)
-        )
-        for one in dict.fromkeys(found)
-    ]
+    return [pytest.param(one, id=one.__qualname__) for one in dict.fromkeys(found)]
 
 
 def alternatives(hint):
@@ -132,7 +113,7 @@ def test_no_class_or_alias_is_defined_twice():
             places[name].append(path.relative_to(PACKAGE).as_posix())
     assert [place.split("/")[0] for place in places.pop("AxisCorrection")] == ["qibo", "qiskit"]
     twice = {name: found for name, found in places.items() if len(found) > 1}
-    assert twice.keys() <= PENDING_NAMES, twice
+    assert not twice
 
 
 @pytest.mark.parametrize(

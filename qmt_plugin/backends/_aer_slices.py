@@ -5,39 +5,29 @@ Whole, a noisy circuit of 127 qubits fits no dense method, and takes minutes as 
 """
 
 from collections import defaultdict
-from typing import Any
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 
-from qmt_plugin._extras import is_instance
 from qmt_plugin._types import Bits, IntArray
-from qmt_plugin.backends._qiskit import _SEED_RANGE, BackendRunner, _shuffled_shots
+from qmt_plugin.backends._provider import experiments_of
+from qmt_plugin.backends._qiskit import SEED_RANGE, BackendRunner, QiskitDevice, shuffled_shots
 from qmt_plugin.circuits._table import CircuitTable
-from qmt_plugin.jobs._runner import Job, require_all
+from qmt_plugin.jobs._runner import Job
 
 _SLICE = 5
 # No dense method gets far beyond this.
 _DENSE_QUBITS = 24
-_OWNERS = ("qiskit_aer", "qiskit_ibm_runtime")
 
 
-def suits(backend: Any, program: CircuitTable) -> bool:
-    """Tell whether ``SlicedRunner`` should run a program that has only one-qubit gates."""
-    is_aer = is_instance(backend, "qiskit_aer", "AerSimulator") or is_instance(
-        backend, "qiskit_ibm_runtime.fake_provider.fake_backend", "FakeBackendV2"
-    )
-    if not is_aer or len(program.qubits) <= _SLICE:
+def suits_slices(device: QiskitDevice, table: CircuitTable) -> bool:
+    """Tell whether ``SlicedRunner`` should run a table, on a simulator whose noise is local."""
+    if not table.qubitwise or len(table.qubits) <= _SLICE:
         return False
-    noise = getattr(backend.options, "noise_model", None)
-    passes = {type(one).__name__ for one in getattr(noise, "_custom_noise_passes", ())}
-    if "barrier" in getattr(noise, "noise_instructions", ()) or passes - {"RelaxationNoisePass"}:
-        return False
-    if getattr(backend.run, "__module__", "").startswith(_OWNERS):
-        return True
     # A user's own run() may add crosstalk, so it gets whole circuits if it can simulate them.
-    is_dense = backend.options.method in ("automatic", "statevector", "density_matrix")
-    return is_dense and len(program.qubits) > _DENSE_QUBITS
+    method = getattr(device.backend.options, "method", "automatic")
+    is_dense = method in ("automatic", "statevector", "density_matrix")
+    return device.has_stock_run or (is_dense and len(table.qubits) > _DENSE_QUBITS)
 
 
 class SlicedRunner(BackendRunner):
@@ -46,12 +36,12 @@ class SlicedRunner(BackendRunner):
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Start one job."""
         slices = [part for circuit in self.circuits(rows) for part in _slices(circuit)]
-        job = self._backend.run(slices, shots=shots, seed_simulator=int(rng.integers(_SEED_RANGE)))
+        job = self._backend.run(slices, shots=shots, seed_simulator=int(rng.integers(SEED_RANGE)))
 
         def wait() -> Bits:
-            counts = self._counts(job, [part.name for part in slices])
-            require_all("circuits", len(counts), len(slices))
-            bits = _shuffled_shots(counts, shots, _SLICE, rng).reshape(len(rows), -1, shots, _SLICE)
+            parts = experiments_of(job.result(), [part.name for part in slices])
+            counts = [part.data.counts for part in parts]
+            bits = shuffled_shots(counts, shots, _SLICE, rng).reshape(len(rows), -1, shots, _SLICE)
             return bits.swapaxes(1, 2).reshape(len(rows), shots, -1)[..., : self._num_clbits]
 
         return Job(job.job_id(), wait)

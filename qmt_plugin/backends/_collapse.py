@@ -8,12 +8,11 @@ from qmt_plugin._types import Bits, ComplexArray, IntArray, RealArray
 _BLOCK = 2**17
 
 
-def u_matrices(angles: RealArray) -> ComplexArray:
-    """Return the matrices ``(..., 2, 2)`` of U gates with angles ``(..., 3)``."""
-    theta, phi, lam = np.moveaxis(angles, -1, 0)
-    cos, sin = np.cos(theta / 2), np.sin(theta / 2)
-    entries = [cos, -np.exp(1j * lam) * sin, np.exp(1j * phi) * sin, np.exp(1j * (phi + lam)) * cos]
-    return np.stack(entries, axis=-1).reshape(*theta.shape, 2, 2)
+def rotation_matrices(directions: RealArray) -> ComplexArray:
+    """Return the matrices of the shortest rotations of +Z to polar angles and azimuths."""
+    polar, azimuth = np.moveaxis(directions, -1, 0)
+    cos, sin = np.cos(polar / 2), np.sin(polar / 2) * np.exp(1j * azimuth)
+    return np.stack([cos, -sin.conj(), sin, cos], axis=-1).reshape(*polar.shape, 2, 2)
 
 
 def collapse(

@@ -1,15 +1,22 @@
-"""A backend that samples a known POVM."""
+"""Detectors that are handed the probes themselves: a known POVM, or a user's function."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from qmt_plugin._checks import generator, instance_of, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray, Seed
+from qmt_plugin._errors import BackendError, InputError
+from qmt_plugin._types import Group, IntArray, Seed
+from qmt_plugin.backends._device import StateDevice
+from qmt_plugin.jobs._journal import Entry, journal, once, salvaging, writing_to
+from qmt_plugin.jobs._runner import backend_errors
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
 from qmt_plugin.probes._probe_set import ProbeSet
-from qmt_plugin.tomography._data import MAX_COUNT
+from qmt_plugin.tomography._data import MAX_COUNT, TomographyData
 
 
 class SimulatedDetector:
@@ -39,6 +46,85 @@ class SimulatedDetector:
 
     def __repr__(self) -> str:
         return f"SimulatedDetector({self._povm!r})"
+
+
+class DetectorDevice(StateDevice):
+    """A ``SimulatedDetector``, or a function ``(probes, shots) -> counts``."""
+
+    @property
+    def name(self) -> str:
+        """The function's name, or else that of its class."""
+        return _name(self.backend)
+
+    @property
+    def detector_povm(self) -> POVM | None:
+        """What it measures, if it is a simulated detector."""
+        return self.backend.povm if isinstance(self.backend, SimulatedDetector) else None
+
+    def facts(self, qubits: Group) -> dict[str, Any]:
+        """Return what tells it from other devices in a checkpoint, as far as that can be known."""
+        if (povm := self.detector_povm) is not None:
+            return {"backend": ["SimulatedDetector", povm.effects]}
+        function = self.backend
+        while isinstance(function, partial):
+            function = function.func
+        return {"backend": _name(function)}
+
+    def counts(self, probes: ProbeSet, shots: IntArray, rng: np.random.Generator) -> IntArray:
+        """Return counts of shape ``(probes, outcomes)``."""
+        detector = self.backend
+        journal().stage(probes=probes, shots=shots)
+        if isinstance(detector, SimulatedDetector):
+            request = {"rows": np.arange(len(probes))}
+            return once(request, rng, lambda _: {"counts": detector(probes, shots, seed=rng)})[
+                "counts"
+            ]
+        # A function always gets one plain number, so unequal shots take one call for each value.
+        counts, outcomes = None, None
+        for number in np.unique(shots[shots > 0]).tolist():
+            chosen = shots == number
+            sent = probes if chosen.all() else probes.subset(chosen)
+            call = partial(_checked_call, detector, sent, number, journal().outcomes or outcomes)
+            part = once({"rows": np.flatnonzero(chosen), "shots": number}, rng, call)["counts"]
+            if counts is None:
+                counts = np.zeros((len(probes), part.shape[1]), dtype=np.int64)
+            counts[chosen], outcomes = part, part.shape[1]
+        return np.asarray(counts)
+
+
+def _name(function: object) -> str:
+    return getattr(function, "__name__", type(function).__name__)
+
+
+def _checked_call(
+    detector: Callable[[ProbeSet, int], Any],
+    probes: ProbeSet,
+    shots: int,
+    outcomes: int | None,
+    _submitted: Entry | None,
+) -> Entry:
+    # Whatever jobs the function runs for itself are not this experiment's.
+    with backend_errors("The detector"), writing_to():
+        returned = detector(probes, shots)
+    with salvaging(returned):
+        try:
+            data = TomographyData(probes, returned)
+        except InputError as error:
+            raise BackendError(
+                f"The detector returned counts that cannot be used. {error}"
+            ) from error
+        if (data.shots != shots).any():
+            row = int(np.argmax(data.shots != shots))
+            raise BackendError(
+                f"The detector returned {data.shots[row]} counts for probe {probes.labels[row]!r}, "
+                f"which had {shots} shots. Count every shot: one without a click is an outcome too."
+            )
+        if outcomes not in (None, data.counts.shape[1]):
+            raise BackendError(
+                f"The detector returned {outcomes} outcomes, and then {data.counts.shape[1]}; "
+                "list every outcome in every call, also those that did not occur."
+            )
+    return {"counts": data.counts}
 
 
 def shots_per_probe(shots: ArrayLike, num_probes: int) -> IntArray:

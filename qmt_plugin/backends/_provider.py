@@ -6,6 +6,8 @@ from types import SimpleNamespace
 from typing import Any
 
 from qmt_plugin._errors import BackendError
+from qmt_plugin.circuits._results import by_label
+from qmt_plugin.circuits._to_qiskit import circuit_name
 from qmt_plugin.jobs._journal import salvaging
 from qmt_plugin.jobs._runner import require_all
 
@@ -29,23 +31,24 @@ def retrieved(find: Any, job_id: str) -> Any:
     return None if getattr(status, "name", status) in ("ERROR", "CANCELLED") else job
 
 
-def ordered(parts: Sequence[Any], found: Sequence[Any], sent: Sequence[Any]) -> list[Any]:
+def in_sent_order(parts: Sequence[Any], found: Sequence[Any], sent: Sequence[Any]) -> list[Any]:
     """Sort results by the tags that their circuits were sent with, if the provider kept those."""
     require_all("circuits", len(parts), len(sent))
     if set(found).isdisjoint(sent):
         return list(parts)
-    by_tag = dict(zip(found, parts, strict=True))
-    missing = [tag for tag in sent if tag not in by_tag]
-    if missing:
-        raise BackendError(
-            f"The backend returned no result for circuit {missing[0]}, and another in its place, "
-            "so its data cannot be trusted. Check the job, and run again."
-        )
-    return [by_tag[tag] for tag in sent]
+    return by_label(
+        parts,
+        found,
+        sent,
+        lambda tag: BackendError(
+            f"The backend returned no result for circuit {tag}, and another in its place, so its "
+            "data cannot be trusted. Check the job, and run again."
+        ),
+    )
 
 
 def experiments_of(result: Any, names: Sequence[str] | None) -> list[Any]:
-    """Return each circuit's part of a ``Result``. ``None`` stands for one circuit bound by Aer."""
+    """Return each circuit's part of a ``Result``. ``None`` stands for circuits bound by Aer."""
     parts = result.results
     found = [(getattr(part, "header", None) or {}).get("name") for part in parts]
     counts = [getattr(part.data, "counts", None) for part in parts]
@@ -54,9 +57,9 @@ def experiments_of(result: Any, names: Sequence[str] | None) -> list[Any]:
         if failed:
             raise BackendError(f"Job {result.job_id} failed: {failed[0].status}")
         if names is None:
-            # All have one name, but Aer's seeds rise from each binding to the next.
+            # Bindings share a name, but Aer's seeds rise from each binding to the next.
             return sorted(parts, key=lambda part: part.seed_simulator)
-        return ordered(parts, found, names)
+        return in_sent_order(parts, found, names)
 
 
 def checked_backend(backend: Any) -> Any:
@@ -64,7 +67,7 @@ def checked_backend(backend: Any) -> Any:
 
     def run(circuits: list[Any], **options: Any) -> Any:
         for position, circuit in enumerate(circuits):
-            circuit.name = f"probe_{position}"
+            circuit.name = circuit_name(position)
         job = backend.run(circuits, **options)
 
         def result() -> Any:

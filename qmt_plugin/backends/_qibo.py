@@ -1,75 +1,85 @@
-"""The runner for Qibo's simulators."""
+"""Qibo's simulators."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
-from qmt_plugin._errors import BackendError
-from qmt_plugin._types import Bits, IntArray
-from qmt_plugin.circuits._measurement import Measurement
-from qmt_plugin.circuits._table import CircuitTable
-from qmt_plugin.circuits._to_qibo import generic_circuits, require_qibo_can_run
-from qmt_plugin.jobs._journal import salvaging
-from qmt_plugin.jobs._runner import Job, Limits, require_all
+from qmt_plugin._checks import qubit_numbers
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import Sdk
+from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.backends._qibo_dense import DenseQiboRunner
+from qmt_plugin.backends._qibo_runner import QiboRunner
+from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._table import CircuitTable, StateRows
+from qmt_plugin.circuits._to_qibo import generic_circuits
+from qmt_plugin.jobs._runner import Runner
+
+# Backends for remote devices derive from the NumPy simulator too, so only the name tells.
+_DENSE = ("numpy", "qibojit")
 
 
-class BlockingRunner:
-    """A runner whose jobs end within ``submit``, and have no id."""
+class PortableQibo(CircuitDevice):
+    """No backend in particular, for Qibo circuits that a user runs."""
 
-    def fetch(self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator) -> None:
-        """Return nothing: no job is left with a provider."""
+    sdk: ClassVar[Sdk] = "qibo"
 
+    @property
+    def name(self) -> str:
+        """What a calibration from such circuits calls its backend."""
+        return "an unnamed backend"
 
-class QiboRunner(BlockingRunner):
-    """Runs on a simulator. Its qubits are all alike, so only those in use are simulated."""
+    @cached_property
+    def capabilities(self) -> Capabilities:
+        """Any gates, and final measurements."""
+        return Capabilities("Qibo", simulated=True, unitary=True)
 
-    # Small jobs cost nothing here, and they keep the progress bar moving.
-    limits = Limits(circuits=256)
+    def runner(self, table: CircuitTable) -> Runner:
+        """Refuse, since there is nothing to run on."""
+        raise InputError("There is no backend to run on; give one.")
 
-    def __init__(self, backend: Any, program: CircuitTable) -> None:
-        require_qibo_can_run(program)
-        self._backend, self._program = backend, program
+    def circuits(self, table: CircuitTable) -> list[Any]:
+        """Return every row as a new circuit, with each physical qubit at its number."""
+        remedy = "Its place depends on the platform, so pass backend= as well."
+        wires = qubit_numbers(table.qubits, remedy)
+        if any(part.has_qibo_noise for part in table.shared):
+            # Only a simulator applies such noise, and all of a simulator's qubits are alike.
+            wires = list(range(len(wires)))
+        return generic_circuits(self._checked(table), np.arange(len(table)), wires)
 
-    def circuits(self, rows: IntArray) -> list[Any]:
-        """Return a new circuit for each of these rows."""
-        return generic_circuits(self._program, rows, range(len(self._program.qubits)))
-
-    def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
-        """Run one job to its end."""
-        backend = self._backend
-        with seeded(backend, rng):
-            # Qibo draws the shots when they are first read, so that must happen under the seed.
-            samples = [
-                backend.execute_circuit(circuit, nshots=shots).samples()
-                for circuit in self.circuits(rows)
-            ]
-        # The Clifford simulator returns NumPy arrays, and has no to_numpy.
-        samples = [s if isinstance(s, np.ndarray) else backend.to_numpy(s) for s in samples]
-        return finished_job(samples, shots, self._program.measurement)
-
-
-@contextmanager
-def seeded(backend: Any, rng: np.random.Generator) -> Iterator[None]:
-    """Seed a backend for one job, and then put back NumPy's global state, which Qibo draws on."""
-    state = np.random.get_state()  # noqa: NPY002
-    try:
-        backend.set_seed(int(rng.integers(2**32)))
-        yield
-    finally:
-        np.random.set_state(state)  # noqa: NPY002
+    def _checked(self, table: CircuitTable) -> CircuitTable:
+        table = replace(table, measurement=table.measurement.expanded(self.capabilities))
+        for part in table.shared:
+            if not part.has_qibo_noise:
+                part.require_unitary("Qibo")
+        return table
 
 
-def finished_job(samples: Sequence[Any], shots: int, measurement: Measurement) -> Job:
-    """Return the job whose circuits gave these samples, with the highest clbit first in each."""
-    clbits = list(reversed(measurement.readout))
-    bits: Bits = np.zeros((len(samples), shots, measurement.num_clbits), dtype=np.uint8)
-    with salvaging(samples):
-        for circuit_bits, sample in zip(bits, samples, strict=True):
-            require_all("shots", len(sample), shots)
-            require_all("bits per shot", sample.shape[1], len(clbits))
-            if ((sample != 0) & (sample != 1)).any():
-                raise BackendError("The backend returned shots other than 0 and 1; check it.")
-            circuit_bits[:, clbits] = sample
-    return Job(None, lambda: bits)
+class QiboDevice(PortableQibo):
+    """A simulator. Its qubits are all alike, so only those in use are simulated."""
+
+    @property
+    def name(self) -> str:
+        """The backend's name."""
+        return self.backend.name
+
+    @cached_property
+    def capabilities(self) -> Capabilities:
+        """Any gates, and final measurements. No time passes."""
+        return replace(super().capabilities, ignored_delays=frozenset({"dt", "expr"}))
+
+    def runner(self, table: CircuitTable) -> Runner:
+        """Compile a table, and refuse whatever the device cannot run."""
+        table = self._checked(table)
+        # A subclass may add noise in execute_circuit, which the dense runner would bypass.
+        stock = type(self.backend).__module__.partition(".")[0] in ("qibo", "qibojit")
+        is_state = isinstance(table.preparations, StateRows)
+        is_product = (table.qubitwise or bool(table.rotations)) and not table.measurement.body.data
+        dense = stock and self.name in _DENSE and (is_state or is_product)
+        return (DenseQiboRunner if dense else QiboRunner)(self.backend, table)
+
+    def circuits(self, table: CircuitTable) -> list[Any]:
+        """Return every row as a new circuit, as it would be run."""
+        return QiboRunner(self.backend, self._checked(table)).circuits(np.arange(len(table)))

@@ -1,9 +1,10 @@
-"""The runner for Qibolab platforms."""
+"""Qibolab's platforms."""
 
 import math
-from collections.abc import Sequence
-from functools import cache
-from typing import Any
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from qibo import Circuit, gates
@@ -13,19 +14,73 @@ from qiskit.circuit.library import CXGate, CZGate, UGate, iSwapGate
 from qiskit.transpiler import Target
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray, Qubit, RealArray
-from qmt_plugin.backends._qibo import BlockingRunner, finished_job, seeded
+from qmt_plugin._types import IntArray, Qubit, Sdk
+from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.backends._qibo_runner import BlockingRunner, finished_job, seeded
+from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._editing import narrowed
+from qmt_plugin.circuits._preparation import split_product
+from qmt_plugin.circuits._pulses import NativeGates
+from qmt_plugin.circuits._routing import positions
 from qmt_plugin.circuits._table import CircuitTable, StateRows
 from qmt_plugin.circuits._to_qibo import (
     converted,
     generic_gates,
-    readout_gate,
-    require_qibo_can_run,
+    rotation_gates,
+    row_gates,
 )
 from qmt_plugin.circuits._translation import Translator
-from qmt_plugin.jobs._runner import Job, Limits
+from qmt_plugin.jobs._runner import Job, Limits, Runner
 
 _SAME_ANGLE = 1e-9
+_PULSES = NativeGates({"gpi", "gpi2"})
+
+
+class _Barrier(NamedTuple):
+    qubits: list[int]
+
+
+class QibolabDevice(CircuitDevice):
+    """A Qibolab platform, behind Qibo's backend."""
+
+    sdk: ClassVar[Sdk] = "qibo"
+
+    @property
+    def name(self) -> str:
+        """The platform's name."""
+        return f"qibolab({self.backend.platform.name})"
+
+    @cached_property
+    def capabilities(self) -> Capabilities:
+        """Its qubits and calibrated gates."""
+        platform = self.backend.platform
+        names = list(platform.qubits)
+        if all(isinstance(name, int) for name in names):
+            names.sort()
+        return Capabilities(platform.name, _target(platform, names), tuple(names), unitary=True)
+
+    def runner(self, table: CircuitTable) -> Runner:
+        """Compile a table, and refuse whatever the device cannot run."""
+        return QibolabRunner(self, table)
+
+    def wire_names(self, qubits: Sequence[Qubit]) -> list[Qubit]:
+        """Name the wires so that each qubit sits at the index by which the platform knows it.
+
+        Qibolab sends a gate's pulses to the wire's name, but the wait after them to the wire's
+        index. Unless both mean the same qubit, later pulses start too early.
+        """
+        positions(qubits, self.capabilities)
+        platform = self.backend.platform
+        known = list(platform.qubits)
+        numbers = [name for name in known if isinstance(name, int)]
+        names = known if len(numbers) < len(known) else list(range(max(numbers) + 1))
+        for qubit in qubits:
+            if platform.qubit(names.index(qubit))[0] != qubit:
+                raise InputError(
+                    f"Qibolab would mistime the pulses of qubit {qubit!r}, because {platform.name} "
+                    f"mixes names and numbers in {known}. Give its qubits ids of one kind."
+                )
+        return names
 
 
 class QibolabRunner(BlockingRunner):
@@ -33,53 +88,36 @@ class QibolabRunner(BlockingRunner):
 
     limits = Limits()
 
-    def __init__(self, backend: Any, program: CircuitTable) -> None:
-        measurement = program.measurement
-        require_qibo_can_run(program)
-        for block in program.blocks:
-            if block.has_qibo_noise:
+    def __init__(self, device: QibolabDevice, table: CircuitTable) -> None:
+        capabilities = device.capabilities
+        table = replace(table, measurement=table.measurement.expanded(capabilities))
+        for part in table.shared:
+            part.require_unitary("Qibolab")
+            if part.has_qibo_noise:
                 raise InputError(
-                    f"{block.noun} holds simulated noise (a channel, or p0 or p1), which Qibolab "
+                    f"{part.noun} holds simulated noise (a channel, or p0 or p1), which Qibolab "
                     "cannot apply. Remove it, or run on a Qibo simulator."
                 )
-        self._backend, self._program = backend, program
-        self._wire_names = _wire_names(backend.platform, program.qubits)
-        self._wires = [self._wire_names.index(qubit) for qubit in program.qubits]
+        self._backend, self._table = device.backend, table
+        self._wire_names = device.wire_names(table.qubits)
+        self._wires = [self._wire_names.index(qubit) for qubit in table.qubits]
         self._translator = Translator(
-            platform_target(backend.platform, program.qubits),
-            range(len(self._wires)),
-            program.qubits,
+            capabilities, table.qubits, positions(table.qubits, capabilities)
         )
-        self._body = self._translator.translate(measurement.body)
-        rows = program.preparations
-        self._prepared: list[QuantumCircuit] = []
+        self._body = self._natives(table.measurement.body)
+        rows = table.preparations
+        self._openings: list[list[Any]] = []
         if isinstance(rows, StateRows):
-            blank = QuantumCircuit(len(self._wires))
-            states = (blank.compose(rows.state.bound(values)) for values in rows.values)
-            self._prepared = [self._translator.translate(state) for state in states]
+            self._openings = [self._natives(rows.variant(k).body) for k in range(len(rows.values))]
         elif isinstance(rows, list):
-            self._prepared = [self._translated_preparation(row) for row in rows]
+            self._openings = list(map(self._entangled_probe, rows))
 
     def circuits(self, rows: IntArray) -> list[Any]:
         """Return a new circuit for each of these rows."""
-        measurement, preparations = self._program.measurement, self._program.preparations
-        rotations = self._program.rotations
-        body = self._natives(self._body)
-        prepared = cache(lambda index: self._natives(self._prepared[index]))
-        circuits = []
-        for row in rows:
-            circuit = Circuit(len(self._wire_names), wire_names=list(self._wire_names))
-            if isinstance(preparations, np.ndarray):
-                circuit.add(self._layer(measurement.inputs, preparations[row]))
-            elif isinstance(preparations, StateRows):
-                circuit.add(prepared(preparations.variants[row]))
-            else:
-                circuit.add(prepared(row))
-            circuit.add(body)
-            if rotations is not None:
-                circuit.add(self._layer(rotations.qubits, rotations.angles(row)))
-            circuit.add(readout_gate(measurement, self._wires))
-            circuits.append(circuit)
+        opening, circuits = self._openings.__getitem__, []
+        for queue in row_gates(self._table, rows, self._wires, _PULSES, opening, self._body):
+            circuits.append(Circuit(len(self._wire_names), wire_names=list(self._wire_names)))
+            circuits[-1].add(self._with_waits(queue))
         return circuits
 
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
@@ -99,21 +137,49 @@ class QibolabRunner(BlockingRunner):
         places = {id(circuit.measurements[0]): place for place, circuit in enumerate(circuits)}
         results = sorted(results, key=lambda result: places.get(id(result.measurements[0]), 0))
         samples = [np.asarray(result.samples()) for result in results]
-        return finished_job(samples, shots, self._program.measurement)
+        return finished_job(samples, shots, self._table.measurement)
 
-    def _translated_preparation(self, preparation: QuantumCircuit) -> QuantumCircuit:
-        inputs = self._program.measurement.inputs
-        local = self._translator.bridged(preparation, inputs)
-        return self._translator.translate(QuantumCircuit(len(self._wires)).compose(local, inputs))
+    def _entangled_probe(self, preparation: QuantumCircuit) -> list[Any]:
+        inputs = self._table.measurement.inputs
+        directions, rest = split_product(preparation)
+        wires = [self._wires[qubit] for qubit in inputs]
+        (layer,) = rotation_gates(directions[None], wires, _PULSES, "probe")
+        queue = self._natives(self._translator.bridged(rest, inputs), inputs, merge=True)
+        # Each qubit's frame changes are cancelled at the start, where it is in |0> and feels none.
+        frames = [gate for gate in queue if isinstance(gate, gates.RZ)]
+        for wire in wires:
+            total = sum(gate.parameters[0] for gate in frames if gate.qubits == (wire,))
+            layer += [gates.RZ(wire, -total)] if total else []
+        return layer + queue
 
-    def _layer(self, qubits: Sequence[int], angles: RealArray) -> list[Any]:
-        wires = [self._wires[qubit] for qubit in qubits]
-        return [gate for turn in map(pulses, wires, *angles.T.tolist()) for gate in turn]
+    def _natives(self, part: QuantumCircuit, qubits: Any = None, merge: bool = False) -> list[Any]:
+        whole = QuantumCircuit(len(self._wires))
+        whole.compose(narrowed(part, range(part.num_qubits)), qubits, inplace=True)
+        translated = self._translator.translate(whole, merge=merge)
+        local = narrowed(translated, self._translator.positions)
+        return list(converted(local, self._wires, self._native_gates))
 
-    def _natives(self, circuit: QuantumCircuit) -> list[Any]:
-        return list(converted(circuit, self._wires, self._native_gates))
+    def _with_waits(self, queue: list[Any]) -> Iterator[Any]:
+        """Turn each barrier into waits, since Qibolab starts every pulse as early as it can."""
+        if not any(isinstance(gate, _Barrier) for gate in queue):
+            yield from queue
+            return
+        backend, clock = self._backend, dict.fromkeys(self._wires, 0.0)
+        for gate in queue:
+            end = max(clock[wire] for wire in gate.qubits)
+            if isinstance(gate, _Barrier):
+                waits = {wire: math.ceil(end - clock[wire]) for wire in gate.qubits}
+                yield from (gates.Align(wire, wait) for wire, wait in waits.items() if wait)
+            else:
+                end += backend.compiler.get_sequence(
+                    gate, backend.platform, self._wire_names
+                ).duration
+                yield gate
+            clock.update(dict.fromkeys(gate.qubits, end))
 
     def _native_gates(self, operation: Any, wires: list[int]) -> list[Any]:
+        if operation.name == "barrier":
+            return [_Barrier(wires)]
         if operation.name == "u":
             return pulses(wires[0], *map(float, operation.params))
         # Where a pair also has a CNOT, Qibolab finds even its symmetric gates in one order only.
@@ -145,27 +211,7 @@ def _frame_change(wire: int, angle: float) -> list[Any]:
     return [gates.RZ(wire, angle)] if abs(angle) > _SAME_ANGLE else []
 
 
-def _wire_names(platform: Any, qubits: Sequence[Qubit]) -> list[Qubit]:
-    """Name the wires so that each qubit sits at the index by which the platform knows it.
-
-    Qibolab sends a gate's pulses to the wire's name, but the wait after them to the wire's index.
-    Unless both mean the same qubit, later pulses start too early.
-    """
-    known = list(platform.qubits)
-    numbers = [name for name in known if isinstance(name, int)]
-    names = known if len(numbers) < len(known) else list(range(max(numbers) + 1))
-    for qubit in qubits:
-        if qubit not in known:
-            raise InputError(f"{platform.name} has no qubit {qubit!r}; its qubits are {known}.")
-        if platform.qubit(names.index(qubit))[0] != qubit:
-            raise InputError(
-                f"Qibolab would mistime the pulses of qubit {qubit!r}, because {platform.name} "
-                f"mixes names and numbers in {known}. Give its qubits ids of one kind."
-            )
-    return names
-
-
-def platform_target(platform: Any, qubits: Sequence[Qubit]) -> Target:
+def _target(platform: Any, qubits: Sequence[Qubit]) -> Target:
     """Describe the gates that are calibrated among ``qubits``, numbered as in that list."""
     target = Target(num_qubits=len(qubits))
     each_qubit = [(index,) for index in range(len(qubits))]

@@ -1,60 +1,155 @@
-"""Runners for Qiskit's backends and samplers."""
+"""Any of Qiskit's backends, through its own ``run``."""
 
-import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, ClassVar
 
 import numpy as np
-from qiskit.primitives import BackendSamplerV2, BaseSamplerV2, StatevectorSampler
-from qiskit.providers import BackendV2
+from qiskit.transpiler import Target
 
 from qmt_plugin._errors import InputError, QMTWarning
-from qmt_plugin._extras import is_instance
-from qmt_plugin._types import Bits, IntArray
-from qmt_plugin.backends._provider import checked_backend, experiments_of, ordered, retrieved
+from qmt_plugin._types import Bits, Group, IntArray, Sdk
+from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.backends._provider import experiments_of, retrieved
+from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._instructions import is_provider_variant, operation_names
 from qmt_plugin.circuits._table import CircuitTable
-from qmt_plugin.circuits._to_qiskit import QiskitRows
+from qmt_plugin.circuits._to_qiskit import QiskitRows, circuit_name
 from qmt_plugin.jobs._journal import salvaging
 from qmt_plugin.jobs._runner import Job, Limits, Runner, require_all
 from qmt_plugin.operators._outcomes import outcome_index
 
+# Jobs take long runs of consecutive seeds, so their first seeds are drawn from a wide range.
+SEED_RANGE = 2**62
+# Aer binds these rightly. It ignores the values for most controlled rotations, and any sampler may
+# have Aer inside.
+BINDABLE = frozenset({"p", "r", "rx", "ry", "rz", "u", "u1", "u2", "u3"})
+# On a device these take only some angles, into which a transpiler can fold numbers alone.
+BINDABLE_PAIRS = frozenset({"rxx", "ryy", "rzx", "rzz"})
 # When Aer goes shot by shot, shot j of circuit k is seeded with seed + 2113 k + j. With more shots
 # than that, neighbouring circuits share random numbers.
 _AER_SEED_STRIDE = 2113
-# Jobs take long runs of consecutive seeds, so their first seeds are drawn from a wide range.
-_SEED_RANGE = 2**62
-# From here on, Aer's threads do better to share the circuits than to start anew inside each one.
-_AER_MANY_CIRCUITS = 64
-# The key in a circuit's metadata by which its result is recognised.
-_POSITION = "qmt_position"
 
 
-def qiskit_runner(backend: BackendV2 | BaseSamplerV2, program: CircuitTable) -> Runner:
-    """Return the runner that suits a backend or a sampler."""
-    if _is_ibm_device(backend):
-        # IBM's devices take work only through a primitive.
-        from qiskit_ibm_runtime import SamplerV2
+class PortableQiskit(CircuitDevice):
+    """No backend in particular, for Qiskit circuits that a user runs."""
 
-        backend = SamplerV2(mode=backend)
-    if isinstance(backend, BaseSamplerV2):
-        return SamplerRunner(backend, program)
-    return BackendRunner(backend, program)
+    sdk: ClassVar[Sdk] = "qiskit"
+    has_pulse_styles = True
+
+    @property
+    def name(self) -> str:
+        """What a calibration from such circuits calls its backend."""
+        return "an unnamed backend"
+
+    def runner(self, table: CircuitTable) -> Runner:
+        """Refuse, since there is nothing to run on."""
+        raise InputError("There is no backend to run on; give one.")
+
+    def circuits(self, table: CircuitTable) -> list[Any]:
+        """Return every row as a new circuit, as it would be run."""
+        return QiskitRows(table, self.capabilities).circuits(np.arange(len(table)))
+
+
+class QiskitDevice(PortableQiskit):
+    """A ``BackendV2`` of any provider."""
+
+    @property
+    def name(self) -> str:
+        """The backend's name."""
+        return self.backend.name
+
+    @property
+    def is_simulator(self) -> bool:
+        """Whether it draws its shots from a seed."""
+        return hasattr(self.backend.options, "seed_simulator")
+
+    @property
+    def has_stock_run(self) -> bool:
+        """Whether its ``run`` is that of Qiskit's own simulators, and so holds no surprises."""
+        package = getattr(self.backend.run, "__module__", "").partition(".")[0]
+        return self.is_simulator and package in ("qiskit", "qiskit_aer", "qiskit_ibm_runtime")
+
+    @cached_property
+    def capabilities(self) -> Capabilities:
+        """Its qubits and instructions."""
+        target: Target = self.backend.target
+        qubits = tuple(range(target.num_qubits or 0))
+        # A simulated device lists its model's other detectors and resets, and cannot run them.
+        variants = filter(is_provider_variant, target)
+        return Capabilities(
+            self.name,
+            target,
+            qubits,
+            self.backend if qubits else None,
+            frozenset(variants if self.has_stock_run else ()),
+            BINDABLE if qubits else BINDABLE | BINDABLE_PAIRS,
+            frozenset({"expr"} if self.has_stock_run and not qubits else ()),
+            self.is_simulator,
+        )
+
+    @cached_property
+    def limits(self) -> Limits:
+        """What one job may hold."""
+        backend = self.backend
+        configuration = backend.configuration() if hasattr(backend, "configuration") else None
+        shot_range = getattr(backend.options, "validator", {}).get("shots")
+        caps = [
+            Limits.shots,
+            getattr(backend, "max_shots", None),
+            getattr(configuration, "max_shots", None),
+            shot_range[1] if isinstance(shot_range, tuple) else None,
+            _AER_SEED_STRIDE if self.is_simulator else None,
+        ]
+        return Limits(backend.max_circuits or Limits.circuits, int(min(filter(None, caps))))
+
+    def runner(self, table: CircuitTable) -> Runner:
+        """Compile a table, and refuse whatever the device cannot run."""
+        return BackendRunner(self, table)
+
+    def circuits(self, table: CircuitTable) -> list[Any]:
+        """Return every row as a new circuit, with the very measurement that was asked for."""
+        gates = frozenset(n for n in self.capabilities.unusable if not is_provider_variant(n))
+        listed = replace(self.capabilities, unusable=gates)
+        return QiskitRows(table, listed).circuits(np.arange(len(table)))
+
+    def compiled(self, table: CircuitTable) -> QiskitRows:
+        """Return a table's rows for running, and warn of what will not show in their shots."""
+        for name in sorted(self.capabilities.unusable & operation_names(table.measurement.body)):
+            if is_provider_variant(name):
+                warnings.warn(
+                    f"{self.name} is simulated, and has no noise for {name!r}. That runs as the "
+                    f"plain {name.partition('_')[0]!r}, whose errors the result will show.",
+                    QMTWarning,
+                    stacklevel=2,
+                )
+        return QiskitRows(table, self.capabilities)
+
+    def readout_settings(self, qubits: Group, overrides: Any = None) -> list[Any]:
+        """Return a simulated device's readout errors. It has no noise model until its first job."""
+        if not self.is_simulator:
+            return []
+        readouts = self.backend.target.get("measure", {})
+        return [getattr(readouts.get((qubit,)), "error", None) for qubit in qubits]
+
+    def job_finder(self, sampler: Any) -> Any:
+        """Return the function that finds a sampler's job on this backend by its id, if any."""
+        return getattr(sampler, "retrieve_job", None)
+
+    def simulator_of(self, qubits: Group) -> Any:
+        """Return a backend that runs as this one does on some qubits, and may start faster."""
+        return self.backend
 
 
 class BackendRunner:
     """Runs through ``backend.run``, which keeps a simulated device's lopsided readout errors."""
 
-    def __init__(self, backend: BackendV2, program: CircuitTable) -> None:
-        self._backend = backend
-        self._rows = QiskitRows(program, backend)
-        self._num_clbits = program.measurement.num_clbits
-        on_aer = is_instance(backend, "qiskit_aer", "AerSimulator")
-        self._binds = on_aer and self._rows.template is not None
-        self.limits = _limits(backend)
-        _warn_of_joint_readout_errors(backend)
+    def __init__(self, device: QiskitDevice, table: CircuitTable) -> None:
+        self._device, self._backend, self.limits = device, device.backend, device.limits
+        self._rows = device.compiled(table)
+        self._num_clbits = table.measurement.num_clbits
 
     def circuits(self, rows: IntArray) -> list[Any]:
         """Return a new circuit for each of these rows."""
@@ -62,118 +157,34 @@ class BackendRunner:
 
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Start one job."""
-        options: dict[str, Any] = {"shots": shots}
-        if is_simulator(self._backend):
-            options["seed_simulator"] = int(rng.integers(_SEED_RANGE))
-        template, names = self._rows.template, None
-        on_aer = is_instance(self._backend, "qiskit_aer", "AerSimulator")
-        many = len(rows) >= _AER_MANY_CIRCUITS
-        if on_aer and many and self._backend.options.max_parallel_experiments is None:
-            options["max_parallel_experiments"] = 0
-        if template is not None and self._binds:
-            # Aer binds in C++, which is faster than handing it one circuit per row.
-            columns = self._rows.values(rows).T.tolist()
-            binds = dict(zip(template.parameters, columns, strict=True))
-            job = self._backend.run([template], parameter_binds=[binds], **options)
-        else:
-            circuits = self.circuits(rows)
-            names = [circuit.name for circuit in circuits]
-            job = self._backend.run(circuits, **options)
-        return Job(job.job_id(), partial(self._wait, job, names, shots, rng))
+        job = self._backend.run(self.circuits(rows), **self._options(rows, shots, rng))
+        return Job(job.job_id(), partial(self._wait, job, len(rows), shots, rng))
 
     def fetch(
         self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator
     ) -> Job | None:
         """Return an earlier job, if the backend has ``retrieve_job``."""
         job = retrieved(getattr(self._backend, "retrieve_job", None), job_id)
-        names = None if self._binds else [circuit.name for circuit in self.circuits(rows)]
-        return None if job is None else Job(job_id, partial(self._wait, job, names, shots, rng))
+        return None if job is None else Job(job_id, partial(self._wait, job, len(rows), shots, rng))
 
-    def _wait(
-        self, job: Any, names: list[str] | None, shots: int, rng: np.random.Generator
-    ) -> Bits:
-        bits = _shuffled_shots(self._counts(job, names), shots, self._rows.num_clbits, rng)
+    def _options(self, rows: IntArray, shots: int, rng: np.random.Generator) -> dict[str, Any]:
+        if not self._device.is_simulator:
+            return {"shots": shots}
+        return {"shots": shots, "seed_simulator": int(rng.integers(SEED_RANGE))}
+
+    def _wait(self, job: Any, size: int, shots: int, rng: np.random.Generator) -> Bits:
+        parts = experiments_of(job.result(), [circuit_name(place) for place in range(size)])
+        return self._bits(parts, shots, rng)
+
+    def _bits(self, parts: Sequence[Any], shots: int, rng: np.random.Generator) -> Bits:
+        bits = shuffled_shots(
+            [part.data.counts for part in parts], shots, self._rows.num_clbits, rng
+        )
         # A state's own clbits come after those of the measurement.
         return bits[..., : self._num_clbits]
 
-    @staticmethod
-    def _counts(job: Any, names: list[str] | None) -> list[Mapping[str, int]]:
-        return [part.data.counts for part in experiments_of(job.result(), names)]
 
-
-class SamplerRunner:
-    """Runs through a ``SamplerV2``, as one PUB wherever the rows allow it."""
-
-    def __init__(self, sampler: BaseSamplerV2, program: CircuitTable) -> None:
-        backend = backend_of(sampler)
-        if isinstance(sampler, StatevectorSampler):
-            # Its qubits are all alike, and it would simulate the idle ones too.
-            program = replace(program, qubits=tuple(range(len(program.qubits))))
-        for block in program.blocks:
-            if backend is None and block.has_aer_noise:
-                raise InputError(
-                    f"{block.noun} holds Aer's noise instructions, which {type(sampler).__name__} "
-                    "cannot apply. Run it on Aer."
-                )
-        self._sampler = sampler
-        self._rows = QiskitRows(program, backend)
-        self._registers = program.measurement.registers
-        self.limits = Limits() if backend is None else _limits(backend)
-        _warn_of_joint_readout_errors(backend)
-        if self._rows.template is None and _is_local_runtime(sampler):
-            # It starts every PUB of a job from the same seed.
-            self.limits = replace(self.limits, circuits=1)
-
-    def circuits(self, rows: IntArray) -> list[Any]:
-        """Return a new circuit for each of these rows."""
-        return self._rows.circuits(rows)
-
-    def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
-        """Start one job."""
-        template = self._rows.template
-        pubs: list[Any]
-        if template is None:
-            pubs = self.circuits(rows)
-            for position, circuit in enumerate(pubs):
-                circuit.metadata = {_POSITION: position}
-        else:
-            pubs = [(template, self._rows.values(rows))]
-        job = _reseeded(self._sampler, int(rng.integers(_SEED_RANGE))).run(pubs, shots=shots)
-        return Job(job.job_id(), partial(self._wait, job, len(pubs), shots))
-
-    def fetch(
-        self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator
-    ) -> Job | None:
-        """Return an earlier job, from IBM's service or a sampler's own ``retrieve_job``."""
-        find = getattr(self._sampler, "retrieve_job", None)
-        backend: Any = backend_of(self._sampler)
-        if _is_ibm_device(backend):
-            find = backend.service.job
-        job = retrieved(find, job_id)
-        pubs = len(rows) if self._rows.template is None else 1
-        return None if job is None else Job(job_id, partial(self._wait, job, pubs, shots))
-
-    def _wait(self, job: Any, num_pubs: int, shots: int) -> Bits:
-        results = list(job.result())
-        parts = [pub_bits(result, self._registers) for result in results]
-        tags = [(one.metadata.get("circuit_metadata") or {}).get(_POSITION) for one in results]
-        with salvaging(parts):
-            for part in parts:
-                require_all("shots", part.shape[1], shots)
-            return np.concatenate(ordered(parts, tags, range(num_pubs)))
-
-
-def pub_bits(pub_result: Any, registers: Mapping[str, int]) -> Bits:
-    """Return the shots in a sampler's result for one PUB, with its registers side by side."""
-    columns = []
-    for name, size in registers.items():
-        packed = pub_result.data[name].array
-        bits = np.unpackbits(packed[..., ::-1], axis=-1, count=size, bitorder="little")
-        columns.append(bits.reshape(-1, packed.shape[-2], size))
-    return np.concatenate(columns, axis=-1)
-
-
-def _shuffled_shots(
+def shuffled_shots(
     counts: Sequence[Mapping[str, int]], shots: int, num_clbits: int, rng: np.random.Generator
 ) -> Bits:
     """Spell counts out as shots, which is far cheaper than asking Qiskit for a string per shot."""
@@ -193,82 +204,3 @@ def _shuffled_shots(
     packed = b"".join(outcome_index(key, num_clbits).to_bytes(size, "little") for key in numbers)
     outcomes = np.frombuffer(packed, dtype=np.uint8).reshape(-1, size)
     return np.unpackbits(outcomes, axis=1, count=num_clbits, bitorder="little").take(drawn, axis=0)
-
-
-def _is_ibm_device(backend: object) -> bool:
-    return is_instance(backend, "qiskit_ibm_runtime", "IBMBackend")
-
-
-def is_simulator(backend: BackendV2 | None) -> bool:
-    """Tell whether a backend draws its shots from a seed."""
-    # IBM's devices list the option too.
-    takes_seed = backend is not None and hasattr(backend.options, "seed_simulator")
-    return takes_seed and not _is_ibm_device(backend)
-
-
-def _is_local_runtime(sampler: BaseSamplerV2) -> bool:
-    """Tell whether this is a sampler of qiskit-ibm-runtime that simulates."""
-    has_options = hasattr(getattr(sampler, "options", None), "simulator")
-    return has_options and is_simulator(backend_of(sampler))
-
-
-def backend_of(sampler: BackendV2 | BaseSamplerV2) -> BackendV2 | None:
-    """Return the backend behind a sampler, if it has one. A backend is its own."""
-    if isinstance(sampler, BackendV2):
-        return sampler
-    # It is a property in Qiskit, a method in qiskit-ibm-runtime, and private in Aer.
-    backend = getattr(sampler, "backend", None) or getattr(sampler, "_backend", None)
-    backend = backend() if callable(backend) else backend
-    return backend if isinstance(backend, BackendV2) else None
-
-
-def _warn_of_joint_readout_errors(backend: BackendV2 | None) -> None:
-    model = getattr(getattr(backend, "options", None), "noise_model", None)
-    joint = [qubits for qubits in getattr(model, "_local_readout_errors", ()) if len(qubits) > 1]
-    if joint:
-        warnings.warn(
-            f"Aer does not apply the noise model's joint readout errors on {joint} to ordinary "
-            "measurements, so the result will not show them. Use a SimulatedDetector for those.",
-            QMTWarning,
-            stacklevel=2,
-        )
-
-
-def _limits(backend: BackendV2) -> Limits:
-    configuration = backend.configuration() if hasattr(backend, "configuration") else None
-    shot_range = getattr(backend.options, "validator", {}).get("shots")
-    caps = [
-        Limits.shots,
-        getattr(backend, "max_shots", None),
-        getattr(configuration, "max_shots", None),
-        shot_range[1] if isinstance(shot_range, tuple) else None,
-        _AER_SEED_STRIDE if is_simulator(backend) else None,
-    ]
-    return Limits(backend.max_circuits or Limits.circuits, int(min(filter(None, caps))))
-
-
-def _reseeded(sampler: BaseSamplerV2, seed: int) -> BaseSamplerV2:
-    """Return a copy with a new seed, because a seeded sampler replays its stream in every job."""
-    fresh = copy.copy(sampler)
-    if isinstance(sampler, StatevectorSampler):
-        # Given a number, it would restart the stream for every row.
-        fresh._seed = np.random.default_rng(seed)
-    elif is_instance(sampler, "qiskit_aer.primitives", "SamplerV2"):
-        fresh._seed = seed
-    elif isinstance(sampler, BackendSamplerV2):
-        fresh._backend = checked_backend(sampler.backend)
-        if is_simulator(sampler.backend):
-            fresh._options = replace(sampler.options, seed_simulator=seed)
-    elif _is_local_runtime(sampler):
-        # The older, server-side sampler keeps its options behind a read-only property.
-        attribute = "options" if "options" in vars(sampler) else "_options"
-        setattr(fresh, attribute, copy.deepcopy(sampler.options))
-        fresh.options.simulator.seed_simulator = seed
-    elif isinstance(getattr(sampler, "seed", None), int):
-        raise InputError(
-            f"{type(sampler).__name__} has the fixed seed {sampler.seed}, so probes could share "
-            "random numbers. Make it without a seed."
-        )
-    else:
-        return sampler
-    return fresh

@@ -1,19 +1,20 @@
 """One-qubit measurements as gates: a rotation for each basis, or a dilation with an ancilla."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import Bits, ComplexArray, IntArray, Qubit, RealArray
+from qmt_plugin._types import Bits, ComplexArray, Flips, Group, IntArray, RealArray
 from qmt_plugin.circuits._measurement import Measurement
-from qmt_plugin.circuits._preparation import preparations
-from qmt_plugin.circuits._table import CircuitTable, Rotations, StateRows
+from qmt_plugin.circuits._preparation import directions
+from qmt_plugin.circuits._table import CircuitTable, PulseStyle, Rotations, StateRows
 from qmt_plugin.operators._linalg import TOLERANCE
-from qmt_plugin.probes._probe_set import ProbeSet
+
+REGISTER = "qmt_readout"
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +22,11 @@ class BasisChange:
     """The gates of one qubit's measurement. It has one attribute or the other.
 
     Attributes:
-        angles: For each basis, the U gate that turns its axis onto Z.
+        axes: For each basis, the polar angle and azimuth of the axis that is rotated onto Z.
         dilation: A unitary on the qubit and, as the higher bit, an ancilla in ``|0>``.
     """
 
-    angles: RealArray | None = None
+    axes: RealArray | None = None
     dilation: ComplexArray | None = None
 
     @classmethod
@@ -34,10 +35,7 @@ class BasisChange:
         values, vectors = np.linalg.eigh(effects)
         if effects.shape[-1] == 2 and values[..., 0].max() <= TOLERANCE:
             if effects.shape[1] == 2:
-                # The gate that prepares a basis's first state, backwards.
-                return cls(
-                    np.asarray(preparations(ProbeSet(vectors[:, 0, :, 1])))[:, 0] * [-1, 1, 1]
-                )
+                return cls(directions(vectors[:, 0, :, 1])[:, 0])
             if effects.shape[:2] == (1, 4):
                 isometry = np.sqrt(values[0, :, 1:].clip(0)) * vectors[0, :, :, 1].conj()
                 left, _, right = np.linalg.svd(isometry)
@@ -50,63 +48,90 @@ class BasisChange:
 
 @dataclass(frozen=True, eq=False)
 class BasisChangeLayer:
-    """A scheme for each of some qubits. Shots of a state and of its calibration both end in this.
+    """The measurement of some physical qubits, in which a state and its calibration both end.
 
     Attributes:
-        schemes: One for each measured qubit.
-        flips: For each, the chances of misreading 0 and 1 that a Qibo circuit asked for.
+        qubits: The physical qubits that are measured.
+        changes: The gates of each.
+        ancillas: One physical qubit for each dilation.
+        flips: The chances of misreading 0 and 1 that a Qibo circuit gives some of the qubits.
+        corrections: By position in ``qubits``, the unitaries that take Z to tilted detectors' axes.
+        style: How the rotations are played.
     """
 
-    schemes: tuple[BasisChange, ...]
-    flips: tuple[tuple[float, float], ...]
+    qubits: Group
+    changes: tuple[BasisChange, ...]
+    ancillas: Group = ()
+    flips: Flips = field(default_factory=dict)
+    corrections: Mapping[int, ComplexArray] = field(default_factory=dict)
+    style: PulseStyle = "fewest"
 
-    @property
-    def dilated(self) -> list[int]:
-        """The positions of the schemes that need an ancilla."""
-        return [site for site, scheme in enumerate(self.schemes) if scheme.dilation is not None]
-
-    def program(
-        self,
-        qubits: Sequence[Qubit],
-        measured: Sequence[int],
-        rows: RealArray | StateRows,
-        bases: IntArray,
-    ) -> CircuitTable:
-        """Return rows that end in this readout.
+    def table(self, wires: Group, rows: RealArray | StateRows, bases: IntArray) -> CircuitTable:
+        """Return circuits that end in this layer.
 
         Args:
-            qubits: The physical qubits, with the ancillas last.
-            measured: The position in ``qubits`` that each scheme reads.
-            rows: What each row prepares.
-            bases: The basis of each scheme in each row.
+            wires: The physical qubits that ``rows`` acts on.
+            rows: What each circuit prepares.
+            bases: The basis of each measured qubit in each circuit.
         """
-        ancillas = range(len(qubits) - len(self.dilated), len(qubits))
-        read = [*measured, *ancillas]
-        body = QuantumCircuit(
-            QuantumRegister(len(qubits), "q"), ClassicalRegister(len(read), "qmt_readout")
+        qubits = tuple(dict.fromkeys([*wires, *self.qubits, *self.ancillas]))
+        place = {qubit: position for position, qubit in enumerate(qubits)}
+        measured, ancillas = ([place[q] for q in part] for part in (self.qubits, self.ancillas))
+        dilations = [
+            (self.changes[column].dilation, [measured[column], ancilla])
+            for column, ancilla in zip(dilated(self.changes), ancillas, strict=True)
+        ]
+        flips = {place[qubit]: pair for qubit, pair in self.flips.items() if qubit in self.qubits}
+        measurement = plain_readout(len(qubits), measured, ancillas, REGISTER, flips, dilations)
+        return CircuitTable(qubits, rows, measurement, self._rotations(measured, bases), self.style)
+
+    def _rotations(self, measured: Sequence[int], bases: IntArray) -> tuple[Rotations, ...]:
+        axes = {k: one.axes for k, one in enumerate(self.changes) if one.axes is not None}
+        options = np.zeros((len(axes), max(map(len, axes.values()), default=1), 2))
+        for entry, own in zip(options, axes.values(), strict=True):
+            entry[: len(own)] = own
+        changes = Rotations(
+            tuple(measured[k] for k in axes), options, bases[:, list(axes)], "basis change"
         )
-        for site, ancilla in zip(self.dilated, ancillas, strict=True):
-            body.unitary(
-                np.ascontiguousarray(self.schemes[site].dilation), [measured[site], ancilla]
-            )
-        source = None
-        if np.any(self.flips):
-            from qmt_plugin.circuits._from_qibo import QiboSource
-            from qmt_plugin.circuits._to_qibo import converted, generic_gates
+        if not self.corrections:
+            return (changes,)
+        tilted = tuple(measured[k] for k in self.corrections)
+        tilts = directions(np.array([unitary[:, 0] for unitary in self.corrections.values()]))
+        return changes, Rotations(
+            tilted, tilts, np.zeros((len(bases), len(tilted)), int), "axis correction"
+        )
 
-            flips = dict(zip(read, [*self.flips, *[(0.0, 0.0)] * len(ancillas)], strict=True))
-            source = QiboSource(tuple(converted(body, range(len(qubits)), generic_gates)), flips)
 
-        turned = {k: one.angles for k, one in enumerate(self.schemes) if one.angles is not None}
-        table = np.zeros((len(turned), max(map(len, turned.values()), default=1), 3))
-        for entry, angles in zip(table, turned.values(), strict=True):
-            entry[: len(angles)] = angles
-        rotations = Rotations(tuple(measured[k] for k in turned), table, bases[:, list(turned)])
-        measurement = Measurement(body, dict(enumerate(read)), tuple(measured), source)
-        return CircuitTable(tuple(qubits), rows, measurement, rotations)
+def dilated(changes: Sequence[BasisChange]) -> list[int]:
+    """Return the positions of the measurements that need an ancilla."""
+    return [column for column, change in enumerate(changes) if change.dilation is not None]
 
-    def outcomes(self, bits: Bits) -> Bits:
-        """Return the outcome of each scheme, from the shots of ``program``."""
-        outcomes = bits[..., : len(self.schemes)].copy()
-        outcomes[..., self.dilated] += 2 * bits[..., len(self.schemes) :]
-        return outcomes
+
+def joined_outcomes(bits: Bits, changes: Sequence[BasisChange]) -> Bits:
+    """Return each measured qubit's outcome, with its ancilla's bit as the higher one."""
+    outcomes = bits[..., : len(changes)].copy()
+    outcomes[..., dilated(changes)] += 2 * bits[..., len(changes) :]
+    return outcomes
+
+
+def plain_readout(
+    width: int,
+    measured: Sequence[int],
+    ancillas: Sequence[int] = (),
+    register: str = "c",
+    flips: Mapping[int, tuple[float, float]] | None = None,
+    unitaries: Sequence[tuple[ComplexArray | None, list[int]]] = (),
+) -> Measurement:
+    """Return a readout of some qubits and then of ancillas, after any unitaries that join them."""
+    read = [*measured, *ancillas]
+    body = QuantumCircuit(QuantumRegister(width, "q"), ClassicalRegister(len(read), register))
+    for matrix, qubits in unitaries:
+        body.unitary(np.ascontiguousarray(matrix), qubits)
+    source = None
+    if flips and any(map(any, flips.values())):
+        from qmt_plugin.circuits._from_qibo import QiboSource
+        from qmt_plugin.circuits._to_qibo import converted, generic_gates
+
+        gates = tuple(converted(body, range(width), generic_gates))
+        source = QiboSource(gates, {qubit: flips.get(qubit, (0.0, 0.0)) for qubit in read})
+    return Measurement(body, dict(enumerate(read)), tuple(measured), source)

@@ -11,10 +11,14 @@ from qiskit.quantum_info import Operator
 
 from qmt_plugin._checks import require_room
 from qmt_plugin._types import ComplexArray
+from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._conditions import NoIdealError, evaluate
-from qmt_plugin.circuits._measurement import AER_NOISE, Measurement
+from qmt_plugin.circuits._expansion import expanded
+from qmt_plugin.circuits._instructions import AER_NOISE
+from qmt_plugin.circuits._measurement import Measurement
 
 _WITHOUT_EFFECT = AER_NOISE | {"barrier", "delay"}
+_NOISELESS = Capabilities(ignored_delays=frozenset({"expr"}), simulated=True)
 # A branch with this share of the norm adds about 1e-24 to an effect.
 _NEGLIGIBLE = 1e-12
 
@@ -36,7 +40,7 @@ def ideal_effects(measurement: Measurement) -> ComplexArray:
     embedding = np.zeros((2**measurement.num_qubits, dim), dtype=np.complex128)
     embedding[sum((columns >> k & 1) << q for k, q in enumerate(measurement.inputs)), columns] = 1
     branches = _follow(
-        measurement.body,
+        expanded(measurement.body, _NOISELESS),
         range(measurement.num_qubits),
         range(measurement.num_clbits),
         [_Branch(0, embedding)],
@@ -96,8 +100,6 @@ def _blocks_taken(operation: Any, bits: dict[Any, int]) -> Sequence[QuantumCircu
         cases = operation.cases()
         block = cases.get(evaluate(operation.target, bits), cases.get(CASE_DEFAULT))
         return [] if block is None else [block]
-    if operation.name == "box":
-        return operation.blocks
     raise _unsupported(operation)
 
 

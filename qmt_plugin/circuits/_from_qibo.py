@@ -1,8 +1,9 @@
 """Qibo circuits to Qiskit circuits, gate by gate: the route through OpenQASM loses gates."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -44,10 +45,10 @@ _QISKIT_GATES = {
 
 @dataclass(frozen=True)
 class QiboSource:
-    """A Qibo measurement as it was written, noise included.
+    """A Qibo circuit as it was written, noise included.
 
     Attributes:
-        gates: Copies of its gates and channels, without the ``M`` gates.
+        gates: Copies of its gates and channels, without barriers and final measurements.
         flips: For each measured qubit, the chances of misreading 0 and of misreading 1.
     """
 
@@ -55,47 +56,156 @@ class QiboSource:
     flips: dict[int, tuple[float, float]]
 
     @property
-    def has_channels(self) -> bool:
+    def is_mixed(self) -> bool:
         """Whether simulating it takes a density matrix."""
-        return any(isinstance(gate, gates.Channel) for gate in self.gates)
+        return any(isinstance(gate, gates.Channel | gates.M) for gate in self.gates)
 
     @property
     def noisy(self) -> bool:
         """Whether it holds noise of any kind."""
-        return self.has_channels or any(map(any, self.flips.values()))
+        has_channels = any(isinstance(gate, gates.Channel) for gate in self.gates)
+        return has_channels or any(map(any, self.flips.values()))
 
 
-def from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource]:
+def measurement_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource]:
     """Return the noiseless circuit, with the ``k``-th measured qubit in clbit ``k``."""
-    body = []
-    flips: dict[int, tuple[float, float]] = {}
-    for gate in _unfused(circuit.queue):
-        if not flips.keys().isdisjoint(gate.qubits) or getattr(gate, "collapse", False):
-            raise InputError(
-                f"The Qibo circuit measures in mid-circuit, at qubits {list(gate.qubits)}, and "
-                "Qibo leaves such outcomes out of its results. Write this circuit in Qiskit."
-            )
-        if isinstance(gate, gates.M):
-            # The rotation for `basis=` is in the queue already, as a gate of its own.
-            from_zero, from_one = gate.bitflip_map
-            flips |= {q: (float(from_zero[q]), float(from_one[q])) for q in gate.target_qubits}
-        else:
-            body.append(gate)
+    body, readout = _split(circuit)
+    measured = [qubit for gate in readout for qubit in gate.target_qubits]
+    early = [qubit for gate in body if isinstance(gate, gates.M) for qubit in gate.qubits]
+    if early or len(set(measured)) < len(measured):
+        raise InputError(
+            f"The Qibo circuit measures in mid-circuit, at qubits {early or measured}, and Qibo "
+            "leaves such outcomes out of its results. Write this circuit in Qiskit."
+        )
+    return _converted(circuit.nqubits, body, _flips(readout))
 
-    converted = QuantumCircuit(circuit.nqubits, len(flips))
+
+def state_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource]:
+    """Return the noiseless circuit, with the errors of its final readout kept apart as flips."""
+    body, readout = _split(circuit)
+    for gate in readout:
+        if gate.basis:
+            raise InputError(
+                f"The circuit measures qubits {list(gate.qubits)} with basis=, whose rotation "
+                "would change the state. Use a plain M, or none."
+            )
+    flips, kept = _flips(readout), []
+    evolved: set[int] = set()
+    for gate in reversed(body):
+        qubits = set(gate.qubits)
+        if isinstance(gate, gates.ReadoutErrorChannel):
+            if qubits & evolved or not qubits <= flips.keys():
+                raise InputError(
+                    "The circuit has a ReadoutErrorChannel that no final M follows, so it would "
+                    "act on the state. Put it just before the M, or give M(..., p0=, p1=)."
+                )
+            flips |= _flips_after(gate, flips)
+            continue
+        if isinstance(gate, gates.M) and not _asks_to_collapse(gate) and not qubits & evolved:
+            raise InputError(
+                f"The M on qubits {list(gate.qubits)} is followed only by noise, so Qibo takes it "
+                "for a measurement in mid-circuit. Give its errors as a ReadoutError, or as "
+                "M(..., p0=, p1=)."
+            )
+        kept.append(gate)
+        if not isinstance(gate, gates.Channel) and not _is_wait(gate):
+            evolved |= qubits
+    return _converted(circuit.nqubits, kept[::-1], flips)
+
+
+def _split(circuit: Circuit) -> tuple[list[Any], list[Any]]:
+    """Return a circuit's gates without its final measurements, and those."""
+    body: list[Any] = []
+    readout: list[Any] = []
+    used_later: set[int] = set()
+    for gate in reversed(list(_unfused(circuit.queue))):
+        is_last = used_later.isdisjoint(gate.qubits)
+        # Qibo marks an M as collapsing once anything follows it, even a barrier.
+        if isinstance(gate, gates.M) and is_last and not _asks_to_collapse(gate):
+            # NoiseModel.apply adds the same M again after each qubit's readout error.
+            if not any(gate is other for other in readout):
+                readout.append(gate)
+            continue
+        body.append(gate)
+        if not _is_wait(gate) and not isinstance(gate, gates.ReadoutErrorChannel):
+            used_later.update(gate.qubits)
+    return body[::-1], readout[::-1]
+
+
+def _asks_to_collapse(gate: Any) -> bool:
+    return bool(gate.init_kwargs.get("collapse"))
+
+
+def _is_wait(gate: Any) -> bool:
+    return isinstance(gate, gates.Align) or _is_barrier(gate)
+
+
+def _is_barrier(gate: Any) -> bool:
+    # Qibo has had it since 0.3.6.
+    return isinstance(gate, getattr(gates, "Barrier", ()))
+
+
+def _flips(readout: Sequence[Any]) -> dict[int, tuple[float, float]]:
+    return {
+        qubit: (float(gate.bitflip_map[0][qubit]), float(gate.bitflip_map[1][qubit]))
+        for gate in readout
+        for qubit in gate.target_qubits
+    }
+
+
+def _flips_after(
+    channel: Any, flips: dict[int, tuple[float, float]]
+) -> dict[int, tuple[float, float]]:
+    """Return the flips of a readout error's qubits, when ``flips`` follow it."""
+    qubits = channel.gates[0].target_qubits
+    width = len(qubits)
+    joint = np.asarray(channel.probabilities, dtype=float)
+    axes = joint.reshape([2] * 2 * width)
+    factors = [
+        np.moveaxis(axes, (k, width + k), (0, 1)).reshape(2, 2, -1).sum(axis=2) / 2 ** (width - 1)
+        for k in range(width)
+    ]
+    if np.abs(reduce(np.kron, factors) - joint).max() > 1e-9:
+        raise InputError(
+            f"The ReadoutErrorChannel on qubits {list(qubits)} is correlated, and a state's "
+            "readout errors are taken qubit by qubit. Give one for each qubit."
+        )
+    combined = {}
+    for qubit, factor in zip(qubits, factors, strict=True):
+        up, down = flips[qubit]
+        both = factor @ [[1 - up, up], [down, 1 - down]]
+        combined[qubit] = float(both[0, 1]), float(both[1, 0])
+    return combined
+
+
+def _converted(
+    width: int, body: Sequence[Any], flips: dict[int, tuple[float, float]]
+) -> tuple[QuantumCircuit, QiboSource]:
+    collapses = any(isinstance(gate, gates.M) for gate in body)
+    converted, copies = QuantumCircuit(width, len(flips) + collapses), []
     for gate in body:
-        if not isinstance(gate, gates.Channel):
-            _append(converted, gate)
+        if _is_barrier(gate):
+            converted.barrier(list(gate.qubits))
+        elif isinstance(gate, gates.M):
+            # No gate reads these outcomes, so one clbit takes them all.
+            converted.measure(list(gate.qubits), [len(flips)] * len(gate.qubits))
+            # Or it could pass for part of the final readout.
+            converted.id(list(gate.qubits))
+            copies.append(gates.M(*gate.qubits))
+        else:
+            if not isinstance(gate, gates.Channel):
+                _append(converted, gate)
+            copies.append(copy.deepcopy(gate))
     for clbit, qubit in enumerate(flips):
         converted.measure(qubit, clbit)
-    return converted, QiboSource(tuple(copy.deepcopy(body)), flips)
+    return converted, QiboSource(tuple(copies), flips)
 
 
 def _unfused(queue: Iterable[Any]) -> Iterator[Any]:
     for gate in queue:
         if isinstance(gate, gates.FusedGate):
             yield from _unfused(gate.gates)
-        elif isinstance(gate, gates.SpecialGate):
+        elif isinstance(gate, gates.SpecialGate) and not _is_barrier(gate):
             raise InputError(f"{type(gate).__name__} cannot run on a device; remove it.")
         else:
             yield gate
@@ -126,7 +236,11 @@ def _matrix(gate: Any) -> ComplexArray:
     one Qibo release to the next.
     """
     # On its own qubits alone, since it may sit in a circuit that is too wide to simulate.
-    gate = gate.on_qubits({qubit: place for place, qubit in enumerate(sorted(gate.qubits))})
+    place = {qubit: position for position, qubit in enumerate(sorted(gate.qubits))}
+    # on_qubits would build the gate anew, and can go back to the angles with which it was made.
+    gate = copy.copy(gate)
+    targets, controls = gate.target_qubits, gate.control_qubits
+    gate._set_targets_and_controls(tuple(map(place.get, targets)), tuple(map(place.get, controls)))
     width, size = len(gate.qubits), 2 ** len(gate.qubits)
     basis = np.arange(size)
     positions = sum((basis >> k & 1) << (width - 1 - q) for k, q in enumerate(gate.qubits))

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable
 
+from qmt_plugin._types import Circuit
 from qmt_plugin.operators._povm import POVM
 
 
-def ideal_povm(circuit: object, *, ancillas: Iterable[int] = ()) -> POVM:
+def ideal_povm(circuit: Circuit, *, ancillas: Iterable[int] = ()) -> POVM:
     """Return the POVM that a Qiskit or Qibo circuit measures when nothing is noisy.
 
     Bit ``k`` of an outcome is clbit ``k``, or in Qibo the ``k``-th qubit to be measured. A Qiskit

@@ -1,26 +1,39 @@
 """A measurement circuit from either SDK, in the one form that the runners read."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, ClassVar, Self
 
-import numpy as np
-from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
-from qiskit.circuit import ControlFlowOp, Gate
-from qiskit.circuit.library import UnitaryGate
+from qiskit import QuantumCircuit
 
 from qmt_plugin._checks import is_iterable, listed, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._extras import is_instance
+from qmt_plugin._types import Group
+from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._editing import (
+    active_qubits,
+    final_readout,
+    narrowed,
+    with_plain_registers,
+    without,
+)
+from qmt_plugin.circuits._expansion import expanded
+from qmt_plugin.circuits._instructions import (
+    AER_NOISE,
+    inlined,
+    is_reading,
+    measures,
+    operation_names,
+)
+from qmt_plugin.layout._final_steps import final_steps
 
 if TYPE_CHECKING:
     from qmt_plugin.circuits._from_qibo import QiboSource
 
-AER_NOISE = frozenset({"kraus", "qerror_loc", "quantum_channel", "roerror", "superop"})
-
 
 class SharedCircuit:
-    """A part that all rows of a program share."""
+    """A user's circuit, which all rows of a table share."""
 
     # What error messages call it.
     noun: ClassVar[str]
@@ -36,6 +49,21 @@ class SharedCircuit:
     def has_qibo_noise(self) -> bool:
         """Whether the circuit holds noise that only Qibo's simulators understand."""
         return self.source is not None and self.source.noisy
+
+    def require_unitary(self, backend: str) -> None:
+        """Refuse whatever is no gate, on a backend that runs only those."""
+        if self.has_aer_noise:
+            raise InputError(
+                f"{self.noun} holds Aer's noise instructions, which {backend} cannot apply. Run it "
+                "on Aer, or write it in Qibo with Qibo's channels."
+            )
+        steps = [s for s in self.body.data if s.is_control_flow()] + list(self.body.data)
+        for step in steps:
+            if step.clbits or step.is_control_flow() or step.name.startswith(("reset", "store")):
+                raise InputError(
+                    f"{self.noun} has {step.name!r} in mid-circuit, which {backend} cannot run or "
+                    "leaves out of its results. Use Aer, or a device with dynamic circuits."
+                )
 
 
 @dataclass(frozen=True)
@@ -72,14 +100,28 @@ class Measurement(SharedCircuit):
         """The size of each classical register, lowest clbits first."""
         return {register.name: register.size for register in self.body.cregs}
 
+    def expanded(self, device: Capabilities) -> Self:
+        """Return the measurement in instructions that a device runs as they are defined."""
+        body = expanded(self.body, device)
+        if not device.unitary or not measures(body):
+            return replace(self, body=body)
+        # Here a reading counts as final even if the circuit waits after it.
+        body = without(body, _waits_after_readout(body))
+        for clbit, qubit in self.readout.items():
+            body.measure(qubit, clbit)
+        body, readout = _split_readout(body)
+        return replace(self, body=body, readout=readout)
 
-def read_measurement(circuit: object, ancillas: Iterable[int] = ()) -> Measurement:
+
+def read_measurement(
+    circuit: object, ancillas: Iterable[int] = (), physical_qubits: Group = ()
+) -> Measurement:
     """Check and copy a Qiskit or Qibo circuit. One that measures nothing measures every qubit."""
     source = None
     if is_instance(circuit, "qibo", "Circuit"):
-        from qmt_plugin.circuits._from_qibo import from_qibo
+        from qmt_plugin.circuits._from_qibo import measurement_from_qibo
 
-        circuit, source = from_qibo(circuit)
+        circuit, source = measurement_from_qibo(circuit)
     if not isinstance(circuit, QuantumCircuit):
         raise InputError(
             f"The measurement has type {type(circuit).__name__}; give a Qiskit or Qibo circuit."
@@ -87,9 +129,36 @@ def read_measurement(circuit: object, ancillas: Iterable[int] = ()) -> Measureme
     if circuit.parameters:
         names = ", ".join(parameter.name for parameter in circuit.parameters)
         raise InputError(f"The measurement has unbound parameters ({names}); assign them first.")
-    inputs = _input_qubits(circuit.num_qubits, ancillas)
-    body, readout = split_readout(with_plain_registers(inlined(circuit)))
+    flat = inlined(circuit)
+    if circuit.layout is not None and 0 < len(physical_qubits) < circuit.num_qubits:
+        flat = _on_physical_qubits(flat, physical_qubits)
+    inputs = _input_qubits(flat.num_qubits, ancillas)
+    body, readout = _split_readout(with_plain_registers(flat))
     return Measurement(body, readout, inputs, source)
+
+
+def _waits_after_readout(circuit: QuantumCircuit) -> set[int]:
+    return {at for at in final_readout(circuit) if circuit.data[at].name == "delay"}
+
+
+def _split_readout(circuit: QuantumCircuit) -> tuple[QuantumCircuit, dict[int, int]]:
+    """Take off each plain measurement after which nothing touches its qubit or its clbit."""
+    final = final_steps(circuit, lambda s: s.name == "measure" and is_reading(s), chained=False)
+    steps = (circuit.data[position] for position in final)
+    pairs = ((step.clbits[0], step.qubits[0]) for step in steps)
+    readout = {circuit.find_bit(clbit).index: circuit.find_bit(q).index for clbit, q in pairs}
+    return without(circuit, final), dict(sorted(readout.items()))
+
+
+def _on_physical_qubits(circuit: QuantumCircuit, qubits: Group) -> QuantumCircuit:
+    """Return the part on ``qubits`` of a circuit that is as wide as its device."""
+    active = active_qubits(circuit)
+    if not active <= set(qubits) <= set(range(circuit.num_qubits)):
+        raise InputError(
+            f"The measurement is already placed on physical qubits {sorted(active)}, but "
+            f"physical_qubits is {list(qubits)}. Give those, or a circuit that is not placed."
+        )
+    return narrowed(circuit, map(int, qubits))
 
 
 def _input_qubits(num_qubits: int, ancillas: Iterable[int]) -> tuple[int, ...]:
@@ -106,89 +175,3 @@ def _input_qubits(num_qubits: int, ancillas: Iterable[int]) -> tuple[int, ...]:
     if len(positions) == num_qubits:
         raise InputError("No qubit is left to probe; at least one must not be an ancilla.")
     return tuple(qubit for qubit in range(num_qubits) if qubit not in positions)
-
-
-def operation_names(circuit: QuantumCircuit) -> Iterator[str]:
-    for instruction in circuit.data:
-        yield instruction.name
-        if instruction.is_control_flow():
-            for block in instruction.operation.blocks:
-                yield from operation_names(block)
-
-
-def inlined(circuit: QuantumCircuit) -> QuantumCircuit:
-    """Open up sub-circuits, which can hide measurements and noise. Other gates stay as written."""
-    flat = circuit.copy_empty_like()
-    for instruction in circuit.data:
-        operation, qubits, clbits = instruction.operation, instruction.qubits, instruction.clbits
-        if isinstance(operation, ControlFlowOp):
-            flat.append(operation.replace_blocks(map(inlined, operation.blocks)), qubits, clbits)
-        elif isinstance(operation, UnitaryGate):
-            # Aer ignores strides, so it misreads a matrix that is a view of another.
-            matrix = np.array(operation.to_matrix(), order="C")
-            flat.append(UnitaryGate(matrix, operation.label, check_input=False), qubits)
-        elif _is_subcircuit(operation):
-            flat.compose(inlined(operation.definition), qubits, clbits, inplace=True)
-        else:
-            flat.append(operation, qubits, clbits)
-    return flat
-
-
-def _is_subcircuit(operation: Any) -> bool:
-    # A sub-circuit can carry any name, and Aer would run one that is called "h" as a Hadamard.
-    is_library_gate = isinstance(operation, Gate) and type(operation) is not Gate
-    if is_library_gate or operation.name in AER_NOISE:
-        return False
-    return getattr(operation, "definition", None) is not None
-
-
-def with_plain_registers(circuit: QuantumCircuit) -> QuantumCircuit:
-    """Return the circuit with registers that tile its clbits, as samplers and counts assume."""
-    qubits = QuantumRegister(circuit.num_qubits, "q")
-    if "measure" not in operation_names(circuit):
-        if any(instruction.clbits for instruction in circuit.data):
-            raise InputError("The measurement uses clbits that it never measures into; add those.")
-        plain = QuantumCircuit(qubits, ClassicalRegister(qubits.size, "c"))
-        for instruction in circuit.data:
-            positions = [circuit.find_bit(qubit).index for qubit in instruction.qubits]
-            plain.append(instruction.operation, positions)
-        plain.measure(qubits, plain.clbits)
-        return plain
-    registers = [register for register in circuit.cregs if register.size]
-    if [bit for register in registers for bit in register] != list(circuit.clbits):
-        registers = [ClassicalRegister(circuit.num_clbits, "c")]
-    if any(register.name == qubits.name for register in registers):
-        qubits = QuantumRegister(circuit.num_qubits)
-    plain = QuantumCircuit(qubits, *registers).compose(circuit)
-    if plain.cregs != registers:
-        raise InputError(
-            "The measurement branches on registers that overlap or leave clbits out, which Qiskit "
-            "reports wrongly. Put every clbit in exactly one register, in order."
-        )
-    return plain
-
-
-def split_readout(circuit: QuantumCircuit) -> tuple[QuantumCircuit, dict[int, int]]:
-    """Take off each measurement after which nothing touches its qubit or its clbit."""
-    readout: dict[int, int] = {}
-    kept: list[Any] = []
-    used_later: set[Any] = set()
-    for instruction in reversed(circuit.data):
-        bits = (*instruction.qubits, *instruction.clbits)
-        if instruction.name == "barrier":
-            if kept:
-                kept.append(instruction)
-            continue
-        if instruction.name == "measure" and len(bits) == 2 and used_later.isdisjoint(bits):
-            qubit, clbit = (circuit.find_bit(bit).index for bit in bits)
-            readout[clbit] = qubit
-        else:
-            kept.append(instruction)
-        used_later.update(bits)
-        # Conditions and stores can read clbits without listing them.
-        if instruction.is_control_flow() or instruction.name == "store":
-            used_later.update(circuit.clbits)
-    body = circuit.copy_empty_like()
-    for instruction in reversed(kept):
-        body.append(instruction)
-    return body, dict(sorted(readout.items()))

@@ -1,7 +1,7 @@
 """Gates that prepare probe states from ``|0...0>``."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from qiskit import QuantumCircuit, transpile
@@ -9,9 +9,10 @@ from qiskit.circuit.library import StatePreparation
 from qiskit.quantum_info import Statevector
 
 from qmt_plugin._errors import SolverError
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.circuits._stabiliser import clifford_circuit
-from qmt_plugin.circuits._table import Preparations
+from qmt_plugin.circuits._table import Probes
+from qmt_plugin.operators._pauli import EIGENSTATES
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.probes._separable import are_separable, bloch_vectors
 
@@ -19,47 +20,59 @@ from qmt_plugin.probes._separable import are_separable, bloch_vectors
 _INFIDELITY = 1e-12
 
 
-def preparations(probes: ProbeSet) -> Preparations:
+def preparations(probes: ProbeSet) -> Probes:
     """Return how to prepare each of a set of pure probes on qubits."""
     whole_qubits = all(factor.num_qubits for factor in probes.factors)
     factors = [factor.kets for factor in probes.factors] if whole_qubits else [probes.kets]
-    layers, separable = zip(*map(_nearest_layers, factors), strict=True)
+    separable = [are_separable(bloch_vectors(kets)) for kets in factors]
     choices = np.unravel_index(np.arange(len(probes)), [len(kets) for kets in factors], order="F")
     if all(flags.all() for flags in separable):
-        return np.hstack([layer[choice] for layer, choice in zip(layers, choices, strict=True)])
-    blocks = [list(_circuits(*factor)) for factor in zip(factors, layers, separable, strict=True)]
+        return np.hstack([directions(kets)[at] for kets, at in zip(factors, choices, strict=True)])
+    blocks = [list(map(_circuit, *factor)) for factor in zip(factors, separable, strict=True)]
     return [
         _side_by_side([block[index] for block, index in zip(blocks, row, strict=True)])
         for row in zip(*choices, strict=True)
     ]
 
 
-def layer_circuit(angles: Sequence[Sequence[object]] | RealArray) -> QuantumCircuit:
-    """Return one U gate per qubit, from three numbers or parameters each."""
-    circuit = QuantumCircuit(len(angles))
-    for qubit, triple in enumerate(angles):
-        circuit.u(*triple, qubit)
-    return circuit
+def pauli_preparations(probes: IntArray) -> RealArray:
+    """Return how to prepare Pauli probes ``(rows, qubits)``, which are numbered from 0 to 5."""
+    return directions(EIGENSTATES)[probes, 0]
 
 
-def _nearest_layers(kets: ComplexArray) -> tuple[RealArray, np.typing.NDArray[np.bool_]]:
-    """Return U angles that point each qubit along its Bloch vector, and which kets they give."""
+def directions(kets: ComplexArray) -> RealArray:
+    """Return the polar angle and azimuth of each qubit in each ket, as ``(kets, qubits, 2)``."""
     bloch = bloch_vectors(kets)
-    # Rounding noise at the poles must not turn into a phase, which would be no Clifford angle.
+    # Rounding noise at the poles must not turn into an azimuth, which would be no Clifford angle.
     x, y, z = np.moveaxis(np.where(np.abs(bloch) < 1e-14, 0, bloch), -1, 0)
-    # With opposite phases, U turns about an axis in the equator: one pulse for Pauli probes.
-    phase = np.arctan2(y, x)
-    return np.stack([np.arctan2(np.hypot(x, y), z), phase, -phase], axis=-1), are_separable(bloch)
+    return np.stack([np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)], axis=-1)
 
 
-def _circuits(
-    kets: ComplexArray, layers: RealArray, separable: Sequence[bool]
-) -> Iterator[QuantumCircuit]:
-    for ket, layer, is_separable in zip(kets, layers, separable, strict=True):
-        if (clifford := clifford_circuit(ket, _INFIDELITY)) is not None:
-            yield clifford
+def split_product(preparation: QuantumCircuit) -> tuple[RealArray, QuantumCircuit]:
+    """Return the directions of the qubits that stay unentangled, and the gates of the others.
+
+    Those others get +Z for a direction, which takes no gate.
+    """
+    joined = {qubit for step in preparation.data if len(step.qubits) > 1 for qubit in step.qubits}
+    rest = preparation.copy_empty_like()
+    kets = dict.fromkeys(preparation.qubits, EIGENSTATES[0])
+    for step in preparation.data:
+        if step.qubits[0] in joined:
+            rest.append(step)
         else:
-            yield layer_circuit(layer) if is_separable else _synthesised(ket)
+            kets[step.qubits[0]] = step.matrix @ kets[step.qubits[0]]
+    return directions(np.array(list(kets.values())))[:, 0], rest
+
+
+def _circuit(ket: ComplexArray, is_separable: bool) -> QuantumCircuit:
+    if (clifford := clifford_circuit(ket, _INFIDELITY)) is not None:
+        return clifford
+    if not is_separable:
+        return _synthesised(ket)
+    circuit = QuantumCircuit(len(ket).bit_length() - 1)
+    for qubit, (polar, azimuth) in enumerate(directions(ket[None])[0]):
+        circuit.u(polar, azimuth, -azimuth, qubit)
+    return circuit
 
 
 def _synthesised(ket: ComplexArray) -> QuantumCircuit:

@@ -1,12 +1,13 @@
-"""Counts from the results that users get when they run the circuits themselves."""
+"""Circuits that users run themselves: labelling them, and reading their results."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
+from qiskit import QuantumCircuit
 from qiskit.primitives import BitArray, PrimitiveResult, PubResult
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResult
@@ -16,6 +17,42 @@ from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._extras import is_instance
 from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.operators._outcomes import outcome_index
+from qmt_plugin.readout._shots import Shots, from_counts, qibo_samples, read_shots
+
+# Qibo's circuits have no metadata, but a result holds its circuit's M gate.
+_QIBO_METADATA = "_qmt_metadata"
+
+T = TypeVar("T")
+
+
+def labelled(circuits: list[T], labels: Sequence[str], **design: Any) -> list[T]:
+    """Give each circuit its label, by which results are matched in any order.
+
+    The first also carries whatever else an analysis needs to know of the design.
+    """
+    circuit: Any
+    for circuit, label in zip(circuits, labels, strict=True):
+        metadata = {"probe": label, **design}
+        if isinstance(circuit, QuantumCircuit):
+            circuit.metadata = metadata
+        else:
+            setattr(circuit.measurements[0], _QIBO_METADATA, metadata)
+        design = {}
+    return circuits
+
+
+def by_label(
+    parts: Sequence[T],
+    found: Sequence[Any],
+    wanted: Sequence[Any],
+    missing: Callable[[Any], Exception],
+) -> list[T]:
+    """Return the part with each wanted label, or raise the error for the first that has none."""
+    parts_by_label = dict(zip(found, parts, strict=True))
+    for label in wanted:
+        if label not in parts_by_label:
+            raise missing(label)
+    return [parts_by_label[label] for label in wanted]
 
 
 def read_results(results: Any, labels: Sequence[str], measurement: Measurement) -> ArrayLike:
@@ -30,14 +67,14 @@ def read_results(results: Any, labels: Sequence[str], measurement: Measurement) 
     """
     if isinstance(results, np.ndarray) and results.dtype != object:
         return results
-    entries = circuit_results(results, labels)
+    entries = in_circuit_order(circuit_results(results), labels)
     if all(isinstance(entry, list | tuple | np.ndarray) for entry in entries):
         return entries
 
     table = np.zeros((len(labels), 2**measurement.num_clbits), dtype=np.int64)
     column = cache(partial(_column, measurement))
     for row, entry in zip(table, entries, strict=True):
-        counts = counts_of(entry, measurement)
+        counts = counts_of(entry, measurement.registers)
         # Qibo's frequencies are a Counter, and Qiskit's counts never are.
         from_qibo = isinstance(counts, Counter)
         for key, count in counts.items():
@@ -45,8 +82,8 @@ def read_results(results: Any, labels: Sequence[str], measurement: Measurement) 
     return table
 
 
-def circuit_results(results: Any, labels: Sequence[str]) -> list[Any]:
-    """Return the result of each circuit, in the order of the probes that ``labels`` names."""
+def circuit_results(results: Any) -> list[Any]:
+    """Return the result of each circuit."""
     if isinstance(results, Result | PrimitiveResult):
         results = [results]
     if isinstance(results, Mapping | str) or not is_iterable(results):
@@ -55,12 +92,49 @@ def circuit_results(results: Any, labels: Sequence[str]) -> list[Any]:
             "circuit, a Qiskit result, or an array with one row per probe."
         )
     entries = [entry for result in results for entry in _per_circuit(result)]
+    _require_own_shots(entries)
+    return entries
+
+
+def in_circuit_order(entries: list[Any], labels: Sequence[str]) -> list[Any]:
+    """Sort results by the label that each circuit carried, where they kept that."""
     if len(entries) != len(labels):
         raise InputError(
             f"counts holds {len(entries)} results; give {len(labels)}, one for each circuit."
         )
-    _require_own_shots(entries)
-    return _in_probe_order(entries, labels)
+    if (found := labels_of(entries)) is None:
+        return entries
+    advice = "run the circuits of this experiment."
+    return by_label(
+        entries, found, labels, lambda one: InputError(f"No result is for probe {one!r}; {advice}")
+    )
+
+
+def labels_of(entries: Sequence[Any]) -> list[str] | None:
+    """Return the label of each result's circuit, unless some have lost it."""
+    labels = [metadata_of(entry).get("probe") for entry in entries]
+    return None if None in labels or not labels else list(map(str, labels))
+
+
+def metadata_of(entry: Any) -> Mapping[str, Any]:
+    """Return the metadata of a circuit, or as much of that as its result kept."""
+    if isinstance(entry, QuantumCircuit):
+        return entry.metadata
+    if isinstance(entry, ExperimentResult):
+        return (getattr(entry, "header", None) or {}).get("metadata") or {}
+    if isinstance(entry, PubResult):
+        return entry.metadata.get("circuit_metadata") or {}
+    readout = getattr(entry, "measurements", None)
+    return getattr(readout[0], _QIBO_METADATA, {}) if readout else {}
+
+
+def shots_of(entry: Any, registers: Mapping[str, int]) -> Shots:
+    """Return the shots in the result of a circuit that measures into all of its clbits."""
+    entry, width = _joined(entry, registers), sum(registers.values())
+    if isinstance(entry, BitArray):
+        # Packed shots are read as they are: spelling them out would take longer than the analysis.
+        return read_shots(entry, width)
+    return from_counts(counts_of(entry, registers), width)
 
 
 def _per_circuit(result: Any) -> list[Any]:
@@ -86,46 +160,32 @@ def _require_own_shots(entries: Sequence[Any]) -> None:
         )
 
 
-def _in_probe_order(entries: list[Any], labels: Sequence[str]) -> list[Any]:
-    """Sort by the probe that each circuit carried in its metadata, where results kept that."""
-    found = [_probe_label(entry) for entry in entries]
-    if None in found:
-        return entries
-    by_label = dict(zip(found, entries, strict=True))
-    missing = [label for label in labels if label not in by_label]
-    if missing:
+def _joined(entry: Any, registers: Mapping[str, int]) -> Any:
+    """Return a PUB's result as one ``BitArray``, and any other as it is."""
+    if not isinstance(entry, PubResult):
+        return entry
+    if set(entry.data) != set(registers):
         raise InputError(
-            f"No result is for probe {missing[0]!r}; run the circuits of this experiment."
+            f"A result has the registers {list(entry.data)}, but the circuits have "
+            f"{list(registers)}; run the circuits of this experiment."
         )
-    return [by_label[label] for label in labels]
+    arrays = [entry.data[name] for name in registers]
+    return BitArray.concatenate_bits(arrays) if len(arrays) > 1 else arrays[0]
 
 
-def _probe_label(entry: Any) -> str | None:
-    metadata = None
-    if isinstance(entry, ExperimentResult):
-        metadata = (entry.header or {}).get("metadata")
-    elif isinstance(entry, PubResult):
-        metadata = entry.metadata.get("circuit_metadata")
-    return (metadata or {}).get("probe")
-
-
-def counts_of(entry: Any, measurement: Measurement) -> Mapping[Any, Any]:
+def counts_of(entry: Any, registers: Mapping[str, int]) -> Mapping[Any, Any]:
     """Return the dictionary of counts in one circuit's result."""
     if isinstance(entry, ExperimentResult) and hasattr(entry.data, "counts"):
         return entry.data.counts
-    if isinstance(entry, PubResult):
-        if set(entry.data) != set(measurement.registers):
-            raise InputError(
-                f"A result has the registers {list(entry.data)}, but the circuits have "
-                f"{list(measurement.registers)}; run the circuits of this experiment."
-            )
-        entry = BitArray.concatenate_bits([entry.data[name] for name in measurement.registers])
+    entry = _joined(entry, registers)
     if isinstance(entry, BitArray):
         if entry.size != 1:
             raise InputError(f"A result holds {entry.size} circuits; give one result for each.")
         return entry.get_counts()
     if _is_qibo_result(entry):
-        return entry.frequencies()
+        shots = Shots.merged(qibo_samples(entry))
+        keys = ("".join(map(str, row)) for row in shots.bits.tolist())
+        return Counter(dict(zip(keys, shots.counts.tolist(), strict=True)))
     if isinstance(entry, Mapping):
         return entry
     raise InputError(

@@ -6,19 +6,23 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from qiskit import QuantumCircuit, QuantumRegister
+from qiskit import QuantumCircuit
+from qiskit.exceptions import QiskitError
 
 from qmt_plugin._checks import read_qubits, real_array
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._extras import is_instance
 from qmt_plugin._types import Qubit, RealArray
-from qmt_plugin.circuits._measurement import (
-    SharedCircuit,
-    inlined,
-    operation_names,
-    split_readout,
+from qmt_plugin.circuits._axis_correction import find_corrections
+from qmt_plugin.circuits._editing import (
+    active_qubits,
+    final_readout,
+    narrowed,
     with_plain_registers,
+    without,
 )
+from qmt_plugin.circuits._instructions import inlined, measures, operation_names
+from qmt_plugin.circuits._measurement import SharedCircuit
 
 if TYPE_CHECKING:
     from qmt_plugin.circuits._from_qibo import QiboSource
@@ -48,36 +52,32 @@ class State(SharedCircuit):
         """Return the state with just these among its qubits of interest."""
         return replace(self, ends=tuple(self.ends[qubit] for qubit in qubits))
 
-    def bound(self, values: RealArray) -> QuantumCircuit:
-        """Return the body with these values for the parameters."""
+    def bound(self, values: RealArray) -> Self:
+        """Return the state with these values for its parameters."""
         if not self.parameters:
-            return self.body
+            return self
         by_parameter = dict(zip(self.parameters, values.tolist(), strict=True))
-        return self.body.assign_parameters(by_parameter, strict=False)
+        try:
+            # Copies of a circuit share the gates inside its control flow, and inlined copies those.
+            shares = any(step.is_control_flow() for step in self.body.data)
+            body = (inlined(self.body) if shares else self.body).assign_parameters(
+                by_parameter, strict=False
+            )
+        except (ArithmeticError, QiskitError, TypeError, ValueError) as error:
+            names = {step.name for step in self.body.data if step.is_parameterized()}
+            raise InputError(
+                f"The parameter values {values.tolist()} do not suit {sorted(names)}: {error}"
+            ) from error
+        return replace(self, body=body, parameters=())
 
     def compact(self, qubits: Sequence[Qubit]) -> Self:
         """Return the state on these physical qubits, less the idle ones that are of no interest."""
-        body = self.body
-        steps = [(step, [body.find_bit(q).index for q in step.qubits]) for step in body.data]
-        busy = {w for step, wires in steps if step.name not in ("barrier", "delay") for w in wires}
-        kept = {wire: place for place, wire in enumerate(sorted(busy | set(self.ends)))}
-        narrow = QuantumCircuit(QuantumRegister(len(kept), "q"))
-        if any(step.clbits or step.is_control_flow() for step, _ in steps):
-            for register in body.cregs:
-                narrow.add_register(register)
-        for variable in body.iter_declared_vars():
-            narrow.add_uninitialized_var(variable)
-        for step, wires in steps:
-            places = [kept[wire] for wire in wires if wire in kept]
-            if places and step.name == "barrier":
-                narrow.barrier(places)
-            elif len(places) == len(wires):
-                narrow.append(step.operation, places, step.clbits)
+        kept = sorted(active_qubits(self.body) | set(self.ends))
         return replace(
             self,
-            body=narrow,
+            body=narrowed(self.body, kept),
             qubits=tuple(qubits[wire] for wire in kept),
-            ends=tuple(kept[wire] for wire in self.ends),
+            ends=tuple(map(kept.index, self.ends)),
         )
 
 
@@ -94,11 +94,10 @@ def read_state(
     source = None
     qubits = None if physical_qubits is None else read_qubits(physical_qubits)
     if is_instance(circuit, "qibo", "Circuit"):
-        from qmt_plugin.circuits._from_qibo import from_qibo
+        from qmt_plugin.circuits._from_qibo import state_from_qibo
 
-        _require_plain_readout(circuit)
         qubits = qubits or _named_wires(circuit)
-        circuit, source = from_qibo(circuit)
+        circuit, source = state_from_qibo(circuit)
     if not isinstance(circuit, QuantumCircuit):
         raise InputError(
             f"circuit has type {type(circuit).__name__}; give a Qiskit or Qibo circuit."
@@ -107,13 +106,13 @@ def read_state(
         raise InputError("The circuit has no qubits; give it at least one.")
     ends = tuple(range(circuit.num_qubits))
     if circuit.layout is not None:
-        starts = circuit.layout.initial_index_layout(filter_ancillas=True)
+        starts, final = _placement(circuit)
         if qubits is not None and list(qubits) != starts:
             raise InputError(
                 f"physical_qubits is {list(qubits)}, but the circuit is already transpiled to "
                 f"start on {starts}. Leave physical_qubits out."
             )
-        qubits, ends = ends, tuple(circuit.layout.final_index_layout()) if virtual else ends
+        qubits, ends = ends, tuple(final) if virtual else ends
     if qubits is not None and len(qubits) != circuit.num_qubits:
         raise InputError(
             f"The circuit has {circuit.num_qubits} qubits, but physical_qubits has {len(qubits)}; "
@@ -152,39 +151,29 @@ def _named_wires(circuit: Any) -> tuple[Qubit, ...] | None:
     return None if names == list(range(len(names))) else read_qubits(names)
 
 
-def _require_plain_readout(circuit: Any) -> None:
-    """Refuse gates that belong to a Qibo circuit's readout, but would pass for its state."""
-    for gate in circuit.queue:
-        if is_instance(gate, "qibo.gates", "M") and gate.basis:
-            raise InputError(
-                f"The circuit measures qubits {list(gate.qubits)} with basis=, whose rotation "
-                "would change the state. Use a plain M, or none."
-            )
-        if is_instance(gate, "qibo.gates", "ReadoutErrorChannel"):
-            raise InputError(
-                "The circuit has a ReadoutErrorChannel, which would act on the state and not on "
-                "its readout. Give readout errors as M(..., p0=, p1=)."
-            )
+def _placement(circuit: QuantumCircuit) -> tuple[list[int], list[int]]:
+    """Return the physical qubits on which those from before transpiling start, and end."""
+    layout = circuit.layout
+    # OpenQASM's physical qubits give a layout that only says "these are physical".
+    if layout._input_qubit_count is None and layout.final_layout is None:
+        places = layout.initial_layout.get_physical_bits()
+        if all(circuit.qubits[place] == qubit for place, qubit in places.items()):
+            return [*range(circuit.num_qubits)], [*range(circuit.num_qubits)]
+    return layout.initial_index_layout(filter_ancillas=True), layout.final_index_layout()
 
 
 def _without_readout(circuit: QuantumCircuit) -> QuantumCircuit:
     body = inlined(circuit)
-    names = set(operation_names(body))
-    if "roerror" in names:
+    if "roerror" in operation_names(body):
         raise InputError(
             "The circuit has a ReadoutError on its own clbits, which are not the ones read here. "
             "Put it in the backend's noise model."
         )
-    if "measure" not in names:
+    if not measures(body):
         return body
-    last_step: dict[Any, str] = {}
-    unfenced = set()
-    for step in body.data:
-        if step.name == "measure" and last_step.get(step.qubits[0]) != "barrier":
-            unfenced.add(body.find_bit(step.clbits[0]).index)
-        last_step.update(dict.fromkeys(step.qubits, step.name))
-    body, readout = split_readout(with_plain_registers(body))
-    if circuit.layout is not None and unfenced & readout.keys():
+    body = with_plain_registers(body)
+    readout = final_readout(body)
+    if circuit.layout is not None and not _is_fenced(body, readout):
         warnings.warn(
             "The circuit was transpiled with final measurements and no barrier before them. From "
             "optimization_level 2, Qiskit then drops phase gates, which changes X and Y "
@@ -192,4 +181,24 @@ def _without_readout(circuit: QuantumCircuit) -> QuantumCircuit:
             QMTWarning,
             stacklevel=4,
         )
-    return body
+    try:
+        corrections = find_corrections(body)
+    except InputError:
+        # They were edited, so their gates are the user's own.
+        corrections = {}
+    # An axis correction belongs to its measurement, and not to the state.
+    own = (corrections[position].steps for position in readout & corrections.keys())
+    return without(body, readout.union(*own))
+
+
+def _is_fenced(circuit: QuantumCircuit, readout: set[int]) -> bool:
+    """Tell whether a barrier comes between the last gate on each qubit and its final reading."""
+    fenced: set[Any] = set()
+    for position, step in enumerate(circuit.data):
+        if position in readout and step.qubits[0] not in fenced:
+            return False
+        if step.name == "barrier":
+            fenced.update(step.qubits)
+        elif step.name != "delay" and position not in readout:
+            fenced.difference_update(step.qubits)
+    return True

@@ -1,22 +1,32 @@
 """What a runner is asked to run, in terms that belong to no backend."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Literal, TypeAlias
 
-from qmt_plugin._types import IntArray, Qubit, RealArray
+import numpy as np
+from qiskit import QuantumCircuit
 
-if TYPE_CHECKING:
-    from qmt_plugin.circuits._measurement import Measurement, SharedCircuit
-    from qmt_plugin.circuits._state import State
+from qmt_plugin._types import Group, IntArray, RealArray
+from qmt_plugin.circuits._measurement import Measurement, SharedCircuit
+from qmt_plugin.circuits._pulses import Purpose
+from qmt_plugin.circuits._state import State
 
-# Either the angles of one U gate per input qubit, of shape (rows, inputs, 3), or one Qiskit
-# circuit per row. Angles let a runner compile once for all rows.
-Preparations: TypeAlias = RealArray | list[Any]
+# Either the polar angle and azimuth of each input qubit's Bloch vector, of shape (rows, inputs, 2),
+# or one circuit per row. Angles let a runner compile once for many rows.
+Probes: TypeAlias = RealArray | list[QuantumCircuit]
+
+# How Qiskit backends play a table's rotations.
+#   "fewest": each with as few pulses as it takes.
+#   "uniform": so too the probes, but all basis changes with the same gates. Then one circuit with
+#       parameters serves any number of settings.
+#   "u": as U gates, however those translate. The first release did, and its checkpoints and
+#       calibrations hold only for the same pulses.
+PulseStyle: TypeAlias = Literal["fewest", "uniform", "u"]
 
 
 @dataclass(frozen=True)
 class StateRows:
-    """One circuit that prepares every row, on the first qubits of a program.
+    """One circuit that prepares every row, on the first qubits of a table.
 
     Attributes:
         state: The circuit.
@@ -24,31 +34,37 @@ class StateRows:
         variants: Which of those each row takes.
     """
 
-    state: "State"
+    state: State
     values: RealArray
     variants: IntArray
 
     def __len__(self) -> int:
         return len(self.variants)
 
+    def variant(self, index: int) -> State:
+        """Return the state with one set of values."""
+        return self.state.bound(self.values[index])
+
 
 @dataclass(frozen=True)
 class Rotations:
-    """A layer of U gates just before the readout, which each row picks from a table.
+    """A layer of one-qubit rotations, which each row picks from a list.
 
     Attributes:
-        qubits: The qubits of the measurement that are turned.
-        table: The angles on offer, of shape ``(qubits, bases, 3)``.
-        choices: The basis of each qubit in each row, of shape ``(rows, qubits)``.
+        qubits: The qubits of the table that are rotated.
+        directions: Polar angles and azimuths, of shape ``(qubits, options, 2)``.
+        choices: The option of each qubit in each row, of shape ``(rows, qubits)``.
+        purpose: What the rotations are for.
     """
 
     qubits: tuple[int, ...]
-    table: RealArray
+    directions: RealArray
     choices: IntArray
+    purpose: Purpose
 
-    def angles(self, rows: IntArray) -> RealArray:
-        """Return the angles of these rows, of shape ``(rows, qubits, 3)``."""
-        return self.table[range(len(self.qubits)), self.choices[rows]]
+    def of_rows(self, rows: IntArray) -> RealArray:
+        """Return the directions of these rows, of shape ``(rows, qubits, 2)``."""
+        return self.directions[np.arange(len(self.qubits)), self.choices[rows]]
 
 
 @dataclass(frozen=True)
@@ -59,25 +75,28 @@ class CircuitTable:
         qubits: The physical qubit behind each qubit of the measurement.
         preparations: What each row does to the measurement's input qubits, or a whole state.
         measurement: What follows every preparation.
-        rotations: What each row does between the measurement's body and its readout. Rows with
-            entangled probes have none.
+        rotations: What each row does between the measurement's body and its readout.
+        style: How the probes and those rotations are played.
+        qubitwise: Whether no gate joins two qubits, and each row is sent as a circuit of its own.
     """
 
-    qubits: tuple[Qubit, ...]
-    preparations: Preparations | StateRows
-    measurement: "Measurement"
-    rotations: Rotations | None = None
+    qubits: Group
+    preparations: Probes | StateRows
+    measurement: Measurement
+    rotations: tuple[Rotations, ...] = ()
+    style: PulseStyle = "fewest"
+    qubitwise: bool = False
 
     def __len__(self) -> int:
         return len(self.preparations)
 
     @property
-    def blocks(self) -> list["SharedCircuit"]:
+    def shared(self) -> list[SharedCircuit]:
         """The circuits that the user wrote."""
         rows = self.preparations
         return [rows.state, self.measurement] if isinstance(rows, StateRows) else [self.measurement]
 
     @property
-    def has_channels(self) -> bool:
+    def is_mixed(self) -> bool:
         """Whether Qibo needs a density matrix to simulate it."""
-        return any(block.source is not None and block.source.has_channels for block in self.blocks)
+        return any(part.source is not None and part.source.is_mixed for part in self.shared)

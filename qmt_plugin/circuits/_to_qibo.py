@@ -1,8 +1,8 @@
-"""A program's rows as Qibo circuits."""
+"""A table's rows as Qibo circuits."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -12,83 +12,103 @@ from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from qmt_plugin._checks import qubit_numbers
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray
+from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.circuits._from_qibo import QIBO_NAMES
 from qmt_plugin.circuits._measurement import Measurement, SharedCircuit
+from qmt_plugin.circuits._pulses import NativeGates, Purpose, choose, sequences
 from qmt_plugin.circuits._table import CircuitTable, StateRows
+from qmt_plugin.circuits._translation import seconds
 
 # Turns a Qiskit operation on the given wires into Qibo gates.
 GateRule: TypeAlias = Callable[[Any, list[int]], list[Any]]
 
-_NANOSECONDS = {"s": 1e9, "ms": 1e6, "us": 1e3, "ns": 1, "ps": 1e-3}
+# Qibo's Clifford simulator runs these for Pauli probes, and no U3.
+SIMULATOR_GATES = NativeGates({"rz", "ry"})
+_ROTATIONS = {"rz": gates.RZ, "ry": gates.RY, "gpi": gates.GPI, "gpi2": gates.GPI2}
 
 
-def portable_circuits(program: CircuitTable) -> list[Circuit]:
-    """Return every row for no backend in particular, with each physical qubit at its number."""
-    wires = qubit_numbers(
-        program.qubits, "Its place depends on the platform, so pass backend= as well."
-    )
-    if program.measurement.has_qibo_noise:
-        # Only a simulator applies such noise, and all of a simulator's qubits are alike.
-        wires = list(range(len(wires)))
-    return generic_circuits(program, np.arange(len(program)), wires)
-
-
-def generic_circuits(program: CircuitTable, rows: IntArray, wires: Sequence[int]) -> list[Circuit]:
+def generic_circuits(table: CircuitTable, rows: IntArray, wires: Sequence[int]) -> list[Circuit]:
     """Return rows in Qibo's general gates, with qubit ``k`` of the measurement on ``wires[k]``."""
-    measurement, preparations = program.measurement, program.preparations
-    require_qibo_can_run(program)
-    body = block_gates(measurement, wires)
-    inputs = [wires[qubit] for qubit in measurement.inputs]
+    preparations = table.preparations
+    inputs = [wires[qubit] for qubit in table.measurement.inputs]
 
-    @cache
-    def state_gates(variant: int) -> list[Any]:
-        assert isinstance(preparations, StateRows)
-        state = preparations.state
-        return block_gates(replace(state, body=state.bound(preparations.values[variant])), wires)
-
-    circuits = []
-    for row in rows:
-        # Without a density matrix, Qibo reruns a noisy circuit for every shot, or refuses it.
-        circuit = Circuit(max(wires) + 1, density_matrix=program.has_channels)
+    def opening(index: int) -> list[Any]:
         if isinstance(preparations, StateRows):
-            circuit.add(state_gates(preparations.variants[row]))
-        elif isinstance(preparations, np.ndarray):
-            circuit.add(map(_rotations, inputs, *preparations[row].T.tolist()))
-        else:
-            circuit.add(converted(preparations[row], inputs, generic_gates))
-        circuit.add(body)
-        if program.rotations is not None:
-            turned = [wires[qubit] for qubit in program.rotations.qubits]
-            circuit.add(map(_rotations, turned, *program.rotations.angles(row).T.tolist()))
-        circuit.add(readout_gate(measurement, wires))
-        circuits.append(circuit)
+            return shared_gates(preparations.variant(index), wires)
+        return list(converted(preparations[index], inputs, generic_gates))
+
+    body = shared_gates(table.measurement, wires)
+    circuits = []
+    for queue in row_gates(table, rows, wires, SIMULATOR_GATES, opening, body):
+        # Without a density matrix, Qibo reruns a noisy circuit for every shot, or refuses it.
+        circuits.append(Circuit(max(wires) + 1, density_matrix=table.is_mixed))
+        circuits[-1].add(queue)
     return circuits
 
 
-def block_gates(block: SharedCircuit, wires: Sequence[int]) -> list[Any]:
-    """Return a block's gates, as they were written if that was in Qibo and on these wires."""
-    if block.source is not None and list(wires) == list(range(len(wires))):
-        return list(copy.deepcopy(block.source.gates))
-    return list(converted(block.body, wires, generic_gates))
+def row_gates(
+    table: CircuitTable,
+    rows: IntArray,
+    wires: Sequence[int],
+    natives: NativeGates,
+    opening: Callable[[int], list[Any]],
+    body: list[Any],
+) -> Iterator[list[Any]]:
+    """Yield the gates of each row.
+
+    Args:
+        table: The circuits.
+        rows: Those that are wanted.
+        wires: The wire of each qubit of the table.
+        natives: The gates for product probes and basis changes.
+        opening: Returns the gates of a state's variant, or of an entangled probe.
+        body: The gates of the measurement.
+    """
+    preparations, measurement, opening = table.preparations, table.measurement, cache(opening)
+    openings: Iterable[list[Any]]
+    if isinstance(preparations, np.ndarray):
+        inputs = [wires[qubit] for qubit in measurement.inputs]
+        openings = rotation_gates(preparations[rows], inputs, natives, "probe")
+    else:
+        indices = preparations.variants[rows] if isinstance(preparations, StateRows) else rows
+        openings = map(opening, indices.tolist())
+    layers = [
+        rotation_gates(one.of_rows(rows), [wires[q] for q in one.qubits], natives, one.purpose)
+        for one in table.rotations
+    ]
+    for first, *rotations in zip(openings, *layers, strict=True):
+        yield [*first, *body, *itertools.chain(*rotations), readout_gate(measurement, wires)]
 
 
-def require_qibo_can_run(program: CircuitTable) -> None:
-    """Refuse a program that Qibo would change."""
-    for block in program.blocks:
-        if block.has_aer_noise:
-            raise InputError(
-                f"{block.noun} holds Aer's noise instructions, which Qibo would drop. Run it on "
-                "Aer, or write it in Qibo with Qibo's channels."
-            )
-        for step in block.body.data:
-            if step.is_control_flow() or step.name in ("measure", "reset", "store"):
-                raise InputError(
-                    f"{block.noun} has {step.name!r} in mid-circuit, which Qibo backends cannot "
-                    "run or leave out of their results. Use a Qiskit backend."
-                )
+def rotation_gates(
+    directions: RealArray, wires: Sequence[int], natives: NativeGates, purpose: Purpose
+) -> Iterator[list[Any]]:
+    """Yield a layer of rotations for each row of ``directions``, of shape ``(rows, wires, 2)``."""
+    options = sequences(natives, purpose)
+    kinds, angles = choose(options, directions.reshape(-1, 2))
+    cells = zip(kinds.tolist(), angles.tolist(), strict=True)
+    for _ in directions:
+        yield [
+            _ROTATIONS[name](wire, angle, trainable=False)
+            for wire, (kind, own) in zip(wires, cells, strict=False)
+            for name, angle in zip(options[kind].names, own, strict=False)
+            if angle or name != "rz"
+        ]
+
+
+def shared_gates(part: SharedCircuit, wires: Sequence[int]) -> list[Any]:
+    """Return a user's gates, as they were written if that was in Qibo and on these wires."""
+    if part.source is None or list(wires) != list(range(len(wires))):
+        return list(converted(part.body, wires, generic_gates))
+    written = []
+    for gate in copy.deepcopy(part.source.gates):
+        if isinstance(gate, gates.M):
+            # A measurement whose outcome nothing reads only dephases.
+            written += [gates.PauliNoiseChannel(qubit, [("Z", 0.5)]) for qubit in gate.qubits]
+        else:
+            written.append(gate)
+    return written
 
 
 def readout_gate(measurement: Measurement, wires: Sequence[int]) -> Any:
@@ -108,15 +128,16 @@ def readout_gate(measurement: Measurement, wires: Sequence[int]) -> Any:
 def converted(circuit: QuantumCircuit, wires: Sequence[int], rule: GateRule) -> Iterator[Any]:
     """Yield the Qibo gates for a Qiskit circuit whose qubit ``k`` is on ``wires[k]``."""
     for step in circuit.data:
-        targets = [wires[circuit.find_bit(qubit).index] for qubit in step.qubits]
-        if step.name == "delay":
-            yield gates.Align(targets[0], _nanoseconds(step.operation))
-        elif targets and step.name != "barrier":
+        if targets := [wires[circuit.find_bit(qubit).index] for qubit in step.qubits]:
             yield from rule(step.operation, targets)
 
 
 def generic_gates(operation: Any, wires: list[int]) -> list[Any]:
     """Return Qibo's gate of the same name, or else the matrix."""
+    if operation.name == "barrier":
+        return []
+    if operation.name == "delay":
+        return [gates.Align(wires[0], _nanoseconds(operation))]
     if operation.name in QIBO_NAMES:
         return [getattr(gates, QIBO_NAMES[operation.name])(*wires, *map(float, operation.params))]
     try:
@@ -129,15 +150,7 @@ def generic_gates(operation: Any, wires: list[int]) -> list[Any]:
     return [gates.Unitary(matrix, *reversed(wires), trainable=False)]
 
 
-def _rotations(wire: int, theta: float, phi: float, lam: float) -> list[Any]:
-    """Return a U gate as rotations, which Qibo's Clifford simulator runs for Pauli probes."""
-    steps = ((gates.RZ, lam), (gates.RY, theta), (gates.RZ, phi))
-    return [kind(wire, angle, trainable=False) for kind, angle in steps if angle]
-
-
 def _nanoseconds(delay: Any) -> int:
-    if delay.unit not in _NANOSECONDS:
-        raise InputError(
-            f"A delay is in units of {delay.unit!r}, which Qibo does not know; give it in 'ns'."
-        )
-    return round(delay.params[0] * _NANOSECONDS[delay.unit])
+    if delay.unit == "dt":
+        raise InputError("A delay is in units of 'dt', which Qibo does not know; give it in 'ns'.")
+    return round(1e9 * seconds(delay))

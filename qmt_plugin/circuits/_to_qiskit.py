@@ -1,168 +1,244 @@
-"""A program's rows as Qiskit circuits."""
+"""A table's rows as Qiskit circuits."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate, ParameterVector
-from qiskit.transpiler import Target
 
-from qmt_plugin._checks import qubit_numbers
 from qmt_plugin._errors import InputError
-from qmt_plugin._extras import is_instance
 from qmt_plugin._types import IntArray, RealArray
-from qmt_plugin.circuits._preparation import layer_circuit
+from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._instructions import STANDARD, steps_within
+from qmt_plugin.circuits._preparation import split_product
+from qmt_plugin.circuits._pulses import FRAME_CHANGES, Purpose
+from qmt_plugin.circuits._qiskit_layers import NativeLayer
+from qmt_plugin.circuits._routing import positions
 from qmt_plugin.circuits._table import CircuitTable, StateRows
-from qmt_plugin.circuits._translation import Translator, assemble, widened
+from qmt_plugin.circuits._translation import Translator
+from qmt_plugin.operators._outcomes import distinct
+
+
+@dataclass(frozen=True)
+class Template:
+    """One circuit for several rows of a job, which differ only in angles.
+
+    Attributes:
+        circuit: The angles that differ are its parameters.
+        values: Those of its parameters, of shape ``(rows, parameters)``.
+        places: Where each of those rows stands in the job.
+    """
+
+    circuit: QuantumCircuit
+    values: RealArray
+    places: IntArray
+
+    def sendable(self) -> list["Template"]:
+        """Return the template, or one for each row if it has no parameter to repeat it by."""
+        if self.values.size:
+            return [self]
+        return [Template(self.circuit.copy(), self.values[:1], at) for at in self.places[:, None]]
+
+    def bound(self) -> Iterator[QuantumCircuit]:
+        """Yield a new circuit for each row."""
+        return (self.circuit.assign_parameters(values) for values in self.values)
 
 
 class QiskitRows:
-    """A program on its physical qubits, in a backend's gates if one is given.
+    """A table on its physical qubits, in a device's gates. Making it refuses what cannot run.
 
     Attributes:
-        template: One circuit with parameters that serves every row, if the rows differ only in
-            angles.
         num_clbits: The clbits of the measurement, and after them those of a state.
     """
 
-    def __init__(self, program: CircuitTable, backend: Any = None) -> None:
-        for block in program.blocks:
-            if block.has_qibo_noise:
+    def __init__(self, table: CircuitTable, device: Capabilities) -> None:
+        for part in table.shared:
+            if part.has_qibo_noise:
                 raise InputError(
-                    f"{block.noun} holds Qibo noise (a channel, or p0 or p1), which Qiskit would "
+                    f"{part.noun} holds Qibo noise (a channel, or p0 or p1), which Qiskit would "
                     "drop. Run it on a Qibo simulator, or remove it and give Aer a noise model."
                 )
-        self._program = program
-        self._positions = qubit_numbers(program.qubits, "Qiskit numbers its qubits from 0.")
-        self._translator, self._in_place = self._translator_for(backend)
-        self.num_clbits = sum(block.body.num_clbits for block in program.blocks)
-        self.template: QuantumCircuit | None = None
-        if isinstance(program.preparations, list):
-            self._circuits = [self._compiled_probe(row) for row in program.preparations]
-            return
-        template, parameters = self._template()
-        column = {parameter: place for place, parameter in enumerate(parameters)}
-        self._columns = [column[parameter] for parameter in template.parameters]
-        if self._columns:
-            self.template = template
-        else:
-            self._circuits = [template] * len(program)
+        self._table, self._device = table, device
+        self._translator = Translator(device, table.qubits, positions(table.qubits, device))
+        measurement, rows = table.measurement.expanded(device), table.preparations
+        if device.unitary:
+            for part in replace(table, measurement=measurement).shared:
+                part.require_unitary(device.name)
+        self._blank = QuantumCircuit(*measurement.body.qregs, *measurement.body.cregs)
+        for register in rows.state.body.cregs if isinstance(rows, StateRows) else ():
+            self._blank.add_register(register)
+        self.num_clbits = self._blank.num_clbits
+        readout = self._blank.copy()
+        for clbit, qubit in measurement.readout.items():
+            readout.measure(qubit, clbit)
+        self._readout = self._translator.translate(readout)
+        self._body = self._translated(measurement.body)
 
-    def values(self, rows: IntArray) -> RealArray:
-        """Return the template's parameter values, of shape ``(rows, parameters)``."""
-        preparations, rotations = self._program.preparations, self._program.rotations
-        if isinstance(preparations, StateRows):
-            parts = [preparations.values[preparations.variants[rows]]]
+        # Each row begins with one of these circuits, and with rotations to its product probes.
+        self._openings: list[QuantumCircuit] = []
+        self._opening_of = np.zeros(len(table), dtype=np.int64)
+        self._directions = np.zeros((len(table), 0, 2))
+        if isinstance(rows, StateRows):
+            self._compile_state(rows)
+        elif isinstance(rows, list):
+            self._compile_entangled(rows)
         else:
-            parts = [np.asarray(preparations)[rows]]
-        if rotations is not None:
-            parts.append(rotations.angles(rows))
-        return np.hstack([part.reshape(len(rows), -1) for part in parts])[:, self._columns]
+            self._openings, self._directions = [self._translated(self._blank)], rows
+        probed = measurement.inputs[: self._directions.shape[1]]
+        layers: list[tuple[Any, Purpose]] = [(probed, "probe")]
+        layers += [(layer.qubits, layer.purpose) for layer in table.rotations]
+        self._layers = [
+            NativeLayer(f"qmt_angle{k}", *layer, table.style, self._translator, device.unusable)
+            for k, layer in enumerate(layers)
+        ]
+        self._require_rotations()
 
     def circuits(self, rows: IntArray) -> list[QuantumCircuit]:
         """Return a new circuit without parameters for each row, each with a name of its own."""
-        if self.template is None:
-            circuits = [self._circuits[row].copy() for row in rows]
-        else:
-            circuits = [self.template.assign_parameters(values) for values in self.values(rows)]
-        for position, circuit in enumerate(circuits):
-            circuit.name = f"probe_{position}"
+        circuits = [None] * len(rows)
+        for template in self._templates(rows, in_order=False):
+            for place, circuit in zip(template.places, template.bound(), strict=True):
+                circuit.name = circuit_name(place)
+                circuits[place] = circuit
         return circuits
 
-    def _translator_for(self, backend: Any) -> tuple[Translator | None, bool]:
-        """Return the translator, and whether it puts circuits on their physical qubits itself."""
-        if backend is None:
-            return None, False
-        target, names = backend.target, self._program.qubits
-        # A plain simulator has any qubit that its noise model names. Its target's width only says
-        # how many fit in memory at once, so the circuit is placed after translation.
-        plain = _is_plain(backend)
-        coupling = target.build_coupling_map()
-        size = target.num_qubits if not plain else coupling.size() if coupling else math.inf
-        if max(self._positions) >= size:
-            raise InputError(
-                f"{backend.name} has no qubit {max(self._positions)}; its qubits are 0 to "
-                f"{size - 1}."
-            )
-        if plain:
-            narrow = _narrow_target(target, self._positions, coupling)
-            return Translator(narrow, range(len(names)), names), False
-        return Translator(target, self._positions, names, backend), True
+    def templates(self, rows: IntArray, *, in_order: bool = False) -> list[Template]:
+        """Return the rows in as few circuits as the device can be left to bind.
 
-    def _template(self) -> tuple[QuantumCircuit, list[Any]]:
-        """Return the circuit for all rows, and its parameters in the order of the program."""
-        rows, measurement = self._program.preparations, self._program.measurement
-        prepared: Sequence[int] = measurement.inputs
-        if isinstance(rows, StateRows):
-            # With one set of values, binding now spares the backend doing so for every row.
-            preparation = (
-                rows.state.body if len(rows.values) > 1 else rows.state.bound(*rows.values)
-            )
-            parameters, prepared = list(rows.state.parameters), range(preparation.num_qubits)
-        else:
-            preparation, parameters = _open_layer("angle", len(prepared))
-        turns = None
-        if (rotations := self._program.rotations) is not None:
-            layer, angles = _open_layer("qmt_rotation", len(rotations.qubits))
-            turns = QuantumCircuit(measurement.num_qubits).compose(layer, rotations.qubits)
-            parameters += angles
-        template = self._compiled(assemble(preparation, prepared, measurement, turns))
+        Args:
+            rows: Those of one job.
+            in_order: Whether only rows that follow each other may share a circuit.
+        """
+        if self._device.bindable and not self._table.qubitwise:
+            templates = self._templates(rows, in_order)
+            if all(self._is_bindable(one.circuit) for one in templates):
+                return [part for one in templates for part in one.sendable()]
+        return [
+            Template(circuit, np.zeros((1, 0)), np.array([place]))
+            for place, circuit in enumerate(self.circuits(rows))
+        ]
+
+    def _templates(self, rows: IntArray, in_order: bool) -> list[Template]:
+        table = self._table
+        directions = [self._directions[rows], *(layer.of_rows(rows) for layer in table.rotations)]
+        kinds, angles = zip(*map(NativeLayer.choose, self._layers, directions), strict=True)
+        parameters = [parameter for layer in self._layers for parameter in layer.parameters]
+        values = list(angles)
+        if isinstance(table.preparations, StateRows):
+            parameters += table.preparations.state.parameters
+            values.append(table.preparations.values[table.preparations.variants[rows]])
+        column = {parameter: place for place, parameter in enumerate(parameters)}
+        numbers = np.hstack(values)
+
+        # Only numbers can be translated into a discrete set of gates.
+        foreign = np.any([*map(NativeLayer.falls_back, self._layers, kinds)], axis=0)
+        alone = np.where(foreign & (table.style != "u"), rows, -1)
+        keys = np.column_stack([self._opening_of[rows], alone, *kinds])
+        groups = distinct(keys)[1]
+        if in_order:
+            groups = np.cumsum(np.diff(groups, prepend=groups[0]) != 0)
+        order = np.argsort(groups, kind="stable")
+        templates = []
+        for places in np.split(order, np.cumsum(np.bincount(groups))[:-1]):
+            first = places[0]
+            varies = (len(places) > 1 and alone[first] < 0) or table.style == "u"
+            own = [
+                one.parameters if varies else of[first].tolist()
+                for one, of in zip(self._layers, angles, strict=True)
+            ]
+            circuit = self._assembled(keys[first, 0], [of[first] for of in kinds], own)
+            columns = [column[parameter] for parameter in circuit.parameters]
+            templates.append(Template(circuit, numbers[places][:, columns], places))
+        return templates
+
+    def _assembled(self, opening: int, kinds: list[IntArray], angles: list[Any]) -> QuantumCircuit:
+        circuit, wires = self._readout.copy_empty_like(), self._translator.positions
+        probes, *rotations = zip(self._layers, kinds, angles, strict=True)
+        circuit.compose(self._openings[opening], inplace=True, copy=False)
+        probes[0].add_to(circuit, probes[1], probes[2])
+        # Without barriers, a transpiler merges the probe into the measurement, and deletes diagonal
+        # gates before the readout, together with their noise.
+        circuit.barrier(wires)
+        circuit.compose(self._body, inplace=True, copy=False)
+        for layer, own_kinds, own_angles in rotations:
+            layer.add_to(circuit, own_kinds, own_angles)
+        if self._body.data or rotations:
+            circuit.barrier(wires)
+        circuit.compose(self._readout, inplace=True, copy=False)
         # It shows in no shot, and Aer would work it out for every row.
-        template.global_phase = 0
-        return template, parameters
+        circuit.global_phase = 0
+        return circuit
 
-    def _compiled_probe(self, preparation: QuantumCircuit) -> QuantumCircuit:
-        measurement = self._program.measurement
-        if self._translator is not None:
-            preparation = self._translator.bridged(preparation, measurement.inputs)
-        return self._compiled(assemble(preparation, measurement.inputs, measurement))
+    def _translated(self, part: QuantumCircuit, qubits: Any = None, **how: bool) -> QuantumCircuit:
+        """Return a part of the circuits on the physical qubits, with all of their clbits."""
+        if not part.data:
+            return self._readout.copy_empty_like()
+        whole = self._blank.compose(part, qubits or range(part.num_qubits), part.clbits)
+        whole.global_phase = 0
+        return self._translator.translate(whole, **how)
 
-    def _compiled(self, circuit: QuantumCircuit) -> QuantumCircuit:
-        if self._translator is not None:
-            circuit = self._translator.translate(circuit)
-        return circuit if self._in_place else widened(circuit, self._positions)
+    def _compile_state(self, rows: StateRows) -> None:
+        """Leave the state's parameters open if that is safe, and else bind each set of values."""
+        body = rows.state.body
+        waits_for_values = any(
+            s.name == "delay" and s.is_parameterized() for s in steps_within(body)
+        )
+        if len(rows.values) > 1 and not waits_for_values:
+            self._openings = [self._translated(body)]
+            if self._is_bindable(self._openings[0]):
+                return
+        self._openings = [self._translated(rows.variant(k).body) for k in range(len(rows.values))]
+        self._opening_of = rows.variants
 
-
-def device_target(backend: Any) -> Target | None:
-    """Return a backend's gates and couplings, or ``None`` for a simulator that couples all."""
-    if not _is_plain(backend):
-        return backend.target
-    coupling = backend.target.build_coupling_map()
-    if not coupling:
-        return None
-    return _narrow_target(backend.target, list(range(coupling.size())), coupling)
-
-
-def _open_layer(name: str, num_qubits: int) -> tuple[QuantumCircuit, list[Any]]:
-    """Return one U gate per qubit with parameters for angles, and those parameters."""
-    angles = list(ParameterVector(name, 3 * num_qubits))
-    return layer_circuit([angles[start : start + 3] for start in range(0, len(angles), 3)]), angles
-
-
-def _is_plain(backend: Any) -> bool:
-    """Tell whether this is a simulator that was not made from a device."""
-    target = backend.target
-    if not target.num_qubits:
-        return True
-    gates = set(target.operation_names) - {"measure", "delay"}
-    everywhere = all(target.qargs_for_operation_name(name) is None for name in gates)
-    return everywhere and is_instance(backend, "qiskit_aer", "AerSimulator")
-
-
-def _narrow_target(target: Target, positions: list[int], coupling: Any) -> Target:
-    """Return a simulator's gates on just these qubits. Its own target ignores its coupling map."""
-    edges = coupling.get_edges() if coupling else ()
-    pairs = [tuple(map(positions.index, edge)) for edge in edges if set(edge) <= set(positions)]
-    places: dict[int, list[Any]] = {1: [(qubit,) for qubit in range(len(positions))], 2: pairs}
-    narrow = Target(num_qubits=len(positions))
-    for name in target.operation_names:
-        operation = target.operation_from_name(name)
-        if not edges or not isinstance(operation, Gate):
-            narrow.add_instruction(operation, name=name)
-        elif places.get(operation.num_qubits):
-            narrow.add_instruction(
-                operation, dict.fromkeys(places[operation.num_qubits]), name=name
+    def _compile_entangled(self, preparations: list[QuantumCircuit]) -> None:
+        inputs = self._table.measurement.inputs
+        self._opening_of = np.arange(len(preparations))
+        native = self._device.target is not None and self._table.style != "u"
+        if native:
+            directions, preparations = map(
+                list, zip(*map(split_product, preparations), strict=True)
             )
-    return narrow
+            self._directions = np.array(directions)
+        for preparation in preparations:
+            bridged = self._translator.bridged(preparation, inputs)
+            opening = self._translated(bridged, inputs, merge=native)
+            self._openings.append(_without_net_phase(opening) if native else opening)
+
+    def _require_rotations(self) -> None:
+        """Refuse now, and not in a later job, a rotation that the device cannot do."""
+        options = [
+            self._directions,
+            *(one.directions.swapaxes(0, 1) for one in self._table.rotations),
+        ]
+        for layer, directions in zip(self._layers, options, strict=True):
+            kinds, angles = layer.choose(directions)
+            for row in np.flatnonzero(layer.falls_back(kinds))[:1]:
+                layer.add_to(self._readout.copy_empty_like(), kinds[row], angles[row].tolist())
+
+    def _is_bindable(self, circuit: QuantumCircuit) -> bool:
+        steps = (step for step in circuit.data if step.is_parameterized())
+        return all(s.is_standard_gate() and s.name in self._device.bindable for s in steps)
+
+
+def job_order(templates: list[Template]) -> IntArray:
+    """Return where each row of a job stands among the results of its templates."""
+    return np.argsort(np.concatenate([one.places for one in templates]))
+
+
+def circuit_name(place: int) -> str:
+    """Return the name by which the result of a job's circuit is recognised."""
+    return f"probe_{place}"
+
+
+def _without_net_phase(preparation: QuantumCircuit) -> QuantumCircuit:
+    """Cancel each qubit's frame changes at the start, where it is in ``|0>`` and feels none."""
+    totals: dict[tuple[str, Any], float] = {}
+    for step in preparation.data:
+        if step.name in FRAME_CHANGES:
+            key = step.name, step.qubits[0]
+            totals[key] = totals.get(key, 0.0) + float(step.params[0])
+    circuit = preparation.copy_empty_like()
+    for (name, qubit), total in totals.items():
+        circuit.append(STANDARD[name].base_class(-total), [qubit])
+    return circuit.compose(preparation)

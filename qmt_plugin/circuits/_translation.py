@@ -1,96 +1,106 @@
 """Qiskit circuits on exactly the physical qubits that were asked for."""
 
+import math
 import textwrap
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 from qiskit import QuantumCircuit, QuantumRegister
-from qiskit.circuit import Gate
-from qiskit.transpiler import CouplingMap, Target, TranspilerError, generate_preset_pass_manager
+from qiskit.circuit import Delay, Gate
+from qiskit.transpiler import (
+    CouplingMap,
+    PassManager,
+    Target,
+    TranspilerError,
+    generate_preset_pass_manager,
+)
 from qiskit.transpiler.exceptions import CouplingError
+from qiskit.transpiler.passes import Optimize1qGatesDecomposition
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import Qubit
-from qmt_plugin.circuits._measurement import Measurement
+from qmt_plugin._types import Group
+from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._editing import active_qubits
+from qmt_plugin.circuits._instructions import operation_names
 
-
-def assemble(
-    preparation: QuantumCircuit,
-    prepared: Sequence[int],
-    measurement: Measurement,
-    rotations: QuantumCircuit | None = None,
-) -> QuantumCircuit:
-    """Return a preparation, then the measurement with any rotations just before its readout."""
-    circuit = measurement.body.copy_empty_like()
-    for register in preparation.cregs:
-        circuit.add_register(register)
-    circuit.compose(preparation, prepared, preparation.clbits, inplace=True)
-    # Without barriers, a transpiler merges the probe into the measurement, and deletes diagonal
-    # gates before the readout, together with their noise.
-    circuit.barrier()
-    for instruction in measurement.body.data:
-        circuit.append(instruction)
-    if rotations is not None:
-        circuit.compose(rotations, inplace=True)
-    if measurement.body.data or rotations is not None:
-        circuit.barrier()
-    for clbit, qubit in measurement.readout.items():
-        circuit.measure(qubit, clbit)
-    return circuit
-
-
-def widened(circuit: QuantumCircuit, positions: Sequence[int]) -> QuantumCircuit:
-    """Return the circuit with its qubit ``k`` at ``positions[k]``."""
-    qubits = QuantumRegister(max(positions) + 1, circuit.qregs[0].name)
-    return QuantumCircuit(qubits, *circuit.cregs).compose(circuit, positions)
+_SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
 
 class Translator:
     """Rewrites circuits in a device's gates, and never optimises, routes or borrows a qubit.
 
     Args:
-        target: The device.
-        positions: The target's qubit for each qubit of the circuits.
-        names: What the user calls those qubits.
-        backend: The owner of the target, for its provider's own translation rules.
+        device: What it can run.
+        names: The physical qubit behind each qubit of the circuits.
+        positions: The same as numbers, which are the qubits of the circuits that come out.
     """
 
-    def __init__(
-        self, target: Target, positions: Sequence[int], names: Sequence[Qubit], backend: Any = None
-    ) -> None:
-        self._positions, self._names = list(positions), list(names)
-        self._pairs = coupled_pairs(target, positions)
-        self._target, self._backend = target, backend
+    def __init__(self, device: Capabilities, names: Group, positions: Sequence[int]) -> None:
+        self.positions, self._names = list(positions), list(names)
+        self._owner = device.owner
+        # A simulator is asked about just these qubits: its width says only how many fit in memory.
+        self._places = list(positions if device.owner is not None else range(len(names)))
+        self.target = device.target
+        if device.target is not None and device.owner is None:
+            self.target = _among(device.target, self.positions, everywhere=not device.qubits)
+        self._pairs = None if self.target is None else coupled_pairs(self.target, self._places)
+
+    def one_qubit_gates(self, qubit: int) -> dict[str, Gate]:
+        """Return the gates that the device has on one qubit of the circuits."""
+        assert self.target is not None
+        operations = ((name, self.target.operation_from_name(name)) for name in self.target)
+        return {
+            name: gate
+            for name, gate in operations
+            if isinstance(gate, Gate)
+            and gate.num_qubits == 1
+            and self.target.instruction_supported(name, (self._places[qubit],))
+        }
 
     @cached_property
     def _passes(self) -> Any:
         # Higher levels drop a swap and relabel the readout, so another detector feeds the clbit.
-        return generate_preset_pass_manager(
-            optimization_level=0,
-            backend=self._backend,
-            target=self._target,
-            initial_layout=self._positions,
+        return preset_passes(
+            0,
+            self._owner,
+            self.target,
+            self._places,
             routing_method="none",
             qubits_initially_zero=False,
-            seed_transpiler=0,
         )
 
-    def translate(self, circuit: QuantumCircuit) -> QuantumCircuit:
-        """Return the circuit on the target's qubits and in its gates."""
-        in_place = self._backend is None and self._positions == list(range(circuit.num_qubits))
-        if in_place and is_native(circuit, self._target, self._positions):
+    def translate(self, circuit: QuantumCircuit, *, merge: bool = False) -> QuantumCircuit:
+        """Return the circuit on the physical qubits, in the device's gates.
+
+        Args:
+            circuit: What is translated.
+            merge: Whether to join runs of one-qubit gates, which suits only circuits of our own.
+        """
+        if self.target is not None:
+            circuit = _aligned(circuit, self.target)
             # Qiskit's first pass manager imports every installed plugin, which can take seconds.
+            if self._owner is not None or not is_native(circuit, self.target, self._places):
+                circuit = self._transpiled(circuit)
+                if merge:
+                    circuit = PassManager(Optimize1qGatesDecomposition(target=self.target)).run(
+                        circuit
+                    )
+        if self._owner is not None:
             return circuit
+        qubits = QuantumRegister(max(self.positions) + 1, circuit.qregs[0].name)
+        return QuantumCircuit(qubits, *circuit.cregs).compose(circuit, self.positions)
+
+    def _transpiled(self, circuit: QuantumCircuit) -> QuantumCircuit:
+        assert self.target is not None
         try:
             translated = self._passes.run(circuit)
         except TranspilerError as error:
             raise InputError(
                 f"The circuit cannot run on physical qubits {self._names} as it is. "
-                f"{self._coupling_advice()} Qiskit says: {textwrap.shorten(error.message, 300)}"
+                f"{self._coupling_advice()} {refusal(error, circuit, self.target)}"
             ) from error
-        used = {translated.find_bit(q).index for step in translated.data for q in step.qubits}
-        if not used <= set(self._positions):
+        if not active_qubits(translated) <= set(self._places):
             raise InputError(
                 f"Qiskit needs more qubits than {self._names} for this circuit. Write its large "
                 "gates out in one- and two-qubit gates."
@@ -137,6 +147,31 @@ class Translator:
         )
 
 
+def preset_passes(
+    level: int, owner: Any, target: Target, layout: Sequence[int], **options: Any
+) -> Any:
+    """Return Qiskit's passes from a fixed layout, with a fixed seed and a provider's own rules."""
+    passes = generate_preset_pass_manager(
+        level, owner, target, initial_layout=list(layout), seed_transpiler=0, **options
+    )
+    if level or not hasattr(owner, "get_scheduling_stage_plugin"):
+        # All that it would do is refuse delays that are not yet bound or aligned.
+        passes.scheduling = None
+    return passes
+
+
+def refusal(error: TranspilerError, circuit: QuantumCircuit, target: Target) -> str:
+    """Say which instructions a transpiler could not fit to a device, and how it put that."""
+    foreign = sorted(operation_names(circuit) - {"barrier", *target.operation_names})
+    lacks = f"The backend does not have {', '.join(foreign)}. " if foreign else ""
+    return f"{lacks}Qiskit says: {textwrap.shorten(error.message, 300)}"
+
+
+def seconds(delay: Delay) -> float:
+    """Return the length of a delay whose unit is not ``dt``."""
+    return float(delay.params[0]) * _SECONDS[delay.unit]
+
+
 def is_native(circuit: QuantumCircuit, target: Target, positions: Sequence[int]) -> bool:
     """Tell whether a target surely runs a circuit as it is, its qubit ``k`` at ``positions[k]``."""
     place = dict(zip(circuit.qubits, positions, strict=True))
@@ -170,3 +205,34 @@ def _chain(circuit: QuantumCircuit, path: Sequence[int]) -> None:
     for _ in range(2):
         circuit.cx(*path[:2])
         _chain(circuit, path[1:])
+
+
+def _aligned(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
+    """Round each delay to the grid on which a device starts its pulses and readings."""
+    if "delay" not in operation_names(circuit):
+        return circuit
+    grid = math.lcm(target.pulse_alignment, target.acquire_alignment)
+    aligned = circuit.copy_empty_like()
+    for step in circuit.data:
+        operation = step.operation
+        if step.is_control_flow():
+            operation = operation.replace_blocks([_aligned(b, target) for b in operation.blocks])
+        elif step.name == "delay" and (operation.unit == "dt" or target.dt):
+            in_dt = operation.unit == "dt"
+            samples = float(operation.params[0]) if in_dt else seconds(operation) / target.dt
+            operation = Delay(grid * round(samples / grid), "dt")
+        aligned.append(operation, step.qubits, step.clbits, copy=False)
+    return aligned
+
+
+def _among(target: Target, positions: Sequence[int], everywhere: bool) -> Target:
+    """Return a target's instructions on just these qubits, which are numbered anew."""
+    index = {position: qubit for qubit, position in enumerate(positions)}
+    narrow = Target(num_qubits=len(positions), dt=target.dt)
+    for name in target.operation_names:
+        operation, places = target.operation_from_name(name), target.qargs_for_operation_name(name)
+        if everywhere or places is None:
+            narrow.add_instruction(operation, name=name)
+        elif inside := [tuple(map(index.get, at)) for at in places if set(at) <= index.keys()]:
+            narrow.add_instruction(operation, dict.fromkeys(inside), name=name)
+    return narrow

@@ -5,6 +5,7 @@ from typing import Any
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._extras import require
+from qmt_plugin.backends._device import CircuitDevice
 
 
 def named_backend(name: str, qubits: Sequence[int | str] | None) -> Any:
@@ -35,10 +36,8 @@ def named_backend(name: str, qubits: Sequence[int | str] | None) -> Any:
 
 def all_qubits(name: str, backend: Any) -> list[int | str]:
     """Return the qubits of a device. A simulator has any number."""
-    if name.lower().startswith("fake"):
-        return list(range(backend.num_qubits))
-    if backend.name == "qibolab":
-        return list(backend.qubits)
+    if qubits := CircuitDevice.of(backend).capabilities.qubits:
+        return list(qubits)
     raise InputError(f"The simulator {name!r} has no qubits of its own; give --qubits.")
 
 

@@ -65,8 +65,14 @@ def fit(arguments: Namespace) -> qmt.TomographyResult | qmt.PhotonCounterResult:
 
 def run(arguments: Namespace) -> qmt.TomographyResult:
     """Characterise a measurement from OpenQASM on a backend."""
+    from qmt_plugin.circuits._editing import active_qubits
+
     circuit = _read_qasm(arguments.file)
-    qubits = arguments.qubits or list(range(circuit.num_qubits))
+    # A file that names physical qubits, as $3, runs on those.
+    named = range(circuit.num_qubits) if circuit.layout is None else sorted(active_qubits(circuit))
+    qubits = arguments.qubits or list(named)
+    if circuit.layout is not None and qubits != named:
+        raise qmt.InputError(f"The file names the physical qubits {named}; leave --qubits out.")
     experiment = qmt.MeasurementTomography(qubits, circuit, ancillas=arguments.ancillas)
     backend = named_backend(arguments.backend, qubits)
     return experiment.run(backend, method=arguments.method, **_run_options(arguments))
@@ -109,9 +115,4 @@ def _read_qasm(path: str) -> Any:
         text = decode(content)
         if re.search(r"^\s*OPENQASM\s+2", text, re.MULTILINE):
             return qasm2.loads(text, custom_instructions=qasm2.LEGACY_CUSTOM_INSTRUCTIONS)
-        circuit = qasm3.loads(text)
-        if circuit.layout is not None:
-            raise qmt.InputError(
-                "Declare qubits with 'qubit', and place them with --qubits, not $."
-            )
-        return circuit
+        return qasm3.loads(text)

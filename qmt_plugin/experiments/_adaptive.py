@@ -9,9 +9,9 @@ import numpy as np
 from qmt_plugin._checks import fraction, one_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
-from qmt_plugin._types import Seed
-from qmt_plugin.backends._counts import takes_states
+from qmt_plugin._types import Backend, Circuit, Seed
 from qmt_plugin.backends._detector import shots_per_probe
+from qmt_plugin.backends._device import CircuitDevice, Device
 from qmt_plugin.experiments._under_test import MeasurementUnderTest
 from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._resume import resumable
@@ -21,6 +21,7 @@ from qmt_plugin.probes import pauli
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._adaptive import (
     FAMILIES,
+    Family,
     aligned_probes,
     per_effect_fit,
     require_alignable,
@@ -53,12 +54,12 @@ class AdaptiveTomography:
     def __init__(
         self,
         physical_qubits: Iterable[int | str] | None = None,
-        measurement: object = None,
+        measurement: Circuit | None = None,
         *,
         ancillas: Iterable[int] = (),
         probes: ProbeSet | None = None,
         dim: int | None = None,
-        family: str = "gpb",
+        family: Family = "gpb",
         approximate: Callable[[ProbeSet], ProbeSet] | None = None,
     ) -> None:
         self._under_test = MeasurementUnderTest(physical_qubits, measurement, ancillas, dim)
@@ -75,7 +76,7 @@ class AdaptiveTomography:
 
     def run(
         self,
-        backend: object,
+        backend: Backend,
         *,
         total_shots: int,
         seed: Seed = None,
@@ -100,30 +101,31 @@ class AdaptiveTomography:
         one_of(method, "method", ("mle", "per-effect"))
         total = whole_number(total_shots, "total_shots", maximum=MAX_COUNT)
         budget = round(total * fraction(first_share, "first_share"))
+        device = Device.of(backend)
         probes = self._first or self._preparable(self._template)
         # A detector that takes states shows its number of outcomes only in the first step.
-        outcomes = self._under_test.known_outcomes(backend) or 2
+        outcomes = self._under_test.known_outcomes(device) or 2
         _require_enough(total - budget, outcomes * len(self._template), "second")
         require_alignable(outcomes, self._template)
-        self._under_test.require_entangling(backend)
-        if not takes_states(backend):
+        self._under_test.require_entangling(device)
+        if isinstance(device, CircuitDevice):
             require_feasible(total)
-        facts = partial(self._under_test.facts, backend, total_shots=total, family=self._family)
+        facts = partial(self._under_test.facts, device, total_shots=total, family=self._family)
         with resumable(self, facts, seed, checkpoint) as rng:
-            first = self._spend(backend, probes, budget, "first", rng)
+            first = self._spend(device, probes, budget, "first", rng)
 
             aligned = journal().choice(
                 lambda: aligned_probes(reconstruct(first, "mle").povm, self._template)
             )
-            second = self._spend(backend, self._preparable(aligned), total - budget, "second", rng)
+            second = self._spend(device, self._preparable(aligned), total - budget, "second", rng)
             data = pooled([first, second], adapted_from=len(probes))
             ideal = self._under_test.ideal(data)
             if method == "mle":
-                return self._under_test.placed(reconstruct(data, method, ideal=ideal), backend)
+                return self._under_test.placed(reconstruct(data, method, ideal=ideal), device)
             raw = per_effect_fit(second)
             povm = POVM._trusted(two_stage(raw), data.outcome_labels)
             result = TomographyResult(povm=povm, raw=raw, data=data, ideal=ideal, method=method)
-            return self._under_test.placed(result, backend)
+            return self._under_test.placed(result, device)
 
     def _preparable(self, targets: ProbeSet) -> ProbeSet:
         if self._approximate is None:
@@ -135,7 +137,7 @@ class AdaptiveTomography:
         return probes
 
     def _spend(
-        self, backend: object, probes: ProbeSet, budget: int, step: str, rng: np.random.Generator
+        self, device: Device, probes: ProbeSet, budget: int, step: str, rng: np.random.Generator
     ) -> TomographyData:
         """Share a budget out evenly. The probes with one shot more run apart, to waste none."""
         _require_enough(budget, len(probes), step)
@@ -146,7 +148,7 @@ class AdaptiveTomography:
             parts = [(probes.subset(rows[:spare]), each + 1), (probes.subset(rows[spare:]), each)]
         return pooled(
             [
-                self._under_test.collect(backend, part, shots_per_probe(shots, len(part)), rng)
+                self._under_test.collect(device, part, shots_per_probe(shots, len(part)), rng)
                 for part, shots in parts
             ]
         )

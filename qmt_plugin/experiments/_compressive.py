@@ -9,8 +9,9 @@ from qmt_plugin._checks import fraction, instance_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
 from qmt_plugin._progress import progress
-from qmt_plugin._types import Seed
+from qmt_plugin._types import Backend, Circuit, Seed
 from qmt_plugin.backends._detector import shots_per_probe
+from qmt_plugin.backends._device import Device
 from qmt_plugin.experiments._under_test import MeasurementUnderTest
 from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.probes._families import random_product
@@ -38,7 +39,7 @@ class CompressiveTomography:
     def __init__(
         self,
         physical_qubits: Iterable[int | str] | None = None,
-        measurement: object = None,
+        measurement: Circuit | None = None,
         *,
         ancillas: Iterable[int] = (),
         probes: ProbeSet | None = None,
@@ -53,7 +54,7 @@ class CompressiveTomography:
 
     def run(
         self,
-        backend: object,
+        backend: Backend,
         *,
         shots: int,
         seed: Seed = None,
@@ -81,16 +82,16 @@ class CompressiveTomography:
         threshold = fraction(threshold, "threshold")
         if max_prediction_error is not None:
             fraction(max_prediction_error, "max_prediction_error")
-        under_test = self._under_test
-        require_solvable(under_test.known_outcomes(backend) or 2, under_test.dim)
-        facts = partial(under_test.facts, backend, shots=shots, batch_size=batch_size)
+        under_test, device = self._under_test, Device.of(backend)
+        require_solvable(under_test.known_outcomes(device) or 2, under_test.dim)
+        facts = partial(under_test.facts, device, shots=shots, batch_size=batch_size)
         batches: list[TomographyData] = []
         with resumable(self, facts, seed, checkpoint) as rng, progress(None, "Probes") as bar:
             pool, limit = self._probes(max_probes, rng)
             for start in range(0, limit, batch_size):
                 batch = pool.subset(np.arange(start, min(start + batch_size, limit)))
                 counts = shots_per_probe(shots, len(batch))
-                batches.append(under_test.collect(backend, batch, counts, rng))
+                batches.append(under_test.collect(device, batch, counts, rng))
                 data = pooled(batches)
                 if start == 0:
                     rounds = Rounds(data, threshold, rng)
@@ -103,7 +104,7 @@ class CompressiveTomography:
                     or (error is not None and error <= max_prediction_error)
                 ):
                     break
-            return under_test.placed(rounds.result(data, under_test.ideal(data)), backend)
+            return under_test.placed(rounds.result(data, under_test.ideal(data)), device)
 
     def _probes(self, max_probes: int | None, rng: np.random.Generator) -> tuple[ProbeSet, int]:
         """Return the probes to take from, and how many may be taken."""

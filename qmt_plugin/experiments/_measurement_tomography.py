@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from qmt_plugin._checks import one_of, require_room
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
-from qmt_plugin._types import IntArray, Seed
+from qmt_plugin._types import Backend, Circuit, CircuitBackend, IntArray, Results, Sdk, Seed
 from qmt_plugin.backends._detector import shots_per_probe
-from qmt_plugin.backends._dispatch import export_circuits
-from qmt_plugin.circuits._table import CircuitTable
+from qmt_plugin.backends._device import CircuitDevice, Device
 from qmt_plugin.experiments._under_test import TOO_LARGE, MeasurementUnderTest
 from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.operators._outcomes import bit_count
@@ -48,7 +47,7 @@ class MeasurementTomography:
     def __init__(
         self,
         physical_qubits: Iterable[int | str] | None = None,
-        measurement: object = None,
+        measurement: Circuit | None = None,
         *,
         ancillas: Iterable[int] = (),
         probes: ProbeSet | None = None,
@@ -72,7 +71,7 @@ class MeasurementTomography:
         """The states that are sent in, in the order of the circuits."""
         return self._probes
 
-    def circuits(self, sdk: str = "qiskit", *, backend: object = None) -> list[Any]:
+    def circuits(self, sdk: Sdk = "qiskit", *, backend: CircuitBackend | None = None) -> list[Any]:
         """Return one new circuit per probe, on the physical qubits, for ``analyze``.
 
         Qibo circuits measure the highest clbit first, so their keys read like Qiskit's.
@@ -82,15 +81,14 @@ class MeasurementTomography:
             backend: If given, the circuits are in its native gates and need no transpiling, which
                 could move them to other qubits.
         """
-        from qmt_plugin.circuits._preparation import preparations
+        from qmt_plugin.circuits._results import labelled
 
-        measurement = self._under_test.measurement
-        program = CircuitTable(self._under_test.qubits, preparations(self._probes), measurement)
-        return export_circuits(program, self._probes.labels, sdk, backend)
+        table = self._under_test.table(self._probes)
+        return labelled(CircuitDevice.for_export(sdk, backend).circuits(table), self._probes.labels)
 
     def run(
         self,
-        backend: object,
+        backend: Backend,
         *,
         shots: ArrayLike,
         seed: Seed = None,
@@ -119,19 +117,20 @@ class MeasurementTomography:
         """
         one_of(method, "method", METHODS)
         one_of(sampling, "sampling", SAMPLINGS)
-        facts = partial(self._under_test.facts, backend, sampling=sampling)
+        device = Device.of(backend)
+        facts = partial(self._under_test.facts, device, sampling=sampling)
         with resumable(self, facts, seed, checkpoint) as rng:
             allocation = self._allocate(shots, sampling, rng)
-            taken = self._under_test.collect(backend, self._probes, allocation, rng)
+            taken = self._under_test.collect(device, self._probes, allocation, rng)
             labels = taken.outcome_labels
             data = TomographyData(
                 self._probes, taken.counts, outcome_labels=labels, sampling=sampling
             )
             return self._under_test.placed(
-                reconstruct(data, method, ideal=self._under_test.ideal(data)), backend
+                reconstruct(data, method, ideal=self._under_test.ideal(data)), device
             )
 
-    def analyze(self, counts: object, method: Method = "pls") -> TomographyResult:
+    def analyze(self, counts: Results, method: Method = "pls") -> TomographyResult:
         """Reconstruct the POVM from the results of running ``circuits()`` yourself.
 
         Args:

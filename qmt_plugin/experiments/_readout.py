@@ -1,18 +1,27 @@
 """The readout of a whole device, from a few circuits that probe all qubits at once."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._checks import one_of, read_qubits, require_room, whole_number
+from qmt_plugin._checks import read_qubits, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
-from qmt_plugin._types import IntArray, Qubit, Seed
-from qmt_plugin.backends._counts import takes_states
-from qmt_plugin.backends._dispatch import export_circuits
-from qmt_plugin.jobs._resume import backend_facts, resumable
+from qmt_plugin._types import (
+    Backend,
+    CircuitBackend,
+    Clusters,
+    Flips,
+    IntArray,
+    Qubit,
+    Results,
+    Sdk,
+    Seed,
+)
+from qmt_plugin.backends._device import CircuitDevice, Device
+from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS
 from qmt_plugin.probes._simultaneous import cluster_probes, pair_probes
 from qmt_plugin.readout._crosstalk import joined, screen
@@ -21,6 +30,10 @@ from qmt_plugin.readout._record import Record
 
 # A cluster of four takes 2,592 circuits beside other qubits.
 _LARGEST_CLUSTER = 4
+# The key in the first circuit's metadata that says which design was exported.
+_COUPLINGS = "qmt_couplings"
+
+_Couplings: TypeAlias = tuple[tuple[Qubit, Qubit], ...]
 
 
 class ReadoutCalibration:
@@ -33,8 +46,8 @@ class ReadoutCalibration:
             crosstalk, in 36 circuits for each factor of 3 in the width, and joins those it finds.
         max_cluster_size: The most qubits that ``"auto"`` joins, up to 4. Clusters of more than two
             take a second job.
-        coupling_map: The pairs of neighbours, whose probes vary independently. ``run`` takes them
-            from the backend by default. Failing that, they follow the order of the qubits.
+        coupling_map: The pairs of neighbours, whose probes vary independently. They are the
+            backend's by default. Failing that, they follow the order of the qubits.
 
     Example:
         >>> from qiskit_aer import AerSimulator
@@ -46,7 +59,7 @@ class ReadoutCalibration:
     def __init__(
         self,
         physical_qubits: Iterable[Qubit],
-        clusters: str | Iterable[Sequence[Qubit]] | None = None,
+        clusters: Clusters = None,
         *,
         max_cluster_size: int = 3,
         coupling_map: Iterable[Sequence[Qubit]] | None = None,
@@ -60,6 +73,8 @@ class ReadoutCalibration:
                 f"circuits; give at most {_LARGEST_CLUSTER}."
             )
         self._couplings = () if coupling_map is None else read_couplings(coupling_map, self._qubits)
+        # The couplings behind each call of circuits(), the latest last.
+        self._exported: list[_Couplings] = []
 
     @property
     def physical_qubits(self) -> tuple[Qubit, ...]:
@@ -68,11 +83,10 @@ class ReadoutCalibration:
 
     @property
     def probes(self) -> list[str]:
-        """The probe of each of ``circuits()``, with the first qubit rightmost."""
-        letters = np.array(list(EIGENSTATE_LABELS))[self._design(self._couplings)]
-        return ["".join(row[::-1]) for row in letters.tolist()]
+        """The probe of each of the latest ``circuits()``, with the first qubit rightmost."""
+        return self._probes(self._exported[-1] if self._exported else self._couplings)
 
-    def circuits(self, sdk: str = "qiskit", *, backend: object = None) -> list[Any]:
+    def circuits(self, sdk: Sdk = "qiskit", *, backend: CircuitBackend | None = None) -> list[Any]:
         """Return new circuits on the physical qubits, for ``analyze``.
 
         Qibo circuits measure the highest clbit first, so their keys read like Qiskit's.
@@ -80,16 +94,20 @@ class ReadoutCalibration:
         Args:
             sdk: ``"qiskit"`` or ``"qibo"``.
             backend: If given, the circuits are in its native gates and need no transpiling, which
-                could move them to other qubits.
+                could move them to other qubits. The probes then follow its couplings, as in a run.
         """
-        from qmt_plugin.experiments._readout_jobs import probe_program
+        from qmt_plugin.circuits._results import labelled
+        from qmt_plugin.experiments._readout_jobs import probe_table
 
-        one_of(sdk, "sdk", ("qiskit", "qibo"))
-        program = probe_program(self._qubits, self._design(self._couplings), sdk, backend)
-        return export_circuits(program, self._names(), sdk, backend)
+        device = CircuitDevice.for_export(sdk, backend)
+        couplings = self._couplings_on(device)
+        circuits = device.circuits(probe_table(self._qubits, self._design(couplings)))
+        self._exported = [*(other for other in self._exported if other != couplings), couplings]
+        design = {_COUPLINGS: [list(pair) for pair in couplings]} if couplings else {}
+        return labelled(circuits, self._labels(couplings), **design)
 
     def analyze(
-        self, counts: Any, *, backend: str | None = None, time: datetime | None = None
+        self, counts: Results, *, backend: str | None = None, time: datetime | None = None
     ) -> ReadoutModel:
         """Return the model from the results of ``circuits()``.
 
@@ -101,15 +119,28 @@ class ReadoutCalibration:
             backend: The name of the device.
             time: When the circuits ran.
         """
-        from qmt_plugin.experiments._readout_jobs import read_record
+        from qmt_plugin.circuits._results import circuit_results
+        from qmt_plugin.experiments._readout_jobs import read_record, scatter
 
-        record = read_record(counts, self._qubits, self._design(self._couplings), self._names())
+        if isinstance(counts, Mapping):
+            raise InputError(
+                f"counts has type {type(counts).__name__}; give a list with the result of each "
+                "circuit. ReadoutModel.from_counts takes counts by probe."
+            )
+        entries = circuit_results(counts)
+        records = {
+            one: read_record(entries, self._qubits, self._design(one), self._labels(one))
+            for one in self._possible_couplings(entries)
+        }
+        # Under any design but its own, a qubit seems to answer one probe in opposite ways.
+        couplings, *others = records
+        couplings = min(records, key=lambda one: scatter(records[one])) if others else couplings
         return ReadoutModel._fitted(
-            record, self._groups, backend, time, self._couplings, largest=self._largest
+            records[couplings], self._groups, backend, time, couplings, largest=self._largest
         )
 
     def run(
-        self, backend: object, *, shots: int, seed: Seed = None, checkpoint: FilePath | None = None
+        self, backend: Backend, *, shots: int, seed: Seed = None, checkpoint: FilePath | None = None
     ) -> ReadoutModel:
         """Run the circuits, and return the model.
 
@@ -125,30 +156,31 @@ class ReadoutCalibration:
             InputError: The backend cannot run this. Nothing has been submitted.
             BackendError: A job failed, or did not return the shots asked for.
         """
-        shots = whole_number(shots, "shots")
+        shots, device = whole_number(shots, "shots"), Device.of(backend)
 
         def facts() -> dict[str, Any]:
-            return {"qubits": self._qubits, "shots": shots, **backend_facts(backend, self._qubits)}
+            return {"qubits": self._qubits, "shots": shots, **device.facts(self._qubits)}
 
         with resumable(self, facts, seed, checkpoint) as rng:
-            return self._run(backend, shots, rng)
+            return self._run(device, shots, rng, {})
 
     def _run(
-        self, backend: object, shots: int, rng: np.random.Generator, earlier: Record | None = None
+        self,
+        device: Device,
+        shots: int,
+        rng: np.random.Generator,
+        flips: Flips,
+        earlier: Record | None = None,
     ) -> ReadoutModel:
-        from qmt_plugin.backends._identity import backend_name, fingerprint
-        from qmt_plugin.experiments._readout_jobs import device_couplings, take_record
+        """Calibrate, with any readout errors of a Qibo circuit, and add any earlier shots."""
+        from qmt_plugin.experiments._readout_jobs import take_record
 
-        qubits, runs_circuits = self._qubits, not takes_states(backend)
-        couplings = self._couplings
-        if runs_circuits and not couplings:
-            couplings = read_couplings(device_couplings(backend), qubits)
-        name = backend_name(backend) if runs_circuits else None
-        digests = {q: fingerprint(backend, [q]) for q in qubits} if runs_circuits else {}
+        qubits, couplings, name, digests = self._qubits, self._couplings_on(device), None, {}
+        if isinstance(device, CircuitDevice):
+            name, digests = device.name, device.fingerprints(qubits, flips)
 
         def taken(probes: IntArray) -> Record:
-            require_room((len(probes), shots, -(-len(qubits) // 16)), "The shots", "Take fewer.")
-            return take_record(backend, qubits, probes, shots, rng)
+            return take_record(device, qubits, probes, shots, rng, flips)
 
         record = taken(self._design(couplings))
         record = record if earlier is None else earlier + record
@@ -166,9 +198,28 @@ class ReadoutCalibration:
             return pair_probes(len(self._qubits))
         return cluster_probes(self._groups, self._qubits, couplings)
 
-    def _names(self) -> list[str]:
+    def _couplings_on(self, device: Device) -> _Couplings:
+        from qmt_plugin.experiments._readout_jobs import device_couplings
+
+        return self._couplings or read_couplings(device_couplings(device), self._qubits)
+
+    def _possible_couplings(self, entries: Sequence[Any]) -> list[_Couplings]:
+        """Return the couplings of each design that these results may come from."""
+        from qmt_plugin.circuits._results import labels_of, metadata_of
+
+        if labels_of(entries) is not None:
+            carried = [one[_COUPLINGS] for one in map(metadata_of, entries) if _COUPLINGS in one]
+            return [read_couplings(carried[0], self._qubits) if carried else self._couplings]
+        known = [*reversed(self._exported), self._couplings]
+        return [one for one in known if len(self._design(one)) == len(entries)] or known[:1]
+
+    def _probes(self, couplings: _Couplings) -> list[str]:
+        letters = np.array(list(EIGENSTATE_LABELS))[self._design(couplings)]
+        return ["".join(row[::-1]) for row in letters.tolist()]
+
+    def _labels(self, couplings: _Couplings) -> list[str]:
         # A probe can recur, and results are matched to circuits by these.
-        return [f"{number}:{probe}" for number, probe in enumerate(self.probes)]
+        return [f"{number}:{probe}" for number, probe in enumerate(self._probes(couplings))]
 
     def __repr__(self) -> str:
         return f"<ReadoutCalibration: {len(self._qubits)} qubits>"

@@ -1,18 +1,35 @@
 """Classical shadows of a circuit's state, with the measurement calibrated in the same run."""
 
-from collections.abc import Iterable, Sequence
+import hashlib
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import instance_of, is_iterable, listed, read_qubits, whole_number
+from qmt_plugin._checks import (
+    generator,
+    instance_of,
+    is_iterable,
+    listed,
+    read_qubits,
+    require_room,
+    whole_number,
+)
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
-from qmt_plugin._types import Seed
+from qmt_plugin._types import Circuit, CircuitBackend, Results, Sdk, Seed
+from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
+
+if TYPE_CHECKING:
+    from qmt_plugin.experiments._shadow_export import ShadowDesign
+    from qmt_plugin.experiments._shadow_sampler import ShadowSampler
 
 
 class ShadowExperiment:
@@ -42,22 +59,24 @@ class ShadowExperiment:
 
     def __init__(
         self,
-        circuit: object,
+        circuit: Circuit,
         physical_qubits: Iterable[int | str] | None = None,
         *,
         measured: Iterable[int] | None = None,
         measurement: RandomizedMeasurement | Sequence[RandomizedMeasurement] | None = None,
         ancillas: Iterable[int | str] | None = None,
-        parameter_values: object = None,
+        parameter_values: ArrayLike | Mapping[Any, ArrayLike] | None = None,
     ) -> None:
         from qmt_plugin.circuits._state import read_state, with_values
-        from qmt_plugin.experiments._shadow_setup import schemes_of
+        from qmt_plugin.experiments._shadow_sampler import basis_changes
 
         circuit, self._values = with_values(circuit, parameter_values)
         state = read_state(circuit, physical_qubits)
-        self._state = state if measured is None else state.only(_subset(measured, len(state.ends)))
+        self._measured = None if measured is None else _subset(measured, len(state.ends))
+        self._state = state if self._measured is None else state.only(self._measured)
+        self._exported: list[ShadowDesign] = []
         self._measurements = _per_qubit(measurement, len(self._state.ends))
-        dilations = sum(one.dilation is not None for one in schemes_of(self._measurements))
+        dilations = sum(one.dilation is not None for one in basis_changes(self._measurements))
         self._ancillas = None if ancillas is None else read_qubits(ancillas, "ancillas", minimum=0)
         if self._ancillas is not None and len(self._ancillas) != dilations:
             raise InputError(
@@ -65,9 +84,83 @@ class ShadowExperiment:
                 "dilation; give one physical qubit for each, or leave ancillas out."
             )
 
+    def circuits(
+        self,
+        sdk: Sdk = "qiskit",
+        *,
+        settings: int,
+        seed: Seed = None,
+        backend: CircuitBackend | None = None,
+        calibration: bool | ShadowCalibration = True,
+    ) -> list[Any]:
+        """Return one new circuit per setting, and then those of the calibration, for ``analyze``.
+
+        They are the circuits of ``run`` with this seed. Give all of the state's the same shots. The
+        calibration's are repeated until they are about as many, so one shot number suits all.
+
+        Args:
+            sdk: ``"qiskit"`` or ``"qibo"``.
+            settings: How often the bases are drawn.
+            seed: Fixes the settings.
+            backend: If given, the circuits are routed and in its native gates, and need no
+                transpiling, which could move the state away from the calibrated qubits.
+            calibration: ``False`` leaves its circuits out. So does an earlier calibration, which
+                ``analyze`` must then get too.
+        """
+        from qmt_plugin.experiments._shadow_export import exported
+
+        settings = whole_number(settings, "settings")
+        known, _, _ = read_calibration(calibration, None)
+        sampler = self._sampler(CircuitDevice.for_export(sdk, backend), known)
+        # A circuit takes a kilobyte or more, and a shot only a bit for each qubit.
+        require_room((settings, 64, len(sampler.qubits)), "The circuits", "Take fewer settings.")
+        bases = sampler.drawn_bases(settings, generator(seed))
+        circuits, design = exported(sampler, bases, calibration, self._digest())
+        if design not in self._exported:
+            self._exported.append(design)
+        return circuits
+
+    def analyze(
+        self,
+        results: Results,
+        *,
+        circuits: Sequence[Circuit] | None = None,
+        calibration: bool | ShadowCalibration = True,
+    ) -> Shadow:
+        """Return the shadow from the results of running ``circuits()`` yourself.
+
+        Args:
+            results: A Qiskit ``Result`` or sampler result, a list with one for each job, or a list
+                with each circuit's counts or Qibo result. Results name their own settings. Plain
+                counts do not, so they must be in the order of the circuits.
+            circuits: What ``circuits()`` returned. Plain counts need it, unless this experiment
+                has made just one list of that length.
+            calibration: ``False`` ignores the calibration's circuits, and an earlier calibration
+                takes their place.
+
+        Raises:
+            InputError: The results are incomplete or of another experiment, or the calibration
+                does not fit them.
+        """
+        from qmt_plugin.circuits._results import circuit_results
+
+        known, calibrate, _ = read_calibration(calibration, None)
+        entries = circuit_results(results)
+        design = self._design_of(entries, circuits)
+        readout = design.readout(self._measurements)
+        if known is not None:
+            readout.require(known)
+        snapshots, taken = design.analysis(entries, readout)
+        if calibrate and design.header["awaits_calibration"]:
+            raise InputError(
+                "These circuits were made for an earlier calibration. Give it as calibration=, or "
+                "False to do without."
+            )
+        return readout.shadow(snapshots, taken if calibrate else known, self._measured)
+
     def run(
         self,
-        backend: object,
+        backend: CircuitBackend,
         *,
         settings: int,
         shots: int,
@@ -94,23 +187,70 @@ class ShadowExperiment:
                 or another backend. Nothing has been submitted.
             BackendError: A job failed, or did not return the shots asked for.
         """
-        from qmt_plugin.experiments._shadow_setup import Setup
-
         settings, shots = whole_number(settings, "settings"), whole_number(shots, "shots")
         known, calibrate, calibration_shots = read_calibration(calibration, calibration_shots)
-        setup = Setup(backend, self._state, self._measurements, self._ancillas)
-        if known is not None:
-            setup.require(known)
-        setup.require_room_to_draw(settings, shots)
+        sampler = self._sampler(CircuitDevice.of(backend), known)
+        sampler.require_room_to_draw(settings, shots)
         if calibrate:
-            calibration_shots = calibration_shots or setup.calibration_shots(settings * shots)
-            setup.require_room_to_calibrate(calibration_shots)
-        facts = partial(setup.facts, parameters=self._values, settings=settings, shots=shots)
+            calibration_shots = calibration_shots or sampler.calibration_shots(settings * shots)
+            sampler.require_room_to_calibrate(calibration_shots)
+        facts = partial(sampler.facts, parameters=self._values, settings=settings, shots=shots)
         with resumable(self, facts, seed, checkpoint) as rng:
-            (record,) = setup.draw(self._values[None], [settings], shots, rng)()
+            if journal().revision == 1:
+                # The rest of the run must have the pulses that it began with.
+                sampler.style = "u"
+                if known is not None:
+                    sampler.readout.require(known)
+            (snapshots,) = sampler.draw(np.array([settings]), shots, rng)()
             if calibrate and calibration_shots:
-                known = setup.calibrate(calibration_shots, rng)
-            return setup.shadow(record, known)
+                known = sampler.calibrate(calibration_shots, rng)
+            return sampler.readout.shadow(snapshots, known, self._measured)
+
+    def _sampler(self, device: CircuitDevice, known: ShadowCalibration | None) -> "ShadowSampler":
+        from qmt_plugin.experiments._shadow_sampler import ShadowSampler
+
+        sampler = ShadowSampler(
+            device, self._state, self._values[None], self._measurements, self._ancillas
+        )
+        if known is not None:
+            sampler.follow(known)
+            sampler.readout.require(known)
+        return sampler
+
+    def _digest(self) -> str:
+        """Return what tells the circuits of this experiment from those of another."""
+        from qmt_plugin.circuits._digest import circuit_digest
+
+        arrays: list[Any] = [self._values]
+        arrays += [part for one in self._measurements for part in (one.effects, one.probabilities)]
+        numbers = [(np.round(array, 9) + 0).tolist() for array in arrays]
+        facts = circuit_digest(self._state), self._state.ends, numbers
+        return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
+
+    def _design_of(self, entries: list[Any], circuits: object) -> "ShadowDesign":
+        from qmt_plugin.experiments._shadow_export import ShadowDesign
+
+        if circuits is None:
+            design = ShadowDesign.carried_by(entries)
+        elif (design := ShadowDesign.carried_by(listed(circuits, "circuits", 10**8))) is None:
+            raise InputError(
+                "circuits has lost its labels; give the list that circuits() returned."
+            )
+        if design is None:
+            fitting = [one for one in self._exported if len(one.labels) == len(entries)]
+            if len(fitting) != 1:
+                raise InputError(
+                    f"The results do not name their settings, and this experiment has made "
+                    f"{len(fitting)} lists of {len(entries)} circuits. Give the list that you ran "
+                    "as circuits=. The same call of circuits(), with its seed, makes it again."
+                )
+            (design,) = fitting
+        if design.header["experiment"] != self._digest():
+            raise InputError(
+                "The results are of another state or measurement. Analyse them with the experiment "
+                "that made their circuits."
+            )
+        return design
 
     def __repr__(self) -> str:
         return f"<ShadowExperiment: {len(self._state.ends)} measured qubits>"

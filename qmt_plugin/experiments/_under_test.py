@@ -11,11 +11,9 @@ import numpy as np
 from qmt_plugin._checks import instance_of, read_qubits, require_room, whole_number
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._types import IntArray, Qubit
-from qmt_plugin.backends._counts import circuit_counts, detector_counts, takes_states
-from qmt_plugin.backends._detector import SimulatedDetector
-from qmt_plugin.backends._dispatch import runner_for
-from qmt_plugin.circuits._table import CircuitTable
-from qmt_plugin.jobs._resume import backend_facts
+from qmt_plugin.backends._device import CircuitDevice, Device, StateDevice
+from qmt_plugin.jobs._journal import journal
+from qmt_plugin.jobs._runner import take_counts
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes._families import haar
 from qmt_plugin.probes._probe_set import ProbeSet
@@ -24,6 +22,7 @@ from qmt_plugin.tomography._result import TomographyResult
 
 if TYPE_CHECKING:
     from qmt_plugin.circuits._measurement import Measurement
+    from qmt_plugin.circuits._table import CircuitTable
 
 
 Result = TypeVar("Result", bound=TomographyResult)
@@ -67,7 +66,9 @@ class MeasurementUnderTest:
 
         self.qubits = read_qubits(physical_qubits)
         self._measurement = read_measurement(
-            QuantumCircuit(len(self.qubits)) if measurement is None else measurement, ancillas
+            QuantumCircuit(len(self.qubits)) if measurement is None else measurement,
+            ancillas,
+            self.qubits,
         )
         if self._measurement.num_qubits != len(self.qubits):
             raise InputError(
@@ -93,11 +94,11 @@ class MeasurementUnderTest:
         """The number of values of the circuit's clbits."""
         return 2**self.measurement.num_clbits
 
-    def known_outcomes(self, backend: object) -> int | None:
-        """Return the number of outcomes, if that is known before the backend has run."""
-        if isinstance(backend, SimulatedDetector):
-            return backend.povm.num_outcomes
-        return self.num_outcomes if self._has_circuit or not takes_states(backend) else None
+    def known_outcomes(self, device: Device) -> int | None:
+        """Return the number of outcomes, if that is known before the device has run."""
+        if device.detector_povm is not None:
+            return device.detector_povm.num_outcomes
+        return self.num_outcomes if self._has_circuit or isinstance(device, CircuitDevice) else None
 
     def checked(self, probes: ProbeSet) -> ProbeSet:
         """Return a user's probes if they have the right dimension."""
@@ -108,20 +109,31 @@ class MeasurementUnderTest:
             )
         return probes
 
+    def table(self, probes: ProbeSet) -> "CircuitTable":
+        """Return the circuits that send in these probes."""
+        from qmt_plugin.circuits._preparation import preparations
+        from qmt_plugin.circuits._table import CircuitTable
+
+        measurement = self.measurement
+        table = CircuitTable(self.qubits, preparations(probes), measurement)
+        return replace(table, style="u") if journal().revision == 1 else table
+
     def collect(
-        self, backend: object, probes: ProbeSet, shots: IntArray, rng: np.random.Generator
+        self, device: Device, probes: ProbeSet, shots: IntArray, rng: np.random.Generator
     ) -> TomographyData:
-        """Send in each probe as often as ``shots`` says, on any kind of backend."""
-        if takes_states(backend):
-            counts = detector_counts(backend, probes, shots, rng)
-            if self._has_circuit:
-                self.require_outcomes(counts.shape[1])
-        else:
-            counts = circuit_counts(backend, self.qubits, self.measurement, probes, shots, rng)
-        labels = backend.povm.labels if isinstance(backend, SimulatedDetector) else None
+        """Send in each probe as often as ``shots`` says, on any kind of device."""
+        if isinstance(device, CircuitDevice):
+            runner = device.runner(self.table(probes))
+            journal().stage(probes=probes, shots=shots)
+            return TomographyData(probes, take_counts(runner, shots, self.num_outcomes, rng))
+        assert isinstance(device, StateDevice)
+        counts = device.counts(probes, shots, rng)
+        if self._has_circuit:
+            self.require_outcomes(counts.shape[1])
+        labels = None if device.detector_povm is None else device.detector_povm.labels
         return TomographyData(probes, counts, outcome_labels=labels)
 
-    def facts(self, backend: object, **options: Any) -> dict[str, Any]:
+    def facts(self, device: Device, **options: Any) -> dict[str, Any]:
         """Return what a checkpoint of this measurement on a backend must agree on."""
         facts: dict[str, Any] = {"qubits": self.qubits, "dim": self.dim}
         if self._measurement is not None:
@@ -129,26 +141,19 @@ class MeasurementUnderTest:
 
             facts["inputs"], facts["readout"] = self._measurement.inputs, self._measurement.readout
             facts["circuit"] = circuit_digest(self._measurement)
-        return facts | options | backend_facts(backend, self.qubits)
+        return facts | options | device.facts(self.qubits)
 
-    def require_entangling(self, backend: object) -> None:
+    def require_entangling(self, device: Device) -> None:
         """Refuse, before any shot is spent, a backend that cannot prepare entangled probes."""
-        if not takes_states(backend):
-            from qmt_plugin.circuits._preparation import preparations
+        if isinstance(device, CircuitDevice):
+            device.runner(self.table(haar(self.dim, 1, seed=0)))
 
-            generic = preparations(haar(self.dim, 1, seed=0))
-            runner_for(backend, CircuitTable(self.qubits, generic, self.measurement))
-
-    def placed(self, result: Result, backend: object = None) -> Result:
+    def placed(self, result: Result, device: Device | None = None) -> Result:
         """Return the result with its physical qubits, and the backend that was run."""
         inputs = () if self._measurement is None else self._measurement.inputs
         provenance = dict(result.provenance)
-        if takes_states(backend):
-            provenance["backend"] = getattr(backend, "__name__", type(backend).__name__)
-        elif backend is not None:
-            from qmt_plugin.backends._identity import backend_name
-
-            provenance["backend"] = backend_name(backend)
+        if device is not None:
+            provenance["backend"] = device.name
         qubits = tuple(self.qubits[index] for index in inputs)
         return replace(result, physical_qubits=qubits, provenance=provenance)
 

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath, as_path, require_writable, write_atomically
 from qmt_plugin.io._saving import restore, serialise
-from qmt_plugin.jobs._journal import JOB_KINDS, Entry
+from qmt_plugin.jobs._journal import JOB_KINDS, REVISION, Entry
 
 VERSION = 1
 
@@ -72,6 +72,8 @@ class Checkpoint:
                 f"{self._name} has checkpoint version {version}, and this release reads up to "
                 f"{VERSION}. Upgrade qmt-plugin."
             )
+        if isinstance(header, dict) and header.get("revision", 1) not in range(1, REVISION + 1):
+            raise InputError(f"{self._name} was begun by a later release. Upgrade qmt-plugin.")
         if not isinstance(header, dict) or not {"experiment", "random", "entries"} <= set(header):
             raise InputError(
                 f"{self._name} is not a checkpoint, and was left as it is; give a new path."

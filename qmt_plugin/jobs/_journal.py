@@ -21,6 +21,10 @@ logger = logging.getLogger(__name__)
 Entry: TypeAlias = dict[str, Any]
 JOB_KINDS = ("submitted", "finished", "rejected")
 
+# A resumed run must ask for the circuits that it began with. Revision 1 played every rotation as a
+# U gate, and drew the design of a shadow's calibration after the state's jobs.
+REVISION = 2
+
 # States may differ by rounding between machines.
 _SAME_STATE = 1e-9
 
@@ -31,12 +35,16 @@ class Journal:
     Args:
         earlier: What an earlier attempt left. These are replayed before anything is added.
         store: Makes a new entry last.
+        revision: That of the circuits with which the run began.
     """
 
     def __init__(
-        self, earlier: Iterable[Entry] = (), store: Callable[[Entry], None] | None = None
+        self,
+        earlier: Iterable[Entry] = (),
+        store: Callable[[Entry], None] | None = None,
+        revision: int = REVISION,
     ) -> None:
-        self.entries = list(earlier)
+        self.entries, self.revision = list(earlier), revision
         self._position, self._store = 0, store
 
     @property

@@ -2,9 +2,8 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,9 @@ import numpy as np
 from qmt_plugin._checks import generator
 from qmt_plugin._errors import InputError, QMTError
 from qmt_plugin._files import FilePath, as_path
-from qmt_plugin._types import Qubit, Seed
-from qmt_plugin.backends._counts import takes_states
-from qmt_plugin.backends._detector import SimulatedDetector
+from qmt_plugin._types import Seed
 from qmt_plugin.jobs._checkpoint import VERSION, opened
-from qmt_plugin.jobs._journal import JOB_KINDS, Entry, Journal, same, writing_to
+from qmt_plugin.jobs._journal import JOB_KINDS, REVISION, Entry, Journal, same, writing_to
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import TomographyData, pooled
 
@@ -29,6 +26,8 @@ def resumable(
     describe: Callable[[], dict[str, Any]],
     seed: Seed,
     checkpoint: FilePath | None,
+    *,
+    can_resume: bool = True,
 ) -> Iterator[np.random.Generator]:
     """Keep a journal of the jobs in this block, and attach it to whatever error ends the block.
 
@@ -38,6 +37,7 @@ def resumable(
             record. It is called only for a checkpoint or an error.
         seed: The run's seed.
         checkpoint: Where the journal is stored, and resumed from.
+        can_resume: Whether the caller takes a checkpoint at all.
 
     Yields:
         The generator for all of the run's random choices.
@@ -52,7 +52,8 @@ def resumable(
             **describe(),
             "seed": None if seed is None else start,
         }
-        return {"checkpoint": VERSION, "experiment": facts, "random": start, "entries": []}
+        versions = {"checkpoint": VERSION, "revision": REVISION}
+        return {**versions, "experiment": facts, "random": start, "entries": []}
 
     with ExitStack() as stack:
         book, opening = Journal(), None
@@ -62,7 +63,7 @@ def resumable(
             opening = file.header
             _require_same(opening["experiment"], wanted["experiment"], checkpoint)
             rng.bit_generator.state = opening["random"]
-            book = Journal(file.entries, file.append)
+            book = Journal(file.entries, file.append, opening.get("revision", 1))
         try:
             with writing_to(book):
                 yield rng
@@ -77,26 +78,13 @@ def resumable(
                     # It cannot be resumed then, but neither the counts nor the error may be lost.
                     logger.exception("The experiment could not be described")
                     opening = header(dict)
-                _attach(error, opening, book.entries, checkpoint)
+                _attach(error, opening, book.entries, checkpoint, can_resume)
             elif checkpoint is not None:
                 # Nothing was sent, so the file must not stand in the way of a corrected call.
                 rng.bit_generator.state = start
                 stack.close()
                 as_path(checkpoint).resolve().unlink(missing_ok=True)
             raise
-
-
-def backend_facts(backend: Any, qubits: Sequence[Qubit]) -> dict[str, Any]:
-    """Return what tells a backend from others, as far as that can be known."""
-    if isinstance(backend, SimulatedDetector):
-        return {"backend": ["SimulatedDetector", backend.povm.effects]}
-    if takes_states(backend):
-        while isinstance(backend, partial):
-            backend = backend.func
-        return {"backend": getattr(backend, "__name__", type(backend).__name__)}
-    from qmt_plugin.backends._identity import backend_name, fingerprint
-
-    return {"backend": backend_name(backend), "noise": fingerprint(backend, qubits)}
 
 
 def _require_same(stored: dict[str, Any], wanted: dict[str, Any], path: FilePath) -> None:
@@ -112,12 +100,20 @@ def _require_same(stored: dict[str, Any], wanted: dict[str, Any], path: FilePath
 
 
 def _attach(
-    error: BaseException, header: dict[str, Any], entries: list[Entry], path: FilePath | None
+    error: BaseException,
+    header: dict[str, Any],
+    entries: list[Entry],
+    path: FilePath | None,
+    can_resume: bool,
 ) -> None:
     vars(error)["partial"] = {**header, "entries": entries, "data": _data(entries)}
     finished = sum(entry["kind"] == "finished" for entry in entries)
     jobs = f"{finished} finished job{'' if finished == 1 else 's'}"
-    if path is None:
+    if not can_resume:
+        error.add_note(
+            f"The error's .partial holds what was measured ({jobs}); qmt.save stores it."
+        )
+    elif path is None:
         error.add_note(
             f"The error's .partial holds what was measured ({jobs}). Store it with "
             "qmt.save(error.partial, path), and run again with checkpoint=path to resume."

@@ -1,5 +1,6 @@
-"""The circuit level: a program's rows go out in jobs, and their shots come back as bits."""
+"""The circuit level: a table's rows go out in jobs, and their shots come back as bits."""
 
+import itertools
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -48,7 +49,7 @@ class Job:
 
 
 class Runner(Protocol):
-    """One program, compiled for one backend. Making it refuses whatever the backend cannot run."""
+    """One table, compiled for one backend. Making it refuses whatever the backend cannot run."""
 
     limits: Limits
 
@@ -69,7 +70,7 @@ class Batch:
     """The shots of one job.
 
     Attributes:
-        rows: The program's row behind each circuit. A row can recur, here and in other batches.
+        rows: The table's row behind each circuit. A row can recur, here and in other batches.
         bits: Every shot taken.
         wanted: How many of each circuit's first shots were asked for. The rest is padding.
     """
@@ -77,12 +78,6 @@ class Batch:
     rows: IntArray
     bits: Bits
     wanted: IntArray
-
-
-def execute(runner: Runner, shots: IntArray, rng: np.random.Generator) -> Iterator[Batch]:
-    """Take ``shots[row]`` shots of each row, one job at a time."""
-    for job in run_jobs(runner, shots, rng, lambda batch: {"bits": batch.bits}):
-        yield Batch(job["rows"], job["bits"], job["wanted"])
 
 
 def run_jobs(
@@ -137,16 +132,40 @@ def _run_job(
     return keep(Batch(rows, bits, request["wanted"]))
 
 
-def take(runner: Runner, rows: IntArray, shots: int, rng: np.random.Generator) -> Bits:
-    """Return ``shots`` shots of their own for each entry of ``rows``, which may repeat."""
-    kept = [
-        batch.bits[np.arange(batch.bits.shape[1]) < batch.wanted[:, None]]
-        for batch in execute(runner, np.bincount(rows) * shots, rng)
-    ]
-    by_row = np.concatenate(kept).reshape(len(rows), shots, -1)
-    bits = np.empty_like(by_row)
-    bits[np.argsort(rows, kind="stable")] = by_row
-    return bits
+def take_shots(
+    runner: Runner, shots: IntArray, rng: np.random.Generator
+) -> Iterator[tuple[int, Bits]]:
+    """Take ``shots[row]`` shots of each row, and yield each row that has any with its own."""
+    pieces = (
+        (row, bits[:wanted])
+        for job in run_jobs(runner, shots, rng, lambda batch: {"bits": batch.bits})
+        for row, bits, wanted in zip(job["rows"].tolist(), job["bits"], job["wanted"], strict=True)
+    )
+    for row, own in itertools.groupby(pieces, key=lambda piece: piece[0]):
+        yield row, np.concatenate([bits for _, bits in own])
+
+
+def take_counts(runner: Runner, shots: IntArray, size: int, rng: np.random.Generator) -> IntArray:
+    """Take ``shots[row]`` shots of each row, and count each of ``size`` outcomes."""
+    counts = np.zeros((len(shots), size), dtype=np.int64)
+    for job in run_jobs(runner, shots, rng, _counted):
+        counts[np.unique(job["rows"])] += job["counts"].astype(np.int64)
+    return counts
+
+
+def _counted(batch: Batch) -> Entry:
+    """Count a job's wanted shots, with one line for each different row, in rising order."""
+    rows, lines = np.unique(batch.rows, return_inverse=True)
+    circuits, shots, num_clbits = batch.bits.shape
+    size = 2**num_clbits
+    cells = np.zeros((circuits, shots), dtype=np.min_scalar_type(len(rows) * size))
+    for clbit in range(num_clbits):
+        cells |= batch.bits[..., clbit].astype(cells.dtype) << clbit
+    cells += (lines * size).astype(cells.dtype)[:, None]
+    wanted = cells[np.arange(shots) < batch.wanted[:, None]].astype(np.intp)
+    counts = np.bincount(wanted, minlength=len(rows) * size).reshape(len(rows), size)
+    # The journal holds these until the run ends.
+    return {"counts": counts.astype(np.min_scalar_type(counts.max()))}
 
 
 def plan(shots: IntArray, limits: Limits) -> tuple[int, IntArray, IntArray]:

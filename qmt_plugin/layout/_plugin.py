@@ -5,7 +5,6 @@ Qiskit imports this module whenever anything is transpiled, so it must stay ligh
 
 from collections.abc import Collection, Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -26,6 +25,7 @@ from qiskit.transpiler.preset_passmanagers.plugin import (
 
 from qmt_plugin._errors import InputError
 from qmt_plugin.layout._costs import BROKEN, Errors, Usage, cheapest_places, cost
+from qmt_plugin.layout._final_steps import final_steps
 
 # Steps of the subgraph search, by optimisation level.
 _CALL_LIMITS = (300_000, 300_000, 3_000_000, 30_000_000)
@@ -158,19 +158,9 @@ def _shuffle_along(path: Sequence[int], measured: Collection[int]) -> list[tuple
 def _split_tail(circuit: QuantumCircuit) -> tuple[QuantumCircuit, QuantumCircuit]:
     """Return a circuit without the measurements and waits that nothing depends on, and those."""
     body, tail = circuit.copy_empty_like(), QuantumCircuit(circuit.qubits, circuit.clbits)
-    busy: set[Any] = set()
-    parts = []
-    for step in reversed(circuit.data):
-        bits = (*step.qubits, *step.clbits)
-        is_last = step.name in ("barrier", "delay", "measure") and busy.isdisjoint(bits)
-        parts.append(tail if is_last else body)
-        if not is_last:
-            busy.update(bits)
-        # Conditions and stores can read clbits without listing them.
-        if step.is_control_flow() or step.name == "store":
-            busy.update(circuit.clbits)
-    for step, part in zip(circuit.data, reversed(parts), strict=True):
-        part.append(step)
+    final = final_steps(circuit, lambda step: step.name in ("barrier", "delay", "measure"))
+    for position, step in enumerate(circuit.data):
+        (tail if position in final else body).append(step)
     return body, tail
 
 

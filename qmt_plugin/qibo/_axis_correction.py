@@ -20,8 +20,8 @@ from qiskit.synthesis import OneQubitEulerDecomposer
 from qmt_plugin._checks import instance_of
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, QiboBackend
-from qmt_plugin.backends._dispatch import sdk_of
-from qmt_plugin.backends._qibolab import _wire_names, pulses
+from qmt_plugin.backends._device import Device
+from qmt_plugin.backends._qibolab import QibolabDevice, pulses
 from qmt_plugin.readout._compiling import correction
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._qubits import MeasuredQubits
@@ -64,16 +64,16 @@ class AxisCorrection(Optimizer):  # type: ignore[misc]
 
     def __init__(self, model: ReadoutModel, backend: QiboBackend | None = None) -> None:
         self._model = instance_of(model, "model", ReadoutModel)
-        if backend is not None and sdk_of(backend) != "qibo":
+        device = None if backend is None else Device.of(backend)
+        if device is not None and device.sdk != "qibo":
             raise InputError(f"backend is {backend!r}; give one from qibo.construct_backend.")
-        is_qibolab = getattr(backend, "name", None) == "qibolab"
-        self._platform = getattr(backend, "platform", None) if is_qibolab else None
+        self._platform = device if isinstance(device, QibolabDevice) else None
 
     def __call__(self, circuit: Circuit) -> Circuit:
         """Return a new circuit with the corrections."""
         _, old = _find_corrections(instance_of(circuit, "circuit", Circuit))
         names = circuit.wire_names
-        order = names if self._platform is None else _wire_names(self._platform, names)
+        order = names if self._platform is None else self._platform.wire_names(names)
         moves = {wire: order.index(name) for wire, name in enumerate(names)}
         if self._platform is not None and circuit.has_collapse:
             raise InputError("Qibolab cannot measure in mid-circuit; measure only at the end.")

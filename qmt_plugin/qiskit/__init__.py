@@ -3,7 +3,7 @@
 import typing as _typing
 
 from qmt_plugin._lazy import lazy_names as _lazy_names
-from qmt_plugin.qiskit._axis_correction import measured_qubits
+from qmt_plugin.circuits._axis_correction import measured_qubits
 from qmt_plugin.qiskit._mitigated_estimator import MitigatedEstimator
 from qmt_plugin.qiskit._noise_model import noise_model
 from qmt_plugin.qiskit._shadow_estimator import ShadowEstimator

@@ -27,7 +27,7 @@ from qmt_plugin._checks import (
     whole_number,
 )
 from qmt_plugin._errors import InputError, QMTWarning
-from qmt_plugin.backends._qiskit import is_simulator
+from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 from qmt_plugin.io._saving import restore, serialise
 from qmt_plugin.operators._outcomes import outcome_index
@@ -94,7 +94,9 @@ class MeasurementTomographyExperiment(BaseExperiment):  # type: ignore[misc]
 
         The usual sampler is far slower there, and with a seed gives all probes one random stream.
         """
-        if backend_run is None and sampler is None and is_simulator(backend or self.backend):
+        chosen = backend or self.backend
+        simulated = chosen is not None and CircuitDevice.of(chosen).capabilities.simulated
+        if backend_run is None and sampler is None and simulated:
             backend_run = True
         return super().run(backend, sampler, analysis, timeout, backend_run, **run_options)
 

@@ -2,33 +2,31 @@
 
 import math
 import uuid
-import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, DataBin, PrimitiveResult, PubResult
-from qiskit.primitives.containers.estimator_pub import EstimatorPub
+from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.providers import JobStatus
 
 from qmt_plugin._checks import generator, is_iterable
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
-from qmt_plugin._types import IntArray, RealArray, Seed
-from qmt_plugin.backends._dispatch import circuit_sdk
+from qmt_plugin._extras import is_instance
+from qmt_plugin._types import CircuitBackend, IntArray, RealArray, Seed
+from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.circuits._expansion import UnboundError
 from qmt_plugin.circuits._state import State, read_state
+from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.operators._observables import PauliSum, pauli_sum
-
-# For each row of a task, the estimate of each of its observables; then the PUB's metadata.
-Answer: TypeAlias = tuple[Sequence[Sequence[Estimate]], dict[str, Any]]
-
-# Error bars are estimates too, so a top-up aims past the precision, which spares further jobs.
-_MARGIN = 1.2
-MAX_TOP_UPS = 4
+from qmt_plugin.qiskit._acquisition import Acquisition, Answer, acquire
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +51,10 @@ class Task:
 
     @classmethod
     def of(cls, pub_like: Any, precision: float | None) -> Self:
-        """Read anything that Qiskit takes for a PUB. Its own precision comes first."""
+        """Read a PUB, whose circuit may be Qibo's too. Its own precision comes first."""
+        written: Any = pub_like[0] if isinstance(pub_like, Sequence) and pub_like else None
+        if from_qibo := is_instance(written, "qibo", "Circuit"):
+            pub_like = (QuantumCircuit(written.nqubits), *pub_like[1:])
         try:
             pub = EstimatorPub.coerce(pub_like, precision)
         except (QiskitError, TypeError, ValueError) as error:
@@ -77,15 +78,21 @@ class Task:
         order = np.argsort(rows, axis=None, kind="stable")
         # Broadcasting pairs every row with equally many observables.
         asked = columns.ravel()[order].reshape((bindings.size, -1) if order.size else (0, 0))
+        # As in Qiskit, observables are laid out on the circuit's own qubits.
+        state = read_state(written if from_qibo else circuit, virtual=False)
         return cls(
-            # As in Qiskit, observables are laid out on the circuit's own qubits.
-            read_state(circuit, virtual=False).only(np.flatnonzero(acts).tolist()),
+            state.only(np.flatnonzero(acts).tolist()),
             values,
             [[sums[column] for column in row] for row in asked],
             checked_precision(pub.precision),
             np.argsort(order).reshape(pub.shape),
             dict(circuit.metadata),
         )
+
+    def by_row(self) -> list[Self]:
+        """Return a task for each row of parameters. Only their answers are of use."""
+        pairs = zip(self.values, self.observables, strict=True)
+        return [replace(self, values=values[None], observables=[row]) for values, row in pairs]
 
     def constants(self) -> Answer:
         """Return the answer of a task whose observables act on no qubit."""
@@ -107,17 +114,21 @@ class Task:
 class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
     """An estimator that checks and compiles all of its PUBs before it runs any."""
 
-    def __init__(self, backend: object, default_precision: float | None, seed: Seed) -> None:
+    def __init__(
+        self, backend: CircuitBackend, default_precision: float | None, seed: Seed
+    ) -> None:
         self._default_precision = checked_precision(default_precision)
-        circuit_sdk(backend)
+        CircuitDevice.of(backend)
         self._backend, self._rng = backend, generator(seed)
 
     @property
-    def backend(self) -> object:
+    def backend(self) -> CircuitBackend:
         """Where the circuits run."""
         return self._backend
 
-    def run(self, pubs: Iterable[Any], *, precision: float | None = None) -> "FinishedJob":
+    def run(
+        self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
+    ) -> "FinishedJob":
         """Estimate each PUB, and return a job that is already done.
 
         Args:
@@ -126,22 +137,35 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
 
         Raises:
             InputError: A PUB cannot run as it is. Nothing has been submitted.
-            BackendError: A job failed, or did not return the shots asked for.
+            BackendError: A job failed, or did not return the shots asked for. Like any error
+                that ends a call, it carries the shots so far as ``partial``.
         """
         if not is_iterable(pubs):
             raise InputError(f"pubs has type {type(pubs).__name__}; give a list of PUBs.")
         precision = self._default_precision if precision is None else checked_precision(precision)
         tasks = [Task.of(pub, precision) for pub in pubs]
-        calls = [
-            self._prepare(task) if task.state.ends and task.observables else task.constants
-            for task in tasks
-        ]
-        results = [task.result(call()) for task, call in zip(tasks, calls, strict=True)]
+        # The backend's options may have changed since the last call.
+        device = CircuitDevice.of(self._backend)
+        plans = [self._plan(device, task) for task in tasks]
+        results = []
+        with resumable(self, partial(device.facts, ()), self._rng, None, can_resume=False):
+            for task, plan in zip(tasks, plans, strict=True):
+                answer = acquire(plan, task.precision) if plan else task.constants()
+                results.append(task.result(answer))
         return FinishedJob(PrimitiveResult(results, {"version": 2}))
 
+    def _plan(self, device: CircuitDevice, task: Task) -> list[Acquisition]:
+        """Compile a task whole if that can be, and else row by row."""
+        if not task.state.ends or not task.observables:
+            return []
+        try:
+            return [self._compiled(device, task)]
+        except UnboundError:
+            return [self._compiled(device, row) for row in task.by_row()]
+
     @abstractmethod
-    def _prepare(self, task: Task) -> Callable[[], Answer]:
-        """Compile a task, and return the call that spends device time on it."""
+    def _compiled(self, device: CircuitDevice, task: Task) -> Acquisition:
+        """Compile a task, and refuse it if the device cannot run it."""
 
 
 class FinishedJob(BasePrimitiveJob):  # type: ignore[misc]
@@ -187,38 +211,3 @@ def checked_precision(precision: object) -> float | None:
     if isinstance(precision, Real) and 0 < float(precision) < math.inf:
         return float(precision)
     raise InputError(f"precision is {precision!r}; shots reach only a positive one. Give that.")
-
-
-def calibration_goal(fixed: RealArray, had: int, most: int) -> float:
-    """Return the shots at which a calibration of ``had`` takes at most half of the variance.
-
-    ``fixed`` is its variance in each estimate, in units of the one to reach.
-    """
-    return max(had, min(2 * _MARGIN * fixed.max() * had, most)) if fixed.max() > 1 / 2 else had
-
-
-def row_goals(
-    scatter: RealArray, fixed: RealArray, sizes: IntArray, most: IntArray | int
-) -> IntArray:
-    """Return how far each row's data must grow from ``sizes``, up to ``most``.
-
-    ``scatter`` and ``fixed`` are the variances from those data and from the calibration, in units
-    of the one to reach, of shape ``(rows, observables)``.
-    """
-    # Where the calibration alone misses the precision, no number of shots would reach it.
-    growth = (scatter / np.where(fixed < 1, 1 - fixed, 1)).max(axis=1)
-    wanted = np.minimum(np.ceil(_MARGIN * growth * sizes), most)
-    return np.where(growth > 1, np.maximum(wanted, sizes), sizes).astype(np.int64)
-
-
-def warn_if_missed(estimates: Sequence[Sequence[Estimate]], precision: float) -> None:
-    """Warn if an error bar is above the precision that was asked for."""
-    worst = max((one for row in estimates for one in row), key=lambda one: one.stderr)
-    if worst.stderr > precision:
-        warnings.warn(
-            f"An error bar is {worst.stderr:.3g}, above the precision {precision:.3g}, and "
-            f"{worst.calibration_stderr:.3g} of it is the calibration's. Raise max_shots, or give "
-            "a longer calibration.",
-            QMTWarning,
-            stacklevel=5,
-        )

@@ -1,8 +1,6 @@
 """Qiskit's estimator interface on top of robust shadows."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
 from typing import get_args
 
 import numpy as np
@@ -10,18 +8,12 @@ import numpy as np
 from qmt_plugin._checks import instance_of, one_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
-from qmt_plugin._types import Seed
+from qmt_plugin._types import CircuitBackend, IntArray, RealArray, Seed
+from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.experiments._shadow import read_calibration
-from qmt_plugin.experiments._shadow_setup import Record, Setup
-from qmt_plugin.qiskit._pubs import (
-    MAX_TOP_UPS,
-    Answer,
-    PubEstimator,
-    Task,
-    calibration_goal,
-    row_goals,
-    warn_if_missed,
-)
+from qmt_plugin.experiments._shadow_sampler import ShadowSampler
+from qmt_plugin.qiskit._acquisition import Acquisition, Answer, calibration_goal
+from qmt_plugin.qiskit._pubs import PubEstimator, Task
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._estimation import Duals
 from qmt_plugin.shadows._local_povm import LocalPOVM
@@ -64,7 +56,7 @@ class ShadowEstimator(PubEstimator):
 
     def __init__(
         self,
-        backend: object,
+        backend: CircuitBackend,
         *,
         settings: int = 1000,
         shots: int = 10,
@@ -91,30 +83,35 @@ class ShadowEstimator(PubEstimator):
         self._calibration, self._calibrates, self._calibration_shots = read_calibration(
             calibration, calibration_shots
         )
+        self._was_wide = False
 
     @property
     def calibration(self) -> ShadowCalibration | None:
         """The calibration of all qubits so far, for another estimator or a ``ShadowExperiment``."""
         return self._calibration
 
-    def _prepare(self, task: Task) -> Callable[[], Answer]:
-        setup = Setup(self._backend, task.state, [self._measurement] * len(task.state.ends))
+    def _compiled(self, device: CircuitDevice, task: Task) -> Acquisition:
+        measurements = [self._measurement] * len(task.state.ends)
+        sampler = ShadowSampler(device, task.state, task.values, measurements)
         if self._calibration is not None and not self._calibrates:
-            setup.require(self._calibration)
-        settings = self._first_settings(task)
-        first = setup.draw(task.values, settings, self._shots, self._rng)
-        return partial(self._answer, task, setup, first)
+            sampler.follow(self._calibration)
+            sampler.readout.require(self._calibration)
+        else:
+            # Going back to other pulses would take another calibration.
+            self._was_wide |= sampler.style == "uniform"
+            sampler.style = "uniform" if self._was_wide else sampler.style
+        return _ShadowAcquisition(self, task, sampler)
 
     def _first_settings(self, task: Task) -> list[int]:
         """Return each row's settings, and refuse terms that the measurement cannot inform."""
-        site = LocalPOVM.of((0,), self._measurement.probabilities, self._measurement.effects)
+        povm = LocalPOVM.of((0,), self._measurement.probabilities, self._measurement.effects)
         # The variance of a letter on a mixed state: for a basis, one over its probability.
-        rarity = np.where(site.reachable, site.canonical**2 @ site.effects[:, 0], np.inf)
+        rarity = np.where(povm.reachable, povm.canonical**2 @ povm.effects[:, 0], np.inf)
         settings = []
         for row in task.observables:
             letters = np.vstack([one.letters for one in row])
-            if not site.reachable[letters].all():
-                missing = ", ".join(np.array(list("IXYZ"))[~site.reachable])
+            if not povm.reachable[letters].all():
+                missing = ", ".join(np.array(list("IXYZ"))[~povm.reachable])
                 raise InputError(f"The measurement cannot reach {missing}; choose a complete one.")
             needed = _SETTINGS_PER_TERM * rarity[letters].prod(axis=1).max(initial=0)
             if task.precision is not None and needed * self._shots > self._max_shots:
@@ -126,70 +123,57 @@ class ShadowEstimator(PubEstimator):
             settings.append(max(self._settings, wanted))
         return settings
 
-    def _answer(self, task: Task, setup: Setup, first: Callable[[], list[Record]]) -> Answer:
-        records = first()
-        if self._calibrates and (self._calibration is None or setup.mismatch(self._calibration)):
-            usual = setup.calibration_shots(max(len(bases) for bases, _ in records) * self._shots)
-            self._calibrate(setup, self._calibration_shots or usual)
-        estimates = self._estimates(task, setup, records)
-        if task.precision is not None:
-            for _ in range(MAX_TOP_UPS):
-                if not self._top_up(task, setup, records, estimates, task.precision):
-                    break
-                estimates = self._estimates(task, setup, records)
-            warn_if_missed(estimates, task.precision)
-        return estimates, {
-            "settings": [len(bases) for bases, _ in records],
-            "shots": self._shots,
-            "physical_qubits": list(setup.qubits),
-        }
 
-    def _estimates(
-        self, task: Task, setup: Setup, records: Sequence[Record]
-    ) -> list[list[Estimate]]:
+class _ShadowAcquisition(Acquisition):
+    """One shadow for each row of a task. The estimator keeps the calibration."""
+
+    def __init__(self, estimator: ShadowEstimator, task: Task, sampler: ShadowSampler) -> None:
+        self._estimator, self._task, self._sampler = estimator, task, sampler
+        settings = np.array(estimator._first_settings(task))
+        self._first = sampler.draw(settings, estimator._shots, estimator._rng)
+
+    def start(self) -> None:
+        estimator, sampler = self._estimator, self._sampler
+        self._snapshots, known = self._first(), estimator._calibration
+        if estimator._calibrates and (known is None or sampler.readout.mismatch(known)):
+            usual = sampler.calibration_shots(int(self.sizes()[0].max()) * estimator._shots)
+            self._calibrate(estimator._calibration_shots or usual)
+
+    def estimates(self) -> list[list[Estimate]]:
+        estimator, readout = self._estimator, self._sampler.readout
         return [
-            setup.shadow(record, self._calibration).estimate(row, self._duals)
-            for record, row in zip(records, task.observables, strict=True)
+            readout.shadow(snapshots, estimator._calibration).estimate(row, estimator._duals)
+            for snapshots, row in zip(self._snapshots, self._task.observables, strict=True)
         ]
 
-    def _calibrate(self, setup: Setup, shots: int) -> None:
-        taken = setup.calibrate(shots, self._rng)
-        self._calibration = taken if self._calibration is None else self._calibration._with(taken)
+    def sizes(self) -> tuple[IntArray, int]:
+        most = self._estimator._max_shots // self._estimator._shots
+        return np.array([len(one.bases) for one in self._snapshots]), most
 
-    def _top_up(
-        self,
-        task: Task,
-        setup: Setup,
-        records: list[Record],
-        estimates: Sequence[Sequence[Estimate]],
-        precision: float,
-    ) -> bool:
-        """Take the shots that the error bars call for, and tell whether there were any."""
-        # Variances in units of the one to reach, of shape (rows, observables).
-        total = np.array([[one.stderr for one in row] for row in estimates]) ** 2 / precision**2
-        if total.max() <= 1:
-            return False
-        fixed = np.array([[one.calibration_stderr for one in row] for row in estimates])
-        fixed = fixed**2 / precision**2
-        scatter = (total - fixed).clip(0)
-        extra = 0
-        if self._calibrates and self._calibration is not None:
-            counts = self._calibration._on(setup.qubits).counts
-            had = min(int(table.sum(axis=-1).min()) for table in counts)
-            most = self._max_shots // counts[0][..., 0].size
-            extra = math.ceil(calibration_goal(fixed, had, most)) - had
-            if extra:
-                self._calibrate(setup, extra)
-                fixed *= had / (had + extra)
-        sizes = np.array([len(bases) for bases, _ in records])
-        goals = row_goals(scatter, fixed, sizes, self._max_shots // self._shots)
-        short = np.flatnonzero(goals > sizes)
-        if len(short):
-            settings = (goals - sizes)[short].tolist()
-            added = setup.draw(task.values[short], settings, self._shots, self._rng)()
-            for row, (bases, outcomes) in zip(short, added, strict=True):
-                records[row] = (
-                    np.concatenate([records[row][0], bases]),
-                    np.concatenate([records[row][1], outcomes]),
-                )
-        return bool(extra or len(short))
+    def grow(self, goals: IntArray) -> None:
+        if (missing := goals - self.sizes()[0]).any():
+            added = self._sampler.draw(missing, self._estimator._shots, self._estimator._rng)()
+            self._snapshots = [old + new for old, new in zip(self._snapshots, added, strict=True)]
+
+    def extend_calibration(self, fixed: RealArray) -> float:
+        estimator = self._estimator
+        if not estimator._calibrates or estimator._calibration is None:
+            return 1.0
+        counts = estimator._calibration._on(self._sampler.qubits).counts
+        had = min(int(table.sum(axis=-1).min()) for table in counts)
+        most = estimator._max_shots // counts[0][..., 0].size
+        if extra := math.ceil(calibration_goal(fixed, had, most)) - had:
+            self._calibrate(extra)
+        return had / (had + extra)
+
+    def answer(self, estimates: list[list[Estimate]]) -> Answer:
+        return estimates, {
+            "settings": self.sizes()[0].tolist(),
+            "shots": self._estimator._shots,
+            "physical_qubits": list(self._sampler.qubits),
+        }
+
+    def _calibrate(self, shots: int) -> None:
+        estimator = self._estimator
+        taken, known = self._sampler.calibrate(shots, estimator._rng), estimator._calibration
+        estimator._calibration = taken if known is None else known._with(taken)

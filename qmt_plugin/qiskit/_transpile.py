@@ -22,11 +22,11 @@ from qiskit.transpiler.passes import BasisTranslator
 
 from qmt_plugin._checks import instance_of, qubit_numbers, whole_number
 from qmt_plugin._errors import InputError
-from qmt_plugin._extras import is_instance
-from qmt_plugin.circuits._to_qiskit import device_target
+from qmt_plugin.backends._aer import AerDevice
+from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.circuits._axis_correction import with_corrections
 from qmt_plugin.layout._costs import BROKEN
 from qmt_plugin.layout._plugin import ReadoutLayoutPlugin
-from qmt_plugin.qiskit._axis_correction import with_corrections
 from qmt_plugin.readout._compiling import correction, readout_errors
 from qmt_plugin.readout._model import ReadoutModel
 
@@ -76,10 +76,11 @@ def pass_manager(
         errors = dict.fromkeys(range(target.num_qubits), BROKEN) | errors
     target = _with_errors(target, errors)
     # A provider has its own translation rules. Aer has none, and its gate list can upset Qiskit.
-    is_aer = is_instance(backend, "qiskit_aer", "AerSimulator")
+    device = None if isinstance(backend, Target) else CircuitDevice.of(backend)
+    owner = None if device is None or isinstance(device, AerDevice) else backend
     manager = generate_preset_pass_manager(
         optimization_level,
-        backend=backend if isinstance(backend, BackendV2) and not is_aer else None,
+        backend=owner,
         target=target,
         layout_method="qmt_readout",
         **options,
@@ -133,10 +134,8 @@ class _RemoveCorrections(TransformationPass):  # type: ignore[misc]
 def _target_of(backend: object) -> Target:
     if not isinstance(backend, BackendV2 | Target):
         raise InputError(f"backend has type {type(backend).__name__}; give a BackendV2 or Target.")
-    if isinstance(backend, Target):
-        target = backend
-    elif (target := device_target(backend)) is None:
-        target = backend.target
+    is_target = isinstance(backend, Target)
+    target: Target = backend if is_target else CircuitDevice.of(backend).capabilities.target
     if not target.num_qubits or "measure" not in target:
         raise InputError("The target has no number of qubits, or no measure; give it both.")
     return target

@@ -16,6 +16,7 @@ from qmt_plugin._checks import (
     real_array,
 )
 from qmt_plugin._errors import InputError
+from qmt_plugin._provenance import other_device
 from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._types import ComplexArray, IntArray
 from qmt_plugin.operators._linalg import projectors
@@ -38,13 +39,11 @@ class CalibrationKey:
     ideal: ComplexArray
 
     def difference(self, other: Self) -> str | None:
-        """Say why this qubit's calibration would not hold for ``other``, if it would not."""
+        """Say how the gates of this measurement differ from those of ``other``, if they do."""
         if self.ideal.shape != other.ideal.shape or np.abs(self.ideal - other.ideal).max() > 1e-9:
             return "in other bases"
         if self.ancilla != other.ancilla:
             return f"with the ancilla {self.ancilla!r}, not {other.ancilla!r}"
-        if self.fingerprint != other.fingerprint:
-            return "under other simulated noise or other twirling options"
         return None
 
 
@@ -60,7 +59,7 @@ class ShadowCalibration(Summarised):
         counts: For each, those of the probes ``0 1 + - r l``, of shape ``(6, bases, outcomes)``.
         backend: The name of the backend, and of the sampler if there was one.
         ancillas: For each, the physical qubit of its dilation, or ``None``.
-        fingerprints: For each, a digest of its simulated noise and twirling, or ``""``.
+        fingerprints: For each, a digest of its simulated noise, twirling and pulses, or ``""``.
     """
 
     def __init__(
@@ -89,8 +88,8 @@ class ShadowCalibration(Summarised):
         for qubit, ancilla, digest, effects, table in rows:
             meant = frozen(complex_array(effects, "ideal"))
             partner = None if ancilla is None else qubit_name(ancilla)
-            detector = CalibrationKey(qubit, partner, str(digest), meant)
-            self._entries[qubit] = detector, _checked_counts(table, detector)
+            key = CalibrationKey(qubit, partner, str(digest), meant)
+            self._entries[qubit] = key, _checked_counts(table, key)
 
     @classmethod
     def _of(cls, entries: Sequence[tuple[CalibrationKey, IntArray]], backend: str) -> Self:
@@ -112,17 +111,17 @@ class ShadowCalibration(Summarised):
     @property
     def ancillas(self) -> tuple[int | str | None, ...]:
         """Each qubit's ancilla, or ``None``."""
-        return tuple(detector.ancilla for detector, _ in self._entries.values())
+        return tuple(key.ancilla for key, _ in self._entries.values())
 
     @property
     def fingerprints(self) -> tuple[str, ...]:
-        """A digest of each qubit's simulated noise and twirling, which a reuse must match."""
-        return tuple(detector.fingerprint for detector, _ in self._entries.values())
+        """Each qubit's digest of simulated noise, twirling and pulses, which a reuse must match."""
+        return tuple(key.fingerprint for key, _ in self._entries.values())
 
     @property
     def ideal(self) -> tuple[ComplexArray, ...]:
         """The effects that were meant, of shape ``(bases, outcomes, 2, 2)`` for each qubit."""
-        return tuple(detector.ideal for detector, _ in self._entries.values())
+        return tuple(key.ideal for key, _ in self._entries.values())
 
     @property
     def counts(self) -> tuple[IntArray, ...]:
@@ -134,19 +133,15 @@ class ShadowCalibration(Summarised):
         """The least-squares effects, shaped like ``ideal``. Unbiased, so not always positive."""
         return tuple(map(_least_squares, self.counts))
 
-    def _mismatch(self, detectors: Sequence[CalibrationKey], backend: str) -> str | None:
+    def _mismatch(self, keys: Sequence[CalibrationKey], backend: str) -> str | None:
         """Say why this calibration does not hold for a run, if it does not."""
-        if backend != self._backend:
-            return f"it was taken on {self._backend}, and this is {backend}"
-        for detector in detectors:
-            if detector.qubit not in self._entries:
-                return (
-                    f"the state ends on physical qubit {detector.qubit!r}, but it covers "
-                    f"{list(self._entries)}"
-                )
-            if difference := self._entries[detector.qubit][0].difference(detector):
-                return f"it measured physical qubit {detector.qubit!r} {difference}"
-        return None
+        own = {key.qubit: self._entries[key.qubit][0] for key in keys if key.qubit in self._entries}
+        for key in keys:
+            if key.qubit in own and (difference := own[key.qubit].difference(key)):
+                return f"it measured physical qubit {key.qubit!r} {difference}"
+        then = dict(zip(self.physical_qubits, self.fingerprints, strict=True))
+        now = {key.qubit: key.fingerprint for key in keys}
+        return other_device((self._backend, then), (backend, now))
 
     def _on(self, qubits: Sequence[int | str]) -> Self:
         """Return the part for these qubits, in their order."""
@@ -157,24 +152,27 @@ class ShadowCalibration(Summarised):
     def _with(self, newer: Self) -> Self:
         """Return both calibrations in one, with counts added where a measurement is the same."""
         entries = dict(self._entries)
-        for qubit, (detector, counts) in newer._entries.items():
-            same = self._mismatch([detector], newer._backend) is None
-            entries[qubit] = detector, counts + entries[qubit][1] if same else counts
+        for qubit, (key, counts) in newer._entries.items():
+            same = (
+                qubit in self._entries
+                and self._on([qubit])._mismatch([key], newer._backend) is None
+            )
+            entries[qubit] = key, counts + entries[qubit][1] if same else counts
         return self._of(list(entries.values()), newer._backend)
 
-    def _applied(self, sites: Sequence[LocalPOVM]) -> list[LocalPOVM]:
-        """Return one site for each calibrated qubit, with the effects that it really has."""
+    def _applied(self, povms: Sequence[LocalPOVM]) -> list[LocalPOVM]:
+        """Return one POVM for each calibrated qubit, with the effects that it really has."""
         return [
-            site.measured_as(_least_squares(counts), _independent_errors(counts))
-            for site, counts in zip(sites, self.counts, strict=True)
+            povm.measured_as(_least_squares(counts), _independent_errors(counts))
+            for povm, counts in zip(povms, self.counts, strict=True)
         ]
 
     def _summary(self) -> Summary:
         table = [["Qubit", "Ancilla", "Bases", "Shots", "Largest error"]]
-        for detector, counts in self._entries.values():
-            error = np.abs(np.linalg.eigvalsh(_least_squares(counts) - detector.ideal)).max()
-            ancilla = "-" if detector.ancilla is None else detector.ancilla
-            cells = detector.qubit, ancilla, counts.shape[1], f"{counts.sum():,}", f"{error:.3f}"
+        for key, counts in self._entries.values():
+            error = np.abs(np.linalg.eigvalsh(_least_squares(counts) - key.ideal)).max()
+            ancilla = "-" if key.ancilla is None else key.ancilla
+            cells = key.qubit, ancilla, counts.shape[1], f"{counts.sum():,}", f"{error:.3f}"
             table.append(list(map(str, cells)))
         title = f"Shadow calibration: {counted(len(self._entries), 'qubit')}"
         note = "An error is the most by which an outcome's probability is off, shot noise included."
@@ -202,16 +200,16 @@ def _independent_errors(counts: IntArray) -> ComplexArray:
     return errors.reshape(-1, bases, outcomes, 2, 2)
 
 
-def _checked_counts(table: ArrayLike, detector: CalibrationKey) -> IntArray:
-    counts, shape = real_array(table, "counts"), detector.ideal.shape
+def _checked_counts(table: ArrayLike, key: CalibrationKey) -> IntArray:
+    counts, shape = real_array(table, "counts"), key.ideal.shape
     if len(shape) != 4 or shape[2:] != (2, 2) or counts.shape != (6, *shape[:2]):
         raise InputError(
-            f"Qubit {detector.qubit!r} has ideal effects of shape {shape} and counts of shape "
+            f"Qubit {key.qubit!r} has ideal effects of shape {shape} and counts of shape "
             f"{counts.shape}; give (bases, outcomes, 2, 2) and (6, bases, outcomes)."
         )
     if (counts < 0).any() or (counts % 1).any() or not counts.sum(axis=-1).all():
         raise InputError(
-            f"The counts of qubit {detector.qubit!r} must be whole numbers of at least 0, with a "
+            f"The counts of qubit {key.qubit!r} must be whole numbers of at least 0, with a "
             "shot for every probe in every basis."
         )
     return frozen(counts.astype(np.int64))

@@ -6,11 +6,11 @@ from qiskit.quantum_info import Statevector, random_statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2
 
-from qmt_plugin.backends._dispatch import runner_for
+from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.circuits._measurement import read_measurement
-from qmt_plugin.circuits._preparation import layer_circuit, preparations
+from qmt_plugin.circuits._preparation import preparations
 from qmt_plugin.circuits._table import CircuitTable
-from qmt_plugin.jobs._runner import Job, Limits, execute, plan
+from qmt_plugin.jobs._runner import Job, Limits, plan, take_shots
 from qmt_plugin.probes._families import pauli, tetrahedron
 from qmt_plugin.probes._probe_set import ProbeSet
 
@@ -35,13 +35,16 @@ def test_the_plan_gives_each_row_its_shots_with_little_waste(shots, max_shots, m
 
 
 def test_no_job_exceeds_ten_million_executions():
+    sizes = []
+
     class Blank:
         limits = Limits()
 
         def submit(self, rows, shots, rng):
+            sizes.append(len(rows) * shots)
             return Job(None, lambda: np.zeros((len(rows), shots, 1), np.uint8))
 
-    sizes = [batch.bits.size for batch in execute(Blank(), np.full(36, 10**6), None)]
+    assert len(list(take_shots(Blank(), np.full(36, 10**6), None))) == 36
     assert sizes == [10**7, 10**7, 10**7, 6 * 10**6]
 
 
@@ -50,10 +53,18 @@ def test_shots_wider_than_a_machine_word_keep_their_order(make):
     simulator = AerSimulator(method="matrix_product_state")
     backend = simulator if make is AerSimulator else make(simulator)
     excited = np.random.default_rng(0).integers(2, size=(3, 70))
-    angles = np.pi * excited[..., None] * [1, 0, 0]
-    program = CircuitTable(tuple(range(70)), angles, read_measurement(QuantumCircuit(70)))
-    (batch,) = execute(runner_for(backend, program), np.full(3, 4), np.random.default_rng(0))
-    assert (batch.bits == excited[:, None]).all()
+    angles = np.pi * excited[..., None] * [1, 0]
+    table = CircuitTable(tuple(range(70)), angles, read_measurement(QuantumCircuit(70)))
+    runner = CircuitDevice.of(backend).runner(table)
+    bits = [own for _, own in take_shots(runner, np.full(3, 4), np.random.default_rng(0))]
+    assert (np.array(bits) == excited[:, None]).all()
+
+
+def layer_circuit(directions):
+    circuit = QuantumCircuit(len(directions))
+    for qubit, (polar, azimuth) in enumerate(directions):
+        circuit.u(polar, azimuth, 0, qubit)
+    return circuit
 
 
 def product_kets():

@@ -150,7 +150,7 @@ def test_the_extras_are_optional():
         import qmt_plugin as qmt
         for module, name in (qmt.qiskit, "readout_mitigator"), (qmt.qibo, "ReadoutPlacer"):
             try:
-                getattr(module, name)()
+                getattr(module, name)
             except qmt.MissingExtraError as error:
                 print(error)
     """

@@ -22,7 +22,7 @@ from qiskit.synthesis import OneQubitEulerDecomposer
 from qmt_plugin._checks import instance_of
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray
-from qmt_plugin.circuits._measurement import operation_names
+from qmt_plugin.circuits._instructions import operation_names
 from qmt_plugin.readout._qubits import MeasuredQubits
 
 _LABEL = re.compile(r"qmt_turn\((\S+),(\S+),(\S+)\)")
@@ -88,7 +88,7 @@ def _rewritten(
     circuit: QuantumCircuit, wires: Sequence[int], correction: Callable[[int], ComplexArray | None]
 ) -> QuantumCircuit:
     wire = dict(zip(circuit.qubits, wires, strict=True))
-    old = {index for rotation in _find_corrections(circuit).values() for index in rotation.steps}
+    old = {index for rotation in find_corrections(circuit).values() for index in rotation.steps}
     new = circuit.copy_empty_like()
     for index, step in enumerate(circuit.data):
         if index in old:
@@ -106,7 +106,7 @@ def _rewritten(
     return new
 
 
-def _find_corrections(circuit: QuantumCircuit) -> dict[int, _Correction]:
+def find_corrections(circuit: QuantumCircuit) -> dict[int, _Correction]:
     """Return the correction before each measurement that has one, by the measurement's index."""
     found: dict[int, _Correction] = {}
     pending: dict[Any, _Correction] = {}
@@ -144,7 +144,7 @@ def _edited(circuit: QuantumCircuit, qubit: Any) -> InputError:
 
 def _count(circuit: QuantumCircuit) -> int:
     inside = sum(_count(block) for step in circuit.data for block in _blocks(step))
-    return inside + len(_find_corrections(circuit))
+    return inside + len(find_corrections(circuit))
 
 
 def _require_all_corrections(circuit: QuantumCircuit) -> None:
@@ -170,7 +170,7 @@ def _sources(
     """Return what each clbit holds after a circuit, given what it held before."""
     wire = dict(zip(circuit.qubits, wires, strict=True))
     held = dict(zip(circuit.clbits, before, strict=True))
-    rotations = _find_corrections(circuit)
+    rotations = find_corrections(circuit)
     for index, step in enumerate(circuit.data):
         if step.name == "measure":
             rotation = rotations[index].matrix if index in rotations else None

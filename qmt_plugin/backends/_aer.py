@@ -1,0 +1,152 @@
+"""Aer's simulator."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from qiskit.circuit import Gate
+from qiskit.transpiler import Target
+
+from qmt_plugin._errors import QMTWarning
+from qmt_plugin._types import Bits, Group, IntArray, Qubit
+from qmt_plugin.backends._aer_slices import SlicedRunner, suits_slices
+from qmt_plugin.backends._provider import experiments_of
+from qmt_plugin.backends._qiskit import BINDABLE, BINDABLE_PAIRS, BackendRunner, QiskitDevice
+from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._table import CircuitTable
+from qmt_plugin.circuits._to_qiskit import QiskitRows, job_order
+from qmt_plugin.jobs._runner import Job, Runner, require_all
+
+# From here on, Aer's threads do better to share the circuits than to start anew inside each one,
+# and it pays to sort a job's rows by their gates.
+_MANY_CIRCUITS = 64
+
+
+class AerDevice(QiskitDevice):
+    """An ``AerSimulator``, plain or made from a device."""
+
+    @cached_property
+    def capabilities(self) -> Capabilities:
+        """Its qubits and instructions."""
+        found, target = super().capabilities, self.backend.target
+        gates = {name for name in target if isinstance(target.operation_from_name(name), Gate)}
+        # Aer refuses a gate that its noise model does not list, even if its target has it.
+        refused = gates - set(self.backend.configuration().basis_gates)
+        found = replace(found, unusable=found.unusable | refused)
+        everywhere = set(target) - {"measure", "delay"}
+        if all(target.qargs_for_operation_name(name) is None for name in everywhere):
+            # A plain simulator has any qubit that its noise model names. Its target's width only
+            # says how many fit in memory at once.
+            coupling = target.build_coupling_map()
+            is_ideal = self.has_stock_run and self._noise is None
+            found = replace(
+                found,
+                target=_coupled(target, coupling) if coupling else target,
+                qubits=tuple(range(coupling.size() if coupling else 0)),
+                owner=None,
+                bindable=BINDABLE | BINDABLE_PAIRS,
+                ignored_delays=frozenset({"expr"} if is_ideal else ()),
+            )
+        # A user's noise pass reads the gates before Aer binds them.
+        return replace(found, bindable=frozenset()) if self._has_own_passes else found
+
+    @property
+    def _noise(self) -> Any:
+        return self.backend.options.noise_model
+
+    @property
+    def _has_own_passes(self) -> bool:
+        passes = getattr(self._noise, "_custom_noise_passes", ())
+        return any(type(one).__name__ != "RelaxationNoisePass" for one in passes)
+
+    def runner(self, table: CircuitTable) -> Runner:
+        """Compile a table, and refuse whatever the device cannot run."""
+        is_local = "barrier" not in getattr(self._noise, "noise_instructions", ())
+        if is_local and not self._has_own_passes and suits_slices(self, table):
+            return SlicedRunner(self, table)
+        return AerRunner(self, table)
+
+    def compiled(self, table: CircuitTable) -> QiskitRows:
+        """Return a table's rows for running, and warn of what will not show in their shots."""
+        errors = getattr(self._noise, "_local_readout_errors", ())
+        if joint := [qubits for qubits in errors if len(qubits) > 1]:
+            warnings.warn(
+                f"Aer does not apply the noise model's joint readout errors on {joint} to ordinary "
+                "measurements, so the result will not show them. Use a SimulatedDetector.",
+                QMTWarning,
+                stacklevel=2,
+            )
+        return super().compiled(table)
+
+    def readout_settings(self, qubits: Group, overrides: Any = None) -> list[Any]:
+        """Return the noise on some qubits, which a sampler's run options can override."""
+        model = (overrides or {}).get("noise_model", self._noise)
+        return [] if model is None else list(_noise_on(model, qubits))
+
+
+class AerRunner(BackendRunner):
+    """Lets Aer bind the angles, which it does in C++, far faster than it reads circuits."""
+
+    def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
+        """Start one job."""
+        # A user's own run() may read the gates, or not know of bindings.
+        if not self._device.has_stock_run:
+            return super().submit(rows, shots, rng)
+        templates = self._rows.templates(rows, in_order=len(np.unique(rows)) < _MANY_CIRCUITS)
+        binds = [
+            dict(zip(one.circuit.parameters, one.values.T.tolist(), strict=True))
+            for one in templates
+        ]
+        circuits = [one.circuit for one in templates]
+        options = self._options(rows, shots, rng)
+        job = self._backend.run(circuits, parameter_binds=binds if any(binds) else None, **options)
+
+        def wait() -> Bits:
+            parts = experiments_of(job.result(), None)
+            require_all("circuits", len(parts), len(rows))
+            return self._bits([parts[at] for at in job_order(templates)], shots, rng)
+
+        return Job(job.job_id(), wait)
+
+    def _options(self, rows: IntArray, shots: int, rng: np.random.Generator) -> dict[str, Any]:
+        options = super()._options(rows, shots, rng)
+        if len(rows) >= _MANY_CIRCUITS and self._backend.options.max_parallel_experiments is None:
+            options["max_parallel_experiments"] = 0
+        return options
+
+
+def _coupled(target: Target, coupling: Any) -> Target:
+    """Return a simulator's gates on its coupled pairs. Its own target ignores its coupling map."""
+    places = {1: [(qubit,) for qubit in range(coupling.size())], 2: list(coupling.get_edges())}
+    coupled = Target(num_qubits=coupling.size())
+    for name in target.operation_names:
+        operation = target.operation_from_name(name)
+        if not isinstance(operation, Gate):
+            coupled.add_instruction(operation, name=name)
+        elif operation.num_qubits in places:
+            coupled.add_instruction(
+                operation, dict.fromkeys(places[operation.num_qubits]), name=name
+            )
+    return coupled
+
+
+def _noise_on(model: Any, qubits: Sequence[Qubit]) -> Iterator[Any]:
+    """Yield the numbers in an Aer noise model that touch only these qubits."""
+    for qubit in qubits:
+        error = model._local_readout_errors.get((qubit,), model._default_readout_error)
+        if error is not None:
+            yield qubit, _rounded(error.probabilities)
+    errors = {(name, ()): error for name, error in model._default_quantum_errors.items()}
+    for name, by_qubits in model._local_quantum_errors.items():
+        errors |= {(name, on): error for on, error in by_qubits.items() if set(on) <= set(qubits)}
+    for key in sorted(errors):
+        if errors[key].num_qubits <= len(qubits):
+            yield key, _rounded(errors[key].to_quantumchannel().data)
+
+
+def _rounded(values: Any) -> list[Any]:
+    # Adding zero turns -0.0 into 0.0.
+    return (np.round(values, 9) + 0).tolist()

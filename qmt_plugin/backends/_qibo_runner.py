@@ -1,0 +1,74 @@
+"""Running circuits one by one on a Qibo backend."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from qmt_plugin._errors import BackendError
+from qmt_plugin._types import Bits, IntArray
+from qmt_plugin.circuits._measurement import Measurement
+from qmt_plugin.circuits._table import CircuitTable
+from qmt_plugin.circuits._to_qibo import generic_circuits
+from qmt_plugin.jobs._journal import salvaging
+from qmt_plugin.jobs._runner import Job, Limits, require_all
+
+
+class BlockingRunner:
+    """A runner whose jobs end within ``submit``, and have no id."""
+
+    def fetch(self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator) -> None:
+        """Return nothing: no job is left with a provider."""
+
+
+class QiboRunner(BlockingRunner):
+    """Runs on a simulator. Its qubits are all alike, so only those in use are simulated."""
+
+    # Small jobs cost nothing here, and they keep the progress bar moving.
+    limits = Limits(circuits=256)
+
+    def __init__(self, backend: Any, table: CircuitTable) -> None:
+        self._backend, self._table = backend, table
+
+    def circuits(self, rows: IntArray) -> list[Any]:
+        """Return a new circuit for each of these rows."""
+        return generic_circuits(self._table, rows, range(len(self._table.qubits)))
+
+    def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
+        """Run one job to its end."""
+        backend = self._backend
+        with seeded(backend, rng):
+            # Qibo draws the shots when they are first read, so that must happen under the seed.
+            samples = [
+                backend.execute_circuit(circuit, nshots=shots).samples()
+                for circuit in self.circuits(rows)
+            ]
+        # The Clifford simulator returns NumPy arrays, and has no to_numpy.
+        samples = [s if isinstance(s, np.ndarray) else backend.to_numpy(s) for s in samples]
+        return finished_job(samples, shots, self._table.measurement)
+
+
+@contextmanager
+def seeded(backend: Any, rng: np.random.Generator) -> Iterator[None]:
+    """Seed a backend for one job, and then put back NumPy's global state, which Qibo draws on."""
+    state = np.random.get_state()  # noqa: NPY002
+    try:
+        backend.set_seed(int(rng.integers(2**32)))
+        yield
+    finally:
+        np.random.set_state(state)  # noqa: NPY002
+
+
+def finished_job(samples: Sequence[Any], shots: int, measurement: Measurement) -> Job:
+    """Return the job whose circuits gave these samples, with the highest clbit first in each."""
+    clbits = list(reversed(measurement.readout))
+    bits: Bits = np.zeros((len(samples), shots, measurement.num_clbits), dtype=np.uint8)
+    with salvaging(samples):
+        for circuit_bits, sample in zip(bits, samples, strict=True):
+            require_all("shots", len(sample), shots)
+            require_all("bits per shot", sample.shape[1], len(clbits))
+            if ((sample != 0) & (sample != 1)).any():
+                raise BackendError("The backend returned shots other than 0 and 1; check it.")
+            circuit_bits[:, clbits] = sample
+    return Job(None, lambda: bits)

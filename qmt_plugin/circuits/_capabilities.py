@@ -1,0 +1,41 @@
+"""What a device can run, as far as writing circuits for it needs to know."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from qmt_plugin._types import Group
+
+if TYPE_CHECKING:
+    from qiskit.transpiler import Target
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """The default stands for no device in particular: circuits then keep Qiskit's standard gates.
+
+    Attributes:
+        name: What messages call the device.
+        target: Its instructions.
+        qubits: What users call each qubit of the target. It is empty for a simulator that has any
+            qubit that is named, and couples them all.
+        owner: The Qiskit backend whose provider has translation rules of its own.
+        unusable: The instructions that the target lists, and the device refuses all the same.
+        bindable: The gates whose parameters the device is known to bind rightly.
+        ignored_delays: The units of the delays that it cannot read, and that would change nothing.
+        simulated: Whether all its ways to measure or to reset a qubit are alike.
+        unitary: Whether it runs only gates, and final measurements.
+    """
+
+    name: str = "The backend"
+    target: "Target | None" = None
+    qubits: Group = ()
+    owner: Any = None
+    unusable: frozenset[str] = frozenset()
+    bindable: frozenset[str] = frozenset()
+    ignored_delays: frozenset[str] = frozenset()
+    simulated: bool = False
+    unitary: bool = False
+
+    def has(self, name: str) -> bool:
+        """Tell whether the device runs an instruction of this name."""
+        return self.target is not None and name in self.target and name not in self.unusable

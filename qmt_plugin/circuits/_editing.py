@@ -1,0 +1,91 @@
+"""Copies of a Qiskit circuit with fewer qubits, plain registers, or no final readout."""
+
+from collections.abc import Collection, Iterable
+
+from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+
+from qmt_plugin._errors import InputError
+from qmt_plugin.circuits._instructions import is_reading, measures
+from qmt_plugin.layout._final_steps import final_steps
+
+
+def active_qubits(circuit: QuantumCircuit) -> set[int]:
+    """Return the qubits that do more than wait."""
+    steps = (step for step in circuit.data if step.name not in ("barrier", "delay"))
+    return {circuit.find_bit(qubit).index for step in steps for qubit in step.qubits}
+
+
+def narrowed(circuit: QuantumCircuit, kept: Iterable[int]) -> QuantumCircuit:
+    """Return a circuit on these of its qubits, in this order. The others must be idle."""
+    place = {circuit.qubits[wire]: position for position, wire in enumerate(kept)}
+    narrow = QuantumCircuit(QuantumRegister(len(place), _free_name(circuit.cregs)))
+    if any(step.clbits or step.is_control_flow() or step.name == "store" for step in circuit.data):
+        narrow.add_bits(circuit.clbits)
+        for register in circuit.cregs:
+            narrow.add_register(register)
+    for variable in circuit.iter_declared_vars():
+        narrow.add_uninitialized_var(variable)
+    for stretch in circuit.iter_stretches():
+        narrow.add_stretch(stretch)
+    for step in circuit.data:
+        places = [place[qubit] for qubit in step.qubits if qubit in place]
+        if places and step.name == "barrier":
+            narrow.barrier(places)
+        elif len(places) == len(step.qubits):
+            narrow.append(step.operation, places, step.clbits, copy=False)
+    return narrow
+
+
+def with_plain_registers(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Return the circuit with registers that tile its clbits, as samplers and counts assume."""
+    if not measures(circuit):
+        for step in circuit.data:
+            if step.clbits:
+                raise InputError(
+                    f"The circuit uses clbits in {step.name!r} that it never measures into; add "
+                    "those measurements."
+                )
+        plain = QuantumCircuit(QuantumRegister(circuit.num_qubits, "q"))
+        plain.compose(narrowed(circuit, range(circuit.num_qubits)), clbits=[], inplace=True)
+        plain.add_register(ClassicalRegister(circuit.num_qubits, "c"))
+        plain.measure(plain.qubits, plain.clbits)
+        return plain
+    registers = [register for register in circuit.cregs if register.size]
+    if [bit for register in registers for bit in register] != list(circuit.clbits):
+        registers = [ClassicalRegister(circuit.num_clbits, "c")]
+    qubits = QuantumRegister(circuit.num_qubits, _free_name(registers))
+    plain = QuantumCircuit(qubits, *registers).compose(circuit)
+    if plain.cregs != registers:
+        raise InputError(
+            "The circuit branches on registers that overlap or leave clbits out, which Qiskit "
+            "reports wrongly. Put every clbit in exactly one register, in order."
+        )
+    return plain
+
+
+def final_readout(circuit: QuantumCircuit) -> set[int]:
+    """Return the positions of the final measurements, and of the waits that follow those."""
+    final = final_steps(circuit, lambda step: step.name == "delay" or is_reading(step))
+    read: set[object] = set()
+    found = set()
+    for position in sorted(final):
+        step = circuit.data[position]
+        if step.name != "delay" or step.qubits[0] in read:
+            read.update(step.qubits)
+            found.add(position)
+    return found
+
+
+def without(circuit: QuantumCircuit, positions: Collection[int]) -> QuantumCircuit:
+    """Return a circuit without some instructions, and without the barriers that then end it."""
+    kept = [step for position, step in enumerate(circuit.data) if position not in positions]
+    while kept and kept[-1].name == "barrier":
+        kept.pop()
+    rest = circuit.copy_empty_like()
+    for step in kept:
+        rest.append(step, copy=False)
+    return rest
+
+
+def _free_name(registers: Iterable[ClassicalRegister]) -> str | None:
+    return None if any(register.name == "q" for register in registers) else "q"

@@ -1,0 +1,135 @@
+"""Probes and basis changes in the native gates of a Qiskit backend."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Gate, ParameterVector
+from qiskit.quantum_info import Operator
+
+from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.circuits._instructions import STANDARD
+from qmt_plugin.circuits._pulses import (
+    MAX_ANGLES,
+    GateSequence,
+    NativeGates,
+    Purpose,
+    choose,
+    sequences,
+    u_gate,
+)
+from qmt_plugin.circuits._table import PulseStyle
+from qmt_plugin.circuits._translation import Translator
+
+# For no backend in particular. IBM's devices run these as they are, and so do all simulators.
+_PORTABLE = {name: STANDARD[name] for name in ("rz", "sx", "x")}
+
+
+class NativeLayer:
+    """One rotation on each of some qubits.
+
+    Args:
+        name: A name for its parameters.
+        qubits: The qubits of the translator's circuits that are rotated.
+        purpose: What the rotations are for.
+        style: How the rotations are played.
+        translator: The device.
+        unusable: The gates that the device lists, and would refuse.
+
+    Attributes:
+        parameters: Those of a template, of which each qubit has ``MAX_ANGLES``.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        qubits: Sequence[int],
+        purpose: Purpose,
+        style: PulseStyle,
+        translator: Translator,
+        unusable: frozenset[str],
+    ) -> None:
+        self._qubits, self._translator = qubits, translator
+        self.parameters = list(ParameterVector(name, MAX_ANGLES * len(qubits)))
+        # A device with none of the known gates gets this, for its provider to translate.
+        self._fallback = u_gate(onto_z=purpose == "basis change")
+        self._gates: list[Mapping[str, Gate]] = []
+        self._options: list[list[GateSequence]] = []
+        known: dict[tuple[str, ...], list[GateSequence]] = {}
+        for qubit in qubits:
+            own = _PORTABLE if translator.target is None else translator.one_qubit_gates(qubit)
+            gates = {name: gate for name, gate in own.items() if name not in unusable}
+            if tuple(gates) not in known:
+                known[tuple(gates)] = [*_options(gates, purpose, style), self._fallback]
+            self._gates.append(gates)
+            self._options.append(known[tuple(gates)])
+
+    def choose(self, directions: RealArray) -> tuple[IntArray, RealArray]:
+        """Return which gates each qubit takes in each row, and the values of ``parameters``."""
+        kinds = np.zeros(directions.shape[:2], dtype=np.int64)
+        angles = np.zeros((*kinds.shape, MAX_ANGLES))
+        for options in {id(options): options for options in self._options}.values():
+            alike = [column for column, own in enumerate(self._options) if own is options]
+            chosen, values = choose(options, directions[:, alike].reshape(-1, 2))
+            kinds[:, alike] = chosen.reshape(-1, len(alike))
+            angles[:, alike] = values.reshape(-1, len(alike), MAX_ANGLES)
+        return kinds, angles.reshape(len(kinds), len(self.parameters))
+
+    def falls_back(self, kinds: IntArray) -> Any:
+        """Tell for each row whether it has a rotation that no known native gate does."""
+        return (kinds == [len(options) - 1 for options in self._options]).any(axis=-1)
+
+    def add_to(self, circuit: QuantumCircuit, kinds: IntArray, angles: Sequence[Any]) -> None:
+        """Add one row's gates to a circuit on the physical qubits, with numbers or parameters."""
+        positions = self._translator.positions
+        foreign = QuantumCircuit(len(positions))
+        for column, (qubit, kind) in enumerate(zip(self._qubits, kinds.tolist(), strict=True)):
+            option = self._options[column][kind]
+            own = iter(angles[MAX_ANGLES * column : MAX_ANGLES * (column + 1)])
+            if option is self._fallback:
+                foreign.u(*own, qubit)
+                continue
+            wires = (circuit.qubits[positions[qubit]],)
+            for gate in map(self._gates[column].__getitem__, option.names):
+                if gate.is_parameterized():
+                    gate = gate.base_class(*(next(own) for _ in gate.params))
+                circuit._append(gate, wires, ())
+        if foreign.data:
+            circuit.compose(self._translator.translate(foreign), inplace=True)
+
+
+def _options(gates: Mapping[str, Gate], purpose: Purpose, style: PulseStyle) -> list[GateSequence]:
+    if style == "u":
+        return []
+    options = sequences(_described(gates), purpose)
+    general = [option for option in options if option.serves is None]
+    return general[:1] if style == "uniform" and purpose == "basis change" and general else options
+
+
+def _described(gates: Mapping[str, Gate]) -> NativeGates:
+    """Sort a qubit's gates by what they do, which their names alone do not prove."""
+    fixed = {
+        name: gate.to_matrix()
+        for name, gate in gates.items()
+        if not gate.is_parameterized() and hasattr(gate, "__array__")
+    }
+    unbound = {name: gate for name, gate in gates.items() if gate.is_parameterized()}
+    free = {
+        name
+        for name, gate in unbound.items()
+        if name in STANDARD and gate.base_class is STANDARD[name].base_class
+    }
+    # IonQ gives its phases in turns.
+    for unit in (2 * np.pi, 1.0):
+        pulses = {
+            name
+            for name, area in (("gpi", np.pi), ("gpi2", np.pi / 2))
+            if len(getattr(unbound.get(name), "params", ())) == 1
+            and Operator(unbound[name].base_class(1 / unit)).equiv(
+                STANDARD["r"].base_class(area, 1)
+            )
+        }
+        if pulses:
+            return NativeGates(free | pulses, fixed, unit)
+    return NativeGates(free, fixed)

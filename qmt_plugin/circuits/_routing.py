@@ -1,0 +1,145 @@
+"""Where a state ends on a device. States may be routed, since only their last qubits are read."""
+
+import itertools
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Qubit as Wire
+from qiskit.transpiler import TranspilerError
+
+from qmt_plugin._checks import qubit_numbers
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import Group, Qubit
+from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._expansion import UnboundError, expanded
+from qmt_plugin.circuits._state import State
+from qmt_plugin.circuits._translation import coupled_pairs, is_native, preset_passes, refusal
+
+
+def routed(state: State, device: Capabilities) -> State:
+    """Return the state on its physical qubits, with gates only where the device has them.
+
+    Raises:
+        UnboundError: The circuit may compile only once its parameters are bound.
+    """
+    state = _expanded(state, device)
+    width = state.body.num_qubits
+    if device.target is None or not device.qubits:
+        qubits = state.qubits or tuple(range(width))
+        if state.source is not None and (state.source.noisy or not state.source.is_mixed):
+            # Qibo's own gates and channels run as they were written, so their wires stay.
+            return replace(state, qubits=qubits)
+        state = replace(state, source=None).compact(qubits)
+        return _purified(state) if device.unitary else state
+    if state.qubits is None and width > len(device.qubits):
+        raise InputError(
+            f"The circuit has {width} qubits, but the backend has {len(device.qubits)}; use a "
+            "larger one."
+        )
+    state = state.compact(state.qubits or device.qubits)
+    starts = positions(state.qubits or (), device)
+    if is_native(state.body, device.target, starts):
+        return state
+    try:
+        # The seed is fixed so that a circuit always ends on the qubits of an earlier calibration.
+        body = preset_passes(1, device.owner, device.target, starts).run(state.body)
+    except TranspilerError as error:
+        raise (UnboundError if state.body.parameters else InputError)(
+            f"The circuit cannot be compiled for physical qubits {list(state.qubits or ())}. "
+            "Use connected qubits and gates that the backend can build. "
+            f"{refusal(error, state.body, device.target)}"
+        ) from error
+    final = body.layout.final_index_layout()
+    ends = tuple(final[wire] for wire in state.ends)
+    return replace(state, body=body, ends=ends).compact(device.qubits)
+
+
+def couplings(device: Capabilities) -> list[tuple[Qubit, Qubit]] | None:
+    """Return a device's coupled pairs, or ``None`` if it couples all its qubits."""
+    names = device.qubits
+    if device.target is None or not names:
+        return None
+    pairs = coupled_pairs(device.target, range(len(names)))
+    return None if pairs is None else [(names[first], names[second]) for first, second in pairs]
+
+
+def free_neighbours(partners: Group, busy: Group, device: Capabilities) -> Group:
+    """Return a different neighbour for each of ``partners``, among the qubits not ``busy``."""
+    if not device.qubits:
+        return tuple(itertools.islice(_unused(busy), len(partners)))
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import maximum_bipartite_matching
+
+    pairs = couplings(device)
+    free = np.full((len(device.qubits),) * 2, pairs is None)
+    for first, second in (positions(pair, device) for pair in pairs or ()):
+        free[first, second] = free[second, first] = True
+    free[:, positions(busy, device)] = False
+    matches = maximum_bipartite_matching(csr_array(free[positions(partners, device)]), "column")
+    if (matches < 0).any():
+        raise InputError(
+            f"Physical qubit {partners[matches.argmin()]!r} has no free neighbour to be its "
+            "ancilla. Choose other physical qubits, or a projective measurement for it."
+        )
+    return tuple(device.qubits[match] for match in matches)
+
+
+def positions(qubits: Sequence[Qubit], device: Capabilities) -> list[int]:
+    """Return the place of each physical qubit in a device's target, and refuse unknown ones."""
+    if device.owner is not None or not device.qubits:
+        numbers = qubit_numbers(qubits, "Qiskit numbers its qubits from 0.")
+        if not device.qubits:
+            return numbers
+    place = {name: position for position, name in enumerate(device.qubits)}
+    for qubit in qubits:
+        if qubit not in place:
+            known = textwrap.shorten(str(list(device.qubits)), 80)
+            raise InputError(f"{device.name} has no qubit {qubit!r}; its qubits are {known}.")
+    return [place[qubit] for qubit in qubits]
+
+
+def _expanded(state: State, device: Capabilities) -> State:
+    # A state is the same whichever of a device's detectors or resets acts on it.
+    has_target = device.target is not None
+    body = expanded(state.body, replace(device, simulated=device.simulated or has_target))
+    if unknown := set(body.parameters) - set(state.parameters):
+        names = sorted(parameter.name for parameter in unknown)
+        raise InputError(
+            f"The definition of a gate holds the parameters {names}, which the gate does not list, "
+            "so they cannot be bound. Add them to its params."
+        )
+    if device.unitary or (has_target and not device.has("reset")):
+        # Qiskit's initialize begins with resets, which do nothing to a qubit that is still in |0>.
+        used: set[Any] = set()
+        steps, body = body.data, body.copy_empty_like()
+        for step in steps:
+            if step.name != "reset" or step.qubits[0] in used:
+                body.append(step, copy=False)
+                used.update(() if step.name in ("barrier", "delay") else step.qubits)
+    return replace(state, body=body)
+
+
+def _purified(state: State) -> State:
+    """Stand in for each measurement and reset with a gate onto a new qubit that is never read."""
+    steps, qubits = state.body.data, state.qubits or ()
+    if any(step.is_control_flow() or step.name == "store" for step in steps):
+        return state
+    body = QuantumCircuit(*state.body.qregs)
+    for step in steps:
+        if step.name in ("measure", "reset"):
+            body.add_bits([Wire()])
+            (body.cx if step.name == "measure" else body.swap)(step.qubits[0], body.qubits[-1])
+        elif step.clbits:
+            return state
+        else:
+            body.append(step, copy=False)
+    added = itertools.islice(_unused(qubits), body.num_qubits - len(qubits))
+    return replace(state, body=body, qubits=(*qubits, *added))
+
+
+def _unused(busy: Group) -> Iterator[int]:
+    return (qubit for qubit in itertools.count() if qubit not in busy)
