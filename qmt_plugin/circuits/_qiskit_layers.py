@@ -88,7 +88,7 @@ class NativeLayer:
             option = self._options[column][kind]
             own = iter(angles[MAX_ANGLES * column : MAX_ANGLES * (column + 1)])
             if option is self._fallback:
-                foreign.u(*own, qubit)
+                foreign.u(next(own), next(own), next(own), qubit)
                 continue
             wires = (circuit.qubits[positions[qubit]],)
             for gate in map(self._gates[column].__getitem__, option.names):
