@@ -21,7 +21,7 @@ from qmt_plugin.circuits._editing import (
     with_plain_registers,
     without,
 )
-from qmt_plugin.circuits._instructions import inlined, measures, operation_names
+from qmt_plugin.circuits._instructions import inlined, measures, operation_names, steps_within
 from qmt_plugin.circuits._measurement import SharedCircuit
 
 if TYPE_CHECKING:
@@ -63,6 +63,8 @@ class State(SharedCircuit):
             body = (inlined(self.body) if shares else self.body).assign_parameters(
                 by_parameter, strict=False
             )
+            # Qiskit checks a delay's length only when the instruction is next read.
+            _ = [step.operation for step in steps_within(body) if step.name == "delay"]
         except (ArithmeticError, QiskitError, TypeError, ValueError) as error:
             names = {step.name for step in self.body.data if step.is_parameterized()}
             raise InputError(

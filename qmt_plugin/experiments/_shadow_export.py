@@ -21,6 +21,7 @@ from qmt_plugin.experiments._shadow_sampler import (
     basis_changes,
     outcome_counts,
 )
+from qmt_plugin.readout._shots import Shots
 from qmt_plugin.shadows._calibration import CalibrationKey, ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 
@@ -71,8 +72,9 @@ class ShadowDesign:
         read = {REGISTER: registers[REGISTER]}
 
         def outcomes(entry: Any, registers: Mapping[str, int]) -> Bits:
-            shots = shots_of(entry, registers)
-            bits = np.repeat(shots.bits[:, : read[REGISTER]], shots.counts, axis=0)
+            whole = shots_of(entry, registers)
+            shots = Shots.merged(whole.bits[:, : read[REGISTER]], whole.counts)
+            bits = np.repeat(shots.bits, shots.counts, axis=0)
             # Counts come sorted, and a part of a setting's shots must be a fair sample too.
             return joined_outcomes(rng.permutation(bits), changes)
 

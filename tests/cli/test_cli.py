@@ -131,3 +131,12 @@ def test_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out == f"qmt {version('qmt-plugin')}\n"
+
+
+def test_run_follows_the_physical_qubits_of_a_file(capsys, tmp_path):
+    source = tmp_path / "placed.qasm"
+    source.write_text('OPENQASM 3; include "stdgates.inc"; bit[1] c; sx $3; c[0] = measure $3;')
+    assert main(["run", str(source), "--backend", "fake_manila", "--seed", "1"]) == 0
+    assert "1 qubit [3]" in capsys.readouterr().out
+    assert main(["run", str(source), "--backend", "fake_manila", "--qubits", "1"]) == 2
+    assert "names the physical qubits [3]" in capsys.readouterr().err
