@@ -1,6 +1,7 @@
 """Qibolab's platforms."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -108,7 +109,8 @@ class QibolabRunner(BlockingRunner):
         rows = table.preparations
         self._openings: list[list[Any]] = []
         if isinstance(rows, StateRows):
-            self._openings = [self._natives(rows.variant(k).body) for k in range(len(rows.values))]
+            states = map(rows.variant, range(len(rows.values)))
+            self._openings = [_without_net_phase(self._natives(state.body)) for state in states]
         elif isinstance(rows, list):
             self._openings = list(map(self._entangled_probe, rows))
 
@@ -145,12 +147,7 @@ class QibolabRunner(BlockingRunner):
         wires = [self._wires[qubit] for qubit in inputs]
         (layer,) = rotation_gates(directions[None], wires, _PULSES, "probe")
         queue = self._natives(self._translator.bridged(rest, inputs), inputs, merge=True)
-        # Each qubit's frame changes are cancelled at the start, where it is in |0> and feels none.
-        frames = [gate for gate in queue if isinstance(gate, gates.RZ)]
-        for wire in wires:
-            total = sum(gate.parameters[0] for gate in frames if gate.qubits == (wire,))
-            layer += [gates.RZ(wire, -total)] if total else []
-        return layer + queue
+        return layer + _without_net_phase(queue)
 
     def _natives(self, part: QuantumCircuit, qubits: Any = None, merge: bool = False) -> list[Any]:
         whole = QuantumCircuit(len(self._wires))
@@ -204,6 +201,15 @@ def pulses(wire: int, theta: float, phi: float, lam: float) -> list[Any]:
         gates.GPI2(wire, math.pi - theta - lam),
         *_frame_change(wire, theta + phi + lam),
     ]
+
+
+def _without_net_phase(queue: list[Any]) -> list[Any]:
+    """Cancel each qubit's frame changes at the start, where it is in ``|0>`` and feels none."""
+    totals: dict[int, float] = defaultdict(float)
+    for gate in queue:
+        if isinstance(gate, gates.RZ):
+            totals[gate.qubits[0]] += gate.parameters[0]
+    return [gate for wire, total in totals.items() for gate in _frame_change(wire, -total)] + queue
 
 
 def _frame_change(wire: int, angle: float) -> list[Any]:

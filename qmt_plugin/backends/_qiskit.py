@@ -88,6 +88,7 @@ class QiskitDevice(PortableQiskit):
             BINDABLE if qubits else BINDABLE | BINDABLE_PAIRS,
             frozenset({"expr"} if self.has_stock_run and not qubits else ()),
             self.is_simulator,
+            virtual_z=not self.has_stock_run,
         )
 
     @cached_property

@@ -71,6 +71,7 @@ class SamplerDevice(PortableQiskit):
             bindable=BINDABLE | BINDABLE_PAIRS if exact else BINDABLE,
             ignored_delays=frozenset({"expr"} if exact else ()),
             simulated=exact,
+            virtual_z=not exact,
             unitary=exact,
         )
 

@@ -23,6 +23,7 @@ class Capabilities:
         bindable: The gates whose parameters the device is known to bind rightly.
         ignored_delays: The units of the delays that it cannot read, and that would change nothing.
         simulated: Whether all its ways to measure or to reset a qubit are alike.
+        virtual_z: Whether ``rz`` may shift the phase of later pulses, and not rotate the state.
         unitary: Whether it runs only gates, and final measurements.
     """
 
@@ -34,6 +35,7 @@ class Capabilities:
     bindable: frozenset[str] = frozenset()
     ignored_delays: frozenset[str] = frozenset()
     simulated: bool = False
+    virtual_z: bool = True
     unitary: bool = False
 
     def has(self, name: str) -> bool:

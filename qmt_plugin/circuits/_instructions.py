@@ -6,7 +6,7 @@ from typing import Any
 
 from qiskit import QuantumCircuit
 from qiskit.circuit import CONTROL_FLOW_OP_NAMES, ControlFlowOp, Gate, Instruction, Measure, Reset
-from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
+from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate, get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
@@ -101,7 +101,13 @@ def _own_copy(step: Any) -> Any:
     if step.is_standard_gate() and operation.name != step.name:
         return STANDARD[step.name].base_class(*step.params, label=step.label)
     is_safe = step.is_standard_gate() or step.is_control_flow() or is_aer_noise(operation)
-    return operation if is_safe else copy.deepcopy(operation)
+    if is_safe:
+        return operation
+    own = copy.deepcopy(operation)
+    if isinstance(own, PauliEvolutionGate):
+        # Copies share the formula, and a random one holds a generator.
+        own.synthesis = copy.deepcopy(own.synthesis)
+    return own
 
 
 def _is_subcircuit(operation: Any) -> bool:

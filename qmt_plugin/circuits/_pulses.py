@@ -205,17 +205,22 @@ def _two_pulses(gates: NativeGates, z: str | None, onto_z: bool) -> Iterator[Gat
 
 
 def _three_pulses(gates: NativeGates, z: str | None) -> Iterator[GateSequence]:
-    """Yield a half turn between two quarter turns, whose axis is off by half the angle."""
+    """Yield a half turn between two quarter turns, whose axis is off by half the angle.
+
+    It runs against them, so that an over-rotation of all three cancels.
+    """
     if z is not None and "sx" in gates.fixed:
         half_turn = ("x",) if "x" in gates.fixed else ("sx", "sx")
         yield GateSequence(
             (z, "sx", z, *half_turn, z, "sx", z),
-            lambda t, a: (-a - np.pi, -t / 2, t / 2, a + np.pi),
+            lambda t, a: (-a - np.pi, -t / 2 - np.pi, t / 2 + np.pi, a + np.pi),
         )
     if "gpi2" in gates.free and "gpi" in gates.free:
         yield GateSequence(
             ("gpi2", "gpi", "gpi2"),
-            lambda t, a: (np.array([a, a + t / 2, a]) + np.pi) % (2 * np.pi) / gates.phase_unit,
+            lambda t, a: (
+                (np.array([a, a + t / 2 + np.pi, a]) + np.pi) % (2 * np.pi) / gates.phase_unit
+            ),
         )
 
 

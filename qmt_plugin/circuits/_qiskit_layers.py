@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import Gate, ParameterVector
+from qiskit.circuit import Gate, ParameterExpression, ParameterVector
 from qiskit.quantum_info import Operator
 
 from qmt_plugin._types import IntArray, RealArray
@@ -19,7 +19,7 @@ from qmt_plugin.circuits._pulses import (
     sequences,
     u_gate,
 )
-from qmt_plugin.circuits._table import PulseStyle
+from qmt_plugin.circuits._table import CircuitTable, PulseStyle
 from qmt_plugin.circuits._translation import Translator
 
 # For no backend in particular. IBM's devices run these as they are, and so do all simulators.
@@ -33,7 +33,7 @@ class NativeLayer:
         name: A name for its parameters.
         qubits: The qubits of the translator's circuits that are rotated.
         purpose: What the rotations are for.
-        style: How the rotations are played.
+        table: What it belongs to.
         translator: The device.
         unusable: The gates that the device lists, and would refuse.
 
@@ -46,7 +46,7 @@ class NativeLayer:
         name: str,
         qubits: Sequence[int],
         purpose: Purpose,
-        style: PulseStyle,
+        table: CircuitTable,
         translator: Translator,
         unusable: frozenset[str],
     ) -> None:
@@ -59,9 +59,12 @@ class NativeLayer:
         known: dict[tuple[str, ...], list[GateSequence]] = {}
         for qubit in qubits:
             own = _PORTABLE if translator.target is None else translator.one_qubit_gates(qubit)
-            gates = {name: gate for name, gate in own.items() if name not in unusable}
+            gates = {name: _usable(gate) for name, gate in own.items() if name not in unusable}
+            if "u" in gates and not table.qubitwise:
+                # Aer samples Clifford circuits slowly, which pays only at a whole device's width.
+                gates = {"u": gates["u"]}
             if tuple(gates) not in known:
-                known[tuple(gates)] = [*_options(gates, purpose, style), self._fallback]
+                known[tuple(gates)] = [*_options(gates, purpose, table.style), self._fallback]
             self._gates.append(gates)
             self._options.append(known[tuple(gates)])
 
@@ -97,6 +100,18 @@ class NativeLayer:
                 circuit._append(gate, wires, ())
         if foreign.data:
             circuit.compose(self._translator.translate(foreign), inplace=True)
+
+
+def _usable(gate: Gate) -> Gate:
+    """Fix the phases of a pulse of fixed area, such as ``u2``, for frame changes to set."""
+    if gate.name not in STANDARD or not gate.is_parameterized():
+        return gate
+    free = [isinstance(angle, ParameterExpression) for angle in gate.params]
+    if all(free) and gate.name != "u2":
+        return gate
+    return gate.base_class(
+        *(0.0 if is_free else x for x, is_free in zip(gate.params, free, strict=True))
+    )
 
 
 def _options(gates: Mapping[str, Gate], purpose: Purpose, style: PulseStyle) -> list[GateSequence]:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from qiskit.primitives import BitArray, PrimitiveResult, PubResult
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResult
 
-from qmt_plugin._checks import is_iterable, whole_number
+from qmt_plugin._checks import is_iterable, listed, whole_number
 from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._extras import is_instance
 from qmt_plugin.circuits._measurement import Measurement
@@ -22,23 +22,58 @@ from qmt_plugin.readout._shots import Shots, from_counts, qibo_samples, read_sho
 # Qibo's circuits have no metadata, but a result holds its circuit's M gate.
 _QIBO_METADATA = "_qmt_metadata"
 
+_OWNER = "qmt_experiment"
+
 T = TypeVar("T")
 
 
-def labelled(circuits: list[T], labels: Sequence[str], **design: Any) -> list[T]:
+class _Labelled(NamedTuple):
+    result: Any
+    metadata: Mapping[str, Any]
+
+
+def labelled(
+    circuits: list[T], labels: Sequence[str], owner: str | None = None, **design: Any
+) -> list[T]:
     """Give each circuit its label, by which results are matched in any order.
 
-    The first also carries whatever else an analysis needs to know of the design.
+    Args:
+        circuits: New circuits of either SDK.
+        labels: One for each.
+        owner: What tells these circuits from those of another experiment with the same labels.
+        design: Whatever else an analysis needs to know. Only the first circuit carries it.
     """
     circuit: Any
     for circuit, label in zip(circuits, labels, strict=True):
-        metadata = {"probe": label, **design}
+        metadata = {"probe": label, **design} | ({} if owner is None else {_OWNER: owner})
         if isinstance(circuit, QuantumCircuit):
             circuit.metadata = metadata
         else:
             setattr(circuit.measurements[0], _QIBO_METADATA, metadata)
         design = {}
     return circuits
+
+
+def owners_of(entries: Sequence[Any]) -> set[str]:
+    """Return the owners that circuits or their results name."""
+    return {one[_OWNER] for one in map(metadata_of, entries) if _OWNER in one}
+
+
+def with_labels_of(circuits: object, entries: list[Any]) -> list[Any]:
+    """Return results with the metadata of the circuit behind each, if they lack it."""
+    if circuits is None:
+        return entries
+    given = listed(circuits, "circuits", 10**8)
+    if labels_of(given) is None or len(given) != len(entries):
+        raise InputError(
+            f"circuits must be the {len(entries)} circuits behind these results, as circuits() "
+            "labelled them, in the order of the results."
+        )
+    if (found := labels_of(entries)) is None:
+        return list(map(_Labelled, entries, map(metadata_of, given)))
+    if sorted(found) != sorted(labels_of(given) or ()):
+        raise InputError("The results name other circuits than those given; leave circuits out.")
+    return entries
 
 
 def by_label(
@@ -118,7 +153,7 @@ def labels_of(entries: Sequence[Any]) -> list[str] | None:
 
 def metadata_of(entry: Any) -> Mapping[str, Any]:
     """Return the metadata of a circuit, or as much of that as its result kept."""
-    if isinstance(entry, QuantumCircuit):
+    if isinstance(entry, QuantumCircuit | _Labelled):
         return entry.metadata
     if isinstance(entry, ExperimentResult):
         return (getattr(entry, "header", None) or {}).get("metadata") or {}
@@ -130,6 +165,7 @@ def metadata_of(entry: Any) -> Mapping[str, Any]:
 
 def shots_of(entry: Any, registers: Mapping[str, int]) -> Shots:
     """Return the shots in the result of a circuit that measures into all of its clbits."""
+    entry = entry.result if isinstance(entry, _Labelled) else entry
     entry, width = _joined(entry, registers), sum(registers.values())
     if isinstance(entry, BitArray):
         # Packed shots are read as they are: spelling them out would take longer than the analysis.

@@ -89,7 +89,7 @@ class QiskitRows:
         layers: list[tuple[Any, Purpose]] = [(probed, "probe")]
         layers += [(layer.qubits, layer.purpose) for layer in table.rotations]
         self._layers = [
-            NativeLayer(f"qmt_angle{k}", *layer, table.style, self._translator, device.unusable)
+            NativeLayer(f"qmt_angle{k}", *layer, table, self._translator, device.unusable)
             for k, layer in enumerate(layers)
         ]
         self._require_rotations()
@@ -185,11 +185,19 @@ class QiskitRows:
             s.name == "delay" and s.is_parameterized() for s in steps_within(body)
         )
         if len(rows.values) > 1 and not waits_for_values:
-            self._openings = [self._translated(body)]
+            self._openings = [self._state_opening(body)]
             if self._is_bindable(self._openings[0]):
                 return
-        self._openings = [self._translated(rows.variant(k).body) for k in range(len(rows.values))]
+        self._openings = [
+            self._state_opening(rows.variant(k).body) for k in range(len(rows.values))
+        ]
         self._opening_of = rows.variants
+
+    def _state_opening(self, body: QuantumCircuit) -> QuantumCircuit:
+        # A tilted detector must meet a state in the frame in which it met the probes.
+        opening = self._translated(body)
+        cancels = self._device.virtual_z and self._table.style != "u"
+        return _without_net_phase(opening) if cancels else opening
 
     def _compile_entangled(self, preparations: list[QuantumCircuit]) -> None:
         inputs = self._table.measurement.inputs
@@ -233,11 +241,11 @@ def circuit_name(place: int) -> str:
 
 def _without_net_phase(preparation: QuantumCircuit) -> QuantumCircuit:
     """Cancel each qubit's frame changes at the start, where it is in ``|0>`` and feels none."""
-    totals: dict[tuple[str, Any], float] = {}
+    totals: dict[tuple[str, Any], Any] = {}
     for step in preparation.data:
         if step.name in FRAME_CHANGES:
             key = step.name, step.qubits[0]
-            totals[key] = totals.get(key, 0.0) + float(step.params[0])
+            totals[key] = totals.get(key, 0.0) + step.params[0]
     circuit = preparation.copy_empty_like()
     for (name, qubit), total in totals.items():
         circuit.append(STANDARD[name].base_class(-total), [qubit])

@@ -1,5 +1,6 @@
 """The readout of a whole device, from a few circuits that probe all qubits at once."""
 
+import hashlib
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, TypeAlias
@@ -11,6 +12,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
 from qmt_plugin._types import (
     Backend,
+    Circuit,
     CircuitBackend,
     Clusters,
     Flips,
@@ -26,12 +28,16 @@ from qmt_plugin.operators._pauli import EIGENSTATE_LABELS
 from qmt_plugin.probes._simultaneous import cluster_probes, pair_probes
 from qmt_plugin.readout._crosstalk import joined, screen
 from qmt_plugin.readout._model import SIGNIFICANCE, ReadoutModel, read_clusters, read_couplings
+from qmt_plugin.readout._qubits import first_few
 from qmt_plugin.readout._record import Record
 
 # A cluster of four takes 2,592 circuits beside other qubits.
 _LARGEST_CLUSTER = 4
 # The key in the first circuit's metadata that says which design was exported.
 _COUPLINGS = "qmt_couplings"
+
+# Another design gives about 1/4. Crosstalk would have to flip two shots in three to reach this.
+_MOST_SCATTER = 0.12
 
 _Couplings: TypeAlias = tuple[tuple[Qubit, Qubit], ...]
 
@@ -104,10 +110,15 @@ class ReadoutCalibration:
         circuits = device.circuits(probe_table(self._qubits, self._design(couplings)))
         self._exported = [*(other for other in self._exported if other != couplings), couplings]
         design = {_COUPLINGS: [list(pair) for pair in couplings]} if couplings else {}
-        return labelled(circuits, self._labels(couplings), **design)
+        return labelled(circuits, self._labels(couplings), self._owner, **design)
 
     def analyze(
-        self, counts: Results, *, backend: str | None = None, time: datetime | None = None
+        self,
+        counts: Results,
+        *,
+        backend: str | None = None,
+        time: datetime | None = None,
+        circuits: Sequence[Circuit] | None = None,
     ) -> ReadoutModel:
         """Return the model from the results of ``circuits()``.
 
@@ -118,8 +129,15 @@ class ReadoutCalibration:
                 result.
             backend: The name of the device.
             time: When the circuits ran.
+            circuits: The circuit behind each result. Plain counts need these if another
+                experiment made them for a backend, whose couplings shape the design.
         """
-        from qmt_plugin.circuits._results import circuit_results
+        from qmt_plugin.circuits._results import (
+            circuit_results,
+            labels_of,
+            owners_of,
+            with_labels_of,
+        )
         from qmt_plugin.experiments._readout_jobs import read_record, scatter
 
         if isinstance(counts, Mapping):
@@ -127,14 +145,26 @@ class ReadoutCalibration:
                 f"counts has type {type(counts).__name__}; give a list with the result of each "
                 "circuit. ReadoutModel.from_counts takes counts by probe."
             )
-        entries = circuit_results(counts)
+        entries = with_labels_of(circuits, circuit_results(counts))
+        for owner in owners_of(entries) - {self._owner}:
+            raise InputError(
+                f"Some results are of another calibration ({owner}). Analyse them with the "
+                "experiment that made their circuits."
+            )
         records = {
             one: read_record(entries, self._qubits, self._design(one), self._labels(one))
             for one in self._possible_couplings(entries)
         }
         # Under any design but its own, a qubit seems to answer one probe in opposite ways.
-        couplings, *others = records
-        couplings = min(records, key=lambda one: scatter(records[one])) if others else couplings
+        couplings = next(iter(records))
+        if labels_of(entries) is None:
+            scatters = {one: scatter(record) for one, record in records.items()}
+            couplings = min(scatters, key=scatters.__getitem__)
+            if scatters[couplings] > _MOST_SCATTER:
+                raise InputError(
+                    "These counts contradict the probes that this experiment expects. Give the "
+                    "circuits that you ran as circuits=, in the order of the counts."
+                )
         return ReadoutModel._fitted(
             records[couplings], self._groups, backend, time, couplings, largest=self._largest
         )
@@ -197,6 +227,11 @@ class ReadoutCalibration:
         if self._groups is None:
             return pair_probes(len(self._qubits))
         return cluster_probes(self._groups, self._qubits, couplings)
+
+    @property
+    def _owner(self) -> str:
+        digest = hashlib.sha256(repr(self._qubits).encode()).hexdigest()[:8]
+        return f"qubits {first_few(self._qubits, 4)}, digest {digest}"
 
     def _couplings_on(self, device: Device) -> _Couplings:
         from qmt_plugin.experiments._readout_jobs import device_couplings

@@ -73,8 +73,11 @@ def read_record(
 
 
 def scatter(record: Record) -> float:
-    """Return how far a qubit's outcomes differ between circuits that gave it the same probe."""
+    """Return the most by which a qubit's answer to 0 or 1 varies between circuits, beyond noise."""
     rates = record.ones / record.shots[:, None]
-    members = np.eye(6)[record.probes]
-    means = np.einsum("cq,cqp->qp", rates, members) / members.sum(axis=0).clip(1)
-    return float(np.mean((rates - np.einsum("qp,cqp->cq", means, members)) ** 2))
+    # Unbiased for the square of a rate, so that few shots do not pass for scatter.
+    squares = rates * (record.ones - 1) / (record.shots[:, None] - 1).clip(1)
+    poles = np.eye(6)[record.probes][..., :2]
+    shares = poles / poles.sum(axis=0).clip(1)
+    means, mean_squares = (np.einsum("cq,cqp->qp", one, shares) for one in (rates, squares))
+    return float((mean_squares - means**2).mean(axis=1).max())

@@ -133,8 +133,8 @@ class ShadowExperiment:
             results: A Qiskit ``Result`` or sampler result, a list with one for each job, or a list
                 with each circuit's counts or Qibo result. Results name their own settings. Plain
                 counts do not, so they must be in the order of the circuits.
-            circuits: What ``circuits()`` returned. Plain counts need it, unless this experiment
-                has made just one list of that length.
+            circuits: The circuit behind each result. Plain counts need these, unless this
+                experiment has made just one list of that length.
             calibration: ``False`` ignores the calibration's circuits, and an earlier calibration
                 takes their place.
 
@@ -142,11 +142,11 @@ class ShadowExperiment:
             InputError: The results are incomplete or of another experiment, or the calibration
                 does not fit them.
         """
-        from qmt_plugin.circuits._results import circuit_results
+        from qmt_plugin.circuits._results import circuit_results, with_labels_of
 
         known, calibrate, _ = read_calibration(calibration, None)
-        entries = circuit_results(results)
-        design = self._design_of(entries, circuits)
+        entries = with_labels_of(circuits, circuit_results(results))
+        design = self._design_of(entries)
         readout = design.readout(self._measurements)
         if known is not None:
             readout.require(known)
@@ -227,15 +227,17 @@ class ShadowExperiment:
         facts = circuit_digest(self._state), self._state.ends, numbers
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
-    def _design_of(self, entries: list[Any], circuits: object) -> "ShadowDesign":
+    def _design_of(self, entries: list[Any]) -> "ShadowDesign":
+        from qmt_plugin.circuits._results import owners_of
         from qmt_plugin.experiments._shadow_export import ShadowDesign
 
-        if circuits is None:
-            design = ShadowDesign.carried_by(entries)
-        elif (design := ShadowDesign.carried_by(listed(circuits, "circuits", 10**8))) is None:
+        owners = owners_of(entries)
+        if len(owners) > 1 or any(not owner.startswith(self._digest()) for owner in owners):
             raise InputError(
-                "circuits has lost its labels; give the list that circuits() returned."
+                "Some results are of another state, measurement or backend. Analyse those of one "
+                "call of circuits(), with the experiment that made them."
             )
+        design = ShadowDesign.carried_by(entries)
         if design is None:
             fitting = [one for one in self._exported if len(one.labels) == len(entries)]
             if len(fitting) != 1:
@@ -245,11 +247,6 @@ class ShadowExperiment:
                     "as circuits=. The same call of circuits(), with its seed, makes it again."
                 )
             (design,) = fitting
-        if design.header["experiment"] != self._digest():
-            raise InputError(
-                "The results are of another state or measurement. Analyse them with the experiment "
-                "that made their circuits."
-            )
         return design
 
     def __repr__(self) -> str:

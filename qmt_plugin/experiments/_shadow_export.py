@@ -4,6 +4,7 @@ Each circuit's label is its number and its bases, and for a calibration its prob
 ``7:0,2,1`` or ``1003:2,2,0:5,0,1``. The first circuit also says what the qubits were measured with.
 """
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -117,7 +118,6 @@ def exported(
         rows += [f"{_text(a)}:{_text(b)}" for a, b in zip(probed_bases, probes, strict=True)]
     labels = [f"{number}:{row}" for number, row in enumerate(rows)]
     header = {
-        "experiment": experiment,
         "circuits": len(labels),
         "settings": len(bases),
         "awaits_calibration": reuses,
@@ -128,7 +128,11 @@ def exported(
         ],
         "registers": [list(pair) for pair in registers.items()],
     }
-    return labelled(circuits, labels, **{_HEADER: header}), ShadowDesign(labels, header)
+    # Other qubits or backends make other experiments too.
+    place = hashlib.sha256(repr([readout.backend, header["keys"]]).encode()).hexdigest()[:8]
+    return labelled(circuits, labels, f"{experiment}/{place}", **{_HEADER: header}), ShadowDesign(
+        labels, header
+    )
 
 
 def _text(row: IntArray) -> str:

@@ -18,6 +18,7 @@ from qiskit.circuit.library import (
 from qiskit.primitives import StatevectorSampler
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit.quantum_info import Pauli, SparsePauliOp, Statevector
+from qiskit.synthesis import QDrift
 from qiskit_aer import AerSimulator
 from qiskit_aer import noise as aer_noise
 from qiskit_aer.primitives import SamplerV2
@@ -138,6 +139,17 @@ def test_a_pauli_evolution_is_its_product_formula(make):
     assert_values(make(), (circuit, list("XYZ")), exact(circuit.decompose(), "XYZ"))
     ideal = qmt.povms.from_circuit(circuit).effects
     np.testing.assert_allclose(ideal, cases.effects_of(circuit.decompose()), atol=1e-12)
+
+
+def test_a_random_product_formula_keeps_its_generator():
+    def circuit():
+        gate = PauliEvolutionGate(SparsePauliOp(["X", "Z"]), 0.9, synthesis=QDrift(seed=3))
+        return QuantumCircuit(1).compose(gate)
+
+    own, truth = circuit(), exact(circuit().decompose(), "XYZ")
+    for _ in range(2):
+        assert_values(AerSimulator(), (own, list("XYZ")), truth)
+    assert exact(own.decompose(), "XYZ") == truth
 
 
 @every_backend

@@ -9,11 +9,11 @@ from qiskit.providers import BackendV2, Options
 from qiskit.quantum_info import Operator, Statevector
 from qiskit.transpiler import Target
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, depolarizing_error
+from qiskit_aer.noise import NoiseModel, coherent_unitary_error, depolarizing_error
 from readout_truth import detector, rotation
 
 import qmt_plugin as qmt
-from qmt_plugin.qiskit import MitigatedEstimator
+from qmt_plugin.qiskit import MitigatedEstimator, ShadowEstimator
 
 STANDARD = get_standard_gate_name_mapping()
 FRAMES = {"rz", "p", "u1"}
@@ -44,6 +44,11 @@ GATE_SETS = {
 }
 GATE_SETS["ions"] = {"gpi": GPI(Parameter("a")), "gpi2": GPI2(Parameter("a"))}
 GATE_SETS["fixed rx"] = {"rz": STANDARD["rz"], "rx_90": RXGate(np.pi / 2), "rx_180": RXGate(np.pi)}
+HALF_PULSES = [
+    {"rz": STANDARD["rz"], "r": RGate(np.pi / 2, Parameter("a"))},
+    {"u1": STANDARD["u1"], "u2": STANDARD["u2"]},
+    {"rz": STANDARD["rz"], "sx": STANDARD["sx"]},
+]
 DISCRETE = {name: STANDARD[name] for name in ("h", "s", "sdg", "x")}
 
 
@@ -127,6 +132,18 @@ def test_basis_changes_measure_their_axes(gates):
         assert net_phase(circuit) == pytest.approx(0, abs=1e-12)
 
 
+@pytest.mark.parametrize("gates", HALF_PULSES)
+def test_a_device_with_only_quarter_turns_needs_two_for_one_probe(gates):
+    backend = Described(gates)
+    circuits = qmt.MeasurementTomography([0]).circuits(backend=backend)
+    assert list(map(pulses, circuits)) == [0, 2, 1, 1, 1, 1]
+    for circuit, label in zip(circuits, "01+-rl", strict=True):
+        assert Statevector(unitary(circuit)[:, 0]).equiv(Statevector.from_label(label))
+        assert net_phase(circuit) == pytest.approx(0, abs=1e-12)
+        for step in gates_on(circuit, 0):
+            assert backend.target.instruction_supported(step.name, (0,), parameters=step.params)
+
+
 def test_a_wide_shadow_has_one_pattern_of_gates_and_no_net_phase():
     experiment = qmt.ShadowExperiment(QuantumCircuit(6))
     circuits = experiment.circuits(settings=30, seed=1, calibration=False)
@@ -205,6 +222,31 @@ def test_an_axis_correction_is_the_shortest_rotation_with_no_net_phase(basis):
     assert (np.abs(found.evs - [0, 0, 1]) < 4 * found.stds).all()
     assert all(abs(net_phase(circuit)) < 1e-12 for circuit in backend.sent)
     assert any(Operator(unitary(circuit)).equiv(rotation(0.3, 1.0)) for circuit in backend.sent)
+
+
+@pytest.mark.parametrize("kind", [MitigatedEstimator, ShadowEstimator])
+def test_a_tilt_is_corrected_whatever_frame_the_state_ends_in(kind):
+    circuit, phases = QuantumCircuit(1), np.array([[[0.0]], [[1.8]], [[np.pi]]])
+    circuit.rz(Parameter("a"), 0)
+    circuit.sx(0)
+    circuit.rz(0.7, 0)
+    found = (
+        kind(tilted(VirtualZ), seed=1).run([(circuit, ["X", "Y", "Z"], phases)]).result()[0].data
+    )
+    assert (np.abs(found.evs - [np.sin(0.7), -np.cos(0.7), 0]) < 4 * found.stds).all()
+    assert found.stds.max() < 0.04
+
+
+def test_an_axis_correction_does_not_add_up_over_rotations():
+    model = qmt.ReadoutModel({(0,): detector(0, 0, 0.05, 0.0)})
+    noise = qmt.qiskit.noise_model(model)
+    for name, angle in [("sx", 0.04), ("x", 0.08)]:
+        noise.add_all_qubit_quantum_error(coherent_unitary_error(RXGate(angle).to_matrix()), name)
+    backend = AerSimulator(noise_model=noise, basis_gates=["rz", "sx", "x"])
+    estimator = MitigatedEstimator(backend, model, shots=40_000, seed=1)
+    values = estimator.run([(QuantumCircuit(1), ["X", "Y"])]).result()[0].data.evs
+    # Only the one pulse of the basis change shows.
+    np.testing.assert_allclose(np.abs(values), 0.04, atol=0.02)
 
 
 def test_noisy_pulses_are_not_charged_to_the_reading_of_zero():

@@ -120,10 +120,12 @@ def test_results_that_may_be_of_other_settings_or_states_are_refused():
     result = on_aer(first)
     with pytest.raises(qmt.InputError, match="2 lists of 112 circuits"):
         experiment.analyze(result.get_counts())
-    named = experiment.analyze(result.get_counts(), circuits=first)
+    other = qmt.ShadowExperiment(cases.tilted_chain(2)).circuits(settings=40, seed=1)
+    named = experiment.analyze(result.get_counts()[::-1], circuits=first[::-1])
     assert (named.outcomes == experiment.analyze(result).outcomes).all()
     for call, cause in [
-        (lambda: experiment.analyze(result, circuits=second), "No result is for"),
+        (lambda: experiment.analyze(result, circuits=second), "name other circuits"),
+        (lambda: experiment.analyze([on_aer(first[:9]), on_aer(other[9:])]), "another state"),
         (lambda: experiment.analyze(on_aer(first[:-1])), "not those of one call"),
         (lambda: experiment.analyze(on_aer(first[1:])), "not those of one call"),
         (lambda: qmt.ShadowExperiment(cases.tilted_chain(2)).analyze(result), "another state"),
@@ -154,6 +156,11 @@ def test_a_readout_calibration_balances_the_backends_couplings():
     model = experiment.analyze(results)
     assert model.tilts[0].value < 4 * model.tilts[0].stderr
     assert abs(model.flips[0][0].value - 0.05) < 4 * model.flips[0][0].stderr
+    with pytest.raises(qmt.InputError, match="contradict the probes"):
+        qmt.ReadoutCalibration(range(8)).analyze(results)
+    assert qmt.ReadoutCalibration(range(8)).analyze(results, circuits=circuits).flips == model.flips
+    with pytest.raises(qmt.InputError, match="another calibration"):
+        qmt.ReadoutCalibration(range(1, 9)).analyze(on_aer(circuits))
     elsewhere = qmt.ReadoutCalibration(range(8)).analyze(on_aer(circuits[::-1]))
     assert all(flip.value == 0 for pair in elsewhere.flips.values() for flip in pair)
 
