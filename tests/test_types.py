@@ -30,6 +30,8 @@ from qmt_plugin.tomography import _adaptive, _estimators, _result
 
 PACKAGE = Path(qmt.__file__).parent
 UNTYPED = {
+    "Experiment.cost: options": "those of the experiment's own run",
+    "Experiment.submit: options": "as cost",
     "load: return": "the file decides",
     "save: obj": "any result or plain value, nested at will",
     "Interval.__init__: value": "a number or an array, as the user's function decides",

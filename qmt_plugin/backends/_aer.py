@@ -46,12 +46,18 @@ class AerDevice(QiskitDevice):
                 found,
                 target=_coupled(target, coupling) if coupling else target,
                 qubits=tuple(range(coupling.size() if coupling else 0)),
+                faulty=frozenset(),
                 owner=None,
                 bindable=BINDABLE | BINDABLE_PAIRS,
                 ignored_delays=frozenset({"expr"} if is_ideal else ()),
             )
         # A user's noise pass reads the gates before Aer binds them.
         return replace(found, bindable=frozenset()) if self._has_own_passes else found
+
+    @property
+    def hardware(self) -> str:
+        """The same for every method of simulation: only the noise tells two simulators apart."""
+        return "aer_simulator"
 
     @property
     def _noise(self) -> Any:
@@ -62,7 +68,7 @@ class AerDevice(QiskitDevice):
         passes = getattr(self._noise, "_custom_noise_passes", ())
         return any(type(one).__name__ != "RelaxationNoisePass" for one in passes)
 
-    def runner(self, table: CircuitTable) -> Runner:
+    def runner(self, table: CircuitTable) -> Runner[Any]:
         """Compile a table, and refuse whatever the device cannot run."""
         is_local = "barrier" not in getattr(self._noise, "noise_instructions", ())
         if is_local and not self._has_own_passes and suits_slices(self, table):
@@ -81,7 +87,7 @@ class AerDevice(QiskitDevice):
             )
         return super().compiled(table)
 
-    def readout_settings(self, qubits: Group, overrides: Any = None) -> list[Any]:
+    def simulated_noise(self, qubits: Group, overrides: Any = None) -> list[Any]:
         """Return the noise on some qubits, which a sampler's run options can override."""
         model = (overrides or {}).get("noise_model", self._noise)
         return [] if model is None else list(_noise_on(model, qubits))
@@ -95,7 +101,7 @@ class AerRunner(BackendRunner):
         # A user's own run() may read the gates, or not know of bindings.
         if not self._device.has_stock_run:
             return super().submit(rows, shots, rng)
-        templates = self._rows.templates(rows, in_order=len(np.unique(rows)) < _MANY_CIRCUITS)
+        templates = self.tables[0].templates(rows, in_order=len(np.unique(rows)) < _MANY_CIRCUITS)
         binds = [
             dict(zip(one.circuit.parameters, one.values.T.tolist(), strict=True))
             for one in templates

@@ -33,6 +33,8 @@ def suits_slices(device: QiskitDevice, table: CircuitTable) -> bool:
 class SlicedRunner(BackendRunner):
     """Submits all slices of its rows as one job, and puts their shots side by side."""
 
+    can_join = False
+
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Start one job."""
         slices = [part for circuit in self.circuits(rows) for part in _slices(circuit)]
@@ -42,7 +44,9 @@ class SlicedRunner(BackendRunner):
             parts = experiments_of(job.result(), [part.name for part in slices])
             counts = [part.data.counts for part in parts]
             bits = shuffled_shots(counts, shots, _SLICE, rng).reshape(len(rows), -1, shots, _SLICE)
-            return bits.swapaxes(1, 2).reshape(len(rows), shots, -1)[..., : self._num_clbits]
+            return bits.swapaxes(1, 2).reshape(len(rows), shots, -1)[
+                ..., : self.tables[0].num_clbits
+            ]
 
         return Job(job.job_id(), wait)
 

@@ -11,7 +11,8 @@ from qmt_plugin._checks import generator, instance_of, whole_number
 from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._types import Group, IntArray, Seed
 from qmt_plugin.backends._device import StateDevice
-from qmt_plugin.jobs._journal import Entry, journal, once, salvaging, writing_to
+from qmt_plugin.jobs._cost import Cost
+from qmt_plugin.jobs._journal import Entry, Unfinished, journal, once, salvaging, writing_to
 from qmt_plugin.jobs._runner import backend_errors
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
@@ -70,13 +71,26 @@ class DetectorDevice(StateDevice):
             function = function.func
         return {"backend": _name(function)}
 
+    @property
+    def is_simulator(self) -> bool:
+        """Whether it is a simulated detector."""
+        return self.detector_povm is not None
+
+    def cost(self, shots: IntArray) -> Cost:
+        """Return what it takes to give each probe its shots, with each call as a job."""
+        sent = shots[shots > 0]
+        calls = 1 if self.is_simulator else len(np.unique(sent))
+        return Cost(calls, len(sent), sum(sent.tolist()), None)
+
     def counts(self, probes: ProbeSet, shots: IntArray, rng: np.random.Generator) -> IntArray:
         """Return counts of shape ``(probes, outcomes)``."""
         detector = self.backend
+        if journal().purpose == "cost":
+            raise Unfinished(self.cost(shots))
         journal().stage(probes=probes, shots=shots)
         if isinstance(detector, SimulatedDetector):
             request = {"rows": np.arange(len(probes))}
-            return once(request, rng, lambda _: {"counts": detector(probes, shots, seed=rng)})[
+            return once(request, rng, lambda: {"counts": detector(probes, shots, seed=rng)})[
                 "counts"
             ]
         # A function always gets one plain number, so unequal shots take one call for each value.
@@ -101,7 +115,6 @@ def _checked_call(
     probes: ProbeSet,
     shots: int,
     outcomes: int | None,
-    _submitted: Entry | None,
 ) -> Entry:
     # Whatever jobs the function runs for itself are not this experiment's.
     with backend_errors("The detector"), writing_to():

@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, get_args
 
 import numpy as np
 
-from qmt_plugin._checks import one_of
+from qmt_plugin._checks import one_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._extras import is_instance, require
+from qmt_plugin._provenance import MARK, TWIRLED, Fingerprint
 from qmt_plugin._types import Flips, Group, IntArray, Qubit, Sdk
 from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._runner import Runner
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes._probe_set import ProbeSet
@@ -26,7 +28,11 @@ if TYPE_CHECKING:
 _PROVIDERS = (
     ("qiskit_ibm_runtime", "IBMBackend", "_ibm.IBMDevice"),
     ("qiskit_ibm_runtime.fake_provider.fake_backend", "FakeBackendV2", "_ibm.SimulatedIBMDevice"),
+    ("qiskit_ibm_runtime", "Session", "_ibm.session_device"),
     ("qiskit_aer", "AerSimulator", "_aer.AerDevice"),
+    ("qiskit_braket_provider", "BraketAwsBackend", "_braket.BraketDevice"),
+    ("qiskit_ionq.ionq_backend", "IonQBackend", "_ionq.IonQDevice"),
+    ("iqm.qiskit_iqm.iqm_backend", "IQMBackendBase", "_iqm.IQMDevice"),
     ("qiskit.providers", "BackendV2", "_qiskit.QiskitDevice"),
     ("qiskit.primitives", "BaseSamplerV2", "_sampler.SamplerDevice"),
     ("qibolab._core.backends", "QibolabBackend", "_qibolab.QibolabDevice"),
@@ -50,7 +56,7 @@ class Device(ABC):
         self.backend = backend
 
     @staticmethod
-    def of(backend: object) -> "Device":
+    def of(backend: object, relaxation_time: float | None = None) -> "Device":
         """Classify any kind of backend."""
         kind = _provider(backend)
         if kind is None and (not callable(backend) or isinstance(backend, type)):
@@ -59,12 +65,24 @@ class Device(ABC):
                 "instance of a Qiskit BackendV2 or SamplerV2, a Qibo backend from "
                 "qibo.construct_backend, a SimulatedDetector or a function."
             )
-        return _made(kind or _DETECTOR, backend)
+        return _made(kind or _DETECTOR, backend, relaxation_time)
 
     @property
     @abstractmethod
     def name(self) -> str:
         """The backend's name, and the route to it: a sampler's readout can differ."""
+
+    @property
+    def is_simulator(self) -> bool:
+        """Whether it draws its shots from a seed."""
+        return False
+
+    def relax_for(self, nanoseconds: int) -> None:
+        """Set the wait between shots."""
+        raise InputError(
+            f"relaxation_time is for Qibolab platforms, and {self.name} is none. On IBM's devices, "
+            "set execution.rep_delay in a sampler's options."
+        )
 
     @property
     def detector_povm(self) -> POVM | None:
@@ -83,6 +101,10 @@ class StateDevice(Device):
     def counts(self, probes: ProbeSet, shots: IntArray, rng: np.random.Generator) -> IntArray:
         """Return counts of shape ``(probes, outcomes)``."""
 
+    @abstractmethod
+    def cost(self, shots: IntArray) -> Cost:
+        """Return what it takes to give each probe its shots."""
+
 
 class CircuitDevice(Device):
     """A device that runs circuits."""
@@ -91,7 +113,7 @@ class CircuitDevice(Device):
     has_pulse_styles: ClassVar[bool] = False
 
     @staticmethod
-    def of(backend: object) -> "CircuitDevice":
+    def of(backend: object, relaxation_time: float | None = None) -> "CircuitDevice":
         """Classify a backend, and refuse one that runs no circuits."""
         kind = _provider(backend)
         if kind is None:
@@ -99,7 +121,7 @@ class CircuitDevice(Device):
                 f"backend is {backend!r}, which runs no circuits; give an instance of a Qiskit "
                 "BackendV2 or SamplerV2, or a Qibo backend from qibo.construct_backend."
             )
-        return _made(kind, backend)
+        return _made(kind, backend, relaxation_time)
 
     @staticmethod
     def for_export(sdk: object, backend: object) -> "CircuitDevice":
@@ -121,35 +143,73 @@ class CircuitDevice(Device):
         return Capabilities()
 
     @abstractmethod
-    def runner(self, table: "CircuitTable") -> Runner:
+    def runner(self, table: "CircuitTable") -> Runner[Any]:
         """Compile a table, and refuse whatever the device cannot run."""
 
     def circuits(self, table: "CircuitTable") -> list[Any]:
         """Return every row as a new circuit, as it would be run."""
         return self.runner(table).circuits(np.arange(len(table)))
 
-    def readout_settings(self, qubits: Group) -> list[Any]:
-        """Return what shapes the readout of some qubits, and that the name does not tell."""
+    @property
+    def is_remote(self) -> bool:
+        """Whether it may queue or drift, as anything but an SDK's own simulator may."""
+        return not self.is_simulator
+
+    @property
+    def hardware(self) -> str:
+        """What does the measuring, by whichever route it is reached."""
+        return self.name
+
+    @property
+    def twirls_readout(self) -> bool:
+        """Whether it flips qubits at random before it reads them."""
+        return False
+
+    def simulated_noise(self, qubits: Group) -> list[Any]:
+        """Return the numbers in a simulator's noise on some qubits."""
         return []
 
-    def fingerprint(self, qubits: Group, flips: Sequence[float] = ()) -> str:
-        """Digest the readout settings of qubits, with the flips that a Qibo circuit gives them."""
-        facts = [*(flips if any(flips) else ()), *self.readout_settings(qubits)]
-        return hashlib.sha256(repr(facts).encode()).hexdigest()[:16] if facts else ""
+    def readout_settings(self, qubits: Group) -> list[Any]:
+        """Return all that shapes the readout and the reset of some qubits."""
+        return self.simulated_noise(qubits)
 
-    def fingerprints(self, qubits: Group, flips: Flips) -> dict[Qubit, str]:
+    def first_revision_ties(self, qubits: Group) -> list[tuple[str, list[Any]]]:
+        """Return each name and facts by which the first release knew this measurement.
+
+        Those of this very route come first.
+        """
+        return [(self.name, self.simulated_noise(qubits))]
+
+    def fingerprint(self, qubits: Group, flips: Sequence[float] = ()) -> Fingerprint:
+        """Digest the measurement of qubits, with the flips that a Qibo circuit gives them."""
+        own = list(flips) if any(flips) else []
+        digest = _digest([self.hardware, *own, *self.readout_settings(qubits)])
+        ties = self.first_revision_ties(qubits)
+        earlier = frozenset((name, _digest([*own, *facts])) for name, facts in ties)
+        return Fingerprint(MARK + digest + TWIRLED * self.twirls_readout, earlier)
+
+    def fingerprints(self, qubits: Group, flips: Flips) -> dict[Qubit, Fingerprint]:
         """Return the fingerprint of each qubit on its own."""
         return {qubit: self.fingerprint((qubit,), flips.get(qubit, ())) for qubit in qubits}
 
     def facts(self, qubits: Group) -> dict[str, Any]:
         """Return what tells it from other devices in a checkpoint, as far as that can be known."""
-        return {"backend": self.name, "noise": self.fingerprint(qubits)}
+        noise = _digest(self.first_revision_ties(qubits)[0][1])
+        settings = _digest(self.readout_settings(qubits))
+        return {"backend": self.name, "noise": noise, "settings of the readout": settings}
 
 
 def _provider(backend: object) -> str | None:
     return next((kind for *where, kind in _PROVIDERS if is_instance(backend, *where)), None)
 
 
-def _made(kind: str, backend: object) -> Any:
+def _made(kind: str, backend: object, relaxation_time: float | None = None) -> Any:
     module, name = kind.split(".")
-    return getattr(importlib.import_module(f"{__package__}.{module}"), name)(backend)
+    device = getattr(importlib.import_module(f"{__package__}.{module}"), name)(backend)
+    if relaxation_time is not None:
+        device.relax_for(whole_number(relaxation_time, "relaxation_time, in ns,", minimum=0))
+    return device
+
+
+def _digest(facts: list[Any]) -> str:
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:16] if facts else ""

@@ -1,21 +1,59 @@
 """IBM's devices, and the simulated ones that are made from their snapshots."""
 
 import copy
-from functools import cached_property
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 from qiskit_aer import AerSimulator
-from qiskit_ibm_runtime import SamplerV2
+from qiskit_ibm_runtime import Batch, SamplerV2
+from qiskit_ibm_runtime.utils.default_session import get_cm_session
 
+from qmt_plugin._errors import InputError
 from qmt_plugin._types import Group
+from qmt_plugin.backends._aer import AerDevice
 from qmt_plugin.backends._aer_slices import SlicedRunner, suits_slices
 from qmt_plugin.backends._qiskit import QiskitDevice
-from qmt_plugin.backends._sampler import SamplerDevice
+from qmt_plugin.backends._sampler import SamplerDevice, option, twirls
 from qmt_plugin.circuits._table import CircuitTable
-from qmt_plugin.jobs._runner import Runner
+from qmt_plugin.circuits._timing import duration, heaviest_qubit
+from qmt_plugin.circuits._to_qiskit import QiskitRows
+from qmt_plugin.jobs._runner import Limits, Runner, backend_errors
+
+# IBM's published limits for one job, and the weights of the control instructions on a qubit.
+_MOST_SECONDS = 3 * 3600
+_MOST_INSTRUCTIONS = 26_800_000
+_WEIGHTS = {"barrier": 0, "rz": 1, "delay": 1, "sx": 2, "x": 2, "measure": 10, "reset": 17}
+_OTHER_WEIGHT = 5
+# That of initialising the qubit, and at most that of a probe, a basis change and a correction.
+_FIXED_WEIGHT = 50 + 30
+# Twirling puts rz sx rz sx rz before each two-qubit gate and measurement.
+_TWIRL_WEIGHT = 7
+# IBM's formula for usage: 2 s for a job, and for a shot 0.1 ms beside the repetition delay.
+_SECONDS_PER_JOB = 2.0
+_LEAST_SECONDS_PER_CIRCUIT = 1e-4
+# That formula is an estimate, and a job that runs too long is cancelled and billed.
+_SAFETY = 0.9
 
 
-class IBMDevice(QiskitDevice):
+class _BilledByTime(QiskitDevice):
+    """A device under IBM's limits, or a rehearsal of one."""
+
+    def limits_for(self, rows: QiskitRows, sampler_options: Any = None) -> Limits:
+        """Return what one job of these circuits may hold, and how long it takes."""
+        delay = option(sampler_options, "execution.rep_delay")
+        if delay is None:
+            delay = getattr(self.backend.configuration(), "default_rep_delay", None)
+        if delay is None:
+            return self.limits
+        length = rows.most(partial(duration, target=self.backend.target))
+        per_shot = delay + max(length, _LEAST_SECONDS_PER_CIRCUIT)
+        return replace(self.limits, seconds_per_shot=per_shot, seconds_per_job=_SECONDS_PER_JOB)
+
+
+class IBMDevice(_BilledByTime):
     """An ``IBMBackend``."""
 
     @property
@@ -23,28 +61,113 @@ class IBMDevice(QiskitDevice):
         """``False``, although it lists the option of a seed."""
         return False
 
-    def runner(self, table: CircuitTable) -> Runner:
+    def runner(self, table: CircuitTable) -> Runner[Any]:
         """Compile a table for a sampler, since IBM's devices take work only through a primitive."""
-        return SamplerDevice(SamplerV2(mode=self.backend), self).runner(table)
+        return self._default_sampler.runner(table)
+
+    def limits_for(self, rows: QiskitRows, sampler_options: Any = None) -> Limits:
+        """Return what one job of these circuits may hold, and refuse what no job could."""
+        self._require_options(sampler_options)
+        limits, twirled = super().limits_for(rows, sampler_options), twirls(sampler_options)
+        extra = _TWIRL_WEIGHT * twirled
+        weights = _WEIGHTS | {"measure": _WEIGHTS["measure"] + extra}
+        weight = rows.most(partial(heaviest_qubit, weights=weights, other=_OTHER_WEIGHT + extra))
+        loaded = int(_MOST_INSTRUCTIONS // (weight + _FIXED_WEIGHT))
+        names = ("max_execution_time", "environment.max_execution_time")
+        most = min(option(sampler_options, name) or _MOST_SECONDS for name in names)
+        per_shot = limits.seconds_per_shot or _LEAST_SECONDS_PER_CIRCUIT
+        in_time = int(_SAFETY * (min(most, _MOST_SECONDS) - _SECONDS_PER_JOB) / per_shot)
+        if min(loaded, in_time) < 1:
+            raise InputError(
+                f"Not one shot fits into a job on {self.name}: a circuit has {weight:,.0f} "
+                f"instructions on a qubit, and takes {per_shot:.2g} s of the {most} s allowed."
+            )
+        return replace(
+            limits,
+            executions=min(limits.executions, in_time, loaded if twirled else in_time),
+            loaded_circuits=loaded,
+            # Only shots are billed, and a circuit is one more row of angles.
+            load=10,
+            randomises=twirled,
+            keeps_jobs=True,
+        )
+
+    def readout_settings(self, qubits: Group, overrides: Any = None) -> list[Any]:
+        """Return the calibration that was asked for, if any. A sampler ignores its options."""
+        chosen = getattr(self.backend, "calibration_id", None)
+        return [] if chosen is None else [chosen]
+
+    def first_revision_ties(self, qubits: Group) -> list[tuple[str, list[Any]]]:
+        """Return each name and facts by which the first release knew this measurement."""
+        sampler = self._default_sampler
+        return [(self.name, []), (sampler.name, [sampler.backend.options.twirling])]
+
+    @contextmanager
+    def together(self, sampler: Any, jobs: int) -> Iterator[Any]:
+        """Put several jobs into one batch, unless they have a batch or a session already."""
+        if jobs < 2 or getattr(sampler, "_mode", True) is not None:
+            yield sampler
+            return
+        batched = copy.copy(sampler)
+        with backend_errors("Opening a batch"):
+            batched._mode = Batch(self.backend)
+        try:
+            yield batched
+        finally:
+            # Its jobs still run.
+            with backend_errors("Closing the batch"):
+                batched._mode.close()
 
     def job_finder(self, sampler: Any) -> Any:
         """Return the service's look-up of jobs."""
         return self.backend.service.job
 
+    @cached_property
+    def _default_sampler(self) -> SamplerDevice:
+        session = get_cm_session()
+        if session is not None and session.backend() != self.name:
+            raise InputError(
+                f"A batch or session is open on {session.backend()}, and this is {self.name}. Run "
+                "outside it."
+            )
+        return SamplerDevice(SamplerV2(mode=session or self.backend), self)
 
-class SimulatedIBMDevice(QiskitDevice):
+    def _require_options(self, options: Any) -> None:
+        delay = option(options, "execution.rep_delay")
+        least, most = getattr(self.backend.configuration(), "rep_delay_range", None) or (0, delay)
+        if delay is not None and not least <= delay <= most:
+            raise InputError(f"rep_delay is {delay} s, and {self.name} takes {least} to {most} s.")
+
+
+def session_device(session: Any) -> SamplerDevice:
+    """Return the device for a ``Batch`` or a ``Session``."""
+    return SamplerDevice(SamplerV2(mode=session))
+
+
+class SimulatedIBMDevice(_BilledByTime):
     """One of the runtime's fake backends, which Aer runs."""
 
-    def runner(self, table: CircuitTable) -> Runner:
+    def runner(self, table: CircuitTable) -> Runner[Any]:
         """Compile a table, and refuse whatever the device cannot run."""
         return SlicedRunner(self, table) if suits_slices(self, table) else super().runner(table)
+
+    def first_revision_ties(self, qubits: Group) -> list[tuple[str, list[Any]]]:
+        """Leave out the runtime's sampler, which makes the readout errors symmetric."""
+        return super().first_revision_ties(qubits)[:2]
+
+    @cached_property
+    def in_local_runtime(self) -> AerDevice:
+        """What the runtime's sampler simulates when it is given this backend."""
+        return AerDevice(AerSimulator.from_backend(self.backend))
 
     def simulator_of(self, qubits: Group) -> Any:
         """Return what the runtime would simulate with, less the noise on all other qubits.
 
         Aer reads the whole noise model for every PUB, which takes seconds on a large device.
         """
-        simulator, whole = self._simulator
+        simulator = copy.copy(self.in_local_runtime.backend)
+        simulator._options = copy.copy(simulator._options)
+        whole = simulator.options.noise_model
         noise, used = copy.copy(whole), set(qubits)
 
         def among(errors: dict[Group, Any]) -> dict[Group, Any]:
@@ -57,8 +180,3 @@ class SimulatedIBMDevice(QiskitDevice):
             }
         simulator.set_options(noise_model=noise)
         return simulator
-
-    @cached_property
-    def _simulator(self) -> tuple[Any, Any]:
-        simulator = AerSimulator.from_backend(self.backend)
-        return simulator, simulator.options.noise_model

@@ -7,7 +7,7 @@ from typing import Any
 
 from qmt_plugin._errors import BackendError
 from qmt_plugin.circuits._results import by_label
-from qmt_plugin.circuits._to_qiskit import circuit_name
+from qmt_plugin.circuits._to_qiskit import named
 from qmt_plugin.jobs._journal import salvaging
 from qmt_plugin.jobs._runner import require_all
 
@@ -21,14 +21,23 @@ def retrieved(find: Any, job_id: str) -> Any:
         return None
     try:
         job = find(job_id)
+        return None if job is None or _status(job) in ("ERROR", "CANCELLED") else job
     except Exception as error:
-        if isinstance(error, LookupError) or "NotFound" in type(error).__name__:
+        # IonQ raises for a job that has failed.
+        is_gone = any(word in type(error).__name__ for word in ("NotFound", "JobFailure"))
+        if is_gone or isinstance(error, LookupError):
             return None
         raise
-    if job is None:
-        return None
+
+
+def is_done(job: Any) -> bool:
+    """Tell whether a job has its results."""
+    return _status(job) == "DONE"
+
+
+def _status(job: Any) -> str:
     status = job.status()
-    return None if getattr(status, "name", status) in ("ERROR", "CANCELLED") else job
+    return getattr(status, "name", status)
 
 
 def in_sent_order(parts: Sequence[Any], found: Sequence[Any], sent: Sequence[Any]) -> list[Any]:
@@ -66,9 +75,7 @@ def checked_backend(backend: Any) -> Any:
     """Return a stand-in for ``BackendSamplerV2``, which trusts the order and size of results."""
 
     def run(circuits: list[Any], **options: Any) -> Any:
-        for position, circuit in enumerate(circuits):
-            circuit.name = circuit_name(position)
-        job = backend.run(circuits, **options)
+        job = backend.run(named(circuits), **options)
 
         def result() -> Any:
             outcome = copy.copy(job.result())

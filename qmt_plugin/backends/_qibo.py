@@ -36,7 +36,7 @@ class PortableQibo(CircuitDevice):
         """Any gates, and final measurements."""
         return Capabilities("Qibo", simulated=True, unitary=True)
 
-    def runner(self, table: CircuitTable) -> Runner:
+    def runner(self, table: CircuitTable) -> Runner[Any]:
         """Refuse, since there is nothing to run on."""
         raise InputError("There is no backend to run on; give one.")
 
@@ -65,12 +65,17 @@ class QiboDevice(PortableQibo):
         """The backend's name."""
         return self.backend.name
 
+    @property
+    def is_simulator(self) -> bool:
+        """``True``."""
+        return True
+
     @cached_property
     def capabilities(self) -> Capabilities:
         """Any gates, and final measurements. No time passes."""
         return replace(super().capabilities, ignored_delays=frozenset({"dt", "expr"}))
 
-    def runner(self, table: CircuitTable) -> Runner:
+    def runner(self, table: CircuitTable) -> Runner[Any]:
         """Compile a table, and refuse whatever the device cannot run."""
         table = self._checked(table)
         # A subclass may add noise in execute_circuit, which the dense runner would bypass.

@@ -17,10 +17,9 @@ from qmt_plugin.jobs._runner import Job, Limits
 class DenseQiboRunner(QiboRunner):
     """Lets Qibo simulate each state once, and draws the shots of all its rotations from that."""
 
-    limits = Limits(circuits=2**18, load=0)
-
     def __init__(self, backend: Any, table: CircuitTable) -> None:
         super().__init__(backend, table)
+        self.limits = Limits(circuits=2**18, load=1, job_load=20_000, first_load=0)
         self._read = list(table.measurement.readout.values())
         # Each qubit's gate in each basis. One without a rotation has only the identity.
         bases = max((layer.directions.shape[1] for layer in table.rotations), default=1)

@@ -12,23 +12,15 @@ from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.circuits._table import CircuitTable
 from qmt_plugin.circuits._to_qibo import generic_circuits
 from qmt_plugin.jobs._journal import salvaging
-from qmt_plugin.jobs._runner import Job, Limits, require_all
+from qmt_plugin.jobs._runner import Job, Limits, Runner, require_all
 
 
-class BlockingRunner:
-    """A runner whose jobs end within ``submit``, and have no id."""
-
-    def fetch(self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator) -> None:
-        """Return nothing: no job is left with a provider."""
-
-
-class QiboRunner(BlockingRunner):
+class QiboRunner(Runner[CircuitTable]):
     """Runs on a simulator. Its qubits are all alike, so only those in use are simulated."""
 
-    # Small jobs cost nothing here, and they keep the progress bar moving.
-    limits = Limits(circuits=256)
-
     def __init__(self, backend: Any, table: CircuitTable) -> None:
+        # Small jobs cost nothing here, and they keep the progress bar moving.
+        super().__init__(table, Limits(circuits=256, job_load=0))
         self._backend, self._table = backend, table
 
     def circuits(self, rows: IntArray) -> list[Any]:
@@ -46,7 +38,8 @@ class QiboRunner(BlockingRunner):
             ]
         # The Clifford simulator returns NumPy arrays, and has no to_numpy.
         samples = [s if isinstance(s, np.ndarray) else backend.to_numpy(s) for s in samples]
-        return finished_job(samples, shots, self._table.measurement)
+        bits = sampled_bits(samples, shots, self._table.measurement)
+        return Job(None, lambda: bits)
 
 
 @contextmanager
@@ -60,8 +53,8 @@ def seeded(backend: Any, rng: np.random.Generator) -> Iterator[None]:
         np.random.set_state(state)  # noqa: NPY002
 
 
-def finished_job(samples: Sequence[Any], shots: int, measurement: Measurement) -> Job:
-    """Return the job whose circuits gave these samples, with the highest clbit first in each."""
+def sampled_bits(samples: Sequence[Any], shots: int, measurement: Measurement) -> Bits:
+    """Return the shots of circuits that gave these samples, with the highest clbit first."""
     clbits = list(reversed(measurement.readout))
     bits: Bits = np.zeros((len(samples), shots, measurement.num_clbits), dtype=np.uint8)
     with salvaging(samples):
@@ -71,4 +64,4 @@ def finished_job(samples: Sequence[Any], shots: int, measurement: Measurement) -
             if ((sample != 0) & (sample != 1)).any():
                 raise BackendError("The backend returned shots other than 0 and 1; check it.")
             circuit_bits[:, clbits] = sample
-    return Job(None, lambda: bits)
+    return bits

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -15,14 +15,23 @@ from qiskit.circuit.library import CXGate, CZGate, UGate, iSwapGate
 from qiskit.transpiler import Target
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray, Qubit, Sdk
+from qmt_plugin._types import Group, IntArray, Qubit, Sdk
 from qmt_plugin.backends._device import CircuitDevice
-from qmt_plugin.backends._qibo_runner import BlockingRunner, finished_job, seeded
+from qmt_plugin.backends._qibo_runner import sampled_bits, seeded
+from qmt_plugin.backends._qibolab_platform import (
+    compiler_of,
+    connected,
+    readout_settings,
+    tuned,
+    uploads,
+)
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._editing import narrowed
+from qmt_plugin.circuits._from_qibo import QIBO_NAMES
+from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.circuits._preparation import split_product
 from qmt_plugin.circuits._pulses import NativeGates
-from qmt_plugin.circuits._routing import positions
+from qmt_plugin.circuits._routing import positions, require_working_gates
 from qmt_plugin.circuits._table import CircuitTable, StateRows
 from qmt_plugin.circuits._to_qibo import (
     converted,
@@ -31,9 +40,13 @@ from qmt_plugin.circuits._to_qibo import (
     row_gates,
 )
 from qmt_plugin.circuits._translation import Translator
-from qmt_plugin.jobs._runner import Job, Limits, Runner
+from qmt_plugin.jobs._journal import salvaging
+from qmt_plugin.jobs._runner import Job, Limits, Runner, widened
 
 _SAME_ANGLE = 1e-9
+_ENTANGLERS = {"CZ": CZGate(), "CNOT": CXGate(), "iSWAP": iSwapGate()}
+# A checkpoint loses at most the job that was running.
+_SECONDS_PER_JOB = 180
 _PULSES = NativeGates({"gpi", "gpi2"})
 
 
@@ -46,23 +59,54 @@ class QibolabDevice(CircuitDevice):
 
     sdk: ClassVar[Sdk] = "qibo"
 
+    def __init__(self, backend: Any) -> None:
+        super().__init__(backend)
+        self.tuned, self.compiler = tuned(backend.platform), compiler_of(backend)
+        self.relaxation_time: int = backend.platform.settings.relaxation_time
+
     @property
     def name(self) -> str:
         """The platform's name."""
         return f"qibolab({self.backend.platform.name})"
 
+    def relax_for(self, nanoseconds: int) -> None:
+        """Set the wait between shots, for this device's jobs alone."""
+        self.relaxation_time = nanoseconds
+
     @cached_property
     def capabilities(self) -> Capabilities:
-        """Its qubits and calibrated gates."""
-        platform = self.backend.platform
-        names = list(platform.qubits)
+        """Its qubits and tuned gates."""
+        names, natives = list(self.tuned.qubits), self.tuned.natives
         if all(isinstance(name, int) for name in names):
             names.sort()
-        return Capabilities(platform.name, _target(platform, names), tuple(names), unitary=True)
+        own = natives.single_qubit
+        working = [q for q in names if q in own and own[q].MZ and (own[q].RX or own[q].RX90)]
+        pairs = {
+            gate: [
+                pair
+                for pair, entry in natives.two_qubit.items()
+                if getattr(entry, gate) and set(pair) <= set(working)
+            ]
+            for gate in _ENTANGLERS
+        }
+        coupled = {frozenset(pair) for listed in pairs.values() for pair in listed}
+        return Capabilities(
+            name=self.tuned.name,
+            target=_target(names, pairs),
+            qubits=tuple(names),
+            faulty=frozenset(names) - set(working),
+            broken=frozenset(map(frozenset, natives.two_qubit)) - coupled,
+            unitary=True,
+        )
 
-    def runner(self, table: CircuitTable) -> Runner:
+    def runner(self, table: CircuitTable) -> Runner[Any]:
         """Compile a table, and refuse whatever the device cannot run."""
-        return QibolabRunner(self, table)
+        return QibolabRunner(self, QibolabRows(self, table))
+
+    def readout_settings(self, qubits: Group) -> list[Any]:
+        """Return the relaxation time, and each qubit's readout pulse, bias and discriminator."""
+        known = (qubit for qubit in qubits if qubit in self.tuned.qubits)
+        return [self.relaxation_time, *(readout_settings(self.tuned, qubit) for qubit in known)]
 
     def wire_names(self, qubits: Sequence[Qubit]) -> list[Qubit]:
         """Name the wires so that each qubit sits at the index by which the platform knows it.
@@ -70,7 +114,7 @@ class QibolabDevice(CircuitDevice):
         Qibolab sends a gate's pulses to the wire's name, but the wait after them to the wire's
         index. Unless both mean the same qubit, later pulses start too early.
         """
-        positions(qubits, self.capabilities)
+        positions(qubits, replace(self.capabilities, faulty=frozenset()))
         platform = self.backend.platform
         known = list(platform.qubits)
         numbers = [name for name in known if isinstance(name, int)]
@@ -84,10 +128,8 @@ class QibolabDevice(CircuitDevice):
         return names
 
 
-class QibolabRunner(BlockingRunner):
-    """Runs in a platform's native gates, on the qubits named."""
-
-    limits = Limits()
+class QibolabRows:
+    """A table in a platform's native gates, on the qubits named."""
 
     def __init__(self, device: QibolabDevice, table: CircuitTable) -> None:
         capabilities = device.capabilities
@@ -99,7 +141,9 @@ class QibolabRunner(BlockingRunner):
                     f"{part.noun} holds simulated noise (a channel, or p0 or p1), which Qibolab "
                     "cannot apply. Remove it, or run on a Qibo simulator."
                 )
-        self._backend, self._table = device.backend, table
+        require_working_gates(table.measurement.body, table.qubits, capabilities)
+        self._device, self._table = device, table
+        self.measurement = table.measurement
         self._wire_names = device.wire_names(table.qubits)
         self._wires = [self._wire_names.index(qubit) for qubit in table.qubits]
         self._translator = Translator(
@@ -122,24 +166,33 @@ class QibolabRunner(BlockingRunner):
             circuits[-1].add(self._with_waits(queue))
         return circuits
 
-    def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
-        """Run one job to its end, and leave the platform connected only if it was."""
-        circuits, platform = self.circuits(rows), self._backend.platform
-        was_connected = platform.is_connected
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def sequences(self, rows: IntArray) -> list[tuple[Any, list[Any], Measurement]]:
+        """Return each row's pulses, the ids of its acquisitions, and what those mean."""
+        device, compiled = self._device, []
+        for circuit in self.circuits(rows):
+            sequence, readouts = device.compiler.compile(circuit, device.tuned)
+            ids = [step.id for readout in readouts.values() for _, step in readout.acquisitions]
+            compiled.append((sequence, ids, self.measurement))
+        return compiled
+
+    def longest(self) -> float:
+        """Return about the longest row's nanoseconds, and refuse pulses that cannot play."""
+        rows = self._table.preparations
+        firsts: Any = (
+            np.unique(rows.variants, return_index=True)[1] if isinstance(rows, StateRows) else []
+        )
+        sample = np.unique([*firsts, *np.linspace(0, len(rows) - 1, 8).astype(int)])
         try:
-            with seeded(self._backend, rng):
-                results = self._backend.execute_circuits(circuits, nshots=shots)
-        finally:
-            # Qibolab disconnects after a job that succeeds, and not after one that fails.
-            if was_connected and not platform.is_connected:
-                platform.connect()
-            elif platform.is_connected and not was_connected:
-                platform.disconnect()
-        # A result shares the M gate of its circuit, which tells its place whatever the order.
-        places = {id(circuit.measurements[0]): place for place, circuit in enumerate(circuits)}
-        results = sorted(results, key=lambda result: places.get(id(result.measurements[0]), 0))
-        samples = [np.asarray(result.samples()) for result in results]
-        return finished_job(samples, shots, self._table.measurement)
+            sequences = [sequence for sequence, *_ in self.sequences(sample)]
+        except (AssertionError, KeyError, RuntimeError, ValueError) as error:
+            raise InputError(f"Qibolab cannot compile the circuits: {error!r}") from error
+        used = {channel for sequence in sequences for channel, _ in sequence}
+        if unknown := sorted(used - self._device.tuned.channels.keys()):
+            raise InputError(f"No instrument of {self._device.name} has the channels {unknown}.")
+        return max(sequence.duration for sequence in sequences)
 
     def _entangled_probe(self, preparation: QuantumCircuit) -> list[Any]:
         inputs = self._table.measurement.inputs
@@ -161,16 +214,14 @@ class QibolabRunner(BlockingRunner):
         if not any(isinstance(gate, _Barrier) for gate in queue):
             yield from queue
             return
-        backend, clock = self._backend, dict.fromkeys(self._wires, 0.0)
+        device, clock = self._device, dict.fromkeys(self._wires, 0.0)
         for gate in queue:
             end = max(clock[wire] for wire in gate.qubits)
             if isinstance(gate, _Barrier):
                 waits = {wire: math.ceil(end - clock[wire]) for wire in gate.qubits}
                 yield from (gates.Align(wire, wait) for wire, wait in waits.items() if wait)
             else:
-                end += backend.compiler.get_sequence(
-                    gate, backend.platform, self._wire_names
-                ).duration
+                end += device.compiler.get_sequence(gate, device.tuned, self._wire_names).duration
                 yield gate
             clock.update(dict.fromkeys(gate.qubits, end))
 
@@ -179,10 +230,62 @@ class QibolabRunner(BlockingRunner):
             return [_Barrier(wires)]
         if operation.name == "u":
             return pulses(wires[0], *map(float, operation.params))
-        # Where a pair also has a CNOT, Qibolab finds even its symmetric gates in one order only.
-        if tuple(self._wire_names[wire] for wire in wires) not in self._backend.platform.pairs:
-            wires = wires[::-1]
-        return generic_gates(operation, wires)
+        if operation.name == "delay":
+            return generic_gates(operation, wires)
+        name = QIBO_NAMES[operation.name]
+        if self._has(name, wires):
+            return generic_gates(operation, wires)
+        # Qibolab finds a gate only in the order in which its pair is listed.
+        if name != "CNOT":
+            return generic_gates(operation, wires[::-1])
+        if self._has("CZ", wires) or self._has("CZ", wires[::-1]):
+            return self._between_hadamards(wires[1:], self._native_gates(CZGate(), wires))
+        return self._between_hadamards(wires, generic_gates(operation, wires[::-1]))
+
+    def _has(self, gate: str, wires: list[int]) -> bool:
+        pair = tuple(self._wire_names[wire] for wire in wires)
+        return bool(getattr(self._device.tuned.natives.two_qubit.get(pair), gate, None))
+
+    @staticmethod
+    def _between_hadamards(wires: list[int], middle: list[Any]) -> list[Any]:
+        layer = [gate for wire in wires for gate in pulses(wire, math.pi / 2, 0, math.pi)]
+        return [*layer, *middle, *layer]
+
+
+class QibolabRunner(Runner[QibolabRows]):
+    """Drives the platform itself, since Qibo's backend disconnects it after every job."""
+
+    def __init__(self, device: QibolabDevice, rows: QibolabRows) -> None:
+        self._device = device
+        per_shot = 1e-9 * (rows.longest() + device.relaxation_time)
+        limits = Limits(
+            executions=max(1, min(Limits.executions, int(_SECONDS_PER_JOB / per_shot))),
+            job_load=3000,
+            seconds_per_shot=per_shot,
+            drifts=True,
+        )
+        super().__init__(rows, limits)
+
+    def circuits(self, rows: IntArray) -> list[Any]:
+        """Return a new circuit for each of these rows."""
+        return self.gathered(rows, QibolabRows.circuits)
+
+    def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
+        """Run one job to its end."""
+        backend, relaxation = self._device.backend, self._device.relaxation_time
+        compiled = self.gathered(rows, QibolabRows.sequences)
+        sequences = uploads(backend.platform, [sequence for sequence, *_ in compiled], relaxation)
+        with connected(backend.platform), seeded(backend, rng):
+            results = backend.platform.execute(sequences, nshots=shots, relaxation_time=relaxation)
+        width = max(table.measurement.num_clbits for table in self.tables)
+        with salvaging(list(results.values())):
+            blocks = [
+                widened(
+                    sampled_bits([np.array([results[k] for k in ids]).T], shots, meaning), width
+                )
+                for _, ids, meaning in compiled
+            ]
+        return Job(None, lambda: np.concatenate(blocks))
 
 
 def pulses(wire: int, theta: float, phi: float, lam: float) -> list[Any]:
@@ -217,20 +320,13 @@ def _frame_change(wire: int, angle: float) -> list[Any]:
     return [gates.RZ(wire, angle)] if abs(angle) > _SAME_ANGLE else []
 
 
-def _target(platform: Any, qubits: Sequence[Qubit]) -> Target:
-    """Describe the gates that are calibrated among ``qubits``, numbered as in that list."""
+def _target(qubits: Sequence[Qubit], pairs: Mapping[str, Sequence[tuple[Qubit, Qubit]]]) -> Target:
+    """Describe any one-qubit gate, and the tuned two-qubit gates in both directions."""
     target = Target(num_qubits=len(qubits))
     each_qubit = [(index,) for index in range(len(qubits))]
     target.add_instruction(UGate(*map(Parameter, "abc")), dict.fromkeys(each_qubit))
     target.add_instruction(Delay(Parameter("t")), dict.fromkeys(each_qubit))
-    for name, gate in (("CZ", CZGate()), ("CNOT", CXGate()), ("iSWAP", iSwapGate())):
-        pairs = [
-            tuple(map(qubits.index, pair))
-            for pair, natives in platform.natives.two_qubit.items()
-            if set(pair) <= set(qubits) and getattr(natives, name) is not None
-        ]
-        if name != "CNOT":
-            pairs += [pair[::-1] for pair in pairs]
-        if pairs:
-            target.add_instruction(gate, dict.fromkeys(pairs))
+    for name, gate in _ENTANGLERS.items():
+        if places := [tuple(map(qubits.index, pair)) for pair in pairs[name]]:
+            target.add_instruction(gate, dict.fromkeys([*places, *(at[::-1] for at in places)]))
     return target

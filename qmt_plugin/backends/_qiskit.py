@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, ClassVar
@@ -12,12 +13,14 @@ from qiskit.transpiler import Target
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._types import Bits, Group, IntArray, Sdk
 from qmt_plugin.backends._device import CircuitDevice
-from qmt_plugin.backends._provider import experiments_of, retrieved
+from qmt_plugin.backends._provider import experiments_of, is_done, retrieved
 from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._editing import on_measured_clbits
 from qmt_plugin.circuits._instructions import is_provider_variant, operation_names
 from qmt_plugin.circuits._table import CircuitTable
-from qmt_plugin.circuits._to_qiskit import QiskitRows, circuit_name
-from qmt_plugin.jobs._journal import salvaging
+from qmt_plugin.circuits._to_qiskit import QiskitRows, circuit_name, named
+from qmt_plugin.circuits._translation import without_broken_gates
+from qmt_plugin.jobs._journal import journal, salvaging
 from qmt_plugin.jobs._runner import Job, Limits, Runner, require_all
 from qmt_plugin.operators._outcomes import outcome_index
 
@@ -44,7 +47,7 @@ class PortableQiskit(CircuitDevice):
         """What a calibration from such circuits calls its backend."""
         return "an unnamed backend"
 
-    def runner(self, table: CircuitTable) -> Runner:
+    def runner(self, table: CircuitTable) -> Runner[Any]:
         """Refuse, since there is nothing to run on."""
         raise InputError("There is no backend to run on; give one.")
 
@@ -67,6 +70,11 @@ class QiskitDevice(PortableQiskit):
         return hasattr(self.backend.options, "seed_simulator")
 
     @property
+    def is_remote(self) -> bool:
+        """Whether it may queue or drift, as anything but an SDK's own simulator may."""
+        return not self.has_stock_run
+
+    @property
     def has_stock_run(self) -> bool:
         """Whether its ``run`` is that of Qiskit's own simulators, and so holds no surprises."""
         package = getattr(self.backend.run, "__module__", "").partition(".")[0]
@@ -79,15 +87,21 @@ class QiskitDevice(PortableQiskit):
         qubits = tuple(range(target.num_qubits or 0))
         # A simulated device lists its model's other detectors and resets, and cannot run them.
         variants = filter(is_provider_variant, target)
+        working, broken = without_broken_gates(target)
         return Capabilities(
-            self.name,
-            target,
-            qubits,
-            self.backend if qubits else None,
-            frozenset(variants if self.has_stock_run else ()),
-            BINDABLE if qubits else BINDABLE | BINDABLE_PAIRS,
-            frozenset({"expr"} if self.has_stock_run and not qubits else ()),
-            self.is_simulator,
+            name=self.name,
+            target=working,
+            qubits=qubits,
+            # A faulty qubit keeps its number, and loses its instructions.
+            faulty=frozenset(
+                q for q in qubits if not target.instruction_supported("measure", (q,))
+            ),
+            broken=broken,
+            owner=self.backend if qubits else None,
+            unusable=frozenset(variants if self.has_stock_run else ()),
+            bindable=BINDABLE if qubits else BINDABLE | BINDABLE_PAIRS,
+            ignored_delays=frozenset({"expr"} if self.has_stock_run and not qubits else ()),
+            simulated=self.is_simulator,
             virtual_z=not self.has_stock_run,
         )
 
@@ -100,13 +114,37 @@ class QiskitDevice(PortableQiskit):
         caps = [
             Limits.shots,
             getattr(backend, "max_shots", None),
+            getattr(backend, "MAX_SHOTS", None),
             getattr(configuration, "max_shots", None),
             shot_range[1] if isinstance(shot_range, tuple) else None,
             _AER_SEED_STRIDE if self.is_simulator else None,
         ]
-        return Limits(backend.max_circuits or Limits.circuits, int(min(filter(None, caps))))
+        return Limits(
+            circuits=backend.max_circuits or Limits.circuits,
+            shots=int(min(filter(None, caps))),
+            # A plain simulator starts a job in no time, and one of a device takes seconds.
+            job_load=4000
+            if self.has_stock_run and not self.capabilities.owner
+            else Limits.job_load,
+            drifts=self.is_remote,
+            queues=self.is_remote,
+            keeps_jobs=hasattr(backend, "retrieve_job"),
+        )
 
-    def runner(self, table: CircuitTable) -> Runner:
+    def limits_for(self, rows: QiskitRows, sampler_options: Any = None) -> Limits:
+        """Return what one job of these circuits may hold."""
+        return self.limits
+
+    @property
+    def run_options(self) -> dict[str, Any]:
+        """What its ``run`` needs beside the shots."""
+        return {}
+
+    def whole_counts(self, counts: Mapping[str, int], shots: int) -> Mapping[str, int]:
+        """Return a circuit's counts, mended where the provider is known to round them."""
+        return counts
+
+    def runner(self, table: CircuitTable) -> Runner[Any]:
         """Compile a table, and refuse whatever the device cannot run."""
         return BackendRunner(self, table)
 
@@ -129,11 +167,34 @@ class QiskitDevice(PortableQiskit):
         return QiskitRows(table, self.capabilities)
 
     def readout_settings(self, qubits: Group, overrides: Any = None) -> list[Any]:
+        """Return its noise and its reset, which a sampler's run options can override."""
+        reset = {
+            name: (overrides or {}).get(name, getattr(self.backend.options, name, None))
+            for name in ("init_qubits", "rep_delay")
+        }
+        changed = {name: value for name, value in reset.items() if value not in (None, True)}
+        return [*self.simulated_noise(qubits, overrides), *changed.items()]
+
+    def simulated_noise(self, qubits: Group, overrides: Any = None) -> list[Any]:
         """Return a simulated device's readout errors. It has no noise model until its first job."""
         if not self.is_simulator:
             return []
         readouts = self.backend.target.get("measure", {})
         return [getattr(readouts.get((qubit,)), "error", None) for qubit in qubits]
+
+    def first_revision_ties(self, qubits: Group) -> list[tuple[str, list[Any]]]:
+        """Return each name and facts by which the first release knew this measurement."""
+        names = (self.name, f"BackendSamplerV2({self.name})", f"SamplerV2({self.name})")
+        return list(zip(names, [self.simulated_noise(qubits)] * len(names), strict=True))
+
+    def together(self, sampler: Any, jobs: int) -> AbstractContextManager[Any]:
+        """Return the context in which a sampler's jobs are submitted, with the sampler to use."""
+        return nullcontext(sampler)
+
+    @property
+    def in_local_runtime(self) -> "QiskitDevice":
+        """What the runtime's sampler simulates when it is given this backend."""
+        return self
 
     def job_finder(self, sampler: Any) -> Any:
         """Return the function that finds a sampler's job on this backend by its id, if any."""
@@ -144,45 +205,58 @@ class QiskitDevice(PortableQiskit):
         return self.backend
 
 
-class BackendRunner:
+class BackendRunner(Runner[QiskitRows]):
     """Runs through ``backend.run``, which keeps a simulated device's lopsided readout errors."""
 
     def __init__(self, device: QiskitDevice, table: CircuitTable) -> None:
-        self._device, self._backend, self.limits = device, device.backend, device.limits
-        self._rows = device.compiled(table)
-        self._num_clbits = table.measurement.num_clbits
+        rows = device.compiled(table)
+        super().__init__(rows, device.limits_for(rows))
+        self._device, self._backend = device, device.backend
+        # Braket leaves unused clbits out of its keys, so no provider is sent any.
+        measurement, self._clbits = table.measurement, None
+        is_sparse = len(measurement.readout) < measurement.num_clbits
+        is_plain = not any(step.clbits or step.is_control_flow() for step in measurement.body.data)
+        if is_sparse and is_plain and not device.is_simulator and journal().revision > 1:
+            self._clbits = list(measurement.readout)
 
     def circuits(self, rows: IntArray) -> list[Any]:
         """Return a new circuit for each of these rows."""
-        return self._rows.circuits(rows)
+        return named(self.gathered(rows, QiskitRows.circuits))
 
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Start one job."""
-        job = self._backend.run(self.circuits(rows), **self._options(rows, shots, rng))
+        circuits = self.circuits(rows)
+        if self._clbits is not None:
+            circuits = list(map(on_measured_clbits, circuits))
+        job = self._backend.run(circuits, **self._options(rows, shots, rng))
         return Job(job.job_id(), partial(self._wait, job, len(rows), shots, rng))
 
     def fetch(
         self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator
     ) -> Job | None:
         """Return an earlier job, if the backend has ``retrieve_job``."""
-        job = retrieved(getattr(self._backend, "retrieve_job", None), job_id)
-        return None if job is None else Job(job_id, partial(self._wait, job, len(rows), shots, rng))
+        if (job := retrieved(getattr(self._backend, "retrieve_job", None), job_id)) is None:
+            return None
+        return Job(job_id, partial(self._wait, job, len(rows), shots, rng), partial(is_done, job))
 
     def _options(self, rows: IntArray, shots: int, rng: np.random.Generator) -> dict[str, Any]:
-        if not self._device.is_simulator:
-            return {"shots": shots}
-        return {"shots": shots, "seed_simulator": int(rng.integers(SEED_RANGE))}
+        options = {"shots": shots, **self._device.run_options}
+        if self._device.is_simulator:
+            options["seed_simulator"] = int(rng.integers(SEED_RANGE))
+        return options
 
     def _wait(self, job: Any, size: int, shots: int, rng: np.random.Generator) -> Bits:
         parts = experiments_of(job.result(), [circuit_name(place) for place in range(size)])
         return self._bits(parts, shots, rng)
 
     def _bits(self, parts: Sequence[Any], shots: int, rng: np.random.Generator) -> Bits:
-        bits = shuffled_shots(
-            [part.data.counts for part in parts], shots, self._rows.num_clbits, rng
-        )
+        counts = [self._device.whole_counts(part.data.counts, shots) for part in parts]
+        bits = shuffled_shots(counts, shots, max(one.num_clbits for one in self.tables), rng)
+        if self._clbits is not None:
+            read, bits = bits[..., : len(self._clbits)], np.zeros_like(bits)
+            bits[..., self._clbits] = read
         # A state's own clbits come after those of the measurement.
-        return bits[..., : self._num_clbits]
+        return bits[..., : max(sum(one.registers.values()) for one in self.tables)]
 
 
 def shuffled_shots(

@@ -1,19 +1,23 @@
 """Qiskit's samplers."""
 
 import copy
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from itertools import pairwise
+from typing import Any, Self
 
 import numpy as np
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 
-from qmt_plugin._errors import InputError
+from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._extras import is_instance
 from qmt_plugin._types import Bits, Group, IntArray
 from qmt_plugin.backends._device import CircuitDevice
-from qmt_plugin.backends._provider import checked_backend, in_sent_order, retrieved
+from qmt_plugin.backends._provider import checked_backend, in_sent_order, is_done, retrieved
 from qmt_plugin.backends._qiskit import (
     BINDABLE,
     BINDABLE_PAIRS,
@@ -23,13 +27,15 @@ from qmt_plugin.backends._qiskit import (
 )
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._table import CircuitTable, StateRows
-from qmt_plugin.circuits._to_qiskit import QiskitRows, Template, job_order
-from qmt_plugin.jobs._journal import salvaging
-from qmt_plugin.jobs._runner import Job, Limits, Runner, require_all
+from qmt_plugin.circuits._to_qiskit import QiskitRows, Template, job_order, named
+from qmt_plugin.jobs._journal import journal, salvaging
+from qmt_plugin.jobs._runner import Job, Limits, Runner, require_all, widened
 from qmt_plugin.readout._shots import unpacked
 
 # The key in a circuit's metadata by which its result is recognised.
 _POSITION = "qmt_position"
+# A job that mixes states and calibrations is cut into so many stretches, with PUBs of their own.
+_STRETCHES = 12
 
 
 class SamplerDevice(PortableQiskit):
@@ -54,6 +60,40 @@ class SamplerDevice(PortableQiskit):
         return f"{type(self.backend).__name__}({'' if self.owner is None else self.owner.name})"
 
     @property
+    def is_simulator(self) -> bool:
+        """Whether it draws its shots from a seed."""
+        return self.capabilities.simulated
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether it may queue or drift, as anything but an SDK's own simulator may."""
+        package = getattr(self.backend.run, "__module__", "").partition(".")[0]
+        is_stock = package in ("qiskit", "qiskit_aer", "qiskit_ibm_runtime")
+        return not is_stock or (self.owner is not None and self.owner.is_remote)
+
+    @property
+    def hardware(self) -> str:
+        """What does the measuring, by whichever route it is reached."""
+        return self.name if self._measuring is None else self._measuring.hardware
+
+    @property
+    def twirls_readout(self) -> bool:
+        """Whether it flips qubits at random before it reads them."""
+        return bool(option(self._options, "twirling.enable_measure"))
+
+    @property
+    def shares_lopsided_flips(self) -> bool:
+        """Whether its own twirling makes shots depend on each other."""
+        each_alone = option(self._options, "twirling.shots_per_randomization") == 1
+        # The runtime makes a fake backend's readout errors symmetric, which no flip changes.
+        return not each_alone and (self.owner is None or self._measuring is self.owner)
+
+    @property
+    def _measuring(self) -> QiskitDevice | None:
+        is_client_side = self.is_local_runtime and "options" in vars(self.backend)
+        return self.owner.in_local_runtime if self.owner and is_client_side else self.owner
+
+    @property
     def is_local_runtime(self) -> bool:
         """Whether this is a sampler of qiskit-ibm-runtime that simulates."""
         simulates = self.owner is not None and self.owner.is_simulator
@@ -75,7 +115,7 @@ class SamplerDevice(PortableQiskit):
             unitary=exact,
         )
 
-    def runner(self, table: CircuitTable) -> Runner:
+    def runner(self, table: CircuitTable) -> Runner[Any]:
         """Compile a table, and refuse whatever the device cannot run."""
         return SamplerRunner(self, table)
 
@@ -100,15 +140,69 @@ class SamplerDevice(PortableQiskit):
             table = replace(table, qubits=tuple(range(len(table.qubits))))
         return QiskitRows(table, self.capabilities)
 
-    def readout_settings(self, qubits: Group) -> list[Any]:
-        """Return its backend's simulated noise, and its own twirling."""
-        overrides = getattr(self._options, "run_options", None)
-        facts = [] if self.owner is None else self.owner.readout_settings(qubits, overrides)
-        return facts + ([self._options.twirling] if hasattr(self._options, "twirling") else [])
+    def limits_for(self, rows: QiskitRows) -> Limits:
+        """Return what one job of these circuits may hold, and refuse what cannot give bits."""
+        if (kind := option(self._options, "execution.meas_type")) not in (None, "classified"):
+            raise InputError(f"The sampler's meas_type is {kind!r}; bits need 'classified'.")
+        limits = Limits() if self.owner is None else self.owner.limits_for(rows, self._options)
+        keeps_jobs = limits.keeps_jobs and self.job_finder is not None
+        return replace(
+            limits,
+            drifts=self.is_remote,
+            queues=self.is_remote,
+            keeps_jobs=keeps_jobs or hasattr(self.backend, "retrieve_job"),
+        )
 
-    def reseeded(self, seed: int, qubits: Group) -> Any:
+    @property
+    def job_finder(self) -> Any:
+        """The function that finds one of its jobs by its id, if there is any."""
+        own = getattr(self.backend, "retrieve_job", None)
+        return own if self.owner is None else self.owner.job_finder(self.backend)
+
+    def readout_settings(self, qubits: Group) -> list[Any]:
+        """Return its backend's settings, and those of its own that change the readout or reset."""
+        overrides, device = option(self._options, "run_options"), self._measuring
+        settings = [] if device is None else device.readout_settings(qubits, overrides)
+        return settings + self._own_settings(qubits)
+
+    def first_revision_ties(self, qubits: Group) -> list[tuple[str, list[Any]]]:
+        """Return each name and facts by which the first release knew this measurement."""
+        overrides = option(self._options, "run_options")
+        noise = [] if self.owner is None else self.owner.simulated_noise(qubits, overrides)
+        twirling = [self._options.twirling] if hasattr(self._options, "twirling") else []
+        ties = [(self.name, noise + twirling)]
+        device = self._measuring
+        if device is not None and self.readout_settings(qubits) == device.readout_settings(qubits):
+            ties += device.first_revision_ties(qubits)
+        return ties
+
+    def _own_settings(self, qubits: Group) -> list[Any]:
+        settings: list[Any] = ["twirled readout"] * self.twirls_readout
+        if len(qubits) > 1 and option(self._options, "twirling.enable_gates"):
+            settings.append("twirled gates")
+        if self.is_simulator:
+            return settings
+        if option(self._options, "execution.init_qubits") is False:
+            settings.append("no reset")
+        delay = option(self._options, "execution.rep_delay")
+        usual = getattr(self.owner and self.owner.backend, "default_rep_delay", None)
+        if delay is not None and (usual is None or abs(delay - usual) > 1e-12):
+            settings.append(delay)
+        return settings
+
+    def with_a_twirl_for_each_shot(self, sampler: Any, shots: int) -> Any:
+        """Return a copy that draws new flips for every shot.
+
+        Shots that share their flips are not independent, and whole randomisations would need
+        padding. Either way, the measurement itself is the same.
+        """
+        fresh = _with_own_options(sampler)
+        fresh.options.twirling.shots_per_randomization = 1
+        fresh.options.twirling.num_randomizations = shots
+        return fresh
+
+    def reseeded(self, sampler: Any, seed: int, qubits: Group) -> Any:
         """Return a copy with a new seed, since a seeded sampler replays its stream in every job."""
-        sampler = self.backend
         fresh = copy.copy(sampler)
         if isinstance(sampler, StatevectorSampler):
             # Given a number, it would restart the stream for every row.
@@ -120,12 +214,9 @@ class SamplerDevice(PortableQiskit):
             if self.owner.is_simulator:
                 fresh._options = replace(sampler.options, seed_simulator=seed)
         elif self.is_local_runtime and self.owner is not None:
+            fresh = _with_own_options(sampler)
             if "options" in vars(sampler):
-                fresh.options = copy.deepcopy(sampler.options)
                 fresh._backend = self.owner.simulator_of(qubits)
-            else:
-                # The older, server-side sampler keeps its options behind a read-only property.
-                fresh._options = copy.deepcopy(sampler.options)
             fresh.options.simulator.seed_simulator = seed
         elif isinstance(getattr(sampler, "seed", None), int):
             raise InputError(
@@ -137,71 +228,132 @@ class SamplerDevice(PortableQiskit):
         return fresh
 
 
-class SamplerRunner:
+def option(options: Any, path: str) -> Any:
+    """Return a sampler's option such as ``"execution.rep_delay"``, or ``None`` if it is not set."""
+    for name in path.split("."):
+        options = getattr(options, name, None)
+    return None if type(options).__name__ == "UnsetType" else options
+
+
+def twirls(options: Any) -> bool:
+    """Tell whether a sampler with these options randomises its circuits."""
+    return any(option(options, f"twirling.enable_{what}") for what in ("gates", "measure"))
+
+
+def _with_own_options(sampler: Any) -> Any:
+    fresh = copy.copy(sampler)
+    # The older, server-side sampler keeps its options behind a read-only property.
+    name = "options" if "options" in vars(sampler) else "_options"
+    setattr(fresh, name, copy.deepcopy(sampler.options))
+    return fresh
+
+
+class SamplerRunner(Runner[QiskitRows]):
     """Runs through a ``SamplerV2``, with one PUB for all rows that differ only in angles."""
 
     def __init__(self, device: SamplerDevice, table: CircuitTable) -> None:
-        self._device, self._qubits = device, table.qubits
-        self._rows, self._registers = device.compiled(table), list(table.measurement.registers)
-        self.limits = Limits() if device.owner is None else device.owner.limits
+        rows = device.compiled(table)
+        super().__init__(rows, device.limits_for(rows))
+        self._device, self._sampler, self._qubits = device, device.backend, table.qubits
         if device.is_local_runtime and not _has_angles(table):
             self.limits = replace(self.limits, circuits=1)
+        # A circuit for every shot would take a simulator hours, so it keeps its own twirling.
+        self._shares_twirls = twirls(getattr(device.backend, "options", None)) and (
+            not self.limits.randomises or journal().revision == 1
+        )
+        if self._shares_twirls and device.shares_lopsided_flips:
+            warnings.warn(
+                "This sampler twirls many shots with the same flips, and error bars take shots to "
+                "be independent. With lopsided readout errors they are then too small. Set its "
+                "twirling.shots_per_randomization to 1.",
+                QMTWarning,
+                stacklevel=2,
+            )
 
     def circuits(self, rows: IntArray) -> list[Any]:
         """Return a new circuit for each of these rows."""
-        return self._rows.circuits(rows)
+        return named(self.gathered(rows, QiskitRows.circuits))
+
+    @contextmanager
+    def together(self, jobs: int) -> Iterator[None]:
+        """Let the provider treat the jobs in this block as one piece of work."""
+        own, owner = self._sampler, self._device.owner
+        with nullcontext(own) if owner is None else owner.together(own, jobs) as self._sampler:
+            try:
+                yield
+            finally:
+                self._sampler = own
 
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Start one job."""
-        templates, seed = self._rows.templates(rows), int(rng.integers(SEED_RANGE))
+        device, sampler = self._device, self._sampler
+        parts, seed = self._pubs(rows), int(rng.integers(SEED_RANGE))
         pubs = []
-        for position, one in enumerate(templates):
-            one.circuit.metadata = {_POSITION: position}
-            pubs.append((one.circuit, one.values) if one.values.size else one.circuit)
-        if not self._device.is_local_runtime:
-            job = self._device.reseeded(seed, self._qubits).run(pubs, shots=shots)
-            return Job(job.job_id(), partial(self._wait, job.result, templates, shots))
+        for position, (one, _) in enumerate(parts):
+            circuit = one.circuit.copy() if len(self.tables) > 1 else one.circuit
+            circuit.metadata = {_POSITION: position}
+            pubs.append((circuit, one.values) if one.values.size else circuit)
+        if self.limits.randomises and not self._shares_twirls:
+            sampler = device.with_a_twirl_for_each_shot(sampler, shots)
+        if not device.is_local_runtime:
+            job = device.reseeded(sampler, seed, self._qubits).run(pubs, shots=shots)
+            return Job(job.job_id(), partial(self._wait, job.result, parts, shots))
         # It starts every PUB of a job from the same seed, so each needs a job of its own.
-        seeds = [
-            seed,
-            *np.random.default_rng(seed).integers(SEED_RANGE, size=len(pubs) - 1).tolist(),
-        ]
+        more = np.random.default_rng(seed).integers(SEED_RANGE, size=len(pubs) - 1)
 
         def results() -> list[Any]:
-            samplers = (self._device.reseeded(own, self._qubits) for own in seeds)
+            samplers = (
+                device.reseeded(sampler, own, self._qubits) for own in (seed, *more.tolist())
+            )
             jobs = (one.run([pub], shots=shots) for one, pub in zip(samplers, pubs, strict=True))
             return [result for job in jobs for result in job.result()]
 
-        return Job(None, partial(self._wait, results, templates, shots))
+        return Job(None, partial(self._wait, results, parts, shots))
 
     def fetch(
         self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator
     ) -> Job | None:
         """Return an earlier job, from its provider or a sampler's own ``retrieve_job``."""
-        sampler, owner = self._device.backend, self._device.owner
-        find = (
-            getattr(sampler, "retrieve_job", None) if owner is None else owner.job_finder(sampler)
-        )
-        if (job := retrieved(find, job_id)) is None:
+        if (job := retrieved(self._device.job_finder, job_id)) is None:
             return None
-        return Job(job_id, partial(self._wait, job.result, self._rows.templates(rows), shots))
+        wait = partial(self._wait, job.result, self._pubs(rows), shots)
+        return Job(job_id, wait, partial(is_done, job))
 
-    def _wait(self, result: Any, templates: list[Template], shots: int) -> Bits:
+    def joined(self, others: Sequence[Self]) -> Self:
+        """Return one runner for its own tables and for those of others on the same device."""
+        whole = super().joined(others)
+        whole._qubits = tuple({qubit for runner in (self, *others) for qubit in runner._qubits})
+        return whole
+
+    def _pubs(self, rows: IntArray) -> list[tuple[Template, QiskitRows]]:
+        """Return a job's PUBs. Tables that are mixed in the job are mixed in these too."""
+        spans = (places for *_, places in self.by_table(rows))
+        is_mixed = any(places[-1] - places[0] >= len(places) for places in spans)
+        cuts = np.linspace(0, len(rows), _STRETCHES + 1 if is_mixed else 2).round().astype(int)
+        pubs = [
+            (replace(one, places=start + places[one.places]), table)
+            for start, end in pairwise(cuts)
+            for table, own, places in self.by_table(rows[start:end])
+            for one in table.templates(own)
+        ]
+        return sorted(pubs, key=lambda pub: pub[0].places.mean()) if is_mixed else pubs
+
+    def _wait(self, result: Any, parts: list[tuple[Template, QiskitRows]], shots: int) -> Bits:
         results = list(result())
-        parts = [self._bits(one) for one in results]
         tags = [(one.metadata.get("circuit_metadata") or {}).get(_POSITION) for one in results]
-        with salvaging(parts):
-            parts = in_sent_order(parts, tags, range(len(templates)))
-            for part, template in zip(parts, templates, strict=True):
-                require_all("circuits", len(part), len(template.places))
-                require_all("shots", part.shape[1], shots)
-        return np.concatenate(parts)[job_order(templates)]
-
-    def _bits(self, pub_result: Any) -> Bits:
-        bits = np.concatenate(
-            [unpacked(pub_result.data[name]) for name in self._registers], axis=-1
-        )
-        return bits.reshape(-1, *bits.shape[-2:])
+        returned = [{name: unpacked(array) for name, array in one.data.items()} for one in results]
+        width, blocks = max(sum(table.registers.values()) for table in self.tables), []
+        with salvaging(returned):
+            in_order = in_sent_order(returned, tags, range(len(parts)))
+            for registers, (template, table) in zip(in_order, parts, strict=True):
+                bits = np.concatenate([registers[name] for name in table.registers], axis=-1)
+                bits = bits.reshape(-1, *bits.shape[-2:])
+                # Twirling rounds the shots up to whole randomisations.
+                bits = bits[:, :shots] if self._shares_twirls else bits
+                require_all("circuits", len(bits), len(template.places))
+                require_all("shots", bits.shape[1], shots)
+                blocks.append(widened(bits, width))
+        return np.concatenate(blocks)[job_order([template for template, _ in parts])]
 
 
 def _has_angles(table: CircuitTable) -> bool:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from qmt_plugin._types import Group
+from qmt_plugin._types import Group, Qubit
 
 if TYPE_CHECKING:
     from qiskit.transpiler import Target
@@ -18,6 +18,8 @@ class Capabilities:
         target: Its instructions.
         qubits: What users call each qubit of the target. It is empty for a simulator that has any
             qubit that is named, and couples them all.
+        faulty: The qubits that do not work, or are not tuned.
+        broken: The pairs whose two-qubit gate does not work. The target leaves those gates out.
         owner: The Qiskit backend whose provider has translation rules of its own.
         unusable: The instructions that the target lists, and the device refuses all the same.
         bindable: The gates whose parameters the device is known to bind rightly.
@@ -30,6 +32,8 @@ class Capabilities:
     name: str = "The backend"
     target: "Target | None" = None
     qubits: Group = ()
+    faulty: frozenset[Qubit] = frozenset()
+    broken: frozenset[frozenset[Qubit]] = frozenset()
     owner: Any = None
     unusable: frozenset[str] = frozenset()
     bindable: frozenset[str] = frozenset()

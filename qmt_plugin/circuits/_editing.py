@@ -36,6 +36,17 @@ def narrowed(circuit: QuantumCircuit, kept: Iterable[int]) -> QuantumCircuit:
     return narrow
 
 
+def on_measured_clbits(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Return a circuit without control flow with only the clbits that it uses, closed up."""
+    used = {clbit for step in circuit.data for clbit in step.clbits}
+    register = ClassicalRegister(len(used), circuit.cregs[0].name)
+    place = dict(zip((clbit for clbit in circuit.clbits if clbit in used), register, strict=True))
+    dense = QuantumCircuit(*circuit.qregs, register, name=circuit.name)
+    for step in circuit.data:
+        dense.append(step.replace(clbits=[place[clbit] for clbit in step.clbits]), copy=False)
+    return dense
+
+
 def with_plain_registers(circuit: QuantumCircuit) -> QuantumCircuit:
     """Return the circuit with registers that tile its clbits, as samplers and counts assume."""
     if not measures(circuit):

@@ -16,8 +16,10 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import Group, Qubit
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._expansion import UnboundError, expanded
+from qmt_plugin.circuits._instructions import steps_within
 from qmt_plugin.circuits._state import State
 from qmt_plugin.circuits._translation import coupled_pairs, is_native, preset_passes, refusal
+from qmt_plugin.readout._qubits import first_few
 
 
 def routed(state: State, device: Capabilities) -> State:
@@ -35,12 +37,16 @@ def routed(state: State, device: Capabilities) -> State:
             return replace(state, qubits=qubits)
         state = replace(state, source=None).compact(qubits)
         return _purified(state) if device.unitary else state
-    if state.qubits is None and width > len(device.qubits):
+    working = [qubit for qubit in device.qubits if qubit not in device.faulty]
+    if state.qubits is None and width > len(working):
         raise InputError(
-            f"The circuit has {width} qubits, but the backend has {len(device.qubits)}; use a "
+            f"The circuit has {width} qubits, but the backend has {len(working)} that work; use a "
             "larger one."
         )
-    state = state.compact(state.qubits or device.qubits)
+    is_placed = state.qubits is not None
+    state = state.compact(state.qubits or working)
+    if is_placed:
+        require_working_gates(state.body, state.qubits or (), device)
     starts = positions(state.qubits or (), device)
     if is_native(state.body, device.target, starts):
         return state
@@ -79,6 +85,7 @@ def free_neighbours(partners: Group, busy: Group, device: Capabilities) -> Group
     for first, second in (positions(pair, device) for pair in pairs or ()):
         free[first, second] = free[second, first] = True
     free[:, positions(busy, device)] = False
+    free[:, [qubit in device.faulty for qubit in device.qubits]] = False
     matches = maximum_bipartite_matching(csr_array(free[positions(partners, device)]), "column")
     if (matches < 0).any():
         raise InputError(
@@ -89,7 +96,7 @@ def free_neighbours(partners: Group, busy: Group, device: Capabilities) -> Group
 
 
 def positions(qubits: Sequence[Qubit], device: Capabilities) -> list[int]:
-    """Return the place of each physical qubit in a device's target, and refuse unknown ones."""
+    """Return the place of each physical qubit in a device's target, and refuse unusable ones."""
     if device.owner is not None or not device.qubits:
         numbers = qubit_numbers(qubits, "Qiskit numbers its qubits from 0.")
         if not device.qubits:
@@ -99,7 +106,28 @@ def positions(qubits: Sequence[Qubit], device: Capabilities) -> list[int]:
         if qubit not in place:
             known = textwrap.shorten(str(list(device.qubits)), 80)
             raise InputError(f"{device.name} has no qubit {qubit!r}; its qubits are {known}.")
+    if faulty := [qubit for qubit in qubits if qubit in device.faulty]:
+        raise InputError(
+            f"On {device.name}, these physical qubits are faulty or untuned: {first_few(faulty)}. "
+            "Choose others."
+        )
     return [place[qubit] for qubit in qubits]
+
+
+def require_working_gates(circuit: QuantumCircuit, qubits: Group, device: Capabilities) -> None:
+    """Refuse a circuit on these physical qubits that asks for a gate which does not work."""
+    name = dict(zip(circuit.qubits, qubits, strict=False))
+    for step in steps_within(circuit) if device.broken else ():
+        pair = [name.get(qubit) for qubit in step.qubits]
+        if (
+            frozenset(pair) in device.broken
+            and step.name != "barrier"
+            and not step.is_control_flow()
+        ):
+            raise InputError(
+                f"The circuit has {step.name!r} on physical qubits {pair}, whose gate on "
+                f"{device.name} is broken or not tuned. Choose other qubits."
+            )
 
 
 def _expanded(state: State, device: Capabilities) -> State:

@@ -1,6 +1,7 @@
 """A table's rows as Qiskit circuits."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +11,12 @@ from qiskit import QuantumCircuit
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._expansion import UnboundError
 from qmt_plugin.circuits._instructions import STANDARD, steps_within
 from qmt_plugin.circuits._preparation import split_product
 from qmt_plugin.circuits._pulses import FRAME_CHANGES, Purpose
 from qmt_plugin.circuits._qiskit_layers import NativeLayer
-from qmt_plugin.circuits._routing import positions
+from qmt_plugin.circuits._routing import positions, require_working_gates
 from qmt_plugin.circuits._table import CircuitTable, StateRows
 from qmt_plugin.circuits._translation import Translator
 from qmt_plugin.operators._outcomes import distinct
@@ -50,6 +52,7 @@ class QiskitRows:
 
     Attributes:
         num_clbits: The clbits of the measurement, and after them those of a state.
+        registers: The size of each of the measurement's registers.
     """
 
     def __init__(self, table: CircuitTable, device: Capabilities) -> None:
@@ -65,6 +68,8 @@ class QiskitRows:
         if device.unitary:
             for part in replace(table, measurement=measurement).shared:
                 part.require_unitary(device.name)
+        require_working_gates(measurement.body, table.qubits, device)
+        self.registers = measurement.registers
         self._blank = QuantumCircuit(*measurement.body.qregs, *measurement.body.cregs)
         for register in rows.state.body.cregs if isinstance(rows, StateRows) else ():
             self._blank.add_register(register)
@@ -94,14 +99,18 @@ class QiskitRows:
         ]
         self._require_rotations()
 
+    def __len__(self) -> int:
+        return len(self._table)
+
+    def most(self, size: Callable[[QuantumCircuit], float]) -> float:
+        """Return the largest sum of some size over the parts of a row, without its rotations."""
+        return max(map(size, self._openings)) + size(self._body) + size(self._readout)
+
     def circuits(self, rows: IntArray) -> list[QuantumCircuit]:
-        """Return a new circuit without parameters for each row, each with a name of its own."""
-        circuits = [None] * len(rows)
-        for template in self._templates(rows, in_order=False):
-            for place, circuit in zip(template.places, template.bound(), strict=True):
-                circuit.name = circuit_name(place)
-                circuits[place] = circuit
-        return circuits
+        """Return a new circuit without parameters for each row."""
+        templates = self._templates(rows, in_order=False)
+        circuits = [circuit for template in templates for circuit in template.bound()]
+        return named([circuits[at] for at in job_order(templates)])
 
     def templates(self, rows: IntArray, *, in_order: bool = False) -> list[Template]:
         """Return the rows in as few circuits as the device can be left to bind.
@@ -185,9 +194,10 @@ class QiskitRows:
             s.name == "delay" and s.is_parameterized() for s in steps_within(body)
         )
         if len(rows.values) > 1 and not waits_for_values:
-            self._openings = [self._state_opening(body)]
-            if self._is_bindable(self._openings[0]):
-                return
+            with suppress(UnboundError):
+                self._openings = [self._state_opening(body)]
+                if self._is_bindable(self._openings[0]):
+                    return
         self._openings = [
             self._state_opening(rows.variant(k).body) for k in range(len(rows.values))
         ]
@@ -232,6 +242,13 @@ class QiskitRows:
 def job_order(templates: list[Template]) -> IntArray:
     """Return where each row of a job stands among the results of its templates."""
     return np.argsort(np.concatenate([one.places for one in templates]))
+
+
+def named(circuits: list[QuantumCircuit]) -> list[QuantumCircuit]:
+    """Name a job's circuits by their places."""
+    for place, circuit in enumerate(circuits):
+        circuit.name = circuit_name(place)
+    return circuits
 
 
 def circuit_name(place: int) -> str:

@@ -1,8 +1,9 @@
 """Qiskit circuits on exactly the physical qubits that were asked for."""
 
+import inspect
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +23,9 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import Group
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._editing import active_qubits
-from qmt_plugin.circuits._instructions import operation_names
+from qmt_plugin.circuits._expansion import UnboundError
+from qmt_plugin.circuits._instructions import operation_names, steps_within
+from qmt_plugin.layout._costs import BROKEN
 
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12}
 
@@ -105,6 +108,9 @@ class Translator:
                 f"Qiskit needs more qubits than {self._names} for this circuit. Write its large "
                 "gates out in one- and two-qubit gates."
             )
+        for step in steps_within(translated) if self.target.has_angle_bounds() else ():
+            if step.is_parameterized() and self.target.gate_has_angle_bounds(step.name):
+                raise UnboundError(f"{step.name} takes only some angles, so it needs numbers.")
         return translated
 
     def bridged(self, preparation: QuantumCircuit, inputs: Sequence[int]) -> QuantumCircuit:
@@ -180,6 +186,47 @@ def is_native(circuit: QuantumCircuit, target: Target, positions: Sequence[int])
         for step in circuit.data
         if step.name != "barrier"
     )
+
+
+def without_broken_gates(target: Target) -> tuple[Target, frozenset[frozenset[Any]]]:
+    """Return a target without its two-qubit gates of error 1, and the pairs that then have none."""
+    errors = {
+        (name, pair): getattr(properties, "error", None) or 0.0
+        for name in target
+        for pair, properties in target[name].items()
+        if len(pair or ()) == 2
+    }
+    if max(errors.values(), default=0.0) < BROKEN:
+        return target, frozenset()
+
+    def works(name: str, properties: dict[Any, Any]) -> dict[Any, Any]:
+        return {at: one for at, one in properties.items() if errors.get((name, at), 0.0) < BROKEN}
+
+    pairs = {frozenset(pair) for _, pair in errors}
+    working = {frozenset(pair) for (_, pair), error in errors.items() if error < BROKEN}
+    return rebuilt(target, works), frozenset(pairs - working)
+
+
+def rebuilt(target: Target, edit: Callable[[str, dict[Any, Any]], dict[Any, Any]]) -> Target:
+    """Return a target whose instructions are on other qubits, or have other properties."""
+    settings = ("description", "num_qubits", "dt", "qubit_properties", "concurrent_measurements")
+    new = Target(
+        **{name: getattr(target, name) for name in settings}, **vars(target.timing_constraints())
+    )
+    for name in target.operation_names:
+        operation = target.operation_from_name(name)
+        if inspect.isclass(operation):
+            new.add_instruction(operation, name=name)
+        elif properties := edit(name, dict(target[name])):
+            new.add_instruction(operation, properties, name, angle_bounds=_bounds(target, name))
+    return new
+
+
+def _bounds(target: Target, name: str) -> Any:
+    """Return the ranges of a gate's angles. A target shows them only to be pickled."""
+    if not target.gate_has_angle_bounds(name):
+        return None
+    return target.__getstate__()["base"]["gate_map"][name]["angle_bounds"]
 
 
 def coupled_pairs(target: Target, positions: Sequence[int]) -> list[tuple[int, int]] | None:

@@ -44,6 +44,9 @@ def _run(arguments: Namespace) -> None:
         require_writable(path, spare=taken)
         taken.append(path)
     result = arguments.command(arguments)
+    if getattr(arguments, "dry_run", False):
+        # The paths have been checked, and there is nothing to write to them.
+        outputs = dict.fromkeys(outputs)
     # The counts go to disk first, whatever happens to the rest.
     for name, write in (("save", qmt.save), ("report", _report), ("plot", _plot)):
         if path := outputs[name]:

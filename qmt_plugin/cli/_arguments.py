@@ -50,6 +50,10 @@ def parser() -> ArgumentParser:
             "--qubits", type=_qubits, help=f"physical qubits, such as 0,3,5-8 (default: {default})"
         )
         command.add_argument("--checkpoint", metavar="PATH", help="keep progress here, and resume")
+        command.add_argument(
+            "--dry-run", action="store_true", help="print the cost, and send nothing"
+        )
+        command.add_argument("--relaxation-time", type=float, metavar="NS", help="on Qibolab")
     for command, shots, seed in ((demo, 10_000, 1), (run, 1000, None), (calibrate, 1000, None)):
         command.add_argument(
             "--shots", type=float, default=shots, metavar="N", help=f"per probe (default: {shots})"

@@ -10,6 +10,8 @@ from qmt_plugin._checks import whole_number
 from qmt_plugin._files import decode, parsing, reading
 from qmt_plugin._summary import Summarised, Summary
 from qmt_plugin.cli._backends import all_qubits, named_backend
+from qmt_plugin.experiments._experiment import Experiment
+from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.probes._intensities import Intensities
 
 FAMILIES = {"pauli": qmt.probes.pauli, "tetrahedron": qmt.probes.tetrahedron}
@@ -63,7 +65,7 @@ def fit(arguments: Namespace) -> qmt.TomographyResult | qmt.PhotonCounterResult:
     return qmt.reconstruct_photon_counter(data)
 
 
-def run(arguments: Namespace) -> qmt.TomographyResult:
+def run(arguments: Namespace) -> qmt.TomographyResult | Cost:
     """Characterise a measurement from OpenQASM on a backend."""
     from qmt_plugin.circuits._editing import active_qubits
 
@@ -75,16 +77,14 @@ def run(arguments: Namespace) -> qmt.TomographyResult:
         raise qmt.InputError(f"The file names the physical qubits {named}; leave --qubits out.")
     experiment = qmt.MeasurementTomography(qubits, circuit, ancillas=arguments.ancillas)
     backend = named_backend(arguments.backend, qubits)
-    return experiment.run(backend, method=arguments.method, **_run_options(arguments))
+    return _run_or_cost(experiment, backend, arguments, method=arguments.method)
 
 
-def calibrate(arguments: Namespace) -> qmt.ReadoutModel:
+def calibrate(arguments: Namespace) -> qmt.ReadoutModel | Cost:
     """Calibrate the readout of every qubit of a backend."""
     backend = named_backend(arguments.backend, arguments.qubits)
     qubits = arguments.qubits or all_qubits(arguments.backend, backend)
-    return qmt.ReadoutCalibration(qubits, arguments.clusters).run(
-        backend, **_run_options(arguments)
-    )
+    return _run_or_cost(qmt.ReadoutCalibration(qubits, arguments.clusters), backend, arguments)
 
 
 def plan(arguments: Namespace) -> Plan:
@@ -104,8 +104,10 @@ def show(arguments: Namespace) -> Any:
     return qmt.load(arguments.file)
 
 
-def _run_options(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("shots", "seed", "checkpoint")}
+def _run_or_cost(experiment: Experiment, backend: Any, arguments: Namespace, **options: Any) -> Any:
+    names = ("shots", "seed", "checkpoint", "relaxation_time")
+    options |= {name: getattr(arguments, name) for name in names}
+    return (experiment.cost if arguments.dry_run else experiment.run)(backend, **options)
 
 
 def _read_qasm(path: str) -> Any:

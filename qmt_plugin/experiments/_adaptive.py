@@ -1,23 +1,24 @@
 """Two-step tomography, whose second probes are aligned with a first estimate."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from qmt_plugin._checks import fraction, one_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
-from qmt_plugin._types import Backend, Circuit, Seed
-from qmt_plugin.backends._detector import shots_per_probe
+from qmt_plugin._types import Backend, Circuit, IntArray, Seed
 from qmt_plugin.backends._device import CircuitDevice, Device
+from qmt_plugin.experiments._experiment import Experiment
 from qmt_plugin.experiments._under_test import MeasurementUnderTest
+from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import journal
+from qmt_plugin.jobs._plan import require_feasible
 from qmt_plugin.jobs._resume import resumable
-from qmt_plugin.jobs._runner import require_feasible
 from qmt_plugin.operators._povm import POVM
-from qmt_plugin.probes import pauli
+from qmt_plugin.probes import haar, pauli
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._adaptive import (
     FAMILIES,
@@ -31,8 +32,10 @@ from qmt_plugin.tomography._estimators import two_stage
 from qmt_plugin.tomography._reconstruct import reconstruct
 from qmt_plugin.tomography._result import TomographyResult
 
+_FIRST_SHARE = 0.5
 
-class AdaptiveTomography:
+
+class AdaptiveTomography(Experiment):
     """Estimates the POVM once, then probes along each effect's eigenvectors (Xiao et al.).
 
     For effects with zero eigenvalues, the infidelity then falls as ``1 / N`` and not ``1 / √N``.
@@ -80,9 +83,10 @@ class AdaptiveTomography:
         *,
         total_shots: int,
         seed: Seed = None,
-        first_share: float = 0.5,
+        first_share: float = _FIRST_SHARE,
         method: Literal["mle", "per-effect"] = "mle",
         checkpoint: FilePath | None = None,
+        relaxation_time: float | None = None,
     ) -> TomographyResult:
         """Run both steps, and reconstruct the POVM.
 
@@ -97,11 +101,12 @@ class AdaptiveTomography:
             method: ``"mle"`` fits the likelihood of both steps. ``"per-effect"`` is the paper's
                 estimate: each effect from its own probes, then the two-stage correction.
             checkpoint: A file that keeps every job as it finishes. The same call resumes from it.
+            relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
         """
         one_of(method, "method", ("mle", "per-effect"))
         total = whole_number(total_shots, "total_shots", maximum=MAX_COUNT)
         budget = round(total * fraction(first_share, "first_share"))
-        device = Device.of(backend)
+        device = Device.of(backend, relaxation_time)
         probes = self._first or self._preparable(self._template)
         # A detector that takes states shows its number of outcomes only in the first step.
         outcomes = self._under_test.known_outcomes(device) or 2
@@ -141,20 +146,38 @@ class AdaptiveTomography:
     ) -> TomographyData:
         """Share a budget out evenly. The probes with one shot more run apart, to waste none."""
         _require_enough(budget, len(probes), step)
-        each, spare = divmod(budget, len(probes))
-        parts = [(probes, each)]
-        if spare:
-            rows = np.arange(len(probes))
-            parts = [(probes.subset(rows[:spare]), each + 1), (probes.subset(rows[spare:]), each)]
-        return pooled(
-            [
-                self._under_test.collect(device, part, shots_per_probe(shots, len(part)), rng)
-                for part, shots in parts
-            ]
+        shots = _shares(budget, len(probes))
+        if isinstance(device, CircuitDevice) and journal().revision > 1:
+            return self._under_test.collect(device, probes, shots, rng, exact=True)
+        masks = [shots == value for value in np.unique(shots)[::-1]]
+        parts = [(probes if mask.all() else probes.subset(mask), shots[mask]) for mask in masks]
+        return pooled([self._under_test.collect(device, *part, rng) for part in parts])
+
+    def _with_later_rounds(self, first: Cost, device: Device, options: Mapping[str, Any]) -> Cost:
+        under_test, total = self._under_test, whole_number(options["total_shots"], "total_shots")
+        budget = round(total * options.get("first_share", _FIRST_SHARE))
+        if not isinstance(device, CircuitDevice):
+            # A detector gets the first step in up to two calls, of which one has been counted.
+            probes = self._first or self._template
+            first = under_test.cost(device, probes, _shares(budget, len(probes)))
+        outcomes = under_test.known_outcomes(device)
+        # A function's outcomes show only in its counts, and each of its probes takes a shot.
+        size = total - budget if outcomes is None else outcomes * len(self._template)
+        if not isinstance(device, CircuitDevice):
+            return first.with_later(Cost(2, size, total - budget, None))
+        # The second step's probes are as deep as random ones.
+        probes = haar(under_test.dim, size, seed=0)
+        return first.with_later(
+            under_test.cost(device, probes, _shares(total - budget, size), True)
         )
 
     def __repr__(self) -> str:
         return f"<AdaptiveTomography: {self._under_test}>"
+
+
+def _shares(budget: int, num_probes: int) -> IntArray:
+    each, spare = divmod(budget, num_probes)
+    return each + (np.arange(num_probes) < spare)
 
 
 def _require_enough(shots: int, num_probes: int, step: str) -> None:

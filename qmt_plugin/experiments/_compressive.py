@@ -1,7 +1,8 @@
 """Tomography that adds probes until only one POVM fits."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from qmt_plugin._progress import progress
 from qmt_plugin._types import Backend, Circuit, Seed
 from qmt_plugin.backends._detector import shots_per_probe
 from qmt_plugin.backends._device import Device
+from qmt_plugin.experiments._experiment import Experiment
 from qmt_plugin.experiments._under_test import MeasurementUnderTest
+from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.probes._families import random_product
 from qmt_plugin.probes._probe_set import ProbeSet
@@ -21,7 +24,7 @@ from qmt_plugin.tomography._compressive._result import CompressiveResult
 from qmt_plugin.tomography._data import TomographyData, pooled
 
 
-class CompressiveTomography:
+class CompressiveTomography(Experiment):
     """Adds random probes until the best-fitting POVM is unique. No rank is assumed.
 
     Effects of rank ``r`` need of the order of ``r d`` probes, in place of ``d²``.
@@ -63,6 +66,7 @@ class CompressiveTomography:
         max_probes: int | None = None,
         max_prediction_error: float | None = None,
         checkpoint: FilePath | None = None,
+        relaxation_time: float | None = None,
     ) -> CompressiveResult:
         """Measure, fit and certify in rounds. Check ``.certified`` on the result.
 
@@ -77,12 +81,13 @@ class CompressiveTomography:
                 total variation distance. With shot noise the first unique fit is often poor.
             checkpoint: A file that keeps every job as it finishes. The same call resumes from it.
                 The three options above may change, to take an earlier run further.
+            relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
         """
         shots, batch_size = whole_number(shots, "shots"), whole_number(batch_size, "batch_size")
         threshold = fraction(threshold, "threshold")
         if max_prediction_error is not None:
             fraction(max_prediction_error, "max_prediction_error")
-        under_test, device = self._under_test, Device.of(backend)
+        under_test, device = self._under_test, Device.of(backend, relaxation_time)
         require_solvable(under_test.known_outcomes(device) or 2, under_test.dim)
         facts = partial(under_test.facts, device, shots=shots, batch_size=batch_size)
         batches: list[TomographyData] = []
@@ -105,6 +110,18 @@ class CompressiveTomography:
                 ):
                     break
             return under_test.placed(rounds.result(data, under_test.ideal(data)), device)
+
+    def _with_later_rounds(self, first: Cost, device: Device, options: Mapping[str, Any]) -> Cost:
+        pool, limit = self._probes(options.get("max_probes"), np.random.default_rng(0))
+        size = min(limit, whole_number(options.get("batch_size", 1), "batch_size"))
+        whole, rest = divmod(limit - size, size)
+        for number, times in ((size, whole), (rest, int(rest > 0))):
+            batch = pool.subset(np.arange(limit - max(number, 1), limit))
+            later = self._under_test.cost(
+                device, batch, shots_per_probe(options["shots"], len(batch))
+            )
+            first = first.with_later(later, times)
+        return first
 
     def _probes(self, max_probes: int | None, rng: np.random.Generator) -> tuple[ProbeSet, int]:
         """Return the probes to take from, and how many may be taken."""

@@ -13,6 +13,7 @@ from qmt_plugin._files import FilePath
 from qmt_plugin._types import Backend, Circuit, CircuitBackend, IntArray, Results, Sdk, Seed
 from qmt_plugin.backends._detector import shots_per_probe
 from qmt_plugin.backends._device import CircuitDevice, Device
+from qmt_plugin.experiments._experiment import Experiment
 from qmt_plugin.experiments._under_test import TOO_LARGE, MeasurementUnderTest
 from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.operators._outcomes import bit_count
@@ -24,7 +25,7 @@ from qmt_plugin.tomography._reconstruct import reconstruct
 from qmt_plugin.tomography._result import TomographyResult
 
 
-class MeasurementTomography:
+class MeasurementTomography(Experiment):
     """Finds the POVM that a measurement really performs, on a backend of either SDK.
 
     Args:
@@ -95,6 +96,7 @@ class MeasurementTomography:
         sampling: Sampling = "fixed",
         method: Method = "pls",
         checkpoint: FilePath | None = None,
+        relaxation_time: float | None = None,
     ) -> TomographyResult:
         """Send in every probe, and reconstruct the POVM.
 
@@ -109,6 +111,7 @@ class MeasurementTomography:
                 only the average.
             method: The estimator, as in ``reconstruct``.
             checkpoint: A file that keeps every job as it finishes. The same call resumes from it.
+            relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
 
         Raises:
             InputError: The backend cannot run this as it is. Nothing has been submitted.
@@ -117,7 +120,7 @@ class MeasurementTomography:
         """
         one_of(method, "method", METHODS)
         one_of(sampling, "sampling", SAMPLINGS)
-        device = Device.of(backend)
+        device = Device.of(backend, relaxation_time)
         facts = partial(self._under_test.facts, device, sampling=sampling)
         with resumable(self, facts, seed, checkpoint) as rng:
             allocation = self._allocate(shots, sampling, rng)

@@ -1,40 +1,49 @@
 """The readout of a whole device, from a few circuits that probe all qubits at once."""
 
+import copy
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
 from qmt_plugin._checks import read_qubits, whole_number
-from qmt_plugin._errors import InputError
+from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._files import FilePath
 from qmt_plugin._types import (
     Backend,
+    Bits,
     Circuit,
     CircuitBackend,
     Clusters,
     Flips,
+    Group,
     IntArray,
     Qubit,
     Results,
     Sdk,
     Seed,
 )
-from qmt_plugin.backends._device import CircuitDevice, Device
+from qmt_plugin.backends._device import CircuitDevice, Device, StateDevice
+from qmt_plugin.experiments._experiment import Experiment
+from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._resume import resumable
+from qmt_plugin.jobs._rounds import Request, cost_of
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS
-from qmt_plugin.probes._simultaneous import cluster_probes, pair_probes
-from qmt_plugin.readout._crosstalk import joined, screen
+from qmt_plugin.probes._simultaneous import cluster_probes, most_cluster_circuits, pair_probes
+from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
 from qmt_plugin.readout._model import SIGNIFICANCE, ReadoutModel, read_clusters, read_couplings
 from qmt_plugin.readout._qubits import first_few
 from qmt_plugin.readout._record import Record
 
 # A cluster of four takes 2,592 circuits beside other qubits.
 _LARGEST_CLUSTER = 4
-# The key in the first circuit's metadata that says which design was exported.
+# The keys in the first circuit's metadata that say which design was exported.
 _COUPLINGS = "qmt_couplings"
+_LEFT_OUT = "qmt_left_out"
 
 # Another design gives about 1/4. Crosstalk would have to flip two shots in three to reach this.
 _MOST_SCATTER = 0.12
@@ -42,11 +51,12 @@ _MOST_SCATTER = 0.12
 _Couplings: TypeAlias = tuple[tuple[Qubit, Qubit], ...]
 
 
-class ReadoutCalibration:
+class ReadoutCalibration(Experiment):
     """Measures the POVM of every qubit, or cluster of qubits, on a backend of either SDK.
 
     Args:
-        physical_qubits: The qubits to calibrate, by number or by Qibolab name.
+        physical_qubits: The qubits to calibrate, by number or by Qibolab name. If these are all
+            of a device's, its faulty and untuned ones are left out with a warning.
         clusters: ``None`` takes each qubit alone, in at most 24 circuits. A list such as
             ``[(1, 2), (5, 6)]`` gives those qubits joint POVMs. ``"auto"`` tests all pairs for
             crosstalk, in 36 circuits for each factor of 3 in the width, and joins those it finds.
@@ -81,15 +91,19 @@ class ReadoutCalibration:
         self._couplings = () if coupling_map is None else read_couplings(coupling_map, self._qubits)
         # The couplings behind each call of circuits(), the latest last.
         self._exported: list[_Couplings] = []
+        # What made the latest circuits instead, if those leave faulty qubits out.
+        self._working: ReadoutCalibration | None = None
 
     @property
     def physical_qubits(self) -> tuple[Qubit, ...]:
-        """The qubit behind each clbit of the circuits."""
-        return self._qubits
+        """The qubit behind each clbit of the latest circuits."""
+        return (self._working or self)._qubits
 
     @property
     def probes(self) -> list[str]:
         """The probe of each of the latest ``circuits()``, with the first qubit rightmost."""
+        if self._working is not None:
+            return self._working.probes
         return self._probes(self._exported[-1] if self._exported else self._couplings)
 
     def circuits(self, sdk: Sdk = "qiskit", *, backend: CircuitBackend | None = None) -> list[Any]:
@@ -102,14 +116,23 @@ class ReadoutCalibration:
             backend: If given, the circuits are in its native gates and need no transpiling, which
                 could move them to other qubits. The probes then follow its couplings, as in a run.
         """
+        device = CircuitDevice.for_export(sdk, backend)
+        working = self._without_faulty(device)
+        if working is not self:
+            self._working = working
+            left_out = [qubit for qubit in self._qubits if qubit not in working._qubits]
+            return working._circuits(device, {_LEFT_OUT: left_out})
+        self._working = None
+        return self._circuits(device, {})
+
+    def _circuits(self, device: CircuitDevice, design: dict[str, Any]) -> list[Any]:
         from qmt_plugin.circuits._results import labelled
         from qmt_plugin.experiments._readout_jobs import probe_table
 
-        device = CircuitDevice.for_export(sdk, backend)
         couplings = self._couplings_on(device)
         circuits = device.circuits(probe_table(self._qubits, self._design(couplings)))
         self._exported = [*(other for other in self._exported if other != couplings), couplings]
-        design = {_COUPLINGS: [list(pair) for pair in couplings]} if couplings else {}
+        design |= {_COUPLINGS: [list(pair) for pair in couplings]} if couplings else {}
         return labelled(circuits, self._labels(couplings), self._owner, **design)
 
     def analyze(
@@ -135,10 +158,9 @@ class ReadoutCalibration:
         from qmt_plugin.circuits._results import (
             circuit_results,
             labels_of,
-            owners_of,
+            metadata_of,
             with_labels_of,
         )
-        from qmt_plugin.experiments._readout_jobs import read_record, scatter
 
         if isinstance(counts, Mapping):
             raise InputError(
@@ -146,6 +168,18 @@ class ReadoutCalibration:
                 "circuit. ReadoutModel.from_counts takes counts by probe."
             )
         entries = with_labels_of(circuits, circuit_results(counts))
+        experiment = self._working or self
+        if labels_of(entries) is not None:
+            left_out = [q for one in map(metadata_of, entries) for q in one.get(_LEFT_OUT, ())]
+            experiment = self._without(left_out) if left_out else self
+        return experiment._analyzed(entries, backend, time)
+
+    def _analyzed(
+        self, entries: list[Any], backend: str | None, time: datetime | None
+    ) -> ReadoutModel:
+        from qmt_plugin.circuits._results import labels_of, owners_of
+        from qmt_plugin.experiments._readout_jobs import read_record, scatter
+
         for owner in owners_of(entries) - {self._owner}:
             raise InputError(
                 f"Some results are of another calibration ({owner}). Analyse them with the "
@@ -170,7 +204,13 @@ class ReadoutCalibration:
         )
 
     def run(
-        self, backend: Backend, *, shots: int, seed: Seed = None, checkpoint: FilePath | None = None
+        self,
+        backend: Backend,
+        *,
+        shots: int,
+        seed: Seed = None,
+        checkpoint: FilePath | None = None,
+        relaxation_time: float | None = None,
     ) -> ReadoutModel:
         """Run the circuits, and return the model.
 
@@ -181,47 +221,118 @@ class ReadoutCalibration:
                 probes in at least four circuits.
             seed: Fixes the outcomes on a simulator.
             checkpoint: A file that keeps every job as it finishes. The same call resumes from it.
+            relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
 
         Raises:
             InputError: The backend cannot run this. Nothing has been submitted.
             BackendError: A job failed, or did not return the shots asked for.
         """
-        shots, device = whole_number(shots, "shots"), Device.of(backend)
+        shots, device = whole_number(shots, "shots"), Device.of(backend, relaxation_time)
+
+        if (working := self._without_faulty(device)) is not self:
+            return working.run(
+                backend,
+                shots=shots,
+                seed=seed,
+                checkpoint=checkpoint,
+                relaxation_time=relaxation_time,
+            )
 
         def facts() -> dict[str, Any]:
             return {"qubits": self._qubits, "shots": shots, **device.facts(self._qubits)}
 
         with resumable(self, facts, seed, checkpoint) as rng:
-            return self._run(device, shots, rng, {})
+            return self._run(device, shots, rng)
 
-    def _run(
-        self,
-        device: Device,
-        shots: int,
-        rng: np.random.Generator,
-        flips: Flips,
-        earlier: Record | None = None,
-    ) -> ReadoutModel:
-        """Calibrate, with any readout errors of a Qibo circuit, and add any earlier shots."""
+    def _run(self, device: Device, shots: int, rng: np.random.Generator) -> ReadoutModel:
         from qmt_plugin.experiments._readout_jobs import take_record
 
-        qubits, couplings, name, digests = self._qubits, self._couplings_on(device), None, {}
-        if isinstance(device, CircuitDevice):
-            name, digests = device.name, device.fingerprints(qubits, flips)
-
-        def taken(probes: IntArray) -> Record:
-            return take_record(device, qubits, probes, shots, rng, flips)
-
-        record = taken(self._design(couplings))
-        record = record if earlier is None else earlier + record
+        qubits, couplings = self._qubits, self._couplings_on(device)
+        record = take_record(device, qubits, self._design(couplings), shots, rng)
         groups, found = self._groups, screen(record, SIGNIFICANCE)
         if groups is None:
             groups = joined(list(found.pairs), qubits, self._largest)
             if not all(record.determines([*map(qubits.index, group)]) for group in groups):
-                record += taken(cluster_probes(groups, qubits, couplings))
+                probes = cluster_probes(groups, qubits, couplings)
+                record += take_record(device, qubits, probes, shots, rng)
+        return self._model(device, record, groups, {}, found)
+
+    def _request(
+        self,
+        device: CircuitDevice,
+        shots: int,
+        flips: Flips,
+        earlier: Record | None,
+        receive: Callable[[ReadoutModel], None],
+    ) -> Request:
+        """Return a request for an estimator's round, whose model adds to any earlier shots."""
+        from qmt_plugin.experiments._readout_jobs import record_request
+
+        probes = self._design(self._couplings_on(device))
+        request = record_request(device, self._qubits, probes, shots, flips)
+
+        def fitted(bits: Bits) -> None:
+            record = request.receive(bits)
+            record = record if earlier is None else earlier + record
+            receive(self._model(device, record, self._groups, flips))
+
+        return replace(request, receive=fitted)
+
+    def _model(
+        self,
+        device: Device,
+        record: Record,
+        groups: Sequence[Group] | None,
+        flips: Flips,
+        found: CrosstalkTest | None = None,
+    ) -> ReadoutModel:
+        name, digests = None, {}
+        if isinstance(device, CircuitDevice):
+            fingerprints = device.fingerprints(self._qubits, flips)
+            name, digests = device.name, {qubit: one.text for qubit, one in fingerprints.items()}
+        couplings, now = self._couplings_on(device), datetime.now(UTC)
         return ReadoutModel._fitted(
-            record, groups, name, datetime.now(UTC), couplings, found, fingerprints=digests
+            record, groups, name, now, couplings, found, fingerprints=digests
         )
+
+    def _without_faulty(self, device: Device) -> Self:
+        """Return a calibration of a whole device less its faulty qubits, or any other as it is."""
+        if not isinstance(device, CircuitDevice):
+            return self
+        faulty, every = device.capabilities.faulty, set(device.capabilities.qubits)
+        is_whole = every == set(self._qubits) and every != faulty
+        in_clusters = {qubit for group in self._groups or () if len(group) > 1 for qubit in group}
+        if not faulty or not is_whole or faulty & in_clusters:
+            return self
+        warnings.warn(
+            "These qubits are faulty or not tuned, and are left out: "
+            f"{first_few([qubit for qubit in self._qubits if qubit in faulty])}.",
+            QMTWarning,
+            stacklevel=3,
+        )
+        return self._without(faulty)
+
+    def _without(self, left_out: Collection[Qubit]) -> Self:
+        rest = copy.copy(self)
+        rest._qubits = tuple(qubit for qubit in self._qubits if qubit not in left_out)
+        if self._groups is not None:
+            rest._groups = [group for group in self._groups if group[0] not in left_out]
+        rest._couplings, rest._exported = read_couplings(self._couplings, rest._qubits), []
+        return rest
+
+    def _with_later_rounds(self, first: Cost, device: Device, options: Mapping[str, Any]) -> Cost:
+        from qmt_plugin.experiments._readout_jobs import record_request
+
+        qubits = self._without_faulty(device)._qubits
+        size = min(self._largest, len(qubits))
+        if self._groups is not None or size <= 2:
+            return first
+        probes = np.zeros((most_cluster_circuits(size, len(qubits)), len(qubits)), dtype=np.int64)
+        shots = whole_number(options["shots"], "shots")
+        if isinstance(device, StateDevice):
+            return first.with_later(device.cost(np.full(len(probes), shots)))
+        assert isinstance(device, CircuitDevice)
+        return first.with_later(cost_of([record_request(device, qubits, probes, shots, {})]))
 
     def _design(self, couplings: Sequence[tuple[Qubit, Qubit]]) -> IntArray:
         if self._groups is None:

@@ -8,15 +8,14 @@ import numpy as np
 
 from qmt_plugin._checks import require_room
 from qmt_plugin._errors import BackendError
-from qmt_plugin._types import Flips, Group, IntArray, Qubit
+from qmt_plugin._types import Bits, Flips, Group, IntArray, Qubit
 from qmt_plugin.backends._device import CircuitDevice, Device, StateDevice
 from qmt_plugin.circuits._basis_change import plain_readout
 from qmt_plugin.circuits._preparation import pauli_preparations
 from qmt_plugin.circuits._results import in_circuit_order, shots_of
 from qmt_plugin.circuits._routing import couplings
 from qmt_plugin.circuits._table import CircuitTable
-from qmt_plugin.jobs._journal import journal
-from qmt_plugin.jobs._runner import take_shots
+from qmt_plugin.jobs._rounds import Request, take
 from qmt_plugin.operators._pauli import EIGENSTATES
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.readout._record import Record
@@ -25,7 +24,11 @@ from qmt_plugin.readout._shots import Shots
 
 def device_couplings(device: Device) -> list[tuple[Qubit, Qubit]]:
     """Return a device's coupled pairs, or none if it couples all or runs no circuits."""
-    return (couplings(device.capabilities) if isinstance(device, CircuitDevice) else None) or []
+    if not isinstance(device, CircuitDevice):
+        return []
+    # Qubits whose gate is broken are neighbours all the same.
+    broken = [(first, second) for first, second in device.capabilities.broken]
+    return [*(couplings(device.capabilities) or ()), *broken]
 
 
 def probe_table(qubits: Group, probes: IntArray, flips: Flips | None = None) -> CircuitTable:
@@ -35,22 +38,26 @@ def probe_table(qubits: Group, probes: IntArray, flips: Flips | None = None) -> 
     return CircuitTable(qubits, pauli_preparations(probes), readout, qubitwise=True)
 
 
+def record_request(
+    device: CircuitDevice, qubits: Group, probes: IntArray, shots: int, flips: Flips
+) -> Request:
+    """Return the request whose result is the ``Record`` of these probes."""
+    require_room((len(probes), shots, -(-len(qubits) // 16)), "The shots", "Take fewer.")
+
+    def record(bits: Bits) -> Record:
+        return Record.of(qubits, probes, list(map(Shots.merged, np.split(bits, len(probes)))))
+
+    runner, numbers = device.runner(probe_table(qubits, probes, flips)), np.full(len(probes), shots)
+    return Request(runner, numbers, len(qubits), {"paulis": probes}, record, calibrates=True)
+
+
 def take_record(
-    device: Device,
-    qubits: Group,
-    probes: IntArray,
-    shots: int,
-    rng: np.random.Generator,
-    flips: Flips,
+    device: Device, qubits: Group, probes: IntArray, shots: int, rng: np.random.Generator
 ) -> Record:
     """Run probes on any kind of device."""
-    numbers, width = np.full(len(probes), shots), len(qubits)
-    require_room((len(probes), shots, -(-width // 16)), "The shots", "Take fewer.")
     if isinstance(device, CircuitDevice):
-        runner = device.runner(probe_table(qubits, probes, flips))
-        journal().stage(paulis=probes)
-        taken = [Shots.merged(bits) for _, bits in take_shots(runner, numbers, rng)]
-        return Record.of(qubits, probes, taken)
+        return take([record_request(device, qubits, probes, shots, {})], rng)[0]
+    numbers, width = np.full(len(probes), shots), len(qubits)
     assert isinstance(device, StateDevice)
     require_room((len(probes), 4**width), "The probes", "Use a backend that runs circuits.")
     kets = [reduce(np.kron, EIGENSTATES[row[::-1]]) for row in probes]

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from qmt_plugin._checks import (
+    flag,
     generator,
     instance_of,
     is_iterable,
@@ -21,8 +22,10 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
 from qmt_plugin._types import Circuit, CircuitBackend, Results, Sdk, Seed
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.experiments._experiment import Experiment
 from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._resume import resumable
+from qmt_plugin.jobs._rounds import take
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
@@ -32,7 +35,7 @@ if TYPE_CHECKING:
     from qmt_plugin.experiments._shadow_sampler import ShadowSampler
 
 
-class ShadowExperiment:
+class ShadowExperiment(Experiment):
     """Measures a state in random bases, on a backend of either SDK.
 
     Args:
@@ -92,6 +95,7 @@ class ShadowExperiment:
         seed: Seed = None,
         backend: CircuitBackend | None = None,
         calibration: bool | ShadowCalibration = True,
+        check_calibration: bool = True,
     ) -> list[Any]:
         """Return one new circuit per setting, and then those of the calibration, for ``analyze``.
 
@@ -106,12 +110,13 @@ class ShadowExperiment:
                 transpiling, which could move the state away from the calibrated qubits.
             calibration: ``False`` leaves its circuits out. So does an earlier calibration, which
                 ``analyze`` must then get too.
+            check_calibration: As in ``run``.
         """
         from qmt_plugin.experiments._shadow_export import exported
 
         settings = whole_number(settings, "settings")
         known, _, _ = read_calibration(calibration, None)
-        sampler = self._sampler(CircuitDevice.for_export(sdk, backend), known)
+        sampler = self._sampler(CircuitDevice.for_export(sdk, backend), known, check_calibration)
         # A circuit takes a kilobyte or more, and a shot only a bit for each qubit.
         require_room((settings, 64, len(sampler.qubits)), "The circuits", "Take fewer settings.")
         bases = sampler.drawn_bases(settings, generator(seed))
@@ -168,6 +173,8 @@ class ShadowExperiment:
         calibration: bool | ShadowCalibration = True,
         calibration_shots: int | None = None,
         checkpoint: FilePath | None = None,
+        relaxation_time: float | None = None,
+        check_calibration: bool = True,
     ) -> Shadow:
         """Measure the state, calibrate the measurement, and return both as a ``Shadow``.
 
@@ -181,6 +188,9 @@ class ShadowExperiment:
             calibration_shots: The shots of each of 6 probes in each basis, which all qubits take
                 at once. The default costs as many shots as the state, but is at least 1,000.
             checkpoint: A file that keeps every job as it finishes. The same call resumes from it.
+            relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
+            check_calibration: ``False`` reuses a calibration although the backend or its
+                settings differ from those that it was taken with.
 
         Raises:
             InputError: The backend cannot run this, or the calibration is for other qubits, bases
@@ -189,32 +199,41 @@ class ShadowExperiment:
         """
         settings, shots = whole_number(settings, "settings"), whole_number(shots, "shots")
         known, calibrate, calibration_shots = read_calibration(calibration, calibration_shots)
-        sampler = self._sampler(CircuitDevice.of(backend), known)
+        sampler = self._sampler(
+            CircuitDevice.of(backend, relaxation_time), known, check_calibration
+        )
         sampler.require_room_to_draw(settings, shots)
         if calibrate:
             calibration_shots = calibration_shots or sampler.calibration_shots(settings * shots)
             sampler.require_room_to_calibrate(calibration_shots)
         facts = partial(sampler.facts, parameters=self._values, settings=settings, shots=shots)
         with resumable(self, facts, seed, checkpoint) as rng:
-            if journal().revision == 1:
+            is_old = journal().revision == 1
+            if is_old:
                 # The rest of the run must have the pulses that it began with.
                 sampler.style = "u"
                 if known is not None:
-                    sampler.readout.require(known)
-            (snapshots,) = sampler.draw(np.array([settings]), shots, rng)()
-            if calibrate and calibration_shots:
-                known = sampler.calibrate(calibration_shots, rng)
-            return sampler.readout.shadow(snapshots, known, self._measured)
+                    sampler.readout.require(known, check_calibration)
+            requests = [sampler.state_request(np.array([settings]), shots, rng)]
+            if calibrate and calibration_shots and not is_old:
+                requests.append(sampler.calibration_request(calibration_shots))
+            (snapshots,), *taken = take(requests, rng)
+            if calibrate and calibration_shots and is_old:
+                taken = take([sampler.calibration_request(calibration_shots, rng)], rng)
+            return sampler.readout.shadow(snapshots, taken[0] if taken else known, self._measured)
 
-    def _sampler(self, device: CircuitDevice, known: ShadowCalibration | None) -> "ShadowSampler":
+    def _sampler(
+        self, device: CircuitDevice, known: ShadowCalibration | None, check: bool
+    ) -> "ShadowSampler":
         from qmt_plugin.experiments._shadow_sampler import ShadowSampler
 
         sampler = ShadowSampler(
             device, self._state, self._values[None], self._measurements, self._ancillas
         )
+        check = flag(check, "check_calibration")
         if known is not None:
             sampler.follow(known)
-            sampler.readout.require(known)
+            sampler.readout.require(known, check)
         return sampler
 
     def _digest(self) -> str:

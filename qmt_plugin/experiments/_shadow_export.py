@@ -116,6 +116,11 @@ def exported(
         probes, probed_bases = (np.tile(part, (repeats, 1)) for part in design)
         circuits += device.circuits(sampler.calibration_table(probes, probed_bases))
         rows += [f"{_text(a)}:{_text(b)}" for a, b in zip(probed_bases, probes, strict=True)]
+    if isinstance(calibration, ShadowCalibration):
+        # It has been found to fit, so the analysis must find it again as it is.
+        own = calibration._on(sampler.qubits)
+        keys = [key for key, _ in own._entries.values()]
+        readout = ShadowReadout(readout.measurements, keys, own.backend)
     labels = [f"{number}:{row}" for number, row in enumerate(rows)]
     header = {
         "circuits": len(labels),

@@ -1,7 +1,7 @@
 """A state and its randomised measurement on one device: their circuits, and taking their shots."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, get_args
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from qmt_plugin._checks import require_room
 from qmt_plugin._errors import InputError
+from qmt_plugin._provenance import Fingerprint
 from qmt_plugin._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.circuits._basis_change import (
@@ -23,8 +24,8 @@ from qmt_plugin.circuits._routing import free_neighbours
 from qmt_plugin.circuits._state import State
 from qmt_plugin.circuits._table import CircuitTable, PulseStyle
 from qmt_plugin.experiments._state_sampler import StateSampler
-from qmt_plugin.jobs._journal import journal
-from qmt_plugin.jobs._runner import Runner, take_shots
+from qmt_plugin.jobs._journal import Entry, journal
+from qmt_plugin.jobs._rounds import Request
 from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.probes._simultaneous import ROWS_PER_PROBE, balanced_probes
 from qmt_plugin.shadows._calibration import CalibrationKey, ShadowCalibration
@@ -70,12 +71,13 @@ class ShadowReadout:
         """Say why a calibration does not hold here, if it does not."""
         return calibration._mismatch(self.keys, self.backend)
 
-    def require(self, calibration: ShadowCalibration) -> None:
+    def require(self, calibration: ShadowCalibration, check_device: bool = True) -> None:
         """Refuse a calibration that does not hold here."""
-        if reason := self.mismatch(calibration):
+        if reason := calibration._mismatch(self.keys, self.backend, check_device):
+            overridable = not calibration._mismatch(self.keys, self.backend, check_device=False)
             raise InputError(
                 f"The calibration does not fit this run: {reason}. Pass calibration=True to take "
-                "a new one."
+                f"a new one{', or check_calibration=False to use it anyway' * overridable}."
             )
 
     def calibration(self, probes: IntArray, bases: IntArray, seen: IntArray) -> ShadowCalibration:
@@ -130,8 +132,7 @@ class ShadowSampler(StateSampler):
                 f"{list(self.busy)} once it is routed. Choose others, or leave ancillas out."
             )
         self._ancillas = dict(zip(partners, ancillas, strict=True))
-        narrow = len(self.qubits) <= _WIDEST_WITH_FEWEST_PULSES
-        self.style: PulseStyle = "fewest" if narrow else "uniform"
+        self.style = style_for(len(self.qubits))
 
     def follow(self, calibration: ShadowCalibration) -> None:
         """Play the basis changes as they were played for a calibration."""
@@ -148,7 +149,13 @@ class ShadowSampler(StateSampler):
         suffix = f"/{self.style}" if self.device.has_pulse_styles and self.style != "u" else ""
         parts = zip(self.qubits, self._fingerprints, self._measurements, strict=True)
         keys = [
-            CalibrationKey(qubit, self._ancillas.get(qubit), fingerprint + suffix, one.effects)
+            CalibrationKey(
+                qubit,
+                self._ancillas.get(qubit),
+                fingerprint.text + suffix,
+                one.effects,
+                frozenset() if suffix else fingerprint.earlier,
+            )
             for qubit, fingerprint, one in parts
         ]
         return ShadowReadout(self._measurements, keys, self.device.name)
@@ -205,48 +212,53 @@ class ShadowSampler(StateSampler):
         """Return the circuits that measure these Pauli probes in these bases."""
         return self._layer().table(self.qubits, pauli_preparations(probes), bases)
 
-    def draw(
-        self, settings: IntArray, shots: int, rng: np.random.Generator
-    ) -> Callable[[], list[Snapshots]]:
-        """Draw and compile ``settings[k]`` settings for each variant ``k`` of the state.
-
-        Returns:
-            A call that runs them. Whatever the device cannot run is refused before that.
-        """
+    def state_request(self, settings: IntArray, shots: int, rng: np.random.Generator) -> Request:
+        """Ask for the ``Snapshots`` of ``settings[k]`` random settings for each variant ``k``."""
         self.require_room_to_draw(sum(settings.tolist()), shots)
         bases = self.drawn_bases(int(settings.sum()), rng)
         variants = np.repeat(np.arange(len(settings)), settings)
         first, rows = distinct(np.hstack([variants[:, None].view(bases.dtype), bases]))
-        runner = self.device.runner(self.state_table(variants[first], bases[first]))
+        cuts = np.cumsum(settings)[:-1]
 
-        def run() -> list[Snapshots]:
-            pulses = {} if journal().revision == 1 else {"pulses": self.style}
-            journal().stage(bases=bases[first], **pulses)
-            outcomes, cuts = self._outcomes(runner, rows, shots, rng), np.cumsum(settings)[:-1]
+        def snapshots(outcomes: Bits) -> list[Snapshots]:
             return list(map(Snapshots, np.split(bases, cuts), np.split(outcomes, cuts)))
 
-        return run
+        pulses = {} if journal().revision == 1 else {"pulses": self.style}
+        table = self.state_table(variants[first], bases[first])
+        return self._request(table, rows, shots, {"bases": bases[first], **pulses}, snapshots)
 
-    def calibrate(self, shots: int, rng: np.random.Generator) -> ShadowCalibration:
-        """Take at least ``shots`` shots of each Pauli probe in each basis, on all qubits."""
+    def calibration_request(self, shots: int, rng: np.random.Generator | None = None) -> Request:
+        """Ask for a calibration, from at least ``shots`` of each Pauli probe in each basis."""
         self.require_room_to_calibrate(shots)
-        # The first release drew the design at this point of the run.
-        probes, bases = self.calibration_design(rng if journal().revision == 1 else None)
+        probes, bases = self.calibration_design(rng)
         first, rows = distinct(np.hstack([probes, bases]))
-        runner = self.device.runner(self.calibration_table(probes[first], bases[first]))
-        journal().stage(paulis=probes[first], bases=bases[first])
-        outcomes = self._outcomes(runner, rows, -(-shots // ROWS_PER_PROBE), rng)
-        return self.readout.calibration(probes, bases, outcome_counts(outcomes))
+        request = self._request(
+            self.calibration_table(probes[first], bases[first]),
+            rows,
+            -(-shots // ROWS_PER_PROBE),
+            {"paulis": probes[first], "bases": bases[first]},
+            lambda outcomes: self.readout.calibration(probes, bases, outcome_counts(outcomes)),
+        )
+        return replace(request, calibrates=True)
 
-    def _outcomes(
-        self, runner: Runner, rows: IntArray, shots: int, rng: np.random.Generator
-    ) -> Bits:
-        """Return ``shots`` outcomes of their own for each entry of ``rows``, which may repeat."""
-        taken = [bits for _, bits in take_shots(runner, np.bincount(rows) * shots, rng)]
-        by_row = joined_outcomes(np.concatenate(taken), self._changes).reshape(len(rows), shots, -1)
-        outcomes = np.empty_like(by_row)
-        outcomes[np.argsort(rows, kind="stable")] = by_row
-        return outcomes
+    def _request(
+        self,
+        table: CircuitTable,
+        rows: IntArray,
+        shots: int,
+        stage: Entry,
+        receive: Callable[[Bits], Any],
+    ) -> Request:
+        """Ask for ``shots`` outcomes of their own for each entry of ``rows``, which may repeat."""
+
+        def by_entry(bits: Bits) -> Any:
+            by_row = joined_outcomes(bits, self._changes).reshape(len(rows), shots, -1)
+            outcomes = np.empty_like(by_row)
+            outcomes[np.argsort(rows, kind="stable")] = by_row
+            return receive(outcomes)
+
+        runner, width = self.device.runner(table), table.measurement.num_clbits
+        return Request(runner, np.bincount(rows) * shots, width, stage, by_entry)
 
     def _layer(self) -> BasisChangeLayer:
         ancillas = tuple(self._ancillas.values())
@@ -257,9 +269,14 @@ class ShadowSampler(StateSampler):
         return max(len(one.probabilities) for one in self._measurements)
 
     @cached_property
-    def _fingerprints(self) -> list[str]:
+    def _fingerprints(self) -> list[Fingerprint]:
         read = ((q, self._ancillas[q]) if q in self._ancillas else (q,) for q in self.qubits)
         return [self.device.fingerprint(own, self.flips.get(own[0], ())) for own in read]
+
+
+def style_for(width: int) -> PulseStyle:
+    """Return how the basis changes of so many qubits are played."""
+    return "fewest" if width <= _WIDEST_WITH_FEWEST_PULSES else "uniform"
 
 
 def basis_changes(measurements: Sequence[RandomizedMeasurement]) -> tuple[BasisChange, ...]:

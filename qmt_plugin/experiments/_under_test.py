@@ -12,8 +12,9 @@ from qmt_plugin._checks import instance_of, read_qubits, require_room, whole_num
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._types import IntArray, Qubit
 from qmt_plugin.backends._device import CircuitDevice, Device, StateDevice
+from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import journal
-from qmt_plugin.jobs._runner import take_counts
+from qmt_plugin.jobs._rounds import Request, cost_of, take
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes._families import haar
 from qmt_plugin.probes._probe_set import ProbeSet
@@ -118,14 +119,30 @@ class MeasurementUnderTest:
         table = CircuitTable(self.qubits, preparations(probes), measurement)
         return replace(table, style="u") if journal().revision == 1 else table
 
-    def collect(
-        self, device: Device, probes: ProbeSet, shots: IntArray, rng: np.random.Generator
-    ) -> TomographyData:
-        """Send in each probe as often as ``shots`` says, on any kind of device."""
+    def cost(self, device: Device, probes: ProbeSet, shots: IntArray, exact: bool = False) -> Cost:
+        """Return what ``collect`` would take."""
         if isinstance(device, CircuitDevice):
-            runner = device.runner(self.table(probes))
-            journal().stage(probes=probes, shots=shots)
-            return TomographyData(probes, take_counts(runner, shots, self.num_outcomes, rng))
+            return cost_of([self._request(device, probes, shots, exact)])
+        assert isinstance(device, StateDevice)
+        return device.cost(shots)
+
+    def _request(
+        self, device: CircuitDevice, probes: ProbeSet, shots: IntArray, exact: bool
+    ) -> Request:
+        runner, stage = device.runner(self.table(probes)), {"probes": probes, "shots": shots}
+        return Request(runner, shots, self.measurement.num_clbits, stage, counted=True, exact=exact)
+
+    def collect(
+        self,
+        device: Device,
+        probes: ProbeSet,
+        shots: IntArray,
+        rng: np.random.Generator,
+        exact: bool = False,
+    ) -> TomographyData:
+        """Send in each probe as often as ``shots`` says, and with ``exact`` no more often."""
+        if isinstance(device, CircuitDevice):
+            return TomographyData(probes, *take([self._request(device, probes, shots, exact)], rng))
         assert isinstance(device, StateDevice)
         counts = device.counts(probes, shots, rng)
         if self._has_circuit:

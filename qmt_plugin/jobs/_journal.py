@@ -5,10 +5,10 @@ again with the same generator, and the journal answers for the jobs that it hold
 """
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
@@ -22,11 +22,22 @@ Entry: TypeAlias = dict[str, Any]
 JOB_KINDS = ("submitted", "finished", "rejected")
 
 # A resumed run must ask for the circuits that it began with. Revision 1 played every rotation as a
-# U gate, and drew the design of a shadow's calibration after the state's jobs.
+# U gate, planned its jobs in another way, and sent a shadow's calibration after the state's jobs.
 REVISION = 2
+
+RunPurpose: TypeAlias = Literal["run", "submit", "cost"]
+_PURPOSE: ContextVar[RunPurpose] = ContextVar("purpose", default="run")
 
 # States may differ by rounding between machines.
 _SAME_STATE = 1e-9
+
+
+class Unfinished(BaseException):
+    """Ends a run that was only to find its cost or to submit, and carries what came of that."""
+
+    def __init__(self, outcome: Any) -> None:
+        super().__init__()
+        self.outcome = outcome
 
 
 class Journal:
@@ -36,6 +47,10 @@ class Journal:
         earlier: What an earlier attempt left. These are replayed before anything is added.
         store: Makes a new entry last.
         revision: That of the circuits with which the run began.
+
+    Attributes:
+        purpose: How far the run is to go.
+        at_the_end: What must be undone when it ends.
     """
 
     def __init__(
@@ -46,6 +61,7 @@ class Journal:
     ) -> None:
         self.entries, self.revision = list(earlier), revision
         self._position, self._store = 0, store
+        self.purpose, self.at_the_end = _PURPOSE.get(), ExitStack()
 
     @property
     def outcomes(self) -> int | None:
@@ -73,13 +89,17 @@ class Journal:
         self.add("choice", probes=probes)
         return probes
 
-    def recall(self, request: Entry) -> Entry | None:
-        """Return the last that is known of the next job, which must have been ``request``."""
-        latest = None
-        while (entry := self._next(JOB_KINDS, request)) is not None:
-            latest = entry
-            if entry["kind"] == "finished":
-                break
+    def recall(self, requests: Sequence[Entry]) -> list[Entry | None]:
+        """Return the last that is known of each of the next jobs, which were these requests."""
+        latest: list[Entry | None] = [None] * len(requests)
+        unfinished = dict.fromkeys(range(len(requests)))
+        while unfinished and self._position < len(self.entries):
+            # Entries without a number come one job after another.
+            number = self.entries[self._position].get("job", next(iter(unfinished)))
+            expected = requests[number] if number in unfinished else {"rows": ()}
+            latest[number] = entry = self._next(JOB_KINDS, expected)
+            if entry is not None and entry["kind"] == "finished":
+                del unfinished[number]
         return latest
 
     def _next(self, kinds: Iterable[str], fields: Entry) -> Entry | None:
@@ -123,33 +143,51 @@ def writing_to(book: Journal = _NONE) -> Iterator[None]:
         _ACTIVE.reset(token)
 
 
-def once(
-    request: Entry, rng: np.random.Generator, work: Callable[[Entry | None], dict[str, Any]]
-) -> Entry:
-    """Return a job's results, from the journal if they are there.
+@contextmanager
+def only_to(purpose: RunPurpose) -> Iterator[None]:
+    """Let the run in this block end with ``Unfinished``, once it has done this much."""
+    token = _PURPOSE.set(purpose)
+    try:
+        yield
+    finally:
+        _PURPOSE.reset(token)
+
+
+def once(request: Entry, rng: np.random.Generator, work: Callable[[], Entry]) -> Entry:
+    """Return the results of a call of a detector, from the journal if they are there.
 
     Args:
-        request: What the job is asked for.
-        rng: Is left as the job left it, so that the rest of the run is the same either way.
-        work: Does the job, given its ``"submitted"`` entry if it may still be with the provider.
+        request: What the detector is asked for.
+        rng: Is left as the call left it, so that the rest of the run is the same either way.
+        work: Makes the call.
     """
     book = journal()
-    known = book.recall(request)
+    (known,) = book.recall([request])
     if known is not None and known["kind"] == "finished":
         logger.info("A job's results were taken from the checkpoint")
         rng.bit_generator.state = known["random"]
         return known
+    if book.purpose == "submit":
+        raise Unfinished([])
+    with rejecting(request):
+        results = work()
+    if book is not _NONE:
+        book.add("finished", **request, **results, random=rng.bit_generator.state)
+    return results
+
+
+@contextmanager
+def rejecting(request: Entry) -> Iterator[None]:
+    """Keep whatever a job returned, if the error that ends this block carries that."""
+    book = journal()
     try:
-        results = work(known if known is not None and known["kind"] == "submitted" else None)
+        yield
     except BaseException as error:
         # A user's detector function can run experiments of its own.
         returned = getattr(error, "_returned", getattr(error, "partial", None))
         if returned is not None:
             book.add("rejected", **request, reason=str(error), returned=returned)
         raise
-    if book is not _NONE:
-        book.add("finished", **request, **results, random=rng.bit_generator.state)
-    return results
 
 
 @contextmanager

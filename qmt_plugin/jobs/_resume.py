@@ -13,7 +13,15 @@ from qmt_plugin._errors import InputError, QMTError
 from qmt_plugin._files import FilePath, as_path
 from qmt_plugin._types import Seed
 from qmt_plugin.jobs._checkpoint import VERSION, opened
-from qmt_plugin.jobs._journal import JOB_KINDS, REVISION, Entry, Journal, same, writing_to
+from qmt_plugin.jobs._journal import (
+    JOB_KINDS,
+    REVISION,
+    Entry,
+    Journal,
+    Unfinished,
+    same,
+    writing_to,
+)
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import TomographyData, pooled
 
@@ -65,8 +73,10 @@ def resumable(
             rng.bit_generator.state = opening["random"]
             book = Journal(file.entries, file.append, opening.get("revision", 1))
         try:
-            with writing_to(book):
+            with writing_to(book), book.at_the_end:
                 yield rng
+        except Unfinished:
+            raise
         except BaseException as error:
             if any(entry["kind"] in JOB_KINDS for entry in book.entries):
                 # Given a caller's own generator again, the same call must find the same seed.
@@ -89,9 +99,13 @@ def resumable(
 
 def _require_same(stored: dict[str, Any], wanted: dict[str, Any], path: FilePath) -> None:
     for name, value in wanted.items():
-        old = stored.get(name)
+        # The first release did not record a device's settings.
+        old = stored.get(name, value if name == "settings of the readout" else None)
         if not same(old, value):
-            short = name not in ("circuit", "noise", "seed") and len(f"{old}{value}") < 100
+            short = (
+                name not in ("circuit", "noise", "seed", "settings of the readout")
+                and len(f"{old}{value}") < 100
+            )
             raise InputError(
                 f"The checkpoint {os.fspath(path)} is of another experiment: it differs in {name}"
                 f"{f' ({old!r} there, {value!r} here)' if short else ''}. Run it as it was begun, "

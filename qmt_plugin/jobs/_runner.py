@@ -1,61 +1,90 @@
-"""The circuit level: a table's rows go out in jobs, and their shots come back as bits."""
+"""What a device offers to those who send it jobs."""
 
-import itertools
-import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, Protocol
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence, Sized
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from qmt_plugin._checks import require_room
-from qmt_plugin._errors import BackendError, InputError, QMTError
-from qmt_plugin._progress import progress
+from qmt_plugin._errors import BackendError, QMTError
 from qmt_plugin._types import Bits, IntArray
-from qmt_plugin.jobs._journal import Entry, journal, once, salvaging
-
-logger = logging.getLogger(__name__)
-
 
 # IBM's limit on circuits times shots in one job. Elsewhere it bounds the memory that a job takes.
 MAX_EXECUTIONS = 10**7
-# Months on the fastest devices.
-MAX_RUN_SHOTS = 10**11
+
+CompiledT = TypeVar("CompiledT", bound=Sized)
 
 
 @dataclass(frozen=True)
 class Limits:
-    """What one job may hold.
+    """What one job may hold and what it costs, for the circuits of one runner.
 
     Attributes:
-        circuits: The most circuits.
+        circuits: The most circuits that the provider takes.
         shots: The most shots per circuit.
-        load: The number of shots that cost as much as loading one more circuit.
+        executions: The most shots in all, which a limit on time can lower.
+        loaded_circuits: The most circuits whose instructions fit the device.
+        load: The number of shots that cost as much as one more circuit.
+        job_load: The same for one more job.
+        first_load: ``load`` as the first release had it.
+        seconds_per_shot: The device's time, if it tells enough.
+        seconds_per_job: What it takes beside that.
+        randomises: Whether the provider makes a circuit of its own for every shot.
+        drifts: Whether it may drift, so that a calibration belongs among the state's circuits.
+        queues: Whether jobs wait with a provider, so that all are best submitted at once.
+        keeps_jobs: Whether another process can fetch a job by its id.
     """
 
     circuits: int = MAX_EXECUTIONS
     shots: int = MAX_EXECUTIONS
+    executions: int = MAX_EXECUTIONS
+    loaded_circuits: int = MAX_EXECUTIONS
     load: int = 200
+    job_load: int = 200_000
+    first_load: int = 200
+    seconds_per_shot: float | None = None
+    seconds_per_job: float = 0.0
+    randomises: bool = False
+    drifts: bool = False
+    queues: bool = False
+    keeps_jobs: bool = False
 
 
 @dataclass(frozen=True)
 class Job:
-    """Submitted work: the provider's name for it, if any, and a call that waits for its shots."""
+    """Submitted work.
+
+    Attributes:
+        id: The provider's name for it, if any.
+        wait: Returns its shots, once there are any.
+        is_done: Tells whether ``wait`` would return at once.
+    """
 
     id: str | None
     wait: Callable[[], Bits]
+    is_done: Callable[[], bool] = bool
 
 
-class Runner(Protocol):
-    """One table, compiled for one backend. Making it refuses whatever the backend cannot run."""
+class Runner(ABC, Generic[CompiledT]):
+    """Tables that are compiled for one device. Making it refuses whatever the device cannot run.
 
-    limits: Limits
+    Rows are numbered through all the tables in turn. Shots have the clbits of the widest.
+    """
 
+    # Whether one job can hold the circuits of several tables.
+    can_join = True
+
+    def __init__(self, compiled: CompiledT, limits: Limits) -> None:
+        self.tables, self.limits = [compiled], limits
+
+    @abstractmethod
     def circuits(self, rows: IntArray) -> list[Any]:
         """Return a new circuit for each of these rows, ready for the backend."""
 
+    @abstractmethod
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Start one job. Rows may repeat, and no two of its circuits share random numbers."""
 
@@ -63,138 +92,47 @@ class Runner(Protocol):
         self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator
     ) -> Job | None:
         """Return a job that was submitted earlier, unless it has failed or cannot be had."""
+        return None
+
+    def together(self, jobs: int) -> AbstractContextManager[object]:
+        """Return the context in which so many jobs are submitted at once."""
+        return nullcontext()
+
+    def joined(self, others: Sequence[Self]) -> Self:
+        """Return one runner for its own tables and for those of others on the same device."""
+        whole, runners = copy.copy(self), (self, *others)
+        whole.tables = [table for runner in runners for table in runner.tables]
+        caps = {
+            name: min(getattr(runner.limits, name) for runner in runners)
+            for name in ("circuits", "executions", "loaded_circuits")
+        }
+        whole.limits = replace(self.limits, **caps)
+        return whole
+
+    def by_table(self, rows: IntArray) -> Iterator[tuple[CompiledT, IntArray, IntArray]]:
+        """Yield each table that has any of a job's rows, those rows in it, and their places."""
+        start = 0
+        for table in self.tables:
+            places = np.flatnonzero((rows >= start) & (rows < start + len(table)))
+            if len(places):
+                yield table, rows[places] - start, places
+            start += len(table)
+
+    def gathered(
+        self, rows: IntArray, make: Callable[[CompiledT, IntArray], list[Any]]
+    ) -> list[Any]:
+        """Return what each table makes of its own rows, in the order of the job."""
+        made: list[Any] = [None] * len(rows)
+        for table, own, places in self.by_table(rows):
+            for place, item in zip(places.tolist(), make(table, own), strict=True):
+                made[place] = item
+        return made
 
 
-@dataclass(frozen=True)
-class Batch:
-    """The shots of one job.
-
-    Attributes:
-        rows: The table's row behind each circuit. A row can recur, here and in other batches.
-        bits: Every shot taken.
-        wanted: How many of each circuit's first shots were asked for. The rest is padding.
-    """
-
-    rows: IntArray
-    bits: Bits
-    wanted: IntArray
-
-
-def run_jobs(
-    runner: Runner, shots: IntArray, rng: np.random.Generator, keep: Callable[[Batch], Entry]
-) -> Iterator[Entry]:
-    """Yield each job's ``rows`` and ``wanted``, and what ``keep`` makes of its shots.
-
-    Only that goes into the journal, and jobs that are there already are not run.
-    """
-    unit, rows, wanted = plan(shots, runner.limits)
-    per_job = min(runner.limits.circuits, MAX_EXECUTIONS // unit)
-    starts = range(0, len(rows), per_job)
-    with progress(len(rows), "Running circuits") as bar:
-        for number, start in enumerate(starts, 1):
-            part = slice(start, start + per_job)
-            request = {"rows": rows[part], "shots": unit, "wanted": wanted[part]}
-            name = f"Job {number} of {len(starts)}"
-            results = once(request, rng, partial(_run_job, runner, request, name, rng, keep))
-            bar.update(len(rows[part]))
-            yield request | results
-
-
-def _run_job(
-    runner: Runner,
-    request: Entry,
-    name: str,
-    rng: np.random.Generator,
-    keep: Callable[[Batch], Entry],
-    submitted: Entry | None,
-) -> Entry:
-    rows, shots = request["rows"], request["shots"]
-    job, advice = None, ""
-    if submitted is not None:
-        advice = "To give that job up and submit it anew, delete the checkpoint's last line."
-        with backend_errors(f"Fetching job {submitted['id']}", advice):
-            job = runner.fetch(submitted["id"], rows, shots, rng)
-        if job is None:
-            logger.warning("Job %s failed or cannot be fetched, so it runs again", submitted["id"])
-        else:
-            rng.bit_generator.state = submitted["random"]
-    if job is None:
-        with backend_errors(name):
-            job, advice = runner.submit(rows, shots, rng), ""
-        if job.id is not None:
-            journal().add("submitted", **request, id=str(job.id), random=rng.bit_generator.state)
-    logger.info("%s has id %s: %d circuits, %d shots", name, job.id, len(rows), shots)
-    with backend_errors(f"{name} ({job.id})" if job.id else name, advice):
-        bits = job.wait()
-    with salvaging(bits):
-        require_all("circuits", len(bits), len(rows))
-        require_all("shots", bits.shape[1], shots)
-    return keep(Batch(rows, bits, request["wanted"]))
-
-
-def take_shots(
-    runner: Runner, shots: IntArray, rng: np.random.Generator
-) -> Iterator[tuple[int, Bits]]:
-    """Take ``shots[row]`` shots of each row, and yield each row that has any with its own."""
-    pieces = (
-        (row, bits[:wanted])
-        for job in run_jobs(runner, shots, rng, lambda batch: {"bits": batch.bits})
-        for row, bits, wanted in zip(job["rows"].tolist(), job["bits"], job["wanted"], strict=True)
-    )
-    for row, own in itertools.groupby(pieces, key=lambda piece: piece[0]):
-        yield row, np.concatenate([bits for _, bits in own])
-
-
-def take_counts(runner: Runner, shots: IntArray, size: int, rng: np.random.Generator) -> IntArray:
-    """Take ``shots[row]`` shots of each row, and count each of ``size`` outcomes."""
-    counts = np.zeros((len(shots), size), dtype=np.int64)
-    for job in run_jobs(runner, shots, rng, _counted):
-        counts[np.unique(job["rows"])] += job["counts"].astype(np.int64)
-    return counts
-
-
-def _counted(batch: Batch) -> Entry:
-    """Count a job's wanted shots, with one line for each different row, in rising order."""
-    rows, lines = np.unique(batch.rows, return_inverse=True)
-    circuits, shots, num_clbits = batch.bits.shape
-    size = 2**num_clbits
-    cells = np.zeros((circuits, shots), dtype=np.min_scalar_type(len(rows) * size))
-    for clbit in range(num_clbits):
-        cells |= batch.bits[..., clbit].astype(cells.dtype) << clbit
-    cells += (lines * size).astype(cells.dtype)[:, None]
-    wanted = cells[np.arange(shots) < batch.wanted[:, None]].astype(np.intp)
-    counts = np.bincount(wanted, minlength=len(rows) * size).reshape(len(rows), size)
-    # The journal holds these until the run ends.
-    return {"counts": counts.astype(np.min_scalar_type(counts.max()))}
-
-
-def plan(shots: IntArray, limits: Limits) -> tuple[int, IntArray, IntArray]:
-    """Express any shots as repeats of one number, because a job can have only one.
-
-    Returns:
-        The shots of every circuit, the row that each circuit runs, and the shots wanted from it.
-    """
-    require_feasible(shots.sum(dtype=float))
-    sizes = np.quantile(shots[shots > 0], np.linspace(0, 1, 9), method="higher")
-    fewest_parts = -(-sizes // min(limits.shots, MAX_EXECUTIONS))
-    units = np.unique(-(-sizes // (fewest_parts * np.arange(1, 9)[:, None])))
-    costs = [np.ceil(shots / unit).sum() * (unit + limits.load) for unit in units]
-    unit = int(units[np.argmin(costs)])
-
-    repeats = -(-shots // unit)
-    require_room((int(repeats.sum(dtype=float)),), "The list of circuits", "Take fewer shots.")
-    rows = np.repeat(np.arange(len(shots)), repeats)
-    earlier = np.arange(len(rows)) - (np.cumsum(repeats) - repeats)[rows]
-    return unit, rows, np.minimum(unit, shots[rows] - unit * earlier)
-
-
-def require_feasible(total_shots: float) -> None:
-    """Refuse more shots of circuits than a backend could finish."""
-    if total_shots > MAX_RUN_SHOTS:
-        raise InputError(
-            f"The run would take {total_shots:.3g} shots in all, and the limit for circuits is "
-            f"{MAX_RUN_SHOTS:.0e}. Take fewer shots."
-        )
+def widened(bits: Bits, width: int) -> Bits:
+    """Return shots with zeros for further clbits."""
+    missing = width - bits.shape[-1]
+    return np.pad(bits, [(0, 0)] * (bits.ndim - 1) + [(0, missing)]) if missing else bits
 
 
 def require_all(what: str, returned: int, asked: int) -> None:

@@ -45,6 +45,11 @@ def cluster_probes(
     return probes.reshape(-1, len(qubits))
 
 
+def most_cluster_circuits(size: int, width: int) -> int:
+    """Return the most rows that ``cluster_probes`` has for clusters of up to ``size`` qubits."""
+    return 3**size * 2 ** (min(_COLOURS, width - size + 1).bit_length() + size - 1)
+
+
 def pair_probes(width: int) -> IntArray:
     """Return probes in which any two qubits meet all 36 products, in ``36 log3(width)`` circuits.
 

@@ -2,14 +2,16 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
 from qmt_plugin._errors import QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.jobs._rounds import Request, take
 
 # For each row of a task, the estimate of each of its observables; then the PUB's metadata.
 Answer: TypeAlias = tuple[Sequence[Sequence[Estimate]], dict[str, Any]]
@@ -20,66 +22,117 @@ _MAX_TOP_UPS = 4
 
 
 class Acquisition(ABC):
-    """The shots of one compiled task. Its size is each row's settings, or its shots per circuit."""
+    """The shots of one compiled task. Its size is each row's settings, or its shots per circuit.
+
+    Attributes:
+        precision: The standard error to reach, if any.
+        goals: The size that each row is to have.
+        spent: The requests for its state, and for the calibrations that are charged to it.
+    """
+
+    def __init__(self, precision: float | None, goals: IntArray) -> None:
+        self.precision, self.goals = precision, goals
+        self.spent: list[Request] = []
 
     @abstractmethod
-    def start(self) -> None:
-        """Take the first shots, and calibrate if that is needed."""
+    def request(self) -> Request | None:
+        """Return the request that brings it up to its goals, unless it is there."""
 
     @abstractmethod
     def estimates(self) -> list[list[Estimate]]:
         """Return the estimate of each observable of each row, from the shots so far."""
 
     @abstractmethod
-    def sizes(self) -> tuple[IntArray, IntArray | int]:
-        """Return the size of each row, and the most that it may reach."""
-
-    @abstractmethod
-    def grow(self, goals: IntArray) -> None:
-        """Bring each row up to a size."""
-
-    @abstractmethod
-    def extend_calibration(self, fixed: RealArray) -> float:
-        """Add the shots that ``calibration_goal`` asks for. Return the earlier ones' share."""
+    def largest(self) -> IntArray | int:
+        """Return the most that each row's size may reach."""
 
     @abstractmethod
     def answer(self, estimates: list[list[Estimate]]) -> Answer:
         """Return the last estimates with the metadata, and give any warnings about them."""
 
 
-def acquire(parts: Sequence[Acquisition], precision: float | None) -> Answer:
-    """Take the shots of one PUB, which may have been compiled in parts."""
+PartT = TypeVar("PartT", bound=Acquisition)
+
+
+class Calibrator(ABC, Generic[PartT]):
+    """An estimator's calibration. Each request comes with the task that pays for it."""
+
+    @abstractmethod
+    def first(self, parts: Sequence[PartT]) -> list[tuple[PartT, Request]]:
+        """Return the requests for whatever these tasks need, and is not calibrated yet."""
+
+    @abstractmethod
+    def more(
+        self, fixed: Mapping[PartT, RealArray]
+    ) -> tuple[list[tuple[PartT, Request]], dict[PartT, float]]:
+        """Return the requests that ``calibration_goal`` asks for, and the earlier shots' shares."""
+
+    def must_come_first(self, queues: bool) -> bool:
+        """Tell whether the states' circuits had better wait for the calibration's result."""
+        return False
+
+
+def acquire(
+    parts: Sequence[PartT], calibrator: Calibrator[PartT], queues: bool, rng: np.random.Generator
+) -> dict[PartT, list[list[Estimate]]]:
+    """Take the shots of some tasks in as few rounds as may be, and return their estimates."""
+
+    def fulfil(calibrations: list[tuple[PartT, Request]]) -> dict[PartT, list[list[Estimate]]]:
+        states_wait = bool(calibrations) and calibrator.must_come_first(queues)
+        while True:
+            own = [] if states_wait else [(part, part.request()) for part in parts]
+            work = [(part, one) for part, one in (*own, *calibrations) if one is not None]
+            if not work:
+                return {part: part.estimates() for part in parts}
+            for part, request in work:
+                part.spent.append(request)
+            take([request for _, request in work], rng)
+            # A calibration that finds a tilt makes the states' shots useless, so look again.
+            states_wait, calibrations = False, []
+
+    estimates = fulfil(calibrator.first(parts))
+    for _ in range(_MAX_TOP_UPS):
+        variances = {part: _variances(estimates[part], part.precision) for part in parts}
+        short = {part: pair for part, pair in variances.items() if pair[0].max() > 1}
+        calibrations, shares = calibrator.more({part: fixed for part, (_, fixed) in short.items()})
+        grows = False
+        for part, (total, fixed) in short.items():
+            scatter, left = (total - fixed).clip(0), fixed * shares.get(part, 1.0)
+            goals = _row_goals(scatter, left, part.goals, part.largest())
+            grows, part.goals = grows or bool((goals > part.goals).any()), goals
+        if not grows and not calibrations:
+            break
+        estimates = fulfil(calibrations)
+    return estimates
+
+
+def answer_of(parts: Sequence[PartT], estimates: Mapping[PartT, list[list[Estimate]]]) -> Answer:
+    """Return the answer to one PUB, which may have been compiled in parts."""
     rows: list[Sequence[Estimate]] = []
     metadata: dict[str, Any] = {}
     for part in parts:
-        part.start()
-        estimates = part.estimates()
-        for _ in range(_MAX_TOP_UPS):
-            if precision is None or not _top_up(part, estimates, precision):
-                break
-            estimates = part.estimates()
-        found, facts = part.answer(estimates)
+        found, facts = part.answer(estimates[part])
         rows += found
         for key, value in facts.items():
             metadata[key] = [*metadata.get(key, ()), *value] if isinstance(value, list) else value
     metadata["physical_qubits"] = list(dict.fromkeys(metadata["physical_qubits"]))
-    if precision is not None:
-        _warn_if_missed(rows, precision)
+    spent = [request for part in parts for request in part.spent]
+    metadata["total_shots"] = sum(request.taken for request in spent)
+    metadata["calibration_shots"] = sum(request.taken for request in spent if request.calibrates)
+    if parts[0].precision is not None:
+        _warn_if_missed(rows, parts[0].precision)
     return rows, metadata
 
 
-def _top_up(part: Acquisition, estimates: Sequence[Sequence[Estimate]], precision: float) -> bool:
-    """Take the shots that the error bars call for, and tell whether there were any."""
+def _variances(estimates: list[list[Estimate]], precision: float | None) -> RealArray:
+    """Return the whole variances and the calibration's, in units of the one to reach."""
     errors = np.array([[(one.stderr, one.calibration_stderr) for one in row] for row in estimates])
-    # Variances in units of the one to reach, of shape (rows, observables).
-    total, fixed = np.moveaxis(errors**2 / precision**2, -1, 0)
-    if total.max() <= 1:
-        return False
-    sizes, most = part.sizes()
-    share = part.extend_calibration(fixed)
-    goals = _row_goals((total - fixed).clip(0), fixed * share, sizes, most)
-    part.grow(goals)
-    return bool(share < 1 or (goals > sizes).any())
+    return np.moveaxis(errors / (precision or np.inf), -1, 0) ** 2
+
+
+def then(request: Request, keep: Callable[[Any], None]) -> Request:
+    """Return a request whose result goes to ``keep``."""
+    return replace(request, receive=lambda shots: keep(request.receive(shots)))
 
 
 def calibration_goal(fixed: RealArray, had: int, most: int) -> float:

@@ -1,15 +1,16 @@
 """Qiskit's estimator interface on top of readout mitigation."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from qmt_plugin._checks import instance_of, require_room, whole_number
+from qmt_plugin._checks import flag, instance_of, require_room, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._provenance import other_device
 from qmt_plugin._types import (
+    Bits,
     CircuitBackend,
     ComplexArray,
     Flips,
@@ -23,15 +24,13 @@ from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.circuits._basis_change import BasisChange, BasisChangeLayer
 from qmt_plugin.experiments._readout import ReadoutCalibration
 from qmt_plugin.experiments._state_sampler import StateSampler
-from qmt_plugin.jobs._journal import journal
-from qmt_plugin.jobs._runner import take_shots
+from qmt_plugin.jobs._rounds import Request
 from qmt_plugin.operators._grouping import CommutingGroups
-from qmt_plugin.qiskit._acquisition import Acquisition, Answer, calibration_goal
+from qmt_plugin.qiskit._acquisition import Acquisition, Answer, Calibrator, calibration_goal
 from qmt_plugin.qiskit._pubs import PubEstimator, Task
 from qmt_plugin.readout._expectation import Corrector, PartialEstimate
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._qubits import MeasuredQubits
-from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import Shots
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 
@@ -57,6 +56,9 @@ class MitigatedEstimator(PubEstimator):
         calibration_shots: The shots of each calibration circuit. The default is ``shots``, but at
             least 1,000.
         seed: Fixes the results of a sequence of calls on a simulator.
+        relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
+        check_calibration: ``False`` uses a given calibration although the backend or its settings
+            differ from those that it was taken with.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -78,65 +80,72 @@ class MitigatedEstimator(PubEstimator):
         max_shots: int = 10**7,
         calibration_shots: int | None = None,
         seed: Seed = None,
+        relaxation_time: float | None = None,
+        check_calibration: bool = True,
     ) -> None:
-        super().__init__(backend, default_precision, seed)
-        self._model = None if model is None else instance_of(model, "model", ReadoutModel)
-        self._calibrates = model is None
-        # The readout errors of a Qibo circuit under which its own model was taken.
-        self._flips: Flips = {}
+        super().__init__(backend, default_precision, seed, relaxation_time)
         self._shots = whole_number(shots, "shots", minimum=2)
         self._max_shots = whole_number(max_shots, "max_shots")
-        self._calibration_shots = (
+        self._checks = flag(check_calibration, "check_calibration")
+        self._calibrator: _ReadoutCalibrator = _ReadoutCalibrator(
+            None if model is None else instance_of(model, "model", ReadoutModel),
             max(self._shots, 1000)
             if calibration_shots is None
-            else whole_number(calibration_shots, "calibration_shots")
+            else whole_number(calibration_shots, "calibration_shots"),
+            self._max_shots,
         )
 
     @property
     def model(self) -> ReadoutModel | None:
         """The calibration of all qubits so far."""
-        return self._model
+        return self._calibrator.model
 
     def _compiled(self, device: CircuitDevice, task: Task) -> Acquisition:
         return _GroupedAcquisition(self, task, StateSampler(device, task.state, task.values))
 
 
 class _GroupedAcquisition(Acquisition):
-    """One circuit for each group of terms in each row of a task. The estimator keeps the model."""
+    """One circuit for each group of terms in each row of a task."""
 
     _shots: IntArray
 
     def __init__(self, estimator: MitigatedEstimator, task: Task, sampler: StateSampler) -> None:
-        self._estimator, self._sampler = estimator, sampler
-        model = None if estimator._calibrates else estimator._model
+        super().__init__(task.precision, np.full(len(task.values), estimator._shots))
+        self.sampler, self._max_shots = sampler, estimator._max_shots
+        model = None if estimator._calibrator.calibrates else estimator.model
         # A qubit's readout depends on the rest of its cluster, so that is read too.
-        self._qubits = tuple(dict.fromkeys([*sampler.qubits, *_mates(sampler.qubits, model)]))
+        self.qubits = tuple(dict.fromkeys([*sampler.qubits, *_mates(sampler.qubits, model)]))
         # Rows mostly ask for the very same observables.
         asked = set(map(tuple, task.observables))
-        grouped = {row: CommutingGroups.of(row, len(self._qubits)) for row in asked}
+        grouped = {row: CommutingGroups.of(row, len(self.qubits)) for row in asked}
         self._groups = [grouped[tuple(row)] for row in task.observables]
         self._num_groups = np.array([len(one.bases) for one in self._groups])
         self._rows = np.repeat(np.arange(len(self._groups)), self._num_groups)
         self._bases = np.vstack([one.bases for one in self._groups]).astype(np.int64)
         self._compile({})
         if model is not None:
-            self._follow(model)
-            if reason := self._mismatch(model):
+            self.follow(model)
+            if estimator._checks and (reason := self.mismatch(model)):
                 raise InputError(
-                    f"The model does not fit this run: {reason}. Leave it out to take a new one."
+                    f"The model does not fit this run: {reason}. Leave it out to take a new one, "
+                    "or pass check_calibration=False to use it anyway."
                 )
-        self._require_room(np.full(len(self._groups), estimator._shots))
+        self._require_room()
 
-    def start(self) -> None:
-        estimator, model = self._estimator, self._estimator._model
-        if estimator._calibrates and (model is None or self._mismatch(model)):
-            # More qubits take no more circuits, so the earlier ones are renewed with them.
-            known = () if model is None else model.physical_qubits
-            qubits = tuple(dict.fromkeys([*known, *self._qubits]))
-            self._calibrate(qubits, estimator._calibration_shots)
-        elif estimator._calibrates and model is not None:
-            self._follow(model)
-        self.grow(np.full(len(self._groups), estimator._shots))
+    def request(self) -> Request | None:
+        self._require_room()
+        missing = (self.goals - self._shots).clip(0)[self._rows]
+        if not missing.any():
+            return None
+
+        def add(bits: Bits) -> None:
+            pieces = np.split(bits, np.cumsum(missing)[:-1])
+            for circuit in np.flatnonzero(missing).tolist():
+                old, new = self._taken.get(circuit), Shots.merged(pieces[circuit])
+                self._taken[circuit] = new if old is None else old + new
+            self._shots = self.goals
+
+        return Request(self._runner, missing, len(self.qubits), {"bases": self._bases}, add)
 
     def estimates(self) -> list[list[Estimate]]:
         circuits = (Corrector(self._taken[k], self._readouts) for k in range(len(self._rows)))
@@ -149,61 +158,31 @@ class _GroupedAcquisition(Acquisition):
                     correctors[group].add(terms, total)
         return [[total.estimate() for total in row] for row in self._sums]
 
-    def sizes(self) -> tuple[IntArray, IntArray]:
-        return self._shots, self._estimator._max_shots // self._num_groups
-
-    def grow(self, goals: IntArray) -> None:
-        self._require_room(goals)
-        if (missing := (goals - self._shots).clip(0)[self._rows]).any():
-            journal().stage(bases=self._bases)
-            for circuit, bits in take_shots(self._runner, missing, self._estimator._rng):
-                old, new = self._taken.get(circuit), Shots.merged(bits)
-                self._taken[circuit] = new if old is None else old + new
-        self._shots = np.maximum(self._shots, goals)
-
-    def extend_calibration(self, fixed: RealArray) -> float:
-        estimator = self._estimator
-        record = None if estimator._model is None else estimator._model._record
-        if not estimator._calibrates or record is None:
-            return 1.0
-        had, circuits = int(record.shots.sum()), len(ReadoutCalibration(record.qubits).probes)
-        if extra := math.ceil(
-            (calibration_goal(fixed, had, estimator._max_shots) - had) / circuits
-        ):
-            self._calibrate(record.qubits, extra, record)
-        return had / (had + extra * circuits)
+    def largest(self) -> IntArray:
+        return self._max_shots // self._num_groups
 
     def answer(self, estimates: list[list[Estimate]]) -> Answer:
         return [[total.reported(stacklevel=6) for total in row] for row in self._sums], {
             "groups": self._num_groups.tolist(),
             "shots": self._shots.tolist(),
-            "physical_qubits": list(self._qubits),
+            "physical_qubits": list(self.qubits),
         }
 
-    def _calibrate(self, qubits: Group, shots: int, earlier: Record | None = None) -> None:
-        estimator, sampler = self._estimator, self._sampler
-        # Added shots must meet the readout errors that the earlier ones met.
-        estimator._flips = sampler.flips if earlier is None else estimator._flips
-        experiment = ReadoutCalibration(qubits)
-        model = experiment._run(sampler.device, shots, estimator._rng, estimator._flips, earlier)
-        estimator._model = model
-        self._follow(model)
-
-    def _mismatch(self, model: ReadoutModel) -> str | None:
+    def mismatch(self, model: ReadoutModel) -> str | None:
         """Say why a model does not hold for these qubits here, if it does not."""
         # Only a model that was taken by this library knows its backend for certain.
         if not model._fingerprints:
             return None
-        device = self._sampler.device
-        now = device.name, device.fingerprints(self._qubits, self._sampler.flips)
+        device = self.sampler.device
+        now = device.name, device.fingerprints(self.qubits, self.sampler.flips)
         return other_device((model.backend, model._fingerprints), now)
 
-    def _follow(self, model: ReadoutModel) -> None:
+    def follow(self, model: ReadoutModel) -> None:
         """Correct the axes that a model finds tilted, and refuse what it cannot correct."""
-        detectors = enumerate(model._detectors.get(qubit) for qubit in self._qubits)
+        detectors = enumerate(model._detectors.get(qubit) for qubit in self.qubits)
         found = {clbit: one.correction for clbit, one in detectors if one is not None}
         corrections = {clbit: one for clbit, one in found.items() if one is not None}
-        self._readouts = model._sites(MeasuredQubits(self._qubits, corrections))[1]
+        self._readouts = model._sites(MeasuredQubits(self.qubits, corrections))[1]
         for readout in self._readouts:
             _ = readout.inverse
         # Shots that were taken under other corrections are dropped.
@@ -211,16 +190,72 @@ class _GroupedAcquisition(Acquisition):
             self._compile(corrections)
 
     def _compile(self, corrections: Mapping[int, ComplexArray]) -> None:
-        sampler, changes = self._sampler, (_PAULI_BASES,) * len(self._qubits)
-        layer = BasisChangeLayer(self._qubits, changes, (), sampler.flips, corrections)
+        sampler, changes = self.sampler, (_PAULI_BASES,) * len(self.qubits)
+        layer = BasisChangeLayer(self.qubits, changes, (), sampler.flips, corrections)
         self._runner = sampler.device.runner(sampler.table(layer, self._rows, self._bases))
         self._is_corrected = bool(corrections)
         self._taken: dict[int, Shots] = {}
         self._shots = np.zeros(len(self._groups), dtype=np.int64)
 
-    def _require_room(self, goals: IntArray) -> None:
-        shape = int(goals[self._rows].sum()), -(-len(self._qubits) // 16)
+    def _require_room(self) -> None:
+        shape = int(self.goals[self._rows].sum()), -(-len(self.qubits) // 16)
         require_room(shape, "The shots", "Take fewer shots, or split the PUB.")
+
+
+class _ReadoutCalibrator(Calibrator[_GroupedAcquisition]):
+    """The model of all qubits so far, unless one was given."""
+
+    def __init__(self, model: ReadoutModel | None, shots: int, max_shots: int) -> None:
+        self.model, self.calibrates = model, model is None
+        self._shots, self._max_shots = shots, max_shots
+        self._parts: Sequence[_GroupedAcquisition] = ()
+        # The readout errors of a Qibo circuit under which the model was taken.
+        self._flips: Flips = {}
+
+    def first(
+        self, parts: Sequence[_GroupedAcquisition]
+    ) -> list[tuple[_GroupedAcquisition, Request]]:
+        self._parts, model = parts, self.model
+        if not self.calibrates:
+            return []
+        if model is not None and not any(part.mismatch(model) for part in parts):
+            self._adopt(model)
+            return []
+        # More qubits take no more circuits, so the earlier ones are renewed with them.
+        device = parts[0].sampler.device
+        known = [] if model is None else list(model.physical_qubits)
+        known = [qubit for qubit in known if qubit not in device.capabilities.faulty]
+        qubits = tuple(dict.fromkeys([*known, *(qubit for part in parts for qubit in part.qubits)]))
+        self._flips = parts[0].sampler.flips
+        experiment = ReadoutCalibration(qubits)
+        return [
+            (parts[0], experiment._request(device, self._shots, self._flips, None, self._adopt))
+        ]
+
+    def more(
+        self, fixed: Mapping[_GroupedAcquisition, RealArray]
+    ) -> tuple[list[tuple[_GroupedAcquisition, Request]], dict[_GroupedAcquisition, float]]:
+        record = self.model._record if self.calibrates and self.model is not None else None
+        if record is None or not fixed:
+            return [], {}
+        experiment, had = ReadoutCalibration(record.qubits), int(record.shots.sum())
+        part = max(fixed, key=lambda part: fixed[part].max())
+        goal, circuits = calibration_goal(fixed[part], had, self._max_shots), len(experiment.probes)
+        if not (extra := math.ceil((goal - had) / circuits)):
+            return [], {}
+        request = experiment._request(part.sampler.device, extra, self._flips, record, self._adopt)
+        return [(part, request)], dict.fromkeys(fixed, had / (had + extra * circuits))
+
+    def must_come_first(self, queues: bool) -> bool:
+        # A tilt changes the states' circuits. Most detectors have none, which is worth a bet only
+        # where it saves a wait.
+        detectors = () if self.model is None else self.model._detectors.values()
+        return not queues or any(one.correction is not None for one in detectors)
+
+    def _adopt(self, model: ReadoutModel) -> None:
+        self.model = model
+        for part in self._parts:
+            part.follow(model)
 
 
 def _mates(qubits: Group, model: ReadoutModel | None) -> list[Qubit]:

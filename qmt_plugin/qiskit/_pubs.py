@@ -26,7 +26,7 @@ from qmt_plugin.circuits._expansion import UnboundError
 from qmt_plugin.circuits._state import State, read_state
 from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.operators._observables import PauliSum, pauli_sum
-from qmt_plugin.qiskit._acquisition import Acquisition, Answer, acquire
+from qmt_plugin.qiskit._acquisition import Acquisition, Answer, Calibrator, acquire, answer_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +97,10 @@ class Task:
     def constants(self) -> Answer:
         """Return the answer of a task whose observables act on no qubit."""
         rows = self.observables
-        return [[Estimate(float(one.coefficients.sum()), 0.0) for one in row] for row in rows], {}
+        return [[Estimate(float(one.coefficients.sum()), 0.0) for one in row] for row in rows], {
+            "total_shots": 0,
+            "calibration_shots": 0,
+        }
 
     def result(self, answer: Answer) -> PubResult:
         """Lay an answer out in the PUB's shape."""
@@ -114,12 +117,18 @@ class Task:
 class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
     """An estimator that checks and compiles all of its PUBs before it runs any."""
 
+    _calibrator: Calibrator[Any]
+
     def __init__(
-        self, backend: CircuitBackend, default_precision: float | None, seed: Seed
+        self,
+        backend: CircuitBackend,
+        default_precision: float | None,
+        seed: Seed,
+        relaxation_time: float | None,
     ) -> None:
         self._default_precision = checked_precision(default_precision)
-        CircuitDevice.of(backend)
-        self._backend, self._rng = backend, generator(seed)
+        CircuitDevice.of(backend, relaxation_time)
+        self._backend, self._rng, self._relaxation_time = backend, generator(seed), relaxation_time
 
     @property
     def backend(self) -> CircuitBackend:
@@ -145,14 +154,26 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
         precision = self._default_precision if precision is None else checked_precision(precision)
         tasks = [Task.of(pub, precision) for pub in pubs]
         # The backend's options may have changed since the last call.
-        device = CircuitDevice.of(self._backend)
+        device = CircuitDevice.of(self._backend, self._relaxation_time)
+        self._preview(tasks)
         plans = [self._plan(device, task) for task in tasks]
+        parts = [part for plan in plans for part in plan]
+        # Without a queue there is nothing to share, and each PUB may need its own calibration.
+        shares = device.is_remote
+        estimates: dict[Acquisition, list[list[Estimate]]] = {}
         results = []
         with resumable(self, partial(device.facts, ()), self._rng, None, can_resume=False):
+            for wave in filter(None, [parts] if shares else [[part] for part in parts]):
+                estimates |= acquire(wave, self._calibrator, shares, self._rng)
             for task, plan in zip(tasks, plans, strict=True):
-                answer = acquire(plan, task.precision) if plan else task.constants()
-                results.append(task.result(answer))
-        return FinishedJob(PrimitiveResult(results, {"version": 2}))
+                results.append(
+                    task.result(answer_of(plan, estimates) if plan else task.constants())
+                )
+        total = sum(result.metadata["total_shots"] for result in results)
+        return FinishedJob(PrimitiveResult(results, {"version": 2, "total_shots": total}))
+
+    def _preview(self, tasks: Sequence[Task]) -> None:
+        """Settle whatever all tasks of a call must agree on."""
 
     def _plan(self, device: CircuitDevice, task: Task) -> list[Acquisition]:
         """Compile a task whole if that can be, and else row by row."""

@@ -1,18 +1,22 @@
 """Qiskit's estimator interface on top of robust shadows."""
 
 import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import get_args
 
 import numpy as np
 
-from qmt_plugin._checks import instance_of, one_of, whole_number
+from qmt_plugin._checks import flag, instance_of, one_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
-from qmt_plugin._types import CircuitBackend, IntArray, RealArray, Seed
+from qmt_plugin._types import CircuitBackend, Qubit, RealArray, Seed
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.experiments._shadow import read_calibration
-from qmt_plugin.experiments._shadow_sampler import ShadowSampler
-from qmt_plugin.qiskit._acquisition import Acquisition, Answer, calibration_goal
+from qmt_plugin.experiments._shadow_sampler import ShadowSampler, Snapshots, style_for
+from qmt_plugin.jobs._rounds import Request
+from qmt_plugin.qiskit._acquisition import Acquisition, Answer, Calibrator, calibration_goal, then
 from qmt_plugin.qiskit._pubs import PubEstimator, Task
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._estimation import Duals
@@ -43,6 +47,9 @@ class ShadowEstimator(PubEstimator):
             later calls. ``False`` takes the measurement to be ideal. A given one is used as it is.
         calibration_shots: As in ``ShadowExperiment.run``.
         seed: Fixes the results of a sequence of calls on a simulator.
+        relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
+        check_calibration: ``False`` uses a given calibration although the backend or its settings
+            differ from those that it was taken with.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -67,8 +74,10 @@ class ShadowEstimator(PubEstimator):
         calibration: bool | ShadowCalibration = True,
         calibration_shots: int | None = None,
         seed: Seed = None,
+        relaxation_time: float | None = None,
+        check_calibration: bool = True,
     ) -> None:
-        super().__init__(backend, default_precision, seed)
+        super().__init__(backend, default_precision, seed, relaxation_time)
         self._settings, self._shots = (
             whole_number(settings, "settings"),
             whole_number(shots, "shots"),
@@ -80,26 +89,29 @@ class ShadowEstimator(PubEstimator):
             "measurement",
             RandomizedMeasurement,
         )
-        self._calibration, self._calibrates, self._calibration_shots = read_calibration(
-            calibration, calibration_shots
+        self._calibrator: _ShadowCalibrator = _ShadowCalibrator(
+            *read_calibration(calibration, calibration_shots), self._max_shots
         )
+        self._checks = flag(check_calibration, "check_calibration")
         self._was_wide = False
 
     @property
     def calibration(self) -> ShadowCalibration | None:
         """The calibration of all qubits so far, for another estimator or a ``ShadowExperiment``."""
-        return self._calibration
+        return self._calibrator.calibration
+
+    def _preview(self, tasks: Sequence[Task]) -> None:
+        # A calibration holds for one style of pulses, so going back would take another.
+        self._was_wide |= any(style_for(len(task.state.ends)) == "uniform" for task in tasks)
 
     def _compiled(self, device: CircuitDevice, task: Task) -> Acquisition:
-        measurements = [self._measurement] * len(task.state.ends)
+        measurements, calibrator = [self._measurement] * len(task.state.ends), self._calibrator
         sampler = ShadowSampler(device, task.state, task.values, measurements)
-        if self._calibration is not None and not self._calibrates:
-            sampler.follow(self._calibration)
-            sampler.readout.require(self._calibration)
-        else:
-            # Going back to other pulses would take another calibration.
-            self._was_wide |= sampler.style == "uniform"
-            sampler.style = "uniform" if self._was_wide else sampler.style
+        if calibrator.calibration is not None and not calibrator.calibrates:
+            sampler.follow(calibrator.calibration)
+            sampler.readout.require(calibrator.calibration, self._checks)
+        elif self._was_wide:
+            sampler.style = "uniform"
         return _ShadowAcquisition(self, task, sampler)
 
     def _first_settings(self, task: Task) -> list[int]:
@@ -125,55 +137,118 @@ class ShadowEstimator(PubEstimator):
 
 
 class _ShadowAcquisition(Acquisition):
-    """One shadow for each row of a task. The estimator keeps the calibration."""
+    """One shadow for each row of a task."""
 
     def __init__(self, estimator: ShadowEstimator, task: Task, sampler: ShadowSampler) -> None:
-        self._estimator, self._task, self._sampler = estimator, task, sampler
-        settings = np.array(estimator._first_settings(task))
-        self._first = sampler.draw(settings, estimator._shots, estimator._rng)
+        super().__init__(task.precision, np.array(estimator._first_settings(task)))
+        self.sampler, self.shots = sampler, estimator._shots
+        self._estimator, self._task = estimator, task
+        self._snapshots: list[Snapshots] = []
+        self._asked = np.zeros_like(self.goals)
+        # Compiling it now refuses what the device cannot run.
+        self._first: Request | None = None
+        self._first = self.request()
 
-    def start(self) -> None:
-        estimator, sampler = self._estimator, self._sampler
-        self._snapshots, known = self._first(), estimator._calibration
-        if estimator._calibrates and (known is None or sampler.readout.mismatch(known)):
-            usual = sampler.calibration_shots(int(self.sizes()[0].max()) * estimator._shots)
-            self._calibrate(estimator._calibration_shots or usual)
+    def request(self) -> Request | None:
+        first, self._first = self._first, None
+        missing, self._asked = self.goals - self._asked, self.goals
+        if not missing.any():
+            return first
+        return then(
+            self.sampler.state_request(missing, self.shots, self._estimator._rng), self._add
+        )
+
+    def _add(self, added: list[Snapshots]) -> None:
+        pairs = zip(self._snapshots, added, strict=False)
+        self._snapshots = [old + new for old, new in pairs] or added
 
     def estimates(self) -> list[list[Estimate]]:
-        estimator, readout = self._estimator, self._sampler.readout
+        estimator, readout = self._estimator, self.sampler.readout
         return [
-            readout.shadow(snapshots, estimator._calibration).estimate(row, estimator._duals)
+            readout.shadow(snapshots, self._calibration()).estimate(row, estimator._duals)
             for snapshots, row in zip(self._snapshots, self._task.observables, strict=True)
         ]
 
-    def sizes(self) -> tuple[IntArray, int]:
-        most = self._estimator._max_shots // self._estimator._shots
-        return np.array([len(one.bases) for one in self._snapshots]), most
+    def _calibration(self) -> ShadowCalibration | None:
+        """Return the estimator's, unless another task's has since replaced its own qubits' part."""
+        calibrator = self._estimator._calibrator
+        if not calibrator.calibrates:
+            return calibrator.calibration
+        return calibrator.fitting(self.sampler)
 
-    def grow(self, goals: IntArray) -> None:
-        if (missing := goals - self.sizes()[0]).any():
-            added = self._sampler.draw(missing, self._estimator._shots, self._estimator._rng)()
-            self._snapshots = [old + new for old, new in zip(self._snapshots, added, strict=True)]
-
-    def extend_calibration(self, fixed: RealArray) -> float:
-        estimator = self._estimator
-        if not estimator._calibrates or estimator._calibration is None:
-            return 1.0
-        counts = estimator._calibration._on(self._sampler.qubits).counts
-        had = min(int(table.sum(axis=-1).min()) for table in counts)
-        most = estimator._max_shots // counts[0][..., 0].size
-        if extra := math.ceil(calibration_goal(fixed, had, most)) - had:
-            self._calibrate(extra)
-        return had / (had + extra)
+    def largest(self) -> int:
+        return self._estimator._max_shots // self.shots
 
     def answer(self, estimates: list[list[Estimate]]) -> Answer:
         return estimates, {
-            "settings": self.sizes()[0].tolist(),
-            "shots": self._estimator._shots,
-            "physical_qubits": list(self._sampler.qubits),
+            "settings": self.goals.tolist(),
+            "shots": self.shots,
+            "physical_qubits": list(self.sampler.qubits),
         }
 
-    def _calibrate(self, shots: int) -> None:
-        estimator = self._estimator
-        taken, known = self._sampler.calibrate(shots, estimator._rng), estimator._calibration
-        estimator._calibration = taken if known is None else known._with(taken)
+
+@dataclass
+class _ShadowCalibrator(Calibrator[_ShadowAcquisition]):
+    """The calibration of all qubits so far."""
+
+    calibration: ShadowCalibration | None
+    calibrates: bool
+    shots: int | None
+    max_shots: int
+    # Each qubit's calibration with each ancilla, of which ``calibration`` holds only the latest.
+    _parts: dict[tuple[Qubit, Qubit | None], ShadowCalibration] = field(default_factory=dict)
+
+    def fitting(self, sampler: ShadowSampler) -> ShadowCalibration | None:
+        """Return the calibration of a state's qubits and ancillas, if there is one that holds."""
+        readout = sampler.readout
+        parts = [self._parts.get((key.qubit, key.ancilla)) for key in readout.keys]
+        if None in parts:
+            return None
+        entries = [entry for part in parts if part for entry in part._entries.values()]
+        whole = ShadowCalibration._of(entries, readout.backend)
+        return None if readout.mismatch(whole) else whole
+
+    def first(
+        self, parts: Sequence[_ShadowAcquisition]
+    ) -> list[tuple[_ShadowAcquisition, Request]]:
+        wanted = {}
+        for part in parts if self.calibrates else ():
+            if self.fitting(part.sampler) is None:
+                usual = part.sampler.calibration_shots(int(part.goals.max()) * part.shots)
+                wanted[part] = self.shots or usual
+        return self._requests(wanted)
+
+    def more(
+        self, fixed: Mapping[_ShadowAcquisition, RealArray]
+    ) -> tuple[list[tuple[_ShadowAcquisition, Request]], dict[_ShadowAcquisition, float]]:
+        if not self.calibrates:
+            return [], {}
+        wanted, shares = {}, {}
+        for part, variances in fixed.items():
+            own = self.fitting(part.sampler)
+            assert own is not None
+            counts = own.counts
+            had = min(int(table.sum(axis=-1).min()) for table in counts)
+            most = self.max_shots // counts[0][..., 0].size
+            wanted[part] = math.ceil(calibration_goal(variances, had, most)) - had
+            shares[part] = had / (had + wanted[part])
+        return self._requests(wanted), shares
+
+    def _requests(
+        self, wanted: Mapping[_ShadowAcquisition, int]
+    ) -> list[tuple[_ShadowAcquisition, Request]]:
+        """Return requests that give each task's qubits these shots. One can serve many tasks."""
+        coming: Counter[tuple[Qubit, Qubit | None]] = Counter()
+        requests = []
+        for part in sorted(wanted, key=lambda part: (-len(part.sampler.qubits), -wanted[part])):
+            keys = [(key.qubit, key.ancilla) for key in part.sampler.readout.keys]
+            if (missing := wanted[part] - min(coming[key] for key in keys)) > 0:
+                coming.update(dict.fromkeys(keys, missing))
+                requests.append((part, then(part.sampler.calibration_request(missing), self._add)))
+        return requests
+
+    def _add(self, taken: ShadowCalibration) -> None:
+        self.calibration = taken if self.calibration is None else self.calibration._with(taken)
+        for key in zip(taken.physical_qubits, taken.ancillas, strict=True):
+            new, old = taken._on(key[:1]), self._parts.get(key)
+            self._parts[key] = new if old is None else old._with(new)

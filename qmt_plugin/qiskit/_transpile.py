@@ -1,7 +1,6 @@
 """Compiling with a readout calibration."""
 
 import copy
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -25,6 +24,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin.backends._aer import AerDevice
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.circuits._axis_correction import with_corrections
+from qmt_plugin.circuits._translation import rebuilt
 from qmt_plugin.layout._costs import BROKEN
 from qmt_plugin.layout._plugin import ReadoutLayoutPlugin
 from qmt_plugin.readout._compiling import correction, readout_errors
@@ -134,8 +134,11 @@ class _RemoveCorrections(TransformationPass):  # type: ignore[misc]
 def _target_of(backend: object) -> Target:
     if not isinstance(backend, BackendV2 | Target):
         raise InputError(f"backend has type {type(backend).__name__}; give a BackendV2 or Target.")
-    is_target = isinstance(backend, Target)
-    target: Target = backend if is_target else CircuitDevice.of(backend).capabilities.target
+    target: Target = backend
+    if not isinstance(backend, Target):
+        # A simulator's own target ignores its coupling map.
+        capabilities = CircuitDevice.of(backend).capabilities
+        target = capabilities.target if capabilities.owner is None else backend.target
     if not target.num_qubits or "measure" not in target:
         raise InputError("The target has no number of qubits, or no measure; give it both.")
     return target
@@ -163,13 +166,7 @@ def _with_errors(target: Target, errors: Mapping[Any, float]) -> Target:
 
 def _with_own_detectors(target: Target) -> Target:
     """Rebuild a simulator's target, whose one ``measure`` for all qubits has no room for errors."""
-    settings = ("description", "num_qubits", "dt", "qubit_properties", "concurrent_measurements")
-    rebuilt = Target(
-        **{name: getattr(target, name) for name in settings}, **vars(target.timing_constraints())
+    qubits = [(qubit,) for qubit in range(target.num_qubits)]
+    return rebuilt(
+        target, lambda name, own: dict.fromkeys(qubits, own[None]) if name == "measure" else own
     )
-    for name in target.operation_names:
-        operation, properties = target.operation_from_name(name), dict(target[name])
-        if name == "measure":
-            properties = {(qubit,): properties[None] for qubit in range(target.num_qubits)}
-        rebuilt.add_instruction(operation, None if inspect.isclass(operation) else properties, name)
-    return rebuilt

@@ -13,6 +13,7 @@ from qmt_plugin._checks import fraction, instance_of, qubit_name, whole_number
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
+from qmt_plugin._provenance import TWIRLED
 from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._types import Clusters, Counts, CountsDict, Group, IntArray, Observable, Qubit
 from qmt_plugin.operators._linalg import from_spectrum
@@ -257,6 +258,7 @@ class ReadoutModel(Summarised):
             InputError: A qubit is not calibrated, or the observable acts on a dead one.
         """
         width, readouts = self._sites(qubits)
+        self._warn_of_other_route(counts)
         corrector = Corrector(read_shots(counts, width, qubits), readouts)
         estimates = []
         observables = as_list(observable)
@@ -280,12 +282,34 @@ class ReadoutModel(Summarised):
         """
         most = None if max_outcomes is None else whole_number(max_outcomes, "max_outcomes")
         width, readouts = self._sites(qubits)
+        self._warn_of_other_route(counts)
         return quasi_probabilities(read_shots(counts, width, qubits), readouts, most)
 
     def compare(self, earlier: "ReadoutModel", *, significance: float = 0.05) -> ReadoutDrift:
         """Tell which qubits have drifted, with at most this chance of naming any that has not."""
         before = instance_of(earlier, "earlier", ReadoutModel)._detectors
         return drift(self._detectors, before, fraction(significance, "significance"))
+
+    def _warn_of_other_route(self, counts: object) -> None:
+        """Warn if a sampler's result shows that its readout was not the one that was calibrated."""
+        metadata = getattr(counts, "metadata", None) or {}
+        cause = None
+        if "simulator_metadata" in metadata.get("executor", {}) and self._is_of_fake_backend:
+            cause = "simulates a fake backend's readout errors as equal in both directions"
+        elif "num_randomizations" in metadata and self._fingerprints:
+            twirled = any(TWIRLED in one for one in self._fingerprints.values())
+            cause = None if twirled else "twirled these shots, perhaps in their readout too"
+        if cause:
+            warnings.warn(
+                f"The runtime's sampler {cause}. The model was taken without that, so its "
+                "correction can be wrong. Calibrate through the same sampler.",
+                QMTWarning,
+                stacklevel=3,
+            )
+
+    @property
+    def _is_of_fake_backend(self) -> bool:
+        return (self._backend or "").removeprefix("BackendSamplerV2(").startswith("fake_")
 
     def _sites(self, qubits: object) -> tuple[int, list[ClusterReadout]]:
         names, rotations = read_measured(qubits)

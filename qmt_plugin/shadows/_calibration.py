@@ -16,7 +16,7 @@ from qmt_plugin._checks import (
     real_array,
 )
 from qmt_plugin._errors import InputError
-from qmt_plugin._provenance import other_device
+from qmt_plugin._provenance import Fingerprint, other_device
 from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._types import ComplexArray, IntArray
 from qmt_plugin.operators._linalg import projectors
@@ -37,6 +37,7 @@ class CalibrationKey:
     ancilla: int | str | None
     fingerprint: str
     ideal: ComplexArray
+    earlier: frozenset[tuple[str, str]] = frozenset()
 
     def difference(self, other: Self) -> str | None:
         """Say how the gates of this measurement differ from those of ``other``, if they do."""
@@ -59,7 +60,7 @@ class ShadowCalibration(Summarised):
         counts: For each, those of the probes ``0 1 + - r l``, of shape ``(6, bases, outcomes)``.
         backend: The name of the backend, and of the sampler if there was one.
         ancillas: For each, the physical qubit of its dilation, or ``None``.
-        fingerprints: For each, a digest of its simulated noise, twirling and pulses, or ``""``.
+        fingerprints: For each, a digest of its device, settings and pulses, or ``""``.
     """
 
     def __init__(
@@ -115,7 +116,7 @@ class ShadowCalibration(Summarised):
 
     @property
     def fingerprints(self) -> tuple[str, ...]:
-        """Each qubit's digest of simulated noise, twirling and pulses, which a reuse must match."""
+        """Each qubit's digest of its device, settings and pulses, which a reuse must match."""
         return tuple(key.fingerprint for key, _ in self._entries.values())
 
     @property
@@ -133,14 +134,18 @@ class ShadowCalibration(Summarised):
         """The least-squares effects, shaped like ``ideal``. Unbiased, so not always positive."""
         return tuple(map(_least_squares, self.counts))
 
-    def _mismatch(self, keys: Sequence[CalibrationKey], backend: str) -> str | None:
+    def _mismatch(
+        self, keys: Sequence[CalibrationKey], backend: str, check_device: bool = True
+    ) -> str | None:
         """Say why this calibration does not hold for a run, if it does not."""
         own = {key.qubit: self._entries[key.qubit][0] for key in keys if key.qubit in self._entries}
         for key in keys:
             if key.qubit in own and (difference := own[key.qubit].difference(key)):
                 return f"it measured physical qubit {key.qubit!r} {difference}"
         then = dict(zip(self.physical_qubits, self.fingerprints, strict=True))
-        now = {key.qubit: key.fingerprint for key in keys}
+        now = {key.qubit: Fingerprint(key.fingerprint, key.earlier) for key in keys}
+        if not check_device:
+            now = {qubit: one for qubit, one in now.items() if qubit not in then}
         return other_device((self._backend, then), (backend, now))
 
     def _on(self, qubits: Sequence[int | str]) -> Self:

@@ -67,7 +67,7 @@ def test_the_runtime_sampler_keeps_the_noise_of_the_qubits_in_use():
 @pytest.mark.parametrize("kind", [MitigatedEstimator, ShadowEstimator])
 def test_an_estimators_error_carries_its_shots(kind, tmp_path):
     class Failing(AerSimulator):
-        jobs = 0
+        jobs, max_circuits = 0, 2
 
         def run(self, circuits, **options):
             self.jobs += 1
@@ -79,4 +79,4 @@ def test_an_estimators_error_carries_its_shots(kind, tmp_path):
         kind(Failing(), seed=1).run([(QuantumCircuit(1), "Z")])
     qmt.save(caught.value.partial, tmp_path / "partial")
     (job,) = (one for one in qmt.load(tmp_path / "partial")["entries"] if one["kind"] == "finished")
-    assert job["bits"].size >= 10_000
+    assert job["bits"].size == len(job["rows"]) * job["shots"] > 0

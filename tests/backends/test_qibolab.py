@@ -118,10 +118,13 @@ def test_the_connection_is_left_as_found_also_after_a_failure(dummy, connected):
     experiment = MeasurementTomography([4, 0])
     assert experiment.run(dummy, shots=10).data.shots.tolist() == [10] * 36
     assert dummy.platform.is_connected == connected
-    dummy.platform.instruments.clear()
+    dummy.platform.execute = lambda *_, **__: 1 / 0
     with pytest.raises(BackendError, match="Job 1 of 1 failed"):
         experiment.run(dummy, shots=10)
     assert dummy.platform.is_connected == connected
+    dummy.platform.instruments.clear()
+    with pytest.raises(InputError, match="No instrument"):
+        experiment.run(dummy, shots=10)
 
 
 def test_one_emulated_qubit_with_complex_effects_and_a_seed():

@@ -140,3 +140,12 @@ def test_run_follows_the_physical_qubits_of_a_file(capsys, tmp_path):
     assert "1 qubit [3]" in capsys.readouterr().out
     assert main(["run", str(source), "--backend", "fake_manila", "--qubits", "1"]) == 2
     assert "names the physical qubits [3]" in capsys.readouterr().err
+
+
+def test_a_dry_run_prints_the_cost_and_writes_nothing(capsys, tmp_path):
+    files = ["--checkpoint", tmp_path / "progress", "--save", tmp_path / "model.json"]
+    options = ["--backend", "qibolab:dummy", "--qubits", "0,2", "--relaxation-time", 500_000]
+    cost = as_json(capsys, "calibrate", "--dry-run", "--shots", 100, *options, *files)
+    assert (cost["jobs"], cost["shots"]) == (1, 100 * cost["circuits"])
+    assert cost["seconds"] == pytest.approx(5e-4 * cost["shots"], rel=0.01)
+    assert not list(tmp_path.iterdir())

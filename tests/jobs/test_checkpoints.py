@@ -151,7 +151,7 @@ def test_a_submitted_job_is_fetched_by_its_id(tmp_path):
     shutil.copy(path, tmp_path / "copy")
     offline = Provider()
     offline.retrieve_job = raising(ConnectionError)
-    with pytest.raises(qmt.BackendError, match=r"(?s)Fetching job.*last line"):
+    with pytest.raises(qmt.BackendError, match=r"(?s)Fetching job.*delete the checkpoint.s line"):
         tomography(offline, seed=1, sampling="random", checkpoint=path)
     assert not offline.jobs
 
@@ -162,7 +162,7 @@ def test_a_submitted_job_is_fetched_by_its_id(tmp_path):
     device.jobs[1].status = lambda: JobStatus.ERROR
     resumed = tomography(device, seed=1, sampling="random", checkpoint=tmp_path / "copy")
     assert (resumed.data.counts == expected).all()
-    assert len(device.jobs) == 2 * len(whole.jobs) - 1
+    assert len(device.jobs) == len(whole.jobs) + 1
 
 
 def test_a_samplers_job_is_fetched_by_its_id(tmp_path):
@@ -196,7 +196,7 @@ def test_no_seed_and_generators_resume(bits, tmp_path):
     if bits:
         other, whole = seed(), Device()
         assert run(whole, seed=other) == value
-        assert len(device.jobs) == len(whole.jobs) - 2
+        assert len(whole.jobs) > len(device.jobs) == 1
         assert other.random() == rng.random()
 
 
@@ -312,7 +312,7 @@ def test_unusable_paths_are_refused_before_any_job(tmp_path):
 
     tomography(Device(0, intrude), checkpoint=path)
     path.write_bytes(path.read_bytes().replace(b'"finished"', b'"Finished"', 1))
-    with pytest.raises(qmt.InputError, match="Line 4"):
+    with pytest.raises(qmt.InputError, match="Line 5"):
         tomography(device, checkpoint=path)
     assert not device.jobs
 
@@ -330,7 +330,7 @@ def test_a_spoilt_job_is_kept_aside_and_run_again(options, wrap, tmp_path):
     if at:
         assert partial["data"].shots.tolist() == [50] * 4 + [0] * 2
     if "shots" in options:
-        returned = partial["entries"][-1]["returned"]
+        (returned,) = (one["returned"] for one in partial["entries"] if one["kind"] == "rejected")
         assert {sum(counts.values()) for counts in returned} == {options["shots"]}
     resumed = tomography(wrap(device), seed=1, checkpoint=path)
     assert (resumed.data.counts == tomography(wrap(Device()), seed=1).data.counts).all()

@@ -75,15 +75,15 @@ def test_other_shapes_share_one_calibration_across_rows_pubs_and_calls():
     ]
     for result, pub in zip(estimator.run(pubs).result(), pubs, strict=True):
         assert_agrees(result, pub)
-    assert backend.jobs == 3 + 1
-    estimator.run(pubs[:1])
-    assert backend.jobs == 5
+    assert backend.jobs == 1
+    again = estimator.run(pubs[:1]).result()[0]
+    assert (backend.jobs, again.metadata["calibration_shots"]) == (2, 0)
     other = ShadowEstimator(backend, calibration=estimator.calibration, seed=2)
     assert other.run(pubs[2:]).result()[0].data.calibration_stds > 0
-    assert backend.jobs == 6
+    assert backend.jobs == 3
     with pytest.raises(qmt.InputError, match="physical qubit 2"):
         other.run([pubs[2], (QuantumCircuit(3), "ZII")])
-    assert backend.jobs == 6
+    assert backend.jobs == 3
 
 
 def test_projectors_and_constants():

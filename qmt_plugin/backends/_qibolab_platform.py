@@ -1,0 +1,136 @@
+"""A Qibolab platform's own habits: its tuned gates, its uploads and its connection."""
+
+import copy
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import qibolab
+from qibo import gates
+
+from qmt_plugin._types import Qubit
+from qmt_plugin.jobs._journal import journal
+
+# A Qblox sequencer holds 32 acquisitions, 12,288 instructions and 16,384 samples of waveforms.
+_MOST_JOINED = 32
+_MOST_EVENTS = 2000
+# The emulator does not relax between circuits, and the Quantum Machines driver joins them itself.
+_JOINS_BADLY = ("qibolab._core.instruments.emulator", "qibolab._core.instruments.qm")
+
+
+def tuned(platform: Any) -> Any:
+    """Return a view of a platform without the empty gates that labs leave until they are tuned.
+
+    Qibolab would compile those to no pulse, without an error.
+    """
+
+    def cleaned(natives: Any) -> Any:
+        empty = (name for name in type(natives).model_fields if not getattr(natives, name))
+        return natives.model_copy(update=dict.fromkeys(empty))
+
+    natives = platform.natives
+    tables = {
+        name: type(table)({key: cleaned(entry) for key, entry in table.items()})
+        for name, table in (
+            ("single_qubit", natives.single_qubit),
+            ("two_qubit", natives.two_qubit),
+        )
+    }
+    # A new platform would take over Ctrl-C.
+    view = copy.copy(platform)
+    view.parameters = platform.parameters.model_copy(
+        update={"native_gates": natives.model_copy(update=tables)}
+    )
+    return view
+
+
+def compiler_of(backend: Any) -> Any:
+    """Return a backend's compiler, with half turns from ``RX`` wherever a qubit has that.
+
+    Qibolab scales them from ``RX90`` if there is one, which can miss the tuned amplitude by far.
+    """
+    compiler = copy.copy(backend.compiler)
+    rule = compiler.rules[gates.GPI]
+
+    def half_turn(gate: Any, natives: Any) -> Any:
+        return rule(gate, natives.model_copy(update={"RX90": None}) if natives.RX else natives)
+
+    compiler.rules = compiler.rules | {gates.GPI: half_turn}
+    return compiler
+
+
+def readout_settings(platform: Any, qubit: Qubit) -> list[Any]:
+    """Return a qubit's readout pulse, its bias, and the settings of all that reads it."""
+    channels, wiring = platform.channels, platform.qubits[qubit]
+    names = [wiring.acquisition, wiring.probe, wiring.flux]
+    for channel in [channels.get(name) for name in names]:
+        names += [getattr(channel, part, None) for part in ("lo", "mixer", "twpa_pump")]
+    configs = platform.parameters.configs
+    readout = getattr(platform.natives.single_qubit.get(qubit), "MZ", None) or ()
+    parts = [*(configs[name] for name in names if name in configs), *(step for _, step in readout)]
+    return [_plain(part.model_dump()) for part in parts]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in sorted(value.items()) if key != "id_"}
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def uploads(platform: Any, sequences: Sequence[Any], relaxation: int) -> list[Any]:
+    """Join sequences into as few as the controllers take, with the relaxation time between them."""
+    kinds = (kind for one in platform.instruments.values() for kind in type(one).__mro__)
+    if any(kind.__module__.startswith(_JOINS_BADLY) for kind in kinds):
+        return list(sequences)
+    groups: list[list[Any]] = [[]]
+    events = 0
+    for sequence in sequences:
+        if groups[-1] and (
+            len(groups[-1]) == _MOST_JOINED or events + len(sequence) > _MOST_EVENTS
+        ):
+            groups.append([])
+            events = 0
+        groups[-1].append(sequence)
+        events += len(sequence)
+    return [_in_a_row(group, relaxation) for group in groups]
+
+
+def _in_a_row(sequences: Sequence[Any], relaxation: int) -> Any:
+    channels = list(dict.fromkeys(channel for one in sequences for channel, _ in one))
+    steps: list[tuple[Any, Any]] = []
+    for sequence in sequences[:-1]:
+        busy: dict[Any, float] = defaultdict(float)
+        frames: dict[Any, float] = defaultdict(float)
+        for channel, step in sequence:
+            busy[channel] += step.duration
+            frames[channel] += step.phase if isinstance(step, qibolab.VirtualZ) else 0.0
+        end = math.ceil(max(busy.values())) + relaxation
+        steps += sequence
+        # The next circuit starts in the frame in which it was compiled, on all channels at once.
+        steps += [(on, qibolab.VirtualZ(phase=-phase)) for on, phase in frames.items() if phase]
+        steps += [(on, qibolab.Delay(duration=end - busy[on])) for on in channels if end > busy[on]]
+    return qibolab.PulseSequence([*steps, *sequences[-1]])
+
+
+@contextmanager
+def connected(platform: Any) -> Iterator[None]:
+    """Connect a platform until the run ends, if it is not. After Ctrl-C its instruments stay off.
+
+    Disconnecting zeroes flux biases and switches pumps off, so it is never done between jobs.
+    """
+    try:
+        if not platform.is_connected:
+            journal().at_the_end.callback(platform.disconnect)
+            platform.connect()
+        yield
+    except KeyboardInterrupt:
+        platform.disconnect()
+        raise
+    except RuntimeError as error:
+        # That is how a platform's own handler reports Ctrl-C, once it has disconnected.
+        if not platform.is_connected and "job was cancelled" in str(error):
+            raise KeyboardInterrupt(str(error)) from error
+        raise

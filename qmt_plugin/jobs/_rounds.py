@@ -1,0 +1,273 @@
+"""A round: work that depends on no result of its own, and so waits in a queue only once."""
+
+import copy
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from qmt_plugin._errors import BackendError
+from qmt_plugin._progress import progress
+from qmt_plugin._types import Bits, IntArray
+from qmt_plugin.jobs._cost import Cost
+from qmt_plugin.jobs._journal import Entry, Unfinished, journal, rejecting, salvaging
+from qmt_plugin.jobs._plan import PlannedJob, first_revision_plan, plan
+from qmt_plugin.jobs._runner import Job, Runner, backend_errors, require_all
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class Request:
+    """Shots that are wanted of one table.
+
+    Attributes:
+        runner: The table, compiled.
+        shots: Those of each row.
+        num_clbits: The bits of a shot.
+        stage: What the rows stand for, as a checkpoint records it.
+        receive: Gets all shots, row after row, of shape ``(shots, clbits)``.
+        counted: Whether it gets counts ``(rows, outcomes)`` instead. It then has a round to itself.
+        calibrates: Whether the rows are those of a calibration.
+        exact: Whether it would rather have more jobs than any padding.
+        taken: The shots that it has cost, with padding.
+    """
+
+    runner: Runner[Any]
+    shots: IntArray
+    num_clbits: int
+    stage: Entry
+    receive: Callable[[Any], Any] = lambda shots: shots
+    counted: bool = False
+    calibrates: bool = False
+    exact: bool = False
+    taken: int = 0
+
+
+def take(requests: Sequence[Request], rng: np.random.Generator) -> list[Any]:
+    """Run one round, and return what each request makes of its shots.
+
+    Jobs that the journal holds are not run again.
+    """
+    book = journal()
+    for request in requests:
+        book.stage(**request.stage)
+    work = _Round(requests)
+    if book.purpose == "cost":
+        raise Unfinished(work.cost())
+    entries = work.run(rng)
+    for request, taken in zip(requests, work.taken, strict=True):
+        request.taken = taken
+    return [one.receive(work.shots_of(number, entries)) for number, one in enumerate(requests)]
+
+
+def cost_of(requests: Sequence[Request]) -> Cost:
+    """Return what a round would take."""
+    return _Round(requests).cost()
+
+
+@dataclass(frozen=True)
+class _Slot:
+    """A job of a round, whose runner begins at row ``offset`` of the round's tables."""
+
+    runner: Runner[Any]
+    offset: int
+    planned: PlannedJob
+
+    @cached_property
+    def request(self) -> Entry:
+        job = self.planned
+        return {"rows": job.rows + self.offset, "shots": job.shots, "wanted": job.wanted}
+
+
+class _Round:
+    def __init__(self, requests: Sequence[Request]) -> None:
+        self._requests, self._book = requests, journal()
+        self._starts = np.cumsum([0, *(len(one.shots) for one in requests)])
+        self._limits = requests[0].runner.limits
+        shares_jobs = self._limits.drifts and all(one.runner.can_join for one in requests)
+        groups = [requests] if shares_jobs else [[one] for one in requests]
+        self._slots = [
+            slot
+            for group, offset in zip(groups, self._starts.tolist(), strict=False)
+            for slot in self._planned(group, offset)
+        ]
+
+    def _planned(self, group: Sequence[Request], offset: int) -> list[_Slot]:
+        first, *others = group
+        runner = first.runner.joined([one.runner for one in others]) if others else first.runner
+        shots = np.concatenate([one.shots for one in group])
+        if self._book.revision == 1:
+            return [_Slot(runner, offset, job) for job in first_revision_plan(shots, runner.limits)]
+        spread = len({one.calibrates for one in group}) > 1
+        jobs = plan(shots, runner.limits, spread=spread, exact=first.exact)
+        return [_Slot(runner, offset, job) for job in jobs]
+
+    @cached_property
+    def taken(self) -> list[int]:
+        """The shots of each request, with padding."""
+        totals = np.zeros(len(self._requests), dtype=np.int64)
+        for slot in self._slots:
+            owners = np.searchsorted(self._starts, slot.request["rows"], side="right") - 1
+            totals += np.bincount(owners, minlength=len(totals)) * slot.planned.shots
+        return totals.tolist()
+
+    def cost(self) -> Cost:
+        limits, shots = self._limits, sum(self.taken)
+        circuits = shots if limits.randomises else sum(len(one.planned.rows) for one in self._slots)
+        seconds = None
+        if limits.seconds_per_shot is not None:
+            rates = [one.runner.limits.seconds_per_shot or 0.0 for one in self._requests]
+            seconds = len(self._slots) * limits.seconds_per_job + float(np.dot(rates, self.taken))
+        return Cost(len(self._slots), circuits, shots, seconds)
+
+    def run(self, rng: np.random.Generator) -> list[Entry]:
+        """Return the ``"finished"`` entry of every job."""
+        book, limits = self._book, self._limits
+        self._known = book.recall([slot.request for slot in self._slots])
+        # A job's random numbers must not depend on which others have run.
+        self._rngs = [rng if book.revision == 1 else _branched(rng) for _ in self._slots]
+        finished = {
+            number: entry
+            for number, entry in enumerate(self._known)
+            if entry is not None and entry["kind"] == "finished"
+        }
+        if finished:
+            logger.info("The results of %d jobs were taken from the checkpoint", len(finished))
+            if book.revision == 1:
+                rng.bit_generator.state = finished[max(finished)]["random"]
+        missing = [number for number in range(len(self._slots)) if number not in finished]
+        if missing and book.purpose == "submit" and not limits.keeps_jobs:
+            raise Unfinished([])
+        waves = [missing] if limits.queues and book.revision > 1 else [[one] for one in missing]
+        with progress(
+            sum(len(self._slots[k].planned.rows) for k in missing), "Running circuits"
+        ) as bar:
+            for wave in filter(None, waves):
+                self._run_wave(wave, finished, bar)
+        return [finished[number] for number in range(len(self._slots))]
+
+    def _run_wave(self, numbers: list[int], finished: dict[int, Entry], bar: Any) -> None:
+        """Submit jobs, and then wait for them. One failure loses none of the others."""
+        jobs = {number: job for number in numbers if (job := self._fetched(number)) is not None}
+        new = [number for number in numbers if number not in jobs]
+        failures = []
+        try:
+            with self._slots[0].runner.together(len(new)):
+                for number in new:
+                    jobs[number] = self._submitted(number)
+        except BackendError as error:
+            failures.append(error)
+        if self._book.purpose == "submit":
+            if failures:
+                raise failures[0]
+            with backend_errors("Asking after the jobs"):
+                if new or not all(job.is_done() for job in jobs.values()):
+                    raise Unfinished([str(jobs[number].id) for number in numbers])
+        for number, job in sorted(jobs.items()):
+            try:
+                finished[number] = self._collected(number, job)
+                bar.update(len(self._slots[number].planned.rows))
+            except BackendError as error:
+                failures.append(error)
+        if failures:
+            raise failures[0]
+
+    def _fetched(self, number: int) -> Job | None:
+        known, slot, rng = self._known[number], self._slots[number], self._rngs[number]
+        if known is None or known["kind"] != "submitted":
+            return None
+        with backend_errors(f"Fetching job {known['id']}", _advice(known["id"])):
+            job = slot.runner.fetch(known["id"], slot.planned.rows, slot.planned.shots, rng)
+        if job is None:
+            logger.warning("Job %s failed or cannot be fetched, so it runs again", known["id"])
+            self._known[number] = None
+        else:
+            rng.bit_generator.state = known["random"]
+        return job
+
+    def _submitted(self, number: int) -> Job:
+        slot, rng = self._slots[number], self._rngs[number]
+        with rejecting(slot.request | {"job": number}), backend_errors(self._name(number)):
+            job = slot.runner.submit(slot.planned.rows, slot.planned.shots, rng)
+        if job.id is not None:
+            state = rng.bit_generator.state
+            self._book.add("submitted", job=number, **slot.request, id=str(job.id), random=state)
+        size = len(slot.planned.rows), slot.planned.shots
+        logger.info("%s has id %s: %d circuits, %d shots", self._name(number), job.id, *size)
+        return job
+
+    def _collected(self, number: int, job: Job) -> Entry:
+        slot, known = self._slots[number], self._known[number]
+        name = f"{self._name(number)} ({job.id})" if job.id else self._name(number)
+        advice = _advice(job.id) if known is not None and known["kind"] == "submitted" else ""
+        with rejecting(slot.request | {"job": number}):
+            with backend_errors(name, advice):
+                bits = job.wait()
+            with salvaging(bits):
+                require_all("circuits", len(bits), len(slot.planned.rows))
+                require_all("shots", bits.shape[1], slot.planned.shots)
+        kept = (
+            {"counts": _counted(slot.planned, bits)}
+            if self._requests[0].counted
+            else {"bits": bits}
+        )
+        entry = {"job": number, **slot.request, **kept}
+        self._book.add("finished", **entry, random=self._rngs[number].bit_generator.state)
+        return entry
+
+    def _name(self, number: int) -> str:
+        return f"Job {number + 1} of {len(self._slots)}"
+
+    def shots_of(self, number: int, entries: Sequence[Entry]) -> Bits | IntArray:
+        """Return the shots or the counts of one request."""
+        request, start = self._requests[number], self._starts[number]
+        if request.counted:
+            counts = np.zeros((len(request.shots), 2**request.num_clbits), dtype=np.int64)
+            for entry in entries:
+                counts[np.unique(entry["rows"])] += entry["counts"].astype(np.int64)
+            return counts
+        bits = np.empty((int(request.shots.sum()), request.num_clbits), dtype=np.uint8)
+        free = np.cumsum(request.shots) - request.shots
+        for entry in entries:
+            rows = entry["rows"] - start
+            own = np.flatnonzero((rows >= 0) & (rows < len(free)))
+            own = own[np.argsort(rows[own], kind="stable")]
+            rows, wanted = rows[own], entry["wanted"][own]
+            added = np.bincount(rows, wanted, len(free)).astype(np.int64)
+            # Sorted by row, a job's shots go to the next free places of each row.
+            places = np.repeat(free - (np.cumsum(added) - added), added) + np.arange(added.sum())
+            if len(own):
+                block = entry["bits"][own, :, : request.num_clbits]
+                bits[places] = block[np.arange(entry["shots"]) < wanted[:, None]]
+            free += added
+        return bits
+
+
+def _branched(rng: np.random.Generator) -> np.random.Generator:
+    """Return a generator with the stream of ``rng``, and start ``rng`` on another."""
+    branch = copy.deepcopy(rng)
+    rng.bit_generator.state = type(rng.bit_generator)(rng.integers(2**63, size=4)).state
+    return branch
+
+
+def _advice(job_id: str | None) -> str:
+    return f"To give that job up and submit it anew, delete the checkpoint's line with {job_id}."
+
+
+def _counted(job: PlannedJob, bits: Bits) -> IntArray:
+    """Count a job's wanted shots, with one line for each different row, in rising order."""
+    rows, lines = np.unique(job.rows, return_inverse=True)
+    circuits, shots, num_clbits = bits.shape
+    size = 2**num_clbits
+    cells = np.zeros((circuits, shots), dtype=np.min_scalar_type(len(rows) * size))
+    for clbit in range(num_clbits):
+        cells |= bits[..., clbit].astype(cells.dtype) << clbit
+    cells += (lines * size).astype(cells.dtype)[:, None]
+    wanted = cells[np.arange(shots) < job.wanted[:, None]].astype(np.intp)
+    counts = np.bincount(wanted, minlength=len(rows) * size).reshape(len(rows), size)
+    # The journal holds these until the run ends.
+    return counts.astype(np.min_scalar_type(counts.max()))
