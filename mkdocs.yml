@@ -56,6 +56,7 @@ nav:
   - Reference:
       - conventions.md
       - backends.md
+      - devices.md
       - cli.md
       - format.md
       - limits.md
