@@ -122,6 +122,9 @@ class _GroupedAcquisition(Acquisition):
         self._num_groups = np.array([len(one.bases) for one in self._groups])
         self._rows = np.repeat(np.arange(len(self._groups)), self._num_groups)
         self._bases = np.vstack([one.bases for one in self._groups]).astype(np.int64)
+        if sampler.device.is_remote:
+            likely = np.minimum(task.likely_shots(), self.largest()).astype(np.int64)
+            self.goals = np.maximum(self.goals, likely)
         self._compile({})
         if model is not None:
             self.follow(model)
@@ -262,5 +265,6 @@ def _mates(qubits: Group, model: ReadoutModel | None) -> list[Qubit]:
     """Return the working qubits that share a cluster with these."""
     if model is None:
         return []
-    clusters = (model._cluster_of[qubit] for qubit in qubits if qubit in model._cluster_of)
-    return [q for cluster in clusters for q in cluster.qubits if not model._detectors[q].dead]
+    known, dead = set(model.physical_qubits), set(model.dead_qubits)
+    clusters = (model.cluster(qubit) for qubit in qubits if qubit in known)
+    return [qubit for cluster in clusters for qubit in cluster if qubit not in dead]

@@ -28,6 +28,9 @@ from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.operators._observables import PauliSum, pauli_sum
 from qmt_plugin.qiskit._acquisition import Acquisition, Answer, Calibrator, acquire, answer_of
 
+# Undoing a few qubits' readout errors widens a variance up to twofold, and calibrations add theirs.
+_HEADROOM = 2.5
+
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -93,6 +96,24 @@ class Task:
         """Return a task for each row of parameters. Only their answers are of use."""
         pairs = zip(self.values, self.observables, strict=True)
         return [replace(self, values=values[None], observables=[row]) for values, row in pairs]
+
+    def likely_shots(self, rarity: RealArray | None = None) -> RealArray:
+        """Return shots for each row that usually reach the precision, and so spare a second wait.
+
+        Terms count as uncorrelated. Large coefficients are scaled down, since near an eigenstate
+        they need far less than that says, and further rounds can add what is missing.
+
+        Args:
+            rarity: For each of ``IXYZ``, how many shots it takes for one to measure it.
+        """
+
+        def variance(one: PauliSum) -> float:
+            squares = abs(one.coefficients) ** 2 * one.letters.any(axis=1)
+            costs = 1.0 if rarity is None else rarity[one.letters].prod(axis=1)
+            return float((squares * costs).sum() / max(squares.sum(), 1))
+
+        most = np.array([max(map(variance, row)) for row in self.observables])
+        return _HEADROOM * most / (self.precision or np.inf) ** 2
 
     def constants(self) -> Answer:
         """Return the answer of a task whose observables act on no qubit."""

@@ -11,7 +11,7 @@ import numpy as np
 from qmt_plugin._checks import flag, instance_of, one_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
-from qmt_plugin._types import CircuitBackend, Qubit, RealArray, Seed
+from qmt_plugin._types import CircuitBackend, IntArray, Qubit, RealArray, Seed
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.experiments._shadow import read_calibration
 from qmt_plugin.experiments._shadow_sampler import ShadowSampler, Snapshots, style_for
@@ -25,6 +25,8 @@ from qmt_plugin.shadows._measurement import RandomizedMeasurement
 
 # A term must be met in about this many settings before its error bar can steer a run.
 _SETTINGS_PER_TERM = 20
+# A Pauli calibration needs about so many times the shots that would measure a short term directly.
+_CALIBRATION_FACTOR = 24
 
 
 class ShadowEstimator(PubEstimator):
@@ -114,7 +116,7 @@ class ShadowEstimator(PubEstimator):
             sampler.style = "uniform"
         return _ShadowAcquisition(self, task, sampler)
 
-    def _first_settings(self, task: Task) -> list[int]:
+    def _first_settings(self, task: Task, queues: bool) -> IntArray:
         """Return each row's settings, and refuse terms that the measurement cannot inform."""
         povm = LocalPOVM.of((0,), self._measurement.probabilities, self._measurement.effects)
         # The variance of a letter on a mixed state: for a basis, one over its probability.
@@ -133,14 +135,20 @@ class ShadowEstimator(PubEstimator):
                 )
             wanted = 0 if task.precision is None else math.ceil(needed)
             settings.append(max(self._settings, wanted))
-        return settings
+        if not queues:
+            return np.array(settings)
+        likely = np.minimum(task.likely_shots(rarity), self._max_shots) // self._shots
+        return np.maximum(settings, likely.astype(np.int64))
 
 
 class _ShadowAcquisition(Acquisition):
     """One shadow for each row of a task."""
 
     def __init__(self, estimator: ShadowEstimator, task: Task, sampler: ShadowSampler) -> None:
-        super().__init__(task.precision, np.array(estimator._first_settings(task)))
+        queues = sampler.device.is_remote
+        super().__init__(task.precision, estimator._first_settings(task, queues))
+        likely = _CALIBRATION_FACTOR * task.likely_shots().max() * queues
+        self.likely_calibration = int(min(likely, estimator._max_shots))
         self.sampler, self.shots = sampler, estimator._shots
         self._estimator, self._task = estimator, task
         self._snapshots: list[Snapshots] = []
@@ -214,8 +222,8 @@ class _ShadowCalibrator(Calibrator[_ShadowAcquisition]):
         wanted = {}
         for part in parts if self.calibrates else ():
             if self.fitting(part.sampler) is None:
-                usual = part.sampler.calibration_shots(int(part.goals.max()) * part.shots)
-                wanted[part] = self.shots or usual
+                total = max(int(part.goals.max()) * part.shots, part.likely_calibration)
+                wanted[part] = self.shots or part.sampler.calibration_shots(total)
         return self._requests(wanted)
 
     def more(

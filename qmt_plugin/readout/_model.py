@@ -228,6 +228,18 @@ class ReadoutModel(Summarised):
         """When the calibration was taken."""
         return self._time
 
+    def qubit(self, qubit: Qubit) -> POVM:
+        """Return one qubit's POVM, with the rest of its cluster maximally mixed."""
+        if len(group := self.cluster(qubit)) == 1:
+            return self._povms[group]
+        return _physical(Cluster.exact((qubit,), self._detectors[qubit].effects))
+
+    def cluster(self, qubit: Qubit) -> Group:
+        """Return the qubits that share a joint POVM with this one, itself included."""
+        if (found := self._cluster_of.get(qubit_name(qubit))) is None:
+            raise InputError(f"Physical qubit {qubit!r} is not in this model.")
+        return found.qubits
+
     # A label is a sequence of labels to a type checker, so the order of these matters.
     @overload
     def expectation_value(  # type: ignore[overload-overlap]

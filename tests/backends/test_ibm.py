@@ -14,7 +14,7 @@ from qiskit_ibm_runtime.circuit import MidCircuitMeasure
 from qiskit_ibm_runtime.server_side import SamplerV2 as ServerSideSampler
 
 import qmt_plugin as qmt
-from qmt_plugin.qiskit import MitigatedEstimator, ShadowEstimator
+from qmt_plugin.qiskit import MeasurementTomographyExperiment, MitigatedEstimator, ShadowEstimator
 
 FLIPS = [(0.02, 0.09), (0.06, 0.01), (0.03, 0.12)]
 ESTIMATORS = [MitigatedEstimator, ShadowEstimator]
@@ -53,7 +53,7 @@ def assert_true(name, result):
     if name == "tomography":
         cases.assert_follows(result, cases.with_flips(cases.LOPSIDED, FLIPS[:2]))
     elif name == "shadow":
-        for pauli in ("ZI", "YZ", "XY"):
+        for pauli in ("XI", "XZ", "YY"):
             found = result.estimate(pauli)
             assert abs(found.value - truth(cases.lopsided(), pauli)) < 4 * found.stderr < 0.5
     elif name in ("readout", "clusters"):
@@ -130,11 +130,11 @@ def test_all_pubs_and_their_calibration_wait_once_and_every_shot_is_counted(esti
     backend, api = manila()
     sweep, angles = cases.tilted_chain(3), np.array([0.3, 2.0])
     sweep.cry(Parameter("t"), 1, 2)
-    pubs = [(cases.lopsided(), "YZ"), (sweep, "ZIY", angles[:, None]), (cases.tilted_chain(1), "Y")]
+    pubs = [(cases.lopsided(), "XZ"), (sweep, "YYX", angles[:, None]), (cases.tilted_chain(1), "X")]
     expected = [
-        truth(cases.lopsided(), "YZ"),
-        [truth(sweep.assign_parameters([angle]), "ZIY") for angle in angles],
-        truth(cases.tilted_chain(1), "Y"),
+        truth(cases.lopsided(), "XZ"),
+        [truth(sweep.assign_parameters([angle]), "YYX") for angle in angles],
+        truth(cases.tilted_chain(1), "X"),
     ]
     result = estimator(backend, seed=1).run(pubs).result()
     for found, value in zip(result, expected, strict=True):
@@ -156,7 +156,7 @@ def test_an_estimator_that_fails_hands_over_its_shots_so_far(estimator, tmp_path
 
     api.program_run = failing_after_the_first_wait
     with pytest.raises(qmt.BackendError) as caught:
-        estimator(backend, seed=1).run([(cases.lopsided(), {"YZ": 1.0})], precision=0.004)
+        estimator(backend, seed=1).run([(cases.lopsided(), {"XZ": 4.0})], precision=0.02)
     qmt.save(caught.value.partial, tmp_path / "partial.json")
     entries = qmt.load(tmp_path / "partial.json")["entries"]
     kept = sum(np.prod(one["bits"].shape[:2]) for one in entries if one["kind"] == "finished")
@@ -200,12 +200,12 @@ def test_a_users_batch_is_joined_and_left_open_and_a_calibration_fits_it(route):
     model = qmt.ReadoutCalibration([0, 1]).run(backend, shots=4000)
     with Batch(backend) as batch:
         job = MitigatedEstimator(route(batch) if route else backend, model).run(
-            [(cases.lopsided(), "YZ")]
+            [(cases.lopsided(), "XZ")]
         )
         assert all(kind != "close" for kind, _ in api.events)
     assert api.jobs[-1].session == batch.session_id
     data = job.result()[0].data
-    assert abs(data.evs - truth(cases.lopsided(), "YZ")) < 4 * data.stds
+    assert abs(data.evs - truth(cases.lopsided(), "XZ")) < 4 * data.stds
 
 
 @pytest.mark.parametrize(
@@ -289,8 +289,8 @@ def test_fractional_gates_take_any_angle_bound_early_or_late(estimator):
     state.cp(angle, 0, 1)
     state.rzz(-1.9, 0, 1)
     state.rzz(2 * angle, 0, 1)
-    data = estimator(backend, seed=1).run([(state, "IY", angles[:, None])]).result()[0].data
-    expected = [truth(state.assign_parameters([value]), "IY") for value in angles]
+    data = estimator(backend, seed=1).run([(state, "XY", angles[:, None])]).result()[0].data
+    expected = [truth(state.assign_parameters([value]), "XY") for value in angles]
     assert np.all(abs(data.evs - expected) < 4 * data.stds)
     assert waits(api) == 1
     assert any("rzz" in sent.count_ops() for job in api.jobs for sent in job.sent)
@@ -317,3 +317,20 @@ def test_twirled_shots_scatter_no_more_than_independent_ones():
     assert (cost.jobs, cost.shots) == billed(api) == (1, 26_000)
     wrong = counts[np.arange(20), 1 - np.arange(20) % 2]
     assert np.mean((wrong - 250) ** 2) / (1000 * 0.25 * 0.75) < 2.3
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("pauli", ["ZZ", "IX"])
+def test_the_precision_of_qiskits_neural_networks_is_reached_in_one_wait(estimator, pauli):
+    backend, api = ibm_backend("manila")
+    state = cases.lopsided()
+    data = estimator(backend, seed=1).run([(state, pauli)], precision=1 / 64).result()[0].data
+    assert abs(data.evs - truth(state, pauli)) < 4 * data.stds <= 4 / 64
+    assert waits(api) == 1
+
+
+def test_the_qiskit_experiments_adapter_runs_on_the_service():
+    backend, _ = manila()
+    data = MeasurementTomographyExperiment([0], backend=backend).run(shots=10_000)
+    table = data.block_for_results().analysis_results("tomography", dataframe=True)
+    assert_true("one qubit", table.iloc[0]["value"])

@@ -3,6 +3,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from backends import cases
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.primitives import StatevectorSampler
 from qiskit.result import QuasiDistribution
@@ -224,3 +225,15 @@ def test_qibo_results():
 def test_bad_input(counts, observable, qubits, message):
     with pytest.raises(qmt.InputError, match=message):
         qmt.ReadoutModel({(0,): detector(0.1, 0.2)}).expectation_value(counts, observable, qubits)
+
+
+def test_a_qubit_of_a_cluster_has_the_povm_that_a_mixed_neighbour_leaves():
+    effects = cases.with_flips(cases.LOPSIDED, [(0.02, 0.1), (0.07, 0.01)])
+    model = qmt.ReadoutModel({(5, 2): qmt.POVM(effects), (0,): qmt.povms.computational(1)})
+    assert (model.cluster(2), model.cluster(0)) == ((5, 2), (0,))
+    # Qubit 2 is the slower index, of outcomes and of states.
+    expected = np.einsum("jkacbc->jab", effects.reshape([2] * 6)) / 2
+    np.testing.assert_allclose(model.qubit(2).effects, expected, atol=1e-9)
+    assert model.qubit(0) is model.povms[0,]
+    with pytest.raises(qmt.InputError, match="qubit 7"):
+        model.qubit(7)
