@@ -196,7 +196,13 @@ class CircuitDevice(Device):
         """Return what tells it from other devices in a checkpoint, as far as that can be known."""
         noise = _digest(self.first_revision_ties(qubits)[0][1])
         settings = _digest(self.readout_settings(qubits))
-        return {"backend": self.name, "noise": noise, "settings of the readout": settings}
+        facts = {"backend": self.name, "noise": noise, "settings of the readout": settings}
+        return facts | ({"device": self.hardware} if self.has_one_queue else {})
+
+    @property
+    def has_one_queue(self) -> bool:
+        """Whether every route to it makes the same jobs, so that any can resume a run."""
+        return False
 
 
 def _provider(backend: object) -> str | None:

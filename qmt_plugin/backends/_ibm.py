@@ -61,6 +61,11 @@ class IBMDevice(_BilledByTime):
         """``False``, although it lists the option of a seed."""
         return False
 
+    @property
+    def has_one_queue(self) -> bool:
+        """``True``: a batch, a session and the backend all take a sampler's jobs."""
+        return True
+
     def runner(self, table: CircuitTable) -> Runner[Any]:
         """Compile a table for a sampler, since IBM's devices take work only through a primitive."""
         return self._default_sampler.runner(table)

@@ -22,6 +22,7 @@ from qmt_plugin.backends._qibolab_platform import (
     compiler_of,
     connected,
     readout_settings,
+    silent,
     tuned,
     uploads,
 )
@@ -234,13 +235,20 @@ class QibolabRows:
             return generic_gates(operation, wires)
         name = QIBO_NAMES[operation.name]
         if self._has(name, wires):
-            return generic_gates(operation, wires)
+            return self._entangler(operation, wires)
         # Qibolab finds a gate only in the order in which its pair is listed.
         if name != "CNOT":
-            return generic_gates(operation, wires[::-1])
+            return self._entangler(operation, wires[::-1])
         if self._has("CZ", wires) or self._has("CZ", wires[::-1]):
             return self._between_hadamards(wires[1:], self._native_gates(CZGate(), wires))
-        return self._between_hadamards(wires, generic_gates(operation, wires[::-1]))
+        return self._between_hadamards(wires, self._entangler(operation, wires[::-1]))
+
+    def _entangler(self, operation: Any, wires: list[int]) -> list[Any]:
+        """Return a native gate, which must wait for both qubits in Qibolab's own compiler too."""
+        platform, pair = self._device.backend.platform, tuple(self._wire_names[k] for k in wires)
+        sequence = getattr(platform.natives.two_qubit[pair], QIBO_NAMES[operation.name])
+        waits = [_Barrier(wires)] if silent(platform, sequence, pair) else []
+        return [*waits, *generic_gates(operation, wires)]
 
     def _has(self, gate: str, wires: list[int]) -> bool:
         pair = tuple(self._wire_names[wire] for wire in wires)

@@ -24,20 +24,25 @@ _JOINS_BADLY = ("qibolab._core.instruments.emulator", "qibolab._core.instruments
 def tuned(platform: Any) -> Any:
     """Return a view of a platform without the empty gates that labs leave until they are tuned.
 
-    Qibolab would compile those to no pulse, without an error.
+    Qibolab would compile those to no pulse, without an error. It also starts a gate without
+    waiting for a qubit on which that plays nothing, so such a qubit gets a virtual Z of zero.
     """
 
-    def cleaned(natives: Any) -> Any:
-        empty = (name for name in type(natives).model_fields if not getattr(natives, name))
-        return natives.model_copy(update=dict.fromkeys(empty))
+    def cleaned(natives: Any, pair: Sequence[Qubit] = ()) -> Any:
+        sequences = {name: getattr(natives, name) for name in type(natives).model_fields}
+        changes = {name: anchored(one, pair) if one else None for name, one in sequences.items()}
+        return natives.model_copy(update=changes)
+
+    def anchored(sequence: Any, pair: Sequence[Qubit]) -> Any:
+        drives = [platform.qubits[qubit].drive for qubit in silent(platform, sequence, pair)]
+        anchors = [(drive, qibolab.VirtualZ(phase=0.0)) for drive in drives]
+        return type(sequence)([*anchors, *sequence]) if anchors else sequence
 
     natives = platform.natives
+    singles, pairs = natives.single_qubit, natives.two_qubit
     tables = {
-        name: type(table)({key: cleaned(entry) for key, entry in table.items()})
-        for name, table in (
-            ("single_qubit", natives.single_qubit),
-            ("two_qubit", natives.two_qubit),
-        )
+        "single_qubit": {qubit: cleaned(entry) for qubit, entry in singles.items()},
+        "two_qubit": type(pairs)({pair: cleaned(entry, pair) for pair, entry in pairs.items()}),
     }
     # A new platform would take over Ctrl-C.
     view = copy.copy(platform)
@@ -45,6 +50,12 @@ def tuned(platform: Any) -> Any:
         update={"native_gates": natives.model_copy(update=tables)}
     )
     return view
+
+
+def silent(platform: Any, sequence: Any, qubits: Sequence[Qubit]) -> list[Qubit]:
+    """Return those of a gate's qubits on whose channels its sequence has nothing."""
+    used, known = {channel for channel, _ in sequence}, platform.qubits
+    return [qubit for qubit in qubits if qubit in known and used.isdisjoint(known[qubit].channels)]
 
 
 def compiler_of(backend: Any) -> Any:

@@ -77,6 +77,11 @@ class SamplerDevice(PortableQiskit):
         return self.name if self._measuring is None else self._measuring.hardware
 
     @property
+    def has_one_queue(self) -> bool:
+        """Whether every route to its backend makes the same jobs."""
+        return self.owner is not None and self.owner.has_one_queue
+
+    @property
     def twirls_readout(self) -> bool:
         """Whether it flips qubits at random before it reads them."""
         return bool(option(self._options, "twirling.enable_measure"))

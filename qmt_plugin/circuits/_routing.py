@@ -56,12 +56,19 @@ def routed(state: State, device: Capabilities) -> State:
     except TranspilerError as error:
         raise (UnboundError if state.body.parameters else InputError)(
             f"The circuit cannot be compiled for physical qubits {list(state.qubits or ())}. "
-            "Use connected qubits and gates that the backend can build. "
+            f"Use connected qubits and gates that the backend can build. {_faults(device)}"
             f"{refusal(error, state.body, device.target)}"
         ) from error
     final = body.layout.final_index_layout()
     ends = tuple(final[wire] for wire in state.ends)
     return replace(state, body=body, ends=ends).compact(device.qubits)
+
+
+def _faults(device: Capabilities) -> str:
+    qubits = [qubit for qubit in device.qubits if qubit in device.faulty]
+    pairs = sorted("-".join(sorted(map(str, pair))) for pair in device.broken)
+    lists = (("Faulty or untuned qubits", qubits), ("Broken or untuned pairs", pairs))
+    return "".join(f"{what}: {first_few(items)}. " for what, items in lists if items)
 
 
 def couplings(device: Capabilities) -> list[tuple[Qubit, Qubit]] | None:

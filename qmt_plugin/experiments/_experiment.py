@@ -23,7 +23,7 @@ class Experiment:
         """Return what ``run`` would take with these arguments, and send nothing.
 
         The result has ``jobs``, ``circuits``, ``shots`` and ``seconds``. For a run that adapts to
-        its results, these are upper limits. Whatever ``run`` would refuse is refused here too.
+        its results, these are upper limits. Whatever the device cannot run is refused.
 
         Args:
             backend: As in ``run``.

@@ -98,9 +98,13 @@ def resumable(
 
 
 def _require_same(stored: dict[str, Any], wanted: dict[str, Any], path: FilePath) -> None:
+    of_the_route = ("backend", "noise") if "device" in stored and "device" in wanted else ()
+    # The first release recorded neither of these.
+    stored = {name: wanted.get(name) for name in ("device", "settings of the readout")} | stored
     for name, value in wanted.items():
-        # The first release did not record a device's settings.
-        old = stored.get(name, value if name == "settings of the readout" else None)
+        old = stored.get(name)
+        if name in of_the_route:
+            continue
         if not same(old, value):
             short = (
                 name not in ("circuit", "noise", "seed", "settings of the readout")

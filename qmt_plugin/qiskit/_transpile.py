@@ -24,7 +24,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin.backends._aer import AerDevice
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.circuits._axis_correction import with_corrections
-from qmt_plugin.circuits._translation import rebuilt
+from qmt_plugin.circuits._translation import rebuilt, without_broken_gates
 from qmt_plugin.layout._costs import BROKEN
 from qmt_plugin.layout._plugin import ReadoutLayoutPlugin
 from qmt_plugin.readout._compiling import correction, readout_errors
@@ -74,7 +74,7 @@ def pass_manager(
     if options.get("initial_layout") is None:
         # What is measured outside the model could not be mitigated.
         errors = dict.fromkeys(range(target.num_qubits), BROKEN) | errors
-    target = _with_errors(target, errors)
+    target = _with_errors(without_broken_gates(target)[0], errors)
     # A provider has its own translation rules. Aer has none, and its gate list can upset Qiskit.
     device = None if isinstance(backend, Target) else CircuitDevice.of(backend)
     owner = None if device is None or isinstance(device, AerDevice) else backend

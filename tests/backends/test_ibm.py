@@ -14,7 +14,12 @@ from qiskit_ibm_runtime.circuit import MidCircuitMeasure
 from qiskit_ibm_runtime.server_side import SamplerV2 as ServerSideSampler
 
 import qmt_plugin as qmt
-from qmt_plugin.qiskit import MeasurementTomographyExperiment, MitigatedEstimator, ShadowEstimator
+from qmt_plugin.qiskit import (
+    MeasurementTomographyExperiment,
+    MitigatedEstimator,
+    ShadowEstimator,
+    pass_manager,
+)
 
 FLIPS = [(0.02, 0.09), (0.06, 0.01), (0.03, 0.12)]
 ESTIMATORS = [MitigatedEstimator, ShadowEstimator]
@@ -334,3 +339,39 @@ def test_the_qiskit_experiments_adapter_runs_on_the_service():
     data = MeasurementTomographyExperiment([0], backend=backend).run(shots=10_000)
     table = data.block_for_results().analysis_results("tomography", dataframe=True)
     assert_true("one qubit", table.iloc[0]["value"])
+
+
+def test_jobs_of_a_batch_are_collected_through_the_backend_of_the_same_device_alone(tmp_path):
+    (backend, api), (make, options, _) = manila(), RUNS["shadow"]
+    options = options | {"checkpoint": tmp_path / "run.jsonl"}
+    with Batch(backend) as batch:
+        ids = make().submit(batch, **options)
+    with pytest.raises(qmt.InputError, match="differs in device"):
+        make().run(ibm_backend("lima")[0], **options)
+    twirling = SamplerV2(mode=backend, options={"twirling": {"enable_measure": True}})
+    with pytest.raises(qmt.InputError, match="settings of the readout"):
+        make().run(twirling, **options)
+    assert_true("shadow", make().run(api.connect(), **options))
+    assert len(api.jobs) == len(ids)
+
+
+@pytest.mark.parametrize("layout", [None, [111, 112], [119, 122]])
+def test_the_pass_manager_uses_no_broken_gate(layout):
+    backend, _ = ibm_backend(fractional=True)
+    model = qmt.ReadoutModel({(qubit,): qmt.povms.computational(1) for qubit in range(111, 123)})
+    circuit = cases.lopsided()
+    circuit.rzz(0.7, 0, 1)
+    circuit.measure_all()
+    compiled = pass_manager(backend, model, initial_layout=layout, seed_transpiler=1).run(circuit)
+    errors = [
+        backend.target[step.name][tuple(compiled.find_bit(q).index for q in step.qubits)].error
+        for step in compiled.data
+        if step.name in ("cz", "rzz")
+    ]
+    assert max(errors) < 1
+
+
+def test_a_state_that_a_fault_cuts_in_two_is_refused_with_that_fault():
+    backend, _ = manila(faulty_qubits=[2])
+    with pytest.raises(qmt.InputError, match="untuned qubits: 2"):
+        qmt.ShadowExperiment(cases.lopsided(), [1, 3]).cost(backend, settings=5, shots=2)

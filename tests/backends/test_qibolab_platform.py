@@ -217,3 +217,25 @@ def test_a_calibration_fits_until_its_own_readout_or_reset_is_retuned(change, fi
 def test_a_relaxation_time_is_refused_elsewhere():
     with pytest.raises(qmt.InputError, match="Qibolab"):
         qmt.MeasurementTomography([0]).run(NumpyBackend(), shots=10, relaxation_time=1000)
+
+
+@pytest.mark.parametrize("exported", [False, True])
+def test_a_gate_that_plays_on_one_qubit_waits_for_the_other_too(exported):
+    def flux_alone(qubits, pairs):
+        for entry in pairs.values():
+            entry["CZ"] = [step for step in entry["CZ"] if step[1]["kind"] != "virtualz"]
+
+    (backend, log), measurement = lab(flux_alone), QuantumCircuit(2)
+    measurement.ry(1, 0)
+    measurement.cz(0, 1)
+    experiment = qmt.MeasurementTomography([0, 2], measurement)
+    if exported:
+        backend.execute_circuit(experiment.circuits("qibo", backend=backend)[0], nshots=2)
+    else:
+        experiment.run(backend, shots=2)
+    clocks, starts = defaultdict(float), defaultdict(list)
+    for channel, step in log["uploads"][0].align_to_delays():
+        starts[channel] += [clocks[channel]] * isinstance(step, qibolab.Pulse)
+        clocks[channel] += step.duration
+    pulse = backend.platform.natives.single_qubit[0].RX90.duration
+    assert starts["2/flux"][0] >= starts["0/drive"][1] + pulse - 1e-9
