@@ -17,6 +17,8 @@ MAX_PADDING = 0.1
 
 # Rows are sorted by their shots into at most so many classes, each with its own number per circuit.
 _MOST_CLASSES = 20
+# Where classes may be merged, every range of them is tried, so they are fewer.
+_MOST_MERGED = 8
 # Where a state and its calibration cannot share jobs, each is cut into so many, which alternate.
 _ALTERNATIONS = 4
 # Fewer circuits than this are each played in two halves, early and late.
@@ -96,7 +98,8 @@ def _classes(
     values: IntArray, counts: IntArray, limits: Limits, exact: bool
 ) -> list[tuple[int, int, int]]:
     """Return ranges of shots, and the shots per circuit of each, from the rows with each value."""
-    cuts = np.unique(np.linspace(0, len(values), _MOST_CLASSES + 1).round().astype(int)).tolist()
+    most = _MOST_CLASSES if exact else _MOST_MERGED
+    cuts = np.unique(np.linspace(0, len(values), most + 1).round().astype(int)).tolist()
     # The cheapest way to cover the values below each cut.
     best: dict[int, tuple[float, list[tuple[int, int, int]]]] = {0: (0.0, [])}
     pairs = itertools.pairwise(cuts) if exact else itertools.combinations(cuts, 2)
