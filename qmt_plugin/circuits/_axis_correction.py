@@ -1,28 +1,42 @@
-"""How a circuit carries its axis corrections, and which qubits it measures.
+"""How a circuit carries its axis corrections.
 
-A correction is written as ``barrier, gates, barrier, measure``. The barriers keep an optimiser
-from merging the gates away, or from dropping the last Z rotation, which a tilted detector does
-see. The first one's label says what the gates must multiply to. So the record travels with the
-instructions, and any later edit of them shows.
+A correction is written as ``barrier, frame change, gates, barrier, measure``. The barriers keep an
+optimiser from merging the gates away, or from dropping the last Z rotation, which a tilted detector
+does see. The first one's label says what the gates must multiply to. So the record travels with
+the instructions, and any later edit of them shows.
+
+The frame change brings the qubit's frame to zero at the measurement. It commutes with the Z
+measurement that is meant, so its angle is free. It stands inside the barriers so that it is taken
+out with the correction, since it would turn the X and Y of the state.
 """
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
-from qiskit.circuit import CASE_DEFAULT, Clbit, Gate
-from qiskit.circuit.classical import expr
+from qiskit.circuit import Gate
 from qiskit.circuit.library import UGate
 from qiskit.quantum_info import Operator
 from qiskit.synthesis import OneQubitEulerDecomposer
+from qiskit.transpiler import Target
 
 from qmt_plugin._checks import instance_of
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray
-from qmt_plugin.circuits._instructions import operation_names
+from qmt_plugin.circuits._clbits import clbit_sources
+from qmt_plugin.circuits._flow import Address, Scope, blocks_of
+from qmt_plugin.circuits._frames import (
+    cancelling_gates,
+    frames_at,
+    generic_value,
+    is_whole_turn,
+    warn_of_frames,
+    without_frame_change,
+)
+from qmt_plugin.circuits._instructions import STANDARD
 from qmt_plugin.readout._qubits import MeasuredQubits
 
 _LABEL = re.compile(r"qmt_turn\((\S+),(\S+),(\S+)\)")
@@ -30,13 +44,7 @@ _LABEL = re.compile(r"qmt_turn\((\S+),(\S+),(\S+)\)")
 _COUNT = "qmt_turns"
 # The label has five decimals.
 _TOLERANCE = 1e-4
-_JUMPS = frozenset({"break_loop", "continue_loop"})
 _RECOMPILE = "Edit the circuit as it was before compiling, and then compile it again."
-
-# The qubit that a clbit was last read from, and the axis correction before that.
-_Source: TypeAlias = tuple[int | None, ComplexArray | None]
-_UNWRITTEN: _Source = (None, None)
-_UNKNOWN: _Source = (-1, None)
 
 
 @dataclass
@@ -53,35 +61,79 @@ def measured_qubits(circuit: QuantumCircuit) -> MeasuredQubits:
 
     The list also knows the axis corrections in the circuit, so hand it to a ``ReadoutModel`` as
     it is: a slice or ``list(...)`` of it forgets them. A clbit that nothing writes has ``None``.
+    Its ``steering`` holds the clbits whose final value a later condition or store read.
+
+    It gives a ``QMTWarning`` if an axis correction would be wrong on hardware, because the qubit's
+    ``rz`` angles do not sum to zero in every shot.
 
     Raises:
         InputError: The circuit was edited between an axis correction and its measurement, or a
             clbit is not read from one and the same qubit in every shot.
     """
-    _require_all_corrections(instance_of(circuit, "circuit", QuantumCircuit))
-    sources = _sources(circuit, range(circuit.num_qubits), [_UNWRITTEN] * circuit.num_clbits)
-    for clbit, source in enumerate(sources):
-        if source is _UNKNOWN:
-            raise InputError(
-                f"No one detector is behind clbit {clbit}: it depends on a branch, or comes from "
-                "something other than measure. Measure into it last, outside any branch."
-            )
-    rotations = {
-        clbit: rotation for clbit, (_, rotation) in enumerate(sources) if rotation is not None
-    }
-    return MeasuredQubits([qubit for qubit, _ in sources], rotations)
+    turns = _intact_turns(instance_of(circuit, "circuit", QuantumCircuit))
+    qubits = clbit_sources(circuit, turns)
+    _check_frames(circuit, turns)
+    return qubits
 
 
 def with_corrections(
     circuit: QuantumCircuit, correction: Callable[[int], ComplexArray | None]
 ) -> QuantumCircuit:
     """Return a copy with each qubit's ``correction`` before its measurements, and no other."""
-    _require_all_corrections(circuit)
+    _intact_turns(circuit)
     rotated = _rewritten(circuit, range(circuit.num_qubits), correction)
     metadata = {key: value for key, value in circuit.metadata.items() if key != _COUNT}
-    count = _count(rotated)
+    count = len(_turns(Scope.of(rotated)))
     rotated.metadata = metadata | {_COUNT: count} if count else metadata
     return rotated
+
+
+def with_zero_frames(circuit: QuantumCircuit, target: Target) -> QuantumCircuit:
+    """Return a circuit in native gates with a frame change at the start of each correction."""
+    scope = Scope.of(circuit)
+    turns = _turns(scope)
+    changes = {
+        address: cancelling_gates(frame, target, qubit)
+        for address, (qubit, frame) in frames_at(circuit, turns, cancelled=True).items()
+        if frame is not None
+    }
+    balanced = _with_frame_changes(scope, changes)
+    _check_frames(balanced, _turns(Scope.of(balanced)))
+    return balanced
+
+
+def _with_frame_changes(scope: Scope, changes: Mapping[Address, list[Gate]]) -> QuantumCircuit:
+    after = {
+        rotation.steps[0]: changes.get((*scope.address, index), [])
+        for index, rotation in find_corrections(scope.circuit).items()
+    }
+    new = scope.circuit.copy_empty_like()
+    for index, step in enumerate(scope.circuit.data):
+        if step.is_control_flow():
+            blocks = [_with_frame_changes(inner, changes) for inner in scope.inner(index)]
+            step = step.replace(operation=step.operation.replace_blocks(blocks))
+        new.append(step, copy=False)
+        for gate in after.get(index, ()):
+            new.append(gate, step.qubits, copy=False)
+    return new
+
+
+def _check_frames(circuit: QuantumCircuit, turns: Mapping[Address, ComplexArray]) -> None:
+    found = frames_at(circuit, turns, cancelled=False).values()
+    varying = {qubit for qubit, frame in found if frame is None}
+    off = {qubit for qubit, frame in found if frame and not is_whole_turn(frame.sampled())}
+    warn_of_frames(
+        sorted(varying),
+        "depend on a branch or a loop",
+        "Unroll the loop, or give every branch the same sum of rz angles on that qubit.",
+        stacklevel=3,
+    )
+    warn_of_frames(
+        sorted(off - varying),
+        "do not sum to zero",
+        "Compile the circuit again with pass_manager, and do not edit or optimise it afterwards.",
+        stacklevel=3,
+    )
 
 
 def _rewritten(
@@ -119,20 +171,29 @@ def find_corrections(circuit: QuantumCircuit) -> dict[int, _Correction]:
                 pending[step.qubits[0]] = _Correction(meant, steps=[index])
             continue
         rotation, alone = pending[qubit], len(step.qubits) == 1
-        if step.name == "measure" and Operator(rotation.matrix).equiv(
-            rotation.meant, atol=_TOLERANCE
-        ):
+        if step.name == "measure":
+            rotation.matrix = without_frame_change(rotation.matrix, rotation.meant)
+            if not Operator(rotation.matrix).equiv(rotation.meant, atol=_TOLERANCE):
+                raise _edited(circuit, qubit)
             found[index] = pending.pop(qubit)
         elif step.name in ("barrier", "delay") and not label:
             rotation.steps += [index] if alone else []
-        elif alone and isinstance(step.operation, Gate) and not step.is_parameterized():
-            rotation.matrix = Operator(step.operation).data @ rotation.matrix
+        elif alone and (matrix := _matrix(step)) is not None:
+            rotation.matrix = matrix @ rotation.matrix
             rotation.steps.append(index)
         else:
             raise _edited(circuit, qubit)
     if pending:
         raise _edited(circuit, next(iter(pending)))
     return found
+
+
+def _matrix(step: Any) -> ComplexArray | None:
+    """Return a gate's matrix. That of a frame change may wait for the circuit's parameters."""
+    gate = step.operation
+    if step.is_standard_gate() and step.is_parameterized():
+        gate = STANDARD[step.name].base_class(*map(generic_value, step.params))
+    return Operator(gate).data if isinstance(gate, Gate) and not gate.is_parameterized() else None
 
 
 def _edited(circuit: QuantumCircuit, qubit: Any) -> InputError:
@@ -142,70 +203,22 @@ def _edited(circuit: QuantumCircuit, qubit: Any) -> InputError:
     )
 
 
-def _count(circuit: QuantumCircuit) -> int:
-    inside = sum(_count(block) for step in circuit.data for block in _blocks(step))
-    return inside + len(find_corrections(circuit))
+def _turns(scope: Scope) -> dict[Address, ComplexArray]:
+    """Return the rotation before each corrected measurement, in blocks too."""
+    found = find_corrections(scope.circuit)
+    turns = {(*scope.address, index): rotation.matrix for index, rotation in found.items()}
+    for index, step in enumerate(scope.circuit.data):
+        for inner in scope.inner(index) if blocks_of(step) else ():
+            turns |= _turns(inner)
+    return turns
 
 
-def _require_all_corrections(circuit: QuantumCircuit) -> None:
-    expected = circuit.metadata.get(_COUNT, 0)
-    if expected and (count := _count(circuit)) < expected:
+def _intact_turns(circuit: QuantumCircuit) -> dict[Address, ComplexArray]:
+    """Return a whole circuit's rotations, and refuse it if some have been lost."""
+    turns, expected = _turns(Scope.of(circuit)), circuit.metadata.get(_COUNT, 0)
+    if len(turns) < expected:
         raise InputError(
-            f"The circuit was compiled with {expected} axis corrections, but only {count} still "
-            f"have the barriers that mark them. {_RECOMPILE}"
+            f"The circuit was compiled with {expected} axis corrections, but only {len(turns)} "
+            f"still have the barriers that mark them. {_RECOMPILE}"
         )
-
-
-def _blocks(step: Any) -> Sequence[QuantumCircuit]:
-    """Return the circuits inside an instruction that can measure."""
-    if step.is_control_flow():
-        return step.operation.blocks
-    definition = getattr(step.operation, "definition", None) if step.clbits else None
-    return () if definition is None else (definition,)
-
-
-def _sources(
-    circuit: QuantumCircuit, wires: Sequence[int], before: Sequence[_Source]
-) -> list[_Source]:
-    """Return what each clbit holds after a circuit, given what it held before."""
-    wire = dict(zip(circuit.qubits, wires, strict=True))
-    held = dict(zip(circuit.clbits, before, strict=True))
-    rotations = find_corrections(circuit)
-    for index, step in enumerate(circuit.data):
-        if step.name == "measure":
-            rotation = rotations[index].matrix if index in rotations else None
-            held[step.clbits[0]] = (wire[step.qubits[0]], rotation)
-        elif blocks := _blocks(step):
-            inner, entry = [wire[qubit] for qubit in step.qubits], [held[c] for c in step.clbits]
-            paths = [_sources(block, inner, entry) for block in blocks]
-            paths += [entry] if _may_skip(step) else []
-            held.update(zip(step.clbits, map(_agreed, zip(*paths, strict=True)), strict=True))
-        elif step.name == "store":
-            for variable in expr.iter_vars(step.operation.lvalue):
-                bits = [variable.var] if isinstance(variable.var, Clbit) else variable.var
-                held.update(dict.fromkeys(() if variable.standalone else bits, _UNKNOWN))
-        elif step.name not in _JUMPS:
-            held.update(dict.fromkeys(step.clbits, _UNKNOWN))
-    return list(held.values())
-
-
-def _may_skip(step: Any) -> bool:
-    """Tell whether a shot can pass an instruction without running one of its blocks to the end."""
-    operation = step.operation
-    if step.name == "if_else":
-        return len(operation.blocks) == 1
-    if step.name == "switch_case":
-        return CASE_DEFAULT not in operation.cases()
-    if step.name == "for_loop":
-        indices, _, body = operation.params
-        jumps = not _JUMPS.isdisjoint(operation_names(body))
-        return jumps or not (isinstance(indices, Sequence) and indices)
-    return step.name == "while_loop"
-
-
-def _agreed(sources: Sequence[_Source]) -> _Source:
-    qubits = {qubit for qubit, _ in sources}
-    first, *others = (
-        Operator(np.eye(2) if rotation is None else rotation) for _, rotation in sources
-    )
-    return sources[0] if len(qubits) == 1 and all(map(first.equiv, others)) else _UNKNOWN
+    return turns

@@ -23,7 +23,7 @@ from qmt_plugin._checks import instance_of, qubit_numbers, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin.backends._aer import AerDevice
 from qmt_plugin.backends._device import CircuitDevice
-from qmt_plugin.circuits._axis_correction import with_corrections
+from qmt_plugin.circuits._axis_correction import with_corrections, with_zero_frames
 from qmt_plugin.circuits._translation import rebuilt, without_broken_gates
 from qmt_plugin.layout._costs import BROKEN
 from qmt_plugin.layout._plugin import ReadoutLayoutPlugin
@@ -100,6 +100,10 @@ class AxisCorrection(TransformationPass):  # type: ignore[misc]
     rotation is not undone after a mid-circuit measurement: the state that a projective measurement
     leaves depends on its outcome alone, so it is the same as without the rotation.
 
+    Each correction also brings the sum of its qubit's ``rz`` angles to zero, so that it is the same
+    on hardware as on a simulator. Where that sum depends on a branch or a loop, the pass gives a
+    ``QMTWarning``.
+
     Args:
         model: The calibration. A circuit that measures one of its dead qubits is refused.
         backend: A backend, or its target.
@@ -120,7 +124,10 @@ class AxisCorrection(TransformationPass):  # type: ignore[misc]
         rotated = circuit_to_dag(
             with_corrections(circuit, lambda qubit: correction(self._model, qubit))
         )
-        return BasisTranslator(SessionEquivalenceLibrary, None, self._target).run(rotated)
+        # Only the native gates show which frame changes a device will make.
+        native = BasisTranslator(SessionEquivalenceLibrary, None, self._target).run(rotated)
+        circuit = dag_to_circuit(native, copy_operations=False)
+        return circuit_to_dag(with_zero_frames(circuit, self._target))
 
 
 class _RemoveCorrections(TransformationPass):  # type: ignore[misc]

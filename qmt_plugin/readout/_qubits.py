@@ -18,6 +18,8 @@ class MeasuredQubits(list[Qubit | None]):
         turns: For each clbit whose axis the circuit turns back, the unitary before its readout.
             Slices and plain copies of the list do not carry these.
         from_qibo: Whether the circuit is Qibo's, whose bit strings have clbit 0 leftmost.
+        steering: The clbits whose final value a later condition, switch, loop or store read. A
+            wrong reading of one changed the rest of its shot.
     """
 
     def __init__(
@@ -25,14 +27,17 @@ class MeasuredQubits(list[Qubit | None]):
         qubits: Iterable[Qubit | None] = (),
         turns: Mapping[int, ComplexArray] | None = None,
         from_qibo: bool = False,
+        *,
+        steering: Iterable[int] = (),
     ) -> None:
         super().__init__(qubits)
         self.turns: dict[int, ComplexArray] = dict(turns or {})
         self.from_qibo = from_qibo
+        self.steering: frozenset[int] = frozenset(steering)
 
     def copy(self) -> "MeasuredQubits":
-        """Return a copy that keeps the axis corrections."""
-        return MeasuredQubits(self, self.turns, self.from_qibo)
+        """Return a copy that keeps the attributes."""
+        return MeasuredQubits(self, self.turns, self.from_qibo, steering=self.steering)
 
 
 def ordered(given: object, name: str) -> list[object]:

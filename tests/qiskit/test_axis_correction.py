@@ -68,7 +68,9 @@ def test_the_correction_survives_optimising_saving_and_composing():
     stream = io.BytesIO()
     qpy.dump(compiled, stream)
     stream.seek(0)
-    assert_right(transpile(compiled, line(5), initial_layout=range(5), optimization_level=3))
+    # The optimiser picks other rz angles, which a simulator forgives and hardware does not.
+    with pytest.warns(qmt.QMTWarning, match="do not sum to zero"):
+        assert_right(transpile(compiled, line(5), initial_layout=range(5), optimization_level=3))
     assert_right(qpy.load(stream)[0])
     assert_right(pickle.loads(pickle.dumps(compiled)))
     assert_right(QuantumCircuit(5, 3).compose(compiled))
