@@ -3,12 +3,17 @@
 A correction opens with ``Z, I, Z``, which takes no time and does nothing. The ``I`` carries the
 matrix that the gates from there to the measurement must multiply to. Copying and unrolling keep
 that very gate. A pass that rebuilds it still keeps the three, so that the loss shows.
+
+An ``RZ`` comes next, which brings the qubit's frame to zero at the measurement. It commutes with
+the Z measurement that is meant, so its angle is free.
 """
 
 import copy
+import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 from qibo import Circuit, gates
@@ -22,6 +27,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, QiboBackend
 from qmt_plugin.backends._device import Device
 from qmt_plugin.backends._qibolab import QibolabDevice, pulses
+from qmt_plugin.circuits._frames import is_whole_turn, warn_of_frames, without_frame_change
 from qmt_plugin.readout._compiling import correction
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._qubits import MeasuredQubits
@@ -30,20 +36,53 @@ _OPENING = (gates.Z, gates.I, gates.Z)
 _MATRIX = "_qmt_turn"
 
 
+class _Turn(NamedTuple):
+    """A correction as it was found.
+
+    Attributes:
+        matrix: Its rotation, without the frame change.
+        steps: Where in the queue its gates are.
+        frame: The sum of the wire's frame changes at the measurement.
+    """
+
+    matrix: ComplexArray
+    steps: list[int]
+    frame: float
+
+
+class _CorrectedCircuit(Circuit):  # type: ignore[misc]
+    """Keeps its frames at zero when its parameters change. Qibo cannot tie one angle to others."""
+
+    def set_parameters(self, parameters: Any) -> None:
+        super().set_parameters(parameters)
+        # An edited correction is for measured_qubits to refuse.
+        with suppress(InputError):
+            _zero_frames(self)
+
+
 def measured_qubits(circuit: Circuit) -> MeasuredQubits:
     """Return the physical qubit behind each bit of a transpiled circuit, in the order measured.
 
     The list also knows the axis corrections in the circuit, so hand it to a ``ReadoutModel`` as
     it is: a slice or ``list(...)`` of it forgets them.
 
+    It gives a ``QMTWarning`` if an axis correction would be wrong on Qibolab, because the angles of
+    the qubit's ``RZ`` and ``Z`` gates no longer sum to zero.
+
     Raises:
         InputError: The circuit was routed or edited after its axis correction.
     """
-    rotations, _ = _find_corrections(instance_of(circuit, "circuit", Circuit))
+    turns = _find_corrections(instance_of(circuit, "circuit", Circuit))
+    warn_of_frames(
+        [circuit.wire_names[wire] for wire, turn in turns.items() if not is_whole_turn(turn.frame)],
+        "do not sum to zero",
+        "Apply AxisCorrection again, as the last pass.",
+        stacklevel=2,
+    )
     wires = [wire for gate in circuit.measurements for wire in gate.target_qubits]
     return MeasuredQubits(
         [circuit.wire_names[wire] for wire in wires],
-        {bit: rotations[wire] for bit, wire in enumerate(wires) if wire in rotations},
+        {bit: turns[wire].matrix for bit, wire in enumerate(wires) if wire in turns},
         from_qibo=True,
     )
 
@@ -54,6 +93,9 @@ class AxisCorrection(Optimizer):  # type: ignore[misc]
     It belongs at the end of ``Passes``, and replaces any earlier correction. The new circuit has
     ``M`` gates of its own, so read the shots from the result of running it. Collapsing
     measurements, which Qibo leaves out of its results, are not turned.
+
+    Each correction also brings the sum of its qubit's ``RZ`` and ``Z`` angles to zero, so that it
+    is the same on Qibolab as on a simulator. The new circuit's ``set_parameters`` keeps it so.
 
     Args:
         model: The calibration. A circuit that measures one of its dead qubits is refused.
@@ -71,13 +113,15 @@ class AxisCorrection(Optimizer):  # type: ignore[misc]
 
     def __call__(self, circuit: Circuit) -> Circuit:
         """Return a new circuit with the corrections."""
-        _, old = _find_corrections(instance_of(circuit, "circuit", Circuit))
+        earlier = _find_corrections(instance_of(circuit, "circuit", Circuit))
+        old = {index for turn in earlier.values() for index in turn.steps}
         names = circuit.wire_names
         order = names if self._platform is None else self._platform.wire_names(names)
         moves = {wire: order.index(name) for wire, name in enumerate(names)}
         if self._platform is not None and circuit.has_collapse:
             raise InputError("Qibolab cannot measure in mid-circuit; measure only at the end.")
-        new = Circuit(**circuit.init_kwargs | {"nqubits": len(order), "wire_names": list(order)})
+        wiring = {"nqubits": len(order), "wire_names": list(order)}
+        new = _CorrectedCircuit(**circuit.init_kwargs | wiring)
         rotated: set[int] = set()
         for index, gate in enumerate(circuit.queue):
             if index in old:
@@ -93,7 +137,16 @@ class AxisCorrection(Optimizer):  # type: ignore[misc]
                     new.add(_rotation_gates(moves[wire], correction(self._model, names[wire])))
                     rotated.add(wire)
                 new.add(_plain_readout(gate, moves))
+        _zero_frames(new)
         return new
+
+
+def _zero_frames(circuit: Circuit) -> None:
+    """Set the angle of each correction's frame change."""
+    for turn in _find_corrections(circuit).values():
+        gate = circuit.queue[turn.steps[len(_OPENING)]]
+        if type(gate) is gates.RZ:
+            gate.parameters = math.remainder(gate.parameters[0] - turn.frame, math.tau)
 
 
 def _rotation_gates(wire: int, matrix: ComplexArray | None) -> Iterator[Any]:
@@ -103,7 +156,7 @@ def _rotation_gates(wire: int, matrix: ComplexArray | None) -> Iterator[Any]:
     setattr(opening[1], _MATRIX, matrix)
     yield from opening
     angles = OneQubitEulerDecomposer("U").angles(np.ascontiguousarray(matrix, complex))
-    for gate in pulses(wire, *angles):
+    for gate in (gates.RZ(wire, 0.0), *pulses(wire, *angles)):
         # Or set_parameters would overwrite it.
         yield type(gate)(wire, *gate.parameters, trainable=False)
 
@@ -131,14 +184,13 @@ def _plain_readout(gate: Any, moves: dict[int, int]) -> Any:
     return gates.M(*(moves[wire] for wire in wires), register_name=gate.register_name, **noise)
 
 
-def _find_corrections(circuit: Circuit) -> tuple[dict[int, ComplexArray], set[int]]:
-    """Return the correction on each wire that has one, and where in the queue their gates are."""
+def _find_corrections(circuit: Circuit) -> dict[int, _Turn]:
+    """Return the correction on each wire that has one."""
     lines = defaultdict(list)
     for index, gate in enumerate(circuit.queue):
         for wire in gate.qubits:
             lines[wire].append(index)
-    rotations: dict[int, ComplexArray] = {}
-    steps: set[int] = set()
+    turns: dict[int, _Turn] = {}
     for wire, indices in lines.items():
         line = [circuit.queue[index] for index in indices]
         start = _opening(line)
@@ -149,15 +201,25 @@ def _find_corrections(circuit: Circuit) -> tuple[dict[int, ComplexArray], set[in
             matrix, end = line[end].matrix(NumpyBackend()) @ matrix, end + 1
         meant = getattr(line[start + 1], _MATRIX, None)
         is_read = end < len(line) and all(isinstance(gate, gates.M) for gate in line[end:])
+        if meant is not None:
+            matrix = without_frame_change(matrix, meant)
         if meant is None or not is_read or not Operator(matrix).equiv(meant, atol=1e-6):
             raise InputError(
                 f"The gates Z, I, Z on qubit {circuit.wire_names[wire]!r} open an axis correction "
                 "that was rebuilt or changed, or no longer comes just before a measurement. "
                 "Transpile the original circuit again, with AxisCorrection as the last pass."
             )
-        rotations[wire] = matrix
-        steps.update(indices[start:end])
-    return rotations, steps
+        turns[wire] = _Turn(matrix, indices[start:end], sum(map(_frame_shift, line[:end])))
+    return turns
+
+
+def _frame_shift(gate: Any) -> float:
+    """Return the angle of a gate that Qibolab does not play, and zero for any other."""
+    if len(gate.qubits) > 1 or type(gate) not in (gates.RZ, gates.Z):
+        return 0.0
+    angle = gate.parameters[0] if gate.parameters else math.pi
+    # One that waits for a collapsing measurement can run on a simulator alone.
+    return 0.0 if getattr(angle, "free_symbols", None) else float(angle)
 
 
 def _opening(line: Sequence[Any]) -> int | None:

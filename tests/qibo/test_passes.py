@@ -1,3 +1,5 @@
+import pickle
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -5,6 +7,8 @@ from devices import DEAD, TILTED, Fault, model_of
 from qibo import Circuit, gates
 from qibo.backends import NumpyBackend
 from qibo.transpiler import NativeGates, Passes, Preprocessing, Sabre, Unroller
+from qiskit import QuantumCircuit
+from qiskit.quantum_info import Statevector
 
 import qmt_plugin as qmt
 from qmt_plugin.qibo import AxisCorrection, ReadoutPlacer, emulator, measured_qubits
@@ -119,3 +123,72 @@ def test_the_emulator_gets_its_wires_in_order():
     # The emulator's own axis is upright, so the turn is all that shows.
     ones = backend.execute_circuit(compiled, nshots=4000).samples().mean()
     assert ones == pytest.approx(np.cos(0.3) ** 2, abs=0.025)
+
+
+def lopsided(angles):
+    circuit = Circuit(2, wire_names=NAMES[:2])
+    circuit.add([gates.GPI2(0, 0.3), gates.RZ(0, angles[0]), gates.GPI2(0, 1.1), gates.Z(0)])
+    circuit.add([gates.GPI2(1, angles[1]), gates.CZ(0, 1), gates.RZ(1, angles[2])])
+    circuit.add([gates.GPI2(1, 0.5), gates.M(0, 1)])
+    return circuit
+
+
+def chances(circuit, *, virtual, tilted=True):
+    """Return the exact readings. With ``virtual``, Z rotations only shift later pulses."""
+    played, frames = QuantumCircuit(circuit.nqubits), np.zeros(circuit.nqubits)
+    for gate in circuit.queue:
+        wire = gate.qubits[0]
+        if isinstance(gate, gates.RZ | gates.Z):
+            angle = gate.parameters[0] if gate.parameters else np.pi
+            frames[wire] += angle * virtual
+            played.rz(0 if virtual else angle, wire)
+        elif isinstance(gate, gates.GPI2):
+            played.r(np.pi / 2, gate.parameters[0] - frames[wire], wire)
+        elif isinstance(gate, gates.CZ):
+            played.cz(*gate.qubits)
+        else:
+            assert isinstance(gate, gates.I | gates.M)
+    for wire, name in enumerate(circuit.wire_names if tilted else ()):
+        played.unitary(FAULTS[name].rotation, wire)
+    return Statevector(played).probabilities()
+
+
+def assert_right_on_hardware(compiled, angles):
+    truth = chances(lopsided(angles), virtual=False, tilted=False)
+    assert len(measured_qubits(compiled).turns) == 2
+    for virtual in (True, False):
+        np.testing.assert_allclose(chances(compiled, virtual=virtual), truth, atol=1e-9)
+
+
+def test_the_correction_holds_where_z_rotations_are_virtual():
+    angles = [0.9, 0.2, -2.1]
+    once = AxisCorrection(MODEL)(lopsided(angles))
+    twice = AxisCorrection(MODEL)(once)
+    assert len(twice.queue) == len(once.queue)
+    for compiled in (once, twice, Unroller(NativeGates.default())(once)):
+        assert_right_on_hardware(compiled, angles)
+
+
+def test_the_frame_follows_set_parameters():
+    compiled = AxisCorrection(MODEL)(lopsided([0.0, 0.0, 0.0]))
+    copies = compiled.copy(), compiled.copy(deep=True), pickle.loads(pickle.dumps(compiled))
+    for number, circuit in enumerate((compiled, *copies)):
+        angles = [1.3 + number, 0.4, -0.8 * number]
+        circuit.set_parameters(lopsided(angles).get_parameters())
+        assert_right_on_hardware(circuit, angles)
+
+
+def test_a_frame_that_was_changed_otherwise_is_warned_of():
+    compiled = AxisCorrection(MODEL)(lopsided([0.9, 0.2, -2.1]))
+    compiled.queue[1].parameters = 2.9
+    assert np.abs(chances(compiled, virtual=True) - chances(compiled, virtual=False)).max() > 0.01
+    with pytest.warns(qmt.QMTWarning, match="qubit 'D' do not sum to zero"):
+        measured_qubits(compiled)
+    assert_right_on_hardware(AxisCorrection(MODEL)(compiled), [2.9, 0.2, -2.1])
+
+
+def test_the_angle_of_a_gate_may_wait_for_a_collapsing_measurement():
+    circuit = Circuit(2, wire_names=NAMES[:2], density_matrix=True)
+    outcome = circuit.add(gates.M(0, collapse=True))
+    circuit.add([gates.RZ(1, np.pi * outcome.symbols[0] / 4), gates.M(1)])
+    assert list(measured_qubits(AxisCorrection(MODEL)(circuit)).turns) == [0]
