@@ -1,3 +1,5 @@
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -99,6 +101,104 @@ def test_intervals_match_the_scatter_of_repeated_experiments(result):
     interval = result.interval(lambda diagonals: diagonals[1, 1], samples=60, seed=1)
     scatter = np.std([fit.diagonals[1, 1] for fit in fits])
     assert (interval.high - interval.low) / 4 == pytest.approx(scatter, rel=0.3)
+
+
+PHOTONS = np.arange(120)
+DIM = np.geomspace(0.05, 20, 40)
+
+
+def click_detector(efficiency, dark=0.0):
+    silent = (1 - dark) * (1 - efficiency) ** PHOTONS
+    return np.array([silent, 1 - silent])
+
+
+def number_resolving(outcomes, efficiency):
+    exact = binom.pmf(np.arange(outcomes - 1)[:, None], PHOTONS, efficiency)
+    return np.vstack([exact, binom.sf(outcomes - 2, PHOTONS, efficiency)])
+
+
+def measured(truth, means, pulses, seed=1, **options):
+    chances = np.maximum(poisson.pmf(PHOTONS, means[:, None]) @ truth.T, 0)
+    counts = np.random.default_rng(seed).multinomial(pulses, chances / chances.sum(1)[:, None])
+    return reconstruct_photon_counter(means, counts, **options)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("truth", "means", "pulses", "smoothing", "widest"),
+    [
+        pytest.param(click_detector(0.9), DIM, 50_000, "auto", 0.004, id="efficient"),
+        pytest.param(click_detector(0.1, 0.01), DIM, 1000, "auto", 0.1, id="dark-counts"),
+        pytest.param(click_detector(0.99), DIM[::7], 10**5, "auto", 0.02, id="few-probes"),
+        pytest.param(click_detector(0.9), DIM, 50_000, 0.3, 0.04, id="oversmoothed"),
+        pytest.param(true_diagonals(4, 0.8, 119), DIM, 10**7, 1e-5, 0.015, id="multiplexed"),
+        pytest.param(number_resolving(3, 0.95), DIM, 10**4, "auto", 0.015, id="number-resolving"),
+    ],
+)
+def test_intervals_cover_the_truth(truth, means, pulses, smoothing, widest):
+    covered, widths = [], []
+    for seed in range(20):
+        fit = measured(truth, means, pulses, seed, smoothing=smoothing)
+        interval = fit.interval(samples=20, seed=seed)
+        assert np.array_equal(interval.value, fit.diagonals)
+        assert np.all((interval.low <= interval.value) & (interval.value <= interval.high))
+        true = truth[:, : fit.cutoff + 1].clip(0, 1)
+        covered.append((interval.low <= true) & (true <= interval.high))
+        widths.append((interval.high - interval.low)[:, fit.informed].mean())
+    coverage = np.mean(covered, axis=0)[:, fit.informed]
+    assert coverage.mean() >= 0.95
+    # The worst entries, just above 0, are covered in about 86% of runs, and 20 runs scatter by 8%.
+    assert coverage.min() >= 0.7
+    assert np.mean(widths) < widest
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_interval_of_an_efficiency_holds_the_bias():
+    covered = 0
+    for seed in range(20):
+        fit = measured(click_detector(0.8, 0.01), DIM, 10**5, seed, smoothing=0.03)
+        interval = fit.interval(lambda d: 1 - d[0, 1] / d[0, 0], samples=20, seed=seed)
+        covered += interval.low <= 0.8 <= interval.high
+        assert interval.high - interval.low < 1.5 * abs(interval.value - 0.8)
+    assert covered >= 18
+
+
+@pytest.mark.filterwarnings("error")
+def test_entries_that_are_not_informed_do_not_look_measured():
+    fit = measured(click_detector(0.1), DIM, 10**4)
+    interval = fit.interval(samples=20, seed=1)[:, ~fit.informed]
+    assert np.all((interval.low == 0) & (interval.high == 1))
+    with pytest.warns(qmt.QMTWarning, match="not informed") as caught:
+        fit.interval(lambda d: d[1, 30] - d[1, 31], samples=20, seed=1)
+    assert caught[0].filename == __file__
+    # These read every column, but the uninformed ones do not matter to them.
+    fit.interval(lambda d: d[1] @ poisson.pmf(np.arange(d.shape[1]), 3), samples=20, seed=1)
+    fit.interval(np.sum, samples=20, seed=1)
+
+
+def test_a_complex_function_has_an_interval_for_each_part(result):
+    parts = result.interval(lambda d: d[1, 1:3], samples=20, seed=1)
+    joined = result.interval(lambda d: d[1, 1:3] @ [1, 1j], samples=20, seed=1)
+    np.testing.assert_allclose([joined.low, joined.high], np.dot([parts.low, parts.high], [1, 1j]))
+
+
+def test_peaks_that_the_probes_cannot_resolve_give_a_warning():
+    fit = measured(number_resolving(9, 0.9), DIM, 1000)
+    with pytest.warns(qmt.QMTWarning, match="sharper than the probes resolve"):
+        fit.interval(samples=20, seed=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        efficiency = fit.interval(lambda d: d[1, 1], samples=20, seed=1)
+    assert efficiency.low < 0.9 < efficiency.high
+
+
+def test_wrong_intensities_widen_the_intervals_and_give_a_warning():
+    actual = MEANS * np.random.default_rng(2).normal(1, 0.02, len(MEANS))
+    fit = reconstruct_photon_counter(MEANS, clicks(actual, 10**6))
+    with pytest.warns(qmt.QMTWarning, match="as much as shot noise"):
+        interval = fit.interval(samples=20, seed=1)[:, :10]
+    truth = true_diagonals(4, 0.6, 9).clip(0, 1)
+    assert np.mean((interval.low <= truth) & (truth <= interval.high)) >= 0.9
 
 
 def test_an_unfinished_solve_gives_no_result(monkeypatch):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from numbers import Real
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,15 +19,16 @@ from qmt_plugin._checks import (
     whole_number,
 )
 from qmt_plugin._errors import InputError
-from qmt_plugin._interval import Interval, clipped, finite_value, normal_interval
-from qmt_plugin._parallel import run_tasks
+from qmt_plugin._interval import Interval
 from qmt_plugin._progress import progress
 from qmt_plugin._summary import Summarised, Summary, counted
+from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import IntArray, RealArray, Seed
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes._coherent import poisson_weights
 from qmt_plugin.probes._intensities import Intensities
 from qmt_plugin.tomography._data import TomographyData, _count_table
+from qmt_plugin.tomography._photon_counter._intervals import LooseFit, counter_interval
 from qmt_plugin.tomography._photon_counter._model import CounterModel, poisson_rows
 
 # The share of the brightest probe above the cut-off: by default, and at most.
@@ -157,34 +158,29 @@ class PhotonCounterResult(Summarised):
     ) -> Interval:
         """Return a bootstrap interval for ``diagonals``, or for a function of them.
 
-        It shows the shot noise of the smoothed fit. The smoothing's own bias, which grows with
-        ``resolution``, and errors in the intensities are not in it.
+        It holds the shot noise and the bias of the smoothing, so it need not be centred on its
+        value. Entries that are not ``informed`` get the interval from 0 to 1.
 
         Args:
             function: Takes an array like ``diagonals``, and returns a number or an array.
             confidence: The probability for each entry.
             samples: The number of refits, which ``joblib.parallel_config`` can spread.
             seed: An integer or a NumPy generator.
+
+        Warns:
+            QMTWarning: If ``function`` depends on entries that are not informed, the response is
+                sharper than the probes resolve, or the counts scatter more than shot noise.
         """
         confidence = fraction(confidence, "confidence")
         if function is not None and not callable(function):
             raise InputError(f"function is {function!r}; give a function of the diagonals.")
         samples = whole_number(samples, "samples", minimum=20, maximum=MAX_SAMPLES)
-        streams = generator(seed).spawn(samples)
-
-        def quantity(diagonals: RealArray) -> NDArray[Any]:
-            return finite_value(diagonals if function is None else function(diagonals))
-
-        estimate = quantity(self._diagonals)
-        refits = run_tasks(lambda rng: quantity(self._resampled(rng)), streams, "Bootstrap")
-        interval = normal_interval(estimate, np.array(refits) - estimate, confidence)
-        return clipped(interval, 0, 1) if function is None else interval
-
-    def _resampled(self, rng: np.random.Generator) -> RealArray:
-        """Refit counts that are drawn from the fit, at the same smoothing."""
-        chances = np.maximum(self._predicted, 0)
-        counts = rng.multinomial(self._model.shots, chances / chances.sum(axis=1, keepdims=True))
-        return PhotonCounterResult(self._model, counts, self._smoothing, self._labels).diagonals
+        rng = generator(seed)
+        with serial_blas:
+            fit = LooseFit.build(self._model, self._counts)
+        return counter_interval(
+            fit, self._diagonals, self.informed, function, confidence, samples, rng
+        )
 
     def _summary(self) -> Summary:
         shots = self._model.shots[self._model.shots > 0]

@@ -1,7 +1,7 @@
 """Quadratic programs over probability distributions, by an interior-point method.
 
-The outcomes share one Hessian and are coupled only by their sum, so a Newton step takes one small
-factorisation per outcome and one more for the sum. A general solver cannot use that.
+The outcomes are coupled only by their sum, so a Newton step takes one small factorisation per
+outcome and one more for the sum. A general solver cannot use that.
 """
 
 from functools import reduce
@@ -22,7 +22,7 @@ def minimise_on_simplices(
     """Minimise ``Σ_j (x_j H x_j - 2 c_j x_j)`` over ``x ≥ 0`` with ``Σ_j x_j = 1``.
 
     Args:
-        hessian: The positive semidefinite ``H``, of shape ``(size, size)``.
+        hessian: The positive semidefinite ``H``, of shape ``(size, size)``, or one per outcome.
         linear: The ``c_j``, of shape ``(outcomes, size)``.
         tolerance: The most by which the objective may exceed its minimum.
 
@@ -30,10 +30,10 @@ def minimise_on_simplices(
         The ``x_j``, and a proven bound on that excess.
     """
     point = np.full(linear.shape, 1 / len(linear))
-    gradient = point @ hessian - linear
+    gradient = _times(hessian, point) - linear
     slack = gradient - gradient.min(axis=0) + np.ptp(gradient, axis=0).mean() + tolerance
     for _ in range(_MAX_STEPS):
-        gradient = point @ hessian - linear
+        gradient = _times(hessian, point) - linear
         gradient -= gradient.min(axis=0)
         # A convex function lies above its tangent, whose minimum is at a corner of each simplex.
         gap = 2 * float(np.vdot(gradient, point))
@@ -49,11 +49,16 @@ def minimise_on_simplices(
     )
 
 
+def _times(hessian: RealArray, point: RealArray) -> RealArray:
+    return point @ hessian if hessian.ndim == 2 else (point[:, None] @ hessian)[:, 0]
+
+
 def _step(
     hessian: RealArray, gradient: RealArray, point: RealArray, slack: RealArray
 ) -> tuple[RealArray, RealArray]:
     """Take one of Mehrotra's predictor-corrector steps."""
-    blocks = [_cholesky(hessian, barrier) for barrier in slack / point]
+    hessians = np.broadcast_to(hessian, (*point.shape, point.shape[1]))
+    blocks = list(map(_cholesky, hessians, slack / point))
     coupling = _cholesky(reduce(np.add, (dpotri(block, lower=1)[0] for block in blocks)), 0.0)
     # Taking out the multipliers of the sum leaves small numbers, which solve accurately.
     gradient = gradient - np.sum(point * (gradient - slack), axis=0)
