@@ -33,6 +33,7 @@ from qmt_plugin.operators._distances import distance, operational_interval
 from qmt_plugin.operators._fidelities import effect_fidelities, fidelity
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM
+from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.readout._drift import ReadoutDrift
 from qmt_plugin.readout._model import ReadoutModel
@@ -64,6 +65,7 @@ __all__ = [
     "MeasurementTomography",
     "MissingExtraError",
     "PhotonCounterResult",
+    "Preparation",
     "ProbeSet",
     "ProductPOVM",
     "QMTError",

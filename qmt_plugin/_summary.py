@@ -76,6 +76,12 @@ def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def first_few(items: Sequence[object], most: int = 8) -> str:
+    """Write the first few of some qubits or pairs."""
+    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(repr, items[:most])) + rest
+
+
 def rounded_up(bound: float) -> str:
     """Write a positive bound to three digits, never making it look tighter than it is."""
     decimals = max(0, 2 - math.floor(math.log10(bound)))

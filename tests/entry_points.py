@@ -36,6 +36,7 @@ def calls():
     fit = qmt.probes.fit_coherent(qmt.ProbeSet([ket]), 2, starts=1, seed=1)
     product, thirds = qmt.ProductPOVM([povm, povm]), [0.2, 0.3, 0.5]
     subject = {"physical_qubits": [0, 1], "measurement": circuit, "ancillas": [1], "probes": probes}
+    subject["preparation"] = "measured"
     run, pair = {"backend": detector, "seed": 1}, {"first": povm, "second": povm}
     duals, table = qmt.duals, {}
 
@@ -92,7 +93,13 @@ def calls():
         measurement=random.pauli(),
         ancillas=[],
         parameter_values=[],
+        preparation="measured",
+        twirl=True,
     )
+    add(qmt.Preparation, populations={0: 0.02})
+    twice = {"M": {"0": 9}, "00M": {"1": 9}, "MM": {"00": 9}, "00MM": {"11": 9}}
+    twice["M00M"] = {"10": 9}
+    add(qmt.Preparation.from_counts, counts={0: twice})
     add(
         qmt.ShadowExperiment(circuit).run,
         backend=aer,
@@ -101,6 +108,7 @@ def calls():
         seed=1,
         calibration=True,
         calibration_shots=40,
+        check_drift=True,
     )
     add(
         qmt.ReadoutCalibration,
@@ -108,6 +116,7 @@ def calls():
         clusters=[(0, 1)],
         max_cluster_size=2,
         coupling_map=[(0, 1)],
+        preparation="measured",
     )
     add(calibration.circuits, sdk="qiskit", backend=aer)
     add(calibration.run, backend=aer, shots=10, seed=1)
@@ -231,6 +240,9 @@ def calls():
         "default_precision": 0.1,
         "max_shots": 10**4,
         "calibration_shots": 40,
+        "preparation": "ideal",
+        "twirl": False,
+        "check_drift": True,
         "seed": 1,
     }
     add(tools.AxisCorrection, model=model, backend=device)

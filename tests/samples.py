@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from faulty_device import WARM, FaultyDevice
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 
@@ -36,7 +37,21 @@ def samples():
         qmt.ReadoutCalibration([4, 2], [(4, 2)]).run(pair, shots=50, seed=s) for s in (1, 2)
     )
     basis = qmt.SimulatedDetector(qmt.povms.random(3, 3, rank=1, seed=1))
+    warm, measured = FaultyDevice([WARM] * 2), {"preparation": "measured"}
+    cnots = FaultyDevice([WARM] * 2, reads_twice=False)
+    undone = qmt.ShadowExperiment(circuit, preparation="corrected", twirl=True)
     return {
+        "given-preparation": qmt.Preparation(
+            {0: 0.02, "A1": qmt.Estimate(0.01, 0.002)}
+        ).corrected(),
+        "prepared-model": qmt.ReadoutCalibration([1, 0], **measured).run(warm, shots=500, seed=1),
+        "prepared-clusters": qmt.ReadoutCalibration([0, 1], [(1, 0)], **measured).run(
+            cnots, shots=500, seed=1
+        ),
+        "prepared-tomography": qmt.MeasurementTomography([1], **measured).run(
+            warm, shots=500, seed=1
+        ),
+        "corrected-shadow": undone.run(warm, settings=60, shots=2, seed=1),
         "povm": qmt.POVM(qubit.effects, ["dark", "bright"]),
         "product-povm": qmt.ProductPOVM({(1,): qubit, (0,): qmt.povms.sic()}),
         "probes": qmt.probes.pauli(2).thermal([0.01, 0.02]),

@@ -35,18 +35,23 @@ class SlicedRunner(BackendRunner):
 
     can_join = False
 
+    def __init__(self, device: QiskitDevice, table: CircuitTable) -> None:
+        super().__init__(device, table)
+        self._width = len(table.qubits)
+
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Start one job."""
-        slices = [part for circuit in self.circuits(rows) for part in _slices(circuit)]
+        slices = [part for circuit in self.circuits(rows) for part in _slices(circuit, self._width)]
+        readings = self.tables[0].num_clbits // self._width
         job = self._backend.run(slices, shots=shots, seed_simulator=int(rng.integers(SEED_RANGE)))
 
         def wait() -> Bits:
             parts = experiments_of(job.result(), [part.name for part in slices])
             counts = [part.data.counts for part in parts]
-            bits = shuffled_shots(counts, shots, _SLICE, rng).reshape(len(rows), -1, shots, _SLICE)
-            return bits.swapaxes(1, 2).reshape(len(rows), shots, -1)[
-                ..., : self.tables[0].num_clbits
-            ]
+            bits = shuffled_shots(counts, shots, readings * _SLICE, rng)
+            bits = bits.reshape(len(rows), -1, shots, readings, _SLICE).transpose(0, 2, 3, 1, 4)
+            bits = bits.reshape(len(rows), shots, readings, -1)[..., : self._width]
+            return bits.reshape(len(rows), shots, -1)
 
         return Job(job.job_id(), wait)
 
@@ -54,20 +59,23 @@ class SlicedRunner(BackendRunner):
         """Return nothing, as a local simulator keeps no jobs."""
 
 
-def _slices(circuit: QuantumCircuit) -> list[QuantumCircuit]:
-    """Cut a circuit that reads each of its qubits once, by rising clbits."""
+def _slices(circuit: QuantumCircuit, width: int) -> list[QuantumCircuit]:
+    """Cut a circuit whose ``k``-th qubit is read into clbit ``k``, and perhaps ``width + k``."""
     steps = defaultdict(list)
     for step in circuit.data:
         if step.name != "barrier":
             steps[step.qubits[0]].append(step)
     read = {own[-1].clbits[0]: own for own in steps.values() if own[-1].clbits}
-    register = ClassicalRegister(_SLICE, "c")
+    register = ClassicalRegister(_SLICE * circuit.num_clbits // width, "c")
+    places = {
+        clbit: register[number // width * _SLICE + number % width % _SLICE]
+        for number, clbit in enumerate(circuit.clbits)
+    }
     slices = []
-    for first in range(0, circuit.num_clbits, _SLICE):
+    for first in range(0, width, _SLICE):
         part = QuantumCircuit(*circuit.qregs, register, name=f"{circuit.name}_{first}")
-        for clbit, place in zip(circuit.clbits[first : first + _SLICE], register, strict=False):
-            *gates, readout = read[clbit]
-            for step in (*gates, readout.replace(clbits=[place])):
-                part._append(step)
+        for clbit in circuit.clbits[first : min(first + _SLICE, width)]:
+            for step in read[clbit]:
+                part._append(step.replace(clbits=[places[step.clbits[0]]]) if step.clbits else step)
         slices.append(part)
     return slices

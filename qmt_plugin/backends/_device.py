@@ -156,6 +156,11 @@ class CircuitDevice(Device):
         return not self.is_simulator
 
     @property
+    def may_drift(self) -> bool:
+        """Whether its readout can change while its fingerprints stay."""
+        return self.is_remote
+
+    @property
     def hardware(self) -> str:
         """What does the measuring, by whichever route it is reached."""
         return self.name

@@ -14,6 +14,11 @@ from qmt_plugin.circuits._to_qiskit import QiskitRows
 class IonQDevice(QiskitDevice):
     """An ``IonQBackend``."""
 
+    @property
+    def reads_twice(self) -> bool:
+        """``False``: its client refuses that in a list of circuits."""
+        return False
+
     def compiled(self, table: CircuitTable) -> QiskitRows:
         """Return a table's rows for running, and refuse measurements in mid-circuit."""
         for part in table.shared:

@@ -14,7 +14,7 @@ from qmt_plugin.backends._qibo_dense import DenseQiboRunner
 from qmt_plugin.backends._qibo_runner import QiboRunner
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._table import CircuitTable, StateRows
-from qmt_plugin.circuits._to_qibo import generic_circuits
+from qmt_plugin.circuits._to_qibo import generic_circuits, with_deferred_readings
 from qmt_plugin.jobs._runner import Runner
 
 # Backends for remote devices derive from the NumPy simulator too, so only the name tells.
@@ -42,14 +42,19 @@ class PortableQibo(CircuitDevice):
 
     def circuits(self, table: CircuitTable) -> list[Any]:
         """Return every row as a new circuit, with each physical qubit at its number."""
-        remedy = "Its place depends on the platform, so pass backend= as well."
+        remedy, table = (
+            "Its place depends on the platform, so pass backend= as well.",
+            self._checked(table),
+        )
         wires = qubit_numbers(table.qubits, remedy)
         if any(part.has_qibo_noise for part in table.shared):
             # Only a simulator applies such noise, and all of a simulator's qubits are alike.
             wires = list(range(len(wires)))
-        return generic_circuits(self._checked(table), np.arange(len(table)), wires)
+        return generic_circuits(table, np.arange(len(table)), wires)
 
     def _checked(self, table: CircuitTable) -> CircuitTable:
+        if table.reads_twice:
+            return with_deferred_readings(table)
         table = replace(table, measurement=table.measurement.expanded(self.capabilities))
         for part in table.shared:
             if not part.has_qibo_noise:
@@ -70,6 +75,11 @@ class QiboDevice(PortableQibo):
         """``True``."""
         return True
 
+    @property
+    def may_drift(self) -> bool:
+        """Whether it is a subclass of a user's, which can do anything."""
+        return type(self.backend).__module__.partition(".")[0] not in ("qibo", "qibojit")
+
     @cached_property
     def capabilities(self) -> Capabilities:
         """Any gates, and final measurements. No time passes."""
@@ -77,13 +87,18 @@ class QiboDevice(PortableQibo):
 
     def runner(self, table: CircuitTable) -> Runner[Any]:
         """Compile a table, and refuse whatever the device cannot run."""
-        table = self._checked(table)
         # A subclass may add noise in execute_circuit, which the dense runner would bypass.
-        stock = type(self.backend).__module__.partition(".")[0] in ("qibo", "qibojit")
-        is_state = isinstance(table.preparations, StateRows)
-        is_product = (table.qubitwise or bool(table.rotations)) and not table.measurement.body.data
-        dense = stock and self.name in _DENSE and (is_state or is_product)
-        return (DenseQiboRunner if dense else QiboRunner)(self.backend, table)
+        dense = not self.may_drift and self.name in _DENSE
+        if dense and table.reads_twice:
+            return DenseQiboRunner(self.backend, table)
+        table = self._checked(table)
+        is_flipped = any(layer.at_start for layer in table.rotations)
+        is_state = isinstance(table.preparations, StateRows) and not is_flipped
+        is_plain = isinstance(table.preparations, np.ndarray) and not table.measurement.body.data
+        is_product = is_plain and (table.qubitwise or bool(table.rotations))
+        return (DenseQiboRunner if dense and (is_state or is_product) else QiboRunner)(
+            self.backend, table
+        )
 
     def circuits(self, table: CircuitTable) -> list[Any]:
         """Return every row as a new circuit, as it would be run."""

@@ -1,5 +1,6 @@
 """The runner for one state in many bases, on the Qibo simulators that can hand over the state."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -22,16 +23,20 @@ class DenseQiboRunner(QiboRunner):
         self.limits = Limits(circuits=2**18, load=1, job_load=20_000, first_load=0)
         self._read = list(table.measurement.readout.values())
         # Each qubit's gate in each basis. One without a rotation has only the identity.
-        bases = max((layer.directions.shape[1] for layer in table.rotations), default=1)
+        layers = [layer for layer in table.rotations if not layer.at_start]
+        bases = max((layer.directions.shape[1] for layer in layers), default=1)
         self._gates = rotation_matrices(np.zeros((len(self._read), bases, 2)))
         self._choices = np.zeros((len(table), len(self._read)), dtype=np.min_scalar_type(bases))
-        for layer in table.rotations:
-            places = [self._read.index(qubit) for qubit in layer.qubits]
-            onto_z = layer.purpose == "basis change"
-            matrices = rotation_matrices(layer.directions * [-1 if onto_z else 1, 1])
-            self._gates[places] = matrices @ self._gates[places]
-            if onto_z:
-                self._choices[:, places] = layer.choices
+        for layer in layers:
+            # A rotation of a qubit that is not read shows in no shot.
+            own = [column for column, qubit in enumerate(layer.qubits) if qubit in self._read]
+            places = [self._read.index(layer.qubits[column]) for column in own]
+            sign = -1 if layer.purpose == "basis change" else 1
+            self._gates[places] = (
+                rotation_matrices(layer.directions[own] * [sign, 1]) @ self._gates[places]
+            )
+            if layer.directions.shape[1] > 1:
+                self._choices[:, places] = layer.choices[:, own]
         self._simulated: dict[int, tuple[RealArray, ComplexArray]] = {}
         if isinstance(table.preparations, StateRows):
             width = len(table.qubits)
@@ -52,21 +57,35 @@ class DenseQiboRunner(QiboRunner):
                 read[chosen] = self._entangled(variant, rows[chosen], shots, rng)
         else:
             read = self._product(rows, shots, rng)
+        clbits = range(measurement.num_clbits) if self._table.reads_twice else measurement.readout
         if measurement.source is not None:
-            for column, qubit in enumerate(self._read):
+            for column, qubit in zip(range(len(clbits)), itertools.cycle(self._read)):
                 chances = np.array(measurement.source.flips[qubit])[read[..., column]]
                 read[..., column] ^= rng.random(chances.shape) < chances
         bits = np.zeros((len(rows), shots, measurement.num_clbits), dtype=np.uint8)
-        bits[..., list(measurement.readout)] = read
+        bits[..., list(clbits)] = read
         return Job(None, lambda: bits)
 
     def _product(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Bits:
-        angles = np.zeros((len(rows), len(self._table.qubits), 2))
-        angles[:, self._table.measurement.inputs] = np.asarray(self._table.preparations)[rows]
-        gates = self._gates[np.arange(len(self._read)), self._choices[rows]]
-        ones = np.abs((gates @ rotation_matrices(angles[:, self._read]))[..., 1, 0]) ** 2
-        draws = [rng.random((shots, len(row))) < row for row in ones]
-        return np.array(draws, dtype=np.uint8)
+        table = self._table
+        angles = np.zeros((len(rows), len(table.qubits), 2))
+        angles[:, table.measurement.inputs] = np.asarray(table.preparations)[rows]
+        prepared = rotation_matrices(angles)
+        for layer in reversed([one for one in table.rotations if one.at_start]):
+            prepared[:, layer.qubits] @= rotation_matrices(layer.of_rows(rows))
+        prepared, columns = prepared[:, self._read], np.arange(len(self._read))
+        gates = self._gates[columns, self._choices[rows]]
+
+        def drawn(ones: RealArray) -> Bits:
+            return (rng.random((shots, len(columns))) < ones).astype(np.uint8)
+
+        if not table.reads_twice:
+            return np.array([*map(drawn, np.abs((gates @ prepared)[..., 1, 0]) ** 2)])
+        firsts = [*map(drawn, np.abs(prepared[..., 1, 0]) ** 2)]
+        chances = zip(np.abs(gates[..., 1, :]) ** 2, firsts, strict=True)
+        return np.array(
+            [np.hstack([drawn(ones[columns, first]), first]) for ones, first in chances]
+        )
 
     def _entangled(
         self, variant: int, rows: IntArray, shots: int, rng: np.random.Generator

@@ -19,6 +19,7 @@ from qmt_plugin._types import Group, IntArray, Qubit, Sdk
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.backends._qibo_runner import sampled_bits, seeded
 from qmt_plugin.backends._qibolab_platform import (
+    collapses,
     compiler_of,
     connected,
     readout_settings,
@@ -29,12 +30,11 @@ from qmt_plugin.backends._qibolab_platform import (
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._editing import narrowed
 from qmt_plugin.circuits._from_qibo import QIBO_NAMES
-from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.circuits._preparation import split_product
-from qmt_plugin.circuits._pulses import NativeGates
 from qmt_plugin.circuits._routing import positions, require_working_gates
 from qmt_plugin.circuits._table import CircuitTable, StateRows
 from qmt_plugin.circuits._to_qibo import (
+    PULSE_GATES,
     converted,
     generic_gates,
     rotation_gates,
@@ -48,7 +48,9 @@ _SAME_ANGLE = 1e-9
 _ENTANGLERS = {"CZ": CZGate(), "CNOT": CXGate(), "iSWAP": iSwapGate()}
 # A checkpoint loses at most the job that was running.
 _SECONDS_PER_JOB = 180
-_PULSES = NativeGates({"gpi", "gpi2"})
+# The nanoseconds in which a resonator empties after a reading.
+_RING_DOWN = 1000
+_FIRST_READING = object()
 
 
 class _Barrier(NamedTuple):
@@ -98,6 +100,7 @@ class QibolabDevice(CircuitDevice):
             faulty=frozenset(names) - set(working),
             broken=frozenset(map(frozenset, natives.two_qubit)) - coupled,
             unitary=True,
+            reads_twice=collapses(self.backend.platform),
         )
 
     def runner(self, table: CircuitTable) -> Runner[Any]:
@@ -136,7 +139,8 @@ class QibolabRows:
         capabilities = device.capabilities
         table = replace(table, measurement=table.measurement.expanded(capabilities))
         for part in table.shared:
-            part.require_unitary("Qibolab")
+            if not table.reads_twice:
+                part.require_unitary("Qibolab")
             if part.has_qibo_noise:
                 raise InputError(
                     f"{part.noun} holds simulated noise (a channel, or p0 or p1), which Qibolab "
@@ -144,13 +148,15 @@ class QibolabRows:
                 )
         require_working_gates(table.measurement.body, table.qubits, capabilities)
         self._device, self._table = device, table
-        self.measurement = table.measurement
+        self.num_clbits = table.measurement.num_clbits
         self._wire_names = device.wire_names(table.qubits)
         self._wires = [self._wire_names.index(qubit) for qubit in table.qubits]
         self._translator = Translator(
             capabilities, table.qubits, positions(table.qubits, capabilities)
         )
-        self._body = self._natives(table.measurement.body)
+        self._body = (
+            [_FIRST_READING] if table.reads_twice else self._natives(table.measurement.body)
+        )
         rows = table.preparations
         self._openings: list[list[Any]] = []
         if isinstance(rows, StateRows):
@@ -162,21 +168,21 @@ class QibolabRows:
     def circuits(self, rows: IntArray) -> list[Any]:
         """Return a new circuit for each of these rows."""
         opening, circuits = self._openings.__getitem__, []
-        for queue in row_gates(self._table, rows, self._wires, _PULSES, opening, self._body):
+        for queue in row_gates(self._table, rows, self._wires, PULSE_GATES, opening, self._body):
             circuits.append(Circuit(len(self._wire_names), wire_names=list(self._wire_names)))
-            circuits[-1].add(self._with_waits(queue))
+            circuits[-1].add(self._with_waits(self._with_readings(queue)))
         return circuits
 
     def __len__(self) -> int:
         return len(self._table)
 
-    def sequences(self, rows: IntArray) -> list[tuple[Any, list[Any], Measurement]]:
+    def sequences(self, rows: IntArray) -> list[tuple[Any, list[Any], CircuitTable]]:
         """Return each row's pulses, the ids of its acquisitions, and what those mean."""
         device, compiled = self._device, []
         for circuit in self.circuits(rows):
             sequence, readouts = device.compiler.compile(circuit, device.tuned)
             ids = [step.id for readout in readouts.values() for _, step in readout.acquisitions]
-            compiled.append((sequence, ids, self.measurement))
+            compiled.append((sequence, ids, self._table))
         return compiled
 
     def longest(self) -> float:
@@ -199,7 +205,7 @@ class QibolabRows:
         inputs = self._table.measurement.inputs
         directions, rest = split_product(preparation)
         wires = [self._wires[qubit] for qubit in inputs]
-        (layer,) = rotation_gates(directions[None], wires, _PULSES, "probe")
+        (layer,) = rotation_gates(directions[None], wires, PULSE_GATES, "probe")
         queue = self._natives(self._translator.bridged(rest, inputs), inputs, merge=True)
         return layer + _without_net_phase(queue)
 
@@ -209,6 +215,17 @@ class QibolabRows:
         translated = self._translator.translate(whole, merge=merge)
         local = narrowed(translated, self._translator.positions)
         return list(converted(local, self._wires, self._native_gates))
+
+    def _with_readings(self, queue: list[Any]) -> list[Any]:
+        """Put in a first reading, as a new gate: each stores its own shots."""
+        if not self._table.reads_twice:
+            return queue
+        at, reading = (
+            queue.index(_FIRST_READING),
+            gates.M(*reversed(self._wires), register_name="first"),
+        )
+        waits = [gates.Align(wire, _RING_DOWN) for wire in self._wires]
+        return [*queue[:at], reading, *waits, *queue[at + 1 :]]
 
     def _with_waits(self, queue: list[Any]) -> Iterator[Any]:
         """Turn each barrier into waits, since Qibolab starts every pulse as early as it can."""
@@ -285,7 +302,7 @@ class QibolabRunner(Runner[QibolabRows]):
         sequences = uploads(backend.platform, [sequence for sequence, *_ in compiled], relaxation)
         with connected(backend.platform), seeded(backend, rng):
             results = backend.platform.execute(sequences, nshots=shots, relaxation_time=relaxation)
-        width = max(table.measurement.num_clbits for table in self.tables)
+        width = max(table.num_clbits for table in self.tables)
         with salvaging(list(results.values())):
             blocks = [
                 widened(

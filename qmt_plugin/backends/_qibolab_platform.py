@@ -17,8 +17,9 @@ from qmt_plugin.jobs._journal import journal
 # A Qblox sequencer holds 32 acquisitions, 12,288 instructions and 16,384 samples of waveforms.
 _MOST_JOINED = 32
 _MOST_EVENTS = 2000
+_EMULATOR = "qibolab._core.instruments.emulator"
 # The emulator does not relax between circuits, and the Quantum Machines driver joins them itself.
-_JOINS_BADLY = ("qibolab._core.instruments.emulator", "qibolab._core.instruments.qm")
+_JOINS_BADLY = (_EMULATOR, "qibolab._core.instruments.qm")
 
 
 def tuned(platform: Any) -> Any:
@@ -50,6 +51,12 @@ def tuned(platform: Any) -> Any:
         update={"native_gates": natives.model_copy(update=tables)}
     )
     return view
+
+
+def collapses(platform: Any) -> bool:
+    """Tell whether a reading acts on the qubit. The emulator draws each one on its own."""
+    players = (getattr(type(one), "play", None) for one in platform.instruments.values())
+    return not any(getattr(play, "__module__", "").startswith(_EMULATOR) for play in players)
 
 
 def silent(platform: Any, sequence: Any, qubits: Sequence[Qubit]) -> list[Qubit]:

@@ -77,8 +77,7 @@ class QiskitDevice(PortableQiskit):
     @property
     def has_stock_run(self) -> bool:
         """Whether its ``run`` is that of Qiskit's own simulators, and so holds no surprises."""
-        package = getattr(self.backend.run, "__module__", "").partition(".")[0]
-        return self.is_simulator and package in ("qiskit", "qiskit_aer", "qiskit_ibm_runtime")
+        return self.is_simulator and is_stock(self.backend.run)
 
     @cached_property
     def capabilities(self) -> Capabilities:
@@ -103,19 +102,29 @@ class QiskitDevice(PortableQiskit):
             ignored_delays=frozenset({"expr"} if self.has_stock_run and not qubits else ()),
             simulated=self.is_simulator,
             virtual_z=not self.has_stock_run,
+            reads_twice=self.reads_twice,
         )
+
+    @property
+    def reads_twice(self) -> bool:
+        """Whether it reads in mid-circuit. No target says so, but these instructions need it."""
+        is_dynamic = any(name in self.backend.target for name in ("reset", "if_else", "measure_2"))
+        return is_dynamic and getattr(self._configuration, "multi_meas_enabled", True)
+
+    @property
+    def _configuration(self) -> Any:
+        return self.backend.configuration() if hasattr(self.backend, "configuration") else None
 
     @cached_property
     def limits(self) -> Limits:
         """What one job may hold."""
         backend = self.backend
-        configuration = backend.configuration() if hasattr(backend, "configuration") else None
         shot_range = getattr(backend.options, "validator", {}).get("shots")
         caps = [
             Limits.shots,
             getattr(backend, "max_shots", None),
             getattr(backend, "MAX_SHOTS", None),
-            getattr(configuration, "max_shots", None),
+            getattr(self._configuration, "max_shots", None),
             shot_range[1] if isinstance(shot_range, tuple) else None,
             _AER_SEED_STRIDE if self.is_simulator else None,
         ]
@@ -257,6 +266,12 @@ class BackendRunner(Runner[QiskitRows]):
             bits[..., self._clbits] = read
         # A state's own clbits come after those of the measurement.
         return bits[..., : max(sum(one.registers.values()) for one in self.tables)]
+
+
+def is_stock(run: Any) -> bool:
+    """Tell whether a ``run`` method is Qiskit's own, and no user's or other provider's."""
+    package = getattr(run, "__module__", "").partition(".")[0]
+    return package in ("qiskit", "qiskit_aer", "qiskit_ibm_runtime")
 
 
 def shuffled_shots(

@@ -24,6 +24,7 @@ from qmt_plugin.backends._qiskit import (
     SEED_RANGE,
     PortableQiskit,
     QiskitDevice,
+    is_stock,
 )
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._table import CircuitTable, StateRows
@@ -67,9 +68,7 @@ class SamplerDevice(PortableQiskit):
     @property
     def is_remote(self) -> bool:
         """Whether it may queue or drift, as anything but an SDK's own simulator may."""
-        package = getattr(self.backend.run, "__module__", "").partition(".")[0]
-        is_stock = package in ("qiskit", "qiskit_aer", "qiskit_ibm_runtime")
-        return not is_stock or (self.owner is not None and self.owner.is_remote)
+        return not is_stock(self.backend.run) or (self.owner is not None and self.owner.is_remote)
 
     @property
     def hardware(self) -> str:
@@ -118,6 +117,7 @@ class SamplerDevice(PortableQiskit):
             simulated=exact,
             virtual_z=not exact,
             unitary=exact,
+            reads_twice=not exact,
         )
 
     def runner(self, table: CircuitTable) -> Runner[Any]:

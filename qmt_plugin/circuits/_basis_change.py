@@ -11,7 +11,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import Bits, ComplexArray, Flips, Group, IntArray, RealArray
 from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.circuits._preparation import directions
-from qmt_plugin.circuits._table import CircuitTable, PulseStyle, Rotations, StateRows
+from qmt_plugin.circuits._table import CircuitTable, PulseStyle, Rotations, StateRows, pulse_layers
 from qmt_plugin.operators._linalg import TOLERANCE
 
 REGISTER = "qmt_readout"
@@ -45,6 +45,20 @@ class BasisChange:
             "Give projective bases on one qubit, or one POVM with four effects of rank one."
         )
 
+    def twirled(self) -> "BasisChange":
+        """Return the gates with each basis followed by its opposite, which flips the outcome."""
+        if self.axes is None:
+            raise InputError(
+                "twirl=True needs projective bases, and a measurement here is a dilation. Its "
+                "calibration already covers the qubit and its ancilla together."
+            )
+        opposite = self.axes * [-1, 1] + np.pi
+        return BasisChange(np.stack([self.axes, opposite], axis=1).reshape(-1, 2))
+
+
+# The readout along Z: as it is, and after a flip in each of two senses.
+FLIPS = BasisChange(np.array([[0, 0], [np.pi, 0], [np.pi, np.pi]]))
+
 
 @dataclass(frozen=True, eq=False)
 class BasisChangeLayer:
@@ -57,6 +71,9 @@ class BasisChangeLayer:
         flips: The chances of misreading 0 and 1 that a Qibo circuit gives some of the qubits.
         corrections: By position in ``qubits``, the unitaries that take Z to tilted detectors' axes.
         style: How the rotations are played.
+        spectators: The qubits that a twirl flips, and nothing reads. Their bases follow the others.
+        pulses: Strings of quarter turns to play in place of the changes, with a string for each
+            basis, of shape ``(qubits and spectators, bases, pulses)``.
     """
 
     qubits: Group
@@ -65,16 +82,25 @@ class BasisChangeLayer:
     flips: Flips = field(default_factory=dict)
     corrections: Mapping[int, ComplexArray] = field(default_factory=dict)
     style: PulseStyle = "fewest"
+    spectators: Group = ()
+    pulses: RealArray | None = None
 
-    def table(self, wires: Group, rows: RealArray | StateRows, bases: IntArray) -> CircuitTable:
+    def table(
+        self,
+        wires: Group,
+        rows: RealArray | StateRows,
+        bases: IntArray,
+        first: tuple[Rotations, ...] = (),
+    ) -> CircuitTable:
         """Return circuits that end in this layer.
 
         Args:
             wires: The physical qubits that ``rows`` acts on.
             rows: What each circuit prepares.
             bases: The basis of each measured qubit in each circuit.
+            first: Layers that come at the start, on the qubits of ``wires``.
         """
-        qubits = tuple(dict.fromkeys([*wires, *self.qubits, *self.ancillas]))
+        qubits = tuple(dict.fromkeys([*wires, *self.qubits, *self.ancillas, *self.spectators]))
         place = {qubit: position for position, qubit in enumerate(qubits)}
         measured, ancillas = ([place[q] for q in part] for part in (self.qubits, self.ancillas))
         dilations = [
@@ -83,10 +109,14 @@ class BasisChangeLayer:
         ]
         flips = {place[qubit]: pair for qubit, pair in self.flips.items() if qubit in self.qubits}
         measurement = plain_readout(len(qubits), measured, ancillas, REGISTER, flips, dilations)
-        return CircuitTable(qubits, rows, measurement, self._rotations(measured, bases), self.style)
+        rotations = self._rotations([*measured, *map(place.__getitem__, self.spectators)], bases)
+        return CircuitTable(qubits, rows, measurement, first + rotations, self.style)
 
     def _rotations(self, measured: Sequence[int], bases: IntArray) -> tuple[Rotations, ...]:
-        axes = {k: one.axes for k, one in enumerate(self.changes) if one.axes is not None}
+        if self.pulses is not None:
+            return pulse_layers(measured, self.pulses, bases, at_start=False)
+        every = (*self.changes, *[FLIPS] * len(self.spectators))
+        axes = {k: one.axes for k, one in enumerate(every) if one.axes is not None}
         options = np.zeros((len(axes), max(map(len, axes.values()), default=1), 2))
         for entry, own in zip(options, axes.values(), strict=True):
             entry[: len(own)] = own

@@ -27,6 +27,7 @@ class Capabilities:
         simulated: Whether all its ways to measure or to reset a qubit are alike.
         virtual_z: Whether ``rz`` may shift the phase of later pulses, and not rotate the state.
         unitary: Whether it runs only gates, and final measurements.
+        reads_twice: Whether our own circuits can read each qubit once more before their end.
     """
 
     name: str = "The backend"
@@ -41,6 +42,7 @@ class Capabilities:
     simulated: bool = False
     virtual_z: bool = True
     unitary: bool = False
+    reads_twice: bool = True
 
     def has(self, name: str) -> bool:
         """Tell whether the device runs an instruction of this name."""

@@ -1,6 +1,7 @@
 """Copies of a Qiskit circuit with fewer qubits, plain registers, or no final readout."""
 
 from collections.abc import Collection, Iterable
+from typing import Any
 
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 
@@ -100,3 +101,14 @@ def without(circuit: QuantumCircuit, positions: Collection[int]) -> QuantumCircu
 
 def _free_name(registers: Iterable[ClassicalRegister]) -> str | None:
     return None if any(register.name == "q" for register in registers) else "q"
+
+
+def without_first_resets(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Return a circuit without the resets of qubits that nothing has touched yet."""
+    used: set[Any] = set()
+    kept = circuit.copy_empty_like()
+    for step in circuit.data:
+        if step.name != "reset" or step.qubits[0] in used:
+            kept.append(step, copy=False)
+            used.update(() if step.name in ("barrier", "delay") else step.qubits)
+    return kept

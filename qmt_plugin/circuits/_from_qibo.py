@@ -41,6 +41,9 @@ _QISKIT_GATES = {
     for name, gate in get_standard_gate_name_mapping().items()
     if name in QIBO_NAMES
 }
+# The attribute of an ``I`` gate that marks an axis correction, and the gates that one is made of.
+TURN_MATRIX = "_qmt_turn"
+_TURN_GATES = (gates.Z, gates.I, gates.RZ, gates.GPI, gates.GPI2)
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,7 @@ def state_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource]:
                 f"The circuit measures qubits {list(gate.qubits)} with basis=, whose rotation "
                 "would change the state. Use a plain M, or none."
             )
-    flips, kept = _flips(readout), []
+    body, flips, kept = _without_corrections(body), _flips(readout), []
     evolved: set[int] = set()
     for gate in reversed(body):
         qubits = set(gate.qubits)
@@ -111,6 +114,21 @@ def state_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource]:
         if not isinstance(gate, gates.Channel) and not _is_wait(gate):
             evolved |= qubits
     return _converted(circuit.nqubits, kept[::-1], flips)
+
+
+def _without_corrections(body: list[Any]) -> list[Any]:
+    """Leave out the axis corrections that end a wire. They belong to its measurement."""
+    left_out: set[int] = set()
+    for marker, gate in enumerate(body):
+        if hasattr(gate, TURN_MATRIX):
+            line = [k for k, one in enumerate(body) if gate.qubits[0] in one.qubits]
+            # The marker is the second gate of its correction.
+            own = [
+                k for k in line[line.index(marker) - 1 :] if not isinstance(body[k], gates.Channel)
+            ]
+            if all(type(body[k]) in _TURN_GATES and len(body[k].qubits) == 1 for k in own):
+                left_out.update(own)
+    return [gate for k, gate in enumerate(body) if k not in left_out]
 
 
 def _split(circuit: Circuit) -> tuple[list[Any], list[Any]]:

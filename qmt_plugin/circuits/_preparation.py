@@ -6,13 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import StatePreparation
-from qiskit.quantum_info import Statevector
+from qiskit.quantum_info import Operator, Statevector
 
 from qmt_plugin._errors import SolverError
 from qmt_plugin._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.circuits._stabiliser import clifford_circuit
-from qmt_plugin.circuits._table import Probes
+from qmt_plugin.circuits._table import Probes, Rotations, pulse_layers
 from qmt_plugin.operators._pauli import EIGENSTATES
+from qmt_plugin.preparation._probes import ProbeGates
+from qmt_plugin.preparation._pulses import PAULI_PHASES, probe_phases
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.probes._separable import are_separable, bloch_vectors
 
@@ -22,8 +24,7 @@ _INFIDELITY = 1e-12
 
 def preparations(probes: ProbeSet) -> Probes:
     """Return how to prepare each of a set of pure probes on qubits."""
-    whole_qubits = all(factor.num_qubits for factor in probes.factors)
-    factors = [factor.kets for factor in probes.factors] if whole_qubits else [probes.kets]
+    factors = _factor_kets(probes)
     separable = [are_separable(bloch_vectors(kets)) for kets in factors]
     choices = np.unravel_index(np.arange(len(probes)), [len(kets) for kets in factors], order="F")
     if all(flags.all() for flags in separable):
@@ -35,9 +36,41 @@ def preparations(probes: ProbeSet) -> Probes:
     ]
 
 
-def pauli_preparations(probes: IntArray) -> RealArray:
-    """Return how to prepare Pauli probes ``(rows, qubits)``, which are numbered from 0 to 5."""
-    return directions(EIGENSTATES)[probes, 0]
+def pauli_preparations(
+    probes: IntArray, as_pulses: bool = False
+) -> tuple[RealArray, tuple[Rotations, ...]]:
+    """Return the directions and the layers that prepare Pauli probes ``(rows, qubits)``.
+
+    Args:
+        probes: Numbers from 0 to 5.
+        as_pulses: Whether to use only the quarter turn, whose errors a measured preparation knows.
+    """
+    if not as_pulses:
+        return directions(EIGENSTATES)[probes, 0], ()
+    layers = pulse_layers(range(probes.shape[1]), PAULI_PHASES, probes, at_start=True)
+    return np.zeros((*probes.shape, 2)), layers
+
+
+def probe_gates(probes: ProbeSet) -> tuple[ProbeGates, ...]:
+    """Return what prepares each factor of a set of probes, when the preparation is measured."""
+    factors = _factor_kets(probes)
+    vectors = list(map(bloch_vectors, factors))
+    if all(are_separable(bloch).all() for bloch in vectors):
+        return tuple(ProbeGates(probe_phases(np.where(np.abs(b) < 1e-14, 0, b))) for b in vectors)
+    circuits = (
+        map(_circuit, kets, are_separable(b)) for kets, b in zip(factors, vectors, strict=True)
+    )
+    return tuple(
+        ProbeGates(
+            np.full((*b.shape[:2], 2), np.nan), np.array([Operator(one).data for one in own])
+        )
+        for b, own in zip(vectors, circuits, strict=True)
+    )
+
+
+def _factor_kets(probes: ProbeSet) -> list[ComplexArray]:
+    whole_qubits = all(factor.num_qubits for factor in probes.factors)
+    return [factor.kets for factor in probes.factors] if whole_qubits else [probes.kets]
 
 
 def directions(kets: ComplexArray) -> RealArray:

@@ -6,7 +6,7 @@ of every sequence here do.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -18,8 +18,9 @@ FRAME_CHANGES = ("rz", "p", "u1")
 MAX_ANGLES = 4
 
 # A probe takes +Z to its direction, and a basis change takes its direction onto +Z. Either leaves a
-# rotation about Z free. An axis correction is exactly the shortest rotation from +Z.
-Purpose: TypeAlias = Literal["probe", "basis change", "axis correction"]
+# rotation about Z free. An axis correction is exactly the shortest rotation from +Z. So is a
+# pulse, which is the quarter turn whose errors a measured preparation knows, or else nothing.
+Purpose: TypeAlias = Literal["probe", "basis change", "axis correction", "pulse"]
 
 _SAME_ANGLE = 1e-9
 _QUARTER = np.pi / 2
@@ -32,6 +33,7 @@ _PHASE_GATES = (
     (np.pi, ("z",), ("z",)),
     (np.pi, ("sdg", "sdg"), ("s", "s")),
 )
+_PHASE_NAMES = ("s", "sdg", "z")
 
 _OfDirection: TypeAlias = Callable[[RealArray, RealArray], Any]
 
@@ -76,12 +78,20 @@ def sequences(gates: NativeGates, purpose: Purpose) -> list[GateSequence]:
     """Return the ways to rotate with these gates, the best first."""
     onto_z = purpose == "basis change"
     z = next((name for name in FRAME_CHANGES if name in gates.free), None)
+    if purpose == "pulse":
+        # A quarter turn such as H also rotates about Z, which no frame change around it undoes.
+        plain = {
+            name: one for name, one in gates.fixed.items() if abs(one[0, 0] - one[1, 1]) < 1e-9
+        }
+        gates = replace(
+            gates, fixed=plain | {n: gates.fixed[n] for n in _PHASE_NAMES if n in gates.fixed}
+        )
     return [
         GateSequence((), serves=_at(0.0)),
         *_calibrated_pulses(gates, z, onto_z),
         *_free_pulses(gates, z, onto_z),
         *(_three_pulses(gates, z) if purpose == "axis correction" else ()),
-        *_two_pulses(gates, z, onto_z),
+        *(_two_pulses(gates, z, onto_z) if purpose != "pulse" else ()),
     ]
 
 

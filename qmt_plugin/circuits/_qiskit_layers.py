@@ -60,7 +60,7 @@ class NativeLayer:
         for qubit in qubits:
             own = _PORTABLE if translator.target is None else translator.one_qubit_gates(qubit)
             gates = {name: _usable(gate) for name, gate in own.items() if name not in unusable}
-            if "u" in gates and not table.qubitwise:
+            if "u" in gates and not table.qubitwise and purpose != "pulse":
                 # Aer samples Clifford circuits slowly, which pays only at a whole device's width.
                 gates = {"u": gates["u"]}
             if tuple(gates) not in known:

@@ -4,7 +4,6 @@ import itertools
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
@@ -13,13 +12,14 @@ from qiskit.transpiler import TranspilerError
 
 from qmt_plugin._checks import qubit_numbers
 from qmt_plugin._errors import InputError
+from qmt_plugin._summary import first_few
 from qmt_plugin._types import Group, Qubit
 from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._editing import without_first_resets
 from qmt_plugin.circuits._expansion import UnboundError, expanded
 from qmt_plugin.circuits._instructions import steps_within
 from qmt_plugin.circuits._state import State
 from qmt_plugin.circuits._translation import coupled_pairs, is_native, preset_passes, refusal
-from qmt_plugin.readout._qubits import first_few
 
 
 def routed(state: State, device: Capabilities) -> State:
@@ -149,12 +149,7 @@ def _expanded(state: State, device: Capabilities) -> State:
         )
     if device.unitary or (has_target and not device.has("reset")):
         # Qiskit's initialize begins with resets, which do nothing to a qubit that is still in |0>.
-        used: set[Any] = set()
-        steps, body = body.data, body.copy_empty_like()
-        for step in steps:
-            if step.name != "reset" or step.qubits[0] in used:
-                body.append(step, copy=False)
-                used.update(() if step.name in ("barrier", "delay") else step.qubits)
+        body = without_first_resets(body)
     return replace(state, body=body)
 
 

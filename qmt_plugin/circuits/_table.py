@@ -1,5 +1,6 @@
 """What a runner is asked to run, in terms that belong to no backend."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -55,16 +56,39 @@ class Rotations:
         directions: Polar angles and azimuths, of shape ``(qubits, options, 2)``.
         choices: The option of each qubit in each row, of shape ``(rows, qubits)``.
         purpose: What the rotations are for.
+        at_start: Whether they come before all else, and not just before the readout.
     """
 
     qubits: tuple[int, ...]
     directions: RealArray
     choices: IntArray
     purpose: Purpose
+    at_start: bool = False
 
     def of_rows(self, rows: IntArray) -> RealArray:
         """Return the directions of these rows, of shape ``(rows, qubits, 2)``."""
         return self.directions[np.arange(len(self.qubits)), self.choices[rows]]
+
+
+def pulse_layers(
+    qubits: Sequence[int], phases: RealArray, choices: IntArray, *, at_start: bool
+) -> tuple[Rotations, ...]:
+    """Return strings of quarter turns, with one layer for each step in time.
+
+    Args:
+        qubits: Those of the table that get them.
+        phases: Each qubit's strings, of shape ``(qubits, options, pulses)``. NaN plays nothing.
+        choices: As in ``Rotations``, or one for all qubits, of shape ``(rows, 1)``.
+        at_start: As in ``Rotations``.
+    """
+    phases = np.broadcast_to(phases, (len(qubits), *phases.shape[-2:]))
+    choices = np.broadcast_to(choices, (len(choices), len(qubits)))
+    plays = ~np.isnan(phases)
+    directions = np.stack([plays * np.pi / 2, np.where(plays, phases - np.pi / 2, 0)], axis=-1)
+    return tuple(
+        Rotations(tuple(qubits), directions[:, :, step], choices, "pulse", at_start)
+        for step in np.flatnonzero(plays.any(axis=(0, 1)))
+    )
 
 
 @dataclass(frozen=True)
@@ -75,7 +99,7 @@ class CircuitTable:
         qubits: The physical qubit behind each qubit of the measurement.
         preparations: What each row does to the measurement's input qubits, or a whole state.
         measurement: What follows every preparation.
-        rotations: What each row does between the measurement's body and its readout.
+        rotations: What each row does at its start, or between the measurement's body and readout.
         style: How the probes and those rotations are played.
         qubitwise: Whether no gate joins two qubits, and each row is sent as a circuit of its own.
     """
@@ -89,6 +113,11 @@ class CircuitTable:
 
     def __len__(self) -> int:
         return len(self.preparations)
+
+    @property
+    def reads_twice(self) -> bool:
+        """Whether the body is one reading of each qubit, into the clbits after the readout's."""
+        return self.qubitwise and bool(self.measurement.body.data)
 
     @property
     def shared(self) -> list[SharedCircuit]:

@@ -3,18 +3,19 @@
 import copy
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any, TypeAlias
 
 import numpy as np
 from qibo import Circuit, gates
-from qiskit import QuantumCircuit
+from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray, RealArray
-from qmt_plugin.circuits._from_qibo import QIBO_NAMES
+from qmt_plugin.circuits._from_qibo import QIBO_NAMES, QiboSource
 from qmt_plugin.circuits._measurement import Measurement, SharedCircuit
 from qmt_plugin.circuits._pulses import NativeGates, Purpose, choose, sequences
 from qmt_plugin.circuits._table import CircuitTable, StateRows
@@ -25,6 +26,7 @@ GateRule: TypeAlias = Callable[[Any, list[int]], list[Any]]
 
 # Qibo's Clifford simulator runs these for Pauli probes, and no U3.
 SIMULATOR_GATES = NativeGates({"rz", "ry"})
+PULSE_GATES = NativeGates({"gpi", "gpi2"})
 _ROTATIONS = {"rz": gates.RZ, "ry": gates.RY, "gpi": gates.GPI, "gpi2": gates.GPI2}
 
 
@@ -45,6 +47,24 @@ def generic_circuits(table: CircuitTable, rows: IntArray, wires: Sequence[int]) 
         circuits.append(Circuit(max(wires) + 1, density_matrix=table.is_mixed))
         circuits[-1].add(queue)
     return circuits
+
+
+def with_deferred_readings(table: CircuitTable) -> CircuitTable:
+    """Return a table that reads twice with each first reading copied to a spare qubit.
+
+    Qibo's results leave out a reading in mid-circuit. To a simulator, the copy is the same thing.
+    """
+    measurement, width = table.measurement, len(table.qubits)
+    first = 1 + max((qubit for qubit in table.qubits if isinstance(qubit, int)), default=-1)
+    body = QuantumCircuit(QuantumRegister(2 * width, "q"), *measurement.body.cregs)
+    body.cx(range(width), range(width, 2 * width))
+    source = measurement.source
+    if source is not None:
+        copies = tuple(converted(body, range(2 * width), generic_gates))
+        source = QiboSource(copies, {k: source.flips[k % width] for k in range(2 * width)})
+    deferred = Measurement(body, {k: k for k in range(2 * width)}, measurement.inputs, source)
+    qubits = (*table.qubits, *range(first, first + width))
+    return replace(table, qubits=qubits, measurement=deferred, qubitwise=False)
 
 
 def row_gates(
@@ -77,15 +97,19 @@ def row_gates(
         rotation_gates(one.of_rows(rows), [wires[q] for q in one.qubits], natives, one.purpose)
         for one in table.rotations
     ]
+    at_start = [one.at_start for one in table.rotations]
+    at_end = [not one for one in at_start]
     for first, *rotations in zip(openings, *layers, strict=True):
-        yield [*first, *body, *itertools.chain(*rotations), readout_gate(measurement, wires)]
+        early, late = (itertools.compress(rotations, mask) for mask in (at_start, at_end))
+        middle = [*first, *body, *itertools.chain(*late)]
+        yield [*itertools.chain(*early), *middle, readout_gate(measurement, wires)]
 
 
 def rotation_gates(
     directions: RealArray, wires: Sequence[int], natives: NativeGates, purpose: Purpose
 ) -> Iterator[list[Any]]:
     """Yield a layer of rotations for each row of ``directions``, of shape ``(rows, wires, 2)``."""
-    options = sequences(natives, purpose)
+    options = sequences(PULSE_GATES if purpose == "pulse" else natives, purpose)
     kinds, angles = choose(options, directions.reshape(-1, 2))
     cells = zip(kinds.tolist(), angles.tolist(), strict=True)
     for _ in directions:

@@ -163,16 +163,28 @@ class QiskitRows:
 
     def _assembled(self, opening: int, kinds: list[IntArray], angles: list[Any]) -> QuantumCircuit:
         circuit, wires = self._readout.copy_empty_like(), self._translator.positions
-        probes, *rotations = zip(self._layers, kinds, angles, strict=True)
+        probes, *layers = zip(self._layers, kinds, angles, strict=True)
+
+        def add_layers(at_start: bool) -> None:
+            for one, (layer, own_kinds, own_angles) in zip(
+                self._table.rotations, layers, strict=True
+            ):
+                if one.at_start == at_start:
+                    size = len(circuit.data)
+                    layer.add_to(circuit, own_kinds, own_angles)
+                    # A transpiler would merge a string of pulses.
+                    if one.purpose == "pulse" and len(circuit.data) > size:
+                        circuit.barrier(wires)
+
+        add_layers(at_start=True)
         circuit.compose(self._openings[opening], inplace=True, copy=False)
         probes[0].add_to(circuit, probes[1], probes[2])
         # Without barriers, a transpiler merges the probe into the measurement, and deletes diagonal
         # gates before the readout, together with their noise.
         circuit.barrier(wires)
         circuit.compose(self._body, inplace=True, copy=False)
-        for layer, own_kinds, own_angles in rotations:
-            layer.add_to(circuit, own_kinds, own_angles)
-        if self._body.data or rotations:
+        add_layers(at_start=False)
+        if self._body.data or not all(one.at_start for one in self._table.rotations):
             circuit.barrier(wires)
         circuit.compose(self._readout, inplace=True, copy=False)
         # It shows in no shot, and Aer would work it out for every row.

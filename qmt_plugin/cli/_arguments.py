@@ -53,6 +53,12 @@ def parser() -> ArgumentParser:
         command.add_argument(
             "--dry-run", action="store_true", help="print the cost, and send nothing"
         )
+        command.add_argument(
+            "--preparation",
+            choices=["ideal", "measured"],
+            default="ideal",
+            help="of the probes (default: ideal)",
+        )
         command.add_argument("--relaxation-time", type=float, metavar="NS", help="on Qibolab")
     for command, shots, seed in ((demo, 10_000, 1), (run, 1000, None), (calibrate, 1000, None)):
         command.add_argument(

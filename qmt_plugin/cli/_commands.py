@@ -75,7 +75,9 @@ def run(arguments: Namespace) -> qmt.TomographyResult | Cost:
     qubits = arguments.qubits or list(named)
     if circuit.layout is not None and qubits != named:
         raise qmt.InputError(f"The file names the physical qubits {named}; leave --qubits out.")
-    experiment = qmt.MeasurementTomography(qubits, circuit, ancillas=arguments.ancillas)
+    experiment = qmt.MeasurementTomography(
+        qubits, circuit, ancillas=arguments.ancillas, preparation=arguments.preparation
+    )
     backend = named_backend(arguments.backend, qubits)
     return _run_or_cost(experiment, backend, arguments, method=arguments.method)
 
@@ -84,7 +86,10 @@ def calibrate(arguments: Namespace) -> qmt.ReadoutModel | Cost:
     """Calibrate the readout of every qubit of a backend."""
     backend = named_backend(arguments.backend, arguments.qubits)
     qubits = arguments.qubits or all_qubits(arguments.backend, backend)
-    return _run_or_cost(qmt.ReadoutCalibration(qubits, arguments.clusters), backend, arguments)
+    experiment = qmt.ReadoutCalibration(
+        qubits, arguments.clusters, preparation=arguments.preparation
+    )
+    return _run_or_cost(experiment, backend, arguments)
 
 
 def plan(arguments: Namespace) -> Plan:

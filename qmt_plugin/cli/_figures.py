@@ -20,9 +20,12 @@ _ATTRIBUTES: dict[type, str] = {
     qmt.TomographyData: "probes outcome_labels counts",
     qmt.PhotonCounterResult: "outcome_labels smoothing rms_residual informed diagonals",
     qmt.RandomizedMeasurement: "probabilities effects",
-    qmt.ReadoutModel: "backend time physical_qubits flips tilts dead_qubits clusters crosstalk",
+    qmt.ReadoutModel: (
+        "backend time physical_qubits flips tilts dead_qubits clusters crosstalk preparation"
+    ),
+    qmt.Preparation: "populations gauges over_rotations leakage",
     qmt.Shadow: "num_qubits calibration",
-    qmt.ShadowCalibration: "backend physical_qubits effects",
+    qmt.ShadowCalibration: "backend physical_qubits effects preparation",
 }
 
 
@@ -56,6 +59,7 @@ def _tomography(result: qmt.TomographyResult) -> dict[str, Any]:
     figures = {
         "method": result.method,
         "physical_qubits": result.physical_qubits,
+        "preparation": result.preparation,
         "num_probes": len(result.data.probes),
         "total_shots": result.data.shots.sum(),
         "confidence": 0.95,

@@ -12,12 +12,13 @@ from qmt_plugin._files import FilePath
 from qmt_plugin._types import Backend, Circuit, IntArray, Seed
 from qmt_plugin.backends._device import CircuitDevice, Device
 from qmt_plugin.experiments._experiment import Experiment
-from qmt_plugin.experiments._under_test import MeasurementUnderTest
+from qmt_plugin.experiments._under_test import MeasurementUnderTest, ProbeRounds
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._plan import require_feasible
 from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.operators._povm import POVM
+from qmt_plugin.preparation._preparation import PreparationLike
 from qmt_plugin.probes import haar, pauli
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._adaptive import (
@@ -33,6 +34,8 @@ from qmt_plugin.tomography._reconstruct import reconstruct
 from qmt_plugin.tomography._result import TomographyResult
 
 _FIRST_SHARE = 0.5
+# Each of the preparation's 36 circuits gets one shot for so many of the budget.
+_PREPARATION_SHARE = 72
 
 
 class AdaptiveTomography(Experiment):
@@ -52,6 +55,8 @@ class AdaptiveTomography(Experiment):
         approximate: Turns the probes that the experiment wants into as many states that the bench
             can really make, such as superpositions from ``qmt.probes.fit_coherent``. Those are
             sent in and fitted with.
+        preparation: As in ``MeasurementTomography``. Its circuits take about half as many shots as
+            ``total_shots``, on top of those.
     """
 
     def __init__(
@@ -64,8 +69,11 @@ class AdaptiveTomography(Experiment):
         dim: int | None = None,
         family: Family = "gpb",
         approximate: Callable[[ProbeSet], ProbeSet] | None = None,
+        preparation: PreparationLike = "ideal",
     ) -> None:
-        self._under_test = MeasurementUnderTest(physical_qubits, measurement, ancillas, dim)
+        self._under_test = MeasurementUnderTest(
+            physical_qubits, measurement, ancillas, dim, preparation
+        )
         self._family = family
         self._template = FAMILIES[one_of(family, "family", FAMILIES)](self._under_test.dim)
         if approximate is not None and not callable(approximate):
@@ -117,20 +125,25 @@ class AdaptiveTomography(Experiment):
             require_feasible(total)
         facts = partial(self._under_test.facts, device, total_shots=total, family=self._family)
         with resumable(self, facts, seed, checkpoint) as rng:
-            first = self._spend(device, probes, budget, "first", rng)
+            rounds = ProbeRounds(self._under_test)
+            collect = partial(
+                rounds.collect, device, rng=rng, preparation_shots=total // _PREPARATION_SHARE
+            )
+            first = _spend(collect, device, probes, budget, "first")
 
             aligned = journal().choice(
                 lambda: aligned_probes(reconstruct(first, "mle").povm, self._template)
             )
-            second = self._spend(device, self._preparable(aligned), total - budget, "second", rng)
+            second = _spend(collect, device, self._preparable(aligned), total - budget, "second")
             data = pooled([first, second], adapted_from=len(probes))
             ideal = self._under_test.ideal(data)
             if method == "mle":
-                return self._under_test.placed(reconstruct(data, method, ideal=ideal), device)
-            raw = per_effect_fit(second)
-            povm = POVM._trusted(two_stage(raw), data.outcome_labels)
-            result = TomographyResult(povm=povm, raw=raw, data=data, ideal=ideal, method=method)
-            return self._under_test.placed(result, device)
+                result = reconstruct(data, method, ideal=ideal)
+            else:
+                raw = per_effect_fit(second)
+                povm = POVM._trusted(two_stage(raw), data.outcome_labels)
+                result = TomographyResult(povm=povm, raw=raw, data=data, ideal=ideal, method=method)
+            return self._under_test.placed(result, device, rounds.prepared)
 
     def _preparable(self, targets: ProbeSet) -> ProbeSet:
         if self._approximate is None:
@@ -140,18 +153,6 @@ class AdaptiveTomography(Experiment):
             raise InputError(f"approximate gave {len(probes)} states for {len(targets)} targets.")
         probes._require_complete()
         return probes
-
-    def _spend(
-        self, device: Device, probes: ProbeSet, budget: int, step: str, rng: np.random.Generator
-    ) -> TomographyData:
-        """Share a budget out evenly. The probes with one shot more run apart, to waste none."""
-        _require_enough(budget, len(probes), step)
-        shots = _shares(budget, len(probes))
-        if isinstance(device, CircuitDevice) and journal().revision > 1:
-            return self._under_test.collect(device, probes, shots, rng, exact=True)
-        masks = [shots == value for value in np.unique(shots)[::-1]]
-        parts = [(probes if mask.all() else probes.subset(mask), shots[mask]) for mask in masks]
-        return pooled([self._under_test.collect(device, *part, rng) for part in parts])
 
     def _with_later_rounds(self, first: Cost, device: Device, options: Mapping[str, Any]) -> Cost:
         under_test, total = self._under_test, whole_number(options["total_shots"], "total_shots")
@@ -173,6 +174,18 @@ class AdaptiveTomography(Experiment):
 
     def __repr__(self) -> str:
         return f"<AdaptiveTomography: {self._under_test}>"
+
+
+def _spend(
+    collect: Callable[..., TomographyData], device: Device, probes: ProbeSet, budget: int, step: str
+) -> TomographyData:
+    """Share a budget out evenly. The probes with one shot more run apart, to waste none."""
+    _require_enough(budget, len(probes), step)
+    shots = _shares(budget, len(probes))
+    if isinstance(device, CircuitDevice) and journal().revision > 1:
+        return collect(probes, shots, exact=True)
+    masks = [shots == value for value in np.unique(shots)[::-1]]
+    return pooled([collect(probes if m.all() else probes.subset(m), shots[m]) for m in masks])
 
 
 def _shares(budget: int, num_probes: int) -> IntArray:

@@ -14,9 +14,10 @@ from qmt_plugin._types import Backend, Circuit, Seed
 from qmt_plugin.backends._detector import shots_per_probe
 from qmt_plugin.backends._device import Device
 from qmt_plugin.experiments._experiment import Experiment
-from qmt_plugin.experiments._under_test import MeasurementUnderTest
+from qmt_plugin.experiments._under_test import MeasurementUnderTest, ProbeRounds
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._resume import resumable
+from qmt_plugin.preparation._preparation import PreparationLike
 from qmt_plugin.probes._families import random_product
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._compressive._certify import THRESHOLD, Rounds, require_solvable
@@ -37,6 +38,7 @@ class CompressiveTomography(Experiment):
         dim: The dimension of a detector that takes states, in place of ``physical_qubits``.
         entangled: Draw probes from all pure states. The default is products over the qubits, or
             over the prime factors of ``dim``, of which the least is the last Kronecker factor.
+        preparation: As in ``MeasurementTomography``.
     """
 
     def __init__(
@@ -48,8 +50,11 @@ class CompressiveTomography(Experiment):
         probes: ProbeSet | None = None,
         dim: int | None = None,
         entangled: bool = False,
+        preparation: PreparationLike = "ideal",
     ) -> None:
-        self._under_test = MeasurementUnderTest(physical_qubits, measurement, ancillas, dim)
+        self._under_test = MeasurementUnderTest(
+            physical_qubits, measurement, ancillas, dim, preparation
+        )
         self._pool = None if probes is None else self._under_test.checked(probes)
         if instance_of(entangled, "entangled", bool) and probes is not None:
             raise InputError("entangled is for random probes, but probes is given. Leave one out.")
@@ -92,11 +97,11 @@ class CompressiveTomography(Experiment):
         facts = partial(under_test.facts, device, shots=shots, batch_size=batch_size)
         batches: list[TomographyData] = []
         with resumable(self, facts, seed, checkpoint) as rng, progress(None, "Probes") as bar:
-            pool, limit = self._probes(max_probes, rng)
+            (pool, limit), sent = self._probes(max_probes, rng), ProbeRounds(under_test)
             for start in range(0, limit, batch_size):
                 batch = pool.subset(np.arange(start, min(start + batch_size, limit)))
                 counts = shots_per_probe(shots, len(batch))
-                batches.append(under_test.collect(device, batch, counts, rng))
+                batches.append(sent.collect(device, batch, counts, rng))
                 data = pooled(batches)
                 if start == 0:
                     rounds = Rounds(data, threshold, rng)
@@ -109,7 +114,9 @@ class CompressiveTomography(Experiment):
                     or (error is not None and error <= max_prediction_error)
                 ):
                     break
-            return under_test.placed(rounds.result(data, under_test.ideal(data)), device)
+            return under_test.placed(
+                rounds.result(data, under_test.ideal(data)), device, sent.prepared
+            )
 
     def _with_later_rounds(self, first: Cost, device: Device, options: Mapping[str, Any]) -> Cost:
         pool, limit = self._probes(options.get("max_probes"), np.random.default_rng(0))

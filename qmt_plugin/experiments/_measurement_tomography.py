@@ -14,9 +14,10 @@ from qmt_plugin._types import Backend, Circuit, CircuitBackend, IntArray, Result
 from qmt_plugin.backends._detector import shots_per_probe
 from qmt_plugin.backends._device import CircuitDevice, Device
 from qmt_plugin.experiments._experiment import Experiment
-from qmt_plugin.experiments._under_test import TOO_LARGE, MeasurementUnderTest
+from qmt_plugin.experiments._under_test import TOO_LARGE, MeasurementUnderTest, ProbeRounds
 from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.operators._outcomes import bit_count
+from qmt_plugin.preparation._preparation import PreparationLike
 from qmt_plugin.probes._families import pauli
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import MAX_COUNT, SAMPLINGS, Sampling, TomographyData
@@ -37,6 +38,8 @@ class MeasurementTomography(Experiment):
         probes: The states to send in. The default is ``qmt.probes.pauli``.
         dim: The dimension of a detector that takes states, in place of ``physical_qubits``. It
             needs ``probes`` unless it is a power of two.
+        preparation: ``"measured"`` also measures how the probes are really prepared, and fits with
+            those states. A ``Preparation`` reuses an earlier measurement, or gives populations.
 
     Example:
         >>> from qiskit_aer import AerSimulator
@@ -53,10 +56,13 @@ class MeasurementTomography(Experiment):
         ancillas: Iterable[int] = (),
         probes: ProbeSet | None = None,
         dim: int | None = None,
+        preparation: PreparationLike = "ideal",
     ) -> None:
         self._under_test = under_test = MeasurementUnderTest(
-            physical_qubits, measurement, ancillas, dim
+            physical_qubits, measurement, ancillas, dim, preparation
         )
+        # How the latest circuits measure the preparation.
+        self._exported_protocol: dict[str, Any] = {}
         if probes is None:
             width = bit_count(under_test.dim)
             if width is None:
@@ -75,7 +81,8 @@ class MeasurementTomography(Experiment):
     def circuits(self, sdk: Sdk = "qiskit", *, backend: CircuitBackend | None = None) -> list[Any]:
         """Return one new circuit per probe, on the physical qubits, for ``analyze``.
 
-        Qibo circuits measure the highest clbit first, so their keys read like Qiskit's.
+        Those that measure the preparation come last. Qibo circuits measure the highest clbit first,
+        so their keys read like Qiskit's.
 
         Args:
             sdk: ``"qiskit"`` or ``"qibo"``.
@@ -83,9 +90,20 @@ class MeasurementTomography(Experiment):
                 could move them to other qubits.
         """
         from qmt_plugin.circuits._results import labelled
+        from qmt_plugin.experiments._preparation_protocol import PROTOCOL, PreparationProtocol
 
-        table = self._under_test.table(self._probes)
-        return labelled(CircuitDevice.for_export(sdk, backend).circuits(table), self._probes.labels)
+        under_test = self._under_test
+        table, device = under_test.table(self._probes), CircuitDevice.for_export(sdk, backend)
+        protocol = PreparationProtocol.on(
+            device, under_test.probed, under_test.choice, exported=True
+        )
+        if protocol is None:
+            return labelled(device.circuits(table), self._probes.labels)
+        self._exported_protocol = protocol.header
+        circuits = device.circuits(table) + protocol.circuits(device, {})
+        return labelled(
+            circuits, [*self._probes.labels, *protocol.labels], None, **{PROTOCOL: protocol.header}
+        )
 
     def run(
         self,
@@ -124,14 +142,14 @@ class MeasurementTomography(Experiment):
         facts = partial(self._under_test.facts, device, sampling=sampling)
         with resumable(self, facts, seed, checkpoint) as rng:
             allocation = self._allocate(shots, sampling, rng)
-            taken = self._under_test.collect(device, self._probes, allocation, rng)
+            rounds = ProbeRounds(self._under_test)
+            taken = rounds.collect(device, self._probes, allocation, rng)
             labels = taken.outcome_labels
             data = TomographyData(
-                self._probes, taken.counts, outcome_labels=labels, sampling=sampling
+                taken.probes, taken.counts, outcome_labels=labels, sampling=sampling
             )
-            return self._under_test.placed(
-                reconstruct(data, method, ideal=self._under_test.ideal(data)), device
-            )
+            result = reconstruct(data, method, ideal=self._under_test.ideal(data))
+            return self._under_test.placed(result, device, rounds.prepared)
 
     def analyze(self, counts: Results, method: Method = "pls") -> TomographyResult:
         """Reconstruct the POVM from the results of running ``circuits()`` yourself.
@@ -142,14 +160,24 @@ class MeasurementTomography(Experiment):
                 ``(probes, outcomes)``.
             method: The estimator, as in ``reconstruct``.
         """
-        from qmt_plugin.circuits._results import read_results
+        from qmt_plugin.circuits._results import circuit_results, read_results
+        from qmt_plugin.experiments._preparation_protocol import split_off_preparation
 
-        table = read_results(counts, self._probes.labels, self._under_test.measurement)
-        data = TomographyData(self._probes, table)
-        self._under_test.require_outcomes(data.counts.shape[1])
-        return self._under_test.placed(
-            reconstruct(data, method, ideal=self._under_test.ideal(data))
-        )
+        under_test = self._under_test
+        preparation = under_test.choice.reused
+        if not under_test.choice.is_ideal and preparation is None:
+            counts, preparation, _ = split_off_preparation(
+                circuit_results(counts),
+                under_test.probed,
+                under_test.choice,
+                self._exported_protocol,
+            )
+        table = read_results(counts, self._probes.labels, under_test.measurement)
+        rounds = ProbeRounds(under_test, preparation)
+        data = rounds.credited(TomographyData(self._probes, table))
+        under_test.require_outcomes(data.counts.shape[1])
+        result = reconstruct(data, method, ideal=under_test.ideal(data))
+        return under_test.placed(result, None, rounds.prepared)
 
     def _allocate(self, shots: ArrayLike, sampling: str, rng: np.random.Generator) -> IntArray:
         size = len(self._probes)

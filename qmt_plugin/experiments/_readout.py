@@ -4,7 +4,6 @@ import copy
 import hashlib
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any, Self, TypeAlias
 
@@ -13,9 +12,9 @@ import numpy as np
 from qmt_plugin._checks import read_qubits, whole_number
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._files import FilePath
+from qmt_plugin._summary import first_few
 from qmt_plugin._types import (
     Backend,
-    Bits,
     Circuit,
     CircuitBackend,
     Clusters,
@@ -30,13 +29,14 @@ from qmt_plugin._types import (
 from qmt_plugin.backends._device import CircuitDevice, Device, StateDevice
 from qmt_plugin.experiments._experiment import Experiment
 from qmt_plugin.jobs._cost import Cost
+from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._resume import resumable
-from qmt_plugin.jobs._rounds import Request, cost_of
+from qmt_plugin.jobs._rounds import Request, cost_of, take
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS
+from qmt_plugin.preparation._preparation import Preparation, PreparationChoice, PreparationLike
 from qmt_plugin.probes._simultaneous import cluster_probes, most_cluster_circuits, pair_probes
 from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
 from qmt_plugin.readout._model import SIGNIFICANCE, ReadoutModel, read_clusters, read_couplings
-from qmt_plugin.readout._qubits import first_few
 from qmt_plugin.readout._record import Record
 
 # A cluster of four takes 2,592 circuits beside other qubits.
@@ -64,6 +64,9 @@ class ReadoutCalibration(Experiment):
             take a second job.
         coupling_map: The pairs of neighbours, whose probes vary independently. They are the
             backend's by default. Failing that, they follow the order of the qubits.
+        preparation: ``"measured"`` tells the errors of preparation from those of the detectors, in
+            36 circuits that take the place of the usual ones. Clusters take theirs too. A
+            ``Preparation`` reuses an earlier measurement, or gives populations.
 
     Example:
         >>> from qiskit_aer import AerSimulator
@@ -79,8 +82,10 @@ class ReadoutCalibration(Experiment):
         *,
         max_cluster_size: int = 3,
         coupling_map: Iterable[Sequence[Qubit]] | None = None,
+        preparation: PreparationLike = "ideal",
     ) -> None:
         self._qubits = read_qubits(physical_qubits)
+        self._choice = PreparationChoice.of(preparation, has_state=False)
         self._groups = read_clusters(clusters, self._qubits, _LARGEST_CLUSTER)
         self._largest = whole_number(max_cluster_size, "max_cluster_size", minimum=2)
         if self._largest > _LARGEST_CLUSTER:
@@ -91,6 +96,8 @@ class ReadoutCalibration(Experiment):
         self._couplings = () if coupling_map is None else read_couplings(coupling_map, self._qubits)
         # The couplings behind each call of circuits(), the latest last.
         self._exported: list[_Couplings] = []
+        # How the latest circuits measure the preparation.
+        self._exported_protocol: dict[str, Any] = {}
         # What made the latest circuits instead, if those leave faulty qubits out.
         self._working: ReadoutCalibration | None = None
 
@@ -101,7 +108,10 @@ class ReadoutCalibration(Experiment):
 
     @property
     def probes(self) -> list[str]:
-        """The probe of each of the latest ``circuits()``, with the first qubit rightmost."""
+        """The probe of each of the latest ``circuits()``, with the first qubit rightmost.
+
+        Circuits that measure the preparation come after those, and have none.
+        """
         if self._working is not None:
             return self._working.probes
         return self._probes(self._exported[-1] if self._exported else self._couplings)
@@ -127,13 +137,21 @@ class ReadoutCalibration(Experiment):
 
     def _circuits(self, device: CircuitDevice, design: dict[str, Any]) -> list[Any]:
         from qmt_plugin.circuits._results import labelled
+        from qmt_plugin.experiments._preparation_protocol import PROTOCOL, PreparationProtocol
         from qmt_plugin.experiments._readout_jobs import probe_table
 
         couplings = self._couplings_on(device)
-        circuits = device.circuits(probe_table(self._qubits, self._design(couplings)))
+        protocol = PreparationProtocol.on(device, self._qubits, self._choice, exported=True)
+        circuits, labels = [], self._labels(couplings)
+        if labels:
+            table = probe_table(self._qubits, self._design(couplings), {}, self._as_pulses)
+            circuits = device.circuits(table)
+        if protocol is not None:
+            circuits, labels = circuits + protocol.circuits(device, {}), labels + protocol.labels
+            design[PROTOCOL] = self._exported_protocol = protocol.header
         self._exported = [*(other for other in self._exported if other != couplings), couplings]
         design |= {_COUPLINGS: [list(pair) for pair in couplings]} if couplings else {}
-        return labelled(circuits, self._labels(couplings), self._owner, **design)
+        return labelled(circuits, labels, self._owner, **design)
 
     def analyze(
         self,
@@ -177,31 +195,65 @@ class ReadoutCalibration(Experiment):
     def _analyzed(
         self, entries: list[Any], backend: str | None, time: datetime | None
     ) -> ReadoutModel:
-        from qmt_plugin.circuits._results import labels_of, owners_of
-        from qmt_plugin.experiments._readout_jobs import read_record, scatter
+        from qmt_plugin.circuits._results import owners_of
+        from qmt_plugin.experiments._preparation_protocol import split_off_preparation
 
         for owner in owners_of(entries) - {self._owner}:
             raise InputError(
                 f"Some results are of another calibration ({owner}). Analyse them with the "
                 "experiment that made their circuits."
             )
-        records = {
-            one: read_record(entries, self._qubits, self._design(one), self._labels(one))
-            for one in self._possible_couplings(entries)
-        }
-        # Under any design but its own, a qubit seems to answer one probe in opposite ways.
-        couplings = next(iter(records))
-        if labels_of(entries) is None:
-            scatters = {one: scatter(record) for one, record in records.items()}
-            couplings = min(scatters, key=scatters.__getitem__)
-            if scatters[couplings] > _MOST_SCATTER:
-                raise InputError(
-                    "These counts contradict the probes that this experiment expects. Give the "
-                    "circuits that you ran as circuits=, in the order of the counts."
-                )
-        return ReadoutModel._fitted(
-            records[couplings], self._groups, backend, time, couplings, largest=self._largest
+        whole = entries
+        entries, preparation, record = split_off_preparation(
+            whole, self._qubits, self._choice, self._exported_protocol
         )
+        known = self._possible_couplings(whole, len(entries))
+        couplings = known[0]
+        if not self._from_sequences:
+            record, couplings = self._read(entries, known)
+        elif entries:
+            raise InputError(
+                f"counts holds {len(whole)} results; give {len(whole) - len(entries)}, one for "
+                "each circuit."
+            )
+        assert record is not None
+        return ReadoutModel._fitted(
+            record,
+            self._groups,
+            backend,
+            time,
+            couplings,
+            largest=self._largest,
+            preparation=preparation,
+            from_sequences=self._from_sequences,
+        )
+
+    def _read(self, entries: list[Any], known: Sequence[_Couplings]) -> tuple[Record, _Couplings]:
+        """Read results under the design that they fit, which may be the first release's."""
+        from qmt_plugin.circuits._results import labels_of
+        from qmt_plugin.experiments._readout_jobs import contrast, read_record, scatter
+
+        def records(aligned: bool) -> dict[_Couplings, Record]:
+            designs = {
+                one: (self._design(one, aligned), self._labels(one, aligned)) for one in known
+            }
+            return {one: read_record(entries, self._qubits, *own) for one, own in designs.items()}
+
+        if (labels := labels_of(entries)) is not None:
+            return records(set(labels) != set(self._labels(known[0], False)))[known[0]], known[0]
+        # Under any design but its own, a qubit seems to answer one probe in opposite ways.
+        present, first = (
+            min(records(one).items(), key=lambda pair: scatter(pair[1])) for one in (True, False)
+        )
+        # Each release's design gives the other's counts a detector that hardly reads Z at all.
+        is_first = not self._exported and contrast(first[1]) > max(0.5, contrast(present[1]) + 0.1)
+        couplings, record = first if is_first else present
+        if scatter(record) > _MOST_SCATTER:
+            raise InputError(
+                "These counts contradict the probes that this experiment expects. Give the "
+                "circuits that you ran as circuits=, in the order of the counts."
+            )
+        return record, couplings
 
     def run(
         self,
@@ -229,54 +281,67 @@ class ReadoutCalibration(Experiment):
         """
         shots, device = whole_number(shots, "shots"), Device.of(backend, relaxation_time)
 
-        if (working := self._without_faulty(device)) is not self:
-            return working.run(
-                backend,
-                shots=shots,
-                seed=seed,
-                checkpoint=checkpoint,
-                relaxation_time=relaxation_time,
-            )
+        working = self._without_faulty(device)
 
         def facts() -> dict[str, Any]:
-            return {"qubits": self._qubits, "shots": shots, **device.facts(self._qubits)}
+            own = {"qubits": working._qubits, "shots": shots, **self._choice.facts()}
+            return own | device.facts(working._qubits)
 
         with resumable(self, facts, seed, checkpoint) as rng:
-            return self._run(device, shots, rng)
+            return working._run(device, shots, rng)
 
     def _run(self, device: Device, shots: int, rng: np.random.Generator) -> ReadoutModel:
+        from qmt_plugin.experiments._preparation_protocol import PreparationStep
         from qmt_plugin.experiments._readout_jobs import take_record
 
         qubits, couplings = self._qubits, self._couplings_on(device)
-        record = take_record(device, qubits, self._design(couplings), shots, rng)
+        step, aligned = PreparationStep(device, qubits, self._choice), journal().revision > 2
+        if self._from_sequences:
+            take(step.requests(shots), rng)
+            assert step.record is not None
+            return self._model(device, step.record, self._groups, {}, step.preparation)
+        probes, as_pulses = self._design(couplings, aligned), self._as_pulses
+        record = take_record(device, qubits, probes, shots, rng, as_pulses, step.requests(shots))
         groups, found = self._groups, screen(record, SIGNIFICANCE)
         if groups is None:
             groups = joined(list(found.pairs), qubits, self._largest)
             if not all(record.determines([*map(qubits.index, group)]) for group in groups):
-                probes = cluster_probes(groups, qubits, couplings)
-                record += take_record(device, qubits, probes, shots, rng)
-        return self._model(device, record, groups, {}, found)
+                probes = cluster_probes(groups, qubits, couplings, aligned)
+                record += take_record(device, qubits, probes, shots, rng, as_pulses)
+        return self._model(device, record, groups, {}, step.preparation, found)
 
-    def _request(
+    def _requests(
         self,
         device: CircuitDevice,
         shots: int,
         flips: Flips,
-        earlier: Record | None,
+        earlier: ReadoutModel | None,
         receive: Callable[[ReadoutModel], None],
-    ) -> Request:
-        """Return a request for an estimator's round, whose model adds to any earlier shots."""
+        warn: bool,
+    ) -> list[Request]:
+        """Return the requests of an estimator's round, whose model adds to any earlier shots."""
+        from qmt_plugin.experiments._preparation_protocol import PreparationStep
         from qmt_plugin.experiments._readout_jobs import record_request
 
-        probes = self._design(self._couplings_on(device))
-        request = record_request(device, self._qubits, probes, shots, flips)
+        step = PreparationStep(device, self._qubits, self._choice, flips)
 
-        def fitted(bits: Bits) -> None:
-            record = request.receive(bits)
-            record = record if earlier is None else earlier + record
-            receive(self._model(device, record, self._groups, flips))
+        def fitted(record: Record | None) -> None:
+            record, preparation = record or step.record, step.preparation
+            assert record is not None
+            if earlier is not None and earlier._record is not None:
+                record = earlier._record + record
+                if self._from_sequences and earlier.preparation and preparation:
+                    preparation = earlier.preparation._with(preparation, pooled=True)
+            receive(self._model(device, record, self._groups, flips, preparation, warn=warn))
 
-        return replace(request, receive=fitted)
+        # The estimator checks a reused preparation once for each call.
+        requests = step.requests(shots, check_drift=False)
+        if not self._from_sequences:
+            probes = self._design(self._couplings_on(device))
+            requests.append(
+                record_request(device, self._qubits, probes, shots, flips, self._as_pulses)
+            )
+        return [*requests[:-1], requests[-1].then(fitted)]
 
     def _model(
         self,
@@ -284,7 +349,9 @@ class ReadoutCalibration(Experiment):
         record: Record,
         groups: Sequence[Group] | None,
         flips: Flips,
+        preparation: Preparation | None,
         found: CrosstalkTest | None = None,
+        warn: bool = True,
     ) -> ReadoutModel:
         name, digests = None, {}
         if isinstance(device, CircuitDevice):
@@ -292,8 +359,27 @@ class ReadoutCalibration(Experiment):
             name, digests = device.name, {qubit: one.text for qubit, one in fingerprints.items()}
         couplings, now = self._couplings_on(device), datetime.now(UTC)
         return ReadoutModel._fitted(
-            record, groups, name, now, couplings, found, fingerprints=digests
+            record,
+            groups,
+            name,
+            now,
+            couplings,
+            found,
+            fingerprints=digests,
+            preparation=preparation,
+            from_sequences=self._from_sequences,
+            warn=warn,
         )
+
+    @property
+    def _as_pulses(self) -> bool:
+        return not self._choice.is_ideal
+
+    @property
+    def _from_sequences(self) -> bool:
+        """Whether the circuits that measure the preparation tell the detectors too."""
+        are_single = self._groups is not None and all(len(group) == 1 for group in self._groups)
+        return are_single and self._as_pulses and self._choice.reused is None
 
     def _without_faulty(self, device: Device) -> Self:
         """Return a calibration of a whole device less its faulty qubits, or any other as it is."""
@@ -334,10 +420,12 @@ class ReadoutCalibration(Experiment):
         assert isinstance(device, CircuitDevice)
         return first.with_later(cost_of([record_request(device, qubits, probes, shots, {})]))
 
-    def _design(self, couplings: Sequence[tuple[Qubit, Qubit]]) -> IntArray:
+    def _design(self, couplings: Sequence[tuple[Qubit, Qubit]], aligned: bool = True) -> IntArray:
+        if self._from_sequences:
+            return np.zeros((0, len(self._qubits)), dtype=np.int64)
         if self._groups is None:
             return pair_probes(len(self._qubits))
-        return cluster_probes(self._groups, self._qubits, couplings)
+        return cluster_probes(self._groups, self._qubits, couplings, aligned)
 
     @property
     def _owner(self) -> str:
@@ -349,7 +437,7 @@ class ReadoutCalibration(Experiment):
 
         return self._couplings or read_couplings(device_couplings(device), self._qubits)
 
-    def _possible_couplings(self, entries: Sequence[Any]) -> list[_Couplings]:
+    def _possible_couplings(self, entries: Sequence[Any], size: int) -> list[_Couplings]:
         """Return the couplings of each design that these results may come from."""
         from qmt_plugin.circuits._results import labels_of, metadata_of
 
@@ -357,15 +445,17 @@ class ReadoutCalibration(Experiment):
             carried = [one[_COUPLINGS] for one in map(metadata_of, entries) if _COUPLINGS in one]
             return [read_couplings(carried[0], self._qubits) if carried else self._couplings]
         known = [*reversed(self._exported), self._couplings]
-        return [one for one in known if len(self._design(one)) == len(entries)] or known[:1]
+        return [one for one in known if len(self._design(one)) == size] or known[:1]
 
-    def _probes(self, couplings: _Couplings) -> list[str]:
-        letters = np.array(list(EIGENSTATE_LABELS))[self._design(couplings)]
+    def _probes(self, couplings: _Couplings, aligned: bool = True) -> list[str]:
+        letters = np.array(list(EIGENSTATE_LABELS))[self._design(couplings, aligned)]
         return ["".join(row[::-1]) for row in letters.tolist()]
 
-    def _labels(self, couplings: _Couplings) -> list[str]:
+    def _labels(self, couplings: _Couplings, aligned: bool = True) -> list[str]:
         # A probe can recur, and results are matched to circuits by these.
-        return [f"{number}:{probe}" for number, probe in enumerate(self._probes(couplings))]
+        return [
+            f"{number}:{probe}" for number, probe in enumerate(self._probes(couplings, aligned))
+        ]
 
     def __repr__(self) -> str:
         return f"<ReadoutCalibration: {len(self._qubits)} qubits>"

@@ -8,9 +8,10 @@ import numpy as np
 
 from qmt_plugin._checks import require_room
 from qmt_plugin._errors import BackendError
-from qmt_plugin._types import Bits, Flips, Group, IntArray, Qubit
+from qmt_plugin._types import Bits, Flips, Group, IntArray, Qubit, RealArray
 from qmt_plugin.backends._device import CircuitDevice, Device, StateDevice
 from qmt_plugin.circuits._basis_change import plain_readout
+from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.circuits._preparation import pauli_preparations
 from qmt_plugin.circuits._results import in_circuit_order, shots_of
 from qmt_plugin.circuits._routing import couplings
@@ -18,8 +19,13 @@ from qmt_plugin.circuits._table import CircuitTable
 from qmt_plugin.jobs._rounds import Request, take
 from qmt_plugin.operators._pauli import EIGENSTATES
 from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.probes._simultaneous import check_signs
+from qmt_plugin.readout._drift import warn_of_drift
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import Shots
+
+# The shots of each of the two probes that check a reused calibration.
+_FEWEST_CHECKS, _MOST_CHECKS = 4000, 100_000
 
 
 def device_couplings(device: Device) -> list[tuple[Qubit, Qubit]]:
@@ -31,15 +37,25 @@ def device_couplings(device: Device) -> list[tuple[Qubit, Qubit]]:
     return [*(couplings(device.capabilities) or ()), *broken]
 
 
-def probe_table(qubits: Group, probes: IntArray, flips: Flips | None = None) -> CircuitTable:
+def readout_of(qubits: Group, flips: Flips, read: Sequence[int] | None = None) -> Measurement:
+    """Return the plain readout of these physical qubits, or of those at some places among them."""
+    by_place = {qubits.index(qubit): pair for qubit, pair in flips.items() if qubit in qubits}
+    return plain_readout(len(qubits), range(len(qubits)) if read is None else read, flips=by_place)
+
+
+def probe_table(qubits: Group, probes: IntArray, flips: Flips, as_pulses: bool) -> CircuitTable:
     """Return the circuits that prepare these Pauli probes and read every qubit."""
-    by_place = {qubits.index(qubit): pair for qubit, pair in (flips or {}).items()}
-    readout = plain_readout(len(qubits), range(len(qubits)), flips=by_place)
-    return CircuitTable(qubits, pauli_preparations(probes), readout, qubitwise=True)
+    directions, layers = pauli_preparations(probes, as_pulses)
+    return CircuitTable(qubits, directions, readout_of(qubits, flips), layers, qubitwise=True)
 
 
 def record_request(
-    device: CircuitDevice, qubits: Group, probes: IntArray, shots: int, flips: Flips
+    device: CircuitDevice,
+    qubits: Group,
+    probes: IntArray,
+    shots: int,
+    flips: Flips,
+    as_pulses: bool = False,
 ) -> Request:
     """Return the request whose result is the ``Record`` of these probes."""
     require_room((len(probes), shots, -(-len(qubits) // 16)), "The shots", "Take fewer.")
@@ -47,16 +63,48 @@ def record_request(
     def record(bits: Bits) -> Record:
         return Record.of(qubits, probes, list(map(Shots.merged, np.split(bits, len(probes)))))
 
-    runner, numbers = device.runner(probe_table(qubits, probes, flips)), np.full(len(probes), shots)
+    runner, numbers = (
+        device.runner(probe_table(qubits, probes, flips, as_pulses)),
+        np.full(len(probes), shots),
+    )
     return Request(runner, numbers, len(qubits), {"paulis": probes}, record, calibrates=True)
 
 
+def check_shots(then: RealArray, state_shots: int) -> int:
+    """Return the shots of each circuit that checks a calibration with the counts ``then``.
+
+    A drift that matters beside the state's shots then shows, unless the calibration is too short.
+    """
+    known = int(then.sum(axis=-1).max())
+    return -(-min(max(state_shots // 2, _FEWEST_CHECKS), known, _MOST_CHECKS) // 2)
+
+
+def check_request(
+    device: CircuitDevice,
+    qubits: Group,
+    then: RealArray,
+    state_shots: int,
+    flips: Flips,
+    as_pulses: bool,
+) -> Request:
+    """Return the request that warns if the probes 0 and 1 no longer give the counts ``then``."""
+    probes, shots = check_signs(len(qubits)), check_shots(then, state_shots)
+    request = record_request(device, qubits, probes, shots, flips, as_pulses)
+    return request.then(lambda record: warn_of_drift(qubits, then, record.pole_counts()))
+
+
 def take_record(
-    device: Device, qubits: Group, probes: IntArray, shots: int, rng: np.random.Generator
+    device: Device,
+    qubits: Group,
+    probes: IntArray,
+    shots: int,
+    rng: np.random.Generator,
+    as_pulses: bool = False,
+    beside: Sequence[Request] = (),
 ) -> Record:
-    """Run probes on any kind of device."""
+    """Run probes on any kind of device, in one round with any other requests."""
     if isinstance(device, CircuitDevice):
-        return take([record_request(device, qubits, probes, shots, {})], rng)[0]
+        return take([record_request(device, qubits, probes, shots, {}, as_pulses), *beside], rng)[0]
     numbers, width = np.full(len(probes), shots), len(qubits)
     assert isinstance(device, StateDevice)
     require_room((len(probes), 4**width), "The probes", "Use a backend that runs circuits.")
@@ -88,3 +136,9 @@ def scatter(record: Record) -> float:
     shares = poles / poles.sum(axis=0).clip(1)
     means, mean_squares = (np.einsum("cq,cqp->qp", one, shares) for one in (rates, squares))
     return float((mean_squares - means**2).mean(axis=1).max())
+
+
+def contrast(record: Record) -> float:
+    """Return how much more often the probe 1 reads 1 than the probe 0 does, over all qubits."""
+    counts = record.pole_counts()
+    return float(np.diff(counts[..., 1] / counts.sum(axis=-1)).mean())

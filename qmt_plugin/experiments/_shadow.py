@@ -26,6 +26,7 @@ from qmt_plugin.experiments._experiment import Experiment
 from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.jobs._rounds import take
+from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
@@ -49,6 +50,12 @@ class ShadowExperiment(Experiment):
             each. The default is Pauli shadows.
         ancillas: One physical qubit for each dilation. The default is free neighbours.
         parameter_values: Numbers for the circuit's parameters, as a list or a dictionary.
+        preparation: ``"ideal"`` takes the calibration's probes to be perfect. ``"measured"``
+            measures their errors too, and values are those of the state that was really prepared.
+            ``"corrected"`` also undoes the initial excitation. A ``Preparation`` reuses an earlier
+            measurement, or gives populations.
+        twirl: Whether to flip qubits at random before the readout, and calibrate each term on its
+            own qubits. That removes readout errors however they are correlated.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -69,6 +76,8 @@ class ShadowExperiment(Experiment):
         measurement: RandomizedMeasurement | Sequence[RandomizedMeasurement] | None = None,
         ancillas: Iterable[int | str] | None = None,
         parameter_values: ArrayLike | Mapping[Any, ArrayLike] | None = None,
+        preparation: PreparationLike = "ideal",
+        twirl: bool = False,
     ) -> None:
         from qmt_plugin.circuits._state import read_state, with_values
         from qmt_plugin.experiments._shadow_sampler import basis_changes
@@ -79,7 +88,13 @@ class ShadowExperiment(Experiment):
         self._state = state if self._measured is None else state.only(self._measured)
         self._exported: list[ShadowDesign] = []
         self._measurements = _per_qubit(measurement, len(self._state.ends))
-        dilations = sum(one.dilation is not None for one in basis_changes(self._measurements))
+        self._choice, self._twirl = (
+            PreparationChoice.of(preparation, has_state=True),
+            flag(twirl, "twirl"),
+        )
+        dilations = sum(
+            one.dilation is not None for one in basis_changes(self._measurements, self._twirl)
+        )
         self._ancillas = None if ancillas is None else read_qubits(ancillas, "ancillas", minimum=0)
         if self._ancillas is not None and len(self._ancillas) != dilations:
             raise InputError(
@@ -115,12 +130,11 @@ class ShadowExperiment(Experiment):
         from qmt_plugin.experiments._shadow_export import exported
 
         settings = whole_number(settings, "settings")
-        known, _, _ = read_calibration(calibration, None)
+        known, _, _ = self._read_calibration(calibration, None)
         sampler = self._sampler(CircuitDevice.for_export(sdk, backend), known, check_calibration)
         # A circuit takes a kilobyte or more, and a shot only a bit for each qubit.
         require_room((settings, 64, len(sampler.qubits)), "The circuits", "Take fewer settings.")
-        bases = sampler.drawn_bases(settings, generator(seed))
-        circuits, design = exported(sampler, bases, calibration, self._digest())
+        circuits, design = exported(sampler, settings, generator(seed), calibration, self._digest())
         if design not in self._exported:
             self._exported.append(design)
         return circuits
@@ -149,13 +163,13 @@ class ShadowExperiment(Experiment):
         """
         from qmt_plugin.circuits._results import circuit_results, with_labels_of
 
-        known, calibrate, _ = read_calibration(calibration, None)
+        known, calibrate, _ = self._read_calibration(calibration, None)
         entries = with_labels_of(circuits, circuit_results(results))
         design = self._design_of(entries)
         readout = design.readout(self._measurements)
         if known is not None:
             readout.require(known)
-        snapshots, taken = design.analysis(entries, readout)
+        snapshots, taken = design.analysis(entries, readout, self._choice)
         if calibrate and design.header["awaits_calibration"]:
             raise InputError(
                 "These circuits were made for an earlier calibration. Give it as calibration=, or "
@@ -175,6 +189,7 @@ class ShadowExperiment(Experiment):
         checkpoint: FilePath | None = None,
         relaxation_time: float | None = None,
         check_calibration: bool = True,
+        check_drift: bool = True,
     ) -> Shadow:
         """Measure the state, calibrate the measurement, and return both as a ``Shadow``.
 
@@ -191,6 +206,8 @@ class ShadowExperiment(Experiment):
             relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
             check_calibration: ``False`` reuses a calibration although the backend or its
                 settings differ from those that it was taken with.
+            check_drift: Whether a few circuits check a reused calibration or preparation, and warn
+                if it has changed.
 
         Raises:
             InputError: The backend cannot run this, or the calibration is for other qubits, bases
@@ -198,7 +215,7 @@ class ShadowExperiment(Experiment):
             BackendError: A job failed, or did not return the shots asked for.
         """
         settings, shots = whole_number(settings, "settings"), whole_number(shots, "shots")
-        known, calibrate, calibration_shots = read_calibration(calibration, calibration_shots)
+        known, calibrate, calibration_shots = self._read_calibration(calibration, calibration_shots)
         sampler = self._sampler(
             CircuitDevice.of(backend, relaxation_time), known, check_calibration
         )
@@ -215,12 +232,23 @@ class ShadowExperiment(Experiment):
                 if known is not None:
                     sampler.readout.require(known, check_calibration)
             requests = [sampler.state_request(np.array([settings]), shots, rng)]
-            if calibrate and calibration_shots and not is_old:
-                requests.append(sampler.calibration_request(calibration_shots))
-            (snapshots,), *taken = take(requests, rng)
-            if calibrate and calibration_shots and is_old:
-                taken = take([sampler.calibration_request(calibration_shots, rng)], rng)
+            taken, checks = list[ShadowCalibration](), flag(check_drift, "check_drift")
+            calibrating = partial(
+                sampler.calibration_requests, calibration_shots or 0, taken.append, rng, checks
+            )
+            if calibrate and not is_old:
+                requests += calibrating()
+            if known is not None and checks and journal().revision > 2:
+                requests += sampler.check_requests(known, settings * shots)
+            (snapshots,), *_ = take(requests, rng)
+            if calibrate and is_old:
+                take(calibrating(), rng)
             return sampler.readout.shadow(snapshots, taken[0] if taken else known, self._measured)
+
+    def _read_calibration(
+        self, calibration: object, shots: object
+    ) -> tuple[ShadowCalibration | None, bool, int | None]:
+        return read_calibration(calibration, shots, self._twirl or not self._choice.is_ideal)
 
     def _sampler(
         self, device: CircuitDevice, known: ShadowCalibration | None, check: bool
@@ -228,7 +256,13 @@ class ShadowExperiment(Experiment):
         from qmt_plugin.experiments._shadow_sampler import ShadowSampler
 
         sampler = ShadowSampler(
-            device, self._state, self._values[None], self._measurements, self._ancillas
+            device,
+            self._state,
+            self._values[None],
+            self._measurements,
+            self._ancillas,
+            self._choice,
+            self._twirl,
         )
         check = flag(check, "check_calibration")
         if known is not None:
@@ -243,7 +277,9 @@ class ShadowExperiment(Experiment):
         arrays: list[Any] = [self._values]
         arrays += [part for one in self._measurements for part in (one.effects, one.probabilities)]
         numbers = [(np.round(array, 9) + 0).tolist() for array in arrays]
-        facts = circuit_digest(self._state), self._state.ends, numbers
+        facts: tuple[Any, ...] = circuit_digest(self._state), self._state.ends, numbers
+        if self._twirl or not self._choice.is_ideal:
+            facts += self._twirl, self._choice.truth
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
     def _design_of(self, entries: list[Any]) -> "ShadowDesign":
@@ -273,7 +309,7 @@ class ShadowExperiment(Experiment):
 
 
 def read_calibration(
-    calibration: object, shots: object
+    calibration: object, shots: object, is_needed: bool
 ) -> tuple[ShadowCalibration | None, bool, int | None]:
     """Return the calibration to reuse, whether to take one, and its shots if they are given."""
     if not isinstance(calibration, bool | np.bool_ | ShadowCalibration):
@@ -283,6 +319,11 @@ def read_calibration(
         )
     known = calibration if isinstance(calibration, ShadowCalibration) else None
     calibrate = known is None and bool(calibration)
+    if is_needed and known is None and not calibrate:
+        raise InputError(
+            "twirl=True and a measured preparation work through the calibration, and calibration "
+            "is False. Leave one or the other out."
+        )
     return known, calibrate, None if shots is None else whole_number(shots, "calibration_shots")
 
 

@@ -2,26 +2,30 @@
 
 Each circuit's label is its number and its bases, and for a calibration its probes, as in
 ``7:0,2,1`` or ``1003:2,2,0:5,0,1``. The first circuit also says what the qubits were measured with.
+With a twirl, codes stand for the bases. A state's label then ends in any flips at its start, and
+the calibration is followed by the twirl's circuits, with their flips and set, and the
+preparation's.
 """
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import Bits, IntArray
 from qmt_plugin.circuits._basis_change import REGISTER, joined_outcomes
 from qmt_plugin.circuits._results import in_circuit_order, labelled, metadata_of, shots_of
-from qmt_plugin.experiments._shadow_sampler import (
-    ShadowReadout,
-    ShadowSampler,
-    Snapshots,
-    basis_changes,
-    outcome_counts,
-)
+from qmt_plugin.experiments._preparation_protocol import PROTOCOL, PreparationProtocol
+from qmt_plugin.experiments._shadow_readout import ShadowReadout, Snapshots
+from qmt_plugin.experiments._shadow_sampler import ShadowSampler, basis_changes
+from qmt_plugin.experiments._state_sampler import twirl_record
+from qmt_plugin.preparation._excitations import Excitations
+from qmt_plugin.preparation._preparation import PreparationChoice
+from qmt_plugin.probes._twirling import balanced_flips
 from qmt_plugin.readout._shots import Shots
 from qmt_plugin.shadows._calibration import CalibrationKey, ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
@@ -61,10 +65,11 @@ class ShadowDesign:
         """Return what the circuits measure with."""
         pairs = zip(self.header["keys"], measurements, strict=True)
         keys = [CalibrationKey(**fields, ideal=one.effects) for fields, one in pairs]
-        return ShadowReadout(measurements, keys, self.header["backend"])
+        twirled, prepared = (tuple(self.header.get(name, ())) for name in ("twirled", "prepared"))
+        return ShadowReadout(measurements, keys, self.header["backend"], twirled, prepared)
 
     def analysis(
-        self, entries: list[Any], readout: ShadowReadout
+        self, entries: list[Any], readout: ShadowReadout, choice: PreparationChoice
     ) -> tuple[Snapshots, ShadowCalibration | None]:
         """Return the state's snapshots, and the calibration if there were circuits for one."""
         entries, settings = in_circuit_order(entries, self.labels), self.header["settings"]
@@ -85,46 +90,77 @@ class ShadowDesign:
                 f"The state's circuits have from {sizes[0]} to {sizes[-1]} shots; run the first "
                 f"{settings} circuits with equal shots."
             )
-        snapshots = Snapshots(_column(self.labels[:settings], 1), np.array(taken))
-        if not (labels := self.labels[settings:]):
+        labels, excitations = self.labels, None
+        if choice.truth == "corrected":
+            excitations = Excitations.of(
+                readout.prepared, _column(labels[:settings], 2).astype(np.uint8)
+            )
+        snapshots = Snapshots(
+            *readout.unflipped(_column(labels[:settings], 1), np.array(taken)), excitations
+        )
+        if len(labels) == settings:
             return snapshots, None
-        seen = np.array([outcome_counts(outcomes(entry, read)) for entry in entries[settings:]])
-        return snapshots, readout.calibration(_column(labels, 2), _column(labels, 1), seen)
+        twirls, sequences = self.header.get("sections", [len(labels)] * 2)
+        probed = slice(settings, twirls)
+        seen = [outcomes(entry, read) for entry in entries[probed]]
+        counts = readout.counts(_column(labels[probed], 2), _column(labels[probed], 1), seen)
+        preparation, twirl = choice.reused, None
+        if readout.twirled:
+            flips, sets = (_column(labels[twirls:sequences], field) for field in (1, 2))
+            qubits, spectators = (
+                readout.twirled[: len(readout.keys)],
+                readout.twirled[len(readout.keys) :],
+            )
+            shots = [shots_of(entry, read) for entry in entries[twirls:sequences]]
+            twirl = twirl_record(qubits, spectators, flips, sets[:, 0].astype(np.int64), shots)
+        protocol = PreparationProtocol.from_header(
+            readout.prepared, choice, self.header.get(PROTOCOL, {})
+        )
+        if protocol is not None and sequences == len(labels):
+            raise InputError(
+                "These circuits reused a preparation. Analyse them with that preparation=."
+            )
+        if protocol is not None:
+            preparation, _ = protocol.read(entries[sequences:])
+        return snapshots, readout.calibration(counts, preparation, twirl)
 
 
 def exported(
-    sampler: ShadowSampler, bases: IntArray, calibration: bool | ShadowCalibration, experiment: str
+    sampler: ShadowSampler,
+    settings: int,
+    rng: np.random.Generator,
+    calibration: bool | ShadowCalibration,
+    experiment: str,
 ) -> tuple[list[Any], ShadowDesign]:
     """Return one circuit for each setting, then those of a calibration, and their design.
 
     Args:
         sampler: The state on its device.
-        bases: The settings.
+        settings: How many to draw.
+        rng: What draws them.
         calibration: Whether to add one, or the earlier one that the analysis will need.
         experiment: A digest by which the results are known for this experiment's.
     """
     device, readout = sampler.device, sampler.readout
-    table = sampler.state_table(np.zeros(len(bases), dtype=np.int64), bases)
-    circuits, rows = device.circuits(table), list(map(_text, bases))
+    codes, starts = sampler.drawn_settings(settings, rng)
+    table = sampler.state_table(np.zeros(settings, dtype=np.int64), codes, starts)
+    circuits, rows = device.circuits(table), _rows(codes, *[starts] * bool(starts.size))
+    further: dict[str, Any] = {}
     registers = table.measurement.registers
     registers |= {one.name: one.size for one in getattr(circuits[0], "cregs", ())}
     reuses = isinstance(calibration, ShadowCalibration)
     if calibration and not reuses:
-        design = sampler.calibration_design()
-        # With equal shots for all circuits, it then costs as much as the state, as in a run.
-        repeats = max(1, round(len(bases) / len(design[0])))
-        probes, probed_bases = (np.tile(part, (repeats, 1)) for part in design)
-        circuits += device.circuits(sampler.calibration_table(probes, probed_bases))
-        rows += [f"{_text(a)}:{_text(b)}" for a, b in zip(probed_bases, probes, strict=True)]
+        more, texts, further = _calibration(sampler, settings, rng)
+        circuits, rows = circuits + more, rows + texts
     if isinstance(calibration, ShadowCalibration):
         # It has been found to fit, so the analysis must find it again as it is.
         own = calibration._on(sampler.qubits)
         keys = [key for key, _ in own._entries.values()]
-        readout = ShadowReadout(readout.measurements, keys, own.backend)
+        readout = replace(readout, keys=keys, backend=own.backend)
     labels = [f"{number}:{row}" for number, row in enumerate(rows)]
     header = {
         "circuits": len(labels),
-        "settings": len(bases),
+        "settings": settings,
         "awaits_calibration": reuses,
         "backend": readout.backend,
         "keys": [
@@ -133,6 +169,8 @@ def exported(
         ],
         "registers": [list(pair) for pair in registers.items()],
     }
+    if readout.twirled or readout.prepared:
+        header |= {"twirled": list(readout.twirled), "prepared": list(readout.prepared), **further}
     # Other qubits or backends make other experiments too.
     place = hashlib.sha256(repr([readout.backend, header["keys"]]).encode()).hexdigest()[:8]
     return labelled(circuits, labels, f"{experiment}/{place}", **{_HEADER: header}), ShadowDesign(
@@ -140,8 +178,35 @@ def exported(
     )
 
 
-def _text(row: IntArray) -> str:
-    return ",".join(map(str, row.tolist()))
+def _calibration(
+    sampler: ShadowSampler, settings: int, rng: np.random.Generator
+) -> tuple[list[Any], list[str], dict[str, Any]]:
+    """Return a calibration's circuits, their labels, and what the header must add."""
+    device, choice, design = sampler.device, sampler.choice, sampler.calibration_design()
+    # With equal shots for all circuits, it then costs as much as the state, as in a run.
+    repeats = max(1, round(settings / len(design[0])))
+    probes, codes = (np.tile(part, (repeats, 1)) for part in design)
+    circuits = device.circuits(sampler.calibration_table(probes, codes, not choice.is_ideal))
+    rows, sections = _rows(codes, probes), [settings + len(codes)]
+    if sampler.twirls:
+        drawn = [balanced_flips(codes.shape[1], rng) for _ in range(repeats)]
+        flips = np.vstack([flips for flips, _ in drawn])
+        sets = np.concatenate([sets + turn * sets.max() for turn, (_, sets) in enumerate(drawn)])
+        circuits += device.circuits(sampler.twirl_table(sampler.twirl_layer, flips))
+        rows += _rows(flips, sets[:, None])
+    header: dict[str, Any] = {"sections": [*sections, settings + len(rows)]}
+    protocol = PreparationProtocol.on(device, sampler.readout.prepared, choice, exported=True)
+    if protocol is not None:
+        circuits += [
+            one for _ in range(repeats) for one in protocol.circuits(device, sampler.flips)
+        ]
+        rows, header[PROTOCOL] = rows + protocol.labels * repeats, protocol.header
+    return circuits, rows, header
+
+
+def _rows(*tables: NDArray[Any]) -> list[str]:
+    fields = ([",".join(map(str, row)) for row in table.tolist()] for table in tables)
+    return [":".join(row) for row in zip(*fields, strict=True)]
 
 
 def _column(labels: Sequence[str], field: int) -> IntArray:

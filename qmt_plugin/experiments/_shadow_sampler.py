@@ -1,8 +1,8 @@
 """A state and its randomised measurement on one device: their circuits, and taking their shots."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, get_args
 
 import numpy as np
@@ -13,6 +13,7 @@ from qmt_plugin._provenance import Fingerprint
 from qmt_plugin._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.circuits._basis_change import (
+    FLIPS,
     BasisChange,
     BasisChangeLayer,
     dilated,
@@ -23,86 +24,31 @@ from qmt_plugin.circuits._preparation import pauli_preparations
 from qmt_plugin.circuits._routing import free_neighbours
 from qmt_plugin.circuits._state import State
 from qmt_plugin.circuits._table import CircuitTable, PulseStyle
+from qmt_plugin.experiments._preparation_protocol import PreparationStep
+from qmt_plugin.experiments._readout_jobs import check_shots
+from qmt_plugin.experiments._shadow_readout import ShadowReadout, Snapshots
 from qmt_plugin.experiments._state_sampler import StateSampler
 from qmt_plugin.jobs._journal import Entry, journal
 from qmt_plugin.jobs._rounds import Request
 from qmt_plugin.operators._outcomes import distinct
-from qmt_plugin.probes._simultaneous import ROWS_PER_PROBE, balanced_probes
+from qmt_plugin.operators._pauli import pauli_coefficients
+from qmt_plugin.preparation._excitations import Excitations
+from qmt_plugin.preparation._preparation import PreparationChoice
+from qmt_plugin.probes._simultaneous import ROWS_PER_PROBE, balanced_probes, check_signs
+from qmt_plugin.probes._twirling import TwirlRecord
+from qmt_plugin.readout._drift import warn_of_drift
 from qmt_plugin.shadows._calibration import CalibrationKey, ShadowCalibration
-from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
-from qmt_plugin.shadows._shadow import Shadow
 
 _FEWEST_CALIBRATION_SHOTS = 1000
+# A twirl's calibration gets so many times the shots of one probe in one basis.
+_TWIRL_SHOTS = 6
 # With the fewest pulses, each pattern of Z bases is a circuit of its own: 16 on so many qubits.
 _WIDEST_WITH_FEWEST_PULSES = 4
 # A calibration's design is fixed, so that it is known before any job and changes no setting.
 _SCRAMBLE = 0
-
-
-@dataclass(frozen=True, eq=False)
-class Snapshots:
-    """The bases ``(settings, qubits)`` and outcomes ``(settings, shots, qubits)`` of one state."""
-
-    bases: IntArray
-    outcomes: Bits
-
-    def __add__(self, more: "Snapshots") -> "Snapshots":
-        return Snapshots(
-            np.vstack([self.bases, more.bases]), np.vstack([self.outcomes, more.outcomes])
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class ShadowReadout:
-    """What a shadow is measured with, which is all that the analysis of its shots needs.
-
-    Attributes:
-        measurements: That of each measured qubit.
-        keys: What a calibration of each must match.
-        backend: The name of the device.
-    """
-
-    measurements: Sequence[RandomizedMeasurement]
-    keys: Sequence[CalibrationKey]
-    backend: str
-
-    def mismatch(self, calibration: ShadowCalibration) -> str | None:
-        """Say why a calibration does not hold here, if it does not."""
-        return calibration._mismatch(self.keys, self.backend)
-
-    def require(self, calibration: ShadowCalibration, check_device: bool = True) -> None:
-        """Refuse a calibration that does not hold here."""
-        if reason := calibration._mismatch(self.keys, self.backend, check_device):
-            overridable = not calibration._mismatch(self.keys, self.backend, check_device=False)
-            raise InputError(
-                f"The calibration does not fit this run: {reason}. Pass calibration=True to take "
-                f"a new one{', or check_calibration=False to use it anyway' * overridable}."
-            )
-
-    def calibration(self, probes: IntArray, bases: IntArray, seen: IntArray) -> ShadowCalibration:
-        """Return the calibration from counts of each outcome, of shape ``(rows, qubits, 4)``."""
-        counts = [np.zeros((6, *key.ideal.shape[:2]), dtype=np.int64) for key in self.keys]
-        for column, table in enumerate(counts):
-            cells = probes[:, column], bases[:, column]
-            np.add.at(table, cells, seen[:, column, : table.shape[2]])
-        return ShadowCalibration._of(list(zip(self.keys, counts, strict=True)), self.backend)
-
-    def shadow(
-        self,
-        snapshots: Snapshots,
-        calibration: ShadowCalibration | None,
-        measured: Sequence[int] | None = None,
-    ) -> Shadow:
-        """Return snapshots as a shadow, with a calibration that holds here or with none."""
-        povms = [
-            LocalPOVM.of((column,), one.probabilities, one.effects)
-            for column, one in enumerate(self.measurements)
-        ]
-        if calibration is not None:
-            calibration = calibration._on([key.qubit for key in self.keys])
-            povms = calibration._applied(povms)
-        return Shadow._assembled(povms, snapshots.bases, snapshots.outcomes, calibration, measured)
+# It marks the fingerprint of a twirled measurement.
+_FLIPPED = "+flipped"
 
 
 class ShadowSampler(StateSampler):
@@ -119,9 +65,12 @@ class ShadowSampler(StateSampler):
         values: RealArray,
         measurements: Sequence[RandomizedMeasurement],
         ancillas: Group | None = None,
+        choice: PreparationChoice | None = None,
+        twirls: bool = False,
     ) -> None:
-        self._changes = basis_changes(measurements)
-        super().__init__(device, state, values)
+        self.choice = choice or PreparationChoice()
+        self._changes = basis_changes(measurements, twirls)
+        super().__init__(device, state, values, twirls, self.choice.truth == "corrected")
         self._written, self._measurements = state, measurements
         partners = tuple(self.qubits[column] for column in dilated(self._changes))
         if ancillas is None:
@@ -147,6 +96,7 @@ class ShadowSampler(StateSampler):
         """What the state is measured with."""
         # The style is part of the fingerprint, so that it survives wherever a calibration does.
         suffix = f"/{self.style}" if self.device.has_pulse_styles and self.style != "u" else ""
+        suffix = _FLIPPED * self.twirls + suffix
         parts = zip(self.qubits, self._fingerprints, self._measurements, strict=True)
         keys = [
             CalibrationKey(
@@ -158,7 +108,15 @@ class ShadowSampler(StateSampler):
             )
             for qubit, fingerprint, one in parts
         ]
-        return ShadowReadout(self._measurements, keys, self.device.name)
+        twirled = (*self.qubits, *self.spectators) if self.twirls else ()
+        prepared = self.busy if self.undoes_excitation else self.qubits
+        return ShadowReadout(
+            self._measurements,
+            keys,
+            self.device.name,
+            twirled,
+            () if self.choice.is_ideal else prepared,
+        )
 
     def facts(self, **options: Any) -> dict[str, Any]:
         """Return what a checkpoint of this state on this device must agree on."""
@@ -172,8 +130,9 @@ class ShadowSampler(StateSampler):
             "circuit": circuit_digest(self._written),
             "measurements": [[one.effects, one.probabilities] for one in kinds],
             "measurement_of": [kinds[one] for one in self._measurements],
+            "twirl": self.twirls or None,
         }
-        return facts | options | self.device.facts(used)
+        return facts | options | self.choice.facts() | self.device.facts(used)
 
     def require_room_to_draw(self, settings: int, shots: int) -> None:
         """Refuse a record that would not fit in memory, with the copies made in sorting it."""
@@ -189,55 +148,147 @@ class ShadowSampler(StateSampler):
         """Return the shots per probe and basis that cost as much as a state's, or more."""
         return max(_FEWEST_CALIBRATION_SHOTS, state_shots // (6 * self._most_bases))
 
-    def drawn_bases(self, settings: int, rng: np.random.Generator) -> IntArray:
-        """Return random bases, of shape ``(settings, qubits)``."""
-        shape = settings, len(self.qubits)
-        bases = np.empty(shape, dtype=np.min_scalar_type(self._most_bases - 1))
-        for column, one in zip(bases.T, self._measurements, strict=True):
-            column[:] = rng.choice(len(one.probabilities), settings, p=one.probabilities)
-        return bases
+    def drawn_settings(self, settings: int, rng: np.random.Generator) -> tuple[IntArray, Bits]:
+        """Return each setting's codes and its flips at the start, which may have no columns.
 
-    def state_table(self, variants: IntArray, bases: IntArray) -> CircuitTable:
-        """Return the circuits that measure these variants of the state in these bases."""
-        return self.table(self._layer(), variants, bases)
+        A code is a qubit's basis. With a twirl it is twice that plus its flip, and the spectators'
+        flips follow.
+        """
+        shape = settings, len(self.qubits)
+        codes = np.empty(shape, dtype=np.min_scalar_type((1 + self.twirls) * self._most_bases - 1))
+        for column, one in zip(codes.T, self._measurements, strict=True):
+            column[:] = rng.choice(len(one.probabilities), settings, p=one.probabilities)
+        if self.twirls:
+            codes = 2 * np.pad(codes, ((0, 0), (0, len(self.spectators))))
+            codes += rng.integers(2, size=codes.shape, dtype=codes.dtype)
+        if self.undoes_excitation:
+            return codes, Excitations.drawn(self.busy, settings, rng).flips
+        return codes, np.zeros((settings, 0), dtype=np.uint8)
+
+    def state_table(self, variants: IntArray, codes: IntArray, starts: Bits) -> CircuitTable:
+        """Return the circuits that measure these variants of the state in these settings."""
+        return self.table(self._layer(), variants, codes, starts)
 
     def calibration_design(
         self, rng: np.random.Generator | None = None
     ) -> tuple[IntArray, IntArray]:
-        """Return the Pauli probe and the basis of each qubit in each circuit of a calibration."""
-        num_bases = [len(one.probabilities) for one in self._measurements]
-        return balanced_probes(num_bases, rng or np.random.default_rng(_SCRAMBLE))
+        """Return the Pauli probe and the code of each qubit in each circuit of a calibration."""
+        num_bases = [len(one.probabilities) for one in self._measurements] + [1] * len(
+            self.spectators
+        )
+        return self._with_flips(
+            *balanced_probes(num_bases, rng or np.random.default_rng(_SCRAMBLE))
+        )
 
-    def calibration_table(self, probes: IntArray, bases: IntArray) -> CircuitTable:
-        """Return the circuits that measure these Pauli probes in these bases."""
-        return self._layer().table(self.qubits, pauli_preparations(probes), bases)
+    def calibration_table(self, probes: IntArray, codes: IntArray, as_pulses: bool) -> CircuitTable:
+        """Return the circuits that measure these Pauli probes with these codes."""
+        directions, layers = pauli_preparations(probes, as_pulses)
+        return self._layer().table(self.qubits, directions, codes, layers)
+
+    @property
+    def twirl_layer(self) -> BasisChangeLayer:
+        """The readout along Z, with and without flips."""
+        return replace(self._layer(), changes=(FLIPS,) * len(self.qubits))
 
     def state_request(self, settings: IntArray, shots: int, rng: np.random.Generator) -> Request:
         """Ask for the ``Snapshots`` of ``settings[k]`` random settings for each variant ``k``."""
         self.require_room_to_draw(sum(settings.tolist()), shots)
-        bases = self.drawn_bases(int(settings.sum()), rng)
+        codes, starts = self.drawn_settings(int(settings.sum()), rng)
         variants = np.repeat(np.arange(len(settings)), settings)
-        first, rows = distinct(np.hstack([variants[:, None].view(bases.dtype), bases]))
+        first, rows = distinct(np.hstack([variants[:, None].view(codes.dtype), codes, starts]))
         cuts = np.cumsum(settings)[:-1]
 
         def snapshots(outcomes: Bits) -> list[Snapshots]:
-            return list(map(Snapshots, np.split(bases, cuts), np.split(outcomes, cuts)))
+            parts = (
+                np.split(one, cuts) for one in (*self.readout.unflipped(codes, outcomes), starts)
+            )
+            return [
+                Snapshots(
+                    bases, bits, Excitations.of(self.busy, own) if self.undoes_excitation else None
+                )
+                for bases, bits, own in zip(*parts, strict=True)
+            ]
 
-        pulses = {} if journal().revision == 1 else {"pulses": self.style}
-        table = self.state_table(variants[first], bases[first])
-        return self._request(table, rows, shots, {"bases": bases[first], **pulses}, snapshots)
+        stage = {"bases": codes[first]} | (
+            {} if journal().revision == 1 else {"pulses": self.style}
+        )
+        table = self.state_table(variants[first], codes[first], starts[first])
+        return self._request(table, rows, shots, stage, snapshots)
 
-    def calibration_request(self, shots: int, rng: np.random.Generator | None = None) -> Request:
-        """Ask for a calibration, from at least ``shots`` of each Pauli probe in each basis."""
+    def calibration_requests(
+        self,
+        shots: int,
+        keep: Callable[[ShadowCalibration], None],
+        rng: np.random.Generator,
+        check_drift: bool = False,
+    ) -> list[Request]:
+        """Ask for a calibration, from at least ``shots`` of each Pauli probe in each basis.
+
+        The last request hands it to ``keep``. With ``check_drift``, a reused preparation is
+        checked.
+        """
         self.require_room_to_calibrate(shots)
-        probes, bases = self.calibration_design(rng)
-        first, rows = distinct(np.hstack([probes, bases]))
+        readout, twirls = self.readout, list[TwirlRecord]()
+        step = PreparationStep(self.device, readout.prepared, self.choice, self.flips)
+        requests = step.requests(shots, check_drift=check_drift)
+        if self.twirls:
+            requests.append(
+                self.twirl_request(self.twirl_layer, _TWIRL_SHOTS * shots, rng).then(twirls.append)
+            )
+
+        def calibrated(counts: list[IntArray]) -> None:
+            keep(readout.calibration(counts, step.preparation, next(iter(twirls), None)))
+
+        design = self.calibration_design(rng if journal().revision == 1 else None)
+        each = -(-shots // (ROWS_PER_PROBE * (1 + self.twirls)))
+        return [*requests, self._probing(*design, each, not self.choice.is_ideal).then(calibrated)]
+
+    def check_requests(self, calibration: ShadowCalibration, state_shots: int) -> list[Request]:
+        """Ask for a warning if two opposite probes no longer give what a calibration holds."""
+        readout = self.readout
+        if not self.device.may_drift and not readout.mismatch(calibration):
+            return []
+        own = calibration._on(self.qubits)
+        # For each qubit, the axis, the basis and the outcome that tell two probes apart best.
+        contrasts = (
+            np.abs(pauli_coefficients(one)[..., [3, 1, 2]]).transpose(2, 0, 1) for one in own.ideal
+        )
+        axes, bases, outcomes = np.array(
+            [np.unravel_index(one.round(9).argmax(), one.shape) for one in contrasts]
+        ).T
+
+        def seen(counts: Sequence[IntArray]) -> RealArray:
+            cells = [
+                one[2 * a : 2 * a + 2, b] for one, a, b in zip(counts, axes, bases, strict=True)
+            ]
+            hits = np.array([one[:, outcome] for one, outcome in zip(cells, outcomes, strict=True)])
+            return np.stack([np.array([one.sum(axis=1) for one in cells]) - hits, hits], axis=-1)
+
+        then, padding = seen(own.counts), (0, len(self.spectators))
+        probes = 2 * np.pad(axes, padding) + check_signs(len(axes) + len(self.spectators))
+        design = self._with_flips(probes, np.tile(np.pad(bases, padding), (len(probes), 1)))
+        shots = -(-check_shots(then, state_shots) // (1 + self.twirls))
+        request = self._probing(*design, shots, own.preparation is not None)
+        return [request.then(lambda counts: warn_of_drift(self.qubits, then, seen(counts)))]
+
+    def _with_flips(self, probes: IntArray, bases: IntArray) -> tuple[IntArray, IntArray]:
+        """Return a design's probes and codes. A twirl runs it with and without flips.
+
+        A spectator is flipped where its probe would have had the second sign.
+        """
+        if not self.twirls:
+            return probes, bases
+        width = len(self.qubits)
+        codes = [np.hstack([2 * bases[:, :width] + flip, probes[:, width:] % 2]) for flip in (0, 1)]
+        return np.tile(probes[:, :width], (2, 1)), np.vstack(codes)
+
+    def _probing(self, probes: IntArray, codes: IntArray, shots: int, as_pulses: bool) -> Request:
+        """Ask for each qubit's counts by probe, basis and outcome."""
+        first, rows = distinct(np.hstack([probes, codes]))
+        table = self.calibration_table(probes[first], codes[first], as_pulses)
+        stage = {"paulis": probes[first], "bases": codes[first]}
         request = self._request(
-            self.calibration_table(probes[first], bases[first]),
-            rows,
-            -(-shots // ROWS_PER_PROBE),
-            {"paulis": probes[first], "bases": bases[first]},
-            lambda outcomes: self.readout.calibration(probes, bases, outcome_counts(outcomes)),
+            table, rows, shots, stage, partial(self.readout.counts, probes, codes)
         )
         return replace(request, calibrates=True)
 
@@ -262,7 +313,14 @@ class ShadowSampler(StateSampler):
 
     def _layer(self) -> BasisChangeLayer:
         ancillas = tuple(self._ancillas.values())
-        return BasisChangeLayer(self.qubits, self._changes, ancillas, self.flips, style=self.style)
+        return BasisChangeLayer(
+            self.qubits,
+            self._changes,
+            ancillas,
+            self.flips,
+            style=self.style,
+            spectators=self.spectators,
+        )
 
     @property
     def _most_bases(self) -> int:
@@ -279,12 +337,9 @@ def style_for(width: int) -> PulseStyle:
     return "fewest" if width <= _WIDEST_WITH_FEWEST_PULSES else "uniform"
 
 
-def basis_changes(measurements: Sequence[RandomizedMeasurement]) -> tuple[BasisChange, ...]:
+def basis_changes(
+    measurements: Sequence[RandomizedMeasurement], twirled: bool = False
+) -> tuple[BasisChange, ...]:
     """Return the gates of each measurement, and refuse one that has none."""
     changes = {one: BasisChange.of(one.effects) for one in dict.fromkeys(measurements)}
-    return tuple(changes[one] for one in measurements)
-
-
-def outcome_counts(outcomes: Bits) -> IntArray:
-    """Count outcomes ``(..., shots, qubits)`` over the shots, as ``(..., qubits, 4)``."""
-    return np.stack([(outcomes == value).sum(axis=-2) for value in range(4)], axis=-1)
+    return tuple(changes[one].twirled() if twirled else changes[one] for one in measurements)

@@ -1,12 +1,25 @@
 """A state on one device: where it sits, and its circuits in any table of bases."""
 
-from qmt_plugin._types import Group, IntArray, RealArray
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from qmt_plugin._errors import QMTWarning
+from qmt_plugin._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.circuits._basis_change import BasisChangeLayer
+from qmt_plugin.circuits._editing import without_first_resets
 from qmt_plugin.circuits._expansion import UnboundError
+from qmt_plugin.circuits._instructions import operation_names
 from qmt_plugin.circuits._routing import routed
 from qmt_plugin.circuits._state import State
-from qmt_plugin.circuits._table import CircuitTable, StateRows
+from qmt_plugin.circuits._table import CircuitTable, Rotations, StateRows, pulse_layers
+from qmt_plugin.jobs._rounds import Request
+from qmt_plugin.preparation._pulses import PAULI_PHASES
+from qmt_plugin.probes._twirling import TwirlRecord, balanced_flips
+from qmt_plugin.readout._shots import Shots
 
 
 class StateSampler:
@@ -16,30 +29,104 @@ class StateSampler:
         device: Where it runs.
         state: The user's circuit.
         values: Its parameter values, of shape ``(variants, parameters)``.
+        twirls: Whether its qubits are flipped at random before the readout.
+        undoes_excitation: Whether they are flipped at random before its circuit.
 
     Attributes:
         busy: The physical qubits that the state uses.
         qubits: Those on which its qubits of interest end.
+        spectators: The others, if it twirls: their levels can bear on the readout too.
         flips: The readout errors that a Qibo circuit gives those.
 
     Raises:
         UnboundError: It compiles only once it is bound, so each variant needs a sampler of its own.
     """
 
-    def __init__(self, device: CircuitDevice, state: State, values: RealArray) -> None:
+    def __init__(
+        self,
+        device: CircuitDevice,
+        state: State,
+        values: RealArray,
+        twirls: bool = False,
+        undoes_excitation: bool = False,
+    ) -> None:
         self.device, self._values = device, values
+        self.twirls, self.undoes_excitation = twirls, undoes_excitation
         try:
             self._state = routed(state, device.capabilities)
         except UnboundError:
             if len(values) > 1:
                 raise
             self._state = routed(state.bound(values[0]), device.capabilities)
+        if undoes_excitation:
+            self._state = _without_first_resets(self._state)
         self.busy: Group = self._state.qubits or ()
         self.qubits: Group = tuple(self.busy[end] for end in self._state.ends)
+        self.spectators = tuple(q for q in self.busy if twirls and q not in self.qubits)
         flips = {} if state.source is None else state.source.flips
         ends = zip(state.ends, self.qubits, strict=True)
         self.flips = {qubit: flips[end] for end, qubit in ends if end in flips}
 
-    def table(self, layer: BasisChangeLayer, variants: IntArray, bases: IntArray) -> CircuitTable:
-        """Return one circuit for each of ``variants``, which ends in that row of ``bases``."""
-        return layer.table(self.busy, StateRows(self._state, self._values, variants), bases)
+    def table(
+        self,
+        layer: BasisChangeLayer,
+        variants: IntArray,
+        bases: IntArray,
+        starts: Bits | None = None,
+    ) -> CircuitTable:
+        """Return one circuit for each of ``variants``, which ends in that row of ``bases``.
+
+        It begins by flipping the qubits that its row of ``starts`` marks, if there are any.
+        """
+        first: tuple[Rotations, ...] = ()
+        if starts is not None and starts.any():
+            first = pulse_layers(
+                range(len(self.busy)), PAULI_PHASES[:2], starts.astype(np.int64), at_start=True
+            )
+        return layer.table(self.busy, StateRows(self._state, self._values, variants), bases, first)
+
+    def twirl_request(
+        self, layer: BasisChangeLayer, shots: int, rng: np.random.Generator
+    ) -> Request:
+        """Ask for the ``TwirlRecord`` of a layer whose bases are no flip, and its two senses."""
+        flips, sets = balanced_flips(len(self.qubits) + len(self.spectators), rng)
+        each = -(-shots // len(flips))
+
+        def record(bits: Bits) -> TwirlRecord:
+            circuits = [*map(Shots.merged, np.split(bits, len(flips)))]
+            return twirl_record(self.qubits, self.spectators, flips, sets, circuits)
+
+        runner, numbers = (
+            self.device.runner(self.twirl_table(layer, flips)),
+            np.full(len(flips), each),
+        )
+        return Request(runner, numbers, len(self.qubits), {"flips": flips}, record, calibrates=True)
+
+    def twirl_table(self, layer: BasisChangeLayer, flips: IntArray) -> CircuitTable:
+        """Return the circuits that only flip the qubits, and read them."""
+        return layer.table(self.qubits, np.zeros((len(flips), len(self.qubits), 2)), flips)
+
+
+def twirl_record(
+    qubits: Group, spectators: Group, flips: IntArray, sets: IntArray, shots: Sequence[Shots]
+) -> TwirlRecord:
+    """Return the record of a twirl's calibration, from each circuit's flips, set and shots."""
+    sizes = [len(one.counts) for one in shots]
+    bits = np.vstack(
+        [one.bits ^ (own[: len(qubits)] > 0) for one, own in zip(shots, flips, strict=True)]
+    )
+    counts = np.concatenate([one.counts for one in shots])
+    return TwirlRecord(qubits, spectators, bits, counts, np.repeat(sets, sizes))
+
+
+def _without_first_resets(state: State) -> State:
+    """Leave out the resets that would wipe a flip at the start. They do nothing to ``|0>``."""
+    body = without_first_resets(state.body)
+    if any(name.startswith(("reset", "measure_reset")) for name in operation_names(body)):
+        warnings.warn(
+            "The circuit resets qubits in its course, and the excitation that this leaves is not "
+            "corrected: only that at the start is.",
+            QMTWarning,
+            stacklevel=5,
+        )
+    return replace(state, body=body)

@@ -1,7 +1,7 @@
 """The measurement under test, which every kind of tomography sends its probes into."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,6 +16,8 @@ from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._rounds import Request, cost_of, take
 from qmt_plugin.operators._povm import POVM
+from qmt_plugin.preparation._preparation import Preparation, PreparationChoice
+from qmt_plugin.preparation._probes import UNMEASURED_GATES, PreparedProbes, ProbeGates, flattened
 from qmt_plugin.probes._families import haar
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import TomographyData
@@ -43,7 +45,9 @@ class MeasurementUnderTest:
         measurement: object,
         ancillas: Iterable[int],
         dim: int | None,
+        preparation: object = "ideal",
     ) -> None:
+        self.choice = PreparationChoice.of(preparation, has_state=False)
         self.qubits: tuple[Qubit, ...] = ()
         self._measurement: Measurement | None = None
         self._has_circuit = measurement is not None
@@ -53,9 +57,10 @@ class MeasurementUnderTest:
                 "detector that takes states."
             )
         if physical_qubits is None:
-            if measurement is not None or ancillas:
+            if measurement is not None or ancillas or not self.choice.is_ideal:
                 raise InputError(
-                    "A measurement circuit and ancillas need physical_qubits, not dim."
+                    "A measurement circuit, ancillas and a measured preparation need "
+                    "physical_qubits, not dim."
                 )
             self.dim = whole_number(dim, "dim", minimum=2)
             require_room((2, self.dim**2), f"The effects in dimension {dim}", "Lower it.")
@@ -91,6 +96,12 @@ class MeasurementUnderTest:
         return self._measurement
 
     @property
+    def probed(self) -> tuple[Qubit, ...]:
+        """The physical qubits that receive the probes."""
+        inputs = () if self._measurement is None else self._measurement.inputs
+        return tuple(self.qubits[index] for index in inputs)
+
+    @property
     def num_outcomes(self) -> int:
         """The number of values of the circuit's clbits."""
         return 2**self.measurement.num_clbits
@@ -112,11 +123,15 @@ class MeasurementUnderTest:
 
     def table(self, probes: ProbeSet) -> "CircuitTable":
         """Return the circuits that send in these probes."""
-        from qmt_plugin.circuits._preparation import preparations
-        from qmt_plugin.circuits._table import CircuitTable
+        from qmt_plugin.circuits._preparation import preparations, probe_gates
+        from qmt_plugin.circuits._table import CircuitTable, pulse_layers
 
         measurement = self.measurement
         table = CircuitTable(self.qubits, preparations(probes), measurement)
+        if not self.choice.is_ideal and isinstance(table.preparations, np.ndarray):
+            phases, rows = flattened(probe_gates(probes)).phases, np.arange(len(probes))[:, None]
+            layers = pulse_layers(measurement.inputs, phases.swapaxes(0, 1), rows, at_start=True)
+            return replace(table, preparations=0 * table.preparations, rotations=layers)
         return replace(table, style="u") if journal().revision == 1 else table
 
     def cost(self, device: Device, probes: ProbeSet, shots: IntArray, exact: bool = False) -> Cost:
@@ -139,10 +154,12 @@ class MeasurementUnderTest:
         shots: IntArray,
         rng: np.random.Generator,
         exact: bool = False,
+        beside: Sequence[Request] = (),
     ) -> TomographyData:
         """Send in each probe as often as ``shots`` says, and with ``exact`` no more often."""
         if isinstance(device, CircuitDevice):
-            return TomographyData(probes, *take([self._request(device, probes, shots, exact)], rng))
+            request = self._request(device, probes, shots, exact)
+            return TomographyData(probes, take([request, *beside], rng)[0])
         assert isinstance(device, StateDevice)
         counts = device.counts(probes, shots, rng)
         if self._has_circuit:
@@ -158,21 +175,23 @@ class MeasurementUnderTest:
 
             facts["inputs"], facts["readout"] = self._measurement.inputs, self._measurement.readout
             facts["circuit"] = circuit_digest(self._measurement)
-        return facts | options | device.facts(self.qubits)
+        return facts | options | self.choice.facts() | device.facts(self.qubits)
 
     def require_entangling(self, device: Device) -> None:
         """Refuse, before any shot is spent, a backend that cannot prepare entangled probes."""
         if isinstance(device, CircuitDevice):
             device.runner(self.table(haar(self.dim, 1, seed=0)))
 
-    def placed(self, result: Result, device: Device | None = None) -> Result:
-        """Return the result with its physical qubits, and the backend that was run."""
-        inputs = () if self._measurement is None else self._measurement.inputs
+    def placed(
+        self, result: Result, device: Device | None = None, probes: PreparedProbes | None = None
+    ) -> Result:
+        """Return the result with its physical qubits, the backend, and how its probes were made."""
         provenance = dict(result.provenance)
         if device is not None:
             provenance["backend"] = device.name
-        qubits = tuple(self.qubits[index] for index in inputs)
-        return replace(result, physical_qubits=qubits, provenance=provenance)
+        if probes is not None and probes.has_circuits:
+            warnings.warn(UNMEASURED_GATES, QMTWarning, stacklevel=3)
+        return replace(result, physical_qubits=self.probed, provenance=provenance, _prepared=probes)
 
     def require_outcomes(self, num_outcomes: int) -> None:
         """Refuse counts that the circuit cannot have given."""
@@ -201,3 +220,65 @@ class MeasurementUnderTest:
 
     def __str__(self) -> str:
         return f"qubits {list(self.qubits)}" if self.qubits else f"dimension {self.dim}"
+
+
+class ProbeRounds:
+    """The rounds of one tomography, with the probes that were really prepared.
+
+    The preparation is measured, or checked, together with the first.
+
+    Args:
+        under_test: What the probes are sent into.
+        preparation: The one of results that a user took.
+    """
+
+    def __init__(
+        self, under_test: MeasurementUnderTest, preparation: Preparation | None = None
+    ) -> None:
+        self._under_test, self._preparation = under_test, preparation
+        self._gates: list[tuple[ProbeGates, ...]] = []
+
+    def collect(
+        self,
+        device: Device,
+        probes: ProbeSet,
+        shots: IntArray,
+        rng: np.random.Generator,
+        exact: bool = False,
+        preparation_shots: int = 0,
+    ) -> TomographyData:
+        """Run one round. The preparation's circuits get as many shots as a probe, by default."""
+        under_test = self._under_test
+        if under_test.choice.is_ideal or self._preparation is not None:
+            return self.credited(under_test.collect(device, probes, shots, rng, exact))
+        from qmt_plugin.experiments._preparation_protocol import FEWEST_SHOTS, PreparationStep
+
+        source = under_test.measurement.source
+        flips = {under_test.qubits[k]: pair for k, pair in source.flips.items()} if source else {}
+        step = PreparationStep(device, under_test.probed, under_test.choice, flips)
+        beside = step.requests(max(preparation_shots or int(shots.max()), FEWEST_SHOTS))
+        data = under_test.collect(device, probes, shots, rng, exact, beside)
+        self._preparation = step.preparation
+        return self.credited(data)
+
+    def credited(self, data: TomographyData) -> TomographyData:
+        """Return the next round's counts, with the real probes in place of those meant."""
+        if self._preparation is None:
+            return data
+        from qmt_plugin.circuits._preparation import probe_gates
+
+        self._gates.append(gates := probe_gates(data.probes))
+        states = PreparedProbes(self._preparation, self._under_test.probed, gates).states()
+        meant = data.probes.factors if len(gates) == len(data.probes.factors) else [data.probes]
+        factors = [ProbeSet(own, one.labels) for own, one in zip(states, meant, strict=True)]
+        return data._with_probes(ProbeSet.product(factors) if data.probes._factors else factors[0])
+
+    @property
+    def prepared(self) -> PreparedProbes | None:
+        """How the probes of all rounds depend on the preparation, if that was measured."""
+        if self._preparation is None:
+            return None
+        gates, *later = self._gates
+        if later:
+            gates = (ProbeGates.concatenated([*map(flattened, self._gates)]),)
+        return PreparedProbes(self._preparation, self._under_test.probed, gates)

@@ -14,9 +14,14 @@ from qmt_plugin.duals._design import OptimizedMeasurement
 from qmt_plugin.operators._linalg import hermitian_stack
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM
+from qmt_plugin.preparation._excitations import Excitations
+from qmt_plugin.preparation._fit import PreparedQubit, QubitCounts
+from qmt_plugin.preparation._preparation import Preparation
+from qmt_plugin.preparation._probes import PreparedProbes, ProbeGates
 from qmt_plugin.probes._coherent_fit import CoherentFit
 from qmt_plugin.probes._intensities import Intensities
 from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.probes._twirling import TwirlRecord
 from qmt_plugin.readout._crosstalk import CrosstalkTest
 from qmt_plugin.readout._drift import ReadoutDrift
 from qmt_plugin.readout._model import ReadoutModel
@@ -46,6 +51,30 @@ def _by_attributes(cls: type, names: str, build: Callable[..., Any] | None = Non
     )
 
 
+def _with_optional(kind: _Kind, **attributes: str) -> _Kind:
+    """Add fields that are written only if they are set, so that other files stay as they were."""
+
+    def fields(obj: Any) -> Mapping[str, Any]:
+        values = {name: getattr(obj, attribute) for name, attribute in attributes.items()}
+        return {
+            **kind.fields(obj),
+            **{name: one for name, one in values.items() if one is not None},
+        }
+
+    return kind._replace(fields=fields)
+
+
+def _result(cls: type, names: str) -> _Kind:
+    def build(prepared: PreparedProbes | None = None, **fields: Any) -> Any:
+        return cls(**fields, _prepared=prepared)
+
+    return _with_optional(_by_attributes(cls, names, build), prepared="_prepared")
+
+
+def _preparation_fields(preparation: Preparation) -> Mapping[str, Any]:
+    return {name: getattr(preparation, f"_{name}") for name in ("qubits", "device", "undone")}
+
+
 def _probe_fields(probes: ProbeSet) -> Mapping[str, Any]:
     if probes._factors:
         return {"factors": probes.factors}
@@ -69,6 +98,8 @@ def _model_fields(model: ReadoutModel) -> Mapping[str, Any]:
         return fields | {"povms": dict(model.povms)}
     groups = [cluster.qubits for cluster in model._clusters]
     measured = {"record": model._record, "groups": groups, "found": model._screen}
+    if model.preparation is not None:
+        measured |= {"preparation": model.preparation, "from_sequences": model._from_sequences}
     return fields | measured | {"fingerprints": model._fingerprints}
 
 
@@ -91,8 +122,8 @@ _KINDS = {
     "TomographyData": _by_attributes(
         TomographyData, "probes counts outcome_labels sampling adapted_from"
     ),
-    "TomographyResult": _by_attributes(TomographyResult, _RESULT),
-    "CompressiveResult": _by_attributes(CompressiveResult, f"{_RESULT} history threshold"),
+    "TomographyResult": _result(TomographyResult, _RESULT),
+    "CompressiveResult": _result(CompressiveResult, f"{_RESULT} history threshold"),
     "Round": _by_attributes(Round, "num_probes s_cvx fidelity prediction_error shot_noise"),
     "PhotonCounterResult": _by_attributes(
         PhotonCounterResult,
@@ -113,7 +144,16 @@ _KINDS = {
     "OptimizedMeasurement": _by_attributes(
         OptimizedMeasurement, "measurement duals variances performance"
     ),
-    "Shadow": _Kind(Shadow, _shadow_fields, Shadow._assembled),
+    "Preparation": _Kind(Preparation, _preparation_fields, Preparation._assembled),
+    "PreparedQubit": _by_attributes(PreparedQubit, "counts parameters steps is_fitted p_value"),
+    "QubitCounts": _by_attributes(QubitCounts, "sequences population copies"),
+    "PreparedProbes": _by_attributes(PreparedProbes, "preparation qubits factors"),
+    "ProbeGates": _by_attributes(ProbeGates, "phases unitaries"),
+    "Excitations": _by_attributes(Excitations, "qubits chance flips"),
+    "TwirlRecord": _by_attributes(TwirlRecord, "qubits spectators bits counts sets"),
+    "Shadow": _with_optional(
+        _Kind(Shadow, _shadow_fields, Shadow._assembled), excitations="_excitations"
+    ),
     "Site": _by_attributes(LocalPOVM, "qubits probabilities conditional ideal uncertainty"),
     "ReadoutModel": _Kind(ReadoutModel, _model_fields, _model),
     "Record": _by_attributes(Record, "qubits probes sizes outcomes counts"),
@@ -128,8 +168,14 @@ _KINDS = {
         },
         QuasiProbabilities,
     ),
-    "ShadowCalibration": _by_attributes(
-        ShadowCalibration, "physical_qubits ideal counts backend ancillas fingerprints"
+    "ShadowCalibration": _with_optional(
+        _by_attributes(
+            ShadowCalibration,
+            "physical_qubits ideal counts backend ancillas fingerprints",
+            ShadowCalibration._restored,
+        ),
+        preparation="preparation",
+        twirl="_twirl",
     ),
 }
 _NAMES = {kind.cls: name for name, kind in _KINDS.items()}

@@ -23,7 +23,8 @@ JOB_KINDS = ("submitted", "finished", "rejected")
 
 # A resumed run must ask for the circuits that it began with. Revision 1 played every rotation as a
 # U gate, planned its jobs in another way, and sent a shadow's calibration after the state's jobs.
-REVISION = 2
+# Revisions 1 and 2 had other Pauli probes for a readout, and did not check a reused calibration.
+REVISION = 3
 
 RunPurpose: TypeAlias = Literal["run", "submit", "cost"]
 _PURPOSE: ContextVar[RunPurpose] = ContextVar("purpose", default="run")

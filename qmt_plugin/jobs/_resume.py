@@ -150,7 +150,7 @@ def _data(entries: list[Entry]) -> TomographyData | None:
         elif entry["kind"] == "choice":
             before_choice = sum(len(probes) for probes, _ in stages)
         elif entry["kind"] == "finished" and "counts" in entry:
-            stages[-1][1].append(entry)
+            next(jobs for probes, jobs in stages[::-1] if probes is not None).append(entry)
     try:
         parts = [_table(probes, jobs) for probes, jobs in stages if jobs]
         adapted = sum(len(part.probes) for part in parts) > before_choice

@@ -3,7 +3,7 @@
 import copy
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,7 +30,8 @@ class Request:
         num_clbits: The bits of a shot.
         stage: What the rows stand for, as a checkpoint records it.
         receive: Gets all shots, row after row, of shape ``(shots, clbits)``.
-        counted: Whether it gets counts ``(rows, outcomes)`` instead. It then has a round to itself.
+        counted: Whether it gets counts ``(rows, outcomes)`` instead. It must then come first in its
+            round, and has its jobs to itself.
         calibrates: Whether the rows are those of a calibration.
         exact: Whether it would rather have more jobs than any padding.
         taken: The shots that it has cost, with padding.
@@ -45,6 +46,10 @@ class Request:
     calibrates: bool = False
     exact: bool = False
     taken: int = 0
+
+    def then(self, use: Callable[[Any], Any]) -> "Request":
+        """Return a request whose result goes on to ``use``."""
+        return replace(self, receive=lambda shots: use(self.receive(shots)))
 
 
 def take(requests: Sequence[Request], rng: np.random.Generator) -> list[Any]:
@@ -89,7 +94,8 @@ class _Round:
         self._starts = np.cumsum([0, *(len(one.shots) for one in requests)])
         self._limits = requests[0].runner.limits
         shares_jobs = self._limits.drifts and all(one.runner.can_join for one in requests)
-        groups = [requests] if shares_jobs else [[one] for one in requests]
+        apart = int(requests[0].counted) if shares_jobs else len(requests)
+        groups = [*([one] for one in requests[:apart]), *filter(None, [requests[apart:]])]
         self._slots = [
             slot
             for group, offset in zip(groups, self._starts.tolist(), strict=False)
@@ -212,7 +218,7 @@ class _Round:
                 require_all("shots", bits.shape[1], slot.planned.shots)
         kept = (
             {"counts": _counted(slot.planned, bits)}
-            if self._requests[0].counted
+            if self._requests[0].counted and not slot.offset
             else {"bits": bits}
         )
         entry = {"job": number, **slot.request, **kept}
@@ -227,7 +233,7 @@ class _Round:
         request, start = self._requests[number], self._starts[number]
         if request.counted:
             counts = np.zeros((len(request.shots), 2**request.num_clbits), dtype=np.int64)
-            for entry in entries:
+            for entry in (one for one in entries if "counts" in one):
                 counts[np.unique(entry["rows"])] += entry["counts"].astype(np.int64)
             return counts
         bits = np.empty((int(request.shots.sum()), request.num_clbits), dtype=np.uint8)

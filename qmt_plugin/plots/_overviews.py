@@ -11,6 +11,7 @@ from matplotlib.figure import SubFigure
 
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin.plots._panel import Panel, literal
+from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.readout._drift import ReadoutDrift
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._shadow import Shadow
@@ -80,6 +81,22 @@ def drift_panel(drift: ReadoutDrift) -> Panel:
         n: (c, None) for n, c in zip(("P(1|0)", "P(0|1)", "tilt (rad)"), columns, strict=True)
     }
     return _points_panel("Drift (* significant)", names, series, "change")
+
+
+def preparation_panel(preparation: Preparation) -> Panel:
+    """Each qubit's errors of preparation, with one standard error and the population's gauge."""
+    gauges = list(preparation.gauges.values())
+    columns = {
+        "population": (preparation.populations, gauges),
+        "over-rotation": (preparation.over_rotations, 0),
+        "leakage": (preparation.leakage, 0),
+    }
+    series = {}
+    for name, (estimates, gauge) in columns.items():
+        values, errors = np.array([(one.value, one.stderr) for one in estimates.values()]).T
+        if np.isfinite(errors).all():
+            series[name] = values, errors + gauge
+    return _points_panel("Preparation", preparation.physical_qubits, series, "share")
 
 
 def distribution_panel(values: dict[str, float]) -> Panel:

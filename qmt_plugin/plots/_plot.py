@@ -15,6 +15,7 @@ from qmt_plugin.plots._effects import channel_panel, effects_panel
 from qmt_plugin.plots._panel import Panel, figure_of
 from qmt_plugin.plots._photon_counter import photon_counter_panel
 from qmt_plugin.plots._readout import device_panel, qubits_panel
+from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.readout._drift import ReadoutDrift
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._quasi import QuasiProbabilities
@@ -33,6 +34,7 @@ Plottable: TypeAlias = (
     | PhotonCounterResult
     | ReadoutModel
     | ReadoutDrift
+    | Preparation
     | QuasiProbabilities
     | TomographyData
     | Diagnostics
@@ -48,7 +50,12 @@ _PANELS: dict[type, Callable[[Any], list[Panel]]] = {
     POVM: lambda povm: [effects_panel(povm, None, "Effect")],
     ProductPOVM: lambda povm: [effects_panel(dense(povm), None, "Effect")],
     PhotonCounterResult: lambda result: [photon_counter_panel(result)],
-    ReadoutModel: lambda model: [device_panel(model), qubits_panel(model)],
+    ReadoutModel: lambda model: [
+        device_panel(model),
+        qubits_panel(model),
+        *([_overviews.preparation_panel(model.preparation)] if model.preparation else []),
+    ],
+    Preparation: lambda found: [_overviews.preparation_panel(found)],
     ReadoutDrift: lambda drift: [_overviews.drift_panel(drift)],
     QuasiProbabilities: lambda values: [_overviews.distribution_panel(values)],
     TomographyData: lambda data: [_overviews.counts_panel(data)],

@@ -19,19 +19,31 @@ def hadamard_signs(rows: int, columns: IntArray) -> IntArray:
     return np.bitwise_count(np.arange(rows)[:, None] & columns).astype(np.int64) % 2
 
 
+def check_signs(width: int) -> IntArray:
+    """Return four rows of 0 and 1, in which each qubit varies independently of the next two."""
+    return hadamard_signs(4, 1 + np.arange(width) % 3)
+
+
 def cluster_probes(
-    groups: Sequence[Group], qubits: Group, couplings: Iterable[tuple[Qubit, Qubit]]
+    groups: Sequence[Group],
+    qubits: Group,
+    couplings: Iterable[tuple[Qubit, Qubit]],
+    aligned: bool = True,
 ) -> IntArray:
     """Return probes of shape ``(circuits, qubits)`` in which every group meets all its products.
 
     Over the circuits that give a group one probe, each neighbouring qubit is maximally mixed.
     Within a block of circuits the axes stay, and signs follow columns of a Hadamard matrix. A
     group's columns are independent, and no product of them is a column of another colour.
+
+    Qubits that flip together show only where both are at a pole, so in one block all are. The first
+    release's design, which its circuits and checkpoints still have, was not so ``aligned``.
     """
     rng = np.random.default_rng(_SCRAMBLE)
     size = max(map(len, groups))
     # Every bit of colour doubles the circuits, of which clusters take many already.
     colours = _colours(groups, qubits, couplings, spread=size == 1)
+    aligned = aligned and len(groups) > 1
     bits = max(colours).bit_length()
     home = {
         q: (c, p) for group, c in zip(groups, colours, strict=True) for p, q in enumerate(group)
@@ -41,6 +53,9 @@ def cluster_probes(
     signs = hadamard_signs(2 ** (bits + size - 1), columns)
     digits = np.arange(3**size)[:, None] // 3**place % 3
     axes = _relabelled(digits, 3, rng)
+    if aligned:
+        # Each qubit's Z changes places with its first axis.
+        axes = np.where(digits, np.where(axes, axes, axes[0]), 0)
     probes = 2 * axes[:, None] + (signs ^ rng.integers(2, size=axes.shape)[:, None])
     return probes.reshape(-1, len(qubits))
 

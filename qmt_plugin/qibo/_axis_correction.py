@@ -28,12 +28,12 @@ from qmt_plugin._types import ComplexArray, QiboBackend
 from qmt_plugin.backends._device import Device
 from qmt_plugin.backends._qibolab import QibolabDevice, pulses
 from qmt_plugin.circuits._frames import is_whole_turn, warn_of_frames, without_frame_change
+from qmt_plugin.circuits._from_qibo import TURN_MATRIX
 from qmt_plugin.readout._compiling import correction
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._qubits import MeasuredQubits
 
 _OPENING = (gates.Z, gates.I, gates.Z)
-_MATRIX = "_qmt_turn"
 
 
 class _Turn(NamedTuple):
@@ -153,7 +153,7 @@ def _rotation_gates(wire: int, matrix: ComplexArray | None) -> Iterator[Any]:
     if matrix is None:
         return
     opening = [kind(wire) for kind in _OPENING]
-    setattr(opening[1], _MATRIX, matrix)
+    setattr(opening[1], TURN_MATRIX, matrix)
     yield from opening
     angles = OneQubitEulerDecomposer("U").angles(np.ascontiguousarray(matrix, complex))
     for gate in (gates.RZ(wire, 0.0), *pulses(wire, *angles)):
@@ -199,7 +199,7 @@ def _find_corrections(circuit: Circuit) -> dict[int, _Turn]:
         matrix, end = np.eye(2, dtype=complex), start
         while end < len(line) and _is_rotation(line[end]):
             matrix, end = line[end].matrix(NumpyBackend()) @ matrix, end + 1
-        meant = getattr(line[start + 1], _MATRIX, None)
+        meant = getattr(line[start + 1], TURN_MATRIX, None)
         is_read = end < len(line) and all(isinstance(gate, gates.M) for gate in line[end:])
         if meant is not None:
             matrix = without_frame_change(matrix, meant)
@@ -226,7 +226,7 @@ def _opening(line: Sequence[Any]) -> int | None:
     """Return where on a wire a correction opens. One that has kept its matrix takes precedence."""
     kinds = [type(gate) for gate in line]
     starts = [start for start in range(len(line)) if tuple(kinds[start : start + 3]) == _OPENING]
-    marked = [index - 1 for index, gate in enumerate(line) if hasattr(gate, _MATRIX)]
+    marked = [index - 1 for index, gate in enumerate(line) if hasattr(gate, TURN_MATRIX)]
     return next(iter(marked + starts), None)
 
 

@@ -2,8 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
@@ -35,8 +34,8 @@ class Acquisition(ABC):
         self.spent: list[Request] = []
 
     @abstractmethod
-    def request(self) -> Request | None:
-        """Return the request that brings it up to its goals, unless it is there."""
+    def requests(self) -> list[Request]:
+        """Return the requests that bring it up to its goals."""
 
     @abstractmethod
     def estimates(self) -> list[list[Estimate]]:
@@ -67,6 +66,14 @@ class Calibrator(ABC, Generic[PartT]):
     ) -> tuple[list[tuple[PartT, Request]], dict[PartT, float]]:
         """Return the requests that ``calibration_goal`` asks for, and the earlier shots' shares."""
 
+    @abstractmethod
+    def begin_call(self) -> None:
+        """Note that whatever is calibrated by now is reused, and so due for a check."""
+
+    @abstractmethod
+    def checks(self, parts: Sequence[PartT]) -> list[tuple[PartT, Request]]:
+        """Return the requests that look for drift in what these tasks reuse."""
+
     def must_come_first(self, queues: bool) -> bool:
         """Tell whether the states' circuits had better wait for the calibration's result."""
         return False
@@ -77,20 +84,22 @@ def acquire(
 ) -> dict[PartT, list[list[Estimate]]]:
     """Take the shots of some tasks in as few rounds as may be, and return their estimates."""
 
-    def fulfil(calibrations: list[tuple[PartT, Request]]) -> dict[PartT, list[list[Estimate]]]:
+    def fulfil(
+        calibrations: list[tuple[PartT, Request]], checks: Sequence[tuple[PartT, Request]] = ()
+    ) -> dict[PartT, list[list[Estimate]]]:
         states_wait = bool(calibrations) and calibrator.must_come_first(queues)
         while True:
-            own = [] if states_wait else [(part, part.request()) for part in parts]
-            work = [(part, one) for part, one in (*own, *calibrations) if one is not None]
+            own = [] if states_wait else [(part, one) for part in parts for one in part.requests()]
+            work = [*own, *calibrations, *checks]
             if not work:
                 return {part: part.estimates() for part in parts}
             for part, request in work:
                 part.spent.append(request)
             take([request for _, request in work], rng)
             # A calibration that finds a tilt makes the states' shots useless, so look again.
-            states_wait, calibrations = False, []
+            states_wait, calibrations, checks = False, [], ()
 
-    estimates = fulfil(calibrator.first(parts))
+    estimates = fulfil(calibrator.first(parts), calibrator.checks(parts))
     for _ in range(_MAX_TOP_UPS):
         variances = {part: _variances(estimates[part], part.precision) for part in parts}
         short = {part: pair for part, pair in variances.items() if pair[0].max() > 1}
@@ -128,11 +137,6 @@ def _variances(estimates: list[list[Estimate]], precision: float | None) -> Real
     """Return the whole variances and the calibration's, in units of the one to reach."""
     errors = np.array([[(one.stderr, one.calibration_stderr) for one in row] for row in estimates])
     return np.moveaxis(errors / (precision or np.inf), -1, 0) ** 2
-
-
-def then(request: Request, keep: Callable[[Any], None]) -> Request:
-    """Return a request whose result goes to ``keep``."""
-    return replace(request, receive=lambda shots: keep(request.receive(shots)))
 
 
 def calibration_goal(fixed: RealArray, had: int, most: int) -> float:

@@ -141,7 +141,7 @@ def _outcomes(readout: ClusterReadout, size: int) -> list[int]:
 
 def _effects(model: ReadoutModel, readout: ClusterReadout) -> ComplexArray:
     """Return a cluster's effects, with the qubits that are not read maximally mixed."""
-    whole = model.povms[readout.cluster.qubits].effects
+    whole = model._povm_with_leakage(readout.cluster).effects
     unread = [place for place in range(len(readout.cluster.qubits)) if place not in readout.reads]
     sums = [
         whole[readout.seen == outcome].sum(axis=0) for outcome in range(2 ** len(readout.reads))

@@ -1,6 +1,7 @@
 """Measurement tomography as an experiment of Qiskit Experiments."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
@@ -29,8 +30,10 @@ from qmt_plugin._checks import (
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
+from qmt_plugin.experiments._preparation_protocol import PROTOCOL, PreparationProtocol
 from qmt_plugin.io._saving import restore, serialise
 from qmt_plugin.operators._outcomes import outcome_index
+from qmt_plugin.preparation._preparation import Preparation, PreparationChoice, PreparationLike
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._estimators import METHODS
 from qmt_plugin.tomography._result import TomographyResult
@@ -49,6 +52,7 @@ class MeasurementTomographyExperiment(BaseExperiment):  # type: ignore[misc]
         backend: Where it runs.
         ancillas: The circuit's qubits that start in ``|0>``.
         probes: The states to send in. The default is ``qmt.probes.pauli``.
+        preparation: As in ``MeasurementTomography``. Nothing checks a reused one for drift.
     """
 
     def __init__(
@@ -59,6 +63,7 @@ class MeasurementTomographyExperiment(BaseExperiment):  # type: ignore[misc]
         *,
         ancillas: Iterable[int] = (),
         probes: ProbeSet | None = None,
+        preparation: PreparationLike = "ideal",
     ) -> None:
         qubits = qubit_numbers(read_qubits(physical_qubits), "Qiskit numbers its qubits from 0.")
         if backend is not None:
@@ -72,6 +77,10 @@ class MeasurementTomographyExperiment(BaseExperiment):  # type: ignore[misc]
             "ancillas": listed(ancillas, "ancillas"),
             "probes": probes,
         }
+        if isinstance(preparation, Preparation):
+            self._arguments["preparation"] = _Preparation.of(preparation)
+        elif not PreparationChoice.of(preparation, has_state=False).is_ideal:
+            self._arguments["preparation"] = preparation
         self._tomography = MeasurementTomography(qubits, **self._arguments)
         analysis = _Analysis()
         analysis.set_options(design=_Design(self._arguments, qubits))
@@ -79,7 +88,13 @@ class MeasurementTomographyExperiment(BaseExperiment):  # type: ignore[misc]
 
     def circuits(self) -> list[QuantumCircuit]:
         """Return one circuit per probe, on qubits 0, 1, ..., with its label in the metadata."""
-        return MeasurementTomography(range(self.num_qubits), **self._arguments).circuits()
+        arguments, under_test = dict(self._arguments), self._tomography._under_test
+        if (given := under_test.choice.given) is not None:
+            local = dict(
+                zip(under_test.measurement.inputs, given._of(under_test.probed), strict=True)
+            )
+            arguments["preparation"] = Preparation._assembled(local, None)  # type: ignore[arg-type]
+        return MeasurementTomography(range(self.num_qubits), **arguments).circuits()
 
     def run(
         self,
@@ -134,8 +149,16 @@ class _Analysis(BaseAnalysis):  # type: ignore[misc]
         super().set_options(**options)
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[Any]]:
-        tomography, confidence = self.options.design.tomography(), self.options.confidence
-        table = _table(experiment_data.data(), tomography)
+        design, rows, confidence = (
+            self.options.design,
+            experiment_data.data(),
+            self.options.confidence,
+        )
+        tomography = design.tomography()
+        if not (choice := tomography._under_test.choice).is_ideal and choice.reused is None:
+            rows, preparation = _without_preparation(rows, tomography)
+            tomography = design.tomography(preparation=preparation)
+        table = _table(rows, tomography)
         result = _Result.of(tomography.analyze(table, self.options.method))
         bound, fidelity = result.error_bound(confidence), result.assignment_fidelity
         entries = [
@@ -149,6 +172,22 @@ class _Analysis(BaseAnalysis):  # type: ignore[misc]
         from qmt_plugin.plots._plot import plot
 
         return entries, [plot(result)]
+
+
+def _without_preparation(
+    rows: Sequence[dict[str, Any]], tomography: MeasurementTomography
+) -> tuple[list[dict[str, Any]], Preparation | None]:
+    """Return the rows of the probes, and the preparation that the other rows measured."""
+    metadata = [row.get("metadata", {}) for row in rows]
+    header: dict[str, Any] = next((one[PROTOCOL] for one in metadata if PROTOCOL in one), {})
+    probed, choice = tomography._under_test.probed, tomography._under_test.choice
+    protocol = PreparationProtocol.from_header(probed, choice, header)
+    assert protocol is not None
+    counts: dict[str, Counter[str]] = {label: Counter() for label in protocol.labels}
+    for row, one in zip(rows, metadata, strict=True):
+        counts.get(one.get("probe"), Counter()).update(row.get("counts", {}))
+    rest = [row for row, one in zip(rows, metadata, strict=True) if one.get("probe") not in counts]
+    return rest, protocol.read(list(map(dict, counts.values())))[0]
 
 
 def _table(rows: Iterable[dict[str, Any]], tomography: MeasurementTomography) -> Any:
@@ -179,8 +218,8 @@ class _Design:
     def __init__(self, arguments: dict[str, Any], qubits: list[int]) -> None:
         self.arguments, self.qubits = arguments, qubits
 
-    def tomography(self) -> MeasurementTomography:
-        return MeasurementTomography(self.qubits, **self.arguments)
+    def tomography(self, **changes: Any) -> MeasurementTomography:
+        return MeasurementTomography(self.qubits, **self.arguments | changes)
 
     def __json_encode__(self) -> dict[str, Any]:
         return vars(self)
@@ -208,6 +247,10 @@ class _Saved:
 
 
 class _Probes(_Saved, ProbeSet):
+    pass
+
+
+class _Preparation(_Saved, Preparation):
     pass
 
 

@@ -3,38 +3,24 @@
 import math
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
-from qmt_plugin._checks import flag, instance_of, require_room, whole_number
+from qmt_plugin._checks import flag, instance_of, whole_number
 from qmt_plugin._errors import InputError
-from qmt_plugin._estimate import Estimate
-from qmt_plugin._provenance import other_device
-from qmt_plugin._types import (
-    Bits,
-    CircuitBackend,
-    ComplexArray,
-    Flips,
-    Group,
-    IntArray,
-    Qubit,
-    RealArray,
-    Seed,
-)
+from qmt_plugin._types import CircuitBackend, Flips, Qubit, RealArray, Seed
 from qmt_plugin.backends._device import CircuitDevice
-from qmt_plugin.circuits._basis_change import BasisChange, BasisChangeLayer
+from qmt_plugin.experiments._preparation_protocol import PreparationProtocol, PreparationStep
 from qmt_plugin.experiments._readout import ReadoutCalibration
+from qmt_plugin.experiments._readout_jobs import check_request
 from qmt_plugin.experiments._state_sampler import StateSampler
 from qmt_plugin.jobs._rounds import Request
-from qmt_plugin.operators._grouping import CommutingGroups
-from qmt_plugin.qiskit._acquisition import Acquisition, Answer, Calibrator, calibration_goal
+from qmt_plugin.preparation._preparation import Preparation, PreparationChoice, PreparationLike
+from qmt_plugin.qiskit._acquisition import Acquisition, Calibrator, calibration_goal
+from qmt_plugin.qiskit._grouped_acquisition import Budget, GroupedAcquisition
 from qmt_plugin.qiskit._pubs import PubEstimator, Task
-from qmt_plugin.readout._expectation import Corrector, PartialEstimate
 from qmt_plugin.readout._model import ReadoutModel
-from qmt_plugin.readout._qubits import MeasuredQubits
-from qmt_plugin.readout._shots import Shots
-from qmt_plugin.shadows._measurement import RandomizedMeasurement
 
-_PAULI_BASES = BasisChange.of(RandomizedMeasurement.pauli().effects)
+_Work = list[tuple[GroupedAcquisition, Request]]
+# The most circuits of a calibration, which are those that measure the preparation.
+_SEQUENCES = 36
 
 
 class MitigatedEstimator(PubEstimator):
@@ -59,6 +45,11 @@ class MitigatedEstimator(PubEstimator):
         relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
         check_calibration: ``False`` uses a given calibration although the backend or its settings
             differ from those that it was taken with.
+        preparation: As in ``ShadowExperiment``. Each result's metadata say which truth it reports.
+        twirl: Whether to flip qubits at random before the readout, and calibrate each term on its
+            own qubits. That removes readout errors however they are correlated.
+        check_drift: Whether a few circuits in each call check a calibration from before that call,
+            and warn if it has changed.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -82,17 +73,35 @@ class MitigatedEstimator(PubEstimator):
         seed: Seed = None,
         relaxation_time: float | None = None,
         check_calibration: bool = True,
+        preparation: PreparationLike = "ideal",
+        twirl: bool = False,
+        check_drift: bool = True,
     ) -> None:
         super().__init__(backend, default_precision, seed, relaxation_time)
-        self._shots = whole_number(shots, "shots", minimum=2)
-        self._max_shots = whole_number(max_shots, "max_shots")
-        self._checks = flag(check_calibration, "check_calibration")
+        shots = whole_number(shots, "shots", minimum=2)
+        calibration = max(shots, 1000) if calibration_shots is None else calibration_shots
+        self._budget = Budget(
+            shots,
+            whole_number(calibration, "calibration_shots"),
+            calibration_shots is not None,
+            whole_number(max_shots, "max_shots"),
+        )
+        self._checks, self._twirl = (
+            flag(check_calibration, "check_calibration"),
+            flag(twirl, "twirl"),
+        )
+        self._choice = PreparationChoice.of(preparation, has_state=True)
+        if (
+            model is not None
+            and instance_of(model, "model", ReadoutModel).preparation is None
+            and not self._choice.is_ideal
+        ):
+            raise InputError(
+                "The model took its probes to be ideal, so it has charged their errors to the "
+                'detectors. Leave it out, or calibrate with preparation="measured".'
+            )
         self._calibrator: _ReadoutCalibrator = _ReadoutCalibrator(
-            None if model is None else instance_of(model, "model", ReadoutModel),
-            max(self._shots, 1000)
-            if calibration_shots is None
-            else whole_number(calibration_shots, "calibration_shots"),
-            self._max_shots,
+            model, self._budget, self._choice, self._twirl, flag(check_drift, "check_drift")
         )
 
     @property
@@ -100,171 +109,169 @@ class MitigatedEstimator(PubEstimator):
         """The calibration of all qubits so far."""
         return self._calibrator.model
 
+    @property
+    def preparation(self) -> Preparation | None:
+        """The errors of preparation that this calibration knows, if any."""
+        return None if self.model is None else self.model.preparation
+
     def _compiled(self, device: CircuitDevice, task: Task) -> Acquisition:
-        return _GroupedAcquisition(self, task, StateSampler(device, task.state, task.values))
+        choice, given = self._choice, None if self._calibrator.calibrates else self.model
+        sampler = StateSampler(
+            device, task.state, task.values, self._twirl, choice.truth == "corrected"
+        )
+        as_pulses = not choice.is_ideal or self.preparation is not None
+        part = GroupedAcquisition(task, sampler, self._budget, self._rng, given, as_pulses)
+        if given is None:
+            # This refuses a device that cannot measure the preparation.
+            PreparationProtocol.on(device, part.needed_qubits, choice)
+            return part
+        part.follow(given)
+        if self._checks and (reason := part.mismatch(given)):
+            raise InputError(
+                f"The model does not fit this run: {reason}. Leave it out to take a new one, "
+                "or pass check_calibration=False to use it anyway."
+            )
+        return part
 
 
-class _GroupedAcquisition(Acquisition):
-    """One circuit for each group of terms in each row of a task."""
-
-    _shots: IntArray
-
-    def __init__(self, estimator: MitigatedEstimator, task: Task, sampler: StateSampler) -> None:
-        super().__init__(task.precision, np.full(len(task.values), estimator._shots))
-        self.sampler, self._max_shots = sampler, estimator._max_shots
-        model = None if estimator._calibrator.calibrates else estimator.model
-        # A qubit's readout depends on the rest of its cluster, so that is read too.
-        self.qubits = tuple(dict.fromkeys([*sampler.qubits, *_mates(sampler.qubits, model)]))
-        # Rows mostly ask for the very same observables.
-        asked = set(map(tuple, task.observables))
-        grouped = {row: CommutingGroups.of(row, len(self.qubits)) for row in asked}
-        self._groups = [grouped[tuple(row)] for row in task.observables]
-        self._num_groups = np.array([len(one.bases) for one in self._groups])
-        self._rows = np.repeat(np.arange(len(self._groups)), self._num_groups)
-        self._bases = np.vstack([one.bases for one in self._groups]).astype(np.int64)
-        if sampler.device.is_remote:
-            likely = np.minimum(task.likely_shots(), self.largest()).astype(np.int64)
-            self.goals = np.maximum(self.goals, likely)
-        self._compile({})
-        if model is not None:
-            self.follow(model)
-            if estimator._checks and (reason := self.mismatch(model)):
-                raise InputError(
-                    f"The model does not fit this run: {reason}. Leave it out to take a new one, "
-                    "or pass check_calibration=False to use it anyway."
-                )
-        self._require_room()
-
-    def request(self) -> Request | None:
-        self._require_room()
-        missing = (self.goals - self._shots).clip(0)[self._rows]
-        if not missing.any():
-            return None
-
-        def add(bits: Bits) -> None:
-            pieces = np.split(bits, np.cumsum(missing)[:-1])
-            for circuit in np.flatnonzero(missing).tolist():
-                old, new = self._taken.get(circuit), Shots.merged(pieces[circuit])
-                self._taken[circuit] = new if old is None else old + new
-            self._shots = self.goals
-
-        return Request(self._runner, missing, len(self.qubits), {"bases": self._bases}, add)
-
-    def estimates(self) -> list[list[Estimate]]:
-        circuits = (Corrector(self._taken[k], self._readouts) for k in range(len(self._rows)))
-        self._sums: list[list[PartialEstimate]] = []
-        for groups in self._groups:
-            correctors = [next(circuits) for _ in groups.bases]
-            self._sums.append([PartialEstimate() for _ in groups.parts])
-            for total, parts in zip(self._sums[-1], groups.parts, strict=True):
-                for group, terms in parts.items():
-                    correctors[group].add(terms, total)
-        return [[total.estimate() for total in row] for row in self._sums]
-
-    def largest(self) -> IntArray:
-        return self._max_shots // self._num_groups
-
-    def answer(self, estimates: list[list[Estimate]]) -> Answer:
-        return [[total.reported(stacklevel=6) for total in row] for row in self._sums], {
-            "groups": self._num_groups.tolist(),
-            "shots": self._shots.tolist(),
-            "physical_qubits": list(self.qubits),
-        }
-
-    def mismatch(self, model: ReadoutModel) -> str | None:
-        """Say why a model does not hold for these qubits here, if it does not."""
-        # Only a model that was taken by this library knows its backend for certain.
-        if not model._fingerprints:
-            return None
-        device = self.sampler.device
-        now = device.name, device.fingerprints(self.qubits, self.sampler.flips)
-        return other_device((model.backend, model._fingerprints), now)
-
-    def follow(self, model: ReadoutModel) -> None:
-        """Correct the axes that a model finds tilted, and refuse what it cannot correct."""
-        detectors = enumerate(model._detectors.get(qubit) for qubit in self.qubits)
-        found = {clbit: one.correction for clbit, one in detectors if one is not None}
-        corrections = {clbit: one for clbit, one in found.items() if one is not None}
-        self._readouts = model._sites(MeasuredQubits(self.qubits, corrections))[1]
-        for readout in self._readouts:
-            _ = readout.inverse
-        # Shots that were taken under other corrections are dropped.
-        if corrections or self._is_corrected:
-            self._compile(corrections)
-
-    def _compile(self, corrections: Mapping[int, ComplexArray]) -> None:
-        sampler, changes = self.sampler, (_PAULI_BASES,) * len(self.qubits)
-        layer = BasisChangeLayer(self.qubits, changes, (), sampler.flips, corrections)
-        self._runner = sampler.device.runner(sampler.table(layer, self._rows, self._bases))
-        self._is_corrected = bool(corrections)
-        self._taken: dict[int, Shots] = {}
-        self._shots = np.zeros(len(self._groups), dtype=np.int64)
-
-    def _require_room(self) -> None:
-        shape = int(self.goals[self._rows].sum()), -(-len(self.qubits) // 16)
-        require_room(shape, "The shots", "Take fewer shots, or split the PUB.")
-
-
-class _ReadoutCalibrator(Calibrator[_GroupedAcquisition]):
+class _ReadoutCalibrator(Calibrator[GroupedAcquisition]):
     """The model of all qubits so far, unless one was given."""
 
-    def __init__(self, model: ReadoutModel | None, shots: int, max_shots: int) -> None:
+    def __init__(
+        self,
+        model: ReadoutModel | None,
+        budget: Budget,
+        choice: PreparationChoice,
+        twirl: bool,
+        check_drift: bool,
+    ) -> None:
         self.model, self.calibrates = model, model is None
-        self._shots, self._max_shots = shots, max_shots
-        self._parts: Sequence[_GroupedAcquisition] = ()
-        # The readout errors of a Qibo circuit under which the model was taken.
+        self._budget, self._choice, self._twirl, self._check_drift = (
+            budget,
+            choice,
+            twirl,
+            check_drift,
+        )
+        self._parts: Sequence[GroupedAcquisition] = ()
+        # The readout errors of a Qibo circuit under which the model was taken, and its shots.
         self._flips: Flips = {}
+        self._shots = 0
+        self._is_renewed = self._is_first = False
+        self._checked: set[Qubit] = set()
 
-    def first(
-        self, parts: Sequence[_GroupedAcquisition]
-    ) -> list[tuple[_GroupedAcquisition, Request]]:
+    def begin_call(self) -> None:
+        self._is_renewed, self._checked = False, set()
+
+    def first(self, parts: Sequence[GroupedAcquisition]) -> _Work:
         self._parts, model = parts, self.model
         if not self.calibrates:
             return []
-        if model is not None and not any(part.mismatch(model) for part in parts):
+        needed = [qubit for part in parts for qubit in part.needed_qubits]
+        known = [] if model is None else list(model.physical_qubits)
+        if (
+            model is not None
+            and set(needed) <= set(known)
+            and not any(part.mismatch(model) for part in parts)
+        ):
             self._adopt(model)
             return []
         # More qubits take no more circuits, so the earlier ones are renewed with them.
         device = parts[0].sampler.device
-        known = [] if model is None else list(model.physical_qubits)
         known = [qubit for qubit in known if qubit not in device.capabilities.faulty]
-        qubits = tuple(dict.fromkeys([*known, *(qubit for part in parts for qubit in part.qubits)]))
-        self._flips = parts[0].sampler.flips
-        experiment = ReadoutCalibration(qubits)
-        return [
-            (parts[0], experiment._request(device, self._shots, self._flips, None, self._adopt))
-        ]
+        self._flips, self._is_renewed = parts[0].sampler.flips, True
+        experiment = self._experiment(tuple(dict.fromkeys([*known, *needed])))
+        shots = self._budget.calibration
+        if not self._budget.is_calibration_set:
+            # Where a precision raises the first round to spare a wait, the calibration follows.
+            shots = max(
+                shots,
+                min(max(int(part.goals.max()) for part in parts), self._budget.most // _SEQUENCES),
+            )
+        return self._calibration(experiment, parts[0], shots, None)
+
+    def checks(self, parts: Sequence[GroupedAcquisition]) -> _Work:
+        qubits = tuple({q: 0 for part in parts for q in part.qubits if q not in self._checked})
+        if not qubits or not self._check_drift:
+            return []
+        self._checked.update(qubits)
+        part, model = parts[0], self.model
+        device, flips = part.sampler.device, part.sampler.flips
+        shots = max(int(one.goals.max()) for one in parts)
+        # A twirl is calibrated afresh, so with one only the preparation is reused.
+        is_stale = (
+            model is not None
+            and not self._is_renewed
+            and not (self._twirl and model.preparation is None)
+        )
+        if model is None or not is_stale:
+            reused = (
+                PreparationChoice("measured", self._choice.reused)
+                if self._choice.reused
+                else PreparationChoice()
+            )
+            return [
+                (part, one)
+                for one in PreparationStep(device, qubits, reused, flips).requests(shots)
+            ]
+        if (
+            not device.may_drift
+            and model._fingerprints
+            and not any(one.mismatch(model) for one in parts)
+        ):
+            return []
+        then, as_pulses = model._pole_counts(qubits), model.preparation is not None
+        return [(part, check_request(device, qubits, then, shots, flips, as_pulses))]
 
     def more(
-        self, fixed: Mapping[_GroupedAcquisition, RealArray]
-    ) -> tuple[list[tuple[_GroupedAcquisition, Request]], dict[_GroupedAcquisition, float]]:
-        record = self.model._record if self.calibrates and self.model is not None else None
-        if record is None or not fixed:
-            return [], {}
-        experiment, had = ReadoutCalibration(record.qubits), int(record.shots.sum())
-        part = max(fixed, key=lambda part: fixed[part].max())
-        goal, circuits = calibration_goal(fixed[part], had, self._max_shots), len(experiment.probes)
-        if not (extra := math.ceil((goal - had) / circuits)):
-            return [], {}
-        request = experiment._request(part.sampler.device, extra, self._flips, record, self._adopt)
-        return [(part, request)], dict.fromkeys(fixed, had / (had + extra * circuits))
+        self, fixed: Mapping[GroupedAcquisition, RealArray]
+    ) -> tuple[_Work, dict[GroupedAcquisition, float]]:
+        work, shares, most = [], {}, self._budget.most
+        for part, variances in fixed.items():
+            if part.twirl is not None:
+                had = int(part.twirl.counts.sum())
+                if extra := math.ceil(calibration_goal(variances, had, most) - had):
+                    work.append((part, part.twirl_request(extra)))
+                    shares[part] = had / (had + extra)
+        if not self.calibrates or self.model is None or not fixed:
+            return work, shares
+        experiment = self._experiment(self.model.physical_qubits)
+        part, had = max(fixed, key=lambda part: fixed[part].max()), self._shots
+        circuits = len(experiment.probes) or _SEQUENCES
+        if not (extra := math.ceil(calibration_goal(fixed[part], had, most // circuits) - had)):
+            return work, shares
+        work += self._calibration(experiment, part, extra, self.model)
+        return work, dict.fromkeys(fixed, had / (had + extra))
 
     def must_come_first(self, queues: bool) -> bool:
-        # A tilt changes the states' circuits. Most detectors have none, which is worth a bet only
-        # where it saves a wait.
+        # A tilt or a pulse's error changes the states' circuits. Most detectors have no tilt, which
+        # is worth a bet only where it saves a wait. A twirl cancels most errors of the pulses.
         detectors = () if self.model is None else self.model._detectors.values()
-        return not queues or any(one.correction is not None for one in detectors)
+        aims = self._is_first and not (self._choice.is_ideal or self._twirl)
+        return not queues or aims or any(one.correction is not None for one in detectors)
+
+    def _experiment(self, qubits: Sequence[Qubit]) -> ReadoutCalibration:
+        truth: PreparationLike = "ideal" if self._choice.is_ideal else "measured"
+        return ReadoutCalibration(qubits, preparation=self._choice.given or truth)
+
+    def _calibration(
+        self,
+        experiment: ReadoutCalibration,
+        part: GroupedAcquisition,
+        shots: int,
+        earlier: ReadoutModel | None,
+    ) -> _Work:
+        had, self._is_first = (0, True) if earlier is None else (self._shots, False)
+
+        def adopt(model: ReadoutModel) -> None:
+            self._shots = had + shots
+            self._adopt(model)
+
+        requests = experiment._requests(
+            part.sampler.device, shots, self._flips, earlier, adopt, not self._twirl
+        )
+        return [(part, request) for request in requests]
 
     def _adopt(self, model: ReadoutModel) -> None:
         self.model = model
         for part in self._parts:
             part.follow(model)
-
-
-def _mates(qubits: Group, model: ReadoutModel | None) -> list[Qubit]:
-    """Return the working qubits that share a cluster with these."""
-    if model is None:
-        return []
-    known, dead = set(model.physical_qubits), set(model.dead_qubits)
-    clusters = (model.cluster(qubit) for qubit in qubits if qubit in known)
-    return [qubit for cluster in clusters for qubit in cluster if qubit not in dead]

@@ -7,9 +7,9 @@ from qiskit_aer.noise import NoiseModel, ReadoutError, coherent_unitary_error
 
 from qmt_plugin._checks import instance_of, qubit_numbers
 from qmt_plugin._errors import QMTWarning
+from qmt_plugin._summary import first_few
 from qmt_plugin.operators._readout import flip_probabilities
 from qmt_plugin.readout._model import ReadoutModel
-from qmt_plugin.readout._qubits import first_few
 
 
 def noise_model(model: ReadoutModel) -> NoiseModel:

@@ -177,6 +177,7 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
         # The backend's options may have changed since the last call.
         device = CircuitDevice.of(self._backend, self._relaxation_time)
         self._preview(tasks)
+        self._calibrator.begin_call()
         plans = [self._plan(device, task) for task in tasks]
         parts = [part for plan in plans for part in plan]
         # Without a queue there is nothing to share, and each PUB may need its own calibration.

@@ -4,7 +4,8 @@ import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import get_args
+from functools import partial
+from typing import TypeAlias, get_args
 
 import numpy as np
 
@@ -13,10 +14,18 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import CircuitBackend, IntArray, Qubit, RealArray, Seed
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.experiments._preparation_protocol import PreparationProtocol
 from qmt_plugin.experiments._shadow import read_calibration
-from qmt_plugin.experiments._shadow_sampler import ShadowSampler, Snapshots, style_for
+from qmt_plugin.experiments._shadow_readout import Snapshots
+from qmt_plugin.experiments._shadow_sampler import ShadowSampler, basis_changes, style_for
 from qmt_plugin.jobs._rounds import Request
-from qmt_plugin.qiskit._acquisition import Acquisition, Answer, Calibrator, calibration_goal, then
+from qmt_plugin.preparation._preparation import (
+    Preparation,
+    PreparationChoice,
+    PreparationLike,
+    truth_of,
+)
+from qmt_plugin.qiskit._acquisition import Acquisition, Answer, Calibrator, calibration_goal
 from qmt_plugin.qiskit._pubs import PubEstimator, Task
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._estimation import Duals
@@ -27,6 +36,8 @@ from qmt_plugin.shadows._measurement import RandomizedMeasurement
 _SETTINGS_PER_TERM = 20
 # A Pauli calibration needs about so many times the shots that would measure a short term directly.
 _CALIBRATION_FACTOR = 24
+
+_Scope: TypeAlias = tuple[tuple[Qubit | None, ...], ...]
 
 
 class ShadowEstimator(PubEstimator):
@@ -52,6 +63,11 @@ class ShadowEstimator(PubEstimator):
         relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
         check_calibration: ``False`` uses a given calibration although the backend or its settings
             differ from those that it was taken with.
+        preparation: As in ``ShadowExperiment``. Each result's metadata say which truth it reports.
+        twirl: Whether to flip qubits at random before the readout, and calibrate each term on its
+            own qubits. That removes readout errors however they are correlated.
+        check_drift: Whether a few circuits in each call check a calibration from before that call,
+            and warn if it has changed.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -78,6 +94,9 @@ class ShadowEstimator(PubEstimator):
         seed: Seed = None,
         relaxation_time: float | None = None,
         check_calibration: bool = True,
+        preparation: PreparationLike = "ideal",
+        twirl: bool = False,
+        check_drift: bool = True,
     ) -> None:
         super().__init__(backend, default_precision, seed, relaxation_time)
         self._settings, self._shots = (
@@ -91,8 +110,18 @@ class ShadowEstimator(PubEstimator):
             "measurement",
             RandomizedMeasurement,
         )
+        self._choice, self._twirl = (
+            PreparationChoice.of(preparation, has_state=True),
+            flag(twirl, "twirl"),
+        )
+        basis_changes([self._measurement], self._twirl)
         self._calibrator: _ShadowCalibrator = _ShadowCalibrator(
-            *read_calibration(calibration, calibration_shots), self._max_shots
+            *read_calibration(
+                calibration, calibration_shots, self._twirl or not self._choice.is_ideal
+            ),
+            self._max_shots,
+            self._rng,
+            flag(check_drift, "check_drift"),
         )
         self._checks = flag(check_calibration, "check_calibration")
         self._was_wide = False
@@ -102,13 +131,23 @@ class ShadowEstimator(PubEstimator):
         """The calibration of all qubits so far, for another estimator or a ``ShadowExperiment``."""
         return self._calibrator.calibration
 
+    @property
+    def preparation(self) -> Preparation | None:
+        """The errors of preparation that this calibration knows, if any."""
+        return None if self.calibration is None else self.calibration.preparation
+
     def _preview(self, tasks: Sequence[Task]) -> None:
         # A calibration holds for one style of pulses, so going back would take another.
         self._was_wide |= any(style_for(len(task.state.ends)) == "uniform" for task in tasks)
 
     def _compiled(self, device: CircuitDevice, task: Task) -> Acquisition:
         measurements, calibrator = [self._measurement] * len(task.state.ends), self._calibrator
-        sampler = ShadowSampler(device, task.state, task.values, measurements)
+        sampler = ShadowSampler(
+            device, task.state, task.values, measurements, None, self._choice, self._twirl
+        )
+        if calibrator.calibrates:
+            # This refuses a device that cannot measure the preparation.
+            PreparationProtocol.on(device, sampler.readout.prepared, self._choice)
         if calibrator.calibration is not None and not calibrator.calibrates:
             sampler.follow(calibrator.calibration)
             sampler.readout.require(calibrator.calibration, self._checks)
@@ -154,17 +193,17 @@ class _ShadowAcquisition(Acquisition):
         self._snapshots: list[Snapshots] = []
         self._asked = np.zeros_like(self.goals)
         # Compiling it now refuses what the device cannot run.
-        self._first: Request | None = None
-        self._first = self.request()
+        self._first: list[Request] = []
+        self._first = self.requests()
 
-    def request(self) -> Request | None:
-        first, self._first = self._first, None
+    def requests(self) -> list[Request]:
+        first, self._first = self._first, []
         missing, self._asked = self.goals - self._asked, self.goals
         if not missing.any():
             return first
-        return then(
-            self.sampler.state_request(missing, self.shots, self._estimator._rng), self._add
-        )
+        return [
+            self.sampler.state_request(missing, self.shots, self._estimator._rng).then(self._add)
+        ]
 
     def _add(self, added: list[Snapshots]) -> None:
         pairs = zip(self._snapshots, added, strict=False)
@@ -188,10 +227,14 @@ class _ShadowAcquisition(Acquisition):
         return self._estimator._max_shots // self.shots
 
     def answer(self, estimates: list[list[Estimate]]) -> Answer:
+        calibration = self._calibration()
         return estimates, {
             "settings": self.goals.tolist(),
             "shots": self.shots,
             "physical_qubits": list(self.sampler.qubits),
+            "preparation": truth_of(
+                getattr(calibration, "preparation", None), self.sampler.undoes_excitation
+            ),
         }
 
 
@@ -203,18 +246,41 @@ class _ShadowCalibrator(Calibrator[_ShadowAcquisition]):
     calibrates: bool
     shots: int | None
     max_shots: int
-    # Each qubit's calibration with each ancilla, of which ``calibration`` holds only the latest.
-    _parts: dict[tuple[Qubit, Qubit | None], ShadowCalibration] = field(default_factory=dict)
+    rng: np.random.Generator
+    check_drift: bool
+    # The calibrations that tasks can share, of which ``calibration`` holds only the latest.
+    _parts: dict[_Scope, ShadowCalibration] = field(default_factory=dict)
+    # Those that the present call has taken or checked.
+    _fresh: set[_Scope] = field(default_factory=set)
 
     def fitting(self, sampler: ShadowSampler) -> ShadowCalibration | None:
         """Return the calibration of a state's qubits and ancillas, if there is one that holds."""
         readout = sampler.readout
-        parts = [self._parts.get((key.qubit, key.ancilla)) for key in readout.keys]
-        if None in parts:
+        parts = [self._parts[scope] for scope in _scopes(sampler) if scope in self._parts]
+        if len(parts) < len(_scopes(sampler)):
             return None
-        entries = [entry for part in parts if part for entry in part._entries.values()]
-        whole = ShadowCalibration._of(entries, readout.backend)
+        whole = parts[0]
+        if len(parts) > 1:
+            entries = [entry for part in parts for entry in part._entries.values()]
+            whole = ShadowCalibration._of(entries, readout.backend)
         return None if readout.mismatch(whole) else whole
+
+    def begin_call(self) -> None:
+        self._fresh.clear()
+
+    def checks(
+        self, parts: Sequence[_ShadowAcquisition]
+    ) -> list[tuple[_ShadowAcquisition, Request]]:
+        work = []
+        for part in (
+            sorted(parts, key=lambda part: -len(part.sampler.qubits)) if self.check_drift else ()
+        ):
+            scopes, reused = _scopes(part.sampler), part._calibration()
+            if reused is not None and not self._fresh.issuperset(scopes):
+                self._fresh.update(scopes)
+                shots = int(part.goals.max()) * part.shots
+                work += [(part, one) for one in part.sampler.check_requests(reused, shots)]
+        return work
 
     def first(
         self, parts: Sequence[_ShadowAcquisition]
@@ -246,17 +312,40 @@ class _ShadowCalibrator(Calibrator[_ShadowAcquisition]):
         self, wanted: Mapping[_ShadowAcquisition, int]
     ) -> list[tuple[_ShadowAcquisition, Request]]:
         """Return requests that give each task's qubits these shots. One can serve many tasks."""
-        coming: Counter[tuple[Qubit, Qubit | None]] = Counter()
-        requests = []
+        coming: Counter[_Scope] = Counter()
+        work = []
         for part in sorted(wanted, key=lambda part: (-len(part.sampler.qubits), -wanted[part])):
-            keys = [(key.qubit, key.ancilla) for key in part.sampler.readout.keys]
-            if (missing := wanted[part] - min(coming[key] for key in keys)) > 0:
-                coming.update(dict.fromkeys(keys, missing))
-                requests.append((part, then(part.sampler.calibration_request(missing), self._add)))
-        return requests
+            scopes = _scopes(part.sampler)
+            if (missing := wanted[part] - min(coming[scope] for scope in scopes)) > 0:
+                coming.update(dict.fromkeys(scopes, missing))
+                checks = self.check_drift and not self._fresh.issuperset(scopes)
+                self._fresh.update(scopes)
+                requests = part.sampler.calibration_requests(
+                    missing, partial(self._add, part.sampler), self.rng, checks
+                )
+                work += [(part, request) for request in requests]
+        return work
 
-    def _add(self, taken: ShadowCalibration) -> None:
-        self.calibration = taken if self.calibration is None else self.calibration._with(taken)
-        for key in zip(taken.physical_qubits, taken.ancillas, strict=True):
-            new, old = taken._on(key[:1]), self._parts.get(key)
-            self._parts[key] = new if old is None else old._with(new)
+    def _add(self, sampler: ShadowSampler, taken: ShadowCalibration) -> None:
+        scopes = _scopes(sampler)
+        if not sampler.twirls and sampler.choice.is_ideal:
+            self.calibration = taken if self.calibration is None else self.calibration._with(taken)
+            for scope, qubit in zip(scopes, taken.physical_qubits, strict=True):
+                new, old = taken._on([qubit]), self._parts.get(scope)
+                self._parts[scope] = new if old is None else old._with(new)
+            return
+        old = self.fitting(sampler)
+        self.calibration = self._parts[scopes[0]] = taken if old is None else old._with(taken)
+
+
+def _scopes(sampler: ShadowSampler) -> list[_Scope]:
+    """Return the parts of a state's calibration that other states can share.
+
+    Each qubit with its ancilla is one. A twirl or a measured preparation involves the state's other
+    qubits too, so such a calibration is shared only whole.
+    """
+    readout = sampler.readout
+    pairs = [(key.qubit, key.ancilla) for key in readout.keys]
+    if readout.twirled or readout.prepared:
+        return [(*pairs, readout.twirled, readout.prepared)]
+    return [(pair,) for pair in pairs]

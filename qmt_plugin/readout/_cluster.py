@@ -11,15 +11,21 @@ import numpy as np
 
 from qmt_plugin._types import ComplexArray, Group, IntArray, RealArray
 from qmt_plugin.operators._frame import Frame
-from qmt_plugin.operators._linalg import projectors
+from qmt_plugin.operators._linalg import projectors, tensor
 from qmt_plugin.operators._pauli import EIGENSTATES, PAULI_MATRICES
 from qmt_plugin.operators._readout import bloch_axis, flip_probabilities
+from qmt_plugin.preparation._fit import PreparedQubit
 
 # Rounded to exact halves, so that perfect data give exact values.
 PROBES = projectors(EIGENSTATES).round(12)
 # E = Σ_i tr(E ρ_i) D_i. Unlike least squares, these duals take the diagonal from |0> and |1> alone,
 # whose counts hardly scatter: at 1% of error, that makes the flips three times as precise.
 DUALS = np.concatenate([PROBES[:2], PROBES[2:] - np.eye(2) / 2])
+
+# From the six probes to the components X, Y and Z of an axis.
+_AXES = np.kron(np.eye(3), [1, -1])[[1, 2, 0]]
+# Only the probes 0 and 1 have duals with a trace.
+_MIXED = np.array([[0.5, 0.5, 0, 0, 0, 0]])
 
 # How often noise alone may pass for a coherent part, on one qubit.
 FALSE_ALARM = 1e-4
@@ -36,11 +42,16 @@ class QubitReadout:
 
     Attributes:
         ones: The chance of reading 1 for each of the probes ``0 1 + - r l``.
-        variances: Those of ``ones``, which are independent.
+        covariance: That of ``ones``.
     """
 
     ones: RealArray
-    variances: RealArray
+    covariance: RealArray
+
+    @property
+    def variances(self) -> RealArray:
+        """Those of ``ones``."""
+        return self.covariance.diagonal()
 
     @cached_property
     def effects(self) -> ComplexArray:
@@ -61,7 +72,7 @@ class QubitReadout:
     @cached_property
     def axis_variances(self) -> RealArray:
         """The variance of each component of ``axis``."""
-        return self.variances.reshape(3, 2).sum(axis=1)[[1, 2, 0]] + ROUNDING**2
+        return np.vecdot(_AXES @ self.covariance, _AXES).clip(0) + ROUNDING**2
 
     @property
     def tilt(self) -> float:
@@ -134,7 +145,19 @@ class Cluster:
         """Return the unbiased effects, which need not be positive."""
         return Frame([DUALS] * len(self.qubits)).combine(self.frequencies)
 
-    def variances(self, values: RealArray) -> RealArray:
+    def shot_variance(self, slope: RealArray) -> float:
+        """Return the variance that the probes' own shots give ``Σ slope × frequencies``."""
+        return float(self._variances(slope).sum())
+
+    def shifts(self, slope: RealArray) -> dict[PreparedQubit, RealArray]:
+        """Return how each qubit's steps move that sum, if their preparation was measured."""
+        return {}
+
+    def covariance(self, mixing: RealArray, values: RealArray) -> RealArray:
+        """Return that of ``mixing @ frequencies @ values``."""
+        return mixing * self._variances(values) @ mixing.T
+
+    def _variances(self, values: RealArray) -> RealArray:
         """Return the variance of each probe's mean of ``values[..., outcome]``."""
         # One more shot is shared among the outcomes: one that was never seen can still occur.
         share = 1 / (self.shots[:, None] + 1)
@@ -146,10 +169,5 @@ class Cluster:
         """Return the measurement of ``qubits[place]``."""
         width = len(self.qubits)
         bit = (np.arange(2**width) >> place & 1).astype(float)
-        # Only the probes 0 and 1 of the other qubits have duals with a trace.
-        poles = tuple(slice(None if other == place else 2) for other in reversed(range(width)))
-        ones, variances = (
-            np.moveaxis(column.reshape([6] * width)[poles], width - 1 - place, 0).reshape(6, -1)
-            for column in (self.frequencies @ bit, self.variances(bit))
-        )
-        return QubitReadout(ones.mean(axis=1), variances.mean(axis=1) / ones.shape[1])
+        mixing = tensor([np.eye(6) if other == place else _MIXED for other in range(width)])
+        return QubitReadout(mixing @ (self.frequencies @ bit), self.covariance(mixing, bit))

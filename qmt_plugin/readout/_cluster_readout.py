@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from qmt_plugin._checks import complex_array, qubit_name
 from qmt_plugin._errors import InputError
+from qmt_plugin._summary import first_few
 from qmt_plugin._types import ComplexArray, Qubit, RealArray
 from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.operators._pauli import PAULI_MATRICES, pauli_frame
@@ -22,7 +23,7 @@ from qmt_plugin.readout._cluster import (
     Cluster,
     QubitReadout,
 )
-from qmt_plugin.readout._qubits import first_few, ordered
+from qmt_plugin.readout._qubits import ordered
 
 _PERFECT = Cluster.exact(("unwritten",), np.array([np.diag([1, 0j]), np.diag([0, 1])]))
 # From a dual's parts along I, X, Y, Z to its expectation values in |0> and |1>, or in I/2.
@@ -105,7 +106,7 @@ class ClusterReadout:
                     "calibrate with more shots if there were few."
                 )
         left, values, right = np.linalg.svd(self.assignment)
-        variance = (right[-1] @ self.mixing) ** 2 @ self.cluster.variances(left[self.seen, -1])
+        variance = self.cluster.covariance(right[-1:] @ self.mixing, left[self.seen, -1]).item()
         least = LEAST_CONTRAST ** len(self.reads) / 2
         if values[-1] < max(least, CONTRAST_SIGMAS * np.sqrt(variance)):
             raise InputError(
@@ -124,7 +125,8 @@ class ClusterReadout:
         parts = tensor(self._parts)
         meant = tensor([np.array([1.0, 0, 0, place in self.reads]) for place in range(width)]) > 0
         stray = np.where(meant, 0, parts @ (self.cluster.frequencies @ values))
-        evidence = (stray**2 / (parts**2 @ self.cluster.variances(values) + ROUNDING**2)).sum()
+        variances = self.cluster.covariance(parts, values).diagonal()
+        evidence = (stray**2 / (variances + ROUNDING**2)).sum()
         if width == 1:
             # The same test as for the correction, so that a compiled circuit never fails it.
             return float(np.linalg.norm(stray)) if evidence > -2 * np.log(FALSE_ALARM) else 0.0
@@ -135,6 +137,11 @@ class ClusterReadout:
         return float(
             np.abs(np.linalg.eigvalsh(pauli_frame(2**width).combine(stray[:, None]))).max()
         )
+
+
+def perfect_readout(clbit: int) -> ClusterReadout:
+    """Return the reading of a clbit that needs no correction."""
+    return ClusterReadout(_PERFECT, {0: clbit}, {}, [_PERFECT.detector(0)])
 
 
 def read_measured(qubits: object) -> tuple[list[Qubit | None], dict[int, ComplexArray]]:
@@ -162,7 +169,7 @@ def cluster_readouts(
     for clbit in reversed(range(len(qubits))):
         qubit = qubits[clbit]
         if qubit is None:
-            readouts.append(ClusterReadout(_PERFECT, {0: clbit}, {}, [_PERFECT.detector(0)]))
+            readouts.append(perfect_readout(clbit))
             continue
         if qubit not in cluster_of:
             raise InputError(

@@ -1,15 +1,20 @@
 """What changed between two calibrations."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._summary import Summarised, Summary, counted
-from qmt_plugin._types import Qubit
+from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._summary import Summarised, Summary, counted, first_few
+from qmt_plugin._types import Group, Qubit, RealArray
 from qmt_plugin.readout._cluster import ROUNDING, QubitReadout
 
+# The chance that a check warns without cause, as it runs with every use of a calibration.
+_FALSE_ALARM = 1e-3
+# Qubits that flip together make a sum over all of them noisier, by about this factor at most.
+_CORRELATION = 1.5
 # From the chances of the six probes to the four numbers of a POVM: both flips, and the tilt.
 _NUMBERS = np.vstack([np.eye(6)[:2], [0, 0, 1, -1, 0, 0], [0, 0, 0, 0, 1, -1]])
 
@@ -50,8 +55,13 @@ def drift(
     if not shared:
         raise InputError("The two models have no qubit in common; compare those of one device.")
     steps = np.array([now[q].ones - before[q].ones for q in shared]) @ _NUMBERS.T
-    variances = np.array([now[q].variances + before[q].variances for q in shared]) @ _NUMBERS.T**2
-    half = (steps**2 / (variances + ROUNDING**2)).sum(axis=1) / 2
+    noise = (
+        _NUMBERS @ np.array([now[q].covariance + before[q].covariance for q in shared]) @ _NUMBERS.T
+    )
+    half = (
+        np.vecdot(steps, np.linalg.solve(noise + ROUNDING**2 * np.eye(4), steps[..., None])[..., 0])
+        / 2
+    )
     order = np.argsort(-half, kind="stable")
     # The tail of χ² with four degrees of freedom.
     tails = ((1 + half) * np.exp(-half))[order]
@@ -63,4 +73,37 @@ def drift(
     }
     return ReadoutDrift(
         tuple(q for q, p in p_values.items() if p < significance), p_values, changes
+    )
+
+
+def warn_of_drift(qubits: Group, then: RealArray, now: RealArray) -> None:
+    """Warn if qubits answer two probes otherwise than they did.
+
+    Args:
+        qubits: Those that were checked.
+        then: The counts of two outcomes for each, of shape ``(qubits, probes, 2)``.
+        now: The same from the check.
+    """
+    from scipy.special import xlogy
+
+    tables = np.stack([then, now]) + 0.5
+    shots = tables.sum(axis=-1, keepdims=True)
+    expected = shots * tables.sum(axis=0) / shots.sum(axis=0)
+    # The root of a deviance is close to normal, even for flips that are rare.
+    deviances = 2 * (xlogy(tables, tables / expected) - tables + expected).sum(axis=(0, -1))
+    changes = np.diff(tables / shots, axis=0)[0, ..., 1]
+    scores = np.sign(changes) * np.sqrt(deviances.clip(0))
+    evidence = np.vecdot(scores, scores)
+    clear = np.flatnonzero(evidence > -2 * np.log(_FALSE_ALARM / 2 / len(qubits)))
+    together = np.sum(scores.sum(axis=0) ** 2) / len(qubits) / _CORRELATION
+    if not len(clear) and together <= -2 * np.log(_FALSE_ALARM / 2):
+        return
+    named = [qubits[k] for k in clear[np.argsort(-evidence[clear])]] or list(qubits)
+    size = np.abs(changes[clear] if len(clear) else changes.mean(axis=0)).max()
+    warnings.warn(
+        f"The readout or the preparation of physical qubits {first_few(named)} has drifted since "
+        f"the calibration: an outcome's probability changed by {size:.2g}. The error bars leave "
+        "that out. Calibrate again.",
+        QMTWarning,
+        stacklevel=2,
     )

@@ -1,23 +1,24 @@
 """Corrected expectation values. They factorise shot by shot, so no width needs a truncation."""
 
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qmt_plugin._errors import InputError, QMTWarning
-from qmt_plugin._estimate import Estimate
-from qmt_plugin._types import Qubit, RealArray
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.operators._observables import PauliSum
-from qmt_plugin.readout._cluster import Cluster, QubitReadout
-from qmt_plugin.readout._cluster_readout import ClusterReadout
-from qmt_plugin.readout._qubits import first_few
+from qmt_plugin.preparation._excitations import Excitations
+from qmt_plugin.preparation._fit import PreparedQubit
+from qmt_plugin.preparation._preparation import Preparation
+from qmt_plugin.probes._twirling import UNSEEN_SHOTS, TwirlRecord, variance_of_mean
+from qmt_plugin.readout._axis_errors import AxisErrors
+from qmt_plugin.readout._cluster_readout import ClusterReadout, perfect_readout
+from qmt_plugin.readout._partial import PartialEstimate, add_to
 from qmt_plugin.readout._shots import Shots
-
-_FAINT_SIGMAS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,81 +37,62 @@ class _Factor:
         return cls(readout, bits, weights, readout.residual(weights))
 
 
-@dataclass
-class PartialEstimate:
-    """The parts of one estimate, summed over circuits that share a calibration.
+@dataclass(frozen=True, eq=False)
+class KnownPulses:
+    """What the pulses before the readout do to each clbit, in the basis of one circuit.
 
     Attributes:
-        value: The estimate.
-        variance: Its variance from the circuits' own shots.
-        gradients: Its derivative by each cluster's frequencies. Terms and circuits add up here,
-            before the square, because an error of the calibration is common to them all.
-        leverage: For each turned detector, the most that an error of its direction can move it.
-        faint: The same for each detector whose tilt, if it has one, was too small to turn back.
-        bias: The most that the parts of the POVMs that counts cannot undo can move it.
-        culprits: The qubits with such parts.
+        scales: The factors on their signals.
+        shifts: For the clbits whose preparation was measured, how its steps move that factor.
+        squared_misses: Those of the angles by which they may miss their bases.
     """
 
-    value: float = 0.0
-    variance: float = 0.0
-    gradients: dict[Cluster, RealArray] = field(default_factory=dict)
-    leverage: dict[QubitReadout, float] = field(default_factory=lambda: defaultdict(float))
-    faint: dict[QubitReadout, float] = field(default_factory=lambda: defaultdict(float))
-    bias: float = 0.0
-    culprits: dict[Qubit, None] = field(default_factory=dict)
-
-    def estimate(self) -> Estimate:
-        """Return the value with its error bar."""
-        shared = sum(one.variances(slope).sum() for one, slope in self.gradients.items())
-        for detector, lever in self.leverage.items():
-            shared += lever**2 * detector.axis_variances[:2].max() / (detector.axis**2).sum()
-        return Estimate(self.value, math.sqrt(self.variance + shared), math.sqrt(shared))
-
-    def reported(self, stacklevel: int) -> Estimate:
-        """Return the estimate, with a warning if its error bar may not cover its bias."""
-        estimate = self.estimate()
-        warn_of_bias(self.bias, estimate.stderr, self.culprits, stacklevel + 1)
-        if (bias := self._faint_bias()) > estimate.stderr:
-            warnings.warn(
-                "The calibration hints at tilted axes, too faintly to turn any one of them back. "
-                f"They can bias the result by about {bias:.2g}, against an error bar of "
-                f"{estimate.stderr:.2g}. Calibrate with more shots.",
-                QMTWarning,
-                stacklevel=stacklevel + 1,
-            )
-        return estimate
-
-    def _faint_bias(self) -> float:
-        """Return the bias of the small tilts, if together they stand out from the noise."""
-        evidence = sum(detector.tilt_evidence for detector in self.faint)
-        # The upper tail of χ² with two degrees of freedom per qubit, by Wilson and Hilferty.
-        spread = 1 / (9 * max(1, len(self.faint)))
-        if evidence <= 2 * len(self.faint) * (1 - spread + _FAINT_SIGMAS * spread**0.5) ** 3:
-            return 0.0
-        return sum(lever * abs(math.sin(one.tilt)) for one, lever in self.faint.items())
+    scales: RealArray
+    shifts: dict[int, tuple[PreparedQubit, RealArray]]
+    squared_misses: RealArray
 
 
-def warn_of_bias(bias: float, stderr: float, qubits: Iterable[Qubit], stacklevel: int) -> None:
-    """Warn if what counts cannot undo may exceed an error bar."""
-    if bias > stderr:
-        warnings.warn(
-            f"The readout of physical qubits {first_few(list(qubits))} has a coherent part, or "
-            f"depends on a qubit that was not measured. That can bias the result by up to "
-            f"{bias:.2g}, against an error bar of {stderr:.2g}, and no processing of counts "
-            "removes it. Turn the axes back with pass_manager(backend, model) and give its "
-            "measured_qubits, and measure clusters whole.",
-            QMTWarning,
-            stacklevel=stacklevel + 1,
-        )
+@dataclass(frozen=True, eq=False)
+class Randomisation:
+    """What was drawn for the outcomes of one circuit, and what undoes it.
+
+    Attributes:
+        twirl: The calibration of a twirl, which then corrects the readout in place of the clusters.
+        sets: The set of flips of each outcome.
+        excitations: The flips at the start of each, if the initial excitation is undone.
+        preparation: What gives those their weights.
+    """
+
+    twirl: TwirlRecord | None = None
+    sets: IntArray | None = None
+    excitations: Excitations | None = None
+    preparation: Preparation | None = None
 
 
 class Corrector:
     """The shots of one circuit, with the clusters that read them."""
 
-    def __init__(self, shots: Shots, readouts: Sequence[ClusterReadout]) -> None:
+    def __init__(
+        self,
+        shots: Shots,
+        readouts: Sequence[ClusterReadout],
+        pulses: KnownPulses | None = None,
+        drawn: Randomisation | None = None,
+    ) -> None:
         columns = np.ascontiguousarray(shots.bits.T)
-        self._sites, self._total = readouts, shots.total
-        self._shares = shots.counts / self._total
+        self._counts, self._total = shots.counts, shots.total
+        self._pulses, self._drawn = pulses, drawn or Randomisation()
+        self._shares, self._weights, self._heaviest = shots.counts / self._total, np.ones(1), 1.0
+        if (excitations := self._drawn.excitations) and (preparation := self._drawn.preparation):
+            self._weights = excitations.weights(preparation)
+            self._heaviest = max(1.0, excitations.largest_weight(preparation))
+        read = sorted((c, place, one) for one in readouts for place, c in one.reads.items())
+        self._detectors = [one.detectors[place] for _, place, one in read]
+        self._axes = AxisErrors.of(self._detectors, [place in one.turns for _, place, one in read])
+        if pulses is not None:
+            self._axes = replace(self._axes, own=self._axes.own + pulses.squared_misses)
+        if self._drawn.twirl is not None:
+            readouts = list(map(perfect_readout, range(len(columns))))
         self._outcomes = {readout: readout.outcomes(columns) for readout in readouts}
         self._places = {
             clbit: (readout, 1 << bit)
@@ -129,35 +111,81 @@ class Corrector:
                 f"The term {observable.labels(crooked[:1])[0]} has X or Y, which counts do not "
                 "show. Rotate those qubits in the circuit and write Z, or use MitigatedEstimator."
             )
-        values = np.zeros(len(self._shares))
+        acts = observable.letters.any(axis=1)
+        partial.value += float(observable.coefficients[~acts].sum())
+        if not acts.any():
+            return partial
+        supports, sizes = observable.letters[acts] > 0, np.abs(observable.coefficients[acts])
+        scales = self._scales(supports)
+        coefficients, means = observable.coefficients[acts] / scales, np.empty(len(scales))
+        values, shares = np.zeros(len(self._shares)), self._shares * self._weights
         slopes: dict[_Factor, RealArray] = {}
-        terms = []
-        for letters, coefficient in zip(observable.letters, observable.coefficients, strict=True):
-            factors = self._factors_of(np.flatnonzero(letters).tolist())
+        terms = [self._factors_of(np.flatnonzero(support).tolist()) for support in supports]
+        for term, (coefficient, factors) in enumerate(zip(coefficients, terms, strict=True)):
             product = self._product(factors)
             values += coefficient * product
-            product *= self._shares
+            product *= shares
+            means[term] = product.sum()
             for factor in factors:
                 slope = coefficient * self._slope(factor, factors, product)
                 slopes[factor] = slopes.get(factor, 0) + slope
-            _add_bounds(partial, factors, abs(coefficient), float(product.sum()))
-            terms.append((coefficient, factors))
+            partial.bias += sizes[term] * (math.prod(1 + one.residual for one in factors) - 1)
 
         for factor, slope in slopes.items():
             # The weights are w = A^-T z, so dw = -A^-T dA^T w, and A is linear in the frequencies.
             readout = factor.readout
             step = -np.outer(readout.inverse @ slope @ readout.mixing, factor.weights[readout.seen])
-            partial.gradients[readout.cluster] = partial.gradients.get(readout.cluster, 0) + step
-        mean = float(values @ self._shares)
-        partial.value += mean
-        if values.min() < values.max():
-            partial.variance += float((values - mean) ** 2 @ self._shares) / (self._total - 1)
-        elif self._total > 1:
+            add_to(partial.gradients, {readout.cluster: step})
+            partial.culprits.update(dict.fromkeys(readout.qubits if factor.residual else ()))
+        self._add_scale_errors(supports, coefficients * means, partial)
+        mean, variance = self._moments(values, partial)
+        if self._total > 1 and values.min() == values.max():
             # Shots that all agree show no scatter, but the readout is known to add some.
-            partial.variance += sum(c**2 * _least_variance(f) for c, f in terms) / self._total
-        elif any(factors for _, factors in terms):
-            partial.variance = math.inf
+            variance = float(coefficients**2 @ [*map(_least_variance, terms)]) / self._total
+        # A part of the state that no shot happened to show can lie at the far end of the range.
+        unseen = UNSEEN_SHOTS * (self._heaviest * (sizes.sum() + abs(mean)) / self._total) ** 2
+        partial.value += mean
+        partial.variance += variance + unseen
+        # A turn of one axis mixes in the terms with X or Y in place of its Z. Counts do not show
+        # those, but the uncertainty relation bounds them: for each term, and for the sum.
+        levers = (sizes * np.sqrt((1 - (means / scales) ** 2).clip(0))) @ supports
+        levers = np.minimum(levers, math.sqrt(variance * self._total))
+        partial.axis_variance += self._axes.variance(levers)
+        for clbit in np.flatnonzero(self._axes.is_faint & supports.any(axis=0)):
+            partial.faint[self._detectors[clbit]] += levers[clbit]
         return partial
+
+    def _moments(self, values: RealArray, partial: PartialEstimate) -> tuple[float, float]:
+        """Return the mean of one value for each outcome, and the variance of that mean."""
+        drawn = self._drawn
+        if drawn.excitations is not None and drawn.preparation is not None:
+            # The weights average to 1, so they need only act on what differs between shots.
+            plain = float(values @ self._shares)
+            moved = drawn.excitations.shifts(drawn.preparation, self._shares * (values - plain))
+            add_to(partial.shifts, moved)
+            values = plain + self._weights * (values - plain)
+        mean = float(values @ self._shares)
+        if self._total == 1:
+            return mean, math.inf
+        return mean, variance_of_mean(values - mean, self._counts, drawn.sets)
+
+    def _scales(self, supports: NDArray[np.bool_]) -> RealArray:
+        """Return the factor on each term that the clusters do not undo."""
+        twirl, own = self._drawn.twirl, 1 if self._pulses is None else self._pulses.scales
+        scales = np.where(supports, own, 1.0).prod(axis=1)
+        return scales if twirl is None else scales * twirl.factors(supports)
+
+    def _add_scale_errors(
+        self, supports: NDArray[np.bool_], values: RealArray, partial: PartialEstimate
+    ) -> None:
+        if (twirl := self._drawn.twirl) is not None:
+            add_to(partial.twirls, {twirl: twirl.deviations(supports, -values)})
+            partial.twirled_size += float(np.abs(values).sum())
+            partial.cautions += twirl.doubts(supports)
+        if self._pulses is not None:
+            slopes = -(values @ supports) / self._pulses.scales
+            for clbit, (qubit, shifts) in self._pulses.shifts.items():
+                add_to(partial.shifts, {qubit: slopes[clbit] * shifts})
 
     def _factors_of(self, clbits: Sequence[int]) -> list[_Factor]:
         masks: dict[ClusterReadout, int] = defaultdict(int)
@@ -180,27 +208,7 @@ class Corrector:
         if factor.weights.all():
             return np.bincount(outcomes, shares, size) / factor.weights
         others = self._product(other for other in factors if other is not factor)
-        return np.bincount(outcomes, others * self._shares, size).astype(float)
-
-
-def _add_bounds(
-    partial: PartialEstimate, factors: Sequence[_Factor], size: float, mean: float
-) -> None:
-    partial.bias += size * (math.prod(1 + factor.residual for factor in factors) - 1)
-    # An inexact rotation mixes in the term with X or Y in place of one Z. Counts do not
-    # show those, but they anticommute with the term, which bounds them.
-    lever = size * math.sqrt(max(0.0, 1 - mean**2))
-    for factor in factors:
-        readout = factor.readout
-        if factor.residual:
-            partial.culprits.update(dict.fromkeys(readout.qubits))
-        for bit, place in enumerate(readout.reads):
-            detector = readout.detectors[place]
-            if factor.bits >> bit & 1 and detector.variances.any():
-                if place in readout.turns:
-                    partial.leverage[detector] += lever
-                elif detector.correction is None:
-                    partial.faint[detector] += lever
+        return np.bincount(outcomes, others * self._shares * self._weights, size).astype(float)
 
 
 def _least_variance(factors: Sequence[_Factor]) -> float:

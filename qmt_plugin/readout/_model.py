@@ -8,32 +8,48 @@ from types import MappingProxyType
 from typing import Any, Protocol, Self, TypeVar, overload
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qmt_plugin._checks import fraction, instance_of, qubit_name, whole_number
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._provenance import TWIRLED
-from qmt_plugin._summary import Summarised, Summary, counted
-from qmt_plugin._types import Clusters, Counts, CountsDict, Group, IntArray, Observable, Qubit
+from qmt_plugin._summary import Summarised, Summary, counted, first_few
+from qmt_plugin._types import (
+    Clusters,
+    Counts,
+    CountsDict,
+    Group,
+    IntArray,
+    Observable,
+    Qubit,
+    RealArray,
+)
 from qmt_plugin.operators._linalg import from_spectrum
 from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._observables import as_list, is_many, pauli_sum, warn_of_reordered_qubits
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import dense
+from qmt_plugin.preparation._preparation import GIVEN_MEASUREMENT, Preparation, truth_fact
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.readout._cluster import Cluster, QubitReadout
 from qmt_plugin.readout._cluster_readout import ClusterReadout, cluster_readouts, read_measured
 from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
 from qmt_plugin.readout._drift import ReadoutDrift, drift
-from qmt_plugin.readout._expectation import Corrector, PartialEstimate
+from qmt_plugin.readout._expectation import Corrector
+from qmt_plugin.readout._model_summary import crosstalk_notes, qubit_table
+from qmt_plugin.readout._partial import PartialEstimate
+from qmt_plugin.readout._prepared_cluster import fitted_cluster, with_real_probes
 from qmt_plugin.readout._quasi import QuasiProbabilities, quasi_probabilities
-from qmt_plugin.readout._qubits import LARGEST_CLUSTER, completed, first_few, read_groups
+from qmt_plugin.readout._qubits import LARGEST_CLUSTER, completed, read_groups
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import qibo_order, read_shots
 
 # The most that the chance may be of reporting any pair on a device without crosstalk.
 SIGNIFICANCE = 0.05
+# A POVM that was given counts as measured with so many shots.
+_EXACT_SHOTS = 1e9
 # A Mapping is invariant in its keys, so Group itself would refuse a dict of tuple[int].
 GroupT = TypeVar("GroupT", bound=Group)
 
@@ -103,13 +119,16 @@ class ReadoutModel(Summarised):
         backend: str | None,
         time: datetime | None,
         coupling_map: Iterable[Sequence[Qubit]],
+        own: Sequence[Cluster] | None = None,
     ) -> None:
         self._clusters = tuple(clusters)
         self._cluster_of = {qubit: cluster for cluster in clusters for qubit in cluster.qubits}
-        self._detectors: dict[Qubit, QubitReadout] = {
-            qubit: cluster.detector(cluster.qubits.index(qubit))
-            for qubit, cluster in self._cluster_of.items()
-        }
+        self._detectors = _detectors_of(clusters)
+        # What is reported leaves out the leaked qubits, whose readings a correction must undo too.
+        self._own_clusters = self._clusters if own is None else tuple(own)
+        self._own_detectors = self._detectors if own is None else _detectors_of(own)
+        self._preparation: Preparation | None = None
+        self._from_sequences = False
         self._backend = None if backend is None else instance_of(backend, "backend", str)
         self._time = None if time is None else instance_of(time, "time", datetime)
         self._couplings = read_couplings(coupling_map, list(self._cluster_of))
@@ -159,23 +178,34 @@ class ReadoutModel(Summarised):
         found: CrosstalkTest | None = None,
         largest: int = LARGEST_CLUSTER,
         fingerprints: Mapping[Qubit, str] | None = None,
+        preparation: Preparation | None = None,
+        from_sequences: bool = False,
+        warn: bool = True,
     ) -> Self:
-        """Analyse a record. Without groups, they follow crosstalk as far as the probes allow."""
+        """Analyse a record. Without groups, they follow crosstalk as far as the probes allow.
+
+        With ``from_sequences``, the detectors are those that were fitted with the preparation, and
+        the record is the part of its circuits that can show crosstalk.
+        """
         found = found or screen(record, SIGNIFICANCE)
         if groups is None:
             groups = joined(list(found.pairs), record.qubits, largest, record.determines)
         model = cls.__new__(cls)
-        model._store(record.clusters(groups), backend, time, coupling_map)
+        clusters, own = _fitted_clusters(record, groups, preparation, from_sequences)
+        model._store(clusters, backend, time, coupling_map, own)
+        model._preparation, model._from_sequences = preparation, from_sequences
         model._record, model._screen, model._fingerprints = record, found, dict(fingerprints or {})
-        for note in _crosstalk_notes(model):
+        for note in crosstalk_notes(found, model._cluster_of) if warn else ():
             warnings.warn(note, QMTWarning, stacklevel=3)
         return model
 
     @cached_property
     def _povms(self) -> dict[Group, POVM]:
-        joint = [cluster for cluster in self._clusters if len(cluster.qubits) > 1]
+        joint = [cluster for cluster in self._own_clusters if len(cluster.qubits) > 1]
         fits = dict(zip(joint, run_tasks(_physical, joint, "Projecting clusters"), strict=True))
-        return {one.qubits: fits[one] if one in fits else _physical(one) for one in self._clusters}
+        return {
+            one.qubits: fits[one] if one in fits else _physical(one) for one in self._own_clusters
+        }
 
     @property
     def povms(self) -> Mapping[Group, POVM]:
@@ -205,13 +235,18 @@ class ReadoutModel(Summarised):
                 _calibrated(one.flips[0], one.variances[0] ** 0.5),
                 _calibrated(one.flips[1], one.variances[1] ** 0.5),
             )
-            for qubit, one in self._detectors.items()
+            for qubit, one in self._own_detectors.items()
         }
 
     @property
     def tilts(self) -> dict[Qubit, Estimate]:
         """Each axis's angle from Z, in radians. Noise alone gives about one standard error."""
         return {q: _calibrated(one.tilt, one.tilt_stderr) for q, one in self._detectors.items()}
+
+    @property
+    def preparation(self) -> Preparation | None:
+        """The errors of preparation that were kept apart from the detectors', if any were."""
+        return self._preparation
 
     @property
     def dead_qubits(self) -> list[Qubit]:
@@ -232,7 +267,7 @@ class ReadoutModel(Summarised):
         """Return one qubit's POVM, with the rest of its cluster maximally mixed."""
         if len(group := self.cluster(qubit)) == 1:
             return self._povms[group]
-        return _physical(Cluster.exact((qubit,), self._detectors[qubit].effects))
+        return _physical(Cluster.exact((qubit,), self._own_detectors[qubit].effects))
 
     def cluster(self, qubit: Qubit) -> Group:
         """Return the qubits that share a joint POVM with this one, itself included."""
@@ -276,9 +311,9 @@ class ReadoutModel(Summarised):
         observables = as_list(observable)
         warn_of_reordered_qubits(qibo_order(counts), observables)
         for one in observables:
-            estimates.append(
-                corrector.add(pauli_sum(one, width), PartialEstimate()).reported(stacklevel=2)
-            )
+            terms = pauli_sum(one, width)
+            _warn_of_feed_forward(qubits, terms.letters > 0)
+            estimates.append(corrector.add(terms, PartialEstimate()).reported(terms, stacklevel=2))
         return estimates if is_many(observable) else estimates[0]
 
     def quasi_probabilities(
@@ -295,12 +330,23 @@ class ReadoutModel(Summarised):
         most = None if max_outcomes is None else whole_number(max_outcomes, "max_outcomes")
         width, readouts = self._sites(qubits)
         self._warn_of_other_route(counts)
+        _warn_of_feed_forward(qubits, np.ones((1, width), dtype=bool))
         return quasi_probabilities(read_shots(counts, width, qubits), readouts, most)
 
     def compare(self, earlier: "ReadoutModel", *, significance: float = 0.05) -> ReadoutDrift:
         """Tell which qubits have drifted, with at most this chance of naming any that has not."""
         before = instance_of(earlier, "earlier", ReadoutModel)._detectors
         return drift(self._detectors, before, fraction(significance, "significance"))
+
+    def _povm_with_leakage(self, cluster: Cluster) -> POVM:
+        return self._povms[cluster.qubits] if self._preparation is None else _physical(cluster)
+
+    def _pole_counts(self, qubits: Group) -> RealArray:
+        """Return what the probes 0 and 1 gave, as counts of shape ``(qubits, 2, 2)``."""
+        if self._record is not None:
+            return self._record.pole_counts()[[*map(self._record.qubits.index, qubits)]]
+        ones = np.array([self._detectors[qubit].ones[:2] for qubit in qubits]).clip(0, 1)
+        return _EXACT_SHOTS * np.stack([1 - ones, ones], axis=-1)
 
     def _warn_of_other_route(self, counts: object) -> None:
         """Warn if a sampler's result shows that its readout was not the one that was calibrated."""
@@ -328,7 +374,32 @@ class ReadoutModel(Summarised):
         return len(names), cluster_readouts(names, rotations, self._cluster_of, self._detectors)
 
     def _summary(self) -> Summary:
-        return _describe(self)
+        preparation, record, flips = self._preparation, self._record, self.flips
+        columns = {} if preparation is None else {"Starts in 1": preparation.populations}
+        for level, name in enumerate(("P(1|0)", "P(0|1)")):
+            columns[name] = {qubit: pair[level] for qubit, pair in flips.items()}
+        table = qubit_table(columns | {"Tilt (rad)": self.tilts}, self._detectors, self._cluster_of)
+        median = np.median([sum(one.flips) / 2 for one in self._own_detectors.values()])
+        facts = [("Median error", f"{median:.4f}")]
+        if self.backend is not None:
+            facts.append(("Backend", self.backend))
+        if self.time is not None:
+            facts.append(("Time", self.time.isoformat(" ", "seconds")))
+        notes = crosstalk_notes(self._screen, self._cluster_of)
+        if self.dead_qubits:
+            notes.append(f"Dead qubits, which cannot be corrected: {first_few(self.dead_qubits)}.")
+        if record is not None and not self._from_sequences:
+            shots = counted(int(record.shots.sum()), "shot")
+            facts.append(("Data", f"{shots} in {counted(len(record.shots), 'circuit')}"))
+        facts.append(GIVEN_MEASUREMENT if record is None else truth_fact(preparation))
+        notes += ["Error bars are one standard error."] * (record is not None)
+        doubts = []
+        if preparation is not None:
+            notes.append("The flips leave out leakage, which corrections undo too.")
+            doubts = preparation._doubts()
+        return Summary(
+            f"Readout model: {counted(len(flips), 'qubit')}", facts, table, notes, doubts
+        )
 
     def __repr__(self) -> str:
         sizes = counted(len(self._cluster_of), "qubit"), counted(len(self.clusters), "cluster")
@@ -359,6 +430,44 @@ def read_couplings(coupling_map: Any, qubits: Sequence[Qubit]) -> tuple[tuple[Qu
     return tuple((qubits[a], qubits[b]) for a, b in sorted(pairs))
 
 
+def _fitted_clusters(
+    record: Record, groups: Sequence[Group], preparation: Preparation | None, from_sequences: bool
+) -> tuple[Sequence[Cluster], Sequence[Cluster] | None]:
+    """Return the clusters as they read any shot, and as they read those that have not leaked."""
+    if preparation is None:
+        return record.clusters(groups), None
+    if from_sequences:
+        pairs = list(zip(record.qubits, preparation._of(record.qubits), strict=True))
+        whole, own = (
+            [fitted_cluster(*one, leaks=leaks) for one in pairs] for leaks in (True, False)
+        )
+    else:
+        parts = [(one, preparation._of(one.qubits)) for one in record.clusters(groups)]
+        whole, own = (
+            [with_real_probes(*one, leaks=leaks) for one in parts] for leaks in (True, False)
+        )
+    return whole, own
+
+
+def _detectors_of(clusters: Sequence[Cluster]) -> dict[Qubit, QubitReadout]:
+    return {
+        qubit: one.detector(place) for one in clusters for place, qubit in enumerate(one.qubits)
+    }
+
+
+def _warn_of_feed_forward(qubits: object, supports: NDArray[np.bool_]) -> None:
+    """Warn of terms that join a clbit which steered later gates with any other."""
+    joint = supports[supports.sum(axis=1) > 1].any(axis=0)
+    if steering := sorted(clbit for clbit in getattr(qubits, "steering", ()) if joint[clbit]):
+        warnings.warn(
+            f"Clbits {first_few(steering)} steered later gates, and did so as they were misread. "
+            "No correction of counts undoes that, so a value that joins them with other clbits is "
+            "wrong. Ask for them on their own, or for the other clbits alone.",
+            QMTWarning,
+            stacklevel=3,
+        )
+
+
 def _calibrated(value: float, stderr: float) -> Estimate:
     return Estimate(value, float(stderr), float(stderr))
 
@@ -369,53 +478,3 @@ def _physical(cluster: Cluster) -> POVM:
         return POVM._trusted(nearest_effects(effects, trace_weight=0.0))
     values, vectors = np.linalg.eigh(effects)
     return POVM._trusted(from_spectrum(values.clip(0, 1), vectors))
-
-
-def _describe(model: ReadoutModel) -> Summary:
-    """Describe every qubit in one line."""
-    table = [["Qubit", "P(1|0)", "P(0|1)", "Tilt (rad)", "Remarks"]]
-    flips, tilts = model.flips, model.tilts
-    for qubit, detector in model._detectors.items():
-        partners = [str(other) for other in model._cluster_of[qubit].qubits if other != qubit]
-        remarks = ["dead"] * detector.dead + ["tilted"] * (detector.correction is not None)
-        remarks += [f"with {' '.join(partners)}"] * bool(partners)
-        tilt = "-" if detector.dead else _cell(tilts[qubit])
-        table.append([str(qubit), *map(_cell, flips[qubit]), tilt, ", ".join(remarks)])
-    median = np.median([sum(one.flips) / 2 for one in model._detectors.values()])
-    facts = [("Median error", f"{median:.4f}")]
-    if model.backend is not None:
-        facts.append(("Backend", model.backend))
-    if model.time is not None:
-        facts.append(("Time", model.time.isoformat(" ", "seconds")))
-    notes = _crosstalk_notes(model)
-    if model.dead_qubits:
-        notes.append(f"Dead qubits, which cannot be corrected: {first_few(model.dead_qubits)}.")
-    if (record := model._record) is not None:
-        shots = counted(int(record.shots.sum()), "shot")
-        facts.append(("Data", f"{shots} in {counted(len(record.shots), 'circuit')}"))
-        notes.append("Error bars are one standard error. Errors of preparation count as readout.")
-    return Summary(f"Readout model: {counted(len(flips), 'qubit')}", facts, table, notes)
-
-
-def _crosstalk_notes(model: ReadoutModel) -> list[str]:
-    """Say what the calibration saw, and the model does not describe."""
-    cluster_of = model._cluster_of
-    notes = []
-    if pairs := [(a, b) for a, b in model.crosstalk if cluster_of[a] is not cluster_of[b]]:
-        notes.append(
-            f"There is crosstalk between qubits {first_few(pairs)}, which the model averages over "
-            "and its error bars leave out. Calibrate with clusters='auto', or with larger clusters."
-        )
-    explained = {qubit for pair in model.crosstalk for qubit in pair}
-    unsteady = [q for q in model._screen.unsteady if q not in explained]
-    if unsteady := [q for q in unsteady if len(cluster_of[q].qubits) == 1]:
-        notes.append(
-            f"Qubits {first_few(unsteady)} answered the same probe differently in different "
-            "circuits, so their error bars are too small. The cause is drift, or crosstalk that "
-            "clusters='auto' can trace."
-        )
-    return notes
-
-
-def _cell(estimate: Estimate) -> str:
-    return str(estimate) if estimate.stderr else f"{estimate.value:.4f}"

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +12,11 @@ from qmt_plugin._checks import real_array
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._linalg import nearest_distribution, tensor
+from qmt_plugin.operators._observables import pauli_sum
+from qmt_plugin.operators._range import impossible
 from qmt_plugin.readout._cluster_readout import ClusterReadout
-from qmt_plugin.readout._expectation import warn_of_bias
+from qmt_plugin.readout._expectation import Corrector
+from qmt_plugin.readout._partial import PartialEstimate, warn_of_bias
 from qmt_plugin.readout._shots import Shots
 
 # A dictionary of every string on more clbits takes gigabytes.
@@ -23,6 +27,7 @@ _ROUNDING = 1e-15
 _TABLE_BITS = 8
 _TILE = 256
 _NOTABLE_WEIGHT = 0.01
+_TESTED_CLBITS = 10
 
 
 class QuasiProbabilities(dict[str, float]):
@@ -73,6 +78,7 @@ def quasi_probabilities(
 
     if width <= _EXACT_CLBITS and (max_outcomes is None or 2**width <= max_outcomes):
         values = _all_strings(shots, readouts)
+        _warn_of_impossible(values, shots, readouts)
         kept = np.flatnonzero(np.abs(values) > _ROUNDING)
         bits = np.unpackbits(
             kept.astype("<u4")[:, None].view(np.uint8), axis=1, count=width, bitorder="little"
@@ -82,6 +88,22 @@ def quasi_probabilities(
     values = _some_strings(shots, readouts, kept)
     listed = _labelled(shots.bits[kept], values)
     return QuasiProbabilities(listed, truncated=True, omitted=1 - float(values.sum()))
+
+
+def _warn_of_impossible(
+    values: RealArray, shots: Shots, readouts: Sequence[ClusterReadout]
+) -> None:
+    """Give the lowest value an error bar, and warn if it is negative beyond doubt."""
+    width, lowest = shots.bits.shape[1], int(values.argmin())
+    # The error bar is above one shot's share, and takes a term for every string.
+    if values[lowest] * shots.total > -5 or width > _TESTED_CLBITS:
+        return
+    projector = pauli_sum(format(lowest, f"0{width}b"), width)
+    found = Corrector(shots, readouts).add(projector, PartialEstimate()).estimate()
+    # It is the lowest of many.
+    doubtful = replace(found, stderr=found.stderr * math.sqrt(1 + width / 8))
+    for caution in impossible(doubtful, 0, 1):
+        warnings.warn(f"String {lowest:0{width}b}: {caution}", QMTWarning, stacklevel=4)
 
 
 def _all_strings(shots: Shots, readouts: Sequence[ClusterReadout]) -> RealArray:

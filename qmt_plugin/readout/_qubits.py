@@ -71,9 +71,3 @@ def completed(groups: Sequence[Group], qubits: Sequence[Qubit]) -> list[Group]:
                 f"A cluster has qubit {qubit!r}, which is not among the physical qubits; add it."
             )
     return list(dict.fromkeys(home.get(qubit, (qubit,)) for qubit in qubits))
-
-
-def first_few(items: Sequence[object], most: int = 8) -> str:
-    """Write the first few of some qubits or pairs."""
-    rest = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(map(repr, items[:most])) + rest

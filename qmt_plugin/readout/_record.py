@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 from qmt_plugin._errors import InputError
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._types import Group, IntArray, RealArray
+from qmt_plugin.operators._linalg import TOLERANCE, tensor
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS
-from qmt_plugin.readout._cluster import Cluster
+from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.readout._cluster import PROBES, Cluster
 from qmt_plugin.readout._shots import Shots, from_counts
 
 
@@ -50,6 +52,7 @@ class Record:
     def read(cls, counts: Any, qubits: Group | None) -> Self:
         """Read ``{probe: counts}`` or a ``TomographyData``, whose labels name Pauli probes."""
         if hasattr(counts, "probes") and hasattr(counts, "outcome_labels"):
+            _require_perfect(counts.probes)
             rows = zip(counts.probes.labels, counts.counts.tolist(), strict=True)
             names = counts.outcome_labels
             counts = {probe: dict(zip(names, row, strict=True)) for probe, row in rows if any(row)}
@@ -100,6 +103,11 @@ class Record:
         circuits = map(self.circuit, range(len(self.sizes)))
         return np.array([one.counts.astype(float) @ one.bits for one in circuits])
 
+    def pole_counts(self) -> RealArray:
+        """Return each qubit's counts for the probes 0 and 1, of shape ``(qubits, 2, 2)``."""
+        counts = np.stack([self.shots[:, None] - self.ones, self.ones], axis=-1)
+        return np.einsum("cqp,cqo->qpo", self.probes[..., None] == [0, 1], counts)
+
     def determines(self, columns: Sequence[int]) -> bool:
         """Tell whether the qubits at these positions met every product of probes."""
         return len(np.unique(self._joint_probes(columns))) == 6 ** len(columns)
@@ -133,6 +141,21 @@ class Record:
         if tasks:
             fitted |= {one.qubits: one for one in run_tasks(_fit, tasks, "Fitting clusters")}
         return [fitted[group] for group in groups]
+
+
+def _require_perfect(probes: ProbeSet) -> None:
+    """Refuse probes that are other states than their labels say."""
+    for factor in probes.factors:
+        for label, state in zip(factor.labels, factor.states, strict=True):
+            if set(label) - set(EIGENSTATE_LABELS) or 2 ** len(label) != len(state):
+                continue
+            meant = tensor([PROBES[EIGENSTATE_LABELS.index(letter)] for letter in label[::-1]])
+            if np.abs(state - meant).max() > TOLERANCE:
+                raise InputError(
+                    f"The data's probe {label!r} is not the perfect state of that name, and "
+                    "from_counts knows only those. Fit the data with qmt.reconstruct, and give the "
+                    'POVM to ReadoutModel, or use ReadoutCalibration with preparation="measured".'
+                )
 
 
 def _fit(task: tuple[Group, list[int], IntArray, NDArray[np.uint8], IntArray, IntArray]) -> Cluster:

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,9 +19,12 @@ from qmt_plugin._checks import (
 from qmt_plugin._errors import InputError
 from qmt_plugin._provenance import Fingerprint, other_device
 from qmt_plugin._summary import Summarised, Summary, counted
-from qmt_plugin._types import ComplexArray, IntArray
+from qmt_plugin._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.operators._linalg import projectors
-from qmt_plugin.operators._pauli import EIGENSTATES
+from qmt_plugin.operators._pauli import EIGENSTATES, pauli_coefficients
+from qmt_plugin.preparation._fit import PreparedQubit, to_perfect_probes
+from qmt_plugin.preparation._preparation import Preparation, truth_fact
+from qmt_plugin.probes._twirling import TwirlRecord
 from qmt_plugin.shadows._local_povm import LocalPOVM
 
 # The duals of the six Pauli probes: E = Σ_i tr(E ρ_i) D_i.
@@ -61,6 +65,7 @@ class ShadowCalibration(Summarised):
         backend: The name of the backend, and of the sampler if there was one.
         ancillas: For each, the physical qubit of its dilation, or ``None``.
         fingerprints: For each, a digest of its device, settings and pulses, or ``""``.
+        preparation: How the probes were really prepared, if they are not taken to be perfect.
     """
 
     def __init__(
@@ -72,6 +77,7 @@ class ShadowCalibration(Summarised):
         backend: str,
         ancillas: Sequence[int | str | None] | None = None,
         fingerprints: Sequence[str] | None = None,
+        preparation: Preparation | None = None,
     ) -> None:
         try:
             qubits = [qubit_name(qubit) for qubit in listed(physical_qubits, "physical_qubits")]
@@ -85,6 +91,10 @@ class ShadowCalibration(Summarised):
         if not qubits or len(set(qubits)) < len(qubits):
             raise InputError(f"physical_qubits is {qubits}; give at least one, and each once.")
         self._backend = instance_of(backend, "backend", str)
+        self._preparation = preparation and instance_of(preparation, "preparation", Preparation)
+        if self._preparation is not None:
+            self._preparation._of(qubits)
+        self._twirl: TwirlRecord | None = None
         self._entries: dict[int | str, tuple[CalibrationKey, IntArray]] = {}
         for qubit, ancilla, digest, effects, table in rows:
             meant = frozen(complex_array(effects, "ideal"))
@@ -93,11 +103,32 @@ class ShadowCalibration(Summarised):
             self._entries[qubit] = key, _checked_counts(table, key)
 
     @classmethod
-    def _of(cls, entries: Sequence[tuple[CalibrationKey, IntArray]], backend: str) -> Self:
+    def _of(
+        cls,
+        entries: Sequence[tuple[CalibrationKey, IntArray]],
+        backend: str,
+        preparation: Preparation | None = None,
+        twirl: TwirlRecord | None = None,
+    ) -> Self:
         calibration = cls.__new__(cls)
-        calibration._backend = backend
+        calibration._backend, calibration._preparation, calibration._twirl = (
+            backend,
+            preparation,
+            twirl,
+        )
         calibration._entries = {one.qubit: (one, frozen(counts)) for one, counts in entries}
         return calibration
+
+    @classmethod
+    def _restored(cls, twirl: TwirlRecord | None = None, **fields: Any) -> Self:
+        calibration = cls(**fields)
+        calibration._twirl = twirl
+        return calibration
+
+    @property
+    def preparation(self) -> Preparation | None:
+        """How the probes were really prepared, unless they are taken to be perfect."""
+        return self._preparation
 
     @property
     def backend(self) -> str:
@@ -132,7 +163,33 @@ class ShadowCalibration(Summarised):
     @property
     def effects(self) -> tuple[ComplexArray, ...]:
         """The least-squares effects, shaped like ``ideal``. Unbiased, so not always positive."""
-        return tuple(map(_least_squares, self.counts))
+        pairs = zip(self.counts, self._duals, strict=True)
+        return tuple(np.tensordot(_frequencies(counts), duals, (0, 0)) for counts, duals in pairs)
+
+    @cached_property
+    def _prepared(self) -> list[tuple[PreparedQubit, RealArray, RealArray]]:
+        """Each qubit, what takes its probes to perfect ones, and how its steps move that."""
+        qubits = [] if self._preparation is None else self._preparation._of(self._entries)
+        function = partial(to_perfect_probes, duals=pauli_coefficients(_DUALS))
+        return [(qubit, *qubit.shifts(function)) for qubit in qubits]
+
+    @property
+    def _duals(self) -> list[ComplexArray]:
+        """Those of each qubit's real probes."""
+        real = [np.tensordot(matrix, _DUALS, (0, 0)) for _, matrix, _ in self._prepared]
+        return real or [_DUALS] * len(self._entries)
+
+    def _moves(self) -> list[tuple[PreparedQubit, RealArray]]:
+        """Return how each qubit's steps move the Pauli coefficients of its effects."""
+        return [
+            (
+                qubit,
+                np.einsum(
+                    "eij,jbo,ip->ebop", moves, _frequencies(counts), pauli_coefficients(_DUALS)
+                ),
+            )
+            for (qubit, _, moves), counts in zip(self._prepared, self.counts, strict=False)
+        ]
 
     def _mismatch(
         self, keys: Sequence[CalibrationKey], backend: str, check_device: bool = True
@@ -152,47 +209,61 @@ class ShadowCalibration(Summarised):
         """Return the part for these qubits, in their order."""
         if tuple(qubits) == self.physical_qubits:
             return self
-        return self._of([self._entries[qubit] for qubit in qubits], self._backend)
+        entries, twirl = (
+            [self._entries[qubit] for qubit in qubits],
+            self._twirl and self._twirl.on(tuple(qubits)),
+        )
+        return self._of(entries, self._backend, self._preparation, twirl)
 
     def _with(self, newer: Self) -> Self:
         """Return both calibrations in one, with counts added where a measurement is the same."""
-        entries = dict(self._entries)
+        entries, are_same = dict(self._entries), True
         for qubit, (key, counts) in newer._entries.items():
             same = (
                 qubit in self._entries
                 and self._on([qubit])._mismatch([key], newer._backend) is None
             )
+            are_same &= same or qubit not in self._entries
             entries[qubit] = key, counts + entries[qubit][1] if same else counts
-        return self._of(list(entries.values()), newer._backend)
+        preparation, twirl = newer._preparation, newer._twirl
+        if self._preparation is not None and preparation not in (None, self._preparation):
+            assert preparation is not None
+            # Whatever made a qubit's counts differ may have changed its preparation too.
+            preparation = self._preparation._with(preparation, pooled=are_same)
+        if self._twirl is not None and twirl is not None:
+            twirl = self._twirl + twirl
+        return self._of(list(entries.values()), newer._backend, preparation, twirl)
 
     def _applied(self, povms: Sequence[LocalPOVM]) -> list[LocalPOVM]:
         """Return one POVM for each calibrated qubit, with the effects that it really has."""
         return [
-            povm.measured_as(_least_squares(counts), _independent_errors(counts))
-            for povm, counts in zip(povms, self.counts, strict=True)
+            povm.measured_as(effects, _independent_errors(counts, duals))
+            for povm, effects, counts, duals in zip(
+                povms, self.effects, self.counts, self._duals, strict=True
+            )
         ]
 
     def _summary(self) -> Summary:
         table = [["Qubit", "Ancilla", "Bases", "Shots", "Largest error"]]
-        for key, counts in self._entries.values():
-            error = np.abs(np.linalg.eigvalsh(_least_squares(counts) - key.ideal)).max()
+        for (key, counts), effects in zip(self._entries.values(), self.effects, strict=True):
+            error = np.abs(np.linalg.eigvalsh(effects - key.ideal)).max()
             ancilla = "-" if key.ancilla is None else key.ancilla
             cells = key.qubit, ancilla, counts.shape[1], f"{counts.sum():,}", f"{error:.3f}"
             table.append(list(map(str, cells)))
         title = f"Shadow calibration: {counted(len(self._entries), 'qubit')}"
         note = "An error is the most by which an outcome's probability is off, shot noise included."
-        return Summary(title, [("Backend", self._backend)], table, [note])
+        facts = [("Backend", self._backend), truth_fact(self._preparation)]
+        return Summary(title, facts + [("Readout", "twirled")] * bool(self._twirl), table, [note])
 
     def __repr__(self) -> str:
         return f"<ShadowCalibration: qubits {list(self._entries)} of {self._backend}>"
 
 
-def _least_squares(counts: IntArray) -> ComplexArray:
-    frequencies = counts / counts.sum(axis=-1, keepdims=True)
-    return np.tensordot(frequencies, _DUALS, (0, 0))
+def _frequencies(counts: IntArray) -> RealArray:
+    return counts / counts.sum(axis=-1, keepdims=True)
 
 
-def _independent_errors(counts: IntArray) -> ComplexArray:
+def _independent_errors(counts: IntArray, duals: ComplexArray) -> ComplexArray:
     """Return one-sigma errors of the effects, of shape ``(errors, bases, outcomes, 2, 2)``."""
     _, bases, outcomes = counts.shape
     shots = counts.sum(axis=-1, keepdims=True)
@@ -201,7 +272,7 @@ def _independent_errors(counts: IntArray) -> ComplexArray:
     variances, directions = np.linalg.eigh(covariance)
     # Frequencies sum to one, so the first direction has no variance.
     steps = directions[..., 1:] * np.sqrt(variances[..., None, 1:].clip(0))
-    errors = np.einsum("iboe,ixy,bc->ibecoxy", steps, _DUALS, np.eye(bases))
+    errors = np.einsum("iboe,ixy,bc->ibecoxy", steps, duals, np.eye(bases))
     return errors.reshape(-1, bases, outcomes, 2, 2)
 
 

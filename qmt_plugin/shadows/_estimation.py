@@ -12,12 +12,14 @@ from qmt_plugin._estimate import Estimate
 from qmt_plugin._summary import counted
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._observables import PauliSum
+from qmt_plugin.shadows._corrections import Corrections
 from qmt_plugin.shadows._coverage import informative_shots
 from qmt_plugin.shadows._cross_fitting import FOLDS, Candidate, controlled, cross_fit, empirical
 from qmt_plugin.shadows._duals import FIXED_DUALS, fits_empirical, given_duals, unbiased_tables
 from qmt_plugin.shadows._local_povm import MAX_JOINT_OUTCOMES, JointPOVM, LocalPOVM
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._sensitivity import Sensitivity
+from qmt_plugin.shadows._subsystems import term_moments
 from qmt_plugin.shadows._terms import Terms
 
 Duals: TypeAlias = Literal[
@@ -50,8 +52,10 @@ class DualEstimator:
         duals: str | Mapping[tuple[int, ...], Any],
         block_size: int = 2,
         groups: int = 1,
+        corrections: Corrections | None = None,
     ) -> None:
         self._sites, self._records = local_povms, records
+        self._corrections = corrections or Corrections()
         self._singles = [
             JointPOVM.over(local_povms, [member]) for member in range(len(local_povms))
         ]
@@ -73,7 +77,9 @@ class DualEstimator:
 
     def __call__(self, observable: PauliSum) -> tuple[Estimate, list[str]]:
         """Return the estimate, and the warnings that go with it."""
-        records, terms = self._records, Terms(observable, self._singles)
+        records, corrections = self._records, self._corrections
+        observable = corrections.rescaled(observable)
+        terms = Terms(observable, self._singles)
         if not terms.factors:
             return Estimate(terms.constant, 0.0), []
         hits, chances = informative_shots(terms, records)
@@ -88,6 +94,11 @@ class DualEstimator:
         else:
             parts = [records.per_unit(self._fixed(observable, terms, sensitivity))]
         values = np.concatenate(parts)
+        shifts = corrections.shifts(values - values.mean()) if records.weights is not None else {}
+        if records.weights is not None:
+            # The weights average to 1, so they need only act on what differs between settings.
+            values = values.mean() + records.weights * (values - values.mean())
+            parts = [values]
         variance = sum(records.variance_of_mean(p) * (len(p) / len(values)) ** 2 for p in parts)
         seen, cautions = hits > 0, unmeasured(terms.observable.labels(hits == 0))
         if self._kind in FITTED_DUALS or variance < _NO_SCATTER * np.sum(terms.coefficients**2):
@@ -112,7 +123,15 @@ class DualEstimator:
                     "which pulls the median towards zero. Lower groups."
                 )
         variance += float(np.sum(terms.coefficients[hits == 0] ** 2))
-        calibration = 0.0 if sensitivity is None else sensitivity.variance()
+        variance += corrections.unseen_variance(terms.observable, hits / records.repeats)
+        calibration = (
+            0.0 if sensitivity is None else sensitivity.variance(corrections.prepared, shifts)
+        )
+        if corrections.twirl is not None:
+            calibration += corrections.twirl_variance(
+                terms.observable, term_moments(terms, records)[0]
+            )
+            cautions += corrections.twirl.doubts(terms.observable.letters > 0)
         estimate = Estimate(value, math.sqrt(variance + calibration), math.sqrt(calibration))
         return estimate, cautions
 

@@ -26,21 +26,19 @@ class Records:
     Attributes:
         codes: ``basis * outcomes + outcome``, of shape ``(blocks, units, repeats)``.
         period: The length of the list of settings, or 1 if they are random.
+        weights: That of each unit, unless all count alike. They average to 1 in the long run.
     """
 
     codes: NDArray[Any]
     period: int = 1
+    weights: RealArray | None = None
 
     @classmethod
     def arrange(
         cls, local_povms: Sequence[LocalPOVM], bases: NDArray[Any], outcomes: NDArray[Any]
     ) -> Self:
         """Arrange bases ``(settings, blocks)`` and outcomes ``(settings, shots, blocks)``."""
-        kind = np.min_scalar_type(max(local_povm.size for local_povm in local_povms))
-        steps = np.array(
-            [local_povm.conditional.shape[1] for local_povm in local_povms], dtype=kind
-        )
-        codes = (bases.astype(kind) * steps)[:, None] + outcomes.astype(kind, copy=False)
+        codes = _codes(local_povms, bases, outcomes)
         order, period = _complete_list(local_povms, bases)
         # Data are often sorted. Any stretch of the units must be a fair sample all the same.
         rng = np.random.default_rng(0)
@@ -67,6 +65,22 @@ class Records:
             _by_povm(codes.reshape(units, -1, len(local_povms)).take(rng.permutation(units), 0))
         )
 
+    @classmethod
+    def drawn(
+        cls,
+        local_povms: Sequence[LocalPOVM],
+        bases: NDArray[Any],
+        outcomes: NDArray[Any],
+        weights: RealArray | None,
+    ) -> Self:
+        """Take each setting for a unit, whatever its bases: it also drew flips, which they hide."""
+        return cls(_by_povm(_codes(local_povms, bases, outcomes)), 1, weights)
+
+    @property
+    def shot_weights(self) -> RealArray | None:
+        """The weight of each shot."""
+        return None if self.weights is None else np.repeat(self.weights, self.repeats)
+
     @property
     def units(self) -> int:
         """The number of independent units."""
@@ -89,7 +103,8 @@ class Records:
 
     def part(self, units: slice) -> Self:
         """Return some of the units."""
-        return replace(self, codes=self.codes[:, units])
+        weights = None if self.weights is None else self.weights[units]
+        return replace(self, codes=self.codes[:, units], weights=weights)
 
     def splits(self, count: int) -> list[slice]:
         """Divide the units into ``count`` fair samples."""
@@ -114,6 +129,14 @@ class Records:
         if len(values) < 2 * self.period:
             return math.inf
         return float(values.reshape(-1, self.period).var(axis=0, ddof=1).mean() / len(values))
+
+
+def _codes(
+    local_povms: Sequence[LocalPOVM], bases: NDArray[Any], outcomes: NDArray[Any]
+) -> NDArray[Any]:
+    kind = np.min_scalar_type(max(local_povm.size for local_povm in local_povms))
+    steps = np.array([local_povm.conditional.shape[1] for local_povm in local_povms], dtype=kind)
+    return (bases.astype(kind) * steps)[:, None] + outcomes.astype(kind, copy=False)
 
 
 def _by_povm(codes: NDArray[Any]) -> NDArray[Any]:

@@ -5,11 +5,13 @@ If the true effects differ from the calibrated ones by ``δe``, the estimate is 
 estimator with the block's outcome replaced by ``k``, times the shot's own weight for ``P``.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from qmt_plugin._types import RealArray
+from qmt_plugin.preparation._fit import PreparedQubit, shared_variance
 from qmt_plugin.shadows._local_povm import JointPOVM, LocalPOVM
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._terms import Terms
@@ -28,7 +30,7 @@ class Sensitivity:
         wanted = max(total // _THINNING, _CHEAP_PRODUCTS // letters, 2 * records.period)
         rounds = min(records.rounds, wanted // records.period)
         codes = records.codes[:, : rounds * records.period, : max(1, wanted // records.units)]
-        sample = Records(codes, records.period)
+        sample = replace(records.part(slice(codes.shape[1])), codes=codes)
         self._halves = [sample.part(half) for half in sample.splits(2)]
         self._slopes: dict[int, RealArray] = {}
 
@@ -38,6 +40,8 @@ class Sensitivity:
             for chunk in records.chunks():
                 codes = chunk.shots
                 derivatives = terms.derivatives(terms.look_up(tables, codes))
+                if (weights := chunk.shot_weights) is not None:
+                    derivatives *= weights
                 for joint_povm, table, rows in zip(
                     terms.joint_povms, tables, terms.rows, strict=True
                 ):
@@ -50,12 +54,23 @@ class Sensitivity:
     def add_table(self, joint_povm: JointPOVM, table: RealArray) -> None:
         """Count a function of one joint POVM's outcome that is added to the estimator."""
         for half, records in enumerate(self._halves):
-            counts = np.bincount(joint_povm.outcomes(records.shots), minlength=joint_povm.size)
+            counts = np.bincount(
+                joint_povm.outcomes(records.shots), records.shot_weights, joint_povm.size
+            )
             self._add(half, joint_povm, table[None], counts[None].astype(float))
 
-    def variance(self) -> float:
-        """Return the variance. A product of independent halves does not count the slopes' noise."""
-        total = 0.0
+    def variance(
+        self,
+        prepared: Sequence[tuple[PreparedQubit, RealArray]],
+        others: Mapping[PreparedQubit, RealArray],
+    ) -> float:
+        """Return the variance. A product of independent halves does not count the slopes' noise.
+
+        Args:
+            prepared: As in ``Corrections``.
+            others: How each qubit's steps move the estimate, other than through the effects.
+        """
+        total, shifts = 0.0, {qubit: np.array([one, one]) for qubit, one in others.items()}
         for member, slopes in self._slopes.items():
             local_povm = self._sites[member]
             assert local_povm.uncertainty is not None
@@ -63,7 +78,14 @@ class Sensitivity:
                 "hkp,ekp->he", slopes, local_povm.joint(local_povm.uncertainty)
             )
             total += float(first @ second)
-        return max(total, 0.0)
+            if prepared:
+                # The slopes are by the true effects, and a step moves the calibrated ones.
+                qubit, moves = prepared[member]
+                shifts[qubit] = shifts.get(qubit, 0) - np.einsum(
+                    "hkp,ekp->he", slopes, local_povm.joint(moves)
+                )
+        total += sum(float(first[:-1] @ second[:-1]) for first, second in shifts.values())
+        return max(total, 0.0) + shared_variance([one.mean(axis=0)[-1:] for one in shifts.values()])
 
     def _add(self, half: int, joint_povm: JointPOVM, tables: RealArray, sums: RealArray) -> None:
         shots = max(1, self._halves[half].units * self._halves[half].repeats)

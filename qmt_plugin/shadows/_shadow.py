@@ -31,8 +31,12 @@ from qmt_plugin.operators._observables import (
 )
 from qmt_plugin.operators._pauli import pauli_frame
 from qmt_plugin.operators._povm import POVM
+from qmt_plugin.operators._range import impossible, outside_range
+from qmt_plugin.preparation._excitations import Excitations
+from qmt_plugin.preparation._preparation import GIVEN_MEASUREMENT, Preparation, truth_fact
 from qmt_plugin.shadows import _inputs
 from qmt_plugin.shadows._calibration import ShadowCalibration
+from qmt_plugin.shadows._corrections import Corrections
 from qmt_plugin.shadows._duals import joint_povm_on
 from qmt_plugin.shadows._estimation import DualEstimator, Duals, unmeasured
 from qmt_plugin.shadows._inputs import ShadowMeasurement
@@ -114,10 +118,12 @@ class Shadow(Summarised):
         outcomes: NDArray[Any],
         calibration: ShadowCalibration | None = None,
         measured: Sequence[int] | None = None,
+        excitations: Excitations | None = None,
     ) -> Self:
         """Build a shadow from its parts. ``measured`` is the circuit's qubit behind each qubit."""
         shadow = cls.__new__(cls)
         shadow._store(sites, bases, outcomes, calibration)
+        shadow._excitations = excitations
         if measured is not None and tuple(measured) != tuple(range(shadow.num_qubits)):
             shadow._measured = tuple(map(int, measured))
         return shadow
@@ -134,6 +140,7 @@ class Shadow(Summarised):
         self._bases, self._outcomes = frozen(bases), frozen(outcomes)
         # None stands for 0, 1, 2 and so on.
         self._measured: tuple[int, ...] | None = None
+        self._excitations: Excitations | None = None
 
     @property
     def num_qubits(self) -> int:
@@ -154,6 +161,11 @@ class Shadow(Summarised):
     def calibration(self) -> ShadowCalibration | None:
         """The calibration that ``ShadowExperiment`` took, which a later run can reuse."""
         return self._calibration
+
+    @property
+    def preparation(self) -> Preparation | None:
+        """The errors of preparation that were kept out of that calibration, if any were."""
+        return None if self._calibration is None else self._calibration.preparation
 
     def povm(self, qubits: Sequence[int]) -> POVM:
         """Return the joint POVM of whole blocks, the draw of the basis included.
@@ -213,6 +225,7 @@ class Shadow(Summarised):
 
         Warns:
             QMTWarning: If no shot measured a term. Its coefficient then joins the error bar. Also
+                if a value is significantly outside its observable's range, and
                 if the observable is Qibo's, and ``measured`` was not 0, 1, 2 and so on: its qubit
                 ``k`` is ``measured[k]``.
         """
@@ -220,7 +233,9 @@ class Shadow(Summarised):
         observables = as_list(observable)
         warn_of_reordered_qubits(self._measured, observables)
         sums = [pauli_sum(one, self.num_qubits) for one in observables]
-        estimator = DualEstimator(self._sites, self._records, duals, block_size, groups)
+        estimator = DualEstimator(
+            self._sites, self._records, duals, block_size, groups, self._corrections
+        )
         starts = range(0, len(sums), _OBSERVABLES_PER_TASK)
         batches = [sums[start : start + _OBSERVABLES_PER_TASK] for start in starts]
         answers = run_tasks(partial(_each, estimator), batches, "Estimating")
@@ -265,13 +280,28 @@ class Shadow(Summarised):
         part, dim = self._subsystem(chosen), 2 ** len(chosen)
         slope = PauliSum(part.letters, 2 * part.means / dim)
         with serial_blas:
-            spread, _ = DualEstimator(self._sites, self._records, "canonical")(slope)
+            spread, _ = DualEstimator(
+                self._sites, self._records, "canonical", corrections=self._corrections
+            )(slope)
         value = float(np.sum(part.means**2 - part.variances)) / dim
-        return Estimate(value, spread.stderr, spread.calibration_stderr)
+        found = Estimate(value, part.skew() * spread.stderr, spread.calibration_stderr)
+        _warn(impossible(found, 1 / dim, 1))
+        return found
 
     @cached_property
     def _records(self) -> Records:
-        return Records.arrange(self._sites, self._bases, self._outcomes)
+        corrections = self._corrections
+        if corrections.twirl is None and corrections.excitations is None:
+            return Records.arrange(self._sites, self._bases, self._outcomes)
+        return Records.drawn(self._sites, self._bases, self._outcomes, corrections.weights())
+
+    @cached_property
+    def _corrections(self) -> Corrections:
+        if (calibration := self._calibration) is None:
+            return Corrections()
+        return Corrections(
+            calibration.preparation, calibration._moves(), calibration._twirl, self._excitations
+        )
 
     def _chosen(self, qubits: Iterable[int] | None) -> list[int]:
         given = range(self.num_qubits) if qubits is None else listed(qubits, "qubits")
@@ -282,7 +312,7 @@ class Shadow(Summarised):
 
     def _subsystem(self, qubits: Sequence[int]) -> Subsystem:
         with serial_blas:
-            part = Subsystem(self._sites, self._records, qubits)
+            part = Subsystem(self._sites, self._records, qubits, self._corrections)
         _warn(unmeasured(part.unmeasured), stacklevel=4)
         return part
 
@@ -294,7 +324,12 @@ class Shadow(Summarised):
             ("Data", f"{counted(settings, 'setting')} of {counted(shots, 'shot')}"),
             ("Settings", "a complete list" if listed else "drawn at random"),
             ("Measurement", f"{counted(len(self._sites), 'block')}, {measured}"),
+            truth_fact(self.preparation, self._excitations is not None)
+            if self._calibration is not None
+            else GIVEN_MEASUREMENT,
         ]
+        if self._corrections.twirl is not None:
+            facts.append(("Readout", "twirled, with each term calibrated on its own qubits"))
         return Summary(f"Classical shadow: {counted(self.num_qubits, 'qubit')}", facts)
 
     def __repr__(self) -> str:
@@ -303,7 +338,8 @@ class Shadow(Summarised):
 
 
 def _each(estimator: DualEstimator, batch: Sequence[PauliSum]) -> list[tuple[Estimate, list[str]]]:
-    return [estimator(observable) for observable in batch]
+    answers = zip(map(estimator, batch), batch, strict=True)
+    return [(found, cautions + outside_range(found, one)) for (found, cautions), one in answers]
 
 
 def _warn(cautions: Sequence[str], stacklevel: int = 3) -> None:

@@ -49,7 +49,7 @@ class Diagnostics(Summarised):
             f"Readout diagnostics, with {100 * self.tilts.confidence:g}% intervals",
             facts[: len(self.qubits)],
             [["qubit", "P(1|0)", "P(0|1)", "tilt (rad)"], *rows],
-            ["The intervals count shot noise alone."],
+            ["The intervals count shot noise, and a measured preparation's uncertainty."],
         )
 
 

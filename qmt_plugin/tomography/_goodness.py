@@ -9,6 +9,7 @@ from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import packed
+from qmt_plugin.preparation._probes import ProbeErrors
 from qmt_plugin.tomography._bounds import variance_proxy
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._estimators import hedged_probabilities
@@ -16,6 +17,7 @@ from qmt_plugin.tomography._least_squares import LinearFit
 
 _SIMULATED_CELLS = 2**20
 _FEWEST_SIMULATIONS, _MOST_SIMULATIONS = 16, 1000
+_MOST_WITH_MEASURED_PROBES = 200
 _BATCH_CELLS = 2**20
 # Beyond this many probes in one factor, their mutual influence is not stored.
 _MAX_STORED_PROBES = 4000
@@ -38,7 +40,9 @@ class GoodnessOfFit:
     degrees_of_freedom: int
 
 
-def goodness_of_fit(fit: LinearFit, physical: ComplexArray) -> GoodnessOfFit:
+def goodness_of_fit(
+    fit: LinearFit, physical: ComplexArray, probe_errors: ProbeErrors | None = None
+) -> GoodnessOfFit:
     """Test the residuals of least squares, and the positivity of its effects.
 
     Residuals of a constrained fit have no known distribution near a projective detector. Those of
@@ -56,14 +60,26 @@ def goodness_of_fit(fit: LinearFit, physical: ComplexArray) -> GoodnessOfFit:
     runs = int(
         np.clip(_SIMULATED_CELLS // data.counts.size, _FEWEST_SIMULATIONS, _MOST_SIMULATIONS)
     )
+    # Each draw of measured probes costs far more than one of counts.
+    runs = runs if probe_errors is None else min(runs, _MOST_WITH_MEASURED_PROBES)
     # Seeding from the data makes the answer repeatable, without one error shared by all data.
     rng = np.random.default_rng(zlib.crc32(data.counts.tobytes()))
     model = hedged_probabilities(data, physical, pseudo_counts=0.1)[:, None]
     batches = np.array_split(np.arange(runs), min(runs, 1 + runs * model.size // _BATCH_CELLS))
+
+    def chances(count: int) -> RealArray:
+        if probe_errors is None:
+            return model
+        moved = (model + probe_errors(physical, count, rng)).clip(0)
+        return moved / moved.sum(axis=-1, keepdims=True)
+
     with serial_blas:
         statistic = _Statistic(data)
         observed = statistic(data.counts[:, None])[0]
-        draws = (rng.multinomial(data.shots[:, None], model, (size, len(part))) for part in batches)
+        draws = (
+            rng.multinomial(data.shots[:, None], chances(len(part)), (size, len(part)))
+            for part in batches
+        )
         simulated = np.concatenate([statistic(counts) for counts in draws])
     # The cube root of a sum of squares is close to normal (Wilson and Hilferty).
     roots = np.cbrt(simulated)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, TypeAlias, cast
 
 import numpy as np
@@ -13,7 +13,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._interval import Interval, clipped
 from qmt_plugin._provenance import provenance
 from qmt_plugin._summary import Summarised, Summary, counted, rounded_up
-from qmt_plugin._types import ComplexArray, RealArray, Seed
+from qmt_plugin._types import ComplexArray, IntArray, RealArray, Seed
 from qmt_plugin.operators._channel import measurement_channel
 from qmt_plugin.operators._distances import (
     NORMS,
@@ -28,6 +28,8 @@ from qmt_plugin.operators._operational import largest_partial_sum
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
+from qmt_plugin.preparation._preparation import Preparation, truth_fact
+from qmt_plugin.preparation._probes import UNMEASURED_GATES, PreparedProbes, ProbeErrors
 from qmt_plugin.tomography._bootstrap import Bootstrap, Quantity
 from qmt_plugin.tomography._bounds import BOUNDS, Bound, fixed_shot_radius, theorem
 from qmt_plugin.tomography._data import TomographyData
@@ -41,6 +43,12 @@ LinearQuantity: TypeAlias = Literal["effects", "assignment"]
 
 _ALARM = 0.05
 _MAX_ROWS = 8
+_UNMEASURED = (
+    "The error bound and all error bars count shot noise alone, so the true error may be larger. "
+    'Give preparation="measured", or fit again with the real states as probes=.'
+)
+# The share of a bound's risk that goes to the errors of a measured preparation.
+_RISK_OF_PREPARATION = 0.2
 _LINEAR: dict[LinearQuantity, Quantity] = {
     "effects": lambda effects: effects,
     "assignment": lambda effects: np.einsum("...kk->...k", effects).real,
@@ -71,13 +79,20 @@ class TomographyResult(Summarised):
     optimality_gap: float | None = None
     physical_qubits: tuple[int | str, ...] = ()
     provenance: dict[str, str] = field(default_factory=provenance)
+    _prepared: PreparedProbes | None = None
+
+    @property
+    def preparation(self) -> Preparation | None:
+        """The errors with which the probes were prepared, if those were measured."""
+        return None if self._prepared is None else self._prepared.preparation
 
     def error_bound(self, confidence: float = 0.95, *, bound: Bound = "fixed-shot") -> float:
         """Return a distance within which the true POVM lies, with at least this probability.
 
         It is the guaranteed error of least squares plus the distance from there to ``povm``, so
-        it holds whichever fit was made. It counts shot noise alone: the probes must be exact, and
-        the detector must not drift. A bound of 1 says nothing.
+        it holds whichever fit was made. It counts shot noise, and the uncertainty and the gauge of
+        a measured preparation. Without one the probes must be exact, and the detector must not
+        drift. A bound of 1 says nothing.
 
         Args:
             confidence: A probability strictly between 0 and 1.
@@ -88,7 +103,7 @@ class TomographyResult(Summarised):
         confidence = fraction(confidence, "confidence")
         fit, outcomes = self._fixed_shot_fit, self.povm.num_outcomes
         if one_of(bound, "bound", BOUNDS) == "fixed-shot":
-            radius = 1.0 if fit is None else fixed_shot_radius(fit.data, confidence)
+            radius = 1.0 if fit is None else self._fixed_shot_radius(fit, confidence)
             return min(1.0, radius + self._moved_from_fit) if radius < 1 else 1.0
         data = self.data._independent()
         guarantee = theorem(bound, data.probes, outcomes, confidence)
@@ -107,7 +122,9 @@ class TomographyResult(Summarised):
     def goodness_of_fit(self) -> GoodnessOfFit:
         """A test of whether shot noise explains the misfit. It does not depend on the method."""
         fit = self._determined_fit()
-        return goodness_of_fit(fit, nearest_effects(fit.effects, trace_weight=1.0))
+        return goodness_of_fit(
+            fit, nearest_effects(fit.effects, trace_weight=1.0), self._probe_errors
+        )
 
     def interval(
         self,
@@ -122,7 +139,7 @@ class TomographyResult(Summarised):
 
         Positivity biases every physical fit, so the interval is built around an unbiased estimate.
         It is the same for all methods, and its ``value`` can differ from what ``povm`` gives. Like
-        ``error_bound``, it counts shot noise alone.
+        ``error_bound``, it counts shot noise and what is unknown of a measured preparation.
 
         Args:
             quantity: ``"effects"``; ``"assignment"`` for the assignment matrix; a kind of
@@ -191,6 +208,26 @@ class TomographyResult(Summarised):
             )
         return self.ideal
 
+    def _fixed_shot_radius(self, fit: LinearFit, confidence: float) -> float:
+        if self._prepared is None:
+            return fixed_shot_radius(fit.data, confidence)
+        risk = _RISK_OF_PREPARATION * (1 - confidence)
+        of_probes = self._prepared.radius(risk, self._fitted_rows)
+        return fixed_shot_radius(fit.data, confidence + risk) + of_probes
+
+    @property
+    def _fitted_rows(self) -> IntArray | None:
+        """The probes that bounds and intervals use, unless they use all."""
+        rows = np.flatnonzero(self.data.shots)
+        rows = rows[rows >= self.data.adapted_from]
+        return None if len(rows) == len(self.data.shots) else rows
+
+    @property
+    def _probe_errors(self) -> ProbeErrors | None:
+        if self._prepared is None:
+            return None
+        return partial(self._prepared.drawn_errors, rows=self._fitted_rows)
+
     def _determined_fit(self) -> LinearFit:
         """Return the fixed-shot fit, or raise the error that says why there is none."""
         return self._fixed_shot_fit or fixed_shot_fit(self.data._independent())
@@ -198,7 +235,9 @@ class TomographyResult(Summarised):
     @cached_property
     def _unconstrained(self) -> UnconstrainedFit:
         fit = self._determined_fit()
-        return UnconstrainedFit(fit.data, nearest_effects(fit.effects, trace_weight=1.0))
+        return UnconstrainedFit(
+            fit.data, nearest_effects(fit.effects, trace_weight=1.0), self._probe_errors
+        )
 
     @cached_property
     def _fixed_shot_fit(self) -> LinearFit | None:
@@ -232,6 +271,7 @@ def describe(result: TomographyResult) -> Summary:
         system += f" {list(result.physical_qubits)}"
     facts = [
         ("Data", _data_line(result.data)),
+        _preparation_line(result),
         ("Method", _method_line(result)),
         ("Error bound", f"{rounded_up(bound)} in operational distance, at 95% confidence"),
     ]
@@ -256,16 +296,29 @@ def describe(result: TomographyResult) -> Summary:
         notes.append("The bound and the fit test use only the probes of the adaptive step.")
     if bound >= 1:
         warnings.append("There are too few shots for a guarantee: qmt.plan_shots says how many.")
+    if (prepared := result._prepared) is not None:
+        warnings += [*prepared.preparation._doubts(), *[UNMEASURED_GATES] * prepared.has_circuits]
     if test is not None and test.p_value < _ALARM:
         warnings.append(
             "Shot noise does not explain these counts: preparation errors or drift are likely. "
-            "The error bound and all error bars count shot noise alone, so the true error may be "
-            "larger. If you know the real probe states, fit again with probes=."
+            + (_UNMEASURED if prepared is None else "The true error may exceed the bound.")
         )
-    else:
+    elif prepared is None:
         notes.append("The bound counts shot noise alone: it assumes exact probes and no drift.")
+    else:
+        notes.append(
+            "The bound counts shot noise, and the preparation's uncertainty and gauge. It assumes "
+            "no drift. What leaked qubits read is part of the POVM."
+        )
     title = f"Measurement tomography: {system}, {counted(povm.num_outcomes, 'outcome')}"
     return Summary(title, facts, _effect_table(result), notes, warnings)
+
+
+def _preparation_line(result: TomographyResult) -> tuple[str, str]:
+    name, text = truth_fact(result.preparation)
+    factors = result.data.probes.factors
+    are_pure = all(inner(one.states, one.states) > len(one) * (1 - TOLERANCE) for one in factors)
+    return name, text if are_pure or result.preparation else "as the probes' mixed states say"
 
 
 def _method_line(result: TomographyResult) -> str:

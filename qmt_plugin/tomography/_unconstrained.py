@@ -8,6 +8,7 @@ import numpy as np
 
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import packed, unpacked
+from qmt_plugin.preparation._probes import ProbeErrors
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._estimators import hedged_probabilities, maximum_likelihood
 
@@ -23,15 +24,19 @@ class UnconstrainedFit:
     Args:
         data: Counts in which every probe has shots.
         physical: Effects that fit them roughly.
+        probe_errors: What is unknown of the probes, if they were measured.
     """
 
-    def __init__(self, data: TomographyData, physical: ComplexArray) -> None:
+    def __init__(
+        self, data: TomographyData, physical: ComplexArray, probe_errors: ProbeErrors | None = None
+    ) -> None:
         self._probes, self._shots = data.probes, data.shots[:, None]
         size, outcomes = data.counts.shape
         unknowns = data.probes.dim**2
         affordable = outcomes * size * unknowns**2 <= _MAX_WEIGHTING_WORK
         if affordable:
             physical = maximum_likelihood(data, physical)[0]
+        self._physical, self._probe_errors = physical, probe_errors
         doubt = min(_PSEUDO_COUNTS_PER_OUTCOME * outcomes, max(4.0, data.shots.mean() / 8))
         self._model = hedged_probabilities(data, physical, doubt)
         self._covariances = None
@@ -49,7 +54,10 @@ class UnconstrainedFit:
         """Draw errors of the estimate from simulated counts, of shape ``(samples, L, d, d)``."""
         model = self._model[:, None]
         counts = rng.multinomial(self._shots, model, (len(model), samples))
-        return self._response(counts / self._shots[..., None] - model)
+        residuals = counts / self._shots[..., None] - model
+        if self._probe_errors is not None:
+            residuals += self._probe_errors(self._physical, samples, rng)
+        return self._response(residuals)
 
     def _response(self, residuals: RealArray) -> ComplexArray:
         """Return the change of the effects for each table in ``residuals[:, table, :]``."""

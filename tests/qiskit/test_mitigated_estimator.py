@@ -106,7 +106,10 @@ def test_turned_bases_on_qibo_and_qibolab():
     pub = circuit, ["X", "Y", "Z"]
     backends = AerSimulator(), qibo.construct_backend("numpy"), qmt.qibo.emulator(1)
     aer, *others = (
-        MitigatedEstimator(backend, model, shots=20000, seed=1).run([pub]).result()[0].data.evs
+        MitigatedEstimator(backend, model, shots=20000, seed=1, check_drift=False)
+        .run([pub])
+        .result()[0]
+        .data.evs
         for backend in backends
     )
     assert np.abs(aer - exact(pub)).max() > 0.15

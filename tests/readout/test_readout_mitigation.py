@@ -63,7 +63,8 @@ def test_values_and_distributions_are_exact(lopsided):
 
 def test_nearest_distribution_agrees_with_qiskit():
     model = qmt.ReadoutModel({(q,): detector(0.1, 0.2) for q in range(3)})
-    quasi = model.quasi_probabilities({"000": 500, "111": 300, "010": 190, "001": 10}, range(3))
+    with pytest.warns(qmt.QMTWarning, match="String 011: .* outside its possible range, 0 to 1"):
+        quasi = model.quasi_probabilities({"000": 500, "111": 300, "010": 190, "001": 10}, range(3))
     assert min(quasi.values()) < 0
     expected = QuasiDistribution(dict(quasi)).nearest_probability_distribution()
     assert quasi.nearest_distribution() == pytest.approx(expected.binary_probabilities(3))
@@ -113,7 +114,7 @@ def test_a_tilt_warns_until_it_is_turned_back():
     assert caught[0].filename == __file__
     with pytest.warns(qmt.QMTWarning, match="coherent part"):
         model.quasi_probabilities(counts, [0])
-    model.expectation_value(counts, "ZI", [0, 1])
+    model.expectation_value({"00": 700, "11": 300}, "ZI", [0, 1])
     model.expectation_value({"0": 3, "1": 4}, "Z", [0])
 
     turn = model._detectors[0].correction
@@ -172,11 +173,15 @@ def test_a_dead_qubit_blocks_only_what_needs_it(clusters):
 
 def test_one_bit_string_and_perfect_data():
     perfect = qmt.ReadoutModel({(0,): detector(0, 0), (1,): detector(0, 0)})
-    assert perfect.expectation_value({"10": 9}, "ZI", [0, 1]) == qmt.Estimate(-1, 0)
+    # Nine equal shots do not rule the other outcome out: it counts as two that were not seen.
+    certain = perfect.expectation_value({"10": 9}, "ZI", [0, 1])
+    assert (certain.value, certain.stderr) == pytest.approx((-1, 2 * np.sqrt(2) / 9))
     assert perfect.quasi_probabilities({"10": 9}, [0, 1]) == {"10": 1}
     noisy = qmt.ReadoutModel({(0,): detector(0.1, 0.1)})
     estimate = noisy.expectation_value({"0": 100}, "Z", [0])
-    assert (estimate.value, estimate.stderr) == pytest.approx((1.25, 0.075))
+    assert (estimate.value, estimate.stderr) == pytest.approx(
+        (1.25, np.sqrt(0.075**2 + 2 * 0.0225**2))
+    )
     assert noisy.expectation_value({"0": 1}, "Z", [0]).stderr == np.inf
 
 

@@ -91,7 +91,7 @@ class CompressiveResult(TomographyResult):
         notes: list[str] = []
         warnings = [] if self.certified else [self._doubt()]
         if self._fixed_shot_fit is None:
-            facts = [general.facts[0], *facts, ("Error bound", "none: the probes are incomplete")]
+            facts = [*general.facts[:2], *facts, ("Error bound", "none: the probes are incomplete")]
             notes.append(
                 "Unique does not mean accurate. Shot noise pushes the fit to the edge of the "
                 "POVMs, where it can be unique and far from the truth. Judge it by the prediction "

@@ -1,0 +1,299 @@
+"""From the counts of each qubit's sequences to its parameters, for all qubits at once."""
+
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmt_plugin._estimate import Estimate
+from qmt_plugin._threads import serial_blas
+from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.preparation._pulses import PAULI_PHASES, string_matrices
+from qmt_plugin.preparation._sequences import (
+    AXIS,
+    COLLAPSE_CHECK,
+    FIRST_READING,
+    LEAKAGE,
+    LEAN,
+    PERFECT,
+    PULSE,
+    Z,
+    gauge_half_width,
+    mirrored,
+    probabilities,
+    start,
+)
+
+# Longer strings can wrap round the sphere, so they join the fit once it is near.
+_SHORT = 3
+_MAX_STEPS = 40
+_LONGEST_STEP = 0.2
+_CONVERGED = 1e-3
+_DIFFERENCE = 1e-6
+# The share of a step over which a function counts as linear.
+_SMALL = 1e-3
+_LEAST_POLARISATION = 0.05
+# Below this p-value, a misfit scales the error bars up.
+_MISFIT = 1e-3
+# Priors this wide move nothing that the counts tell, and keep the rest finite. The pulse's angle
+# follows its phase only slightly, and a wider prior would let few shots find a false maximum.
+_PRECISIONS = np.ones(len(PERFECT))
+_PRECISIONS[PULSE][-2:] = 0.04**-2
+# The standard errors of a 95% interval, and those that cover a truth at the edge of its gauge.
+_TWO_TAILS, _AT_THE_EDGE = 1.96, 1.8
+
+
+@dataclass(frozen=True, eq=False)
+class QubitCounts:
+    """All that was seen of one qubit's preparation.
+
+    Attributes:
+        sequences: For each, the counts of ``2 × first + last``.
+        population: The user's value, if the counts were not to tell it.
+        copies: A neighbour's counts after CNOTs from this qubit, by their number (0 to 2), this
+            qubit's flip, the neighbour's flip and the outcome.
+    """
+
+    sequences: Mapping[str, IntArray]
+    population: Estimate | None = None
+    copies: IntArray | None = None
+
+    def __add__(self, other: "QubitCounts") -> "QubitCounts":
+        names = dict.fromkeys([*self.sequences, *other.sequences])
+        sums = {one: self.sequences.get(one, 0) + other.sequences.get(one, 0) for one in names}
+        both = [one for one in (self.copies, other.copies) if one is not None]
+        return replace(self, sequences=sums, copies=np.sum(both, axis=0) if both else None)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedQubit:
+    """One qubit's start, pulse and detector.
+
+    Attributes:
+        counts: What they were fitted to.
+        parameters: In the order of ``_sequences``.
+        steps: Rows of independent errors of the parameters, one standard deviation each. The last
+            row is instead the step to the edge of the gauge, which no number of shots shortens.
+        is_fitted: Which parameters the counts tell. The others are taken to be perfect.
+        p_value: The chance that shot noise alone fits this badly.
+    """
+
+    counts: QubitCounts
+    parameters: RealArray
+    steps: RealArray
+    is_fitted: np.typing.NDArray[np.bool_]
+    p_value: float = 1.0
+
+    @property
+    def population(self) -> float:
+        """The chance of starting in ``|1>``."""
+        return float(1 - self.parameters[Z]) / 2
+
+    @property
+    def population_shifts(self) -> RealArray:
+        """How each step moves the population."""
+        return -self.steps[:, Z] / 2
+
+    def shifts(self, function: Callable[[RealArray], RealArray]) -> tuple[RealArray, RealArray]:
+        """Return a function of stacks of parameters at the fit, and how each step moves it."""
+        values = function(np.vstack([self.parameters, self.parameters + _SMALL * self.steps]))
+        return values[0], (values[1:] - values[0]) / _SMALL
+
+
+def shared_variance(shifts: Sequence[RealArray]) -> float:
+    """Return a value's variance from how each qubit's steps move it.
+
+    One cause, such as readings that excite, puts every qubit at the same edge of its gauge. So
+    those shifts add up before they are squared.
+    """
+    noise = sum(float(one[:-1] @ one[:-1]) for one in shifts)
+    return noise + sum(abs(float(one[-1])) for one in shifts) ** 2
+
+
+def prepared_states(parameters: RealArray, strings: RealArray) -> RealArray:
+    """Return the Bloch vectors that strings ``(count, pulses)`` prepare, as ``(..., count, 3)``."""
+    matrices = string_matrices(parameters[..., PULSE], strings)
+    return np.einsum("...sab,...b->...sa", matrices, start(parameters))
+
+
+def to_perfect_probes(parameters: RealArray, duals: RealArray) -> RealArray:
+    """Return the matrices that take the frequencies of real Pauli probes to those of perfect ones.
+
+    Args:
+        parameters: A qubit's, or a stack of them.
+        duals: The estimator for perfect probes, as the Pauli coefficients of their six duals.
+    """
+    perfect, real = (
+        np.insert(prepared_states(one, PAULI_PHASES), 0, 1, axis=-1)
+        for one in (PERFECT, parameters)
+    )
+    return perfect @ np.linalg.inv(duals.T @ real) @ duals.T
+
+
+def fit(qubits: Sequence[QubitCounts]) -> list[PreparedQubit]:
+    """Fit each qubit. Those with the same sequences are fitted together."""
+    alike = defaultdict(list)
+    for one in qubits:
+        alike[tuple(name for name in one.sequences if name != COLLAPSE_CHECK)].append(one)
+    fitted: dict[QubitCounts, PreparedQubit] = {}
+    with serial_blas:
+        for names, group in alike.items():
+            fitted |= dict(zip(group, _fit_alike(names, group), strict=True))
+    return [_with_population(fitted[one]) for one in qubits]
+
+
+def _fit_alike(names: Sequence[str], group: Sequence[QubitCounts]) -> list[PreparedQubit]:
+    from scipy.special import chdtrc
+
+    free = _free_parameters(names)
+    if not names:
+        return [
+            PreparedQubit(one, PERFECT, np.zeros((len(free) + 1, len(free))), free) for one in group
+        ]
+    counts = np.array([[one.sequences[name] for name in names] for one in group], dtype=float)
+    short = [
+        k
+        for k, name in enumerate(names)
+        if len(name.replace("M", "")) <= _SHORT or name.count("M") > 1
+    ]
+    parameters = prior = _first_guess(names, counts)
+    for rows in (short, list(range(len(names)))):
+        likelihood = _Likelihood([names[row] for row in rows], counts[:, rows], free)
+        parameters, information, squares = likelihood.maximum(parameters, prior)
+    freedom = likelihood.cells - int(free.sum())
+    p_values = chdtrc(freedom, squares) if freedom > 0 else np.ones(len(group))
+    scales = np.where(p_values < _MISFIT, squares / max(freedom, 1), 1) ** 0.5
+    steps = np.zeros((len(group), len(free) + 1, len(free)))
+    own = np.ix_(np.ones(len(group), dtype=bool), free, free)
+    steps[own] = scales[:, None, None] * _whitened(information[own])
+    if free[Z]:
+        steps[:, -1, Z] = -2 * _gauges(parameters, steps)
+    rows_of = zip(group, parameters, steps, p_values.tolist(), strict=True)
+    return [PreparedQubit(one, values, own, free, p_value) for one, values, own, p_value in rows_of]
+
+
+def _whitened(information: RealArray) -> RealArray:
+    """Return rows of independent errors. A dead qubit's information is all but singular."""
+    values, vectors = np.linalg.eigh(information)
+    return vectors.swapaxes(1, 2) / np.sqrt(values.clip(1))[..., None]
+
+
+def _solved(information: RealArray, score: RealArray) -> RealArray:
+    steps = _whitened(information)
+    return np.einsum("qep,qe->qp", steps, np.einsum("qep,qp->qe", steps, score))
+
+
+def _gauges(parameters: RealArray, steps: RealArray) -> RealArray:
+    """Return the half-widths which, added to a 95% interval, cover a truth at either edge."""
+    widths = gauge_half_width(parameters[:, None] + _SMALL * steps)
+    width, shifts = widths[:, -1].clip(1e-12), (widths - widths[:, -1:]) / _SMALL
+    own = -steps[..., Z] / 2
+    edges = np.linalg.norm([own + shifts, own - shifts], axis=-1).max(axis=0)
+    margin = (_AT_THE_EDGE * edges - _TWO_TAILS * np.linalg.norm(own, axis=-1)).clip(0)
+    # Noise alone would give half of all qubits a gauge.
+    return (width + margin) * (1 - np.vecdot(shifts, shifts) / width**2).clip(0)
+
+
+def _free_parameters(names: Sequence[str]) -> np.typing.NDArray[np.bool_]:
+    free = np.full(len(PERFECT), bool(names))
+    free[Z] = free[FIRST_READING] = free[LEAKAGE] = any(name.count("M") > 1 for name in names)
+    free[LEAN] = free[PULSE] = any(len(name.partition("M")[0]) >= _SHORT for name in names)
+    return free
+
+
+def _first_guess(names: Sequence[str], counts: RealArray) -> RealArray:
+    """Start from perfect qubits, with each reading's sign: a detector can invert its bits."""
+    guess = np.tile(PERFECT, (len(counts), 1))
+    for name, place, signs in (
+        ("M", AXIS.stop - 1, [1, -1, 0, 0]),
+        ("MM", FIRST_READING.start + 1, [1, 1, -1, -1]),
+    ):
+        if name in names:
+            guess[:, place] = np.where(counts[:, names.index(name)] @ signs < 0, -1, 1)
+    return guess
+
+
+class _Likelihood:
+    """The multinomial likelihood of some sequences.
+
+    A sequence that reads twice is pooled with its mirror image. That cancels the product of the
+    pulse's error and the first reading's tilt, which the model does not have.
+    """
+
+    def __init__(
+        self, names: Sequence[str], counts: RealArray, free: np.typing.NDArray[np.bool_]
+    ) -> None:
+        self._names, self._free = names, free
+        keys = [min(name, mirrored(name)) if name.count("M") > 1 else name for name in names]
+        pools = list(dict.fromkeys(keys))
+        member = np.equal.outer(pools, keys).astype(float)
+        self._shots = (member @ counts).sum(axis=-1, keepdims=True)
+        self._frequencies = member @ counts / self._shots
+        self._shares = member * counts.sum(axis=-1)[:, None] / self._shots
+        self.cells = sum(2 ** key.count("M") - 1 for key in pools)
+
+    def maximum(self, guess: RealArray, prior: RealArray) -> tuple[RealArray, RealArray, RealArray]:
+        """Return each qubit's best parameters by Fisher scoring, their information, and its χ²."""
+        size, parameters = len(PERFECT), guess.copy()
+        information, squares = np.empty((len(guess), size, size)), np.empty(len(guess))
+        offsets = _DIFFERENCE * np.vstack([np.zeros(size), np.diag(self._free)])
+        moving = np.arange(len(guess))
+        for _ in range(_MAX_STEPS):
+            here, shots = parameters[moving], self._shots[moving]
+            chances = self._shares[moving, None] @ probabilities(
+                here[:, None] + offsets, self._names
+            )
+            # An outcome that the fit all but rules out is given half a count.
+            roots = np.sqrt(shots / np.maximum(chances[:, 0], 0.5 / shots))
+            residuals = (roots * (self._frequencies[moving] - chances[:, 0])).reshape(len(here), -1)
+            slopes = roots[:, None] * (chances[:, 1:] - chances[:, :1]) / _DIFFERENCE
+            slopes = slopes.reshape(len(here), size, -1)
+            information[moving] = slopes @ slopes.swapaxes(1, 2) + np.diag(_PRECISIONS)
+            score = np.einsum("qpc,qc->qp", slopes, residuals) + _PRECISIONS * (
+                prior[moving] - here
+            )
+            step = _solved(information[moving], score)
+            squares[moving] = np.vecdot(residuals, residuals)
+            longest = np.abs(step).max(axis=1, keepdims=True)
+            parameters[moving] += step * _LONGEST_STEP / np.maximum(longest, _LONGEST_STEP)
+            parameters[:, Z] = parameters[:, Z].clip(_LEAST_POLARISATION)
+            if not len(moving := moving[np.vecdot(step, score) > _CONVERGED]):
+                break
+        return parameters, information, squares
+
+
+def _with_population(qubit: PreparedQubit) -> PreparedQubit:
+    """Set the population of a qubit that was not read twice. No other parameter depends on it."""
+    counts = qubit.counts
+    if counts.population is not None:
+        z, stderr, gauge = 1 - 2 * counts.population.value, 2 * counts.population.stderr, 0.0
+    elif counts.copies is not None:
+        flipped = string_matrices(qubit.parameters[PULSE], PAULI_PHASES[1])[2, 2]
+        z, stderr, gauge = _copied_polarisation(counts.copies, (1 - flipped) / 2)
+    else:
+        return qubit
+    parameters, steps = qubit.parameters.copy(), qubit.steps.copy()
+    parameters[Z], steps[Z, Z], steps[-1, Z] = max(z, _LEAST_POLARISATION), stderr, -2 * gauge
+    return replace(qubit, parameters=parameters, steps=steps)
+
+
+def _copied_polarisation(copies: IntArray, efficiency: float) -> tuple[float, float, float]:
+    """Return ``z = c₁ / √(c₀ c₂)``, its standard error, and the population's gauge.
+
+    ``c_n`` is the neighbour's contrast after ``n`` CNOTs (Laflamme, Lin and Mor, arXiv:2203.08114).
+    The root takes out a depolarising gate's error, and any other kind stays within the gauge.
+    """
+    shots = copies.sum(axis=-1)
+    means = (copies[..., 0] - copies[..., 1]) / shots
+    signs = np.array([[1, -1], [1, -1]]) * np.array([[1, 1], [1, -1], [1, 1]])[..., None]
+    contrasts = (signs * means).mean(axis=(1, 2))
+    variances = ((1 - means**2 + 2 / shots) / shots).mean(axis=(1, 2)) / 4
+    if (contrasts**2 < 25 * variances).any() or contrasts[0] * contrasts[2] < 0:
+        # The neighbour is dead, or the gate does not copy.
+        return 1.0, 1.0, 0.0
+    relative = variances / contrasts**2
+    z = abs(contrasts[1]) / np.sqrt(contrasts[0] * contrasts[2]) / efficiency
+    loss = max(0.0, 1 - contrasts[2] / contrasts[0])
+    gauge = np.sqrt(max(0.0, loss**2 - relative[0] - relative[2])) / 4
+    return float(z), float(z * np.sqrt(relative @ [1 / 4, 1, 1 / 4])), float(gauge)

@@ -1,0 +1,65 @@
+"""What a shadow undoes beyond each qubit's own POVM, and the errors that this brings."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qmt_plugin._types import RealArray
+from qmt_plugin.operators._observables import PauliSum
+from qmt_plugin.preparation._excitations import Excitations
+from qmt_plugin.preparation._fit import PreparedQubit
+from qmt_plugin.preparation._preparation import Preparation
+from qmt_plugin.probes._twirling import UNSEEN_SHOTS, TwirlRecord
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections:
+    """The default undoes nothing.
+
+    Attributes:
+        preparation: That of the calibration's probes, if it was measured.
+        prepared: Each block's qubit in it, and how that one's steps move the block's effects.
+        twirl: What shows the readout's correlations, if it was twirled.
+        excitations: The flips at the start of each setting, if the initial excitation is undone.
+    """
+
+    preparation: Preparation | None = None
+    prepared: Sequence[tuple[PreparedQubit, RealArray]] = field(default_factory=tuple)
+    twirl: TwirlRecord | None = None
+    excitations: Excitations | None = None
+
+    def weights(self) -> RealArray | None:
+        """Return the weight of each setting, unless all count alike."""
+        if self.excitations is None or self.preparation is None:
+            return None
+        return self.excitations.weights(self.preparation)
+
+    def rescaled(self, observable: PauliSum) -> PauliSum:
+        """Return the observable that has this one's value under the readout's correlations."""
+        if self.twirl is None:
+            return observable
+        factors = self.twirl.factors(observable.letters > 0, relative=True)
+        return PauliSum(observable.letters, observable.coefficients / factors)
+
+    def twirl_variance(self, terms: PauliSum, means: RealArray) -> float:
+        """Return the variance that those factors give rescaled terms with these means."""
+        assert self.twirl is not None
+        supports, values = terms.letters > 0, terms.coefficients * means
+        deviations = self.twirl.deviations(supports, -values, relative=True)
+        return self.twirl.variance(
+            deviations, float(np.abs(values[supports.sum(axis=1) > 1]).sum())
+        )
+
+    def shifts(self, deviations: RealArray) -> dict[PreparedQubit, RealArray]:
+        """Return how each qubit's steps move a weighted mean, from each setting's deviation."""
+        if self.excitations is None or self.preparation is None:
+            return {}
+        return self.excitations.shifts(self.preparation, deviations / len(deviations))
+
+    def unseen_variance(self, terms: PauliSum, settings: RealArray) -> float:
+        """Return the variance of flips at the start that none of a term's ``settings`` drew."""
+        if self.excitations is None or self.preparation is None:
+            return 0.0
+        reach = 2 * self.excitations.largest_weight(self.preparation)
+        return UNSEEN_SHOTS * float(np.sum((reach * terms.coefficients / settings.clip(1)) ** 2))

@@ -1,0 +1,255 @@
+"""A backend with the faults of a real device, simulated exactly and with none of our machinery."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from types import SimpleNamespace
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit.library import CXGate, RGate, RYGate, RZGate
+from qiskit.quantum_info import DensityMatrix, Kraus
+from qiskit.result import Result
+from qiskit_aer import AerSimulator
+
+X = np.array([[0, 1], [1, 0]])
+
+
+@dataclass(frozen=True)
+class Faults:
+    """One qubit's."""
+
+    thermal: float = 0.0
+    # The start leans towards +X by this angle.
+    lean: float = 0.0
+    # As a share of the angle, and a further share that follows the cosine of the drive's phase.
+    over_rotation: float = 0.0
+    sway: float = 0.0
+    # Radians about Z in a quarter turn.
+    detuning: float = 0.0
+    # P(1|0) and P(0|1) of the record alone.
+    flips: tuple[float, float] = (0.0, 0.0)
+    # The detector's axis leans towards -X by this angle.
+    tilt: float = 0.0
+    # During a reading: |1> decays, half of it before the record, and either level is kicked over.
+    decay: float = 0.0
+    early_kick: float = 0.0
+    late_kick: float = 0.0
+    # The share of shots in which every reading gives 1.
+    leakage: float = 0.0
+
+    @property
+    def true_flips(self):
+        axis = np.sin(self.tilt / 2) ** 2
+        levels = self._steps(self.early_kick) @ [[1 - axis, axis], [axis, 1 - axis]]
+        (_, down), (up, _) = self._record @ levels
+        return np.array([up, down])
+
+    @property
+    def effects(self):
+        turn = RYGate(self.tilt).to_matrix()
+        rows = self._record @ self._steps(self.early_kick)
+        return np.array([turn.conj().T @ np.diag(row) @ turn for row in rows])
+
+    @property
+    def _record(self):
+        up, down = self.flips
+        return np.array([[1 - up, down], [up, 1 - down]])
+
+    def _steps(self, kick):
+        down = kick + 1 - (1 - self.decay) ** 0.5
+        return np.array([[1 - kick, down], [kick, 1 - down]])
+
+    def start(self):
+        turn = RYGate(self.lean).to_matrix()
+        return turn @ np.diag([1 - self.thermal, self.thermal]) @ turn.conj().T
+
+    def pulse(self, angle, phase):
+        share = 1 + self.over_rotation + self.sway * np.cos(phase)
+        half = RZGate(self.detuning * angle / np.pi).to_matrix()
+        return half @ RGate(angle * share, phase).to_matrix() @ half
+
+    def reading(self, outcome):
+        """The channel of one outcome."""
+        turn, basis = RYGate(self.tilt).to_matrix(), np.eye(2)
+        moves = self._steps(self.late_kick) * self._record[outcome] @ self._steps(self.early_kick)
+        return Kraus(
+            [np.sqrt(moves[b, a]) * np.outer(basis[b], turn[a]) for a in (0, 1) for b in (0, 1)]
+        )
+
+
+# The device on which docs/preparation.md measures its figures.
+WARM = Faults(thermal=0.02, over_rotation=0.03, flips=(0.015, 0.04), tilt=0.05)
+
+
+class FaultyDevice(AerSimulator):
+    """Its ``rz`` is virtual. Its attributes can change between jobs, and no fingerprint shows that.
+
+    ``together`` lists ``(first, second, chance)`` of qubits whose last readings flip at once, and
+    ``pushes`` lists ``(source, victim, chance)`` where an excited source makes the victim read 1.
+    """
+
+    def __init__(self, faults, *, together=(), pushes=(), reads_twice=True, collapses=True):
+        super().__init__(basis_gates=["rz", "sx", "x", "cx"], method="density_matrix")
+        self.faults, self.together, self.pushes = list(faults), together, pushes
+        self.reads_twice, self.collapses, self.jobs = reads_twice, collapses, []
+
+    def configuration(self):
+        found = super().configuration()
+        found.multi_meas_enabled = getattr(self, "reads_twice", True)
+        return found
+
+    def change(self, **faults):
+        self.faults = [replace(one, **faults) for one in self.faults]
+
+    def run(self, circuits, shots=1024, seed_simulator=None, memory=False, **_):
+        circuits = [circuits] if isinstance(circuits, QuantumCircuit) else circuits
+        rng = np.random.default_rng(seed_simulator)
+        self.jobs.append((circuits, shots))
+        results = [self._result(circuit, shots, rng, memory) for circuit in circuits]
+        fields = {"backend_name": self.name, "backend_version": "1", "job_id": "job"}
+        result = Result.from_dict({**fields, "success": True, "results": results})
+        return SimpleNamespace(result=lambda: result, job_id=lambda: "job")
+
+    def _result(self, circuit, shots, rng, memory):
+        steps = _steps(circuit)
+        last = {qubits[0]: clbit for name, qubits, clbit in steps if name == "measure"}
+        reads = {clbit: qubits[0] for name, qubits, clbit in steps if name == "measure"}
+        assert self.reads_twice or len(last) == len(reads), "It cannot read in mid-circuit."
+        # The level of a source that nothing reads goes to a further clbit.
+        sources = sorted({source for source, _, _ in self.pushes})
+        levels = {source: circuit.num_clbits + k for k, source in enumerate(sources)}
+        ends = [
+            next(
+                (k for k, s in enumerate(steps) if s == ("measure", (q,), last.get(q))), len(steps)
+            )
+            for q in sources
+        ]
+        for end, source in sorted(zip(ends, sources, strict=True), reverse=True):
+            steps.insert(end, ("level", (source,), levels[source]))
+        bits = np.zeros((shots, circuit.num_clbits + len(sources)), dtype=bool)
+        for part in _parts(steps):
+            qubits = sorted({qubit for _, on, _ in part for qubit in on})
+            clbits = [value for name, _, value in part if name in ("measure", "level")]
+            local = tuple(
+                (name, tuple(map(qubits.index, on)), value if name == "rz" else None)
+                for name, on, value in part
+            )
+            chances = _chances(local, tuple(self.faults[q] for q in qubits), self.collapses)
+            drawn = rng.choice(len(chances), shots, p=chances)
+            bits[:, clbits] = drawn[:, None] >> np.arange(len(clbits)) & 1
+        for source, victim, chance in self.pushes:
+            if victim in last:
+                bits[:, last[victim]] |= bits[:, levels[source]] & (rng.random(shots) < chance)
+        for *pair, chance in self.together:
+            bits[:, [last[q] for q in pair if q in last]] ^= rng.random((shots, 1)) < chance
+        for qubit in filter(lambda qubit: self.faults[qubit].leakage, last):
+            own = [clbit for clbit, source in reads.items() if source == qubit]
+            bits[:, own] |= rng.random((shots, 1)) < self.faults[qubit].leakage
+        numbers = bits[:, : circuit.num_clbits] @ (1 << np.arange(circuit.num_clbits))
+        keys, counts = np.unique(numbers, return_counts=True)
+        data = {"counts": dict(zip(map(hex, keys.tolist()), counts.tolist(), strict=True))}
+        header = {
+            "name": circuit.name,
+            "metadata": circuit.metadata,
+            "memory_slots": circuit.num_clbits,
+            "creg_sizes": [[one.name, one.size] for one in circuit.cregs],
+        }
+        data |= {"memory": list(map(hex, numbers.tolist()))} if memory else {}
+        return {"shots": shots, "success": True, "data": data, "header": header}
+
+
+def really_prepared(circuit, faults):
+    """The state that a circuit of the device's gates prepares, in the frame that it ends in."""
+    state, frames = _start(faults), [0.0] * len(faults)
+    for step in _steps(circuit):
+        state = _evolved(state, step, faults, frames)
+    for qubit, frame in enumerate(frames):
+        state = state.evolve(RZGate(frame).to_matrix(), [qubit])
+    return state
+
+
+def _steps(circuit):
+    place = {bit: k for bits in (circuit.qubits, circuit.clbits) for k, bit in enumerate(bits)}
+    return [
+        (
+            step.name,
+            tuple(map(place.get, step.qubits)),
+            place[step.clbits[0]] if step.clbits else next(map(float, step.params), None),
+        )
+        for step in circuit.data
+        if step.name != "barrier"
+    ]
+
+
+def _parts(steps):
+    """Split a circuit into the parts that no gate joins."""
+    home = {qubit: qubit for _, qubits, _ in steps for qubit in qubits}
+    for _, (first, *others), _ in steps:
+        for other in others:
+            old, new = home[other], home[first]
+            home = {qubit: new if one == old else one for qubit, one in home.items()}
+    return [[s for s in steps if home[s[1][0]] == part] for part in sorted(set(home.values()))]
+
+
+def _start(faults):
+    state = np.ones((1, 1))
+    for one in faults:
+        state = np.kron(one.start(), state)
+    return DensityMatrix(state)
+
+
+def _evolved(state, step, faults, frames):
+    name, qubits, angle = step
+    own = faults[qubits[0]]
+    if name == "rz":
+        frames[qubits[0]] += angle
+        return state
+    if name == "reset":
+        return state.reset(qubits).evolve(
+            Kraus([(1 - own.thermal) ** 0.5 * np.eye(2), own.thermal**0.5 * X]), qubits
+        )
+    if name == "cx":
+        frame = np.kron(RZGate(frames[qubits[1]]).to_matrix(), np.eye(2))
+        return state.evolve(frame.conj().T @ CXGate().to_matrix() @ frame, qubits)
+    area = {"sx": np.pi / 2, "x": np.pi}[name]
+    return state.evolve(own.pulse(area, -frames[qubits[0]]), qubits)
+
+
+@cache
+def _chances(steps, faults, collapses):
+    """The chance of each outcome, with the first reading as the lowest bit."""
+    readings = ("measure", "level")
+    end = max((k + 1 for k, step in enumerate(steps) if step[0] not in readings), default=0)
+    final = [step[1][0] for step in steps[end:]]
+    # Readings that come last and once need no branches.
+    is_plain = len(set(final)) == len(final) and all(s[0] == "measure" for s in steps[end:])
+    branches, frames = [_start(faults)], [0.0] * len(faults)
+    for step in steps[: end if is_plain else None]:
+        name, qubits, _ = step
+        if name not in readings:
+            moved = list(frames)
+            branches = [_evolved(one, step, faults, moved := list(frames)) for one in branches]
+            frames = moved
+            continue
+        own = faults[qubits[0]] if name == "measure" else Faults()
+        after = [(one, one.evolve(own.reading(m), qubits)) for m in (0, 1) for one in branches]
+        branches = [
+            new if collapses else old * (new.trace().real / max(old.trace().real, 1e-300))
+            for old, new in after
+        ]
+    table = []
+    for state in branches:
+        if not is_plain or not final:
+            table.append([state.trace().real])
+            continue
+        for qubit in final:
+            state = state.evolve(RYGate(faults[qubit].tilt).to_matrix(), [qubit])
+        levels = np.diag(state.data).real.reshape([2] * len(faults))
+        axes = [len(faults) - 1 - qubit for qubit in final[::-1]]
+        levels = np.moveaxis(levels, axes, range(len(final))).reshape(2 ** len(final), -1).sum(1)
+        for qubit in final:
+            matrix = faults[qubit]._record @ faults[qubit]._steps(faults[qubit].early_kick)
+            levels = (matrix @ levels.reshape(-1, 2).T).ravel()
+        table.append(levels)
+    chances = np.array(table).T.ravel().clip(0)
+    return chances / chances.sum()
