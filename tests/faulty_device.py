@@ -110,7 +110,7 @@ class FaultyDevice(AerSimulator):
         result = Result.from_dict({**fields, "success": True, "results": results})
         return SimpleNamespace(result=lambda: result, job_id=lambda: "job")
 
-    def _result(self, circuit, shots, rng, memory):
+    def bits(self, circuit, shots, rng):
         steps = _steps(circuit)
         last = {qubits[0]: clbit for name, qubits, clbit in steps if name == "measure"}
         reads = {clbit: qubits[0] for name, qubits, clbit in steps if name == "measure"}
@@ -145,16 +145,21 @@ class FaultyDevice(AerSimulator):
         for qubit in filter(lambda qubit: self.faults[qubit].leakage, last):
             own = [clbit for clbit, source in reads.items() if source == qubit]
             bits[:, own] |= rng.random((shots, 1)) < self.faults[qubit].leakage
-        numbers = bits[:, : circuit.num_clbits] @ (1 << np.arange(circuit.num_clbits))
-        keys, counts = np.unique(numbers, return_counts=True)
-        data = {"counts": dict(zip(map(hex, keys.tolist()), counts.tolist(), strict=True))}
+        return bits[:, : circuit.num_clbits]
+
+    def _result(self, circuit, shots, rng, memory):
+        packed = np.packbits(self.bits(circuit, shots, rng), axis=1, bitorder="little")
+        rows = np.ascontiguousarray(packed[:, ::-1]).view(f"V{packed.shape[1]}").ravel()
+        keys, kinds, counts = np.unique(rows, return_inverse=True, return_counts=True)
+        names = [hex(int.from_bytes(key.tobytes())) for key in keys]
+        data = {"counts": dict(zip(names, counts.tolist(), strict=True))}
         header = {
             "name": circuit.name,
             "metadata": circuit.metadata,
             "memory_slots": circuit.num_clbits,
             "creg_sizes": [[one.name, one.size] for one in circuit.cregs],
         }
-        data |= {"memory": list(map(hex, numbers.tolist()))} if memory else {}
+        data |= {"memory": [names[kind] for kind in kinds.tolist()]} if memory else {}
         return {"shots": shots, "success": True, "data": data, "header": header}
 
 
