@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from qmt_plugin._printable import printable
+
 
 class QMTError(Exception):
     """Base class of every error that the library raises on purpose.
@@ -13,6 +15,10 @@ class QMTError(Exception):
     """
 
     partial: dict[str, Any] | None = None
+
+    def __str__(self) -> str:
+        # Messages quote labels, names and other libraries' errors, which can hold anything.
+        return printable(super().__str__())
 
 
 class InputError(QMTError, ValueError):
@@ -33,3 +39,6 @@ class MissingExtraError(QMTError, ImportError):
 
 class QMTWarning(UserWarning):
     """A result was returned, but means less than it seems to."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())

@@ -6,6 +6,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from qmt_plugin._printable import printable
+
 _WIDTH = 88
 _HTML = """\
 <div class="qmt-summary">
@@ -39,6 +41,16 @@ class Summary:
     table: Sequence[Sequence[str]] = ()
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        # Before the layout, so that columns are as wide as what is shown.
+        vars(self).update(
+            title=printable(self.title),
+            facts=[(printable(name), printable(value)) for name, value in self.facts],
+            table=[list(map(printable, row)) for row in self.table],
+            notes=list(map(printable, self.notes)),
+            warnings=list(map(printable, self.warnings)),
+        )
 
     def text(self) -> str:
         """Lay the summary out for a terminal."""

@@ -189,7 +189,7 @@ class _Round:
         with backend_errors(f"Fetching job {known['id']}", _advice(known["id"])):
             job = slot.runner.fetch(known["id"], slot.planned.rows, slot.planned.shots, rng)
         if job is None:
-            logger.warning("Job %s failed or cannot be fetched, so it runs again", known["id"])
+            logger.warning("Job %r failed or cannot be fetched, so it runs again", known["id"])
             self._known[number] = None
         else:
             rng.bit_generator.state = known["random"]
@@ -203,7 +203,7 @@ class _Round:
             state = rng.bit_generator.state
             self._book.add("submitted", job=number, **slot.request, id=str(job.id), random=state)
         size = len(slot.planned.rows), slot.planned.shots
-        logger.info("%s has id %s: %d circuits, %d shots", self._name(number), job.id, *size)
+        logger.info("%s has id %r: %d circuits, %d shots", self._name(number), job.id, *size)
         return job
 
     def _collected(self, number: int, job: Job) -> Entry:

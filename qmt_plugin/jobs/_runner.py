@@ -10,6 +10,7 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 
 from qmt_plugin._errors import BackendError, QMTError
+from qmt_plugin._printable import printable
 from qmt_plugin._types import Bits, IntArray
 
 # IBM's limit on circuits times shots in one job. Elsewhere it bounds the memory that a job takes.
@@ -154,7 +155,7 @@ def backend_errors(name: str, advice: str = "") -> Iterator[None]:
     except Exception as error:
         failure = BackendError(f"{name} failed with {type(error).__name__}: {error}")
         if advice:
-            failure.add_note(advice)
+            failure.add_note(printable(advice))
         if hasattr(error, "_returned"):
             vars(failure)["_returned"] = error._returned
         raise failure from error

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from matplotlib.figure import Figure, SubFigure
 
+from qmt_plugin._printable import printable
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -37,5 +39,5 @@ def figure_of(panels: Sequence[Panel]) -> Figure:
 
 
 def literal(label: str) -> str:
-    """Keep Matplotlib from reading a user's label as a formula."""
-    return label.replace("$", r"\$")
+    """Keep Matplotlib from reading a user's label as a formula, or looking for controls' glyphs."""
+    return printable(label).replace("$", r"\$")

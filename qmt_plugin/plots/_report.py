@@ -8,6 +8,7 @@ from typing import Any
 from jinja2 import Template
 
 from qmt_plugin._files import FilePath, require_writable, write_atomically
+from qmt_plugin._printable import printable
 from qmt_plugin._provenance import provenance
 from qmt_plugin._summary import Summarised, Summary
 from qmt_plugin.plots._plot import Plottable, plot
@@ -65,7 +66,7 @@ def report(obj: Plottable, path: FilePath) -> None:
         summary=summary,
         body=summary.html(),
         image=base64.b64encode(image.getvalue()).decode(),
-        origin=_origin(obj),
+        origin={printable(name): printable(value) for name, value in _origin(obj).items()},
     )
     write_atomically(path, page.encode(errors="replace"))
 
@@ -77,7 +78,7 @@ def _plain_summary(obj: object) -> Summary:
 
 def _origin(obj: Any) -> dict[str, object]:
     recorded = getattr(obj, "provenance", {})
-    origin = {_HEADINGS.get(key, key.capitalize()): value for key, value in recorded.items()}
+    origin = {_HEADINGS.get(key, str(key).capitalize()): value for key, value in recorded.items()}
     source = getattr(obj, "calibration", None) or obj
     for name, heading in (("backend", "Backend"), ("time", "Measured at")):
         if value := getattr(source, name, None):

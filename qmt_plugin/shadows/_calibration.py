@@ -17,6 +17,7 @@ from qmt_plugin._checks import (
     real_array,
 )
 from qmt_plugin._errors import InputError
+from qmt_plugin._printable import printable
 from qmt_plugin._provenance import Fingerprint, other_device
 from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._types import ComplexArray, IntArray, RealArray
@@ -256,7 +257,7 @@ class ShadowCalibration(Summarised):
         return Summary(title, facts + [("Readout", "twirled")] * bool(self._twirl), table, [note])
 
     def __repr__(self) -> str:
-        return f"<ShadowCalibration: qubits {list(self._entries)} of {self._backend}>"
+        return f"<ShadowCalibration: qubits {list(self._entries)} of {printable(self._backend)}>"
 
 
 def _frequencies(counts: IntArray) -> RealArray:
