@@ -19,7 +19,8 @@ VERSION = 1
 def save(obj: object, path: FilePath) -> None:
     """Write any result, with its raw counts, so that every later release can open it.
 
-    The file is replaced in one step: a crash leaves either the old one or the new one.
+    The file is replaced in one step: a crash leaves either the old one or the new one. It keeps
+    its permissions.
 
     Args:
         obj: A result, data, a POVM or probes, or a list or dict of them.
