@@ -10,7 +10,8 @@ import numpy as np
 
 from qmt_plugin._checks import generator
 from qmt_plugin._errors import InputError, QMTError
-from qmt_plugin._files import FilePath, as_path
+from qmt_plugin._files import FilePath
+from qmt_plugin._printable import printable
 from qmt_plugin._types import Seed
 from qmt_plugin.jobs._checkpoint import VERSION, opened
 from qmt_plugin.jobs._journal import (
@@ -64,7 +65,7 @@ def resumable(
         return {**versions, "experiment": facts, "random": start, "entries": []}
 
     with ExitStack() as stack:
-        book, opening = Journal(), None
+        book, opening, file = Journal(), None, None
         if checkpoint is not None:
             wanted = header(describe)
             file = stack.enter_context(opened(checkpoint, wanted))
@@ -88,12 +89,13 @@ def resumable(
                     # It cannot be resumed then, but neither the counts nor the error may be lost.
                     logger.exception("The experiment could not be described")
                     opening = header(dict)
-                _attach(error, opening, book.entries, checkpoint, can_resume)
-            elif checkpoint is not None:
+                # A checkpoint that missed an entry does not hold all that the error does.
+                is_whole = file is not None and len(file.entries) == len(book.entries)
+                _attach(error, opening, book.entries, checkpoint if is_whole else None, can_resume)
+            elif file is not None:
                 # Nothing was sent, so the file must not stand in the way of a corrected call.
                 rng.bit_generator.state = start
-                stack.close()
-                as_path(checkpoint).resolve().unlink(missing_ok=True)
+                file.discard()
             raise
 
 
@@ -137,7 +139,8 @@ def _attach(
             "qmt.save(error.partial, path), and run again with checkpoint=path to resume."
         )
     else:
-        error.add_note(f"The checkpoint {os.fspath(path)} holds {jobs}; a resumed run reuses them.")
+        name = printable(os.fspath(path))
+        error.add_note(f"The checkpoint {name} holds {jobs}; a resumed run reuses them.")
 
 
 def _data(entries: list[Entry]) -> TomographyData | None:
