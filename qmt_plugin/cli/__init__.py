@@ -1,72 +1,66 @@
 """The ``qmt`` command."""
 
-import json
-import os
-import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
 
-import qmt_plugin as qmt
-from qmt_plugin._files import require_writable
+from qmt_plugin._errors import InputError, QMTError
+from qmt_plugin._printable import printable
 from qmt_plugin.cli._arguments import parser
-from qmt_plugin.cli._figures import figures_of
+from qmt_plugin.cli._outputs import checked_outputs
+from qmt_plugin.cli._streams import complain, fill_closed_descriptors, say
 
 __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. Return 0 on success, 2 on bad input, 130 if interrupted, and else 1."""
-    arguments = parser().parse_args(argv)
+    arguments = None
     try:
+        fill_closed_descriptors()
+        arguments = _parse(argv)
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: _complain(f"warning: {message}")
-            _run(arguments)
-    except qmt.QMTError as error:
-        _complain(" ".join([str(error), *getattr(error, "__notes__", ())]))
-        return 2 if isinstance(error, qmt.InputError) else 1
+            warnings.showwarning = lambda message, *_: complain(f"warning: {message}")
+            return _run(arguments)
+    except (QMTError, OSError, MemoryError) as error:
+        return _failed(error, "The command")
     except KeyboardInterrupt:
         resumable = getattr(arguments, "checkpoint", None)
-        _complain("interrupted." + (" Run the same command to resume." if resumable else ""))
+        complain("interrupted." + (" Run the same command to resume." if resumable else ""))
         return 130
-    except BrokenPipeError:
-        # The reader has what it wanted. Python would complain again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return 0
 
 
-def _run(arguments: Namespace) -> None:
-    outputs = {name: getattr(arguments, name, None) for name in ("save", "report", "plot")}
-    inputs = [getattr(arguments, name, None) for name in ("file", "probes", "checkpoint")]
-    taken = list(filter(None, inputs))
-    for path in filter(None, outputs.values()):
-        require_writable(path, spare=taken)
-        taken.append(path)
-    result = arguments.command(arguments)
-    if getattr(arguments, "dry_run", False):
-        # The paths have been checked, and there is nothing to write to them.
-        outputs = dict.fromkeys(outputs)
-    # The counts go to disk first, whatever happens to the rest.
-    for name, write in (("save", qmt.save), ("report", _report), ("plot", _plot)):
-        if path := outputs[name]:
-            write(result, path)
-    text = json.dumps(figures_of(result), allow_nan=False) if arguments.json else str(result)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding), flush=True)
-
-
-def _report(result: Any, path: str) -> None:
-    qmt.report(result, path)
-
-
-def _plot(result: Any, path: str) -> None:
-    figure = qmt.plot(result)
+def _parse(argv: Sequence[str] | None) -> Namespace:
+    root = parser()
     try:
-        figure.savefig(path)
-    except (OSError, ValueError) as error:
-        raise qmt.InputError(f"The figure cannot be saved as {path}: {error}") from error
+        arguments, unknown = root.parse_known_args(argv)
+    except SystemExit:
+        # The help is still in the buffer, and may not fit on the disk.
+        say("")
+        raise
+    if unknown:
+        # argparse would repeat them as they are, and a wildcard brings in any file's name.
+        root.error(f"unrecognized arguments: {printable(' '.join(unknown))}")
+    return arguments
 
 
-def _complain(message: str) -> None:
-    print(f"qmt: {message}", file=sys.stderr)
+def _run(arguments: Namespace) -> int:
+    outputs = checked_outputs(arguments)
+    result, code = arguments.command(arguments), 0
+    for name, write in outputs.items():
+        try:
+            write(result)
+        except Exception as error:
+            # The shots are paid for, so whatever went wrong, the other outputs get their turn.
+            code = max(code, _failed(error, name))
+    return code
+
+
+def _failed(error: Exception, what: str) -> int:
+    """Report an error in one line, and return its exit code."""
+    message = str(error)
+    if not isinstance(error, QMTError):
+        cause = f"{type(error).__name__}: {message}" if message else type(error).__name__
+        message = f"{what} failed with {cause.rstrip('.')}."
+    complain(" ".join([message, *getattr(error, "__notes__", ())]))
+    return 2 if isinstance(error, InputError) else 1
