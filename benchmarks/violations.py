@@ -90,7 +90,7 @@ def m3(earlier: FaultyDevice, device: FaultyDevice, seed: int):
     return np.transpose([quasi.expval_and_stddev(label) for label in DIAGONAL])
 
 
-def trex(_: FaultyDevice, device: FaultyDevice, seed: int):
+def trex(_: FaultyDevice, device: FaultyDevice, seed: int, twirl: bool = False):
     """Run its program on our device, since its local mode takes only a plain noise model."""
     method, task, rng = TREX(), MitigationTask(), np.random.default_rng(seed)
     # Without broadcasting, version 0.1.1 returns variances in place of its error bars.
@@ -106,7 +106,9 @@ def trex(_: FaultyDevice, device: FaultyDevice, seed: int):
         bits = (numbers[..., None] >> np.arange(WIDTH) & 1).reshape(*item.shape, -1, WIDTH)
         results.append(QuantumProgramItemResult({**drawn, "_meas": bits.astype(bool)}))
     whole = QuantumProgramResult(results, passthrough_data=program.passthrough_data)
-    data = task.postprocess(whole).data
+    # By default it learns each qubit's flips. From the calibration's shots it scales each term.
+    shots = results[-1]["_meas"] ^ results[-1]["measurement_flips._meas"]
+    data = task.postprocess(whole, shots if twirl else None).data
     return np.ravel(data.evs), np.maximum(data.stds, data.twirl_stds).ravel()
 
 
@@ -137,9 +139,10 @@ def main() -> bool:
     for violation in VIOLATIONS:
         texts = []
         for name, estimate in (ours | peers).items():
-            cells = [cell(estimate, violation, one) for one in (False, True)[: 1 + (name in ours)]]
+            has_remedy = name in ours or (name == "TREX" and "twirl" in VIOLATIONS[violation][1])
+            cells = [cell(estimate, violation, one) for one in (False, True)[: 1 + has_remedy]]
             texts.append(" → ".join(f"{size:.1f}" + r"\*" * warns for size, warns in cells))
-            worst = max([worst, *(size for size, warns in cells[1:] if not warns)])
+            worst = max([worst, *(size for size, warns in cells[1:] if name in ours and not warns)])
         print(f"| {violation} | {' | '.join(texts)} |", flush=True)
     note("With the remedy, over all estimators and violations")
     return report("Worst error without a warning, in error bars", worst, at_most=3)

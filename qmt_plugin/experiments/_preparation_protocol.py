@@ -264,7 +264,7 @@ class PreparationStep:
         if self.preparation is None or not check_drift:
             return []
         sequences = [one.counts.sequences for one in self.preparation._of(self._qubits)]
-        then = np.array([[own[name][:2] for name in PAULI_SEQUENCES[:2]] for own in sequences])
+        then = np.array([[own[name][:2] for name in PAULI_SEQUENCES] for own in sequences])
         return [check_request(device, self._qubits, then, 2 * shots, self._flips, as_pulses=True)]
 
     def _keep(self, preparation: Preparation, record: Record) -> None:

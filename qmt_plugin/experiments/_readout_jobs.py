@@ -19,12 +19,12 @@ from qmt_plugin.circuits._table import CircuitTable
 from qmt_plugin.jobs._rounds import Request, take
 from qmt_plugin.operators._pauli import EIGENSTATES
 from qmt_plugin.probes._probe_set import ProbeSet
-from qmt_plugin.probes._simultaneous import check_signs
+from qmt_plugin.probes._simultaneous import CHECKED, check_probes
 from qmt_plugin.readout._drift import warn_of_drift
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import Shots
 
-# The shots of each of the two probes that check a reused calibration.
+# The shots of each of the two poles that check a reused calibration.
 _FEWEST_CHECKS, _MOST_CHECKS = 4000, 100_000
 
 
@@ -76,7 +76,7 @@ def check_shots(then: RealArray, state_shots: int) -> int:
     A drift that matters beside the state's shots then shows, unless the calibration is too short.
     """
     known = int(then.sum(axis=-1).max())
-    return -(-min(max(state_shots // 2, _FEWEST_CHECKS), known, _MOST_CHECKS) // 2)
+    return -(-min(max(state_shots // 3, _FEWEST_CHECKS), known, _MOST_CHECKS) // 2)
 
 
 def check_request(
@@ -87,10 +87,12 @@ def check_request(
     flips: Flips,
     as_pulses: bool,
 ) -> Request:
-    """Return the request that warns if the probes 0 and 1 no longer give the counts ``then``."""
-    probes, shots = check_signs(len(qubits)), check_shots(then, state_shots)
+    """Return the request that warns if some Pauli probes no longer give the counts ``then``."""
+    probes, shots = check_probes(len(qubits)), check_shots(then, state_shots)
     request = record_request(device, qubits, probes, shots, flips, as_pulses)
-    return request.then(lambda record: warn_of_drift(qubits, then, record.pole_counts()))
+    return request.then(
+        lambda record: warn_of_drift(qubits, then[:, CHECKED], record.probe_counts()[:, CHECKED])
+    )
 
 
 def take_record(
@@ -140,5 +142,5 @@ def scatter(record: Record) -> float:
 
 def contrast(record: Record) -> float:
     """Return how much more often the probe 1 reads 1 than the probe 0 does, over all qubits."""
-    counts = record.pole_counts()
+    counts = record.probe_counts()[:, :2]
     return float(np.diff(counts[..., 1] / counts.sum(axis=-1)).mean())

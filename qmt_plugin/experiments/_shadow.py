@@ -248,7 +248,7 @@ class ShadowExperiment(Experiment):
     def _read_calibration(
         self, calibration: object, shots: object
     ) -> tuple[ShadowCalibration | None, bool, int | None]:
-        return read_calibration(calibration, shots, self._twirl or not self._choice.is_ideal)
+        return read_calibration(calibration, shots, self._choice, self._twirl)
 
     def _sampler(
         self, device: CircuitDevice, known: ShadowCalibration | None, check: bool
@@ -309,7 +309,7 @@ class ShadowExperiment(Experiment):
 
 
 def read_calibration(
-    calibration: object, shots: object, is_needed: bool
+    calibration: object, shots: object, choice: PreparationChoice, twirl: bool
 ) -> tuple[ShadowCalibration | None, bool, int | None]:
     """Return the calibration to reuse, whether to take one, and its shots if they are given."""
     if not isinstance(calibration, bool | np.bool_ | ShadowCalibration):
@@ -319,7 +319,8 @@ def read_calibration(
         )
     known = calibration if isinstance(calibration, ShadowCalibration) else None
     calibrate = known is None and bool(calibration)
-    if is_needed and known is None and not calibrate:
+    choice.require_same(None if known is None else known.preparation, "calibration")
+    if (twirl or not choice.is_ideal) and known is None and not calibrate:
         raise InputError(
             "twirl=True and a measured preparation work through the calibration, and calibration "
             "is False. Leave one or the other out."

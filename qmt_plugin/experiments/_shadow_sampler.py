@@ -34,7 +34,7 @@ from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.operators._pauli import pauli_coefficients
 from qmt_plugin.preparation._excitations import Excitations
 from qmt_plugin.preparation._preparation import PreparationChoice
-from qmt_plugin.probes._simultaneous import ROWS_PER_PROBE, balanced_probes, check_signs
+from qmt_plugin.probes._simultaneous import CHECKED, ROWS_PER_PROBE, balanced_probes, check_probes
 from qmt_plugin.probes._twirling import TwirlRecord
 from qmt_plugin.readout._drift import warn_of_drift
 from qmt_plugin.shadows._calibration import CalibrationKey, ShadowCalibration
@@ -244,7 +244,7 @@ class ShadowSampler(StateSampler):
         return [*requests, self._probing(*design, each, not self.choice.is_ideal).then(calibrated)]
 
     def check_requests(self, calibration: ShadowCalibration, state_shots: int) -> list[Request]:
-        """Ask for a warning if two opposite probes no longer give what a calibration holds."""
+        """Ask for a warning if a few probes no longer give what a calibration holds."""
         readout = self.readout
         if not self.device.may_drift and not readout.mismatch(calibration):
             return []
@@ -257,19 +257,26 @@ class ShadowSampler(StateSampler):
             [np.unravel_index(one.round(9).argmax(), one.shape) for one in contrasts]
         ).T
 
+        padding = 0, len(self.spectators)
+        # Each qubit's best axis takes the place of Z.
+        probes = (2 * np.pad(axes, padding) + check_probes(len(axes) + len(self.spectators))) % 6
+        asked = (2 * axes[:, None] + CHECKED) % 6
+
         def seen(counts: Sequence[IntArray]) -> RealArray:
-            cells = [
-                one[2 * a : 2 * a + 2, b] for one, a, b in zip(counts, axes, bases, strict=True)
-            ]
+            cells = [one[rows, b] for one, rows, b in zip(counts, asked, bases, strict=True)]
             hits = np.array([one[:, outcome] for one, outcome in zip(cells, outcomes, strict=True)])
             return np.stack([np.array([one.sum(axis=1) for one in cells]) - hits, hits], axis=-1)
 
-        then, padding = seen(own.counts), (0, len(self.spectators))
-        probes = 2 * np.pad(axes, padding) + check_signs(len(axes) + len(self.spectators))
+        then = seen(own.counts)
         design = self._with_flips(probes, np.tile(np.pad(bases, padding), (len(probes), 1)))
         shots = -(-check_shots(then, state_shots) // (1 + self.twirls))
         request = self._probing(*design, shots, own.preparation is not None)
-        return [request.then(lambda counts: warn_of_drift(self.qubits, then, seen(counts)))]
+        requests = [request.then(lambda counts: warn_of_drift(self.qubits, then, seen(counts)))]
+        # The excitation is undone on the qubits that are not read, too.
+        if unread := tuple(qubit for qubit in readout.prepared if qubit not in self.qubits):
+            reused = PreparationChoice("measured", calibration.preparation)
+            requests += PreparationStep(self.device, unread, reused).requests(state_shots // 2)
+        return requests
 
     def _with_flips(self, probes: IntArray, bases: IntArray) -> tuple[IntArray, IntArray]:
         """Return a design's probes and codes. A twirl runs it with and without flips.

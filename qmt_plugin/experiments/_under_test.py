@@ -191,6 +191,7 @@ class MeasurementUnderTest:
             provenance["backend"] = device.name
         if probes is not None and probes.has_circuits:
             warnings.warn(UNMEASURED_GATES, QMTWarning, stacklevel=3)
+        result.data._prepared = probes
         return replace(result, physical_qubits=self.probed, provenance=provenance, _prepared=probes)
 
     def require_outcomes(self, num_outcomes: int) -> None:

@@ -66,6 +66,7 @@ def _with_optional(kind: _Kind, **attributes: str) -> _Kind:
 
 def _result(cls: type, names: str) -> _Kind:
     def build(prepared: PreparedProbes | None = None, **fields: Any) -> Any:
+        fields["data"]._prepared = prepared
         return cls(**fields, _prepared=prepared)
 
     return _with_optional(_by_attributes(cls, names, build), prepared="_prepared")

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any, Literal, Self, TypeAlias, TypeVar
 
@@ -18,7 +19,7 @@ from qmt_plugin._types import CountsDict, Group, Qubit
 from qmt_plugin.operators._outcomes import outcome_index
 from qmt_plugin.preparation._fit import PreparedQubit, QubitCounts, fit
 from qmt_plugin.preparation._pulses import QUARTER
-from qmt_plugin.preparation._sequences import LEAKAGE, PULSE, Z
+from qmt_plugin.preparation._sequences import LEAKAGE, LEAN, PULSE, Z
 
 Truth: TypeAlias = Literal["ideal", "measured", "corrected"]
 TRUTHS: dict[Truth, str] = {
@@ -170,6 +171,27 @@ class Preparation(Summarised):
             )
         return doubts
 
+    @cached_property
+    def _leans(self) -> dict[Qubit, float]:
+        """The angle between the start and Z, for the qubits on which that is significant."""
+        leans, limit = {}, -2 * math.log(_FALSE_ALARM / len(self._qubits))
+        for qubit, one in self._qubits.items():
+            lean, steps = one.parameters[LEAN], one.steps[:, LEAN]
+            if one.is_fitted[LEAN].all() and lean @ np.linalg.solve(steps.T @ steps, lean) > limit:
+                leans[qubit] = math.atan(np.linalg.norm(lean))
+        return leans
+
+    def _lean_doubts(self, stderr: float, qubits: Iterable[Qubit] | None = None) -> list[str]:
+        """Return the warning, if any, about starts that lean by more than a state's error bar."""
+        used = self._qubits if qubits is None else qubits
+        if not (leaning := [qubit for qubit in used if self._leans.get(qubit, 0) > stderr]):
+            return []
+        return [
+            f"Physical qubits {first_few(leaning)} start off the Z axis, by up to "
+            f"{max(map(self._leans.__getitem__, leaning)):.2g} rad. That is not undone, and it "
+            "turns with the frame in which a circuit is played, so values can be off by as much."
+        ]
+
     def _summary(self) -> Summary:
         table = [["Qubit", "Population", "Gauge", "Over-rotation", "Leakage"]]
         columns: Any = self.populations, self.gauges, self.over_rotations, self.leakage
@@ -182,8 +204,9 @@ class Preparation(Summarised):
         if self._device is not None:
             facts.append(("Device", self._device))
         note = "Error bars are one standard error. Add the gauge to a population's interval."
+        notes = [note, *self._lean_doubts(0.0)]
         title = f"Preparation: {counted(len(self._qubits), 'qubit')}"
-        return Summary(title, facts, table, [note], self._doubts())
+        return Summary(title, facts, table, notes, self._doubts())
 
     def __repr__(self) -> str:
         return f"<Preparation: {counted(len(self._qubits), 'qubit')}>"
@@ -228,6 +251,18 @@ class PreparationChoice:
     def reused(self) -> Preparation | None:
         """The earlier measurement, if that leaves nothing to measure."""
         return self.given if self.given is not None and self.given._has_pulses else None
+
+    def require_same(self, held: Preparation | None, holder: str) -> None:
+        """Refuse populations other than those with which a given calibration was taken."""
+        if self.given is None or held is None:
+            return
+        given, own = self.given.populations, held.populations
+        shared = given.keys() & own.keys()
+        if other := [q for q in given if q in shared and abs(given[q].value - own[q].value) > 1e-6]:
+            raise InputError(
+                f"The {holder} was taken with other populations of qubits {first_few(other)} than "
+                f"preparation gives. Leave the {holder} out, or give its own preparation."
+            )
 
     def facts(self) -> dict[str, Any]:
         """Return what a checkpoint must agree on. Earlier releases wrote nothing of it."""

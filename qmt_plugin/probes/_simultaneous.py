@@ -12,6 +12,8 @@ _COLOURS = 7
 # The designs are fixed, so that counts can be analysed wherever the circuits ran. This only
 # scrambles them, so that distant qubits of one colour do not get equal probes throughout.
 _SCRAMBLE = 0
+# The probes 0 1 + r, with which a calibration is checked.
+CHECKED = [0, 1, 2, 4]
 
 
 def hadamard_signs(rows: int, columns: IntArray) -> IntArray:
@@ -19,9 +21,13 @@ def hadamard_signs(rows: int, columns: IntArray) -> IntArray:
     return np.bitwise_count(np.arange(rows)[:, None] & columns).astype(np.int64) % 2
 
 
-def check_signs(width: int) -> IntArray:
-    """Return four rows of 0 and 1, in which each qubit varies independently of the next two."""
-    return hadamard_signs(4, 1 + np.arange(width) % 3)
+def check_probes(width: int) -> IntArray:
+    """Return the six rows of Pauli probes that check a calibration.
+
+    In four, each qubit is at either pole, independently of the next two. The others show a tilt.
+    """
+    poles = hadamard_signs(4, 1 + np.arange(width) % 3)
+    return np.vstack([poles, np.tile(np.array(CHECKED[2:])[:, None], width)])
 
 
 def cluster_probes(

@@ -46,7 +46,9 @@ def variance_of_mean(deviations: RealArray, counts: IntArray, sets: IntArray | N
         return shots
     between = float(np.sum(np.bincount(sets, deviations * counts) ** 2)) / total**2
     # A few sets can agree by luck, and the shots' own noise is there whatever they do.
-    return max(shots, between * drawn / (drawn - 1))
+    excess = max(0.0, between * drawn / (drawn - 1) - shots)
+    # The excess is known from few sets, and so has the variance of Student's t.
+    return shots + excess * (drawn - 1) / max(drawn - 3, 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -168,7 +168,7 @@ def _warn_if_missed(estimates: Sequence[Sequence[Estimate]], precision: float) -
         warnings.warn(
             f"An error bar is {worst.stderr:.3g}, above the precision {precision:.3g}, and "
             f"{worst.calibration_stderr:.3g} of it is the calibration's. Raise max_shots, or give "
-            "a longer calibration.",
+            "a longer calibration. No shots narrow a gauge, or the error of a given population.",
             QMTWarning,
             stacklevel=4,
         )

@@ -1,11 +1,13 @@
 """The shots of one task for readout mitigation: one circuit for each group of terms."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from qmt_plugin._checks import require_room
+from qmt_plugin._errors import QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._provenance import other_device
 from qmt_plugin._types import Bits, ComplexArray, Group, IntArray, Qubit, RealArray
@@ -154,6 +156,10 @@ class GroupedAcquisition(Acquisition):
 
     def answer(self, estimates: list[list[Estimate]]) -> Answer:
         """Return the last estimates with the metadata, and give any warnings about them."""
+        if (preparation := self._model.preparation) is not None:
+            least = min(one.stderr or np.inf for row in estimates for one in row)
+            for doubt in preparation._lean_doubts(least, self.sampler.busy):
+                warnings.warn(doubt, QMTWarning, stacklevel=6)
         rows = zip(self._sums, self._task.observables, strict=True)
         reported = [
             [total.reported(one, stacklevel=6) for total, one in zip(*row, strict=True)]

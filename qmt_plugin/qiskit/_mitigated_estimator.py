@@ -100,6 +100,7 @@ class MitigatedEstimator(PubEstimator):
                 "The model took its probes to be ideal, so it has charged their errors to the "
                 'detectors. Leave it out, or calibrate with preparation="measured".'
             )
+        self._choice.require_same(None if model is None else model.preparation, "model")
         self._calibrator: _ReadoutCalibrator = _ReadoutCalibrator(
             model, self._budget, self._choice, self._twirl, flag(check_drift, "check_drift")
         )
@@ -190,7 +191,8 @@ class _ReadoutCalibrator(Calibrator[GroupedAcquisition]):
         return self._calibration(experiment, parts[0], shots, None)
 
     def checks(self, parts: Sequence[GroupedAcquisition]) -> _Work:
-        qubits = tuple({q: 0 for part in parts for q in part.qubits if q not in self._checked})
+        needed = dict.fromkeys(qubit for part in parts for qubit in part.needed_qubits)
+        qubits = tuple(qubit for qubit in needed if qubit not in self._checked)
         if not qubits or not self._check_drift:
             return []
         self._checked.update(qubits)
@@ -219,7 +221,7 @@ class _ReadoutCalibrator(Calibrator[GroupedAcquisition]):
             and not any(one.mismatch(model) for one in parts)
         ):
             return []
-        then, as_pulses = model._pole_counts(qubits), model.preparation is not None
+        then, as_pulses = model._probe_counts(qubits), model.preparation is not None
         return [(part, check_request(device, qubits, then, shots, flips, as_pulses))]
 
     def more(

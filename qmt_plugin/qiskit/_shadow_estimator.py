@@ -116,9 +116,7 @@ class ShadowEstimator(PubEstimator):
         )
         basis_changes([self._measurement], self._twirl)
         self._calibrator: _ShadowCalibrator = _ShadowCalibrator(
-            *read_calibration(
-                calibration, calibration_shots, self._twirl or not self._choice.is_ideal
-            ),
+            *read_calibration(calibration, calibration_shots, self._choice, self._twirl),
             self._max_shots,
             self._rng,
             flag(check_drift, "check_drift"),

@@ -21,39 +21,42 @@ class AxisErrors:
     """The squared angles by which the measured axes may be off.
 
     Attributes:
-        own: Each qubit's, which are independent.
-        common: That of all faint tilts together.
+        turned: Each qubit's from the calibration that turned it back, if one did.
         is_faint: Which qubits have a tilt too small to detect, if any.
+        tilts: The two components that were found for each of those.
+        noise: The variance of such a component.
     """
 
-    own: RealArray
-    common: float
+    turned: RealArray
     is_faint: NDArray[np.bool_]
+    tilts: RealArray
+    noise: RealArray
 
     @classmethod
     def of(cls, detectors: Sequence[QubitReadout], turned: Sequence[bool]) -> Self:
-        """Judge the detectors that one circuit reads.
-
-        A turned axis is off by the error of its calibration. A faint tilt is shrunk towards what
-        all the qubits show together, but never taken for zero: one qubit shows little.
-        """
+        """Judge the detectors that one circuit reads."""
         usable = np.array([one.variances.any() and not one.dead for one in detectors])
         is_faint = usable & ~np.array(turned) & [one.correction is None for one in detectors]
         lengths = np.where(usable, [one.axis @ one.axis for one in detectors], np.inf)
         noise = np.array([one.axis_variances[:2].max() for one in detectors]) / lengths
-        own = noise * turned
-        if not (count := int(is_faint.sum())):
-            return cls(own, 0.0, is_faint)
-        tilts = (np.array([one.axis[:2] for one in detectors]) / lengths[:, None] ** 0.5)[is_faint]
-        squares, noise = np.vecdot(tilts, tilts), noise[is_faint]
-        typical = max(0.0, np.mean(squares / 2 - noise)) + noise.mean() / count**0.5
-        trust = typical / (typical + noise)
-        own[is_faint] = np.maximum(
-            trust**2 * squares / 2 + trust * noise, squares - _NOISE_OF_ONE * noise
-        )
-        mean = tilts.mean(axis=0)
-        return cls(own, max(0.0, mean @ mean - _NOISE_OF_ALL * noise.mean() / count), is_faint)
+        tilts = np.array([one.axis[:2] for one in detectors]) / lengths[:, None] ** 0.5
+        return cls(noise * turned, is_faint, tilts[is_faint], noise[is_faint])
 
     def variance(self, levers: RealArray) -> float:
-        """Return that of a value which moves by ``levers`` for each radian of each axis."""
-        return float(levers**2 @ self.own + levers[self.is_faint].sum() ** 2 * self.common)
+        """Return that of a value which moves by ``levers`` for each radian of each axis.
+
+        A faint tilt is shrunk towards what all the qubits show together.
+        """
+        variance, faint, noise = float(levers**2 @ self.turned), levers[self.is_faint], self.noise
+        if not faint.any():
+            return variance
+        squares, mean = np.vecdot(self.tilts, self.tilts), self.tilts.mean(axis=0)
+        typical = max(0.0, np.mean(squares / 2 - noise))
+        trust = typical / (typical + noise)
+        own = np.maximum(trust**2 * squares / 2 + trust * noise, squares - _NOISE_OF_ONE * noise)
+        common = max(0.0, mean @ mean - _NOISE_OF_ALL * noise.mean() / len(noise))
+        return variance + float(faint**2 @ own + faint.sum() ** 2 * common)
+
+    def floor(self, levers: RealArray) -> float:
+        """Return the least variance of such a value: a tilt within its noise is never excluded."""
+        return float(levers[self.is_faint] ** 2 @ self.noise)

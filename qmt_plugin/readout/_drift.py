@@ -77,14 +77,14 @@ def drift(
 
 
 def warn_of_drift(qubits: Group, then: RealArray, now: RealArray) -> None:
-    """Warn if qubits answer two probes otherwise than they did.
+    """Warn if qubits answer some probes otherwise than they did.
 
     Args:
         qubits: Those that were checked.
         then: The counts of two outcomes for each, of shape ``(qubits, probes, 2)``.
         now: The same from the check.
     """
-    from scipy.special import xlogy
+    from scipy.special import chdtri, xlogy
 
     tables = np.stack([then, now]) + 0.5
     shots = tables.sum(axis=-1, keepdims=True)
@@ -93,17 +93,17 @@ def warn_of_drift(qubits: Group, then: RealArray, now: RealArray) -> None:
     deviances = 2 * (xlogy(tables, tables / expected) - tables + expected).sum(axis=(0, -1))
     changes = np.diff(tables / shots, axis=0)[0, ..., 1]
     scores = np.sign(changes) * np.sqrt(deviances.clip(0))
-    evidence = np.vecdot(scores, scores)
-    clear = np.flatnonzero(evidence > -2 * np.log(_FALSE_ALARM / 2 / len(qubits)))
+    evidence, probes = np.vecdot(scores, scores), scores.shape[1]
+    clear = np.flatnonzero(evidence > chdtri(probes, _FALSE_ALARM / 2 / len(qubits)))
     together = np.sum(scores.sum(axis=0) ** 2) / len(qubits) / _CORRELATION
-    if not len(clear) and together <= -2 * np.log(_FALSE_ALARM / 2):
+    if not len(clear) and together <= chdtri(probes, _FALSE_ALARM / 2):
         return
     named = [qubits[k] for k in clear[np.argsort(-evidence[clear])]] or list(qubits)
     size = np.abs(changes[clear] if len(clear) else changes.mean(axis=0)).max()
     warnings.warn(
         f"The readout or the preparation of physical qubits {first_few(named)} has drifted since "
         f"the calibration: an outcome's probability changed by {size:.2g}. The error bars leave "
-        "that out. Calibrate again.",
+        "that out. Calibrate again. If this persists, look for crosstalk, which can mimic drift.",
         QMTWarning,
         stacklevel=2,
     )

@@ -90,7 +90,7 @@ class Corrector:
         self._detectors = [one.detectors[place] for _, place, one in read]
         self._axes = AxisErrors.of(self._detectors, [place in one.turns for _, place, one in read])
         if pulses is not None:
-            self._axes = replace(self._axes, own=self._axes.own + pulses.squared_misses)
+            self._axes = replace(self._axes, turned=self._axes.turned + pulses.squared_misses)
         if self._drawn.twirl is not None:
             readouts = list(map(perfect_readout, range(len(columns))))
         self._outcomes = {readout: readout.outcomes(columns) for readout in readouts}
@@ -151,6 +151,7 @@ class Corrector:
         levers = (sizes * np.sqrt((1 - (means / scales) ** 2).clip(0))) @ supports
         levers = np.minimum(levers, math.sqrt(variance * self._total))
         partial.axis_variance += self._axes.variance(levers)
+        partial.floor += self._axes.floor(levers)
         for clbit in np.flatnonzero(self._axes.is_faint & supports.any(axis=0)):
             partial.faint[self._detectors[clbit]] += levers[clbit]
         return partial

@@ -341,11 +341,11 @@ class ReadoutModel(Summarised):
     def _povm_with_leakage(self, cluster: Cluster) -> POVM:
         return self._povms[cluster.qubits] if self._preparation is None else _physical(cluster)
 
-    def _pole_counts(self, qubits: Group) -> RealArray:
-        """Return what the probes 0 and 1 gave, as counts of shape ``(qubits, 2, 2)``."""
+    def _probe_counts(self, qubits: Group) -> RealArray:
+        """Return what the Pauli probes gave, as counts of shape ``(qubits, 6, 2)``."""
         if self._record is not None:
-            return self._record.pole_counts()[[*map(self._record.qubits.index, qubits)]]
-        ones = np.array([self._detectors[qubit].ones[:2] for qubit in qubits]).clip(0, 1)
+            return self._record.probe_counts()[[*map(self._record.qubits.index, qubits)]]
+        ones = np.array([self._detectors[qubit].ones for qubit in qubits]).clip(0, 1)
         return _EXACT_SHOTS * np.stack([1 - ones, ones], axis=-1)
 
     def _warn_of_other_route(self, counts: object) -> None:
@@ -395,7 +395,11 @@ class ReadoutModel(Summarised):
         notes += ["Error bars are one standard error."] * (record is not None)
         doubts = []
         if preparation is not None:
-            notes.append("The flips leave out leakage, which corrections undo too.")
+            notes.append(
+                "The flips leave out leakage, which corrections undo too."
+                if all(one.stderr < np.inf for one in preparation.leakage.values())
+                else "Without two readings in a row, any leakage counts as flips."
+            )
             doubts = preparation._doubts()
         return Summary(
             f"Readout model: {counted(len(flips), 'qubit')}", facts, table, notes, doubts

@@ -36,6 +36,7 @@ class PartialEstimate:
         twirls: The effect on it of each outcome of a twirl's calibration.
         twirled_size: The sum of the sizes of the terms that such a calibration rescales.
         axis_variance: Its variance from what is unknown of the measured axes.
+        floor: The least variance that the noise of those axes allows.
         faint: For each detector whose tilt, if it has one, was too small to turn back, the most
             that a radian of it can move the value.
         bias: The most that the parts of the POVMs that counts cannot undo can move it.
@@ -50,6 +51,7 @@ class PartialEstimate:
     twirls: dict[TwirlRecord, RealArray] = field(default_factory=dict)
     twirled_size: float = 0.0
     axis_variance: float = 0.0
+    floor: float = 0.0
     faint: dict[QubitReadout, float] = field(default_factory=lambda: defaultdict(float))
     bias: float = 0.0
     culprits: dict[Qubit, None] = field(default_factory=dict)
@@ -65,6 +67,8 @@ class PartialEstimate:
         shared += sum(
             one.variance(effects, self.twirled_size) for one, effects in self.twirls.items()
         )
+        if self.floor > self.variance + shared:
+            return Estimate(self.value, math.sqrt(self.floor), math.sqrt(self.floor))
         return Estimate(self.value, math.sqrt(self.variance + shared), math.sqrt(shared))
 
     def reported(self, observable: PauliSum, stacklevel: int) -> Estimate:
@@ -72,10 +76,10 @@ class PartialEstimate:
         estimate = self.estimate()
         warn_of_bias(self.bias, estimate.stderr, self.culprits, stacklevel + 1)
         cautions = [*self.cautions, *outside_range(estimate, observable)]
-        if (bias := self._faint_bias()) > estimate.stderr:
+        if (bias := self._faint_bias()) ** 2 > max(0.0, estimate.stderr**2 - self.axis_variance):
             cautions.append(
                 "The calibration hints at tilted axes, too faintly to turn any one of them back. "
-                f"They can bias the result by about {bias:.2g}, against an error bar of "
+                f"They can bias the result by about {bias:.2g}, and widen its error bar to "
                 f"{estimate.stderr:.2g}. Calibrate with more shots."
             )
         for caution in dict.fromkeys(cautions):

@@ -103,10 +103,10 @@ class Record:
         circuits = map(self.circuit, range(len(self.sizes)))
         return np.array([one.counts.astype(float) @ one.bits for one in circuits])
 
-    def pole_counts(self) -> RealArray:
-        """Return each qubit's counts for the probes 0 and 1, of shape ``(qubits, 2, 2)``."""
+    def probe_counts(self) -> RealArray:
+        """Return each qubit's counts for each Pauli probe, of shape ``(qubits, 6, 2)``."""
         counts = np.stack([self.shots[:, None] - self.ones, self.ones], axis=-1)
-        return np.einsum("cqp,cqo->qpo", self.probes[..., None] == [0, 1], counts)
+        return np.einsum("cqp,cqo->qpo", self.probes[..., None] == np.arange(6), counts)
 
     def determines(self, columns: Sequence[int]) -> bool:
         """Tell whether the qubits at these positions met every product of probes."""

@@ -240,7 +240,11 @@ class Shadow(Summarised):
         batches = [sums[start : start + _OBSERVABLES_PER_TASK] for start in starts]
         answers = run_tasks(partial(_each, estimator), batches, "Estimating")
         pairs = [pair for batch in answers for pair in batch]
-        _warn([caution for _, cautions in pairs for caution in cautions])
+        doubts = [caution for _, cautions in pairs for caution in cautions]
+        if self.preparation is not None:
+            least = min((found.stderr or np.inf for found, _ in pairs), default=np.inf)
+            doubts += self.preparation._lean_doubts(least)
+        _warn(doubts)
         return [estimate for estimate, _ in pairs] if many else pairs[0][0]
 
     def fidelity(self, state: ArrayLike, qubits: Iterable[int] | None = None) -> Estimate:

@@ -10,6 +10,7 @@ from qmt_plugin._checks import distinct_labels, frozen, instance_of, one_of, who
 from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.operators._outcomes import default_labels
+from qmt_plugin.preparation._probes import PreparedProbes
 from qmt_plugin.probes._probe_set import ProbeSet
 
 Sampling: TypeAlias = Literal["fixed", "random"]
@@ -32,6 +33,9 @@ class TomographyData:
             the last such choice begins. Bounds, intervals and tests then use only the rows from
             there on.
     """
+
+    # How the probes follow from a measured preparation, so that any fit knows their errors.
+    _prepared: PreparedProbes | None = None
 
     def __init__(
         self,

@@ -61,7 +61,13 @@ def reconstruct(
         effects, gap = refine(data, effects)
     povm = POVM._trusted(effects, data.outcome_labels)
     return TomographyResult(
-        povm=povm, raw=raw, data=data, ideal=ideal, method=method, optimality_gap=gap
+        povm=povm,
+        raw=raw,
+        data=data,
+        ideal=ideal,
+        method=method,
+        optimality_gap=gap,
+        _prepared=data._prepared,
     )
 
 

@@ -3,6 +3,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,9 @@ class Handle:
         self.result = lambda: spoil(job.result())
 
 
+SUBMITTING = threading.Lock()
+
+
 class Device(AerSimulator):
     """Aer with small jobs. Job number ``at`` goes wrong, in its options or in its result."""
 
@@ -45,9 +49,12 @@ class Device(AerSimulator):
     max_circuits = property(lambda self: self.size)
 
     def run(self, circuits, **options):
-        chosen = self.at in (len(self.jobs), "all")
-        self.jobs.append(super().run(circuits, **options | (self.changes if chosen else {})))
-        return Handle(self.jobs[-1], self.spoil) if chosen and self.spoil else self.jobs[-1]
+        # A sampler submits each of its jobs from a thread of its own.
+        with SUBMITTING:
+            chosen = self.at in (len(self.jobs), "all")
+            job = super().run(circuits, **options | (self.changes if chosen else {}))
+            self.jobs.append(job)
+        return Handle(job, self.spoil) if chosen and self.spoil else job
 
 
 class Provider(Device):

@@ -302,7 +302,7 @@ def test_a_few_circuits_in_the_same_job_check_a_given_calibration():
     device.jobs.clear()
     with pytest.warns(qmt.QMTWarning, match="physical qubits 2 has drifted"):
         estimated(MitigatedEstimator, device, (ghz(3), "ZZI"), model=model)
-    assert len({str(one) for circuits, _ in device.jobs for one in circuits}) <= 5
+    assert len({str(one) for circuits, _ in device.jobs for one in circuits}) <= 7
     with pytest.warns(qmt.QMTWarning, match="physical qubits 2 has drifted"):
         experiment.run(device, **run, seed=2, calibration=earlier)
     experiment.run(device, **run, seed=2, calibration=earlier, check_drift=False)
@@ -311,3 +311,50 @@ def test_a_few_circuits_in_the_same_job_check_a_given_calibration():
         for one in (True, False)
     )
     assert plain < checked <= 2.2 * plain
+
+
+@ESTIMATORS
+@pytest.mark.parametrize("change", [{"tilt": 0.08}, {"over_rotation": 0.05}])
+def test_a_drift_of_the_axis_or_the_pulse_warns(estimator, change):
+    device = FaultyDevice([Faults(flips=(0.015, 0.04))])
+    own = estimator(device, seed=1, calibration_shots=20_000, **BUDGETS[estimator])
+    own.run([(QuantumCircuit(1), "Z")])
+    device.change(**change)
+    with pytest.warns(qmt.QMTWarning, match="has drifted"):
+        own.run([(QuantumCircuit(1), "Z")])
+
+
+@ESTIMATORS
+def test_a_qubit_that_is_corrected_but_not_read_is_checked(estimator):
+    circuit, device = QuantumCircuit(2), FaultyDevice([Faults(0.02, flips=(0.01, 0.04))] * 2)
+    circuit.cx(0, 1)
+    own = estimator(device, seed=1, preparation="corrected", **BUDGETS[estimator])
+    for _ in range(2):
+        own.run([(circuit, "ZI")])
+    device.faults[0] = replace(device.faults[0], thermal=0.08)
+    with pytest.warns(qmt.QMTWarning, match="physical qubits 0 has drifted"):
+        own.run([(circuit, "ZI")])
+
+
+@ESTIMATORS
+def test_a_leaning_start_warns(estimator):
+    device = FaultyDevice([Faults(0.02, lean=0.1, flips=(0.01, 0.04))])
+    with pytest.warns(qmt.QMTWarning, match=r"qubits 0 start off the Z axis, by up to 0\.(1|09)"):
+        estimated(estimator, device, (QuantumCircuit(1), "Z"), preparation="corrected")
+
+
+def test_a_calibration_does_not_silently_overrule_given_populations():
+    device, run = FaultyDevice([WARM]), {"settings": 30, "shots": 10, "seed": 1}
+    cold, warm = qmt.Preparation({0: 0.0}), qmt.Preparation({0: 0.08})
+    model = qmt.ReadoutCalibration([0], preparation=cold).run(device, shots=500, seed=1)
+    earlier = (
+        qmt.ShadowExperiment(QuantumCircuit(1), preparation=cold).run(device, **run).calibration
+    )
+    for same in (cold, model.preparation.corrected()):
+        MitigatedEstimator(device, model, preparation=same)
+    with pytest.raises(qmt.InputError, match="model was taken with other populations"):
+        MitigatedEstimator(device, model, preparation=warm)
+    with pytest.raises(qmt.InputError, match="calibration was taken with other populations"):
+        qmt.ShadowExperiment(QuantumCircuit(1), preparation=warm).run(
+            device, **run, calibration=earlier
+        )

@@ -131,3 +131,12 @@ def test_the_command(capsys):
 
     main(["calibrate", "--qubits", "0,1", "--preparation", "measured", "--shots", "200", "--json"])
     assert '"over_rotations"' in capsys.readouterr().out
+
+
+def test_another_fit_of_the_data_keeps_the_errors_of_their_probes(tmp_path):
+    experiment = qmt.MeasurementTomography([0], preparation="measured")
+    result = experiment.run(FaultyDevice([WARM]), shots=5000, seed=1)
+    qmt.save(result, tmp_path / "result")
+    for data in (result.data, qmt.load(tmp_path / "result").data):
+        assert qmt.reconstruct(data).error_bound() == pytest.approx(result.error_bound())
+    assert qmt.reconstruct(result.data, probes=qmt.probes.pauli(1)).preparation is None

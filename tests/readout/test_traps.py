@@ -14,14 +14,15 @@ MODEL = qmt.ReadoutModel({(qubit,): PERFECT for qubit in range(4)})
 
 
 def test_tilts_that_only_show_together_are_warned_of():
-    turn = RYGate(0.025).to_matrix()
+    turn = RYGate(0.02).to_matrix()
     tilted = qmt.ProductPOVM([qmt.POVM(turn @ PERFECT.effects @ turn.T.conj())] * 4)
-    model = qmt.ReadoutCalibration(range(4)).run(qmt.SimulatedDetector(tilted), shots=2000, seed=1)
+    model = qmt.ReadoutCalibration(range(4)).run(qmt.SimulatedDetector(tilted), shots=2000, seed=2)
     counts = dict(enumerate(np.rint(1e5 * tilted.probabilities(np.full(16, 0.25))).astype(int)))
     with pytest.warns(qmt.QMTWarning, match="hints at tilted axes"):
-        model.expectation_value(
+        found = model.expectation_value(
             counts, dict.fromkeys(["ZIII", "IZII", "IIZI", "IIIZ"], 1), range(4)
         )
+    assert 0.05 < abs(found.value) < 2 * found.stderr
 
 
 def test_keys_of_another_width_are_not_padded():
