@@ -38,6 +38,7 @@ nav:
       - files.md
       - checkpoints.md
       - readout.md
+      - calibrations-from-elsewhere.md
       - preparation.md
       - transpiler.md
       - shadow-experiments.md

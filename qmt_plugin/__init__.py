@@ -24,6 +24,7 @@ from qmt_plugin.experiments._compressive import CompressiveTomography
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 from qmt_plugin.experiments._readout import ReadoutCalibration
 from qmt_plugin.experiments._shadow import ShadowExperiment
+from qmt_plugin.io._calibrations import read_calibration
 from qmt_plugin.io._counts import read_counts
 from qmt_plugin.io._saving import load, save
 from qmt_plugin.io._shadow_records import read_shadow
@@ -96,6 +97,7 @@ __all__ = [
     "povms",
     "probes",
     "project",
+    "read_calibration",
     "read_counts",
     "read_shadow",
     "reconstruct",

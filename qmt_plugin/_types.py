@@ -160,6 +160,10 @@ Counts: TypeAlias = CountsDict | QiskitBitArray | QiskitPubResult | QiboResult
 # The results of several circuits: a job's, a list with those of several jobs or of each circuit,
 # or a table of counts.
 Results: TypeAlias = QiskitResult | Iterable[QiskitResult | Counts | ArrayLike]
+# The physical qubit behind each clbit, as a list or as M3's dictionary.
+Measured: TypeAlias = Iterable[Qubit | None] | Mapping[int, Qubit]
+# The shots of several circuits: a list, a sampler's whole result, or a backend's.
+ManyCounts: TypeAlias = Iterable[Counts] | QiskitResult
 # None leaves every qubit on its own.
 Clusters: TypeAlias = Literal["auto"] | Iterable[Sequence[Qubit]] | None
 Circuit: TypeAlias = QiskitCircuit | QiboCircuit

@@ -118,6 +118,7 @@ def calls():
         coupling_map=[(0, 1)],
         preparation="measured",
     )
+    add(qmt.ReadoutCalibration, physical_qubits=[0, 1], tilts=False)
     add(calibration.circuits, sdk="qiskit", backend=aer)
     add(calibration.run, backend=aer, shots=10, seed=1)
     add(calibration.analyze, counts=aer.run(calibration.circuits()).result(), time=fitted.time)
@@ -179,6 +180,9 @@ def calls():
         coupling_map=[(0, 1)],
     )
     add(qmt.ReadoutModel.from_counts, counts=by_probe, physical_qubits=[0], clusters=None)
+    add(qmt.ReadoutModel.from_assignment, matrices={0: np.eye(2)}, shots={0: 10}, backend="lab")
+    add(qmt.ReadoutModel.from_backend, backend=GenericBackendV2(2, seed=1))
+    add(model.expectation_value, counts=[counts], observable="ZZ", qubits={0: 0, 1: 1})
     add(model.expectation_value, counts=counts, observable={"ZZ": 1.0}, qubits=[0, 1])
     add(model.quasi_probabilities, counts=counts, qubits=[0, 1], max_outcomes=4)
     add(fitted.compare, earlier=fitted, significance=0.05)

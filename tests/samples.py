@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from faulty_device import WARM, FaultyDevice
 from qiskit import QuantumCircuit
+from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
 
 import qmt_plugin as qmt
@@ -72,6 +73,14 @@ def samples():
         "estimate": shadow.estimate("ZZ"),
         "readout-model": model,
         "given-readout-model": qmt.ReadoutModel({(4,): qubit, ("A1",): qubit}, backend="lab"),
+        "flips-model": qmt.ReadoutCalibration([4, 2], [(2, 4)], tilts=False).run(
+            pair, shots=50, seed=1
+        ),
+        "assignment-model": qmt.ReadoutModel.from_assignment(
+            {"A1": qubit.assignment_matrix(), (4, 2): model.povms[4, 2].assignment_matrix()},
+            shots={"A1": [100, 300], (4, 2): 50},
+        ),
+        "published-model": qmt.ReadoutModel.from_backend(GenericBackendV2(2, seed=1)),
         "readout-drift": later.compare(model),
         "quasi-probabilities": qmt.QuasiProbabilities(
             {"0": 1.1, "1": -0.2}, truncated=True, omitted=0.1

@@ -9,7 +9,7 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._checks import read_qubits, whole_number
+from qmt_plugin._checks import flag, read_qubits, whole_number
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._files import FilePath
 from qmt_plugin._summary import first_few
@@ -67,6 +67,8 @@ class ReadoutCalibration(Experiment):
         preparation: ``"measured"`` tells the errors of preparation from those of the detectors, in
             36 circuits that take the place of the usual ones. Clusters take theirs too. A
             ``Preparation`` reuses an earlier measurement, or gives populations.
+        tilts: ``False`` prepares basis states alone, in at most 8 circuits without clusters. The
+            model then knows the flips, and nothing of tilts. It takes no ``preparation``.
 
     Example:
         >>> from qiskit_aer import AerSimulator
@@ -83,9 +85,16 @@ class ReadoutCalibration(Experiment):
         max_cluster_size: int = 3,
         coupling_map: Iterable[Sequence[Qubit]] | None = None,
         preparation: PreparationLike = "ideal",
+        tilts: bool = True,
     ) -> None:
         self._qubits = read_qubits(physical_qubits)
         self._choice = PreparationChoice.of(preparation, has_state=False)
+        self._tilts = flag(tilts, "tilts")
+        if not self._tilts and not self._choice.is_ideal:
+            raise InputError(
+                "tilts=False takes no preparation: an imperfect pulse leaves a state off the Z "
+                "axis, and what a detector reads there depends on its tilt. Leave one of them out."
+            )
         self._groups = read_clusters(clusters, self._qubits, _LARGEST_CLUSTER)
         self._largest = whole_number(max_cluster_size, "max_cluster_size", minimum=2)
         if self._largest > _LARGEST_CLUSTER:
@@ -285,6 +294,7 @@ class ReadoutCalibration(Experiment):
 
         def facts() -> dict[str, Any]:
             own = {"qubits": working._qubits, "shots": shots, **self._choice.facts()}
+            own |= {} if self._tilts else {"tilts": False}
             return own | device.facts(working._qubits)
 
         with resumable(self, facts, seed, checkpoint) as rng:
@@ -306,7 +316,7 @@ class ReadoutCalibration(Experiment):
         if groups is None:
             groups = joined(list(found.pairs), qubits, self._largest)
             if not all(record.determines([*map(qubits.index, group)]) for group in groups):
-                probes = cluster_probes(groups, qubits, couplings, aligned)
+                probes = cluster_probes(groups, qubits, couplings, aligned, self._tilts)
                 record += take_record(device, qubits, probes, shots, rng, as_pulses)
         return self._model(device, record, groups, {}, step.preparation, found)
 
@@ -413,7 +423,8 @@ class ReadoutCalibration(Experiment):
         size = min(self._largest, len(qubits))
         if self._groups is not None or size <= 2:
             return first
-        probes = np.zeros((most_cluster_circuits(size, len(qubits)), len(qubits)), dtype=np.int64)
+        rows = most_cluster_circuits(size, len(qubits), self._tilts)
+        probes = np.zeros((rows, len(qubits)), dtype=np.int64)
         shots = whole_number(options["shots"], "shots")
         if isinstance(device, StateDevice):
             return first.with_later(device.cost(np.full(len(probes), shots)))
@@ -424,8 +435,8 @@ class ReadoutCalibration(Experiment):
         if self._from_sequences:
             return np.zeros((0, len(self._qubits)), dtype=np.int64)
         if self._groups is None:
-            return pair_probes(len(self._qubits))
-        return cluster_probes(self._groups, self._qubits, couplings, aligned)
+            return pair_probes(len(self._qubits), self._tilts)
+        return cluster_probes(self._groups, self._qubits, couplings, aligned, self._tilts)
 
     @property
     def _owner(self) -> str:

@@ -22,9 +22,11 @@ from qmt_plugin.probes._coherent_fit import CoherentFit
 from qmt_plugin.probes._intensities import Intensities
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.probes._twirling import TwirlRecord
+from qmt_plugin.readout._assignment import Assignment, FlipCluster, Origin
 from qmt_plugin.readout._crosstalk import CrosstalkTest
 from qmt_plugin.readout._drift import ReadoutDrift
 from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.readout._published import Published
 from qmt_plugin.readout._quasi import QuasiProbabilities
 from qmt_plugin.readout._record import Record
 from qmt_plugin.shadows._calibration import ShadowCalibration
@@ -94,6 +96,9 @@ def _shadow_fields(shadow: Shadow) -> Mapping[str, Any]:
 
 def _model_fields(model: ReadoutModel) -> Mapping[str, Any]:
     fields = {"backend": model.backend, "time": model.time, "coupling_map": model._couplings}
+    if model._origin is not None:
+        assignments = [one.assignment for one in model._clusters if isinstance(one, FlipCluster)]
+        return fields | {"assignments": assignments, "origin": model._origin}
     if model._record is None:
         return fields | {"povms": dict(model.povms)}
     groups = [cluster.qubits for cluster in model._clusters]
@@ -104,6 +109,8 @@ def _model_fields(model: ReadoutModel) -> Mapping[str, Any]:
 
 
 def _model(**fields: Any) -> ReadoutModel:
+    if "assignments" in fields:
+        return ReadoutModel._assigned(Published(**fields))
     return ReadoutModel(**fields) if "povms" in fields else ReadoutModel._fitted(**fields)
 
 
@@ -157,6 +164,8 @@ _KINDS = {
     "Site": _by_attributes(LocalPOVM, "qubits probabilities conditional ideal uncertainty"),
     "ReadoutModel": _Kind(ReadoutModel, _model_fields, _model),
     "Record": _by_attributes(Record, "qubits probes sizes outcomes counts"),
+    "Assignment": _by_attributes(Assignment, "qubits matrix shots"),
+    "Origin": _by_attributes(Origin, "source remarks"),
     "Screen": _by_attributes(CrosstalkTest, "pairs unsteady"),
     "ReadoutDrift": _by_attributes(ReadoutDrift, "drifted p_values changes"),
     "QuasiProbabilities": _Kind(

@@ -77,9 +77,8 @@ def drift_panel(drift: ReadoutDrift) -> Panel:
     """Each qubit's changes. Those that are significant have a star."""
     names = [f"{qubit}*" if qubit in drift.drifted else qubit for qubit in drift.changes]
     columns = np.reshape(list(drift.changes.values()), (-1, 3)).T
-    series = {
-        n: (c, None) for n, c in zip(("P(1|0)", "P(0|1)", "tilt (rad)"), columns, strict=True)
-    }
+    named = zip(("P(1|0)", "P(0|1)", "tilt (rad)"), columns, strict=True)
+    series = {name: (column, None) for name, column in named if not np.isnan(column).any()}
     return _points_panel("Drift (* significant)", names, series, "change")
 
 

@@ -41,7 +41,9 @@ def device_panel(model: ReadoutModel) -> Panel:
     norm = LogNorm(alive.min() / 1.2, alive.max() * 1.2)
 
     def draw(figure: SubFigure) -> None:
-        figure.suptitle(literal(f"Readout of {model.backend or 'the device'}"), fontweight="bold")
+        title = f"Readout of {model.backend or 'the device'}"
+        unknown = "" if model._knows_tilts else " (flips only, tilts unknown)"
+        figure.suptitle(literal(title + unknown), fontweight="bold")
         ax = figure.subplots()
         ax.add_collection(LineCollection(list(spots[edges]), colors="0.75", zorder=0))
         for number, pair in enumerate(sorted(links, key=str)):
@@ -76,23 +78,26 @@ def device_panel(model: ReadoutModel) -> Panel:
 
 
 def qubits_panel(model: ReadoutModel) -> Panel:
-    """The flips and the tilt of each working qubit, with one standard error."""
+    """The flips and any known tilt of each working qubit, with one standard error."""
     qubits, flips, tilts = model.physical_qubits, model.flips, model.tilts
     places = [k for k, qubit in enumerate(qubits) if not model._detectors[qubit].dead]
 
     def draw(figure: SubFigure) -> None:
-        top, bottom = figure.subplots(2, 1, sharex=True)
+        axes = figure.subplots(1 + model._knows_tilts, 1, sharex=True, squeeze=False)
+        top, bottom = axes[0, 0], axes[-1, 0]
         series: list[tuple[Axes, list[Estimate], str, str | None]] = [
             (top, [flips[qubits[k]][0] for k in places], _BLUE, "P(1|0)"),
             (top, [flips[qubits[k]][1] for k in places], _RED, "P(0|1)"),
-            (bottom, [tilts[qubits[k]] for k in places], _ORANGE, None),
         ]
+        if model._knows_tilts:
+            series.append((bottom, [tilts[qubits[k]] for k in places], _ORANGE, None))
+            bottom.set(ylabel="tilt (rad)")
         for ax, estimates, colour, name in series:
             values, bars = [e.value for e in estimates], [e.stderr for e in estimates]
             ax.errorbar(places, values, bars, fmt="o", ms=3, lw=0.8, color=colour, label=name)
         top.set(ylabel="probability", ylim=(0, None))
         top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
-        bottom.set(ylabel="tilt (rad)", xlabel="physical qubit", ylim=(0, None))
+        bottom.set(xlabel="physical qubit", ylim=(0, None))
         ticks = range(0, len(qubits), -(-len(qubits) // _MAX_TICKS))
         bottom.set_xticks(ticks, [literal(str(qubits[k])) for k in ticks])
 

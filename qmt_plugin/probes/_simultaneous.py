@@ -29,6 +29,7 @@ def cluster_probes(
     qubits: Group,
     couplings: Iterable[tuple[Qubit, Qubit]],
     aligned: bool = True,
+    tilts: bool = True,
 ) -> IntArray:
     """Return probes of shape ``(circuits, qubits)`` in which every group meets all its products.
 
@@ -37,7 +38,8 @@ def cluster_probes(
     group's columns are independent, and no product of them is a column of another colour.
 
     Qubits that flip together show only where both are at a pole, so in one block all are. The first
-    release's design, which its circuits and checkpoints still have, was not so ``aligned``.
+    release's design, which its circuits and checkpoints still have, was not so ``aligned``. Without
+    ``tilts``, that block is the only one.
     """
     rng = np.random.default_rng(_SCRAMBLE)
     size = max(map(len, groups))
@@ -51,6 +53,8 @@ def cluster_probes(
     colour, place = np.array([home[qubit] for qubit in qubits]).T
     columns = colour | (1 << place >> 1) << bits
     signs = hadamard_signs(2 ** (bits + size - 1), columns)
+    if not tilts:
+        return signs
     digits = np.arange(3**size)[:, None] // 3**place % 3
     axes = _relabelled(digits, 3, rng)
     if aligned:
@@ -60,24 +64,27 @@ def cluster_probes(
     return probes.reshape(-1, len(qubits))
 
 
-def most_cluster_circuits(size: int, width: int) -> int:
+def most_cluster_circuits(size: int, width: int, tilts: bool = True) -> int:
     """Return the most rows that ``cluster_probes`` has for clusters of up to ``size`` qubits."""
-    return 3**size * 2 ** (min(_COLOURS, width - size + 1).bit_length() + size - 1)
+    return (3**size if tilts else 1) * 2 ** (
+        min(_COLOURS, width - size + 1).bit_length() + size - 1
+    )
 
 
-def pair_probes(width: int) -> IntArray:
+def pair_probes(width: int, tilts: bool = True) -> IntArray:
     """Return probes in which any two qubits meet all 36 products, in ``36 log3(width)`` circuits.
 
     Each qubit has a code word in base 3. In each block, one digit of it picks the row, the column
-    or the entry of a Latin square, any two of which run through all pairs.
+    or the entry of a Latin square, any two of which run through all pairs. Without ``tilts``, they
+    meet the 4 basis states, in a ninth of the circuits.
     """
-    rng = np.random.default_rng(_SCRAMBLE)
+    rng, levels = np.random.default_rng(_SCRAMBLE), 6 if tilts else 2
     length = len(np.base_repr(width - 1, 3))
     # Running sums keep the words different, and make those of neighbours differ in most digits.
     words = np.cumsum(np.arange(width) // 3 ** np.arange(length)[:, None], axis=0) % 3
-    rows, columns = np.divmod(np.arange(36), 6)
-    square = np.stack([rows, columns, (rows + columns) % 6], axis=1)
-    probes = np.vstack([_relabelled(square[:, digits], 6, rng) for digits in words])
+    rows, columns = np.divmod(np.arange(levels**2), levels)
+    square = np.stack([rows, columns, (rows + columns) % levels], axis=1)
+    probes = np.vstack([_relabelled(square[:, digits], levels, rng) for digits in words])
     return probes[distinct(probes)[0]] if width == 1 else probes
 
 

@@ -37,7 +37,7 @@ class AxisErrors:
         A turned axis is off by the error of its calibration. A faint tilt is shrunk towards what
         all the qubits show together, but never taken for zero: one qubit shows little.
         """
-        usable = np.array([one.variances.any() and not one.dead for one in detectors])
+        usable = np.array([d.knows_tilt and d.variances.any() and not d.dead for d in detectors])
         is_faint = usable & ~np.array(turned) & [one.correction is None for one in detectors]
         lengths = np.where(usable, [one.axis @ one.axis for one in detectors], np.inf)
         noise = np.array([one.axis_variances[:2].max() for one in detectors]) / lengths

@@ -5,11 +5,11 @@ Everything else is linear in those, which keeps estimates unbiased and their err
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
-from qmt_plugin._types import ComplexArray, Group, IntArray, RealArray
+from qmt_plugin._types import ComplexArray, Group, IntArray, Qubit, RealArray
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import projectors, tensor
 from qmt_plugin.operators._pauli import EIGENSTATES, PAULI_MATRICES
@@ -43,10 +43,12 @@ class QubitReadout:
     Attributes:
         ones: The chance of reading 1 for each of the probes ``0 1 + - r l``.
         covariance: That of ``ones``.
+        knows_tilt: If not, only the probes 0 and 1 were measured, and the axis is taken to be Z.
     """
 
     ones: RealArray
     covariance: RealArray
+    knows_tilt: bool = True
 
     @property
     def variances(self) -> RealArray:
@@ -125,6 +127,8 @@ class Cluster:
         shots: Those of each probe. They are infinite where a POVM was given.
     """
 
+    knows_tilts: ClassVar[bool] = True
+
     qubits: Group
     frequencies: RealArray
     shots: RealArray
@@ -144,6 +148,16 @@ class Cluster:
     def effects(self) -> ComplexArray:
         """Return the unbiased effects, which need not be positive."""
         return Frame([DUALS] * len(self.qubits)).combine(self.frequencies)
+
+    def pole_shots(self, qubit: Qubit) -> RealArray:
+        """Return the shots behind one qubit's ``P(1|0)`` and ``P(0|1)``."""
+        width, place = len(self.qubits), self.qubits.index(qubit)
+        levels = 6 if self.knows_tilts else 2
+        shots = self.shots.reshape([levels] * width)[(slice(2),) * width]
+        own = np.moveaxis(shots, width - 1 - place, 0).reshape(2, -1)
+        # The other qubits' states count equally, so those with few shots set the precision.
+        with np.errstate(divide="ignore"):
+            return own.shape[1] / (1 / own).mean(axis=1)
 
     def shot_variance(self, slope: RealArray) -> float:
         """Return the variance that the probes' own shots give ``Σ slope × frequencies``."""
@@ -170,4 +184,5 @@ class Cluster:
         width = len(self.qubits)
         bit = (np.arange(2**width) >> place & 1).astype(float)
         mixing = tensor([np.eye(6) if other == place else _MIXED for other in range(width)])
-        return QubitReadout(mixing @ (self.frequencies @ bit), self.covariance(mixing, bit))
+        ones = mixing @ (self.frequencies @ bit)
+        return QubitReadout(ones, self.covariance(mixing, bit), self.knows_tilts)

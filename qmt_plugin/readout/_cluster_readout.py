@@ -122,6 +122,10 @@ class ClusterReadout:
         That is the coherent part, and any dependence on qubits of the cluster that are not read.
         """
         values, width = weights[self.seen], len(self.cluster.qubits)
+        # Basis states show only the strings of I and Z.
+        freedom = (4 if self.cluster.knows_tilts else 2) ** width - 2 ** len(self.reads)
+        if not freedom:
+            return 0.0
         parts = tensor(self._parts)
         meant = tensor([np.array([1.0, 0, 0, place in self.reads]) for place in range(width)]) > 0
         stray = np.where(meant, 0, parts @ (self.cluster.frequencies @ values))
@@ -132,7 +136,7 @@ class ClusterReadout:
             return float(np.linalg.norm(stray)) if evidence > -2 * np.log(FALSE_ALARM) else 0.0
         from scipy.special import chdtri
 
-        if evidence <= chdtri((~meant).sum(), FALSE_ALARM):
+        if evidence <= chdtri(freedom, FALSE_ALARM):
             return 0.0
         return float(
             np.abs(np.linalg.eigvalsh(pauli_frame(2**width).combine(stray[:, None]))).max()
@@ -177,6 +181,11 @@ def cluster_readouts(
                 f"{first_few(list(cluster_of))}. Calibrate it, or run the circuit on those."
             )
         cluster = cluster_of[qubit]
+        if clbit in turns and not cluster.knows_tilts:
+            raise InputError(
+                f"The circuit turns the axis of physical qubit {qubit!r} back, and this model "
+                "knows nothing of tilts. Correct its counts with the model that compiled it."
+            )
         # A dead qubit is set apart, so that it does not block the rest of its cluster.
         reading = ~clbit if detectors[qubit].dead else later[qubit]
         readings.setdefault((cluster, reading), {})[cluster.qubits.index(qubit)] = clbit

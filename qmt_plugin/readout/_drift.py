@@ -1,5 +1,6 @@
 """What changed between two calibrations."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -27,7 +28,8 @@ class ReadoutDrift(Summarised):
         drifted: The qubits that changed significantly, the clearest first.
         p_values: For every qubit in both models, the p-value of no change. They allow for the
             number of qubits, by Holm's method.
-        changes: For every such qubit, the rise of ``P(1|0)``, of ``P(0|1)`` and of the tilt.
+        changes: For every such qubit, the rise of ``P(1|0)``, of ``P(0|1)`` and of the tilt. The
+            last is NaN if a model knows nothing of tilts, and then the flips alone are compared.
     """
 
     drifted: tuple[Qubit, ...]
@@ -37,11 +39,13 @@ class ReadoutDrift(Summarised):
     def _summary(self) -> Summary:
         table = [["Qubit", "Δ P(1|0)", "Δ P(0|1)", "Δ tilt (rad)", "p-value"]]
         for qubit in self.drifted:
-            changes = (f"{change:+.4f}" for change in self.changes[qubit])
+            changes = ("-" if math.isnan(one) else f"{one:+.4f}" for one in self.changes[qubit])
             table.append([str(qubit), *changes, f"{self.p_values[qubit]:.1e}"])
         facts = [("Compared", counted(len(self.p_values), "qubit"))]
         title = f"Readout drift: {counted(len(self.drifted), 'qubit')} changed"
-        return Summary(title, facts, table if self.drifted else ())
+        is_blind = any(math.isnan(tilt) for *_, tilt in self.changes.values())
+        notes = ["Only the flips were compared, since a model knows nothing of tilts."] * is_blind
+        return Summary(title, facts, table if self.drifted else (), notes)
 
     def __repr__(self) -> str:
         return f"<ReadoutDrift: {len(self.drifted)} of {len(self.p_values)} qubits changed>"
@@ -54,22 +58,20 @@ def drift(
     shared = [qubit for qubit in now if qubit in before]
     if not shared:
         raise InputError("The two models have no qubit in common; compare those of one device.")
-    steps = np.array([now[q].ones - before[q].ones for q in shared]) @ _NUMBERS.T
-    noise = (
-        _NUMBERS @ np.array([now[q].covariance + before[q].covariance for q in shared]) @ _NUMBERS.T
-    )
-    half = (
-        np.vecdot(steps, np.linalg.solve(noise + ROUNDING**2 * np.eye(4), steps[..., None])[..., 0])
-        / 2
-    )
+    has_tilts = all(now[q].knows_tilt and before[q].knows_tilt for q in shared)
+    numbers = _NUMBERS if has_tilts else _NUMBERS[:2]
+    steps = np.array([now[q].ones - before[q].ones for q in shared]) @ numbers.T
+    covariances = np.array([now[q].covariance + before[q].covariance for q in shared])
+    noise = numbers @ covariances @ numbers.T + ROUNDING**2 * np.eye(len(numbers))
+    half = np.vecdot(steps, np.linalg.solve(noise, steps[..., None])[..., 0]) / 2
     order = np.argsort(-half, kind="stable")
-    # The tail of χ² with four degrees of freedom.
-    tails = ((1 + half) * np.exp(-half))[order]
+    # The tail of χ² with four degrees of freedom, or with two.
+    tails = ((1 + half * has_tilts) * np.exp(-half))[order]
     adjusted = np.maximum.accumulate(tails * np.arange(len(shared), 0, -1)).clip(0, 1)
     p_values = {shared[k]: p for k, p in zip(order, adjusted.tolist(), strict=True)}
     changes = {
-        qubit: (float(up), float(-down), now[qubit].tilt - before[qubit].tilt)
-        for qubit, (up, down, *_) in zip(shared, steps, strict=True)
+        q: (float(up), float(-down), now[q].tilt - before[q].tilt if has_tilts else math.nan)
+        for q, (up, down, *_) in zip(shared, steps, strict=True)
     }
     return ReadoutDrift(
         tuple(q for q, p in p_values.items() if p < significance), p_values, changes

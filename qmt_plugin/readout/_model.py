@@ -1,5 +1,6 @@
 """The readout of a whole device, as independent clusters of qubits."""
 
+import math
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
@@ -8,7 +9,7 @@ from types import MappingProxyType
 from typing import Any, Protocol, Self, TypeVar, overload
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from qmt_plugin._checks import fraction, instance_of, qubit_name, whole_number
 from qmt_plugin._errors import InputError, QMTWarning
@@ -17,11 +18,14 @@ from qmt_plugin._parallel import run_tasks
 from qmt_plugin._provenance import TWIRLED
 from qmt_plugin._summary import Summarised, Summary, counted, first_few
 from qmt_plugin._types import (
+    CircuitBackend,
     Clusters,
     Counts,
     CountsDict,
     Group,
     IntArray,
+    ManyCounts,
+    Measured,
     Observable,
     Qubit,
     RealArray,
@@ -33,18 +37,21 @@ from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import dense
 from qmt_plugin.preparation._preparation import GIVEN_MEASUREMENT, Preparation, truth_fact
 from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.readout._assignment import FlipCluster, Origin, read_assignments
+from qmt_plugin.readout._batches import Batch
 from qmt_plugin.readout._cluster import Cluster, QubitReadout
 from qmt_plugin.readout._cluster_readout import ClusterReadout, cluster_readouts, read_measured
 from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
 from qmt_plugin.readout._drift import ReadoutDrift, drift
 from qmt_plugin.readout._expectation import Corrector
-from qmt_plugin.readout._model_summary import crosstalk_notes, qubit_table
+from qmt_plugin.readout._model_summary import crosstalk_notes, flip_notes, qubit_table
 from qmt_plugin.readout._partial import PartialEstimate
 from qmt_plugin.readout._prepared_cluster import fitted_cluster, with_real_probes
+from qmt_plugin.readout._published import Published, published
 from qmt_plugin.readout._quasi import QuasiProbabilities, quasi_probabilities
 from qmt_plugin.readout._qubits import LARGEST_CLUSTER, completed, read_groups
 from qmt_plugin.readout._record import Record
-from qmt_plugin.readout._shots import qibo_order, read_shots
+from qmt_plugin.readout._shots import qibo_order
 
 # The most that the chance may be of reporting any pair on a device without crosstalk.
 SIGNIFICANCE = 0.05
@@ -52,6 +59,7 @@ SIGNIFICANCE = 0.05
 _EXACT_SHOTS = 1e9
 # A Mapping is invariant in its keys, so Group itself would refuse a dict of tuple[int].
 GroupT = TypeVar("GroupT", bound=Group)
+KeyT = TypeVar("KeyT", bound=Qubit | Group)
 
 
 class ProbeCounts(Protocol):
@@ -74,7 +82,8 @@ class ReadoutModel(Summarised):
     """The POVM of every qubit or cluster of a device, with which counts are corrected.
 
     ``ReadoutCalibration`` and ``from_counts`` give a model that knows its own uncertainty. POVMs
-    that are given here count as exact.
+    that are given here count as exact. ``from_assignment``, ``from_backend`` and
+    ``qmt.read_calibration`` take calibrations from elsewhere, which know nothing of tilts.
 
     Args:
         povms: A POVM for each tuple of physical qubits, such as ``{(0,): one, (1, 2): pair}``. A
@@ -133,6 +142,7 @@ class ReadoutModel(Summarised):
         self._time = None if time is None else instance_of(time, "time", datetime)
         self._couplings = read_couplings(coupling_map, list(self._cluster_of))
         self._record: Record | None = None
+        self._origin: Origin | None = None
         self._screen = CrosstalkTest({}, [])
         # A digest of each qubit's simulated noise, if the calibration was run here.
         self._fingerprints: dict[Qubit, str] = {}
@@ -152,7 +162,9 @@ class ReadoutModel(Summarised):
 
         Args:
             counts: ``{probe: counts}``, or the ``TomographyData`` of ``read_counts``. A probe has
-                one of ``0 1 + - r l`` per qubit, and every qubit must meet all six.
+                one of ``0 1 + - r l`` per qubit, and every qubit must meet all six. If all probes
+                are basis states, such as all zeros and all ones, every qubit must meet 0 and 1, and
+                the model knows nothing of tilts.
             physical_qubits: The qubit behind each clbit. The default is 0, 1, and so on.
             clusters: As in ``ReadoutCalibration``. With ``"auto"``, a cluster whose joint POVM the
                 probes do not determine is left apart, with a warning.
@@ -166,6 +178,61 @@ class ReadoutModel(Summarised):
         record = Record.read(counts, qubits)
         groups = read_clusters(clusters, record.qubits)
         return cls._fitted(record, groups, backend, time, coupling_map)
+
+    @classmethod
+    def from_assignment(
+        cls,
+        matrices: Mapping[KeyT, ArrayLike],
+        *,
+        shots: int | Mapping[KeyT, int | Sequence[int]] | None = None,
+        backend: str | None = None,
+        time: datetime | None = None,
+        coupling_map: Iterable[Sequence[Qubit]] = (),
+    ) -> Self:
+        """Build a model from assignment matrices. It knows nothing of tilts.
+
+        Args:
+            matrices: ``A[read, prepared]`` for each physical qubit or tuple of them, so that every
+                column sums to 1. A tuple's first qubit is bit 0 of both indices.
+            shots: Those of each prepared state, for the error bars. A dictionary gives each matrix
+                its own number, or one for each column. Without it, the matrices count as exact.
+            backend: The name of the device.
+            time: When it was calibrated.
+            coupling_map: Its coupled pairs, for the plot.
+
+        Raises:
+            InputError: A matrix is transposed, or its columns are not probabilities.
+
+        Example:
+            >>> model = ReadoutModel.from_assignment({4: [[0.9, 0.2], [0.1, 0.8]]}, shots=1000)
+            >>> print(model.expectation_value({"0": 900, "1": 100}, "Z", [4]))
+            1.000 ± 0.038
+        """
+        assignments, origin = read_assignments(matrices, shots), Origin("assignment matrices")
+        return cls._assigned(Published(assignments, origin, backend, time, coupling_map))
+
+    @classmethod
+    def from_backend(cls, backend: CircuitBackend) -> Self:
+        """Build a model from the errors that a backend publishes. No circuit runs.
+
+        It has ``P(1|0)`` and ``P(0|1)`` where both are published, and otherwise takes the mean
+        error for both. It knows nothing of tilts, and its numbers carry no uncertainty.
+
+        Args:
+            backend: A Qiskit ``BackendV2``, or a Qibolab backend whose platform holds Qibocal's
+                calibration. Qubits that are faulty or have no published error are left out.
+
+        Raises:
+            InputError: The backend publishes no readout errors.
+        """
+        return cls._assigned(published(backend))
+
+    @classmethod
+    def _assigned(cls, found: Published) -> Self:
+        model, clusters = cls.__new__(cls), [one.cluster() for one in found.assignments]
+        model._store(clusters, found.backend, found.time, found.coupling_map)
+        model._origin = found.origin
+        return model
 
     @classmethod
     def _fitted(
@@ -240,8 +307,17 @@ class ReadoutModel(Summarised):
 
     @property
     def tilts(self) -> dict[Qubit, Estimate]:
-        """Each axis's angle from Z, in radians. Noise alone gives about one standard error."""
+        """Each axis's angle from Z, in radians. Noise alone gives about one standard error.
+
+        A model from basis states knows nothing of tilts, and has NaN with an infinite error.
+        """
+        if not self._knows_tilts:
+            return dict.fromkeys(self._detectors, _calibrated(math.nan, math.inf))
         return {q: _calibrated(one.tilt, one.tilt_stderr) for q, one in self._detectors.items()}
+
+    @property
+    def _knows_tilts(self) -> bool:
+        return self._clusters[0].knows_tilts
 
     @property
     def preparation(self) -> Preparation | None:
@@ -278,48 +354,86 @@ class ReadoutModel(Summarised):
     # A label is a sequence of labels to a type checker, so the order of these matters.
     @overload
     def expectation_value(  # type: ignore[overload-overlap]
-        self, counts: Counts, observable: Observable, qubits: Iterable[Qubit | None]
+        self, counts: Counts, observable: Observable, qubits: Measured
     ) -> Estimate: ...
 
     @overload
     def expectation_value(
-        self, counts: Counts, observable: Sequence[Observable], qubits: Iterable[Qubit | None]
+        self, counts: Counts, observable: Sequence[Observable], qubits: Measured
     ) -> list[Estimate]: ...
+
+    @overload
+    def expectation_value(  # type: ignore[overload-overlap]
+        self, counts: ManyCounts, observable: Observable, qubits: Measured | Iterable[Measured]
+    ) -> list[Estimate]: ...
+
+    @overload
+    def expectation_value(
+        self,
+        counts: ManyCounts,
+        observable: Sequence[Observable],
+        qubits: Measured | Iterable[Measured],
+    ) -> list[list[Estimate]]: ...
 
     def expectation_value(
         self,
-        counts: Counts,
+        counts: Counts | ManyCounts,
         observable: Observable | Sequence[Observable],
-        qubits: Iterable[Qubit | None],
-    ) -> Estimate | list[Estimate]:
+        qubits: Measured | Iterable[Measured],
+    ) -> Estimate | list[Estimate] | list[list[Estimate]]:
         """Return an observable's corrected value as an ``Estimate``, or a list for a list.
 
         Args:
             counts: A dictionary of counts, a ``BitArray``, a sampler's result for one PUB, or a
-                Qibo result. In Qibo, clbit ``k`` is the ``k``-th qubit to be measured.
-            observable: Any observable of I, Z, 0 and 1 on the clbits, with clbit 0 rightmost.
-            qubits: The physical qubit behind each clbit. For a compiled circuit, give its
+                Qibo result. In Qibo, clbit ``k`` is the ``k``-th qubit to be measured. A list of
+                those, a job's whole result or a sweep of parameters gives lists of that shape.
+            observable: Any observable of I, Z, 0 and 1 on the clbits, with clbit 0 rightmost. Each
+                circuit gets all those of a list.
+            qubits: The physical qubit behind each clbit, as a list or as ``{clbit: qubit}``, or
+                one of those for each entry of ``counts``. For a compiled circuit, give its
                 ``measured_qubits`` unchanged: that also tells which axes were turned back.
 
         Raises:
             InputError: A qubit is not calibrated, or the observable acts on a dead one.
         """
-        width, readouts = self._sites(qubits)
-        self._warn_of_other_route(counts)
-        corrector = Corrector(read_shots(counts, width, qubits), readouts)
-        estimates = []
-        observables = as_list(observable)
-        warn_of_reordered_qubits(qibo_order(counts), observables)
-        for one in observables:
-            terms = pauli_sum(one, width)
-            _warn_of_feed_forward(qubits, terms.letters > 0)
-            estimates.append(corrector.add(terms, PartialEstimate()).reported(terms, stacklevel=2))
-        return estimates if is_many(observable) else estimates[0]
+        batch, observables, results = Batch(counts, qubits), as_list(observable), []
+        for reading in batch.readings:
+            with reading.named():
+                width, readouts = self._sites(reading.qubits)
+                self._warn_of_other_route(reading.given)
+                warn_of_reordered_qubits(qibo_order(reading.given), observables)
+                sums = [pauli_sum(one, width) for one in observables]
+                for part in reading.parts:
+                    corrector, estimates = Corrector(reading.shots(part, width), readouts), []
+                    for terms in sums:
+                        _warn_of_feed_forward(reading.qubits, terms.letters > 0)
+                        total = corrector.add(terms, PartialEstimate())
+                        estimates.append(total.reported(terms, stacklevel=2))
+                    results.append(estimates if is_many(observable) else estimates[0])
+        return batch.shaped(results)
+
+    @overload
+    def quasi_probabilities(
+        self, counts: Counts, qubits: Measured, *, max_outcomes: int | None = None
+    ) -> QuasiProbabilities: ...
+
+    @overload
+    def quasi_probabilities(
+        self,
+        counts: ManyCounts,
+        qubits: Measured | Iterable[Measured],
+        *,
+        max_outcomes: int | None = None,
+    ) -> list[QuasiProbabilities]: ...
 
     def quasi_probabilities(
-        self, counts: Counts, qubits: Iterable[Qubit | None], *, max_outcomes: int | None = None
-    ) -> QuasiProbabilities:
-        """Return the corrected probability of each bit string.
+        self,
+        counts: Counts | ManyCounts,
+        qubits: Measured | Iterable[Measured],
+        *,
+        max_outcomes: int | None = None,
+    ) -> QuasiProbabilities | list[QuasiProbabilities]:
+        """Return the corrected probability of each bit string, or a list for several circuits.
 
         Args:
             counts: As in ``expectation_value``.
@@ -328,10 +442,17 @@ class ReadoutModel(Summarised):
                 all strings are listed up to 20 clbits, and 4,096 beyond.
         """
         most = None if max_outcomes is None else whole_number(max_outcomes, "max_outcomes")
-        width, readouts = self._sites(qubits)
-        self._warn_of_other_route(counts)
-        _warn_of_feed_forward(qubits, np.ones((1, width), dtype=bool))
-        return quasi_probabilities(read_shots(counts, width, qubits), readouts, most)
+        batch, results = Batch(counts, qubits), []
+        for reading in batch.readings:
+            with reading.named():
+                width, readouts = self._sites(reading.qubits)
+                self._warn_of_other_route(reading.given)
+                _warn_of_feed_forward(reading.qubits, np.ones((1, width), dtype=bool))
+                for part in reading.parts:
+                    # In a comprehension, warnings would point here and not at the caller.
+                    found = quasi_probabilities(reading.shots(part, width), readouts, most)
+                    results.append(found)
+        return batch.shaped(results)
 
     def compare(self, earlier: "ReadoutModel", *, significance: float = 0.05) -> ReadoutDrift:
         """Tell which qubits have drifted, with at most this chance of naming any that has not."""
@@ -346,7 +467,8 @@ class ReadoutModel(Summarised):
         if self._record is not None:
             return self._record.pole_counts()[[*map(self._record.qubits.index, qubits)]]
         ones = np.array([self._detectors[qubit].ones[:2] for qubit in qubits]).clip(0, 1)
-        return _EXACT_SHOTS * np.stack([1 - ones, ones], axis=-1)
+        shots = np.array([self._cluster_of[qubit].pole_shots(qubit) for qubit in qubits])
+        return shots.clip(max=_EXACT_SHOTS)[..., None] * np.stack([1 - ones, ones], axis=-1)
 
     def _warn_of_other_route(self, counts: object) -> None:
         """Warn if a sampler's result shows that its readout was not the one that was calibrated."""
@@ -385,14 +507,18 @@ class ReadoutModel(Summarised):
             facts.append(("Backend", self.backend))
         if self.time is not None:
             facts.append(("Time", self.time.isoformat(" ", "seconds")))
-        notes = crosstalk_notes(self._screen, self._cluster_of)
+        notes = [] if self._knows_tilts else flip_notes(self._clusters)
+        if self._origin is not None:
+            facts.append(("Source", self._origin.source))
+            notes += self._origin.remarks
+        notes += crosstalk_notes(self._screen, self._cluster_of)
         if self.dead_qubits:
             notes.append(f"Dead qubits, which cannot be corrected: {first_few(self.dead_qubits)}.")
         if record is not None and not self._from_sequences:
             shots = counted(int(record.shots.sum()), "shot")
             facts.append(("Data", f"{shots} in {counted(len(record.shots), 'circuit')}"))
         facts.append(GIVEN_MEASUREMENT if record is None else truth_fact(preparation))
-        notes += ["Error bars are one standard error."] * (record is not None)
+        notes += ["Error bars are one standard error."] * any(up.stderr for up, _ in flips.values())
         doubts = []
         if preparation is not None:
             notes.append("The flips leave out leakage, which corrections undo too.")
@@ -403,7 +529,7 @@ class ReadoutModel(Summarised):
 
     def __repr__(self) -> str:
         sizes = counted(len(self._cluster_of), "qubit"), counted(len(self.clusters), "cluster")
-        return f"<ReadoutModel: {', '.join(sizes)}>"
+        return f"<ReadoutModel: {', '.join(sizes)}{'' if self._knows_tilts else ', flips only'}>"
 
 
 def read_clusters(
@@ -473,6 +599,9 @@ def _calibrated(value: float, stderr: float) -> Estimate:
 
 
 def _physical(cluster: Cluster) -> POVM:
+    if isinstance(cluster, FlipCluster):
+        matrix = cluster.assignment.matrix
+        return POVM._trusted((matrix[..., None] * np.eye(len(matrix))).astype(complex))
     effects = cluster.effects()
     if len(effects) > 2:
         return POVM._trusted(nearest_effects(effects, trace_weight=0.0))

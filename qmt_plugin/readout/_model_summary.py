@@ -1,6 +1,7 @@
 """The table and the remarks of a readout model's summary."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._summary import first_few
@@ -45,5 +46,21 @@ def crosstalk_notes(found: CrosstalkTest, cluster_of: Mapping[Qubit, Cluster]) -
     return notes
 
 
+def flip_notes(clusters: Sequence[Cluster]) -> list[str]:
+    """Say what a model of flips alone does not know."""
+    notes = [
+        "This model knows nothing of tilts, which basis states do not show. Corrections take every "
+        "axis to be Z, and their error bars leave out the bias that a tilt would cause."
+    ]
+    if any(math.isinf(cluster.shots[0]) for cluster in clusters):
+        notes.append(
+            "The flips came without their shots, so they carry no uncertainty. Error bars leave "
+            "out that of the calibration, and a comparison takes these numbers to be exact."
+        )
+    return notes
+
+
 def _cell(estimate: Estimate) -> str:
+    if math.isnan(estimate.value):
+        return "unknown"
     return str(estimate) if estimate.stderr else f"{estimate.value:.4f}"

@@ -14,8 +14,9 @@ from qmt_plugin._types import Group, IntArray, RealArray
 from qmt_plugin.operators._linalg import TOLERANCE, tensor
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS
 from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.readout._assignment import Assignment
 from qmt_plugin.readout._cluster import PROBES, Cluster
-from qmt_plugin.readout._shots import Shots, from_counts
+from qmt_plugin.readout._shots import Shots, read_shots
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +75,7 @@ class Record:
                     "the first of them rightmost, and a dictionary of counts."
                 )
         probes = [list(map(EIGENSTATE_LABELS.index, reversed(probe))) for probe in counts]
-        shots = [from_counts(table, len(qubits)) for table in counts.values()]
+        shots = [read_shots(table, len(qubits), stacklevel=5) for table in counts.values()]
         return cls.of(qubits, np.array(probes), shots)
 
     def __add__(self, other: "Record") -> "Record":
@@ -108,12 +109,17 @@ class Record:
         counts = np.stack([self.shots[:, None] - self.ones, self.ones], axis=-1)
         return np.einsum("cqp,cqo->qpo", self.probes[..., None] == [0, 1], counts)
 
+    @cached_property
+    def levels(self) -> int:
+        """How many probes each qubit is to meet: all six, or two if all are basis states."""
+        return 6 if self.probes.max() > 1 else 2
+
     def determines(self, columns: Sequence[int]) -> bool:
         """Tell whether the qubits at these positions met every product of probes."""
-        return len(np.unique(self._joint_probes(columns))) == 6 ** len(columns)
+        return len(np.unique(self._joint_probes(columns))) == self.levels ** len(columns)
 
     def _joint_probes(self, columns: Sequence[int]) -> IntArray:
-        return self.probes[:, columns] @ 6 ** np.arange(len(columns))
+        return self.probes[:, columns] @ self.levels ** np.arange(len(columns))
 
     def clusters(self, groups: Sequence[Group]) -> list[Cluster]:
         """Fit each group of qubits from all circuits."""
@@ -123,24 +129,35 @@ class Record:
         for group in groups:
             columns = [position[qubit] for qubit in group]
             if not self.determines(columns):
-                raise InputError(
-                    f"The probes do not determine the POVM of qubits {list(group)}: those must "
-                    f"meet all {6 ** len(group)} products of 0 1 + - r l. Add the missing probes, "
-                    "or choose smaller clusters."
-                )
+                raise self._undetermined(group, columns)
             probes = self._joint_probes(columns)
             if len(group) == 1:
                 # One qubit's fit is two sums, which cost less than handing them to a worker.
                 shots, ones = (
                     np.bincount(probes, x) for x in (self.shots, self.ones[:, columns[0]])
                 )
-                fitted[group] = Cluster.counted(group, np.stack([shots - ones, ones], axis=1))
+                fitted[group] = _counted(group, np.stack([shots - ones, ones], axis=1))
             else:
                 bytes_ = self.outcomes[:, np.array(columns) // 8]
                 tasks.append((group, columns, probes, bytes_, self.sizes, self.counts))
         if tasks:
             fitted |= {one.qubits: one for one in run_tasks(_fit, tasks, "Fitting clusters")}
         return [fitted[group] for group in groups]
+
+    def _undetermined(self, group: Group, columns: Sequence[int]) -> InputError:
+        size = self.levels ** len(group)
+        if self.levels == 6:
+            return InputError(
+                f"The probes do not determine the POVM of qubits {list(group)}: those must meet "
+                f"all {size} products of 0 1 + - r l. Add the missing probes, or choose smaller "
+                "clusters. For the flips alone, give only the probes of 0 and 1."
+            )
+        missing = np.setdiff1d(np.arange(size), self._joint_probes(columns))[0]
+        return InputError(
+            f"The probes do not determine the flips of qubits {list(group)}: those must meet all "
+            f"{size} basis states, and never meet {missing:0{len(group)}b}. Add the missing "
+            f"probes{', or choose smaller clusters' * (len(group) > 1)}."
+        )
 
 
 def _require_perfect(probes: ProbeSet) -> None:
@@ -163,5 +180,12 @@ def _fit(task: tuple[Group, list[int], IntArray, NDArray[np.uint8], IntArray, In
     cells = np.repeat(probes << len(group), sizes)
     for bit, column in enumerate(columns):
         cells += (bytes_[:, bit] >> column % 8 & 1) << bit
-    table = np.bincount(cells, counts, 12 ** len(group)).astype(np.int64)
-    return Cluster.counted(group, table.reshape(6 ** len(group), -1))
+    table = np.bincount(cells, counts, (probes.max() + 1) << len(group)).astype(np.int64)
+    return _counted(group, table.reshape(-1, 2 ** len(group)))
+
+
+def _counted(group: Group, counts: IntArray) -> Cluster:
+    """Return the cluster with a row of counts for each Pauli probe, or for each basis state."""
+    if len(counts) == 6 ** len(group):
+        return Cluster.counted(group, counts)
+    return Assignment.counted(group, counts).cluster()

@@ -49,7 +49,7 @@ class Shots:
         return int(self.counts.sum())
 
 
-def read_shots(counts: Any, num_clbits: int, qubits: object = None) -> Shots:
+def read_shots(counts: Any, num_clbits: int, qubits: object = None, stacklevel: int = 3) -> Shots:
     """Read a dictionary of counts, a ``BitArray``, the result of a PUB, or a Qibo result."""
     if hasattr(counts, "join_data"):
         counts = counts.join_data()
@@ -73,7 +73,7 @@ def read_shots(counts: Any, num_clbits: int, qubits: object = None) -> Shots:
                 "have the other order: give the Qibo result itself. If the keys are in Qiskit's "
                 "order, give dict(counts).",
                 QMTWarning,
-                stacklevel=3,
+                stacklevel=stacklevel,
             )
         return from_counts(counts, num_clbits)
     else:

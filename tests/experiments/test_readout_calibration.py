@@ -282,7 +282,7 @@ def test_plot_marks_every_kind_of_fault():
         (lambda: qmt.ReadoutCalibration([0]).run("aer", shots=1), "runs no circuits"),
         (lambda: qmt.ReadoutModel({(0, 1): detector(0, 0)}), "has 4 of each"),
         (lambda: qmt.ReadoutModel({}), "dictionary"),
-        (lambda: qmt.ReadoutModel.from_counts({"0": {"0": 5}, "1": {"1": 5}}), "do not determine"),
+        (lambda: qmt.ReadoutModel.from_counts({"0": {"0": 5}, "+": {"1": 5}}), "do not determine"),
         (lambda: qmt.ReadoutModel.from_counts({"x": {"0": 5}}), "Probe 'x'"),
     ],
 )

@@ -1,0 +1,93 @@
+"""Readout calibrations that other tools wrote."""
+
+import json
+import os
+import re
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from pathlib import Path
+
+from qmt_plugin._errors import InputError
+from qmt_plugin._files import FilePath, decode, parsing, reading
+from qmt_plugin._types import Qubit
+from qmt_plugin.io._counts import read_counts
+from qmt_plugin.io._qibocal import qibocal_calibration, qibocal_folder, refuse_part_of_folder
+from qmt_plugin.io._saving import is_saved, restore
+from qmt_plugin.readout._assignment import Origin, read_assignments
+from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.readout._published import Published
+
+# The key of M3's matrices, or the bare list of them that its first releases wrote.
+_M3 = re.compile(r'"cals"\s*:|\A\s*\[\s*(null|\[\s*\[)')
+_QIBOCAL = re.compile(r'"single_qubits"\s*:\s*\{')
+
+
+def read_calibration(
+    path: FilePath, *, targets: Iterable[Qubit | Sequence[Qubit]] | None = None
+) -> ReadoutModel:
+    """Read another tool's readout calibration. Nothing in it is ever run.
+
+    The models from M3 and from Qibocal know nothing of tilts.
+
+    Args:
+        path: M3's calibration file; Qibocal's output folder, one action's folder in it, or its
+            ``calibration.json``; or counts by probe, in a file that ``read_counts`` takes.
+        targets: Those to take from Qibocal's output, as in its runcard: a qubit, or a list of them
+            for a mitigation matrix. The default is all.
+
+    Raises:
+        InputError: The file is broken or of another kind, or it calibrates a qubit twice.
+    """
+    if _is_folder(path):
+        return ReadoutModel._assigned(qibocal_folder(path, targets))
+    with reading(path) as content:
+        refuse_part_of_folder(path)
+        if targets is not None:
+            raise InputError("targets chooses among those in Qibocal's folders; leave it out.")
+        if (found := _of_json(content)) is not None:
+            return ReadoutModel._assigned(found)
+    return ReadoutModel.from_counts(read_counts(path))
+
+
+def _is_folder(path: FilePath) -> bool:
+    try:
+        return (
+            isinstance(path, str | os.PathLike) and path != "" and Path(path).expanduser().is_dir()
+        )
+    except OSError:
+        # Reading it will say what is wrong.
+        return False
+
+
+def _of_json(content: bytes) -> Published | None:
+    """Return the calibration in a file, or ``None`` if it may hold counts."""
+    try:
+        text = decode(content).lstrip()
+    except InputError:
+        return None
+    if not text.startswith(("{", "[")):
+        return None
+    if is_saved(content):
+        raise InputError(
+            f"The file holds a {type(restore(content)).__name__} that qmt.save wrote; open it "
+            "with qmt.load."
+        )
+    if _QIBOCAL.search(text):
+        return qibocal_calibration(content)
+    return _m3(text) if _M3.search(text) else None
+
+
+def _m3(text: str) -> Published:
+    with parsing("a calibration of M3"):
+        document = json.loads(text)
+        fields = document if isinstance(document, dict) else {"cals": document}
+        if not isinstance(fields["cals"], list):
+            raise InputError("M3's cals must be a list, with a matrix or null for each qubit.")
+        matrices = {qubit: one for qubit, one in enumerate(fields["cals"]) if one is not None}
+        stamp = fields.get("timestamp")
+        time = None if stamp is None else datetime.fromisoformat(stamp)
+    if not matrices:
+        raise InputError("M3 calibrated no qubit in this file; run its cals_from_system first.")
+    # By each of M3's methods, a qubit is prepared in 0, and in 1, so many times.
+    assignments = read_assignments(matrices, fields.get("shots"))
+    return Published(assignments, Origin("a calibration file of M3"), fields.get("backend"), time)

@@ -1,0 +1,154 @@
+"""Readout that was probed with basis states alone, which show its flips and never a tilt."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from qmt_plugin._checks import is_iterable, listed, real_array, whole_number
+from qmt_plugin._errors import InputError
+from qmt_plugin._summary import counted
+from qmt_plugin._types import Group, RealArray
+from qmt_plugin.operators._linalg import tensor
+from qmt_plugin.readout._cluster import Cluster
+from qmt_plugin.readout._qubits import LARGEST_CLUSTER, read_groups
+
+# Without a tilt, a probe on the equator gives the mean of the two poles.
+_FROM_POLES = np.vstack([np.eye(2), np.full((4, 2), 0.5)])
+# Other tools keep their matrices in single precision.
+_SUM_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where a model's numbers come from, and what its summary must say of them."""
+
+    source: str
+    remarks: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """The chance of each outcome for each basis state of some qubits.
+
+    Attributes:
+        qubits: The physical qubits. The first is bit 0 of states and of outcomes.
+        matrix: ``A[read, prepared]``.
+        shots: Those behind each column. They are infinite where they are not known.
+    """
+
+    qubits: Group
+    matrix: RealArray
+    shots: RealArray
+
+    @classmethod
+    def counted(cls, qubits: Group, counts: Any) -> Self:
+        """Return the assignment that gave ``counts[prepared, read]``."""
+        shots = counts.sum(axis=1, dtype=float)
+        return cls(qubits, counts.T / shots, shots)
+
+    @classmethod
+    def of_flips(cls, qubits: Group, up: float, down: float) -> Self:
+        """Return that of one qubit with these ``P(1|0)`` and ``P(0|1)``, and no uncertainty."""
+        return cls(qubits, np.array([[1 - up, down], [up, 1 - down]]), np.full(2, np.inf))
+
+    def cluster(self) -> "FlipCluster":
+        """Return the cluster that flips bits so, and is taken to have no coherent part."""
+        poles = Cluster(self.qubits, self.matrix.T, self.shots)
+        by_probe = tensor([_FROM_POLES] * len(self.qubits))
+        frequencies = by_probe @ poles.frequencies
+        return FlipCluster(self.qubits, frequencies, self.shots, self, poles, by_probe)
+
+
+@dataclass(frozen=True, eq=False)
+class FlipCluster(Cluster):
+    """A cluster, as the frequencies that all Pauli probes would give if it has no coherent part.
+
+    Attributes:
+        assignment: All that is known of it.
+        poles: The same as rows of frequencies, whose shots are the only source of noise.
+        by_probe: The matrix that takes those rows to the rows of ``frequencies``.
+    """
+
+    knows_tilts: ClassVar[bool] = False
+
+    assignment: Assignment
+    poles: Cluster
+    by_probe: RealArray
+
+    def shot_variance(self, slope: RealArray) -> float:
+        """Return the variance that the probes' own shots give ``Σ slope × frequencies``."""
+        return self.poles.shot_variance(self.by_probe.T @ slope)
+
+    def covariance(self, mixing: RealArray, values: RealArray) -> RealArray:
+        """Return that of ``mixing @ frequencies @ values``."""
+        return self.poles.covariance(mixing @ self.by_probe, values)
+
+
+def read_assignments(matrices: object, shots: object) -> list[Assignment]:
+    """Read ``{qubits: A}``, with one number of shots for all matrices, or a dictionary of them."""
+    if not isinstance(matrices, Mapping) or not matrices:
+        raise InputError(
+            "matrices must be a dictionary from qubits to their A[read, prepared], such as "
+            "{0: [[0.98, 0.06], [0.02, 0.94]]}."
+        )
+    groups = read_groups(map(as_group, matrices), "matrices", LARGEST_CLUSTER)
+    by_group = dict.fromkeys(groups, shots)
+    if isinstance(shots, Mapping):
+        named = read_groups(map(as_group, shots), "shots", LARGEST_CLUSTER)
+        if set(named) != set(groups) or any(one is None for one in shots.values()):
+            raise InputError(f"shots is {shots!r:.80}; give a number for each key of matrices.")
+        by_group = dict(zip(named, shots.values(), strict=True))
+    return [
+        Assignment(group, _stochastic(matrix, group), _shots(by_group[group], group))
+        for group, matrix in zip(groups, matrices.values(), strict=True)
+    ]
+
+
+def as_group(key: object) -> object:
+    """Return one qubit as a tuple, and several as they are."""
+    return key if is_iterable(key) and not isinstance(key, str) else (key,)
+
+
+def _stochastic(given: Any, group: Group) -> RealArray:
+    name, size = f"The matrix of qubits {list(group)}", 2 ** len(group)
+    matrix = real_array(given, name)
+    if matrix.shape != (size, size):
+        raise InputError(
+            f"{name} has shape {matrix.shape}; that of {counted(len(group), 'qubit')} is "
+            f"{size} by {size}."
+        )
+    if matrix.min() < -_SUM_TOLERANCE:
+        raise InputError(
+            f"{name} has the entry {matrix.min():.3g}, which is no probability. If it is a "
+            "mitigation matrix, give its inverse."
+        )
+    columns, rows = (np.abs(matrix.sum(axis=axis) - 1) for axis in (0, 1))
+    if columns.max() > _SUM_TOLERANCE:
+        if rows.max() <= _SUM_TOLERANCE:
+            raise InputError(
+                f"{name} is transposed: its rows sum to 1, and its columns do not. Give "
+                "A[read, prepared], with a column for each prepared state."
+            )
+        worst = int(columns.argmax())
+        raise InputError(
+            f"{name} sums to {matrix[:, worst].sum():.6g} in column {worst}, and each column of "
+            "A[read, prepared] must sum to 1. If it holds counts or rounded numbers with a column "
+            "for each prepared state, divide the columns by their sums."
+        )
+    matrix = matrix.clip(0)
+    return matrix / matrix.sum(axis=0)
+
+
+def _shots(given: object, group: Group) -> RealArray:
+    size = 2 ** len(group)
+    if given is None:
+        return np.full(size, np.inf)
+    numbers = listed(given, "shots") if is_iterable(given) else [given] * size
+    if len(numbers) != size:
+        raise InputError(
+            f"shots has {len(numbers)} numbers for qubits {list(group)}; give one, or one for "
+            f"each of the {size} prepared states."
+        )
+    return np.array([whole_number(one, "shots") for one in numbers], dtype=float)

@@ -1,0 +1,8 @@
+id: first
+operation: single_shot_classification
+parameters:
+  nshots: 300
+targets:
+- 2
+- 1
+update: true
