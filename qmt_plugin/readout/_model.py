@@ -59,7 +59,6 @@ SIGNIFICANCE = 0.05
 _EXACT_SHOTS = 1e9
 # A Mapping is invariant in its keys, so Group itself would refuse a dict of tuple[int].
 GroupT = TypeVar("GroupT", bound=Group)
-KeyT = TypeVar("KeyT", bound=Qubit | Group)
 
 
 class ProbeCounts(Protocol):
@@ -182,9 +181,9 @@ class ReadoutModel(Summarised):
     @classmethod
     def from_assignment(
         cls,
-        matrices: Mapping[KeyT, ArrayLike],
+        matrices: Mapping[Any, ArrayLike],
         *,
-        shots: int | Mapping[KeyT, int | Sequence[int]] | None = None,
+        shots: int | Mapping[Any, int | Sequence[int]] | None = None,
         backend: str | None = None,
         time: datetime | None = None,
         coupling_map: Iterable[Sequence[Qubit]] = (),

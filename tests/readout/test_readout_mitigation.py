@@ -218,13 +218,13 @@ def test_qibo_results():
         ({"0": 1}, "X", [0], "has X or Y"),
         ({"0": 1}, "ZZ", [0], "acts on 2 qubits"),
         ({"0": 1}, "Z", [3], "3 is not calibrated"),
-        ({"0": 1}, "Z", {0: 0}, "give a list"),
+        ({"0": 1}, "Z", {0}, "give a list"),
         ({"01": 1}, "Z", [0], "has 2 bits"),
         ({"2": 1}, "Z", [0], "not a bit string"),
         ({"0": 0.5, "1": 0.5}, "Z", [0], "whole number"),
         ({"0": -1, "1": 5}, "Z", [0], "whole number"),
         ({}, "Z", [0], "0 shots"),
-        ([{"0": 1}], "Z", [0], "one circuit's"),
+        ("0", "Z", [0], "one circuit's"),
     ],
 )
 def test_bad_input(counts, observable, qubits, message):
