@@ -35,7 +35,7 @@ class AxisErrors:
     @classmethod
     def of(cls, detectors: Sequence[QubitReadout], turned: Sequence[bool]) -> Self:
         """Judge the detectors that one circuit reads."""
-        usable = np.array([one.variances.any() and not one.dead for one in detectors])
+        usable = np.array([d.knows_tilt and d.variances.any() and not d.dead for d in detectors])
         is_faint = usable & ~np.array(turned) & [one.correction is None for one in detectors]
         lengths = np.where(usable, [one.axis @ one.axis for one in detectors], np.inf)
         noise = np.array([one.axis_variances[:2].max() for one in detectors]) / lengths
