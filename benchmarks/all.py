@@ -15,9 +15,9 @@ from importlib.metadata import version
 from _timing import ROWS
 
 BENCHMARKS = "projection eight_qubits likelihood accuracy aer_run compressive shadows readout"
-BENCHMARKS += " compilation preparation violations"
+BENCHMARKS += " compilation preparation violations files"
 PACKAGES = "qmt-plugin numpy scipy cvxpy scs qiskit qiskit-aer pennylane povm-toolbox mthree"
-PACKAGES += " qiskit-mitigation"
+PACKAGES += " qiskit-mitigation pandas"
 
 
 def measure(name):

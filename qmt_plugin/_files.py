@@ -48,7 +48,7 @@ def reading(path: FilePath) -> Iterator[bytes]:
             content = file.read_bytes()
         except OSError as error:
             raise InputError(f"The file cannot be read: {error.strerror}.") from error
-        if not content.strip():
+        if not content or content.isspace():
             raise InputError("The file is empty.")
         yield content
     except InputError as error:

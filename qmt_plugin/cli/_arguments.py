@@ -35,15 +35,22 @@ def parser() -> ArgumentParser:
     demo, fit, run = add(_commands.demo), add(_commands.fit), add(_commands.run)
     calibrate, plan, show = add(_commands.calibrate), add(_commands.plan), add(_commands.show)
 
-    fit.add_argument("file", metavar="FILE", help="counts, as a table, xlsx, JSON or npz")
+    fit.add_argument("file", metavar="FILE", help="counts, as a table, xlsx, JSON, npz or a job")
     fit.add_argument("--probes", metavar="FILE", help="the states behind custom probe labels")
     fit.add_argument("--bit-order", choices=BIT_ORDERS, default="qiskit", help="default: qiskit")
     fit.add_argument("--shots", type=float, metavar="N", help="per probe, for probabilities")
     fit.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
+    for name, form, text in (
+        ("--columns", "HEADING=ROLE", "such as clicks=count,run=ignore"),
+        ("--where", "HEADING=VALUE", "the rows to keep, such as qubit=3"),
+    ):
+        fit.add_argument(name, type=_pairs, action="extend", metavar=form, help=text)
+    fit.add_argument("--readout", action="store_true", help="fit a readout model, at any width")
 
     run.add_argument("file", metavar="FILE", help="the measurement, in OpenQASM 2 or 3")
     run.add_argument("--ancillas", type=_qubits, default=[], help="its qubits that start in |0>")
     calibrate.add_argument("--clusters", choices=["auto"], help="look for crosstalk, and model it")
+    calibrate.add_argument("--flips-only", action="store_true", help="leave out the tilts")
     for command, default in ((run, "0, 1, ..."), (calibrate, "all of a device")):
         command.add_argument("--backend", default="aer", metavar="NAME", help=_BACKENDS)
         command.add_argument(
@@ -82,6 +89,15 @@ def parser() -> ArgumentParser:
         command.add_argument("--report", metavar="PATH", help="write one HTML page")
         command.add_argument("--plot", metavar="PATH", help="save a figure as PNG, PDF or SVG")
     return root
+
+
+def _pairs(text: str) -> list[tuple[str, str]]:
+    """Read ``a=b``, or several with commas between them."""
+    parts = text.split(",")
+    parts = parts if all("=" in part for part in parts) else [text]
+    if "=" not in text:
+        raise ArgumentTypeError(f"{text!r} is not a heading, an equals sign and a value")
+    return [(heading, value) for heading, _, value in (part.rpartition("=") for part in parts)]
 
 
 def _qubits(text: str) -> list[int | str]:

@@ -52,10 +52,20 @@ def demo(arguments: Namespace) -> qmt.TomographyResult:
     )
 
 
-def fit(arguments: Namespace) -> qmt.TomographyResult | qmt.PhotonCounterResult:
+def fit(arguments: Namespace) -> qmt.TomographyResult | qmt.PhotonCounterResult | qmt.ReadoutModel:
     """Reconstruct a POVM from a file of counts."""
-    options = {name: getattr(arguments, name) for name in ("probes", "bit_order", "shots", "sheet")}
-    data = qmt.read_counts(arguments.file, **options)
+    options = {name: getattr(arguments, name) for name in ("probes", "shots", "sheet")}
+    options["columns"], options["where"] = dict(arguments.columns or ()), {}
+    for heading, value in arguments.where or ():
+        options["where"].setdefault(heading, []).append(value)
+    is_plain = not any(options.values()) and arguments.bit_order == "qiskit"
+    if arguments.readout and arguments.method != "pls":
+        raise qmt.InputError("A readout model has a fit of its own; leave --method out.")
+    if arguments.readout and is_plain:
+        return qmt.read_calibration(arguments.file)
+    data = qmt.read_counts(arguments.file, bit_order=arguments.bit_order, **options)
+    if arguments.readout:
+        return qmt.ReadoutModel.from_counts(data)
     if not isinstance(data.probes, Intensities):
         result = qmt.reconstruct(data, arguments.method)
         result.provenance["file"] = arguments.file
@@ -87,7 +97,10 @@ def calibrate(arguments: Namespace) -> qmt.ReadoutModel | Cost:
     backend = named_backend(arguments.backend, arguments.qubits)
     qubits = arguments.qubits or all_qubits(arguments.backend, backend)
     experiment = qmt.ReadoutCalibration(
-        qubits, arguments.clusters, preparation=arguments.preparation
+        qubits,
+        arguments.clusters,
+        preparation=arguments.preparation,
+        tilts=not arguments.flips_only,
     )
     return _run_or_cost(experiment, backend, arguments)
 

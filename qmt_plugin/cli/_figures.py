@@ -68,6 +68,7 @@ def _tomography(result: qmt.TomographyResult) -> dict[str, Any]:
         "distance_to_ideal": None if ideal is None else operational_interval(result.povm, ideal),
         "goodness_of_fit": None if result._fixed_shot_fit is None else result.goodness_of_fit,
         "provenance": result.provenance,
+        "reading": result.data._reading,
         "labels": result.povm.labels,
         "effects": result.povm.effects,
     }

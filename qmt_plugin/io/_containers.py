@@ -1,38 +1,20 @@
-"""JSON, NumPy archives and workbooks, opened without running anything that is in them."""
+"""JSON and NumPy archives, opened without running anything that is in them."""
 
 import io
 import json
-import warnings
-import zipfile
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._checks import MAX_ARRAY_BYTES
-from qmt_plugin._errors import InputError
 from qmt_plugin._files import decode, parsing
-
-_MAX_SHEET_CELLS = 5 * 10**7
+from qmt_plugin.io._numbers import number_text
+from qmt_plugin.io._table import Column, Places
 
 
 class Pairs(tuple[tuple[str, Any], ...]):
     """A JSON object as its pairs, so that a repeated key is not lost."""
-
-
-def kind_of(content: bytes) -> str:
-    """Tell ``"numpy"``, ``"workbook"``, ``"json"`` and ``"text"`` apart by content."""
-    if content.startswith(b"\x93NUMPY"):
-        return "numpy"
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("This is an old or an encrypted Excel file. Save it as xlsx or CSV.")
-    if content.startswith(b"PK\x03\x04"):
-        with parsing("a zip archive"), zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if sum(member.file_size for member in archive.infolist()) > MAX_ARRAY_BYTES:
-                raise InputError(f"The file unpacks to over {MAX_ARRAY_BYTES >> 30} GiB.")
-            return "numpy" if archive.namelist()[0].endswith(".npy") else "workbook"
-    start = "".join(decode(content).lstrip("\ufeff \t\r\n")[:200].split())
-    return "json" if start.startswith(("{", "[{", "[[", "[]")) else "text"
 
 
 def json_value(content: bytes) -> Any:
@@ -57,31 +39,39 @@ def numpy_arrays(content: bytes) -> dict[str, NDArray[Any]]:
         return {name.lower(): np.asarray(loaded[name]) for name in loaded.files}
 
 
-def sheets(content: bytes) -> dict[str, list[list[str]]]:
-    """Return the cells of each sheet as text. A formula gives its last value, or else itself."""
-    from openpyxl import load_workbook
-
-    with parsing("an xlsx workbook"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        values, formulas = (
-            load_workbook(io.BytesIO(content), read_only=True, data_only=computed).worksheets
-            for computed in (True, False)
-        )
-        return {
-            sheet.title: _cells(sheet, typed) for sheet, typed in zip(values, formulas, strict=True)
-        }
+def text_of(value: object) -> str:
+    """Return a value from JSON or from an array as a cell."""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, float):
+        return number_text(value)
+    return "" if value is None else str(value)
 
 
-def _cells(values: Any, formulas: Any) -> list[list[str]]:
-    # The stated size of a sheet is often wrong.
-    values.reset_dimensions()
-    formulas.reset_dimensions()
-    rows, size = [], 0
-    for computed, typed in zip(values.values, formulas.values, strict=True):
-        size += 1 + len(computed)
-        if size > _MAX_SHEET_CELLS:
-            raise InputError(f"Sheet {values.title!r} has over {_MAX_SHEET_CELLS:.0e} cells.")
-        cells = (b if a is None else a for a, b in zip(computed, typed, strict=True))
-        rows.append(["" if cell is None else str(cell) for cell in cells])
-    width = max(map(len, rows), default=0)
-    return [row + [""] * (width - len(row)) if any(row) else [] for row in rows]
+def texts_of(array: NDArray[Any]) -> list[str]:
+    """Return an archive's labels as strings."""
+    items = array.ravel().tolist()
+    return [text_of(item) if isinstance(item, bytes) else str(item) for item in items]
+
+
+def array_column(heading: str, array: NDArray[Any], places: Places) -> Column:
+    """Return the column with one entry of an array in each row, or with one slice of it."""
+    if array.ndim > 1:
+        return Column.of(heading, [one.tobytes().hex() for one in array], places)
+    values, codes = np.unique(array, return_inverse=True)
+    spelled = Column.of(heading, list(map(text_of, values.tolist())), places)
+    return spelled.take(codes, places)
+
+
+def further_columns(
+    arrays: Mapping[str, NDArray[Any]], used: Sequence[str], rows: int, name: Callable[[int], str]
+) -> list[Column]:
+    """Return an archive's other arrays that have an entry for each row, or one for all."""
+    places = Places(np.arange(rows), name)
+    whole = {
+        heading: np.repeat(array, rows) if array.size == 1 else array
+        for heading, array in arrays.items()
+        if heading not in used and (array.size == 1 or array.shape[:1] == (rows,))
+    }
+    with parsing("an archive of plain arrays"):
+        return [array_column(heading, array, places) for heading, array in whole.items()]

@@ -1,29 +1,49 @@
 """Files of counts."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._checks import one_of, real_array, require_room, whole_number
+from qmt_plugin._checks import one_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath, reading
 from qmt_plugin._types import IntArray
-from qmt_plugin.io._containers import json_value, kind_of, numpy_arrays
-from qmt_plugin.io._entries import Entries, json_entries, table_entries
-from qmt_plugin.io._labels import match_probes, parse_outcomes, parse_probes
-from qmt_plugin.io._numbers import is_number, parse_counts, parse_real
+from qmt_plugin.io._archives import archive_table
+from qmt_plugin.io._containers import (
+    json_value,
+    numpy_arrays,
+)
+from qmt_plugin.io._entries import ROLES, Entries, entries_of, is_long
+from qmt_plugin.io._formats import (
+    IS_SHADOW,
+    find_table,
+    naming,
+    refuse_foreign_json,
+    require_workbook,
+    warn_of,
+)
+from qmt_plugin.io._json_tables import json_table
+from qmt_plugin.io._kinds import Kind, kind_of, unpacked
+from qmt_plugin.io._numbers import is_number, parse_counts, parse_reals
+from qmt_plugin.io._pauli_records import is_pauli_records
+from qmt_plugin.io._qiskit_results import is_list_of_counts, is_qiskit_result, result_table
+from qmt_plugin.io._roles import MEAN, Choices, Columns, Where
 from qmt_plugin.io._saving import is_saved, restore
-from qmt_plugin.io._states import archived_probes, read_probes, texts_of
-from qmt_plugin.io._table import Cell
-from qmt_plugin.probes._intensities import Intensities
+from qmt_plugin.io._sparse_data import data_of
+from qmt_plugin.io._states import read_probes
+from qmt_plugin.io._table import Column, Table
+from qmt_plugin.io._text import IsHeader, headless_tables
+from qmt_plugin.io._wide import has_unnamed_index, is_wide
 from qmt_plugin.probes._probe_set import ProbeSet
-from qmt_plugin.tomography._data import MAX_COUNT, TomographyData
+from qmt_plugin.tomography._data import MAX_COUNT, SAMPLINGS, TomographyData
 
 BitOrder: TypeAlias = Literal["qiskit", "qibo"]
 BIT_ORDERS: tuple[BitOrder, ...] = get_args(BitOrder)
-_MAX_PHOTONS = 1e9
 
 
 def read_counts(
@@ -33,12 +53,15 @@ def read_counts(
     bit_order: BitOrder = "qiskit",
     shots: int | None = None,
     sheet: str | None = None,
+    columns: Columns | None = None,
+    where: Where | None = None,
 ) -> TomographyData:
-    """Read counts from a text table, an xlsx workbook, JSON or a NumPy archive.
+    """Read counts from a text table, a workbook, JSON, a NumPy archive or a saved Qiskit result.
 
-    A long table has the columns ``probe``, ``outcome`` and ``count``. A wide one has ``probe`` and
-    one column per outcome. Rows may come in any order, repeated rows add up, and zero counts may be
-    left out. The manual lists every layout and spelling.
+    A long table has the columns ``probe``, ``outcome`` and ``count``, or one row for each shot. A
+    wide one has ``probe`` and one column per outcome. Rows may come in any order, repeated rows add
+    up, and zero counts may be left out. Any other column must be unable to change the result. Print
+    the data to see how the file was read. The manual lists every layout and spelling.
 
     Args:
         path: The file. Its content decides how it is read, and not its name.
@@ -48,139 +71,163 @@ def read_counts(
             is leftmost. The labels of given ``probes`` are names, and are not reversed.
         shots: The shots of each probe, if the file holds probabilities.
         sheet: The sheet of a workbook, if several hold counts.
+        columns: Roles by heading, such as ``{"clicks": "count", "run": "ignore"}``. The roles are
+            ``probe``, ``outcome``, ``count``, ``probability``, ``shots``, ``mean_photon_number``
+            and ``ignore``. In a wide table, ``count`` marks the column of an outcome.
+        where: The rows to keep, by the value of some columns, such as ``{"qubit": 3}``.
 
     Raises:
-        InputError: If the file is broken or ambiguous. The message names the row.
+        InputError: If the file is broken or ambiguous. The message names the row or the column.
     """
     mirrored = one_of(bit_order, "bit_order", BIT_ORDERS) == "qibo"
     shots = None if shots is None else whole_number(shots, "shots")
+    choices = Choices.of(columns, where, ROLES)
     given = probes if probes is None or isinstance(probes, ProbeSet) else read_probes(probes)
-    with reading(path) as content:
+    with reading(path) as packed:
+        content = unpacked(packed)
         kind = kind_of(content)
-        if kind == "numpy":
-            entries, given = _archive_entries(numpy_arrays(content), given)
-        elif kind == "json" and is_saved(content):
-            if mirrored or shots or given:
+        if kind == "json" and is_saved(content):
+            if mirrored or shots or given or choices:
                 raise InputError("A saved file needs no options; leave them out.")
-            return _saved_data(restore(content))
+            return _saved_data(content)
+        if kind == "numpy":
+            table, given = archive_table(numpy_arrays(content), given, choices)
+        elif kind == "json":
+            table = _json_table(content, given, choices, mirrored)
         else:
-            entries = (
-                json_entries(json_value(content))
-                if kind == "json"
-                else table_entries(content, sheet)
-            )
-        return _tabulate(entries, given, mirrored, shots)
+            table = _found_table(content, kind, choices, sheet)
+        table = choices.applied(table)
+        stated = _stated(table)
+        entries = entries_of(table, choices, given, mirrored, stated)
+        # The first release took no notice of the shots that JSON or an archive states.
+        counts, doubts = _counts(entries, shots, is_strict=kind not in ("json", "numpy"))
+        found = replace(entries.reading, doubts=(*entries.reading.doubts, *doubts))
+        options = {name: _option(column[0]) for name, column in stated.items()}
+        data = data_of(entries.probes, entries.outcomes, counts, found, **options)
+    warn_of(found, path)
+    return data
 
 
-def _saved_data(saved: Any) -> TomographyData:
+def _saved_data(content: bytes) -> TomographyData:
+    if re.search(rb'"items":\[\["checkpoint",', content[:4096]):
+        raise InputError("This is a checkpoint. Give it to the experiment's run, as checkpoint=.")
+    saved = restore(content)
     data = getattr(saved, "data", saved)
     if not isinstance(data, TomographyData):
         raise InputError(f"The file holds a {type(saved).__name__}; open it with qmt.load.")
     return data
 
 
-def _tabulate(
-    entries: Entries, probes: ProbeSet | None, mirrored: bool, shots: int | None
-) -> TomographyData:
-    if entries.coherent:
-        if probes is not None or mirrored:
-            raise InputError("A table of mean photon numbers takes neither probes nor bit_order.")
-        probes, rows = _intensities(entries)
-    elif probes is None:
-        probes, rows = parse_probes(entries.probes, mirrored)
-    else:
-        rows = match_probes(entries.probes, probes)
-    qubits = None if entries.coherent else probes.num_qubits
-    labels, columns = parse_outcomes(entries.outcomes, len(probes), qubits, mirrored)
-    values = _counts(entries, np.array(rows), shots)
-    totals = np.bincount(rows, values)
-    if totals.max() > MAX_COUNT:
-        raise InputError(f"A probe has {totals.max():.3g} counts; the limit is {MAX_COUNT:.0e}.")
-    counts = np.zeros((len(probes), len(labels)), dtype=np.int64)
-    np.add.at(counts, (rows, columns), values)
-    return TomographyData(probes, counts, outcome_labels=labels)
+def _stated(table: Table) -> dict[str, Column]:
+    """Return the columns in which ``write_counts`` says how the probes were chosen."""
+    tests = {"sampling": SAMPLINGS.__contains__, "adapted_from": str.isdecimal}
+    return {
+        one.name: one
+        for one in table.columns
+        if one.name in tests and one.is_constant and tests[one.name](one[0][:18])
+    }
 
 
-def _counts(entries: Entries, rows: IntArray, shots: int | None) -> IntArray:
+def _option(text: str) -> int | str:
+    return int(text[:18]) if text.isdecimal() else text
+
+
+def _json_table(content: bytes, given: ProbeSet | None, choices: Choices, mirrored: bool) -> Table:
+    value = json_value(content)
+    refuse_foreign_json(value)
+    if not is_qiskit_result(value) and not is_list_of_counts(value):
+        return json_table(value, "probe", choices)
+    if mirrored and is_qiskit_result(value):
+        raise InputError("A Qiskit result has Qiskit's bit order; leave bit_order out.")
+    return result_table(content, None if given is None else given.labels)
+
+
+def _found_table(content: bytes, kind: Kind, choices: Choices, sheet: str | None) -> Table:
+    require_workbook(kind, sheet)
+    headers: list[IsHeader] = [
+        lambda cells: is_long(choices.names(cells)),
+        partial(is_wide, choices=choices),
+        lambda cells: is_long(choices.names(cells), with_values=False),
+        naming(choices, "basis", "outcome"),
+    ]
+    if kind == "text" and is_pauli_records(content):
+        raise InputError(IS_SHADOW)
+    table = find_table(content, kind, headers, sheet)
+    if table is None and kind == "text":
+        table = _bare_intensities(content)
+    table = table or find_table(content, kind, [has_unnamed_index], sheet)
+    if table is None:
+        raise InputError(
+            "No row is a header. Name the columns probe, outcome and count, or name one probe and "
+            "the others after their outcomes. For headings of your own, give their roles, as "
+            "columns={'sent': 'probe', 'seen': 'outcome', 'clicks': 'count'}."
+        )
+    names = choices.names([column.heading for column in table.columns])
+    if {"basis", "outcome"} <= set(names) and not is_long(names, with_values=False):
+        raise InputError(IS_SHADOW)
+    return table
+
+
+def _bare_intensities(content: bytes) -> Table | None:
+    """Read rows of numbers without a header: a mean photon number, then the counts of 0, 1, ..."""
+
+    def headings(cells: Sequence[str]) -> list[str]:
+        is_such = len(cells) > 2 and is_number(cells[0])
+        return [MEAN, *map(str, range(len(cells) - 1))] if is_such else []
+
+    for table in headless_tables(content, headings):
+        means = table.columns[0]
+        if all(map(is_number, means.spellings)) and (parse_reals(means, MEAN) % 1).any():
+            return replace(table, is_headless=True)
+    return None
+
+
+def _counts(entries: Entries, shots: int | None, is_strict: bool) -> tuple[IntArray, list[str]]:
     """Return each entry's count, from probabilities if the values are those and shots are known."""
-    stated = np.array(parse_counts(entries.shots) or [shots or 0] * len(rows), dtype=float)
-    if shots and (stated != shots).any():
-        raise InputError(f"shots is {shots}, and the file's own column says otherwise.")
-    texts = [cell.text for cell in entries.values]
-    fractions = all(
-        t.endswith("%") or (is_number(t) and float(t.replace(",", ".")) <= 1) for t in texts
-    )
-    if stated.any() and fractions and stated.max() > np.bincount(rows).max():
-        values = np.array([parse_real(cell, "probability") for cell in entries.values])
-        sums = np.bincount(rows, values)[rows]
+    rows, values, labels = entries.probes.rows, entries.values, entries.probes.labels
+    stated: Any = shots or 0
+    if entries.shots is not None:
+        stated = np.resize(parse_counts(entries.shots), len(rows))
+        if shots and (stated != shots).any():
+            raise InputError(f"shots is {shots}, and the file's own column says otherwise.")
+    if values is not None and np.any(stated) and _are_shares(values, np.max(stated), rows):
+        shares = parse_reals(values, "probability")
+        sums = np.bincount(rows, shares)[rows]
         # Repeated rows are further runs, each of which sums to 1.
-        wrong = (values < 0) | (np.abs(sums - np.maximum(1, np.rint(sums))) > 0.02)
-        if wrong.any() or stated.max() > MAX_COUNT:
-            index = int(wrong.argmax())
-            raise entries.values[index].error(
-                f"the probabilities of probe {entries.probes[index].text!r} sum to "
-                f"{sums[index]:.4g}. They must be at least 0, and sum to 1."
+        wrong = (shares < 0) | (np.abs(sums - np.maximum(1, np.rint(sums))) > 0.02)
+        if wrong.any() or np.max(stated) > MAX_COUNT:
+            row = int(wrong.argmax())
+            raise values.error(
+                row,
+                f"the probabilities of probe {labels[rows[row]]!r} sum to {sums[row]:.4g}. They "
+                "must be at least 0, and sum to 1.",
             )
-        return np.rint(values * stated).astype(np.int64)
-    counts = np.array(parse_counts(entries.values), dtype=np.int64)
-    if shots and (np.bincount(rows, counts)[rows] != shots).any():
+        return np.rint(shares * stated).astype(np.int64), []
+    counts = np.ones(len(rows), dtype=np.int64) if values is None else parse_counts(values)
+    if not np.any(stated):
+        return counts, []
+    totals = np.bincount(rows, counts)[rows]
+    if shots and (totals != shots).any():
         raise InputError(
             f"shots is {shots}, but the file holds counts that add up to something else. Leave "
             "shots out, or write percentages with a % sign."
         )
-    if (short := np.bincount(rows, counts)[rows] < stated).any():
-        index = int(short.argmax())
-        raise entries.values[index].error(
-            f"the counts of probe {entries.probes[index].text!r} add up to fewer than its "
-            f"{stated[index]:.0f} shots. List every outcome, 'no click' included."
-        )
-    return counts
-
-
-def _intensities(entries: Entries) -> tuple[Intensities, list[int]]:
-    """Return the coherent probes, by their numbers if they have any, and else by intensity."""
-    means = [parse_real(cell, "mean photon number") for cell in entries.probes]
-    for cell, mean in zip(entries.probes, means, strict=True):
-        if not 0 <= mean <= _MAX_PHOTONS:
-            raise cell.error(f"the mean photon number {cell.text!r} is not from 0 to 1e9.")
-    names = [cell.text for cell in entries.numbers] or [""] * len(means)
-    keys = [(len(name), name, mean) for name, mean in zip(names, means, strict=True)]
-    position = {key: index for index, key in enumerate(sorted(set(keys)))}
-    return Intensities(np.array([key[2] for key in position])), [position[key] for key in keys]
-
-
-def _archive_entries(
-    arrays: Mapping[str, NDArray[Any]], probes: ProbeSet | None
-) -> tuple[Entries, ProbeSet | None]:
-    """Read ``counts`` beside labels, states or mean photon numbers, and perhaps ``outcomes``."""
-    table = arrays.get("counts", arrays.get(""))
-    if table is None or table.ndim != 2:
-        raise InputError(
-            f"The archive has {list(arrays)}; give counts, of shape (probes, outcomes)."
-        )
-    require_room((table.size, 32), "A table of this size", "Pass it to TomographyData yourself.")
-    means = arrays.get("mean_photon_numbers")
-    names = next(
-        (arrays[n] for n in ("labels", "probes") if n in arrays and arrays[n].ndim == 1), means
+    if values is None or not (short := totals < stated).any():
+        return counts, []
+    row = int(short.argmax())
+    error = values.error(
+        row,
+        f"the counts of probe {labels[rows[row]]!r} add up to fewer than its {stated[row]} shots. "
+        "List every outcome, 'no click' included.",
     )
-    if probes is None and any(
-        arrays[n].ndim > 1 for n in ("states", "probes", "kets") if n in arrays
-    ):
-        probes = archived_probes(arrays)
-    if names is None and probes is None:
-        raise InputError("The file does not say which probe each row is. Give them with probes=.")
-    labels = list(probes.labels if names is None and probes else texts_of(np.asarray(names)))
-    numbers = list(map(str, range(table.shape[1])))
-    outcomes = texts_of(arrays["outcomes"]) if "outcomes" in arrays else numbers
-    if (len(labels), len(outcomes)) != table.shape:
-        raise InputError(
-            f"counts has shape {table.shape}, but {(len(labels), len(outcomes))} are labelled."
-        )
-    entries = Entries(coherent=means is not None)
-    for (row, column), value in np.ndenumerate(real_array(table, "counts")):
-        place = f"counts[{row}, {column}]"
-        entries.probes.append(Cell(labels[row], place))
-        entries.numbers.append(Cell(str(row), place))
-        entries.outcomes.append(Cell(outcomes[column], place))
-        entries.values.append(Cell(f"{value:.17e}" if value % 1 else f"{value:.0f}", place))
-    return entries, probes
+    if is_strict:
+        raise error
+    return counts, [str(error)]
+
+
+def _are_shares(values: Column, shots: int, rows: NDArray[Any]) -> bool:
+    fractions = all(
+        text.endswith("%") or (is_number(text) and float(text.replace(",", ".")) <= 1)
+        for text in values.texts
+    )
+    return fractions and shots > np.bincount(rows).max()

@@ -15,7 +15,7 @@ from qmt_plugin._checks import index_array, qubit_name, real_array
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import decode, parsing, reading
 from qmt_plugin._types import Group, IntArray
-from qmt_plugin.io._containers import kind_of
+from qmt_plugin.io._kinds import kind_of
 from qmt_plugin.readout._assignment import Assignment
 from qmt_plugin.readout._qubits import LARGEST_CLUSTER
 

@@ -7,9 +7,11 @@ change to a class cannot change what old files mean.
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+from qmt_plugin._checks import instance_of
 from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._interval import Interval
+from qmt_plugin._reading import Reading
 from qmt_plugin.duals._design import OptimizedMeasurement
 from qmt_plugin.operators._linalg import hermitian_stack
 from qmt_plugin.operators._povm import POVM
@@ -64,6 +66,17 @@ def _with_optional(kind: _Kind, **attributes: str) -> _Kind:
         }
 
     return kind._replace(fields=fields)
+
+
+def _with_reading(kind: _Kind) -> _Kind:
+    """Add how the file behind an object was read, if there was one."""
+
+    def build(reading: Reading | None = None, **fields: Any) -> Any:
+        obj = kind.build(**fields)
+        obj._reading = reading and instance_of(reading, "reading", Reading)
+        return obj
+
+    return _with_optional(kind, reading="_reading")._replace(build=build)
 
 
 def _result(cls: type, names: str) -> _Kind:
@@ -187,6 +200,13 @@ _KINDS = {
         preparation="preparation",
         twirl="_twirl",
     ),
+}
+_KINDS |= {
+    "Reading": _by_attributes(Reading, "columns rows doubts"),
+    **{
+        name: _with_reading(_KINDS[name])
+        for name in ("TomographyData", "PhotonCounterResult", "Shadow")
+    },
 }
 _NAMES = {kind.cls: name for name, kind in _KINDS.items()}
 BUILDERS = {name: kind.build for name, kind in _KINDS.items()}

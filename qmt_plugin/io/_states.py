@@ -9,19 +9,24 @@ from numpy.typing import NDArray
 from qmt_plugin._checks import complex_array, require_room
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath, reading
-from qmt_plugin.io._containers import Pairs, json_value, kind_of, numpy_arrays
-from qmt_plugin.io._labels import first_of_each
-from qmt_plugin.io._numbers import parse_counts, parse_real
+from qmt_plugin.io._containers import Pairs, json_value, numpy_arrays, texts_of
+from qmt_plugin.io._formats import find_table
+from qmt_plugin.io._kinds import kind_of, unpacked
+from qmt_plugin.io._labels import spellings_of
+from qmt_plugin.io._numbers import parse_counts, parse_reals
+from qmt_plugin.io._roles import Choices, column_name
 from qmt_plugin.io._saving import is_saved, restore
-from qmt_plugin.io._table import Cell, Table, column_name, read_table
+from qmt_plugin.io._table import Column, Table
 from qmt_plugin.probes._probe_set import ProbeSet
 
 _PARTS = {"re": ("re", "real"), "im": ("im", "imag", "imaginary")}
+_AS_PYTHON = str.maketrans(",i", ".j", " ")
 
 
 def read_probes(path: FilePath) -> ProbeSet:
     """Read labelled kets or density matrices from a table, JSON, a NumPy file or a saved set."""
-    with reading(path) as content:
+    with reading(path) as packed:
+        content = unpacked(packed)
         kind = kind_of(content)
         if kind == "numpy":
             return archived_probes(numpy_arrays(content))
@@ -31,10 +36,14 @@ def read_probes(path: FilePath) -> ProbeSet:
             return saved
         if kind == "json":
             return _json_probes(json_value(content))
-        table = read_table(content, _is_header)
+        table = find_table(content, kind, [_is_header])
         if table is None:
             raise InputError("No row is a header. Name one column probe, and then the amplitudes.")
-        return _long_probes(table) if _part(table, "re") else _wide_probes(table)
+        table = Choices().applied(table)
+        labels, real = table.column("probe"), _part(table, "re")
+        assert labels is not None
+        spellings_of(labels, "probe")
+        return _wide_probes(table, labels) if real is None else _long_probes(table, labels, real)
 
 
 def archived_probes(arrays: Mapping[str, NDArray[Any]]) -> ProbeSet:
@@ -44,14 +53,6 @@ def archived_probes(arrays: Mapping[str, NDArray[Any]]) -> ProbeSet:
         raise InputError(f"The archive has {list(arrays)}, and no array named states.")
     labels = arrays.get("labels")
     return ProbeSet(arrays[names[0]], None if labels is None else texts_of(labels))
-
-
-def texts_of(array: NDArray[Any]) -> list[str]:
-    """Return an archive's labels as strings."""
-    items = array.ravel().tolist()
-    return [
-        item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in items
-    ]
 
 
 def _json_probes(value: Any) -> ProbeSet:
@@ -71,42 +72,41 @@ def _is_header(cells: Sequence[str]) -> bool:
     return len(cells) > 2 and "probe" in map(column_name, cells)
 
 
-def _part(table: Table, part: str) -> list[Cell]:
-    return next((table.column(name) for name in _PARTS[part] if name in table.names), [])
+def _part(table: Table, part: str) -> Column | None:
+    return next(filter(None, map(table.column, _PARTS[part])), None)
 
 
-def _wide_probes(table: Table) -> ProbeSet:
+def _wide_probes(table: Table, labels: Column) -> ProbeSet:
     """Read one row per probe, with one complex amplitude in each column after its label."""
-    labels = table.column("probe")
-    first_of_each(labels, "probe")
-    after = range(table.names.index("probe") + 1, len(table.names))
-    columns = [[_amplitude(cell) for cell in table.at(i)] for i in after if table.names[i]]
-    return ProbeSet(np.transpose(columns), [cell.text for cell in labels])
+    after = table.columns[table.columns.index(labels) + 1 :]
+    amplitudes = [_amplitudes(column) for column in after if column.name]
+    return ProbeSet(np.transpose(amplitudes), labels.texts[labels.codes].tolist())
 
 
-def _amplitude(cell: Cell) -> complex:
-    try:
-        return complex(cell.text.lower().replace(" ", "").replace(",", ".").replace("i", "j"))
-    except ValueError:
-        raise cell.error(f"the amplitude {cell.text!r} is not a number such as 0.6-0.8j.") from None
+def _amplitudes(column: Column) -> NDArray[Any]:
+    values = {}
+    for text in column.spellings:
+        try:
+            values[text] = complex(text.lower().translate(_AS_PYTHON))
+        except ValueError:
+            cause = f"the amplitude {text!r} is not a number such as 0.6-0.8j."
+            raise column.error(text, cause) from None
+    return column.mapped(values, complex)
 
 
-def _long_probes(table: Table) -> ProbeSet:
+def _long_probes(table: Table, labels: Column, real: Column) -> ProbeSet:
     """Read a row per entry, placed by ``index`` in a ket or ``row`` and ``column`` in a matrix."""
     axes: list[str] = [name for name in ["row", "column"] if name in table.names] or ["index"]
     if not set(axes) <= set(table.names) or axes == ["column"]:
         raise InputError("Beside re and im, the table needs index, or row and column.")
-    labels = table.column("probe")
-    position = {text: index for index, text in enumerate(first_of_each(labels, "probe"))}
-    places = [parse_counts(table.column(name)) for name in axes]
-    dim = 1 + max(map(max, places))
-    require_room((len(position), dim, dim), "The states", "Check the indices.")
-    values = np.array([parse_real(cell, "real part") for cell in _part(table, "re")], dtype=complex)
-    if imaginary := _part(table, "im"):
-        values += [1j * parse_real(cell, "imaginary part") for cell in imaginary]
-    states = np.zeros((len(position), *[dim] * len(axes)), dtype=complex)
-    keys = list(zip([position[cell.text] for cell in labels], *places, strict=True))
-    if len(set(keys)) < len(keys):
+    places = [parse_counts(column) for column in filter(None, map(table.column, axes))]
+    dim, count = 1 + int(np.max(places)), len(labels.spellings)
+    require_room((count, dim, dim), "The states", "Check the indices.")
+    values = parse_reals(real, "real part").astype(complex)
+    if (imaginary := _part(table, "im")) is not None:
+        values += 1j * parse_reals(imaginary, "imaginary part")
+    states = np.zeros((count, *[dim] * len(axes)), dtype=complex)
+    if len(np.unique([labels.kinds, *places], axis=1).T) < len(table):
         raise InputError("An entry of a state is given twice. Keep one.")
-    states[tuple(np.transpose(keys))] = values
-    return ProbeSet(states, position)
+    states[labels.kinds, *places] = values
+    return ProbeSet(states, labels.spellings)

@@ -1,181 +1,228 @@
-"""Tables as people save them, turned into columns of clean cells."""
+"""The table of records that every format becomes. A column holds each spelling once."""
 
-import csv
-import io
 import itertools
 import re
 import unicodedata
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import Any, Self, TypeAlias
 
-from qmt_plugin._errors import InputError, QMTWarning
-from qmt_plugin._files import decode
-from qmt_plugin.io._containers import kind_of, sheets
+import numpy as np
+from numpy.typing import NDArray
 
-Rows: TypeAlias = list[tuple[int, list[str]]]
-IsHeader: TypeAlias = Callable[[Sequence[str]], bool]
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import IntArray
+
+Texts: TypeAlias = NDArray[Any]
+Mask: TypeAlias = NDArray[np.bool_]
 
 SPREADSHEET_ERROR = re.compile(r"#[A-Z0-9/¿¡ ]+[?!]|#N/[AVD]|#NV|#+$|Err:\d+|=.+")
-_SEPARATORS = ",;\t| "
 _TYPOGRAPHY = str.maketrans(
     {**dict.fromkeys("−–‐", "-"), **dict.fromkeys("\ufeff\u200b\x1a", ""), "’": "'", "‘": "'"}
 )
-_ALIASES = {
-    "probe": ("probe", "state", "input", "input_state", "probe_state", "prepared", "preparation"),
-    "outcome": ("outcome", "result", "bitstring", "bit", "measured"),
-    "count": ("count", "n"),
-    "probability": (
-        "probability",
-        "probabilitie",
-        "prob",
-        "p",
-        "frequency",
-        "frequencie",
-        "percent",
-    ),
-    "shots": ("shot", "total", "total_shot", "n_shot", "nshot", "num_shot", "pulse"),
-    "mean": ("mean_photon_number", "mean_photon", "nbar", "|alpha|^2", "|α|2", "intensity"),
-    "basis": ("basi", "base", "recipe"),
-}
-_NAMES = {alias: name for name, aliases in _ALIASES.items() for alias in aliases}
+_PLAIN = bytes(range(33, 127)).translate(None, b"'=")
+# A dictionary of more spellings than this is slow and large, so they are packed away.
+_MOST_SPELLINGS = 2**16
 
 
-class Cell(NamedTuple):
-    """A cell's text, and where a person finds it: the number of its row, or a description."""
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Where a person finds each row: its number in the file, and how to say that."""
 
-    text: str
-    place: int | str
+    numbers: NDArray[np.integer[Any]]
+    name: Callable[[int], str] = "Row {}".format
 
-    def error(self, cause: str) -> InputError:
-        """Return an error that says where this cell is."""
-        place = f"Row {self.place}" if isinstance(self.place, int) else self.place
-        return InputError(f"{place}: {cause}")
+    def take(self, rows: NDArray[Any]) -> Self:
+        """Return those of some rows."""
+        return replace(self, numbers=self.numbers[rows])
+
+    def __getitem__(self, row: int) -> str:
+        return self.name(int(self.numbers[row]))
 
 
-@dataclass(frozen=True)
-class Table:
-    """A header, and the rows below it, each with its number and as wide as the header."""
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One cell for each row, as a position in a list of texts.
 
-    header: list[Cell]
-    rows: Rows
+    Attributes:
+        heading: As the file spells it.
+        texts: Each occurs in some row. In a long column, one may be listed twice.
+        codes: Each row's position in ``texts``.
+        places: Where the rows are.
+        name: The role that the user assigned, or else the heading's standard form.
+        is_assigned: Whether the user assigned it.
+    """
+
+    heading: str
+    texts: Texts
+    codes: NDArray[np.integer[Any]]
+    places: Places
+    name: str = ""
+    is_assigned: bool = False
+
+    @classmethod
+    def of(cls, heading: str, cells: Sequence[str], places: Places) -> "Column":
+        """Return the column with these cells."""
+        coder = Coder()
+        coder.add(cells)
+        return coder.column(heading, places)
+
+    def take(self, rows: NDArray[Any], places: Places | None = None) -> Self:
+        """Return some rows, in any order and as often as they are named."""
+        codes, used = self.codes[rows], np.zeros(len(self.texts), dtype=bool)
+        used[codes] = True
+        codes = codes if used.all() else (used.cumsum(dtype=np.int32) - 1)[codes]
+        places = places or self.places.take(rows)
+        return replace(self, texts=self.texts[used], codes=codes, places=places)
 
     @cached_property
+    def spellings(self) -> list[str]:
+        """The different texts."""
+        return list(dict.fromkeys(self.texts.tolist()))
+
+    @cached_property
+    def kinds(self) -> IntArray:
+        """A number for each row, which is equal where the texts are."""
+        return self.mapped(dict(zip(self.spellings, itertools.count())))
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether every row has the same text."""
+        return bool((self.texts == self.texts[:1]).all())
+
+    def mapped(self, values: Mapping[str, Any], dtype: type = np.int32) -> NDArray[Any]:
+        """Return the value of each row's text."""
+        found: NDArray[Any] = np.fromiter(
+            map(values.__getitem__, self.texts), dtype, len(self.texts)
+        )
+        return found[self.codes]
+
+    def where(self, test: Callable[[str], object]) -> Mask:
+        """Tell which rows have a text that passes a test."""
+        return np.fromiter(map(bool, map(test, self.texts)), bool, len(self.texts))[self.codes]
+
+    def error(self, cell: int | str, cause: str) -> InputError:
+        """Return an error about a row, or about the first one with some text."""
+        row = int(self.where(cell.__eq__).argmax()) if isinstance(cell, str) else cell
+        return InputError(f"{self.places[row]}: {cause}")
+
+    def __getitem__(self, row: int) -> str:
+        return str(self.texts[self.codes[row]])
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Columns of equal length.
+
+    Attributes:
+        columns: In the file's order.
+        notes: Which rows of the file were left out.
+        doubts: What may have been misread.
+        may_be_shifted: A row in which a blank cell left no trace, if there is one.
+        is_headless: Whether the headings were made up, since the file has none.
+    """
+
+    columns: Sequence[Column]
+    notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+    may_be_shifted: str = ""
+    is_headless: bool = False
+
+    @classmethod
+    def of(cls, cells: Iterable[tuple[str, Sequence[str]]], name: Callable[[int], str]) -> "Table":
+        """Return the table with these headings and cells. ``name`` says where a row is."""
+        columns = list(cells)
+        places = Places(np.arange(len(columns[0][1])), name)
+        return cls([Column.of(heading, own, places) for heading, own in columns])
+
+    @property
     def names(self) -> list[str]:
-        """The standard name of each column."""
-        return [column_name(cell.text) for cell in self.header]
+        """The name of each column."""
+        return [column.name for column in self.columns]
 
-    def at(self, index: int) -> list[Cell]:
-        """Return the cells of the column at a position."""
-        return [Cell(cells[index], number) for number, cells in self.rows]
+    def column(self, name: str) -> Column | None:
+        """Return the column with a name, if there is one."""
+        found = [column for column in self.columns if column.name == name]
+        if len(found) > 1:
+            twins = [column.heading for column in found]
+            raise InputError(
+                f"The columns {twins} all mean {name}. Say which does, as "
+                f"columns={{{twins[0]!r}: {name!r}}}."
+            )
+        return found[0] if found else None
 
-    def column(self, name: str) -> list[Cell]:
-        """Return the cells of the column with a standard name, or none if it is absent."""
-        if self.names.count(name) > 1:
-            twins = [cell.text for cell in self.header if column_name(cell.text) == name]
-            raise self.header[0].error(f"the columns {twins} all mean {name}. Keep one.")
-        return self.at(self.names.index(name)) if name in self.names else []
+    def take(self, rows: NDArray[Any]) -> Self:
+        """Return some rows."""
+        places = self.columns[0].places.take(rows)
+        return replace(self, columns=[column.take(rows, places) for column in self.columns])
 
-
-def column_name(text: str) -> str:
-    """Return the standard name for a column's heading, or else the heading in lower case."""
-    word = re.sub(r"[ _-]+", "_", text.lower().lstrip("# "))
-    return _NAMES.get(word) or _NAMES.get(word.removesuffix("s"), word)
-
-
-def read_table(content: bytes, is_header: IsHeader, sheet: str | None = None) -> Table | None:
-    """Find the table in a workbook or in text, or return ``None`` if no row is its header."""
-    if kind_of(content) == "workbook":
-        return _sheet_table(sheets(content), is_header, sheet)
-    if sheet is not None:
-        raise InputError(f"sheet is {sheet!r}, but this file is no workbook.")
-    text = decode(content)
-    for separator in _SEPARATORS:
-        if table := _find_table(text_rows(text, separator), is_header):
-            return table
-    return None
+    def __len__(self) -> int:
+        return len(self.columns[0])
 
 
-def text_rows(text: str, separator: str) -> Rows:
-    """Split text into numbered rows of clean cells."""
-    lines = io.StringIO(text, newline=None)
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    try:
-        rows = [(reader.line_num, [clean(cell) for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise InputError(f"Row {reader.line_num} is not valid CSV: {error}.") from error
-    return [(n, list(filter(None, cells))) for n, cells in rows] if separator == " " else rows
+class Coder:
+    """Collects a column's cells, piece by piece.
+
+    Args:
+        starts: What to look out for at the start of a cell, in lower case. A line end stands for
+            the end of the cell.
+
+    Attributes:
+        is_plain: Whether no cell so far begins so.
+    """
+
+    def __init__(self, starts: Sequence[str] = ()) -> None:
+        self._starts, self.is_plain = [f"\n{start}".encode() for start in starts], True
+        self._texts: list[Texts] = []
+        self._codes: list[NDArray[np.int32]] = []
+        self._size = 0
+        self._pack([])
+
+    def add(self, cells: Sequence[str], rows: NDArray[Any] | slice = slice(None)) -> None:
+        """Append ``cells[rows]``."""
+        codes = np.fromiter(map(self._seen.__getitem__, cells), np.int32, len(cells))
+        self._codes.append(codes[rows])
+        if len(self._seen) > _MOST_SPELLINGS:
+            self._pack(list(self._seen))
+
+    def add_different(self, cells: list[str]) -> None:
+        """Append cells that are too seldom equal to be worth comparing."""
+        first = self._size + len(self._seen)
+        self._codes.append(np.arange(first, first + len(cells), dtype=np.int32))
+        self._pack([*self._seen, *cells])
+
+    def column(self, heading: str, places: Places) -> Column:
+        """Return all cells so far."""
+        self._pack(list(self._seen))
+        texts, self._texts = np.concatenate(self._texts), []
+        codes, self._codes = np.concatenate([np.zeros(0, np.int32), *self._codes]), []
+        return Column(heading, texts, codes, places)
+
+    def _pack(self, texts: list[str]) -> None:
+        joined = "\n".join(["", *texts, ""]).encode(errors="surrogatepass")
+        if len(joined.translate(None, _PLAIN)) > len(texts) + 1:
+            texts = list(map(clean, texts))
+            joined = "\n".join(["", *texts, ""]).encode()
+        if self.is_plain and self._starts:
+            self.is_plain = joined.isascii() and not any(
+                map(joined.lower().__contains__, self._starts)
+            )
+        self._texts.append(np.array(texts, dtype="T"))
+        self._size += len(texts)
+        self._seen: dict[str, int] = defaultdict(itertools.count(self._size).__next__)
 
 
 def clean(cell: str) -> str:
     """Undo typography, and the tricks that make a spreadsheet keep a cell as text."""
     if not cell.isascii() or "\x1a" in cell:
+        cell = cell.encode(errors="replace").decode()
         cell = unicodedata.normalize("NFKC", cell).translate(_TYPOGRAPHY)
     cell = cell.strip()
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
     return cell.strip("'") if cell.startswith("'") else cell
-
-
-def _sheet_table(
-    book: dict[str, list[list[str]]], is_header: IsHeader, sheet: str | None
-) -> Table | None:
-    if sheet is not None and sheet not in book:
-        raise InputError(f"There is no sheet {sheet!r}; the sheets are {list(book)}.")
-    tables = {}
-    for title in book if sheet is None else [sheet]:
-        rows = [(number, [*map(clean, cells)]) for number, cells in enumerate(book[title], 1)]
-        if table := _find_table(rows, is_header):
-            tables[title] = table
-    if len(tables) > 1:
-        raise InputError(f"The sheets {list(tables)} each hold a table. Choose one with sheet=.")
-    return next(iter(tables.values()), None)
-
-
-def _warn_of_suspect_rows(rows: Rows, body: Rows) -> None:
-    """Warn of a last row that was cut short, and of tables under titles of their own."""
-    (_, header), (last, cells) = rows[0], body[-1]
-    if len(body) > 2 and len(cells) < min(len(others) for _, others in body[:-1]):
-        warnings.warn(
-            f"Row {last} is shorter than all others: was the file cut off?", QMTWarning, 6
-        )
-    for (_, before), (place, cells) in itertools.pairwise(rows[1:]):
-        if cells == header and before and before[0].startswith("#"):
-            warnings.warn(
-                f"Row {place} starts another table, whose counts are added to the first. If it is "
-                "of another measurement, split the file.",
-                QMTWarning,
-                6,
-            )
-
-
-def _find_table(rows: Rows, is_header: IsHeader) -> Table | None:
-    """Drop titles, comments, empty rows and repeats of the header."""
-    start = next((i for i, (_, cells) in enumerate(rows) if cells and is_header(cells)), None)
-    if start is None:
-        return None
-    number, header = rows[start]
-    body = [
-        (place, cells)
-        for place, cells in rows[start + 1 :]
-        if any(cells)
-        and next(filter(None, cells)).lower() not in ("total", "sum")
-        and [cell.lower() for cell in cells] != [cell.lower() for cell in header]
-        # A spreadsheet's error begins like a comment, but is lost data.
-        and (not cells[0].startswith("#") or SPREADSHEET_ERROR.fullmatch(cells[0]))
-    ]
-    if not body:
-        raise InputError("The table has a header, but no rows below it.")
-    narrowest = max(len(header), min(len(cells) for _, cells in body))
-    for place, cells in body:
-        # An unquoted 1,970 makes a row one cell wider than the others, even if that one is empty.
-        if any(cells[len(header) :]) or (len(cells) > narrowest and not header[-1][:1].isdigit()):
-            raise Cell("", place).error(
-                f"there are {len(cells)} cells under a header of {len(header)}. Quote any cell "
-                "that holds the separator."
-            )
-    _warn_of_suspect_rows(rows[start:], body)
-    padded = [(place, (cells + [""] * len(header))[: len(header)]) for place, cells in body]
-    return Table([Cell(text, number) for text in header], padded)

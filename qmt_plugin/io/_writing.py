@@ -2,14 +2,17 @@
 
 import csv
 import io
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from qmt_plugin._checks import instance_of
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath, as_path, write_atomically
-from qmt_plugin.io._labels import AXIS_LABELS, is_probe, parse_probes
-from qmt_plugin.io._table import Cell
+from qmt_plugin.io._labels import AXIS_LABELS, positioned
+from qmt_plugin.io._numbers import number_text
+from qmt_plugin.io._probe_labels import Probes, parse_probes
+from qmt_plugin.io._table import Column, Places
 from qmt_plugin.operators._outcomes import bit_count, default_labels
 from qmt_plugin.probes._intensities import Intensities
 from qmt_plugin.probes._probe_set import ProbeSet
@@ -22,18 +25,23 @@ def write_counts(data: TomographyData, path: FilePath) -> None:
     """Write a long table, as xlsx or TSV if the name ends so, and otherwise as CSV.
 
     No cell looks like a formula, a date or a number with leading zeros: Pauli probes are written as
-    ``ZpXm``, bit strings as ``0b01``, and other labels as ``|label>``. ``read_counts`` reads it
-    back, given ``probes=`` if those were not Pauli probes. Only ``save`` keeps everything.
+    ``ZpXm``, bit strings as ``0b01``, and other labels as kets. ``read_counts`` reads it back
+    equal, given ``probes=`` if those were neither Pauli, tetrahedral nor coherent probes.
     """
     instance_of(data, "data", TomographyData)
     header: list[object] = ["probe", "outcome", "count"]
     probes: list[list[object]] = [[label] for label in _probe_cells(data.probes)]
     if isinstance(data.probes, Intensities):
         header.insert(1, "mean_photon_number")
-        probes = [list(pair) for pair in enumerate(data.probes.mean_photon_numbers.tolist())]
-    outcomes = _outcome_cells(data.outcome_labels)
+        # A workbook would round the last digit of a number.
+        means = map(number_text, data.probes.mean_photon_numbers.tolist())
+        probes = [list(pair) for pair in enumerate(means)]
+    outcomes = _outcome_cells(data.outcome_labels, isinstance(data.probes, Intensities))
+    stated: dict[str, object] = {"sampling": "random"} if data.sampling == "random" else {}
+    stated |= {"adapted_from": data.adapted_from} if data.adapted_from else {}
+    header += stated
     rows = [
-        [*probe, outcome, count]
+        [*probe, outcome, count, *stated.values()]
         for probe, counts in zip(probes, data.counts.tolist(), strict=True)
         for outcome, count in zip(outcomes, counts, strict=True)
     ]
@@ -43,48 +51,59 @@ def write_counts(data: TomographyData, path: FilePath) -> None:
         return
     text = io.StringIO()
     csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",").writerows([header, *rows])
-    # Without the mark, Excel reads other letters than ASCII in a legacy code page.
-    write_atomically(
-        path, text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
-    )
+    write_atomically(path, text.getvalue().encode())
 
 
 def _probe_cells(probes: ProbeSet) -> list[str]:
-    if not isinstance(probes, Intensities) and all(map(_is_pauli, probes.factors)):
-        return ["".join(map(AXIS_LABELS.__getitem__, label)) for label in probes.labels]
-    # A label that only looks like a Pauli probe must not be read back as one.
-    mark = "#" if any(map(is_probe, probes.labels)) else ""
-    return [f"|{mark}{label}>" for label in probes.labels]
+    labels = probes.labels
+    for letters, spell in ((AXIS_LABELS, _by_axis), ("abcd", "|{}>".format)):
+        if all(_is_of_family(factor, letters, spell) for factor in probes.factors):
+            cells = list(map(spell, labels))
+            if tuple(_named(cells).labels) == labels:
+                return cells
+            if letters is AXIS_LABELS:
+                return [positioned(*pair) for pair in enumerate(cells)]
+    # The mark keeps a label that only looks like a Pauli probe from being read as one.
+    marked = [positioned(index, f"#{label}") for index, label in enumerate(labels)]
+    plain = [f"|#{label}>" for label in labels]
+    return plain if all(map(str.endswith, marked, (one[1:] for one in plain))) else marked
 
 
-def _is_pauli(probes: ProbeSet) -> bool:
-    if not all(len(x) == probes.num_qubits and set(x) <= set(AXIS_LABELS) for x in probes.labels):
+def _by_axis(label: str) -> str:
+    return "".join(map(AXIS_LABELS.__getitem__, label))
+
+
+def _named(cells: Sequence[str]) -> Probes:
+    return parse_probes(Column.of("", cells, Places(np.arange(len(cells)))), None, mirrored=False)
+
+
+def _is_of_family(probes: ProbeSet, letters: Iterable[str], spell: Callable[[str], str]) -> bool:
+    """Tell whether the states are those that a reader takes their labels for."""
+    width = None if isinstance(probes, Intensities) else probes.num_qubits
+    if not all(len(label) == width and set(label) <= set(letters) for label in probes.labels):
         return False
-    named, rows = parse_probes([Cell(label, "") for label in probes.labels], mirrored=False)
-    return bool(np.allclose(named.states[rows], probes.states, rtol=0, atol=1e-12))
+    named = _named(list(map(spell, probes.labels)))
+    return bool(np.allclose(named.build().states[named.rows], probes.states, rtol=0, atol=1e-12))
 
 
-def _outcome_cells(labels: tuple[str, ...]) -> list[str]:
-    if bit_count(len(labels)) and labels == default_labels(len(labels)):
+def _outcome_cells(labels: tuple[str, ...], is_coherent: bool) -> list[str]:
+    bits = bit_count(len(labels))
+    if bits and labels == default_labels(len(labels)):
         return [f"0b{label}" for label in labels]
-    if labels == tuple(map(str, range(len(labels)))):
+    are_numbers = len(labels) > 2 and labels == tuple(map(str, range(len(labels))))
+    if are_numbers and (is_coherent or not bits):
         return list(labels)
-    mark = "" if all(label[:1].isalpha() for label in labels) else "#"
-    return [f"|{mark}{label}>" for label in labels]
+    return [positioned(*pair) for pair in enumerate(labels)]
 
 
 def _workbook(rows: list[list[object]]) -> bytes:
     from openpyxl import Workbook
-    from openpyxl.utils.exceptions import IllegalCharacterError
 
     if len(rows) > _MAX_SHEET_ROWS:
         raise InputError(f"{len(rows):,} rows do not fit on a sheet. Write a CSV file.")
     book, stream = Workbook(), io.BytesIO()
     sheet = book.active
-    try:
-        for row in rows:
-            sheet.append(row)
-    except IllegalCharacterError as error:
-        raise InputError(f"A workbook cannot hold a label's control characters: {error}") from error
+    for row in rows:
+        sheet.append(row)
     book.save(stream)
     return stream.getvalue()

@@ -52,11 +52,10 @@ class Record:
     @classmethod
     def read(cls, counts: Any, qubits: Group | None) -> Self:
         """Read ``{probe: counts}`` or a ``TomographyData``, whose labels name Pauli probes."""
-        if hasattr(counts, "probes") and hasattr(counts, "outcome_labels"):
-            _require_perfect(counts.probes)
-            rows = zip(counts.probes.labels, counts.counts.tolist(), strict=True)
-            names = counts.outcome_labels
-            counts = {probe: dict(zip(names, row, strict=True)) for probe, row in rows if any(row)}
+        if hasattr(counts, "_by_probe"):
+            if (states := counts._stated_probes()) is not None:
+                _require_perfect(states)
+            counts = counts._by_probe()
         if not isinstance(counts, Mapping) or not counts:
             raise InputError(
                 "counts must be a dictionary from probes to their counts, such as "

@@ -12,6 +12,7 @@ from qmt_plugin._checks import flag, frozen, listed, real_array, require_room, w
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
+from qmt_plugin._reading import Reading
 from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import ComplexArray, Observable
@@ -59,6 +60,8 @@ class Shadow(Summarised):
         outcomes: Outcome numbers, of shape ``(settings, blocks)`` or ``(settings, shots, blocks)``.
         bases: The basis that each block drew, of shape ``(settings, blocks)``.
     """
+
+    _reading: Reading | None = None
 
     def __init__(
         self, measurement: ShadowMeasurement, outcomes: ArrayLike, bases: ArrayLike | None = None
@@ -334,7 +337,8 @@ class Shadow(Summarised):
         ]
         if self._corrections.twirl is not None:
             facts.append(("Readout", "twirled, with each term calibrated on its own qubits"))
-        return Summary(f"Classical shadow: {counted(self.num_qubits, 'qubit')}", facts)
+        summary = Summary(f"Classical shadow: {counted(self.num_qubits, 'qubit')}", facts)
+        return summary if self._reading is None else self._reading.added_to(summary)
 
     def __repr__(self) -> str:
         settings, shots, _ = self._outcomes.shape

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from qmt_plugin._checks import distinct_labels, frozen, instance_of, one_of, whole_number
 from qmt_plugin._errors import BackendError, InputError
+from qmt_plugin._reading import Reading, listing
+from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.preparation._probes import PreparedProbes
@@ -19,7 +21,7 @@ SAMPLINGS: tuple[Sampling, ...] = get_args(Sampling)
 MAX_COUNT = 10**15
 
 
-class TomographyData:
+class TomographyData(Summarised):
     """How often each probe gave each outcome.
 
     Args:
@@ -36,6 +38,7 @@ class TomographyData:
 
     # How the probes follow from a measured preparation, so that any fit knows their errors.
     _prepared: PreparedProbes | None = None
+    _reading: Reading | None = None
 
     def __init__(
         self,
@@ -105,13 +108,15 @@ class TomographyData:
                 "probes has the labels of the data's probes, in another order. Reorder them with "
                 "probes.subset([probes.labels.index(label) for label in data.probes.labels])."
             )
-        return TomographyData(
+        data = TomographyData(
             probes,
             self._counts,
             outcome_labels=self._outcome_labels,
             sampling=self._sampling,
             adapted_from=self._adapted_from,
         )
+        data._reading = self._reading
+        return data
 
     def _observed(self) -> "TomographyData":
         """Return the data without the probes that have no shots."""
@@ -129,6 +134,34 @@ class TomographyData:
     def _frequencies(self) -> RealArray:
         """Return each probe's share of every outcome, or zeros where it has no shots."""
         return self._counts / np.maximum(self._shots, 1)[:, None]
+
+    def _stated_probes(self) -> ProbeSet | None:
+        """Return the states, unless they are known to be just what their labels say."""
+        return self._probes
+
+    def _by_probe(self) -> dict[str, dict[str, int]]:
+        """Return the counts of each probe that has any."""
+        rows, names = zip(self._probes.labels, self._counts.tolist(), strict=True), self._named[1]
+        return {probe: dict(zip(names, row, strict=True)) for probe, row in rows if any(row)}
+
+    @property
+    def _named(self) -> tuple[Sequence[str], Sequence[str]]:
+        """The labels of the probes and of the outcomes."""
+        return self._probes.labels, self._outcome_labels
+
+    def _facts(self) -> list[tuple[str, str]]:
+        low, high = self._shots.min(), self._shots.max()
+        each = f"{low:,}" if low == high else f"{low:,} to {high:,}"
+        return [
+            ("Outcomes, in order", listing(tuple(self._named[1]))),
+            ("Shots", f"{self._shots.sum():,} in all, and {each} for each probe"),
+        ]
+
+    def _summary(self) -> Summary:
+        probes, outcomes = self._named
+        title = f"Counts: {counted(len(probes), 'probe')}, {counted(len(outcomes), 'outcome')}"
+        summary = Summary(title, [("Probes", listing(tuple(probes))), *self._facts()])
+        return summary if self._reading is None else self._reading.added_to(summary)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # NumPy drops the read-only flag in a pickle, and results cache what they compute from this.

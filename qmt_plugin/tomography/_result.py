@@ -311,7 +311,8 @@ def describe(result: TomographyResult) -> Summary:
             "no drift. What leaked qubits read is part of the POVM."
         )
     title = f"Measurement tomography: {system}, {counted(povm.num_outcomes, 'outcome')}"
-    return Summary(title, facts, _effect_table(result), notes, warnings)
+    summary, data = Summary(title, facts, _effect_table(result), notes, warnings), result.data
+    return summary if data._reading is None else data._reading.added_to(summary, *data._facts())
 
 
 def _preparation_line(result: TomographyResult) -> tuple[str, str]:

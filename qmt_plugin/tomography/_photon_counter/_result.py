@@ -21,6 +21,7 @@ from qmt_plugin._checks import (
 from qmt_plugin._errors import InputError
 from qmt_plugin._interval import Interval
 from qmt_plugin._progress import progress
+from qmt_plugin._reading import Reading, listing
 from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import IntArray, RealArray, Seed
@@ -41,6 +42,8 @@ _SHOWN = 6
 
 class PhotonCounterResult(Summarised):
     """The effects of a phase-insensitive detector, from ``reconstruct_photon_counter``."""
+
+    _reading: Reading | None = None
 
     def __init__(
         self,
@@ -219,7 +222,9 @@ class PhotonCounterResult(Summarised):
                 "intensities, drift or too much smoothing are likely."
             )
         title = f"Photon counter with {counted(len(self._labels), 'outcome')}"
-        return Summary(title, facts, [header, *rows] if rows else (), notes, warnings)
+        summary = Summary(title, facts, [header, *rows] if rows else (), notes, warnings)
+        order = "Outcomes, in order", listing(self._labels)
+        return summary if self._reading is None else self._reading.added_to(summary, order)
 
     def __repr__(self) -> str:
         return f"<PhotonCounterResult: {len(self._labels)} outcomes, cut-off {self.cutoff}>"
@@ -251,11 +256,13 @@ def reconstruct_photon_counter(
     Raises:
         SolverError: If the fit cannot be proven to be at its optimum.
     """
+    reading = None
     if isinstance(mean_photon_numbers, TomographyData):
         data = mean_photon_numbers
         if not isinstance(data.probes, Intensities) or counts is not None:
             raise InputError("Give data from a table of mean photon numbers, and no other counts.")
         mean_photon_numbers, counts = data.probes.mean_photon_numbers, data.counts
+        reading = data._reading
         outcome_labels = data.outcome_labels if outcome_labels is None else outcome_labels
     if counts is None:
         raise InputError("counts is missing; give one row for each mean photon number.")
@@ -287,7 +294,9 @@ def reconstruct_photon_counter(
     if automatic:
         with progress(None, "Cross-validation") as bar:
             smoothing = model.cross_validate(table / np.maximum(shots, 1)[:, None], rng, bar.update)
-    return PhotonCounterResult(model, table, float(smoothing), labels)
+    result = PhotonCounterResult(model, table, float(smoothing), labels)
+    result._reading = reading
+    return result
 
 
 def _read_means(values: ArrayLike) -> RealArray:

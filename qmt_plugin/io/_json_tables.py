@@ -1,0 +1,127 @@
+"""JSON as a table: records, columns, or a dictionary of counts for each label."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from qmt_plugin._errors import InputError
+from qmt_plugin.io._containers import Pairs, text_of
+from qmt_plugin.io._labels import is_numbered_outcome
+from qmt_plugin.io._roles import Choices
+from qmt_plugin.io._table import Table, clean
+
+# Up to so many outcomes with names get a column each, where a total among them can be told apart.
+_MOST_NAMES = 64
+
+
+def json_table(value: Any, label: str, choices: Choices) -> Table:
+    """Return the records in JSON. ``label`` is what its counts belong to: probe or basis."""
+    if isinstance(value, Pairs):
+        names = choices.names([key for key, _ in value])
+        if {label, "outcome"} <= set(names) and all(_is_nested(one) for _, one in value):
+            return _by_column(value)
+        wrapped = [entry for key, entry in value if key.lower() in ("counts", "data", "records")]
+        keys = dict(value)
+        if len(wrapped) == 1 and isinstance(headings := keys.get("columns"), list):
+            value = [_paired(headings, row) for row in _listed(wrapped[0])]
+        elif len(wrapped) == 1:
+            value = wrapped[0]
+    if isinstance(value, Pairs):
+        return _by_label(value, label)
+    return _by_record(_listed(value), label, choices)
+
+
+def _is_nested(value: object) -> bool:
+    return isinstance(value, list | Pairs)
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _paired(headings: list[Any], row: Any) -> Pairs:
+    if not isinstance(row, list) or len(row) != len(headings):
+        raise InputError(f"A row of data does not have one cell for each of {headings}.")
+    return Pairs(zip(map(str, headings), row, strict=True))
+
+
+def _outcomes(counts: Any, place: str) -> Pairs:
+    if isinstance(counts, list):
+        return Pairs(zip(map(str, range(len(counts))), counts, strict=True))
+    if not isinstance(counts, Pairs):
+        raise InputError(f"{place} holds {counts!r}; give {{outcome: count}} or a list.")
+    return counts
+
+
+def _by_column(value: Pairs) -> Table:
+    """Read ``{heading: cells}``, where pandas keys the cells by their row."""
+    cells = [(key, dict(_outcomes(own, repr(key)))) for key, own in value]
+    rows = list(cells[0][1])
+    if not rows or any(own.keys() != cells[0][1].keys() for _, own in cells):
+        raise InputError("The columns must all have the same rows, and at least one.")
+    columns = [(clean(key), [text_of(own[row]) for row in rows]) for key, own in cells]
+    return Table.of(columns, lambda row: f"Record {row + 1}")
+
+
+def _by_label(value: Pairs, label: str) -> Table:
+    title = label.capitalize()
+    tables = [(key, _outcomes(counts, f"{title} {key!r}")) for key, counts in value]
+    labels = [key for key, own in tables for _ in own]
+    outcomes = [outcome for _, own in tables for outcome, _ in own]
+    if not outcomes:
+        raise InputError(f"The file names no {label} with counts.")
+    names = list(dict.fromkeys(outcomes))
+    are_plain = len({clean(name).casefold() for name in names}) == len(names) and all(
+        len(dict(own)) == len(own) for _, own in tables
+    )
+    is_named = 1 < len(names) <= _MOST_NAMES and not all(map(is_numbered_outcome, names))
+    if label == "probe" and is_named and are_plain:
+        rows = [dict(own) for _, own in tables]
+        wide = [(clean(name), [text_of(row.get(name)) for row in rows]) for name in names]
+        keys = [key for key, _ in tables]
+        return Table.of([(label, keys), *wide], lambda row: f"{title} {keys[row]!r}")
+    counts = [text_of(count) for _, own in tables for _, count in own]
+    return Table.of(
+        [(label, labels), ("outcome", outcomes), ("count", counts)],
+        lambda row: f"{title} {labels[row]!r}, outcome {outcomes[row]!r}",
+    )
+
+
+def _by_record(records: list[Any], label: str, choices: Choices) -> Table:
+    # Records may spell one field in several ways.
+    spelled: dict[str, str] = {}
+    numbered = [
+        (number, row)
+        for number, record in enumerate(records, 1)
+        for row in _rows_of(record, f"Record {number}", label, choices, spelled)
+    ]
+    if not numbered:
+        raise InputError("The file holds no records.")
+    headings = dict.fromkeys(heading for _, row in numbered for heading in row)
+    if len(headings) * len(numbered) > 10**6 + 100 * sum(len(row) for _, row in numbered):
+        raise InputError("The records have few of their fields in common; give all the same ones.")
+    columns = [(one, [text_of(row.get(one)) for _, row in numbered]) for one in headings]
+    return Table.of(columns, lambda row: f"Record {numbered[row][0]}")
+
+
+def _rows_of(
+    record: Any, place: str, label: str, choices: Choices, spelled: dict[str, str]
+) -> Iterator[dict[str, Any]]:
+    """Yield a record, or one for each outcome if it holds a dictionary or a list of counts."""
+    pairs = record if isinstance(record, Pairs) else ()
+    keys = [clean(key) for key, _ in pairs]
+    roles = choices.names(keys)
+    if len(set(roles)) == len(roles) and not choices:
+        keys = list(map(spelled.setdefault, roles, keys))
+    fields = dict(zip(keys, (value for _, value in pairs), strict=True))
+    names = dict(zip(roles, keys, strict=True))
+    if not names.keys() & {label, "mean_photon_number"}:
+        raise InputError(
+            f"{place} does not name its {label}. Give each record a field {label!r}, or say which "
+            f"field holds it, as columns={{'name': {label!r}}}."
+        )
+    source = names.get("count") or names.get("probability")
+    if "outcome" in names or source is None:
+        yield fields
+        return
+    for outcome, count in _outcomes(fields[source], place):
+        yield fields | {"outcome": outcome, source: count}

@@ -1,0 +1,130 @@
+"""Which columns of a wide table hold counts."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from qmt_plugin._errors import InputError
+from qmt_plugin._reading import listing
+from qmt_plugin._types import RealArray
+from qmt_plugin.io._labels import is_numbered_outcome
+from qmt_plugin.io._numbers import is_fractional, numbers_in
+from qmt_plugin.io._roles import IGNORE, remedy
+from qmt_plugin.io._table import Column
+
+# Fewer rows than this can be equal, or count up, by chance.
+_FEWEST_ROWS = 3
+
+
+def without_remarks(
+    columns: Sequence[Column], shots: Column | None, is_label: Callable[[str], bool]
+) -> list[Column]:
+    """Leave out the columns whose cells are no counts, unless a label heads them."""
+    doubtful = [one for one in columns if not one.is_assigned and not is_label(one.heading)]
+    if not doubtful:
+        return list(columns)
+    whole = sum(
+        np.nanmax(_filled(one), initial=0) > 1 and not is_fractional(one) for one in columns
+    )
+    remarks = [one for one in doubtful if _is_text(one) or (whole > 1 and is_fractional(one))]
+    kept = [one for one in columns if one not in remarks]
+    if len(kept) < 3 or _sums_agree(kept, shots):
+        return kept
+    return [one for one in kept if one not in doubtful or not counts_up(one)]
+
+
+def outcome_columns(
+    columns: Sequence[Column], shots: Column | None, doubts: list[str]
+) -> list[Column]:
+    """Return the outcomes among columns that hold numbers, and refuse what may be one or not."""
+    sure = [one for one in columns if one.is_assigned or is_numbered_outcome(one.heading)]
+    others = [one for one in columns if one not in sure]
+    if len(sure) > 1 or any(not one.is_assigned for one in sure):
+        for column in others:
+            if not column.is_constant or len(sure) < 2 or len(column) < _FEWEST_ROWS:
+                raise InputError(may_be_outcome(column))
+        return sure
+    if others and not np.isnan(table := np.array([*map(_filled, columns)])).any():
+        refuse_totals(columns)
+        if len(columns) > 2 and not _sums_agree(columns, shots):
+            _refuse_what_spoils_the_total(columns, table, shots)
+            doubts += _unless_alike([one.heading for one in columns])
+    return list(columns)
+
+
+def refuse_totals(columns: Sequence[Column]) -> None:
+    """Refuse an outcome that is the sum of the others, or the same for all probes."""
+    table = np.array([*map(_filled, columns)])
+    if table.shape[1] < _FEWEST_ROWS or (len(columns) < 3 and not np.ptp(table, axis=1).any()):
+        return
+    for column, counts in zip(columns, table, strict=True):
+        is_total = len(columns) > 2 and (2 * counts == table.sum(axis=0)).all()
+        if not column.is_assigned and counts.any() and (is_total or not np.ptp(counts)):
+            raise InputError(
+                f"The column {column.heading!r} is "
+                f"{'the sum of the others' if is_total else 'constant'}, so it is no outcome. Say "
+                f"what it is, as {remedy(column, IGNORE)}, or with 'count' or 'shots'."
+            )
+
+
+def may_be_outcome(column: Column) -> str:
+    """Say that a column needs a role."""
+    return (
+        f"The column {column.heading!r} may hold further counts. Say what it is, as "
+        f"{remedy(column, IGNORE)}, or with 'count' or 'shots'."
+    )
+
+
+def completes_the_total(column: Column, outcomes: Sequence[Column], shots: Column | None) -> bool:
+    """Tell whether the counts have a common total only with this column."""
+    is_telling = len(column) >= _FEWEST_ROWS and not _sums_agree(outcomes, shots)
+    return is_telling and _sums_agree([column, *outcomes], shots)
+
+
+def counts_up(column: Column) -> bool:
+    """Tell whether a column numbers the rows, in any order."""
+    numbers = np.sort(numbers_in(column))
+    return len(numbers) > _FEWEST_ROWS and numbers[0] <= 1 and bool((np.diff(numbers) == 1).all())
+
+
+def _refuse_what_spoils_the_total(
+    columns: Sequence[Column], table: RealArray, shots: Column | None
+) -> None:
+    for column, rest in zip(columns, table.sum(axis=0) - table, strict=True):
+        is_telling = len(rest) >= _FEWEST_ROWS or shots is not None
+        if is_telling and not column.is_assigned and rest.all() and _agrees(rest, shots):
+            raise InputError(
+                f"The counts have a common total only without the column {column.heading!r}, so it "
+                f"is no outcome. Say what it is, as {remedy(column, IGNORE)}, or with 'count'."
+            )
+
+
+def _unless_alike(headings: Sequence[str]) -> list[str]:
+    """Doubt outcomes, unless their names are of one family, as ch1, ch2, ch3 or HH, HV, VH are."""
+    stems = {re.sub(r"\d+", "", heading.lower()) for heading in headings}
+    letters = set("".join(headings))
+    if len(stems) == 1 or (len(set(map(len, headings))) == 1 and len(letters) <= len(headings)):
+        return []
+    return [
+        f"The columns {listing(list(headings))} were all read as outcomes, but no common total "
+        "shows that they are. Give each its role, 'count' or 'ignore', in columns=."
+    ]
+
+
+def _sums_agree(columns: Sequence[Column], shots: Column | None) -> bool:
+    return _agrees(np.sum([*map(_filled, columns)], axis=0), shots)
+
+
+def _agrees(sums: RealArray, shots: Column | None) -> bool:
+    """Tell whether rows add up to their shots, to one common number, or to a probability of 1."""
+    totals = sums[0] if shots is None else numbers_in(shots)
+    return bool((sums == totals).all() or (np.abs(sums - 1) < 0.02).all())
+
+
+def _filled(column: Column) -> RealArray:
+    return np.where((column.texts == "")[column.codes], 0, numbers_in(column))
+
+
+def _is_text(column: Column) -> bool:
+    return bool(np.isnan(numbers_in(column)).all() and (column.texts != "").any())

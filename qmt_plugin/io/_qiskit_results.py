@@ -1,0 +1,176 @@
+"""Qiskit's results and IBM's downloads as a table. No class that such a file names is loaded."""
+
+import base64
+import io
+import json
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qmt_plugin._checks import MAX_ARRAY_BYTES
+from qmt_plugin._errors import InputError
+from qmt_plugin._files import decode, parsing
+from qmt_plugin.io._containers import Pairs, text_of
+from qmt_plugin.io._labels import is_numbered_outcome
+from qmt_plugin.io._table import Table
+from qmt_plugin.operators._outcomes import outcome_index
+
+_ANALYZE = (
+    "For the circuits of an experiment, open the file with Result.from_dict or IBM's "
+    "RuntimeDecoder, and give that to the experiment's analyze."
+)
+
+
+class _Circuit(NamedTuple):
+    counts: Mapping[str, Any]
+    metadata: Mapping[str, Any]
+    name: str = ""
+
+
+def is_qiskit_result(value: Any) -> bool:
+    """Tell whether JSON holds a job's result, or a list of those."""
+    first = value[0] if isinstance(value, list) and value else value
+    if not isinstance(first, Pairs):
+        return False
+    keys = dict(first)
+    results = keys.get("results")
+    has_data = isinstance(results, list) and any(isinstance(one, Pairs) for one in results)
+    return has_data or "pub_results" in keys or str(keys.get("__type__")).endswith("Result")
+
+
+def is_list_of_counts(value: Any) -> bool:
+    """Tell whether JSON holds what ``get_counts`` gives for several circuits."""
+    return (
+        isinstance(value, list)
+        and bool(value)
+        and all(
+            isinstance(one, Pairs)
+            and one
+            and is_numbered_outcome(one[0][0])
+            and is_numbered_outcome(one[-1][0])
+            for one in value
+        )
+    )
+
+
+def refuse_as_shadow(value: Any) -> None:
+    """Say how to get a shadow from a job's result, which does not list its bases."""
+    if is_qiskit_result(value):
+        raise InputError(f"This is a Qiskit result, and no table of bases. {_ANALYZE}")
+
+
+def result_table(content: bytes, labels: Sequence[str] | None) -> Table:
+    """Return the counts of every circuit.
+
+    Args:
+        content: The JSON.
+        labels: Those of the user's probes, if any. Circuits that name none take them in order.
+    """
+    with parsing("a Qiskit result"):
+        value = json.loads(decode(content), object_hook=lambda one: one.get("__value__", one))
+        jobs = value if isinstance(value, list) else [value]
+        circuits = [circuit for job in jobs for circuit in _circuits(job)]
+        probes = _probes(circuits, labels)
+        rows = [(k, *pair) for k, one in enumerate(circuits) for pair in one.counts.items()]
+        # Whatever else the circuits say of themselves may tell measurements apart.
+        others = dict.fromkeys(
+            key
+            for one in circuits
+            for key in one.metadata
+            if key != "probe" and not key.startswith("qmt_")
+        )
+        columns = [
+            ("probe", [probes[k] for k, _, _ in rows]),
+            ("outcome", [outcome for _, outcome, _ in rows]),
+            ("count", [text_of(count) for _, _, count in rows]),
+        ]
+        for key in others:
+            cells = [text_of(one.metadata.get(key)) for one in circuits]
+            heading = f"metadata {key}"
+            columns.append((heading, [cells[k] for k, _, _ in rows]))
+    if not rows:
+        raise InputError("This Qiskit result holds no counts.")
+    return Table.of(columns, lambda row: f"Circuit {rows[row][0]} of this Qiskit result")
+
+
+def _probes(circuits: Sequence[_Circuit], labels: Sequence[str] | None) -> list[str]:
+    named = [one.metadata.get("probe") for one in circuits]
+    if any("qmt_experiment" in one.metadata for one in circuits) or any(
+        str(name).startswith("preparation ") for name in named
+    ):
+        raise InputError(f"This Qiskit result holds more than probes. {_ANALYZE}")
+    if None not in named:
+        return list(map(str, named))
+    names = [one.name for one in circuits]
+    if labels is not None and set(names) <= set(labels):
+        return names
+    if labels is not None and len(labels) == len(circuits) and not any(named):
+        return list(labels)
+    raise InputError(
+        f"This is a Qiskit result whose {len(circuits)} circuits do not all name their probes. "
+        "Give each circuit metadata={'probe': label}, or give probes= with one state for each "
+        f"circuit, in their order. {_ANALYZE}"
+    )
+
+
+def _circuits(job: Mapping[str, Any]) -> Iterator[_Circuit]:
+    if all(map(is_numbered_outcome, job)):
+        yield _Circuit(job, {})
+        return
+    for number, one in enumerate(job.get("results") or job.get("pub_results") or [job]):
+        data, header = one["data"], one.get("header") or {}
+        if one.get("success") is False:
+            raise InputError(f"Circuit {number} of this Qiskit result failed; run it again.")
+        if "header" in one or "shots" in one:
+            yield _Circuit(
+                _counts(data, header.get("memory_slots"), number),
+                header.get("metadata") or {},
+                header.get("name") or "",
+            )
+            continue
+        registers = data.get("fields", data)
+        names = data.get("field_names", registers)
+        if not registers or not all(_is_bits(registers[name]) for name in names):
+            raise InputError("This Qiskit result is not a sampler's, so it holds no counts.")
+        # The first register holds the lowest clbits.
+        bits = np.concatenate([_bits(registers[name]) for name in names][::-1], axis=-1)
+        metadata = (one.get("metadata") or {}).get("circuit_metadata") or {}
+        for shots in bits.reshape(-1, *bits.shape[-2:]):
+            words = np.ascontiguousarray(shots + ord("0")).view(f"S{shots.shape[1]}")
+            keys, counts = np.unique(words, return_counts=True)
+            yield _Circuit(
+                dict(zip(keys.astype(str).tolist(), counts.tolist(), strict=True)), metadata
+            )
+
+
+def _counts(data: Mapping[str, Any], width: int | None, number: int) -> Mapping[str, Any]:
+    memory = data.get("memory") or [None]
+    counts = data.get("counts") or (Counter(memory) if isinstance(memory[0], str) else None)
+    if not counts:
+        raise InputError(f"Circuit {number} of this Qiskit result has no counts; measure it.")
+    if not width or width > 10**5:
+        return dict(counts)
+    return {f"{outcome_index(key, width):0{width}b}": count for key, count in counts.items()}
+
+
+def _is_bits(register: object) -> bool:
+    return isinstance(register, Mapping) and "num_bits" in register
+
+
+def _bits(register: Mapping[str, Any]) -> NDArray[np.uint8]:
+    """Return a register's bits, of shape ``(..., shots, clbits)`` and with clbit 0 last."""
+    width = register["num_bits"]
+    if "samples" in register:
+        samples, size = np.array(register["samples"]), -(-width // 8)
+        numbers = b"".join(int(text, 16).to_bytes(size) for text in samples.ravel().tolist())
+        packed = np.frombuffer(numbers, np.uint8).reshape(*samples.shape, size)
+    else:
+        stream = zlib.decompressobj().decompress(
+            base64.b64decode(register["array"]), MAX_ARRAY_BYTES // 8
+        )
+        packed = np.load(io.BytesIO(stream), allow_pickle=False)
+    return np.unpackbits(packed, axis=-1)[..., -width:]
