@@ -12,7 +12,7 @@ from qmt_plugin.readout._cluster import QubitReadout
 
 # In units of its variance, a square of two components is 2 by noise alone. These are taken off the
 # qubits' mean tilt and one qubit's own, so that noise seldom widens an error bar.
-_NOISE_OF_ALL = 4
+_NOISE_OF_ALL = 3.5
 _NOISE_OF_ONE = 8
 
 

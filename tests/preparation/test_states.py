@@ -98,7 +98,9 @@ def test_with_ideal_probes_an_impossible_parity_warns(estimator):
 )
 def test_error_bars_cover(options):
     warnings.simplefilter("ignore", qmt.QMTWarning)
-    faults = [replace(one, thermal=0) for one in FAULTS] if "twirl" in options else FAULTS
+    # A twirl alone is no remedy for errors of the start or of the pulses.
+    well_prepared = [replace(one, thermal=0, over_rotation=0, detuning=0) for one in FAULTS]
+    faults = well_prepared if "twirl" in options else FAULTS
     device = FaultyDevice(faults, **CROSSTALK if "twirl" in options else {})
     truth, scores = truths(options.get("preparation"), faults=faults), []
     for seed in range(12):
