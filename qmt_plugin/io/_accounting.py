@@ -15,7 +15,7 @@ from qmt_plugin._summary import counted
 from qmt_plugin._types import IntArray
 from qmt_plugin.io._numbers import numbers_in
 from qmt_plugin.io._roles import IGNORE, normal, remedy
-from qmt_plugin.io._table import Column, Table
+from qmt_plugin.io._table import Column, Table, follows
 
 INDEX_NAMES = {"", "index", "id", "row", "no", "no.", "unnamed:_0"}
 NOTE_NAMES = {"note", "notes", "comment", "comments", "remark", "remarks"}
@@ -128,7 +128,7 @@ class Ledger:
         if (numbers == 1).all() or np.isnan(numbers).any():
             return column
         choice = f"Say which it is, as {remedy(column, 'count')} or {remedy(column, IGNORE)}."
-        if _follows(column.kinds, self.groups) and (sizes.max() > 1 or self.is_shadow):
+        if follows(column.kinds, self.groups) and (sizes.max() > 1 or self.is_shadow):
             if (numbers == sizes).all() or (numbers == len(column)).all():
                 self.roles[column] = "number of rows"
                 return None
@@ -163,7 +163,7 @@ class Ledger:
             return "running number"
         # A shadow pools rows that do not repeat too, so any other column may name a second state.
         may_be_remark = heading in NOTE_NAMES or not self.is_shadow
-        return "remark" if may_be_remark and _follows(column.kinds, self._keys) else None
+        return "remark" if may_be_remark and follows(column.kinds, self._keys) else None
 
     def _is_running(self, column: Column, is_named: bool, within_groups: bool) -> bool:
         """Tell whether a column numbers the rows, or the shots of each probe or setting."""
@@ -233,7 +233,7 @@ class Ledger:
     def _as_settings(self, column: Column) -> str | None:
         """Account for a column of a shadow's log whose values each have one basis."""
         sizes = np.bincount(column.kinds)
-        if sizes.min() != sizes.max() or sizes[0] < 2 or not _follows(self.groups, column.kinds):
+        if sizes.min() != sizes.max() or sizes[0] < 2 or not follows(self.groups, column.kinds):
             return None
         # The shadow finds such settings by itself, from runs of equal bases or from their sum.
         runs = 1 + np.count_nonzero(np.diff(column.kinds))
@@ -274,10 +274,3 @@ def _joint(first: NDArray[Any], second: NDArray[Any]) -> IntArray:
     """Number the pairs, in no more numbers than a few times the rows."""
     pairs = first.astype(np.int64) * (int(second.max()) + 1) + second
     return pairs if pairs.max() < 4 * len(pairs) else np.unique(pairs, return_inverse=True)[1]
-
-
-def _follows(values: NDArray[Any], keys: NDArray[Any]) -> bool:
-    """Tell whether rows with equal keys have equal values."""
-    seen = np.empty(int(keys.max()) + 1, dtype=values.dtype)
-    seen[keys] = values
-    return bool((seen[keys] == values).all())

@@ -13,8 +13,8 @@ from qmt_plugin.io._table import SPREADSHEET_ERROR, Coder, Mask, Places, Table, 
 
 # A row's number in the file, and its cells.
 Row: TypeAlias = tuple[int, Sequence[str]]
-# A column's texts, and each row's position among them, unless each row has its own.
-Split: TypeAlias = tuple[list[str], NDArray[Any] | None]
+# A column's texts in UTF-8, and each row's position among them.
+Split: TypeAlias = tuple[NDArray[np.bytes_], NDArray[Any]]
 
 
 class Body:
@@ -27,9 +27,7 @@ class Body:
 
     def __init__(self, header: Sequence[str], keeps_blanks: bool = True) -> None:
         self._header, self._keeps_blanks = list(header), keeps_blanks
-        # A row that is no record shows in its first cell, and most tables have none.
-        suspects = "#", "\n", "total\n", "sum\n", f"{header[0].lower()}\n"
-        self._coders = [Coder(suspects), *(Coder() for _ in header[1:])]
+        self._coders = [Coder() for _ in header]
         self._numbers: list[NDArray[Any]] = [np.zeros(0, np.int32)]
         # The number of cells in each row that has more or fewer than the header.
         self._widths: dict[int, int] = {}
@@ -60,10 +58,7 @@ class Body:
     def add_columns(self, first: int, size: int, columns: Iterable[Split]) -> None:
         """Append so many consecutive rows."""
         for coder, (texts, codes) in zip(self._coders, columns, strict=True):
-            if codes is None:
-                coder.add_different(texts)
-            else:
-                coder.add(texts, codes)
+            coder.add_encoded(texts, codes)
         self._numbers.append(np.arange(first, first + size, dtype=np.int32))
 
     def table(self) -> Table:
@@ -71,8 +66,7 @@ class Body:
         places = Places(np.concatenate(self._numbers))
         pairs = zip(self._coders, self._header, strict=True)
         table = Table([coder.column(heading, places) for coder, heading in pairs])
-        is_plain = self._coders[0].is_plain and len(table)
-        return self._with_widths_checked(table if is_plain else self._records(table))
+        return self._with_widths_checked(table if _all_records(table) else self._records(table))
 
     def _records(self, table: Table) -> Table:
         places = table.columns[0].places
@@ -130,6 +124,15 @@ class Body:
         if not self._keeps_blanks and widths.min() < widths.max():
             return replace(table, may_be_shifted=places[int(widths.argmin())])
         return table
+
+
+def _all_records(table: Table) -> bool:
+    """Tell from the first column alone that no row is a comment, a total, a header or blank."""
+    first = table.columns[0]
+    lengths = np.strings.str_len(first.texts)
+    words = first.texts[np.isin(lengths, (0, 3, 5, len(first.heading)))].tolist()
+    is_plain = {"", "sum", "total", first.heading.lower()}.isdisjoint(map(str.lower, words))
+    return bool(len(table) and is_plain and not np.strings.startswith(first.texts, "#").any())
 
 
 def _repeated_headers(table: Table) -> Mask:

@@ -166,55 +166,48 @@ class Table:
 
 
 class Coder:
-    """Collects a column's cells, piece by piece.
+    """Collects a column's cells, piece by piece."""
 
-    Args:
-        starts: What to look out for at the start of a cell, in lower case. A line end stands for
-            the end of the cell.
-
-    Attributes:
-        is_plain: Whether no cell so far begins so.
-    """
-
-    def __init__(self, starts: Sequence[str] = ()) -> None:
-        self._starts, self.is_plain = [f"\n{start}".encode() for start in starts], True
+    def __init__(self) -> None:
         self._texts: list[Texts] = []
         self._codes: list[NDArray[np.int32]] = []
         self._size = 0
-        self._pack([])
+        self._seen: dict[str, int] = defaultdict(itertools.count().__next__)
 
     def add(self, cells: Sequence[str], rows: NDArray[Any] | slice = slice(None)) -> None:
         """Append ``cells[rows]``."""
         codes = np.fromiter(map(self._seen.__getitem__, cells), np.int32, len(cells))
         self._codes.append(codes[rows])
         if len(self._seen) > _MOST_SPELLINGS:
-            self._pack(list(self._seen))
+            self._pack()
 
-    def add_different(self, cells: list[str]) -> None:
-        """Append cells that are too seldom equal to be worth comparing."""
-        first = self._size + len(self._seen)
-        self._codes.append(np.arange(first, first + len(cells), dtype=np.int32))
-        self._pack([*self._seen, *cells])
+    def add_encoded(self, cells: NDArray[np.bytes_], rows: NDArray[Any]) -> None:
+        """Append ``cells[rows]``, which are in UTF-8."""
+        if 2 * len(cells) < len(rows) or cells.tobytes().translate(None, b"\0" + _PLAIN):
+            self.add(list(map(bytes.decode, cells.tolist())), rows)
+            return
+        # These cells are too seldom equal to be worth looking up.
+        self._codes.append((rows + (self._size + len(self._seen))).astype(np.int32))
+        self._pack(cells)
 
     def column(self, heading: str, places: Places) -> Column:
         """Return all cells so far."""
-        self._pack(list(self._seen))
-        texts, self._texts = np.concatenate(self._texts), []
+        self._pack()
+        texts, end = np.empty(self._size, dtype="T"), self._size
+        while self._texts:
+            piece = self._texts.pop()
+            texts[end - len(piece) : end] = piece
+            end -= len(piece)
         codes, self._codes = np.concatenate([np.zeros(0, np.int32), *self._codes]), []
         return Column(heading, texts, codes, places)
 
-    def _pack(self, texts: list[str]) -> None:
-        joined = "\n".join(["", *texts, ""]).encode(errors="surrogatepass")
-        if len(joined.translate(None, _PLAIN)) > len(texts) + 1:
+    def _pack(self, *further: Texts) -> None:
+        texts = list(self._seen)
+        if "".join(texts).encode(errors="surrogatepass").translate(None, _PLAIN):
             texts = list(map(clean, texts))
-            joined = "\n".join(["", *texts, ""]).encode()
-        if self.is_plain and self._starts:
-            self.is_plain = joined.isascii() and not any(
-                map(joined.lower().__contains__, self._starts)
-            )
-        self._texts.append(np.array(texts, dtype="T"))
-        self._size += len(texts)
-        self._seen: dict[str, int] = defaultdict(itertools.count(self._size).__next__)
+        self._texts += [np.array(texts, dtype="T"), *further]
+        self._size += len(texts) + sum(map(len, further))
+        self._seen = defaultdict(itertools.count(self._size).__next__)
 
 
 def clean(cell: str) -> str:
@@ -226,3 +219,10 @@ def clean(cell: str) -> str:
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
     return cell.strip("'") if cell.startswith("'") else cell
+
+
+def follows(values: NDArray[Any], keys: NDArray[Any]) -> bool:
+    """Tell whether rows with equal keys have equal values."""
+    seen = np.empty(int(keys.max()) + 1, dtype=values.dtype)
+    seen[keys] = values
+    return bool((seen[keys] == values).all())

@@ -4,14 +4,15 @@ import csv
 import io
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, TextIO, TypeAlias
+from typing import TextIO, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qmt_plugin._errors import InputError
 from qmt_plugin.io._kinds import text_stream
 from qmt_plugin.io._rows import Body, Row, Split
-from qmt_plugin.io._table import Table, clean
+from qmt_plugin.io._table import Table, clean, follows
 
 IsHeader: TypeAlias = Callable[[Sequence[str]], bool]
 
@@ -21,8 +22,6 @@ SEARCHED_ROWS = (300, 20_000)
 _BLOCK = 2**21
 # Less text than this is split in less time than pandas takes to load.
 _SMALL = 2**17
-# So many cells tell whether a column's are nearly all different.
-_SAMPLE = 2000
 
 
 def text_table(content: bytes, headers: Sequence[IsHeader]) -> Table | None:
@@ -47,12 +46,11 @@ def headless_tables(
 
 def _table(stream: TextIO, separator: str, header: Sequence[str], done: int) -> Table:
     body = Body(header, keeps_blanks=separator != " ")
-    kinds = dict.fromkeys(range(body.width), "object")
+    sizes = [8] * body.width
     while block := stream.read(_BLOCK) + stream.readline():
         lines = block.count("\n") + (not block.endswith("\n"))
-        if len(block) > _SMALL and (columns := _regular(block, separator, lines, kinds)):
+        if len(block) > _SMALL and (columns := _regular(block, separator, lines, sizes)):
             body.add_columns(done + 1, lines, columns)
-            kinds = {k: "object" if one[1] is None else "category" for k, one in enumerate(columns)}
             done += lines
         else:
             # A quoted cell may go on beyond the block.
@@ -74,14 +72,37 @@ def _add_up_to(last: int, rows: Iterator[Row], body: Body) -> int:
     return last
 
 
-def _regular(block: str, separator: str, lines: int, kinds: dict[int, str]) -> list[Split]:
-    """Split lines that all have one cell for each heading. For any others, return nothing."""
-    import pandas as pd
+def _regular(block: str, separator: str, lines: int, sizes: list[int]) -> list[Split]:
+    """Split lines that all have one cell for each heading. For any others, return nothing.
 
-    width, encoded = len(kinds), block.encode()
+    ``sizes`` are the bytes to allow for each column's cells, and grow until those fit.
+    """
+    encoded, width = block.encode(), len(sizes)
     separators = np.count_nonzero(np.frombuffer(encoded, np.uint8) == ord(separator))
     if separators != lines * (width - 1) or b"\0" in encoded:
         return []
+    while lines * sum(sizes) <= 16 * len(encoded):
+        columns = _cells(encoded, separator, sizes)
+        if len(columns) != width or len(columns[0]) != lines:
+            return []
+        if cut := [
+            k for k, one in enumerate(columns) if one.view(np.uint8)[sizes[k] - 1 :: sizes[k]].any()
+        ]:
+            for index in cut:
+                sizes[index] += 8 * (1 + sizes[index] // 32)
+            continue
+        # Pandas fills a short row with blanks, and between spaces a blank is no cell.
+        suspects = columns if separator == " " else columns[-1:] * ('"' in block)
+        return [] if any((one == b"").any() for one in suspects) else list(map(_split, columns))
+    sizes[:] = [8] * width
+    return []
+
+
+def _cells(encoded: bytes, separator: str, sizes: Sequence[int]) -> list[NDArray[np.bytes_]]:
+    import pandas as pd
+
+    # Bytes of a fixed size spare a Python string for each cell, and keep the zero of 01.
+    kinds = {index: f"S{size}" for index, size in enumerate(sizes)}
     try:
         frame = pd.read_csv(
             io.BytesIO(encoded),
@@ -95,19 +116,25 @@ def _regular(block: str, separator: str, lines: int, kinds: dict[int, str]) -> l
         )
     except (ValueError, IndexError):
         return []
-    if frame.shape != (lines, width):
+    if frame.shape[1] != len(sizes):
         return []
-    columns = [_split(frame[index]) for index in frame]
-    # Pandas fills a short row with blanks, and between spaces a blank is no cell.
-    suspects = columns if separator == " " else columns[-1:] * ('"' in block)
-    return [] if any("" in texts for texts, _ in suspects) else columns
+    return [np.ascontiguousarray(frame[index].to_numpy(), kind) for index, kind in kinds.items()]
 
 
-def _split(cells: Any) -> Split:
-    if cells.dtype == object and len(set(cells.to_numpy()[:_SAMPLE])) > 0.995 * _SAMPLE:
-        return cells.to_numpy().tolist(), None
-    codes, texts = cells.factorize()
-    return texts.tolist(), codes
+def _split(cells: NDArray[np.bytes_]) -> Split:
+    """Number a column's different cells, eight bytes at a time."""
+    import pandas as pd
+
+    first, *others = cells.view(np.uint64).reshape(len(cells), -1).T
+    codes, kinds = pd.factorize(first)
+    for words in others:
+        if 2 * len(kinds) > len(cells):
+            return cells, np.arange(len(cells))
+        if not follows(words, codes):
+            codes, kinds = pd.factorize(codes * len(cells) + pd.factorize(words)[0])
+    rows = np.empty(len(kinds), dtype=np.int64)
+    rows[codes] = np.arange(len(cells))
+    return cells[rows], codes
 
 
 def _rows(lines: Iterable[str], separator: str, done: int = 0) -> Iterator[Row]:
