@@ -5,6 +5,7 @@ rewrites one: files that users have must go on opening.
 """
 
 import json
+import tempfile
 from functools import cache
 from pathlib import Path
 
@@ -41,7 +42,13 @@ def samples():
     warm, measured = FaultyDevice([WARM] * 2), {"preparation": "measured"}
     cnots = FaultyDevice([WARM] * 2, reads_twice=False)
     undone = qmt.ShadowExperiment(circuit, preparation="corrected", twirl=True)
+    with tempfile.TemporaryDirectory() as folder:
+        table = Path(folder, "counts.csv")
+        table.write_text("note,probe,0,1\ncold,H,9,1\nwarm,V,2,8\n")
+        from_file = qmt.read_counts(table)
     return {
+        "data-from-file": from_file,
+        "model-from-file": qmt.ReadoutModel.from_counts(from_file),
         "given-preparation": qmt.Preparation(
             {0: 0.02, "A1": qmt.Estimate(0.01, 0.002)}
         ).corrected(),

@@ -34,7 +34,9 @@ def figures_of(value: Any) -> Any:
     if isinstance(value, qmt.TomographyResult):
         return figures_of(_tomography(value))
     if names := next((n for kind, n in _ATTRIBUTES.items() if isinstance(value, kind)), None):
-        return {name: figures_of(getattr(value, name)) for name in names.split()}
+        figures = {name: getattr(value, name) for name in names.split()}
+        reading = getattr(value, "_reading", None)
+        return figures_of(figures | ({} if reading is None else {"reading": reading}))
     if dataclasses.is_dataclass(value):
         return {f.name: figures_of(getattr(value, f.name)) for f in dataclasses.fields(value)}
     if isinstance(value, Mapping):

@@ -205,7 +205,7 @@ _KINDS |= {
     "Reading": _by_attributes(Reading, "columns rows doubts"),
     **{
         name: _with_reading(_KINDS[name])
-        for name in ("TomographyData", "PhotonCounterResult", "Shadow")
+        for name in ("TomographyData", "PhotonCounterResult", "Shadow", "ReadoutModel")
     },
 }
 _NAMES = {kind.cls: name for name, kind in _KINDS.items()}

@@ -16,6 +16,7 @@ from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._provenance import TWIRLED
+from qmt_plugin._reading import Reading
 from qmt_plugin._summary import Summarised, Summary, counted, first_few
 from qmt_plugin._types import (
     CircuitBackend,
@@ -97,6 +98,8 @@ class ReadoutModel(Summarised):
         1.000 ± 0.027
     """
 
+    _reading: Reading | None = None
+
     def __init__(
         self,
         povms: Mapping[GroupT, POVM],
@@ -176,7 +179,9 @@ class ReadoutModel(Summarised):
             (qubits,) = read_groups([physical_qubits], "physical_qubits", 2**31)
         record = Record.read(counts, qubits)
         groups = read_clusters(clusters, record.qubits)
-        return cls._fitted(record, groups, backend, time, coupling_map)
+        model = cls._fitted(record, groups, backend, time, coupling_map)
+        model._reading = getattr(counts, "_reading", None)
+        return model
 
     @classmethod
     def from_assignment(
@@ -530,9 +535,9 @@ class ReadoutModel(Summarised):
                 else "Without two readings in a row, any leakage counts as flips."
             )
             doubts = preparation._doubts()
-        return Summary(
-            f"Readout model: {counted(len(flips), 'qubit')}", facts, table, notes, doubts
-        )
+        title = f"Readout model: {counted(len(flips), 'qubit')}"
+        summary = Summary(title, facts, table, notes, doubts)
+        return summary if self._reading is None else self._reading.added_to(summary)
 
     def __repr__(self) -> str:
         sizes = counted(len(self._cluster_of), "qubit"), counted(len(self.clusters), "cluster")
