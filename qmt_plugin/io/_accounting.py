@@ -12,8 +12,9 @@ from numpy.typing import NDArray
 from qmt_plugin._errors import InputError
 from qmt_plugin._reading import Reading
 from qmt_plugin._summary import counted
-from qmt_plugin._types import IntArray
+from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.io._numbers import numbers_in
+from qmt_plugin.io._outcome_columns import counts_up
 from qmt_plugin.io._roles import IGNORE, normal, remedy
 from qmt_plugin.io._table import Column, Table, follows
 
@@ -67,6 +68,8 @@ class Ledger:
         found = next(filter(None, map(free.column, [*assigned, *names, "shots"])), None)
         if found is not None and not found.is_assigned and _is_vague(found):
             found = self._if_counts(found)
+            if found is not None:
+                self._compare_with_rivals(found, free.columns)
         if found is not None and found.name == "shots" and found.is_assigned:
             found = None
         if found is not None:
@@ -110,7 +113,9 @@ class Ledger:
         """A heading such as ``shot`` or ``n`` may number the shots, and not count them."""
         heading = normal(column.heading)
         is_singular = _SHOT_NUMBER.fullmatch(heading) is not None
-        if column.name == "probability" or not (is_singular or _may_run(column)):
+        if column.name == "probability" and not _is_vague(column):
+            return
+        if not (is_singular or _may_run(column)):
             return
         if not self._is_running(column, is_singular, within_groups=True):
             return
@@ -144,8 +149,42 @@ class Ledger:
             message = f"The column {column.heading!r} may count the shots or number them. {choice}"
             if is_singular and (is_alone or self.most_repeats > _FEW_RUNS):
                 raise InputError(message)
+            # Rows that repeat so often are counts only if each probe's have a common total.
+            if self.most_repeats >= _FEWEST_IN_ORDER and not self._has_common_total(numbers):
+                raise InputError(message)
             self.doubt(f"{message} It was read as counts.")
         return column
+
+    def _compare_with_rivals(self, counts: Column, columns: Sequence[Column]) -> None:
+        """Doubt counts with a vague heading if another column may as well hold them."""
+        numbers = numbers_in(counts)
+        if np.isnan(numbers).any() or self._has_common_total(numbers):
+            return
+        for rival in columns:
+            if rival is counts or rival.is_assigned or rival.is_constant or rival.name == "shots":
+                continue
+            others = numbers_in(rival)
+            if np.isnan(others).any() or self._is_running(rival, False, within_groups=False):
+                continue
+            if rival.name == "probability":
+                totals = np.bincount(self.groups, numbers)[self.groups]
+                scale = 100 if others.max() > 1 else 1
+                if self.most_repeats > 1 or np.allclose(others / scale * totals, numbers, 0.1, 1):
+                    continue
+            elif not _are_whole(others):
+                continue
+            message = (
+                f"No column is named count, and both {counts.heading!r} and {rival.heading!r} may "
+                f"hold the counts. Say which does, as {remedy(rival, 'count')}."
+            )
+            if self._has_common_total(others) or counts_up(counts):
+                raise InputError(message)
+            self.doubt(f"{message} The first was taken.")
+
+    def _has_common_total(self, numbers: RealArray) -> bool:
+        """Tell whether a column adds up to the same for each of several probes or bases."""
+        totals = np.bincount(self.groups, numbers)[np.bincount(self.groups) > 0]
+        return len(totals) > 1 and bool(np.allclose(totals, totals[0], rtol=0, atol=0.02))
 
     def _harmless(self, column: Column, is_log: bool) -> str | None:
         """Say why a column cannot change the result, if that can be shown."""
@@ -208,11 +247,10 @@ class Ledger:
             raise column.error(row, f"{cause}. A file holds one measurement. {choice}")
         if is_log:
             numbers = numbers_in(column)
-            are_whole = (numbers >= 0).all() and (numbers % 1 == 0).all()
             if self.is_shadow and (role := self._as_settings(column)):
                 return role
             is_spread = not _rises(numbers, strictly=False) and not SUBJECT.fullmatch(heading)
-            if are_whole and is_spread and self._looks_counted(column):
+            if _are_whole(numbers) and is_spread and self._looks_counted(column):
                 raise InputError(
                     f"No column is named count, and {column.heading!r} may hold the counts. Say "
                     f"what it is, as {remedy(column, 'count')} or {remedy(column, IGNORE)}."
@@ -247,17 +285,26 @@ class Ledger:
 
 def _is_vague(column: Column) -> bool:
     """Tell whether labs use a heading for counts, for totals and for numbering alike."""
-    return column.name == "shots" or normal(column.heading) == "n"
+    heading = normal(column.heading)
+    if heading == "p":
+        return _are_whole(numbers := numbers_in(column)) and numbers.max() > 1
+    return column.name == "shots" or heading == "n"
+
+
+def _are_whole(numbers: RealArray) -> bool:
+    return bool((numbers >= 0).all() and (numbers % 1 == 0).all())
 
 
 def _may_run(column: Column) -> bool:
     """Tell cheaply that most columns of counts are no running number."""
-    return len(column.texts) >= min(len(column), _FEWEST_IN_ORDER) and _mostly_steps(column)
-
-
-def _mostly_steps(column: Column) -> bool:
+    kinds = len(column.texts)
+    if kinds < min(len(column), _FEWEST_IN_ORDER):
+        return False
+    # Each probe's shots, in any order, have every number equally often.
+    if kinds == len(column) or np.ptp(np.bincount(column.codes)) == 0:
+        return True
     steps = np.diff(numbers_in(column.take(np.arange(min(len(column), 1000)))))
-    return len(column.texts) == len(column) or np.mean((steps == 1) | (steps == 0)) > 1 / 2
+    return bool(np.mean((steps == 1) | (steps == 0)) > 1 / 2)
 
 
 def _ordered(column: Column) -> NDArray[Any]:

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 
 from qmt_plugin._checks import real_array
 from qmt_plugin._errors import InputError
-from qmt_plugin.io._containers import array_column, further_columns, texts_of
+from qmt_plugin.io._containers import archived_columns, array_column, further_columns, texts_of
 from qmt_plugin.io._entries import ROLES, is_long
 from qmt_plugin.io._formats import IS_SHADOW
 from qmt_plugin.io._roles import MEAN, Choices, column_name
 from qmt_plugin.io._states import archived_probes
 from qmt_plugin.io._table import Column, Places, Table
+from qmt_plugin.io._wide import is_wide
 from qmt_plugin.probes._probe_set import ProbeSet
 
 _KNOWN = ("", "counts", "labels", "probes", "states", "kets", "outcomes", "mean_photon_numbers")
@@ -28,10 +29,12 @@ def archive_table(
     if "bits" in arrays and not {"bases", "recipes", "axes"}.isdisjoint(arrays):
         raise InputError(IS_SHADOW)
     if counts is None or counts.ndim != 2:
-        rows = max((len(array) for array in arrays.values() if array.ndim == 1), default=0)
-        columns = further_columns(arrays, (), rows, "Entry {}".format) if rows else []
-        if is_long(choices.names([one.heading for one in columns]), with_values=False):
+        columns = archived_columns(arrays)
+        headings = [one.heading for one in columns]
+        if is_long(choices.names(headings), with_values=False) or is_wide(headings, choices):
             return Table(columns), probes
+        if {"basis", "outcome"} <= set(choices.names(headings)):
+            raise InputError(IS_SHADOW)
         raise InputError(
             f"The archive has {list(arrays)}; give counts, of shape (probes, outcomes)."
         )

@@ -75,3 +75,9 @@ def further_columns(
     }
     with parsing("an archive of plain arrays"):
         return [array_column(heading, array, places) for heading, array in whole.items()]
+
+
+def archived_columns(arrays: Mapping[str, NDArray[Any]]) -> list[Column]:
+    """Return the columns of an archive that has one array for each."""
+    rows = max((len(array) for array in arrays.values() if array.ndim == 1), default=0)
+    return further_columns(arrays, (), rows, "Entry {}".format) if rows else []

@@ -4,21 +4,17 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, TypeAlias, get_args
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Literal, TypeAlias, get_args
 
 from qmt_plugin._checks import one_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath, reading
-from qmt_plugin._types import IntArray
 from qmt_plugin.io._archives import archive_table
 from qmt_plugin.io._containers import (
     json_value,
     numpy_arrays,
 )
-from qmt_plugin.io._entries import ROLES, Entries, entries_of, is_long
+from qmt_plugin.io._entries import ROLES, entries_of, is_long
 from qmt_plugin.io._formats import (
     IS_SHADOW,
     find_table,
@@ -29,7 +25,7 @@ from qmt_plugin.io._formats import (
 )
 from qmt_plugin.io._json_tables import json_table
 from qmt_plugin.io._kinds import Kind, kind_of, unpacked
-from qmt_plugin.io._numbers import is_number, parse_counts, parse_reals
+from qmt_plugin.io._numbers import is_number, parse_reals
 from qmt_plugin.io._pauli_records import is_pauli_records
 from qmt_plugin.io._qiskit_results import is_list_of_counts, is_qiskit_result, result_table
 from qmt_plugin.io._roles import MEAN, Choices, Columns, Where
@@ -38,9 +34,10 @@ from qmt_plugin.io._sparse_data import data_of
 from qmt_plugin.io._states import read_probes
 from qmt_plugin.io._table import Column, Table
 from qmt_plugin.io._text import IsHeader, headless_tables
+from qmt_plugin.io._totals import counts_of
 from qmt_plugin.io._wide import has_unnamed_index, is_wide
 from qmt_plugin.probes._probe_set import ProbeSet
-from qmt_plugin.tomography._data import MAX_COUNT, SAMPLINGS, TomographyData
+from qmt_plugin.tomography._data import SAMPLINGS, TomographyData
 
 BitOrder: TypeAlias = Literal["qiskit", "qibo"]
 BIT_ORDERS: tuple[BitOrder, ...] = get_args(BitOrder)
@@ -100,7 +97,7 @@ def read_counts(
         stated = _stated(table)
         entries = entries_of(table, choices, given, mirrored, stated)
         # The first release took no notice of the shots that JSON or an archive states.
-        counts, doubts = _counts(entries, shots, is_strict=kind not in ("json", "numpy"))
+        counts, doubts = counts_of(entries, shots, is_strict=kind not in ("json", "numpy"))
         found = replace(entries.reading, doubts=(*entries.reading.doubts, *doubts))
         options = {name: _option(column[0]) for name, column in stated.items()}
         data = data_of(entries.probes, entries.outcomes, counts, found, **options)
@@ -180,54 +177,3 @@ def _bare_intensities(content: bytes) -> Table | None:
         if all(map(is_number, means.spellings)) and (parse_reals(means, MEAN) % 1).any():
             return replace(table, is_headless=True)
     return None
-
-
-def _counts(entries: Entries, shots: int | None, is_strict: bool) -> tuple[IntArray, list[str]]:
-    """Return each entry's count, from probabilities if the values are those and shots are known."""
-    rows, values, labels = entries.probes.rows, entries.values, entries.probes.labels
-    stated: Any = shots or 0
-    if entries.shots is not None:
-        stated = np.resize(parse_counts(entries.shots), len(rows))
-        if shots and (stated != shots).any():
-            raise InputError(f"shots is {shots}, and the file's own column says otherwise.")
-    if values is not None and np.any(stated) and _are_shares(values, np.max(stated), rows):
-        shares = parse_reals(values, "probability")
-        sums = np.bincount(rows, shares)[rows]
-        # Repeated rows are further runs, each of which sums to 1.
-        wrong = (shares < 0) | (np.abs(sums - np.maximum(1, np.rint(sums))) > 0.02)
-        if wrong.any() or np.max(stated) > MAX_COUNT:
-            row = int(wrong.argmax())
-            raise values.error(
-                row,
-                f"the probabilities of probe {labels[rows[row]]!r} sum to {sums[row]:.4g}. They "
-                "must be at least 0, and sum to 1.",
-            )
-        return np.rint(shares * stated).astype(np.int64), []
-    counts = np.ones(len(rows), dtype=np.int64) if values is None else parse_counts(values)
-    if not np.any(stated):
-        return counts, []
-    totals = np.bincount(rows, counts)[rows]
-    if shots and (totals != shots).any():
-        raise InputError(
-            f"shots is {shots}, but the file holds counts that add up to something else. Leave "
-            "shots out, or write percentages with a % sign."
-        )
-    if values is None or not (short := totals < stated).any():
-        return counts, []
-    row = int(short.argmax())
-    error = values.error(
-        row,
-        f"the counts of probe {labels[rows[row]]!r} add up to fewer than its {stated[row]} shots. "
-        "List every outcome, 'no click' included.",
-    )
-    if is_strict:
-        raise error
-    return counts, [str(error)]
-
-
-def _are_shares(values: Column, shots: int, rows: NDArray[Any]) -> bool:
-    fractions = all(
-        text.endswith("%") or (is_number(text) and float(text.replace(",", ".")) <= 1)
-        for text in values.texts
-    )
-    return fractions and shots > np.bincount(rows).max()

@@ -5,8 +5,9 @@ from typing import Any
 
 from qmt_plugin._errors import InputError
 from qmt_plugin.io._containers import Pairs, text_of
-from qmt_plugin.io._labels import is_numbered_outcome
-from qmt_plugin.io._roles import Choices
+from qmt_plugin.io._labels import is_numbered_outcome, is_probe
+from qmt_plugin.io._numbers import is_number
+from qmt_plugin.io._roles import MEAN, Choices
 from qmt_plugin.io._table import Table, clean
 
 # Up to so many outcomes with names get a column each, where a total among them can be told apart.
@@ -17,7 +18,7 @@ def json_table(value: Any, label: str, choices: Choices) -> Table:
     """Return the records in JSON. ``label`` is what its counts belong to: probe or basis."""
     if isinstance(value, Pairs):
         names = choices.names([key for key, _ in value])
-        if {label, "outcome"} <= set(names) and all(_is_nested(one) for _, one in value):
+        if all(_is_nested(one) for _, one in value) and _are_headings(names, value, label):
             return _by_column(value)
         wrapped = [entry for key, entry in value if key.lower() in ("counts", "data", "records")]
         keys = dict(value)
@@ -28,6 +29,19 @@ def json_table(value: Any, label: str, choices: Choices) -> Table:
     if isinstance(value, Pairs):
         return _by_label(value, label)
     return _by_record(_listed(value), label, choices)
+
+
+def _are_headings(names: list[str], value: Pairs, label: str) -> bool:
+    """Tell the keys of columns from those of probes, one of which may be called "input"."""
+    if {label, "outcome"} <= set(names):
+        return True
+    keys = {clean(key).lower() for key, _ in value}
+    if label != "probe":
+        return False
+    if not keys.isdisjoint(("outcome", MEAN)):
+        return True
+    own = _outcomes(value[names.index(label)][1], label) if label in names else Pairs()
+    return any(isinstance(cell, str) and not is_number(cell) for _, cell in own)
 
 
 def _is_nested(value: object) -> bool:
@@ -114,7 +128,8 @@ def _rows_of(
         keys = list(map(spelled.setdefault, roles, keys))
     fields = dict(zip(keys, (value for _, value in pairs), strict=True))
     names = dict(zip(roles, keys, strict=True))
-    if not names.keys() & {label, "mean_photon_number"}:
+    is_transposed = label == "probe" and "outcome" in names and sum(map(is_probe, keys)) > 1
+    if not names.keys() & {label, MEAN} and not is_transposed:
         raise InputError(
             f"{place} does not name its {label}. Give each record a field {label!r}, or say which "
             f"field holds it, as columns={{'name': {label!r}}}."

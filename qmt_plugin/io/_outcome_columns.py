@@ -50,7 +50,30 @@ def outcome_columns(
         if len(columns) > 2 and not _sums_agree(columns, shots):
             _refuse_what_spoils_the_total(columns, table, shots)
             doubts += _unless_alike([one.heading for one in columns])
+        elif not _sums_agree(columns, shots) and _may_be_part_and_total(table):
+            doubts += _unless_alike([one.heading for one in columns])
     return list(columns)
+
+
+def refuse_long_table(
+    labels: Column, columns: Sequence[Column], shots: Column | None, doubts: list[str]
+) -> None:
+    """Refuse a long table, or a log of shots, whose other headings were taken for outcomes."""
+    named = [one for one in columns if not one.is_assigned and not is_numbered_outcome(one.heading)]
+    if not named or len(labels.spellings) == len(labels) or _sums_agree(columns, shots):
+        return
+    if not (doubt := _unless_alike([one.heading for one in columns])):
+        return
+    for column in named:
+        # Counts differ from probe to probe, and the labels of outcomes come again.
+        if 1 < len(column.spellings) <= len(column) / 2 or counts_up(column):
+            raise InputError(
+                f"The probes repeat, and {column.heading!r} looks more like labels than like "
+                f"counts. Say what each column is, as {remedy(column, 'outcome')}, or with 'count' "
+                "or 'ignore'."
+            )
+    if doubt[0] not in doubts:
+        doubts += doubt
 
 
 def refuse_totals(columns: Sequence[Column]) -> None:
@@ -100,9 +123,15 @@ def _refuse_what_spoils_the_total(
             )
 
 
+def _may_be_part_and_total(table: RealArray) -> bool:
+    """Tell whether one of two columns is never below the other."""
+    is_pair = table.shape[0] == 2 and table.shape[1] >= _FEWEST_ROWS
+    return is_pair and bool((table[0] >= table[1]).all() or (table[0] <= table[1]).all())
+
+
 def _unless_alike(headings: Sequence[str]) -> list[str]:
     """Doubt outcomes, unless their names are of one family, as ch1, ch2, ch3 or HH, HV, VH are."""
-    stems = {re.sub(r"\d+", "", heading.lower()) for heading in headings}
+    stems = {re.sub(r"\d+|^not?[ _-]?|s$", "", heading.lower()) for heading in headings}
     letters = set("".join(headings))
     if len(stems) == 1 or (len(set(map(len, headings))) == 1 and len(letters) <= len(headings)):
         return []

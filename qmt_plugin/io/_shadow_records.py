@@ -15,7 +15,13 @@ from qmt_plugin._reading import Reading
 from qmt_plugin._summary import counted
 from qmt_plugin._types import IntArray
 from qmt_plugin.io._accounting import Ledger
-from qmt_plugin.io._containers import array_column, further_columns, json_value, numpy_arrays
+from qmt_plugin.io._containers import (
+    archived_columns,
+    array_column,
+    further_columns,
+    json_value,
+    numpy_arrays,
+)
 from qmt_plugin.io._counts import BIT_ORDERS, BitOrder
 from qmt_plugin.io._formats import (
     IS_COUNTS,
@@ -76,8 +82,9 @@ def read_shadow(
     with reading(path) as packed:
         content = unpacked(packed)
         kind = kind_of(content)
-        if kind == "numpy":
-            arrays = numpy_arrays(content)
+        arrays = numpy_arrays(content) if kind == "numpy" else {}
+        table = _archived_table(arrays, choices)
+        if kind == "numpy" and table is None:
             has_axes = "axes" in arrays and probabilities is None and povms is None
             bases, bits, found = _archive_records(arrays, has_axes, choices)
         elif kind == "text" and sheet is None and is_pauli_records(content):
@@ -87,9 +94,9 @@ def read_shadow(
             roles = ("X Y Z", "basis"), ("1 -1", "outcome")
             found = Reading(roles, f"{counted(len(bits), 'row')}, each one shot")
         else:
-            bases, bits, found = _table_records(
-                choices.applied(_table(content, kind, choices, sheet))
-            )
+            table = choices.applied(table or _table(content, kind, choices, sheet))
+            bases, bits, found = _table_records(table)
+            del table
             bases, bits = bases[..., ::step], bits[..., ::step]
         if has_axes:
             shadow = Shadow.from_axes(bases, bits)
@@ -119,6 +126,15 @@ def _table(content: bytes, kind: Kind, choices: Choices, sheet: str | None) -> T
         "No row names the columns basis and outcome. Add that header, or give the roles of your "
         "own, as columns={'paulis': 'basis', 'seen': 'outcome'}."
     )
+
+
+def _archived_table(arrays: Mapping[str, NDArray[Any]], choices: Choices) -> Table | None:
+    """Return the table of an archive that has an array of labels for each column."""
+    named = dict(zip(choices.names(list(arrays)), arrays.values(), strict=True))
+    labels = [named.get(role) for role in ("basis", "outcome")]
+    if all(one is not None and one.ndim == 1 and one.dtype.kind in "US" for one in labels):
+        return Table(archived_columns(arrays))
+    return None
 
 
 def _table_records(table: Table) -> _Records:

@@ -15,6 +15,7 @@ from qmt_plugin.io._outcome_columns import (
     counts_up,
     may_be_outcome,
     outcome_columns,
+    refuse_long_table,
     refuse_totals,
     without_remarks,
 )
@@ -36,7 +37,10 @@ def is_wide(cells: Sequence[str], choices: Choices) -> bool:
     if "count" in choices.roles.values():
         return "count" in names
     others = [name for index, name in enumerate(names) if index != corner[0]]
-    has_count = not {"count", "counts"}.isdisjoint(map(normal, cells)) and "count" in names
+    has_count = any(
+        name in ("count", "probability") and len(normal(cell)) > 1
+        for cell, name in zip(cells, names, strict=True)
+    )
     return not has_count and sum(map(_may_head_counts, others)) > 1
 
 
@@ -84,6 +88,7 @@ class WideTable:
         else:
             numeric = without_remarks(candidates, shots, is_numbered_outcome)
             columns = outcome_columns(numeric, shots, doubts)
+            refuse_long_table(labels, columns, shots, doubts)
         if table.is_headless:
             refuse_totals(columns)
         if len(columns) < (1 if kind == "outcome" else 2):

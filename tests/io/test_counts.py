@@ -22,16 +22,6 @@ def table(rows=ROWS, separator=",", header=("probe", "outcome", "count")):
     return "".join(separator.join(map(str, row)) + "\n" for row in [header, *rows])
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "counts.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return qmt.read_counts(path, **options)
-
-    return read
-
-
 def stripped(label):
     return label.lstrip("0") or "0" if label.isdigit() else label
 
