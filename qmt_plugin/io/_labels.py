@@ -19,6 +19,8 @@ _PAIRS |= {"+i": "r", "-i": "l"}
 _CAPITALS = dict(zip(EIGENSTATE_LABELS, "ABCDEF", strict=True))
 _LETTERS = str.maketrans("ABCDEFhvda", "".join(EIGENSTATE_LABELS) + "01+-")
 _PLAIN = re.compile("[a-z0-9+-]*")
+# NumPy writes even whole numbers so, and a double holds fifteen digits exactly.
+_SCIENTIFIC = re.compile(r"-?[0-9](?:[.,]([0-9]+))?e\+(0[0-9]|1[0-4])")
 _POSITIONED = re.compile(r"\|([0-9]{1,9})=(.*)>")
 
 
@@ -62,11 +64,12 @@ def require_label(column: Column, text: str, what: str) -> None:
 
 def squeezed(text: str) -> str:
     """Drop case, what may stand between qubits, and the decimals that a numeric cell gains."""
-    if _PLAIN.fullmatch(text := text.lower()):
-        return text
-    # NumPy writes even whole numbers so, and a double holds fifteen digits exactly.
-    if re.fullmatch(r"-?[0-9]\.[0-9]{15,}e\+(0[0-9]|1[0-4])", text) and float(text) % 1 == 0:
+    match = _SCIENTIFIC.fullmatch(text := text.lower())
+    # With fewer decimals than its exponent, a number may have been rounded.
+    if match and len(match[1] or "") >= int(match[2]) and float(text) % 1 == 0:
         return f"{float(text):.0f}"
+    if _PLAIN.fullmatch(text):
+        return text
     return re.sub(r"[\s|>⟩_,⊗()]", "", re.sub(r"^([+-]?[0-9]+)(\.0+|,00+)$", r"\1", text))
 
 

@@ -91,6 +91,14 @@ def refuse_totals(columns: Sequence[Column]) -> None:
             )
 
 
+def blank_outcomes(columns: Sequence[Column], shots: Column | None) -> list[str]:
+    """Doubt an outcome without any cell, unless the others' common total shows that it is zero."""
+    blank = [one.heading for one in columns if one.is_constant and not one[0]]
+    if not blank or _sums_agree(columns, shots):
+        return []
+    return [f"No row has a count for {listing(blank)}, and zeros were taken. If so, write 0."]
+
+
 def may_be_outcome(column: Column) -> str:
     """Say that a column needs a role."""
     return (

@@ -1,18 +1,24 @@
 """Files of probe states."""
 
+import re
+import warnings
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._checks import complex_array, require_room
-from qmt_plugin._errors import InputError
+from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._files import FilePath, reading
+from qmt_plugin._summary import first_few
+from qmt_plugin.io._accounting import INDEX_NAMES, NOTE_NAMES
 from qmt_plugin.io._containers import Pairs, json_value, numpy_arrays, texts_of
 from qmt_plugin.io._formats import find_table
 from qmt_plugin.io._kinds import kind_of, unpacked
-from qmt_plugin.io._labels import spellings_of
+from qmt_plugin.io._labels import as_paulis, spellings_of, squeezed
 from qmt_plugin.io._numbers import parse_counts, parse_reals
 from qmt_plugin.io._roles import Choices, column_name
 from qmt_plugin.io._saving import is_saved, restore
@@ -20,6 +26,7 @@ from qmt_plugin.io._table import Column, Table
 from qmt_plugin.probes._probe_set import ProbeSet
 
 _PARTS = {"re": ("re", "real"), "im": ("im", "imag", "imaginary")}
+_NUMBERED = re.compile(r"(\D*)([0-9]{1,18})\]?")
 _AS_PYTHON = str.maketrans(",i", ".j", " ")
 
 
@@ -77,21 +84,54 @@ def _part(table: Table, part: str) -> Column | None:
 
 
 def _wide_probes(table: Table, labels: Column) -> ProbeSet:
-    """Read one row per probe, with one complex amplitude in each column after its label."""
+    """Read one row per probe, with one complex amplitude in each column."""
     after = table.columns[table.columns.index(labels) + 1 :]
-    amplitudes = [_amplitudes(column) for column in after if column.name]
+    numeric = [one for one in after if _holds_numbers(one)]
+    numbered = _in_basis_order([one for one in table.columns if one is not labels])
+    for column in numeric if numbered else ():
+        if column not in numbered:
+            raise InputError(
+                f"The column {column.heading!r} holds numbers, and is not named like the "
+                f"amplitudes {first_few([one.heading for one in numbered])}. Rename or remove it."
+            )
+    if len(columns := numbered or numeric) < 2:
+        raise InputError("After the column probe, give one column for each amplitude.")
+    amplitudes = [column.mapped(_amplitudes(column), complex) for column in columns]
     return ProbeSet(np.transpose(amplitudes), labels.texts[labels.codes].tolist())
 
 
-def _amplitudes(column: Column) -> NDArray[Any]:
-    values = {}
-    for text in column.spellings:
-        try:
-            values[text] = complex(text.lower().translate(_AS_PYTHON))
-        except ValueError:
-            cause = f"the amplitude {text!r} is not a number such as 0.6-0.8j."
-            raise column.error(text, cause) from None
-    return column.mapped(values, complex)
+def _in_basis_order(columns: Sequence[Column]) -> list[Column]:
+    """Return the columns that basis states head, as a0, a1 or HH, HV, VH, VV do, in their order."""
+    families: dict[str, list[tuple[int, Column]]] = defaultdict(list)
+    for column in columns:
+        word = squeezed(column.heading)
+        word = as_paulis([word])[0] if set(word) <= set("hv") else word
+        if column.name not in INDEX_NAMES and (match := _NUMBERED.fullmatch(word)):
+            families[match[1]].append((int(match[2]), column))
+    found = [family for family in families.values() if len(family) > 1]
+    if len(found) != 1 or len(dict(found[0])) < len(found[0]):
+        return []
+    return [column for _, column in sorted(found[0], key=itemgetter(0))]
+
+
+def _holds_numbers(column: Column) -> bool:
+    is_aside = column.name in INDEX_NAMES | NOTE_NAMES
+    return not is_aside and any(_amplitude(text) is not None for text in column.spellings)
+
+
+def _amplitude(text: str) -> complex | None:
+    try:
+        return complex(text.lower().translate(_AS_PYTHON))
+    except ValueError:
+        return None
+
+
+def _amplitudes(column: Column) -> dict[str, complex | None]:
+    values = {text: _amplitude(text) for text in column.spellings}
+    for text, value in values.items():
+        if value is None:
+            raise column.error(text, f"the amplitude {text!r} is not a number such as 0.6-0.8j.")
+    return values
 
 
 def _long_probes(table: Table, labels: Column, real: Column) -> ProbeSet:
@@ -105,8 +145,22 @@ def _long_probes(table: Table, labels: Column, real: Column) -> ProbeSet:
     values = parse_reals(real, "real part").astype(complex)
     if (imaginary := _part(table, "im")) is not None:
         values += 1j * parse_reals(imaginary, "imaginary part")
+    else:
+        _doubt_further_numbers(table, [labels.name, real.name, *axes])
     states = np.zeros((count, *[dim] * len(axes)), dtype=complex)
     if len(np.unique([labels.kinds, *places], axis=1).T) < len(table):
         raise InputError("An entry of a state is given twice. Keep one.")
     states[labels.kinds, *places] = values
     return ProbeSet(states, labels.spellings)
+
+
+def _doubt_further_numbers(table: Table, known: Sequence[str]) -> None:
+    """Warn of what may be the imaginary parts, without which a density matrix is still valid."""
+    for column in table.columns:
+        if column.name not in known and _holds_numbers(column) and not column.is_constant:
+            warnings.warn(
+                f"The states were read as real, without the column {column.heading!r}. If it holds "
+                "their imaginary parts, name it im.",
+                QMTWarning,
+                stacklevel=5,
+            )

@@ -11,6 +11,7 @@ from qmt_plugin._reading import listing
 from qmt_plugin.io._accounting import CLOCK_NAMES, INDEX_NAMES, NOTE_NAMES, SUBJECT
 from qmt_plugin.io._labels import is_numbered_outcome, is_probe, names_states
 from qmt_plugin.io._outcome_columns import (
+    blank_outcomes,
     completes_the_total,
     counts_up,
     may_be_outcome,
@@ -89,6 +90,7 @@ class WideTable:
             numeric = without_remarks(candidates, shots, is_numbered_outcome)
             columns = outcome_columns(numeric, shots, doubts)
             refuse_long_table(labels, columns, shots, doubts)
+            doubts += blank_outcomes(columns, shots)
         if table.is_headless:
             refuse_totals(columns)
         if len(columns) < (1 if kind == "outcome" else 2):

@@ -145,7 +145,8 @@ def _shots(given: object, group: Group) -> RealArray:
     size = 2 ** len(group)
     if given is None:
         return np.full(size, np.inf)
-    numbers = listed(given, "shots") if is_iterable(given) else [given] * size
+    are_several = is_iterable(given) and not isinstance(given, str)
+    numbers = listed(given, "shots") if are_several else [given] * size
     if len(numbers) != size:
         raise InputError(
             f"shots has {len(numbers)} numbers for qubits {list(group)}; give one, or one for "

@@ -241,6 +241,10 @@ STATE_FILES = {
         [(n, *(str(x).replace("j", "i") for x in k)) for n, k in zip(NAMES, KETS, strict=True)],
         header=("probe", 0, 1, 2),
     ),
+    "amplitudes in any order, and a remark": table(
+        [(k[2], n, k[1], "by the waveplate", k[0]) for n, k in zip(NAMES, KETS, strict=True)],
+        header=("a2", "probe", "a1", "made", "a0"),
+    ),
     "matrix entries": table(
         [(NAMES[i], r, c, x.real, x.imag) for (i, r, c), x in np.ndenumerate(MATRICES)],
         header=("probe", "row", "column", "re", "im"),
@@ -260,6 +264,31 @@ def test_custom_probes_from_a_second_file(read, tmp_path, form):
     data = read(table(rows[::-1]), probes=tmp_path / "states")
     np.testing.assert_allclose(data.probes.states, MATRICES, atol=1e-14)
     assert data.counts[:, 1].tolist() == list(range(7, 17))
+
+
+def test_further_numbers_in_a_file_of_states(read, tmp_path):
+    def states(content):
+        (tmp_path / "states").write_text(content)
+        return read("probe,0,1\nx,9,1\n", probes=tmp_path / "states").probes
+
+    np.testing.assert_allclose(states("probe,V,H\nx,0.8j,0.6\n").kets, [[0.6, 0.8j]])
+    with pytest.raises(qmt.InputError, match="'power' holds numbers"):
+        states("probe,a0,a1,power\nx,0.6,0.8j,0\n")
+    entries = "x,0,0,0.5,0\nx,0,1,0,0.5\nx,1,0,0,-0.5\nx,1,1,0.5,0\n"
+    with pytest.warns(qmt.QMTWarning, match="without the column 'quadrature'"):
+        states("probe,row,column,re,quadrature\n" + entries)
+
+
+def test_outcomes_with_an_exponent_are_read_if_no_digit_is_lost(read):
+    data = read("probe,outcome,count\nHH,0E+00,5\nHH,1.1E+01,2\nHV,1E+00,3\n")
+    assert data.counts.tolist() == [[5, 0, 0, 2], [0, 3, 0, 0]]
+    with pytest.raises(qmt.InputError, match=r"1\.1E\+02"):
+        read("probe,outcome,count\nHHH,0,5\nHHH,1.1E+02,2\n")
+
+
+def test_an_outcome_without_any_cell_is_doubted(read):
+    with pytest.warns(qmt.QMTWarning, match="No row has a count for 'click'"):
+        read("nbar,no_click,click\n0.1,90,\n0.5,60,\n2.5,8,\n")
 
 
 def test_coherent_tables_of_the_oxford_detector(device_data):
