@@ -66,8 +66,10 @@ def squeezed(text: str) -> str:
     """Drop case, what may stand between qubits, and the decimals that a numeric cell gains."""
     match = _SCIENTIFIC.fullmatch(text := text.lower())
     # With fewer decimals than its exponent, a number may have been rounded.
-    if match and len(match[1] or "") >= int(match[2]) and float(text) % 1 == 0:
-        return f"{float(text):.0f}"
+    if match and len(match[1] or "") >= int(match[2]):
+        number = float(text.replace(",", "."))
+        if number % 1 == 0:
+            return f"{number:.0f}"
     if _PLAIN.fullmatch(text):
         return text
     return re.sub(r"[\s|>⟩_,⊗()]", "", re.sub(r"^([+-]?[0-9]+)(\.0+|,00+)$", r"\1", text))

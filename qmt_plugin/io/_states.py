@@ -97,7 +97,15 @@ def _wide_probes(table: Table, labels: Column) -> ProbeSet:
     if len(columns := numbered or numeric) < 2:
         raise InputError("After the column probe, give one column for each amplitude.")
     amplitudes = [column.mapped(_amplitudes(column), complex) for column in columns]
-    return ProbeSet(np.transpose(amplitudes), labels.texts[labels.codes].tolist())
+    probes = ProbeSet(np.transpose(amplitudes), labels.texts[labels.codes].tolist())
+    if not numbered:
+        warnings.warn(
+            f"The columns {first_few([one.heading for one in columns])} were read as the "
+            "amplitudes of a ket, in that order. If they are, head them 0, 1, and so on.",
+            QMTWarning,
+            stacklevel=5,
+        )
+    return probes
 
 
 def _in_basis_order(columns: Sequence[Column]) -> list[Column]:

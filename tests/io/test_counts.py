@@ -274,6 +274,9 @@ def test_further_numbers_in_a_file_of_states(read, tmp_path):
     np.testing.assert_allclose(states("probe,V,H\nx,0.8j,0.6\n").kets, [[0.6, 0.8j]])
     with pytest.raises(qmt.InputError, match="'power' holds numbers"):
         states("probe,a0,a1,power\nx,0.6,0.8j,0\n")
+    for content in ("probe,x,y,z\nx,0.6,0,0.8\n", "probe,re0,im0,re1,im1\nx,0.6,0,0,0.8\n"):
+        with pytest.warns(qmt.QMTWarning, match="read as the amplitudes of a ket"):
+            states(content)
     entries = "x,0,0,0.5,0\nx,0,1,0,0.5\nx,1,0,0,-0.5\nx,1,1,0.5,0\n"
     with pytest.warns(qmt.QMTWarning, match="without the column 'quadrature'"):
         states("probe,row,column,re,quadrature\n" + entries)
@@ -282,6 +285,8 @@ def test_further_numbers_in_a_file_of_states(read, tmp_path):
 def test_outcomes_with_an_exponent_are_read_if_no_digit_is_lost(read):
     data = read("probe,outcome,count\nHH,0E+00,5\nHH,1.1E+01,2\nHV,1E+00,3\n")
     assert data.counts.tolist() == [[5, 0, 0, 2], [0, 3, 0, 0]]
+    data = read("probe;outcome;count\nHH;0,0E+00;5\nHH;1,1E+01;2\n")
+    assert data.counts.tolist() == [[5, 0, 0, 2]]
     with pytest.raises(qmt.InputError, match=r"1\.1E\+02"):
         read("probe,outcome,count\nHHH,0,5\nHHH,1.1E+02,2\n")
 
