@@ -50,13 +50,21 @@ class AxisErrors:
         variance, faint, noise = float(levers**2 @ self.turned), levers[self.is_faint], self.noise
         if not faint.any():
             return variance
-        squares, mean = np.vecdot(self.tilts, self.tilts), self.tilts.mean(axis=0)
+        squares = np.vecdot(self.tilts, self.tilts)
         typical = max(0.0, np.mean(squares / 2 - noise))
         trust = typical / (typical + noise)
         own = np.maximum(trust**2 * squares / 2 + trust * noise, squares - _NOISE_OF_ONE * noise)
-        common = max(0.0, mean @ mean - _NOISE_OF_ALL * noise.mean() / len(noise))
-        return variance + float(faint**2 @ own + faint.sum() ** 2 * common)
+        return variance + float(faint**2 @ own) + self._common(faint)
 
     def floor(self, levers: RealArray) -> float:
         """Return the least variance of such a value: a tilt within its noise is never excluded."""
-        return float(levers[self.is_faint] ** 2 @ self.noise)
+        faint = levers[self.is_faint]
+        return float(faint**2 @ self.noise) + self._common(faint)
+
+    def _common(self, levers: RealArray) -> float:
+        """Return the variance from a tilt that the faint ones share, beyond its noise."""
+        if not levers.any():
+            return 0.0
+        mean = self.tilts.mean(axis=0)
+        square = max(0.0, mean @ mean - _NOISE_OF_ALL * self.noise.mean() / len(levers))
+        return float(levers.sum() ** 2 * square)
