@@ -5,7 +5,7 @@ import os
 import secrets
 import stat
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
@@ -76,11 +76,17 @@ def writing(name: FilePath) -> Iterator[None]:
         raise InputError(f"{os.fspath(name)} cannot be written: {cause}.") from error
 
 
-def require_writable(path: FilePath, spare: Iterable[FilePath] = ()) -> None:
+def require_writable(path: FilePath, spare: Collection[FilePath] = ()) -> None:
     """Refuse, before any work is done, a file that cannot be written or is one of ``spare``."""
     target = writable_target(path)
     if any(_same_file(target, as_path(other)) for other in spare):
         raise InputError(f"{os.fspath(path)} is named twice, and would be lost; use two names.")
+    for folder in (Path(os.path.realpath(as_path(other))) for other in spare):
+        if folder in target.parents and target.exists():
+            raise InputError(
+                f"{os.fspath(path)} is in the folder that is read, and would be lost; choose a "
+                "new name."
+            )
     # Only an attempt shows a full disk, or a folder that takes no files whatever its mode says.
     with writing(path), _draft(target) as stream:
         stream.write(b"\n")

@@ -24,12 +24,14 @@ CLOCK_NAMES = {"date", "time", "timestamp"}
 # Rows that differ in one of these are of different detectors.
 SUBJECT = re.compile(r"(.*_)?(qubits?|q|pair|device|backend|detector|basis|channel)(_\D+)?")
 # These may mean one measurement or several, whether or not their rows repeat.
-_CONFIGURATIONS = {"setting", "measurement", "povm", "axis", "observable"}
+_CONFIGURATIONS = {"setting", "measurement", "povm", "axis", "observable", "circuit_copy"}
 _SHOT_NUMBER = re.compile(r"(shot|pulse|trial|event|sample|rep|repetition)(_(no|id|index|number))?")
 # So many rows are not in order by chance.
 _FEWEST_IN_ORDER = 12
 # A table of counts may list an outcome for each of a few runs. A log lists it for every shot.
 _FEW_RUNS = 3
+# In seconds since 1970.
+_EARLIEST_DATE = 1e9
 
 
 @dataclass(eq=False)
@@ -137,6 +139,8 @@ class Ledger:
             if (numbers == sizes).all() or (numbers == len(column)).all():
                 self.roles[column] = "number of rows"
                 return None
+            if not column.is_constant and self._has_common_total(numbers):
+                return column
             if sizes.max() > 1 and (column.is_constant or not self.is_shadow):
                 raise InputError(
                     f"The column {column.heading!r} is the same for every outcome, so it looks "
@@ -153,7 +157,16 @@ class Ledger:
             if self.most_repeats >= _FEWEST_IN_ORDER and not self._has_common_total(numbers):
                 raise InputError(message)
             self.doubt(f"{message} It was read as counts.")
+        if self.most_repeats > 1 and self._numbers_each_group(numbers):
+            raise InputError(f"The column {column.heading!r} runs like a shot's number. {choice}")
         return column
+
+    def _numbers_each_group(self, numbers: RealArray) -> bool:
+        """Tell whether the rows of every probe or basis count up from 0 or 1."""
+        order = np.argsort(self.groups, kind="stable")
+        is_same, values = np.diff(self.groups[order]) == 0, numbers[order]
+        starts = values[np.append(True, ~is_same)]
+        return bool((np.diff(values)[is_same] == 1).all() and (starts <= 1).all())
 
     def _compare_with_rivals(self, counts: Column, columns: Sequence[Column]) -> None:
         """Doubt counts with a vague heading if another column may as well hold them."""
@@ -192,6 +205,9 @@ class Ledger:
         if column.is_assigned and column.name == IGNORE:
             return "ignored"
         if column.is_constant:
+            is_rare = is_log and not self.is_shadow and self.most_repeats <= _FEW_RUNS
+            if is_rare and not SUBJECT.fullmatch(heading) and _may_be_count(column):
+                raise InputError(_may_hold_counts(column))
             return "constant"
         if SUBJECT.fullmatch(heading) or heading in _CONFIGURATIONS:
             return None
@@ -199,10 +215,15 @@ class Ledger:
         if self._is_running(column, is_named, within_groups=is_log):
             return "running number"
         if is_log and heading in CLOCK_NAMES and _rises(_ordered(column), strictly=False):
-            return "running number"
+            return None if self._may_be_evolution_time(column) else "running number"
         # A shadow pools rows that do not repeat too, so any other column may name a second state.
         may_be_remark = heading in NOTE_NAMES or not self.is_shadow
         return "remark" if may_be_remark and follows(column.kinds, self._keys) else None
+
+    def _may_be_evolution_time(self, column: Column) -> bool:
+        """Tell a shadow's times that are no dates, and of which each has several bases."""
+        is_elapsed = column.name == "time" and bool((numbers_in(column) < _EARLIEST_DATE).all())
+        return self.is_shadow and is_elapsed and not follows(self.groups, column.kinds)
 
     def _is_running(self, column: Column, is_named: bool, within_groups: bool) -> bool:
         """Tell whether a column numbers the rows, or the shots of each probe or setting."""
@@ -251,10 +272,7 @@ class Ledger:
                 return role
             is_spread = not _rises(numbers, strictly=False) and not SUBJECT.fullmatch(heading)
             if _are_whole(numbers) and is_spread and self._looks_counted(column):
-                raise InputError(
-                    f"No column is named count, and {column.heading!r} may hold the counts. Say "
-                    f"what it is, as {remedy(column, 'count')} or {remedy(column, IGNORE)}."
-                )
+                raise InputError(_may_hold_counts(column))
         self.doubt(
             f"{column.places[row]}: {cause}, so rows that are put together may be of different "
             f"{'states' if self.is_shadow else 'measurements'}. {choice}"
@@ -289,6 +307,18 @@ def _is_vague(column: Column) -> bool:
     if heading == "p":
         return _are_whole(numbers := numbers_in(column)) and numbers.max() > 1
     return column.name == "shots" or heading == "n"
+
+
+def _may_be_count(constant: Column) -> bool:
+    is_aside = constant.name in INDEX_NAMES | CLOCK_NAMES | NOTE_NAMES
+    return not is_aside and _are_whole(numbers := numbers_in(constant)) and numbers[0] > 1
+
+
+def _may_hold_counts(column: Column) -> str:
+    return (
+        f"No column is named count, and {column.heading!r} may hold the counts. Say what it is, "
+        f"as {remedy(column, 'count')} or {remedy(column, IGNORE)}."
+    )
 
 
 def _are_whole(numbers: RealArray) -> bool:

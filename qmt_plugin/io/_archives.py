@@ -12,13 +12,14 @@ from qmt_plugin._errors import InputError
 from qmt_plugin.io._containers import archived_columns, array_column, further_columns, texts_of
 from qmt_plugin.io._entries import ROLES, is_long
 from qmt_plugin.io._formats import IS_SHADOW
+from qmt_plugin.io._labels import OUTCOME_LISTS, in_given_order
 from qmt_plugin.io._roles import MEAN, Choices, column_name
 from qmt_plugin.io._states import archived_probes
 from qmt_plugin.io._table import Column, Places, Table
 from qmt_plugin.io._wide import is_wide
 from qmt_plugin.probes._probe_set import ProbeSet
 
-_KNOWN = ("", "counts", "labels", "probes", "states", "kets", "outcomes", "mean_photon_numbers")
+_KNOWN = ("", "counts", "labels", "probes", "states", "kets", "mean_photon_numbers", *OUTCOME_LISTS)
 
 
 def archive_table(
@@ -49,8 +50,11 @@ def archive_table(
     if names is None and probes is None:
         raise InputError("The file does not say which probe each row is. Give them with probes=.")
     labels = list(probes.labels if names is None and probes else texts_of(np.asarray(names)))
-    numbers = list(map(str, range(counts.shape[1])))
-    outcomes = texts_of(arrays["outcomes"]) if "outcomes" in arrays else numbers
+    outcomes = list(map(str, range(counts.shape[1])))
+    if key := next(filter(arrays.__contains__, OUTCOME_LISTS), None):
+        # The first release sorted the names under "outcomes", and left the columns of any others.
+        outcomes = texts_of(arrays[key])
+        outcomes = outcomes if key == "outcomes" else in_given_order(outcomes)
     if (len(labels), len(outcomes)) != counts.shape or not counts.size:
         raise InputError(
             f"counts has shape {counts.shape}, but {(len(labels), len(outcomes))} are labelled."

@@ -31,6 +31,7 @@ class Entries:
         values: Counts or probabilities, or ``None`` if each entry is one shot.
         shots: The column with the shots of each entry's probe, which repeats for a wide table.
         reading: How the table was read.
+        has_bare_axes: Whether no heading says which side of the table holds the probes.
     """
 
     probes: Probes
@@ -38,6 +39,7 @@ class Entries:
     values: Column | None
     shots: Column | None
     reading: Reading
+    has_bare_axes: bool
 
 
 def is_long(names: Sequence[str], with_values: bool = True) -> bool:
@@ -104,7 +106,8 @@ def _long(
     else:
         _refuse_split_numbers(table, values)
     ledger.assign({"shots": shots})
-    return Entries(probes, outcomes, values, shots, ledger.reading(is_log=values is None))
+    reading = ledger.reading(is_log=values is None)
+    return Entries(probes, outcomes, values, shots, reading, table.has_bare_axes)
 
 
 def _wide(table: Table, wide: WideTable, given: ProbeSet | None, mirrored: bool) -> Entries:
@@ -138,6 +141,7 @@ def _wide(table: Table, wide: WideTable, given: ProbeSet | None, mirrored: bool)
         wide.values(),
         wide.shots,
         ledger.reading(is_log=False),
+        table.has_bare_axes or not wide.labels.heading,
     )
 
 

@@ -1,17 +1,22 @@
 """JSON as a table: records, columns, or a dictionary of counts for each label."""
 
-from collections.abc import Iterator
-from typing import Any
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, TypeGuard
 
 from qmt_plugin._errors import InputError
 from qmt_plugin.io._containers import Pairs, text_of
-from qmt_plugin.io._labels import is_numbered_outcome, is_probe
+from qmt_plugin.io._labels import OUTCOME_LISTS, in_given_order, is_numbered_outcome, is_probe
 from qmt_plugin.io._numbers import is_number
 from qmt_plugin.io._roles import MEAN, Choices
 from qmt_plugin.io._table import Table, clean
 
 # Up to so many outcomes with names get a column each, where a total among them can be told apart.
 _MOST_NAMES = 64
+# A shorter list is more likely one of counts than one of shots.
+_FEWEST_SHOTS = 8
 
 
 def json_table(value: Any, label: str, choices: Choices) -> Table:
@@ -24,11 +29,36 @@ def json_table(value: Any, label: str, choices: Choices) -> Table:
         keys = dict(value)
         if len(wrapped) == 1 and isinstance(headings := keys.get("columns"), list):
             value = [_paired(headings, row) for row in _listed(wrapped[0])]
+            is_labelled = {label, "outcome", MEAN} & set(choices.names([*map(str, headings)]))
+            if not is_labelled and _are_names(index := keys.get("index")):
+                value = _paired(index, value)
         elif len(wrapped) == 1:
-            value = wrapped[0]
+            value = _with_outcomes(wrapped[0], keys)
+        elif all(_is_record(one, label, choices) for _, one in value):
+            value = [record for _, record in value]
     if isinstance(value, Pairs):
-        return _by_label(value, label)
+        return replace(_by_label(value, label), has_bare_axes=True)
     return _by_record(_listed(value), label, choices)
+
+
+def _are_names(index: Any) -> TypeGuard[list[str]]:
+    return isinstance(index, list) and all(isinstance(one, str) for one in index)
+
+
+def _is_record(value: Any, label: str, choices: Choices) -> bool:
+    keys = [clean(key) for key, _ in value] if isinstance(value, Pairs) else []
+    return {label, "outcome"} <= set(choices.names(keys))
+
+
+def _with_outcomes(counts: Any, beside: Mapping[str, Any]) -> Any:
+    """Give lists of counts the labels of the outcomes, if those stand beside them."""
+    listed = [one for key, one in beside.items() if key.lower() in OUTCOME_LISTS]
+    if len(listed) != 1 or not isinstance(listed[0], list) or not isinstance(counts, Pairs):
+        return counts
+    labels = in_given_order([*map(text_of, listed[0])])
+    return Pairs(
+        (key, _paired(labels, own) if isinstance(own, list) else own) for key, own in counts
+    )
 
 
 def _are_headings(names: list[str], value: Pairs, label: str) -> bool:
@@ -78,6 +108,8 @@ def _by_column(value: Pairs) -> Table:
 
 def _by_label(value: Pairs, label: str) -> Table:
     title = label.capitalize()
+    if _are_bit_strings([own for _, own in value]):
+        value = Pairs((key, Pairs(Counter(shots).items())) for key, shots in value)
     tables = [(key, _outcomes(counts, f"{title} {key!r}")) for key, counts in value]
     labels = [key for key, own in tables for _ in own]
     outcomes = [outcome for _, own in tables for outcome, _ in own]
@@ -94,9 +126,39 @@ def _by_label(value: Pairs, label: str) -> Table:
         keys = [key for key, _ in tables]
         return Table.of([(label, keys), *wide], lambda row: f"{title} {keys[row]!r}")
     counts = [text_of(count) for _, own in tables for _, count in own]
-    return Table.of(
+    table = Table.of(
         [(label, labels), ("outcome", outcomes), ("count", counts)],
         lambda row: f"{title} {labels[row]!r}, outcome {outcomes[row]!r}",
+    )
+    return replace(table, doubts=_if_single_shots([own for _, own in value], label))
+
+
+def _are_bit_strings(lists: list[Any]) -> bool:
+    """Tell lists of shots, as Qiskit's ``get_memory`` gives them, from counts in quotes."""
+    if not all(map(_are_names, lists)):
+        return False
+    texts = {text for own in lists for text in own}
+    if all(re.fullmatch("0x[0-9a-f]+", text) for text in texts):
+        return True
+    if len(set(map(len, texts))) > 1 or not all(re.fullmatch("[01 ]+", text) for text in texts):
+        return False
+    if any(len(text) > 1 and text.startswith("0") for text in texts):
+        return True
+    # Counts of one shot for each probe are zeros and a single one.
+    return any(own.count("1") != 1 for own in lists) and max(map(len, lists)) >= _FEWEST_SHOTS
+
+
+def _if_single_shots(lists: list[Any], label: str) -> tuple[str, ...]:
+    """Doubt long lists of small numbers without a common total."""
+    if not all(isinstance(own, list) and {*map(type, own)} == {int} for own in lists):
+        return ()
+    if len(lists) > 1 and len(set(map(sum, lists))) == 1:
+        return ()
+    if not all(len(own) >= max(_FEWEST_SHOTS, 3 * max(own)) for own in lists):
+        return ()
+    return (
+        "The lists were read as the counts of each outcome. If they hold the outcome of each shot, "
+        f"write records with the fields {label} and outcome.",
     )
 
 

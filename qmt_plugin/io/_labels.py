@@ -18,6 +18,8 @@ _PAIRS |= {"+i": "r", "-i": "l"}
 # A pair first becomes a capital, which a word in lower case lacks and no further pair begins with.
 _CAPITALS = dict(zip(EIGENSTATE_LABELS, "ABCDEF", strict=True))
 _LETTERS = str.maketrans("ABCDEFhvda", "".join(EIGENSTATE_LABELS) + "01+-")
+# The keys under which JSON or an archive may label the outcomes of its counts.
+OUTCOME_LISTS = ("outcomes", "outcome", "outcome_labels", "outcome_names", "bitstrings")
 _PLAIN = re.compile("[a-z0-9+-]*")
 # NumPy writes even whole numbers so, and a double holds fifteen digits exactly.
 _SCIENTIFIC = re.compile(r"-?[0-9](?:[.,]([0-9]+))?e\+(0[0-9]|1[0-4])")
@@ -101,6 +103,13 @@ def positioned(position: int, label: str) -> str:
         label,
     )
     return f"|{position}={escaped}>"
+
+
+def in_given_order(outcomes: Sequence[str]) -> list[str]:
+    """Keep named outcomes from being sorted. Bit strings and numbers have places of their own."""
+    if all(map(is_numbered_outcome, outcomes)):
+        return list(outcomes)
+    return [positioned(*pair) for pair in enumerate(outcomes)]
 
 
 def positions_of(texts: Sequence[str]) -> dict[str, tuple[int, str]] | None:

@@ -15,6 +15,10 @@ from qmt_plugin.io._table import Column
 
 # Fewer rows than this can be equal, or count up, by chance.
 _FEWEST_ROWS = 3
+# Shots that a detector lost can be equally many for every probe.
+_LIKE_AN_OUTCOME = re.compile(
+    r"(^|_)(no_?)?(clicks?|counts?|none|loss|lost|leak\w*|other|missed|vacuum|inconclusive)($|_)"
+)
 
 
 def without_remarks(
@@ -39,10 +43,13 @@ def outcome_columns(
 ) -> list[Column]:
     """Return the outcomes among columns that hold numbers, and refuse what may be one or not."""
     sure = [one for one in columns if one.is_assigned or is_numbered_outcome(one.heading)]
+    if {one.heading.lstrip("+") for one in sure} == {"1"}:
+        sure = [one for one in columns if one in sure or one.heading in ("-1", "−1")]
     others = [one for one in columns if one not in sure]
     if len(sure) > 1 or any(not one.is_assigned for one in sure):
         for column in others:
-            if not column.is_constant or len(sure) < 2 or len(column) < _FEWEST_ROWS:
+            is_aside = column.is_constant and not _LIKE_AN_OUTCOME.search(column.name)
+            if not is_aside or len(sure) < 2 or len(column) < _FEWEST_ROWS:
                 raise InputError(may_be_outcome(column))
         return sure
     if others and not np.isnan(table := np.array([*map(_filled, columns)])).any():
@@ -74,6 +81,26 @@ def refuse_long_table(
             )
     if doubt[0] not in doubts:
         doubts += doubt
+
+
+def refuse_bits_by_column(
+    labels: Column, columns: Sequence[Column], shots: Column | None, doubts: list[str]
+) -> None:
+    """Refuse a log with one column for each qubit's bit."""
+    if len(labels.spellings) == len(labels) or all(one.is_assigned for one in columns):
+        return
+    table = np.array([*map(_filled, columns)])
+    if not np.isin(table, (0, 1)).all() or _sums_agree(columns, shots):
+        return
+    message = (
+        f"Each row looks like one shot, with a bit in each of "
+        f"{listing([one.heading for one in columns])}. Join those in a column outcome, with qubit "
+        "0 rightmost. If each is an outcome, give it the role 'count' in columns=."
+    )
+    # Detectors of which at most one clicks may well be the outcomes.
+    if table.sum(axis=0).max() > 1:
+        raise InputError(message)
+    doubts.append(message)
 
 
 def refuse_totals(columns: Sequence[Column]) -> None:

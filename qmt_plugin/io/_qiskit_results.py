@@ -2,10 +2,11 @@
 
 import base64
 import io
+import itertools
 import json
 import zlib
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,13 +89,23 @@ def result_table(content: bytes, labels: Sequence[str] | None) -> Table:
             ("outcome", [outcome for _, outcome, _ in rows]),
             ("count", [text_of(count) for _, _, count in rows]),
         ]
-        for key in others:
-            cells = [text_of(one.metadata.get(key)) for one in circuits]
-            heading = f"metadata {key}"
-            columns.append((heading, [cells[k] for k, _, _ in rows]))
+        further = {
+            f"metadata {key}": [text_of(one.metadata.get(key)) for one in circuits]
+            for key in others
+        }
+        # A result does not say which qubits were read, or which parameters were bound.
+        copies = _occurrences(zip(probes, *further.values(), strict=True))
+        further |= {"circuit_copy": copies} if len(set(copies)) > 1 else {}
+        columns += [(name, [cells[k] for k, _, _ in rows]) for name, cells in further.items()]
     if not rows:
         raise InputError("This Qiskit result holds no counts.")
     return Table.of(columns, lambda row: f"Circuit {rows[row][0]} of this Qiskit result")
+
+
+def _occurrences(descriptions: Iterable[Hashable]) -> list[str]:
+    """Say for each circuit how many before it are described alike."""
+    counters: dict[Hashable, Iterator[int]] = defaultdict(itertools.count)
+    return [str(next(counters[one])) for one in descriptions]
 
 
 def _probes(circuits: Sequence[_Circuit], labels: Sequence[str] | None) -> list[str]:

@@ -108,7 +108,8 @@ class Choices:
                 raise InputError(f"where names {heading!r}, and several columns have that heading.")
             note = f"only where {heading!r} is {first_few(list(values))}"
             rows = _selected(table.columns[first], values)
-            table = replace(table.take(rows), notes=(*table.notes, note))
+            doubts = (*table.doubts, *_blanks_below(table.columns[first], rows))
+            table = replace(table.take(rows), notes=(*table.notes, note), doubts=doubts)
         return table
 
     def _assigned(self, headings: Sequence[str]) -> dict[int, str]:
@@ -158,6 +159,21 @@ def _selected(column: Column, values: Sequence[object]) -> Mask:
     if not kept:
         raise InputError(f"where gives {column.heading!r} no value, so it keeps no row.")
     return column.where(kept.__contains__)
+
+
+def _blanks_below(column: Column, kept: Mask) -> list[str]:
+    """Doubt a blank below a row that is kept, which is how a merged cell looks."""
+    is_below = kept[:-1] & ~kept[1:] & (column.texts == "")[column.codes[1:]]
+    if not is_below.any():
+        return []
+    error = column.error(
+        int(is_below.argmax()) + 1,
+        f"the {column.heading} is blank, so where leaves the row out. If a blank means the value "
+        "above it, fill it in on every row.",
+    )
+    if kept.sum() == len(set(column.kinds[kept].tolist())):
+        raise error
+    return [str(error)]
 
 
 def _equal(first: str, second: str) -> bool:

@@ -125,6 +125,7 @@ class Table:
         doubts: What may have been misread.
         may_be_shifted: A row in which a blank cell left no trace, if there is one.
         is_headless: Whether the headings were made up, since the file has none.
+        has_bare_axes: Whether only their nesting tells the probes from the outcomes.
     """
 
     columns: Sequence[Column]
@@ -132,6 +133,7 @@ class Table:
     doubts: tuple[str, ...] = ()
     may_be_shifted: str = ""
     is_headless: bool = False
+    has_bare_axes: bool = False
 
     @classmethod
     def of(cls, cells: Iterable[tuple[str, Sequence[str]]], name: Callable[[int], str]) -> "Table":

@@ -1,5 +1,6 @@
 """Counts from a table's values, checked against the shots that it states."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray
 from qmt_plugin.io._entries import Entries
 from qmt_plugin.io._numbers import is_number, parse_counts, parse_reals
-from qmt_plugin.io._roles import IGNORE, remedy
+from qmt_plugin.io._roles import IGNORE, normal, remedy
 from qmt_plugin.io._table import Column, Mask
 from qmt_plugin.tomography._data import MAX_COUNT
 
@@ -22,6 +23,8 @@ def counts_of(entries: Entries, shots: int | None, is_strict: bool) -> tuple[Int
         stated = np.resize(parse_counts(entries.shots), len(rows))
         if shots and (stated != shots).any():
             raise InputError(f"shots is {shots}, and the file's own column says otherwise.")
+    if values is not None and np.any(stated) and normal(values.heading).startswith("percent"):
+        values = replace(values, texts=np.strings.rstrip(values.texts, "%") + "%")
     if values is not None and np.any(stated) and _are_shares(values, np.max(stated), rows):
         shares = parse_reals(values, "probability")
         sums = np.bincount(rows, shares)[rows]
@@ -38,7 +41,7 @@ def counts_of(entries: Entries, shots: int | None, is_strict: bool) -> tuple[Int
         return np.rint(shares * stated).astype(np.int64), []
     counts = np.ones(len(rows), dtype=np.int64) if values is None else parse_counts(values)
     if not np.any(stated):
-        return counts, _unless_frequencies(values)
+        return counts, [*_unless_frequencies(values), *_if_transposed(entries, counts)]
     totals = np.bincount(rows, counts)[rows]
     if shots and (totals != shots).any():
         raise InputError(
@@ -84,6 +87,21 @@ def _if_beyond_total(entries: Entries, totals: NDArray[Any], stated: Any) -> lis
     return [
         f"The counts of probe {entries.probes.labels[rows[beyond.argmax()]]!r} add up to more than "
         f"its {entries.shots.heading!r}. If that is no total, say {remedy(entries.shots, IGNORE)}."
+    ]
+
+
+def _if_transposed(entries: Entries, counts: IntArray) -> list[str]:
+    """Doubt a table without headings if its outcomes have a common total, and its probes do not."""
+    if not entries.has_bare_axes:
+        return []
+    by_probe = np.bincount(entries.probes.rows, counts)
+    by_outcome = np.bincount(entries.outcomes.columns, counts)
+    if len(by_outcome) < 2 or np.ptp(by_outcome) or not np.ptp(by_probe):
+        return []
+    return [
+        f"Each outcome has {by_outcome[0]:.0f} counts, while the probes differ in their shots, so "
+        "probes and outcomes may have been taken for each other. Write a table whose first column "
+        "is headed probe or outcome."
     ]
 
 

@@ -16,6 +16,7 @@ from qmt_plugin.io._outcome_columns import (
     counts_up,
     may_be_outcome,
     outcome_columns,
+    refuse_bits_by_column,
     refuse_long_table,
     refuse_totals,
     without_remarks,
@@ -89,6 +90,7 @@ class WideTable:
         else:
             numeric = without_remarks(candidates, shots, is_numbered_outcome)
             columns = outcome_columns(numeric, shots, doubts)
+            refuse_bits_by_column(labels, columns, shots, doubts)
             refuse_long_table(labels, columns, shots, doubts)
             doubts += blank_outcomes(columns, shots)
         if table.is_headless:

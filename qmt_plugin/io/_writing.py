@@ -12,6 +12,7 @@ from qmt_plugin._files import FilePath, as_path, write_atomically
 from qmt_plugin.io._labels import AXIS_LABELS, positioned
 from qmt_plugin.io._numbers import number_text
 from qmt_plugin.io._probe_labels import Probes, parse_probes
+from qmt_plugin.io._sparse_data import SparseData
 from qmt_plugin.io._table import Column, Places
 from qmt_plugin.operators._outcomes import bit_count, default_labels
 from qmt_plugin.probes._intensities import Intensities
@@ -29,6 +30,38 @@ def write_counts(data: TomographyData, path: FilePath) -> None:
     equal, given ``probes=`` if those were neither Pauli, tetrahedral nor coherent probes.
     """
     instance_of(data, "data", TomographyData)
+    rows = _listed_rows(data) or _all_rows(data)
+    suffix = as_path(path).suffix.lower()
+    if suffix == ".xlsx":
+        write_atomically(path, _workbook(rows))
+        return
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",").writerows(rows)
+    write_atomically(path, text.getvalue().encode())
+
+
+def _listed_rows(data: TomographyData) -> list[list[object]]:
+    """Return only the entries that a wide register's file listed, or none for other data."""
+    if not isinstance(data, SparseData) or not data._listed_probes.size:
+        return []
+    probes, outcomes = data._listed_probes, data._listed_outcomes
+    if not outcomes.are_bits or not set("".join(probes.labels)) <= set(AXIS_LABELS):
+        return []
+    cells = _in_order(list(map(_by_axis, probes.labels)), probes.labels)
+    entries = probes.rows.tolist(), outcomes.columns.tolist(), data._listed_counts.tolist()
+    return [
+        ["probe", "outcome", "count"],
+        *([cells[i], f"0b{outcomes.labels[j]}", n] for i, j, n in zip(*entries, strict=True)),
+    ]
+
+
+def _in_order(cells: list[str], labels: Sequence[str]) -> list[str]:
+    """Add their positions to Pauli probes that a reader would sort otherwise."""
+    is_sorted = list(_named(cells).labels) == list(labels)
+    return cells if is_sorted else [positioned(*pair) for pair in enumerate(cells)]
+
+
+def _all_rows(data: TomographyData) -> list[list[object]]:
     header: list[object] = ["probe", "outcome", "count"]
     probes: list[list[object]] = [[label] for label in _probe_cells(data.probes)]
     if isinstance(data.probes, Intensities):
@@ -45,13 +78,7 @@ def write_counts(data: TomographyData, path: FilePath) -> None:
         for probe, counts in zip(probes, data.counts.tolist(), strict=True)
         for outcome, count in zip(outcomes, counts, strict=True)
     ]
-    suffix = as_path(path).suffix.lower()
-    if suffix == ".xlsx":
-        write_atomically(path, _workbook([header, *rows]))
-        return
-    text = io.StringIO()
-    csv.writer(text, delimiter="\t" if suffix == ".tsv" else ",").writerows([header, *rows])
-    write_atomically(path, text.getvalue().encode())
+    return [header, *rows]
 
 
 def _probe_cells(probes: ProbeSet) -> list[str]:
@@ -59,10 +86,10 @@ def _probe_cells(probes: ProbeSet) -> list[str]:
     for letters, spell in ((AXIS_LABELS, _by_axis), ("abcd", "|{}>".format)):
         if all(_is_of_family(factor, letters, spell) for factor in probes.factors):
             cells = list(map(spell, labels))
+            if letters is AXIS_LABELS:
+                return _in_order(cells, labels)
             if tuple(_named(cells).labels) == labels:
                 return cells
-            if letters is AXIS_LABELS:
-                return [positioned(*pair) for pair in enumerate(cells)]
     # The mark keeps a label that only looks like a Pauli probe from being read as one.
     marked = [positioned(index, f"#{label}") for index, label in enumerate(labels)]
     plain = [f"|#{label}>" for label in labels]

@@ -106,7 +106,7 @@ def test_fit_takes_a_photon_counters_table(capsys, tmp_path):
         ("run FILE --save absent/result.json", "cannot be written"),
         ("run FILE --save FILE", "named twice"),
         ("plan --qubits 2 --error 1e-200", "Raise it"),
-        ("fit FILE", "No row is a header"),
+        ("fit FILE", "This is an OpenQASM circuit"),
         ("show FILE", "not a file that qmt.save wrote"),
         ("calibrate", "give --qubits"),
         ("plan --qubits 2 --error 5", "between 0 and 1"),

@@ -106,6 +106,12 @@ def test_an_access_list_is_neither_lost_nor_gained(old):
     assert os.getxattr(old, "system.posix_acl_access") == acl
 
 
+def test_a_file_in_a_folder_that_is_read_is_spared(old):
+    with pytest.raises(qmt.InputError, match="in the folder that is read"):
+        require_writable(old, [old.parent])
+    require_writable(old.with_name("new"), [old.parent])
+
+
 def test_links(old):
     link, hard, dangling = map(old.with_name, ("link", "hard", "dangling"))
     link.symlink_to("old")
