@@ -20,6 +20,7 @@ _CAPITALS = dict(zip(EIGENSTATE_LABELS, "ABCDEF", strict=True))
 _LETTERS = str.maketrans("ABCDEFhvda", "".join(EIGENSTATE_LABELS) + "01+-")
 # The keys under which JSON or an archive may label the outcomes of its counts.
 OUTCOME_LISTS = ("outcomes", "outcome", "outcome_labels", "outcome_names", "bitstrings")
+_SHORT_PAULIS = re.compile("[01rl+-]*")
 _PLAIN = re.compile("[a-z0-9+-]*")
 # NumPy writes even whole numbers so, and a double holds fifteen digits exactly.
 _SCIENTIFIC = re.compile(r"-?[0-9](?:[.,]([0-9]+))?e\+(0[0-9]|1[0-4])")
@@ -62,6 +63,11 @@ def require_label(column: Column, text: str, what: str) -> None:
             f"the {what} is {text!r}: a spreadsheet took the label for a formula. "
             + SPREADSHEET_REMEDY,
         )
+
+
+def all_squeezed(texts: Sequence[str]) -> list[str]:
+    """Squeeze many labels, which in a large table seldom need it."""
+    return list(texts) if _SHORT_PAULIS.fullmatch("".join(texts)) else list(map(squeezed, texts))
 
 
 def squeezed(text: str) -> str:

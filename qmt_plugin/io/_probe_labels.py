@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from qmt_plugin._checks import require_room
 from qmt_plugin.io._labels import (
     SPREADSHEET_REMEDY,
+    all_squeezed,
     as_paulis,
     is_probe,
     positions_of,
@@ -57,7 +58,7 @@ def parse_probes(column: Column, given: ProbeSet | None, mirrored: bool) -> Prob
         rows = column.mapped(_matches(column, given, placed))
         return Probes(given.labels, given.num_qubits, partial(_same, given), 0, rows)
     names = texts if placed is None else [label for _, label in placed.values()]
-    squeezes = list(map(squeezed, names))
+    squeezes = all_squeezed(names)
     single, found = pauli(1), as_paulis(squeezes)
     unknown = _misspelled(found, single)
     if unknown and len(others := _misspelled(squeezes, tetrahedron(1))) < len(unknown):
@@ -71,7 +72,10 @@ def parse_probes(column: Column, given: ProbeSet | None, mirrored: bool) -> Prob
     words = _with_zeros(column, dict(zip(texts, found, strict=True)))
     words = {text: word[::-1] for text, word in words.items()} if mirrored else words
     ranks = str.maketrans("".join(single.labels), "012345"[: len(single)])
-    labels = standard = sorted(set(words.values()), key=lambda word: word.translate(ranks))
+    # Most files are in this order already, which makes sorting quick.
+    distinct = list(dict.fromkeys(words.values()))
+    keys = dict(zip(distinct, " ".join(distinct).translate(ranks).split(), strict=True))
+    labels = standard = sorted(distinct, key=keys.__getitem__)
     if placed is not None:
         labels = list(dict.fromkeys(words[text] for text in sorted(texts, key=placed.__getitem__)))
     width, joined = len(labels[0]), "".join(labels)

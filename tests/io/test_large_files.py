@@ -91,7 +91,7 @@ def test_a_calibration_of_any_width(read, width, letters):
     rng, counts = np.random.default_rng(1), {}
     for letter, chance in zip(letters, (0.02, 0.95, 0.485, 0.485, 0.485, 0.485), strict=False):
         shots = (rng.random((200, width)) < chance).astype(int)
-        counts[letter * width] = Counter("".join(map(str, shot)) for shot in shots)
+        counts[letter * width] = dict(Counter("".join(map(str, shot)) for shot in shots))
     data, megabytes = peak_megabytes(lambda: read(json.dumps(counts)))
     assert megabytes < 20
     model = qmt.ReadoutModel.from_counts(pickle.loads(pickle.dumps(data)))
