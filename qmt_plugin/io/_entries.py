@@ -12,7 +12,7 @@ from qmt_plugin._reading import Reading
 from qmt_plugin.io._accounting import Ledger
 from qmt_plugin.io._labels import names_states
 from qmt_plugin.io._outcome_labels import Outcomes, parse_outcomes
-from qmt_plugin.io._probe_labels import Probes, parse_intensities, parse_probes
+from qmt_plugin.io._probe_labels import ListedProbes, parse_intensities, parse_probes
 from qmt_plugin.io._roles import MEAN, Choices, normal, remedy
 from qmt_plugin.io._table import Column, Table
 from qmt_plugin.io._wide import WideTable
@@ -34,7 +34,7 @@ class Entries:
         has_bare_axes: Whether no heading says which side of the table holds the probes.
     """
 
-    probes: Probes
+    probes: ListedProbes
     outcomes: Outcomes
     values: Column | None
     shots: Column | None

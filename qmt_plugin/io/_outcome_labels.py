@@ -15,7 +15,7 @@ from qmt_plugin.io._labels import (
     squeezed,
     unbracketed,
 )
-from qmt_plugin.io._probe_labels import Probes
+from qmt_plugin.io._probe_labels import ListedProbes
 from qmt_plugin.io._table import Column
 
 
@@ -39,7 +39,9 @@ class Outcomes(NamedTuple):
     doubts: Sequence[str] = ()
 
 
-def parse_outcomes(column: Column, probes: Probes, mirrored: bool, is_header: bool) -> Outcomes:
+def parse_outcomes(
+    column: Column, probes: ListedProbes, mirrored: bool, is_header: bool
+) -> Outcomes:
     """Read bit strings or hex, or decimal numbers if one has a digit above 1, or names.
 
     Args:
@@ -123,7 +125,7 @@ def _bit_strings(column: Column, indices: Mapping[str, int], bits: int, mirrored
     )
 
 
-def _named(column: Column, probes: Probes, mirrored: bool, is_header: bool) -> Outcomes:
+def _named(column: Column, probes: ListedProbes, mirrored: bool, is_header: bool) -> Outcomes:
     """Sort names, whatever their case. Signed numbers are eigenvalues, of which +1 comes first."""
     names = {text: unbracketed(text) for text in column.spellings}
     width = probes.num_qubits or 1

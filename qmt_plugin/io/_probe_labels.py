@@ -32,7 +32,7 @@ WIDE_REMEDY = (
 )
 
 
-class Probes(NamedTuple):
+class ListedProbes(NamedTuple):
     """The probes of a table, whose states are built only if they are needed.
 
     Attributes:
@@ -50,13 +50,13 @@ class Probes(NamedTuple):
     rows: NDArray[Any]
 
 
-def parse_probes(column: Column, given: ProbeSet | None, mirrored: bool) -> Probes:
+def parse_probes(column: Column, given: ProbeSet | None, mirrored: bool) -> ListedProbes:
     """Return a user's probes, or else those that occur, in their standard order."""
     texts = spellings_of(column, "probe")
     placed = positions_of(texts)
     if given is not None:
         rows = column.mapped(_matches(column, given, placed))
-        return Probes(given.labels, given.num_qubits, partial(_same, given), 0, rows)
+        return ListedProbes(given.labels, given.num_qubits, partial(_same, given), 0, rows)
     names = texts if placed is None else [label for _, label in placed.values()]
     squeezes = all_squeezed(names)
     single, found = pauli(1), as_paulis(squeezes)
@@ -85,10 +85,10 @@ def parse_probes(column: Column, given: ProbeSet | None, mirrored: bool) -> Prob
     rows = column.mapped({text: position[word] for text, word in words.items()})
     build = partial(_product, single, letters) if is_product else partial(_listed, single, labels)
     size = width if is_product and width < 14 else len(labels) * 4**width
-    return Probes(labels, width, build, size, rows)
+    return ListedProbes(labels, width, build, size, rows)
 
 
-def parse_intensities(means: Column, names: Column | None, apart: bool = False) -> Probes:
+def parse_intensities(means: Column, names: Column | None, apart: bool = False) -> ListedProbes:
     """Return coherent probes, by their names if they have any, and else by intensity.
 
     With ``apart``, each row without a name is a probe of its own.
@@ -104,7 +104,7 @@ def parse_intensities(means: Column, names: Column | None, apart: bool = False) 
     values, kinds = np.unique(numbers, return_inverse=True)
     keys, rows = np.unique(ranks * len(values) + kinds, return_inverse=True)
     probes = Intensities(values[keys % len(values)])
-    return Probes(probes.labels, None, partial(_same, probes), 0, rows)
+    return ListedProbes(probes.labels, None, partial(_same, probes), 0, rows)
 
 
 def _same(probes: ProbeSet) -> ProbeSet:

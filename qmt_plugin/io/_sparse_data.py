@@ -11,7 +11,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._reading import Reading
 from qmt_plugin._types import IntArray
 from qmt_plugin.io._outcome_labels import Outcomes
-from qmt_plugin.io._probe_labels import WIDE_REMEDY, Probes
+from qmt_plugin.io._probe_labels import WIDE_REMEDY, ListedProbes
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import MAX_COUNT, TomographyData
@@ -21,7 +21,7 @@ _SMALL, _PER_ENTRY = 2**21, 16
 
 
 def data_of(
-    probes: Probes, outcomes: Outcomes, counts: IntArray, reading: Reading, **options: Any
+    probes: ListedProbes, outcomes: Outcomes, counts: IntArray, reading: Reading, **options: Any
 ) -> TomographyData:
     """Return the data with one count for each entry."""
     shots = np.bincount(probes.rows, counts, len(probes.labels))
@@ -43,7 +43,7 @@ class SparseData(TomographyData):
     """The counts of a wide register, of whose probes and outcomes a file holds only a few."""
 
     def __init__(
-        self, probes: Probes, outcomes: Outcomes, counts: IntArray, shots: IntArray
+        self, probes: ListedProbes, outcomes: Outcomes, counts: IntArray, shots: IntArray
     ) -> None:
         self._listed_probes, self._listed_outcomes, self._listed_counts = probes, outcomes, counts
         self._shots, self._sampling, self._adapted_from = shots, "fixed", 0

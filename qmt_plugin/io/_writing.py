@@ -11,7 +11,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath, as_path, write_atomically
 from qmt_plugin.io._labels import AXIS_LABELS, positioned
 from qmt_plugin.io._numbers import number_text
-from qmt_plugin.io._probe_labels import Probes, parse_probes
+from qmt_plugin.io._probe_labels import ListedProbes, parse_probes
 from qmt_plugin.io._sparse_data import SparseData
 from qmt_plugin.io._table import Column, Places
 from qmt_plugin.operators._outcomes import bit_count, default_labels
@@ -100,7 +100,7 @@ def _by_axis(label: str) -> str:
     return "".join(map(AXIS_LABELS.__getitem__, label))
 
 
-def _named(cells: Sequence[str]) -> Probes:
+def _named(cells: Sequence[str]) -> ListedProbes:
     return parse_probes(Column.of("", cells, Places(np.arange(len(cells)))), None, mirrored=False)
 
 

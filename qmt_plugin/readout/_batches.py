@@ -15,7 +15,7 @@ from qmt_plugin.readout._shots import Shots, qibo_samples, read_shots
 _MOST_CIRCUITS = 10**7
 
 
-class Reading(NamedTuple):
+class CircuitCounts(NamedTuple):
     """The result of one circuit, or a sweep of its parameters.
 
     Attributes:
@@ -57,7 +57,7 @@ class Batch:
     """Whatever counts a correction was given, as a flat list that remembers its shape."""
 
     def __init__(self, counts: object, qubits: object) -> None:
-        self.readings: list[Reading] = []
+        self.readings: list[CircuitCounts] = []
         self._size = 0
         self._layout = self._add(counts, qubits, "")
 
@@ -92,7 +92,7 @@ class Batch:
         # A sweep of one point has always given one result, and no list.
         shape = counts.shape if hasattr(counts, "num_bits") and counts.size > 1 else ()
         parts = [counts[index] for index in np.ndindex(shape)] if shape else [counts]
-        reading = Reading(given, parts, qubits, [], place)
+        reading = CircuitCounts(given, parts, qubits, [], place)
         if isinstance(qubits, Mapping):
             with reading.named():
                 names = _by_clbit(qubits, _width(counts))

@@ -77,9 +77,10 @@ def test_other_shapes_share_one_calibration_across_rows_pubs_and_calls():
         assert_agrees(result, pub)
     assert backend.jobs == 1
     again = estimator.run(pubs[:1]).result()[0]
-    # Four circuits check the calibration, in the state's job.
+    # Six probes check the calibration, in the state's job.
     assert backend.jobs == 2
-    assert 0 < again.metadata["calibration_shots"] < again.metadata["total_shots"] / 8
+    check = again.metadata["calibration_shots"]
+    assert 0 < check / 6 < (again.metadata["total_shots"] - check) / 28
     other = ShadowEstimator(backend, calibration=estimator.calibration, seed=2)
     assert other.run(pubs[2:]).result()[0].data.calibration_stds > 0
     assert backend.jobs == 3
