@@ -43,6 +43,11 @@ def is_iterable(value: object) -> TypeGuard[Iterable[Any]]:
     return isinstance(value, Iterable) and getattr(value, "ndim", 1) != 0
 
 
+def are_several(value: object) -> TypeGuard[Iterable[Any]]:
+    """Tell a list of values from a single one, which may be a string."""
+    return is_iterable(value) and not isinstance(value, str)
+
+
 def listed(values: object, name: str, limit: int = MAX_QUBITS) -> list[Any]:
     """Return the entries of an iterable, and refuse a vast one without reading it all."""
     if not is_iterable(values):

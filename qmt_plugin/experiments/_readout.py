@@ -36,7 +36,8 @@ from qmt_plugin.operators._pauli import EIGENSTATE_LABELS
 from qmt_plugin.preparation._preparation import Preparation, PreparationChoice, PreparationLike
 from qmt_plugin.probes._simultaneous import cluster_probes, most_cluster_circuits, pair_probes
 from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
-from qmt_plugin.readout._model import SIGNIFICANCE, ReadoutModel, read_clusters, read_couplings
+from qmt_plugin.readout._model import SIGNIFICANCE, ReadoutModel
+from qmt_plugin.readout._qubits import read_clusters, read_couplings
 from qmt_plugin.readout._record import Record
 
 # A cluster of four takes 2,592 circuits beside other qubits.

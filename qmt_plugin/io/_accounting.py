@@ -163,10 +163,13 @@ class Ledger:
 
     def _numbers_each_group(self, numbers: RealArray) -> bool:
         """Tell whether the rows of every probe or basis count up from 0 or 1."""
-        order = np.argsort(self.groups, kind="stable")
-        is_same, values = np.diff(self.groups[order]) == 0, numbers[order]
-        starts = values[np.append(True, ~is_same)]
-        return bool((np.diff(values)[is_same] == 1).all() and (starts <= 1).all())
+        steps, starts = self._steps_and_starts(numbers, np.argsort(self.groups, kind="stable"))
+        return bool((steps == 1).all() and (starts <= 1).all())
+
+    def _steps_and_starts(self, values: RealArray, order: IntArray) -> tuple[RealArray, RealArray]:
+        """Return the steps within each group, and its first value, in an order by groups."""
+        is_same, values = np.diff(self.groups[order]) == 0, values[order]
+        return np.diff(values)[is_same], values[np.append(True, ~is_same)]
 
     def _compare_with_rivals(self, counts: Column, columns: Sequence[Column]) -> None:
         """Doubt counts with a vague heading if another column may as well hold them."""
@@ -244,16 +247,15 @@ class Ledger:
         restarts = np.diff(values) != 1
         if is_named and (values[1:][restarts] == values[0]).all() and restarts.mean() <= 1 / 2:
             return True
-        order = np.lexsort((values, self.groups))
-        is_same = np.diff(self.groups[order]) == 0
-        if is_same.mean() < (1 / 2 if is_named else 1 - 1 / _FEWEST_IN_ORDER):
+        steps, starts = self._steps_and_starts(values, np.lexsort((values, self.groups)))
+        continuing = len(steps) / (len(values) - 1)
+        if continuing < (1 / 2 if is_named else 1 - 1 / _FEWEST_IN_ORDER):
             return False
-        steps, starts = np.diff(values[order])[is_same], values[order][np.append(True, ~is_same)]
         if (steps == 1).all() and (starts == starts[0]).all():
             return True
         # A log from which shots were dropped still has each probe's in order.
-        in_file = np.diff(values[np.argsort(self.groups, kind="stable")])[is_same]
-        return bool(is_same.mean() >= 1 - 1 / _FEWEST_IN_ORDER and (in_file > 0).all())
+        in_file, _ = self._steps_and_starts(values, np.argsort(self.groups, kind="stable"))
+        return bool(continuing >= 1 - 1 / _FEWEST_IN_ORDER and (in_file > 0).all())
 
     def _doubted(self, column: Column, is_log: bool) -> str:
         heading = normal(column.heading)

@@ -79,7 +79,11 @@ def read_counts(
     mirrored = one_of(bit_order, "bit_order", BIT_ORDERS) == "qibo"
     shots = None if shots is None else whole_number(shots, "shots")
     choices = Choices.of(columns, where, ROLES)
-    given = probes if probes is None or isinstance(probes, ProbeSet) else read_probes(probes)
+    if probes is None or isinstance(probes, ProbeSet):
+        given = probes
+    else:
+        given = read_probes(probes, of_states := list[str]())
+        warn_of(of_states, probes)
     with reading(path) as packed:
         content = unpacked(packed)
         kind = kind_of(content)
@@ -101,7 +105,7 @@ def read_counts(
         found = replace(entries.reading, doubts=(*entries.reading.doubts, *doubts))
         options = {name: _option(column[0]) for name, column in stated.items()}
         data = data_of(entries.probes, entries.outcomes, counts, found, **options)
-    warn_of(found, path)
+    warn_of(found.doubts, path)
     return data
 
 

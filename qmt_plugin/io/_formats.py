@@ -7,7 +7,6 @@ from typing import Any
 
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._files import FilePath
-from qmt_plugin._reading import Reading
 from qmt_plugin.io._containers import Pairs
 from qmt_plugin.io._kinds import Kind
 from qmt_plugin.io._roles import Choices
@@ -60,7 +59,7 @@ def refuse_foreign_json(value: Any) -> None:
             raise InputError(f"This is {what}.")
 
 
-def warn_of(reading: Reading, path: FilePath) -> None:
+def warn_of(doubts: Sequence[str], path: FilePath) -> None:
     """Warn of whatever may have been misread."""
-    for doubt in reading.doubts:
+    for doubt in doubts:
         warnings.warn(f"{os.fspath(path)}: {doubt}", QMTWarning, stacklevel=3)

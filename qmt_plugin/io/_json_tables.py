@@ -30,7 +30,7 @@ def json_table(value: Any, label: str, choices: Choices) -> Table:
         if len(wrapped) == 1 and isinstance(headings := keys.get("columns"), list):
             value = [_paired(headings, row) for row in _listed(wrapped[0])]
             is_labelled = {label, "outcome", MEAN} & set(choices.names([*map(str, headings)]))
-            if not is_labelled and _are_names(index := keys.get("index")):
+            if not is_labelled and _are_texts(index := keys.get("index")):
                 value = _paired(index, value)
         elif len(wrapped) == 1:
             value = _with_outcomes(wrapped[0], keys)
@@ -41,8 +41,8 @@ def json_table(value: Any, label: str, choices: Choices) -> Table:
     return _by_record(_listed(value), label, choices)
 
 
-def _are_names(index: Any) -> TypeGuard[list[str]]:
-    return isinstance(index, list) and all(isinstance(one, str) for one in index)
+def _are_texts(value: Any) -> TypeGuard[list[str]]:
+    return isinstance(value, list) and all(isinstance(one, str) for one in value)
 
 
 def _is_record(value: Any, label: str, choices: Choices) -> bool:
@@ -135,7 +135,7 @@ def _by_label(value: Pairs, label: str) -> Table:
 
 def _are_bit_strings(lists: list[Any]) -> bool:
     """Tell lists of shots, as Qiskit's ``get_memory`` gives them, from counts in quotes."""
-    if not all(map(_are_names, lists)):
+    if not all(map(_are_texts, lists)):
         return False
     texts = {text for own in lists for text in own}
     if all(re.fullmatch("0x[0-9a-f]+", text) for text in texts):

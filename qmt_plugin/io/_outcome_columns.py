@@ -44,7 +44,7 @@ def outcome_columns(
     """Return the outcomes among columns that hold numbers, and refuse what may be one or not."""
     sure = [one for one in columns if one.is_assigned or is_numbered_outcome(one.heading)]
     if {one.heading.lstrip("+") for one in sure} == {"1"}:
-        sure = [one for one in columns if one in sure or one.heading in ("-1", "−1")]
+        sure = [one for one in columns if one in sure or one.heading == "-1"]
     others = [one for one in columns if one not in sure]
     if len(sure) > 1 or any(not one.is_assigned for one in sure):
         for column in others:
@@ -54,10 +54,11 @@ def outcome_columns(
         return sure
     if others and not np.isnan(table := np.array([*map(_filled, columns)])).any():
         refuse_totals(columns)
-        if len(columns) > 2 and not _sums_agree(columns, shots):
+        if _agrees(table.sum(axis=0), shots):
+            return list(columns)
+        if len(columns) > 2:
             _refuse_what_spoils_the_total(columns, table, shots)
-            doubts += _unless_alike([one.heading for one in columns])
-        elif not _sums_agree(columns, shots) and _may_be_part_and_total(table):
+        if len(columns) > 2 or _may_be_part_and_total(table):
             doubts += _unless_alike([one.heading for one in columns])
     return list(columns)
 
@@ -90,7 +91,7 @@ def refuse_bits_by_column(
     if len(labels.spellings) == len(labels) or all(one.is_assigned for one in columns):
         return
     table = np.array([*map(_filled, columns)])
-    if not np.isin(table, (0, 1)).all() or _sums_agree(columns, shots):
+    if not np.isin(table, (0, 1)).all() or _agrees(table.sum(axis=0), shots):
         return
     message = (
         f"Each row looks like one shot, with a bit in each of "

@@ -8,7 +8,7 @@ from functools import lru_cache
 from numbers import Real
 from typing import Self, TypeAlias
 
-from qmt_plugin._checks import is_iterable, listed
+from qmt_plugin._checks import are_several, listed
 from qmt_plugin._errors import InputError
 from qmt_plugin._summary import first_few
 from qmt_plugin.io._numbers import is_number
@@ -70,9 +70,7 @@ class Choices:
                     f"columns gives {heading!r} the role {role!r}; the roles are {list(known)}."
                 )
         wanted = {
-            heading: listed(value, "where", _MOST_VALUES)
-            if is_iterable(value) and not isinstance(value, str)
-            else [value]
+            heading: listed(value, "where", _MOST_VALUES) if are_several(value) else [value]
             for heading, value in _pairs(where, "where", "{'qubit': 3}")
         }
         return cls(assigned, wanted)

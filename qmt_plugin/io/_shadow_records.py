@@ -103,7 +103,7 @@ def read_shadow(
         else:
             shadow = Shadow.from_pauli(bases, bits, probabilities=probabilities, povms=povms)
     shadow._reading = found
-    warn_of(found, path)
+    warn_of(found.doubts, path)
     return shadow
 
 

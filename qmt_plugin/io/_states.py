@@ -1,7 +1,6 @@
 """Files of probe states."""
 
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from operator import itemgetter
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._checks import complex_array, require_room
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath, reading
 from qmt_plugin._summary import first_few
 from qmt_plugin.io._accounting import INDEX_NAMES, NOTE_NAMES
@@ -30,8 +29,11 @@ _NUMBERED = re.compile(r"(\D*)([0-9]{1,18})\]?")
 _AS_PYTHON = str.maketrans(",i", ".j", " ")
 
 
-def read_probes(path: FilePath) -> ProbeSet:
-    """Read labelled kets or density matrices from a table, JSON, a NumPy file or a saved set."""
+def read_probes(path: FilePath, doubts: list[str]) -> ProbeSet:
+    """Read labelled kets or density matrices from a table, JSON, a NumPy file or a saved set.
+
+    What may have been misread is added to ``doubts``.
+    """
     with reading(path) as packed:
         content = unpacked(packed)
         kind = kind_of(content)
@@ -50,7 +52,9 @@ def read_probes(path: FilePath) -> ProbeSet:
         labels, real = table.column("probe"), _part(table, "re")
         assert labels is not None
         spellings_of(labels, "probe")
-        return _wide_probes(table, labels) if real is None else _long_probes(table, labels, real)
+        if real is None:
+            return _wide_probes(table, labels, doubts)
+        return _long_probes(table, labels, real, doubts)
 
 
 def archived_probes(arrays: Mapping[str, NDArray[Any]]) -> ProbeSet:
@@ -83,7 +87,7 @@ def _part(table: Table, part: str) -> Column | None:
     return next(filter(None, map(table.column, _PARTS[part])), None)
 
 
-def _wide_probes(table: Table, labels: Column) -> ProbeSet:
+def _wide_probes(table: Table, labels: Column, doubts: list[str]) -> ProbeSet:
     """Read one row per probe, with one complex amplitude in each column."""
     after = table.columns[table.columns.index(labels) + 1 :]
     numeric = [one for one in after if _holds_numbers(one)]
@@ -97,15 +101,12 @@ def _wide_probes(table: Table, labels: Column) -> ProbeSet:
     if len(columns := numbered or numeric) < 2:
         raise InputError("After the column probe, give one column for each amplitude.")
     amplitudes = [column.mapped(_amplitudes(column), complex) for column in columns]
-    probes = ProbeSet(np.transpose(amplitudes), labels.texts[labels.codes].tolist())
     if not numbered:
-        warnings.warn(
+        doubts.append(
             f"The columns {first_few([one.heading for one in columns])} were read as the "
-            "amplitudes of a ket, in that order. If they are, head them 0, 1, and so on.",
-            QMTWarning,
-            stacklevel=5,
+            "amplitudes of a ket, in that order. If they are, head them 0, 1, and so on."
         )
-    return probes
+    return ProbeSet(np.transpose(amplitudes), labels.texts[labels.codes].tolist())
 
 
 def _in_basis_order(columns: Sequence[Column]) -> list[Column]:
@@ -142,7 +143,7 @@ def _amplitudes(column: Column) -> dict[str, complex | None]:
     return values
 
 
-def _long_probes(table: Table, labels: Column, real: Column) -> ProbeSet:
+def _long_probes(table: Table, labels: Column, real: Column, doubts: list[str]) -> ProbeSet:
     """Read a row per entry, placed by ``index`` in a ket or ``row`` and ``column`` in a matrix."""
     axes: list[str] = [name for name in ["row", "column"] if name in table.names] or ["index"]
     if not set(axes) <= set(table.names) or axes == ["column"]:
@@ -154,7 +155,7 @@ def _long_probes(table: Table, labels: Column, real: Column) -> ProbeSet:
     if (imaginary := _part(table, "im")) is not None:
         values += 1j * parse_reals(imaginary, "imaginary part")
     else:
-        _doubt_further_numbers(table, [labels.name, real.name, *axes])
+        doubts += _further_numbers(table, [labels.name, real.name, *axes])
     states = np.zeros((count, *[dim] * len(axes)), dtype=complex)
     if len(np.unique([labels.kinds, *places], axis=1).T) < len(table):
         raise InputError("An entry of a state is given twice. Keep one.")
@@ -162,13 +163,11 @@ def _long_probes(table: Table, labels: Column, real: Column) -> ProbeSet:
     return ProbeSet(states, labels.spellings)
 
 
-def _doubt_further_numbers(table: Table, known: Sequence[str]) -> None:
-    """Warn of what may be the imaginary parts, without which a density matrix is still valid."""
-    for column in table.columns:
-        if column.name not in known and _holds_numbers(column) and not column.is_constant:
-            warnings.warn(
-                f"The states were read as real, without the column {column.heading!r}. If it holds "
-                "their imaginary parts, name it im.",
-                QMTWarning,
-                stacklevel=5,
-            )
+def _further_numbers(table: Table, known: Sequence[str]) -> list[str]:
+    """Doubt what may be the imaginary parts, without which a density matrix is still valid."""
+    return [
+        f"The states were read as real, without the column {column.heading!r}. If it holds their "
+        "imaginary parts, name it im."
+        for column in table.columns
+        if column.name not in known and _holds_numbers(column) and not column.is_constant
+    ]

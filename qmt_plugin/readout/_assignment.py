@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from qmt_plugin._checks import is_iterable, listed, real_array, whole_number
+from qmt_plugin._checks import are_several, listed, real_array, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._summary import counted
 from qmt_plugin._types import Group, RealArray
@@ -108,7 +108,7 @@ def read_assignments(matrices: object, shots: object) -> list[Assignment]:
 
 def as_group(key: object) -> object:
     """Return one qubit as a tuple, and several as they are."""
-    return key if is_iterable(key) and not isinstance(key, str) else (key,)
+    return key if are_several(key) else (key,)
 
 
 def _stochastic(given: Any, group: Group) -> RealArray:
@@ -145,8 +145,7 @@ def _shots(given: object, group: Group) -> RealArray:
     size = 2 ** len(group)
     if given is None:
         return np.full(size, np.inf)
-    are_several = is_iterable(given) and not isinstance(given, str)
-    numbers = listed(given, "shots") if are_several else [given] * size
+    numbers = listed(given, "shots") if are_several(given) else [given] * size
     if len(numbers) != size:
         raise InputError(
             f"shots has {len(numbers)} numbers for qubits {list(group)}; give one, or one for "

@@ -6,7 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qmt_plugin._checks import MAX_QUBITS, is_iterable, listed, qubit_name, whole_number
+from qmt_plugin._checks import (
+    MAX_QUBITS,
+    are_several,
+    is_iterable,
+    listed,
+    qubit_name,
+    whole_number,
+)
 from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._summary import counted, first_few
 from qmt_plugin._types import Qubit
@@ -127,7 +134,7 @@ def _is_per_circuit(qubits: Any) -> bool:
     if isinstance(qubits, Mapping | set | frozenset) or not is_iterable(qubits):
         return False
     first = next(iter(qubits), None)
-    return is_iterable(first) and not isinstance(first, str)
+    return are_several(first)
 
 
 def _width(counts: Any) -> int | None:

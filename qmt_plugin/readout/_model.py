@@ -50,7 +50,12 @@ from qmt_plugin.readout._partial import PartialEstimate
 from qmt_plugin.readout._prepared_cluster import fitted_cluster, with_real_probes
 from qmt_plugin.readout._published import Published, published
 from qmt_plugin.readout._quasi import QuasiProbabilities, quasi_probabilities
-from qmt_plugin.readout._qubits import LARGEST_CLUSTER, completed, read_groups
+from qmt_plugin.readout._qubits import (
+    LARGEST_CLUSTER,
+    read_clusters,
+    read_couplings,
+    read_groups,
+)
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import qibo_order
 
@@ -542,30 +547,6 @@ class ReadoutModel(Summarised):
     def __repr__(self) -> str:
         sizes = counted(len(self._cluster_of), "qubit"), counted(len(self.clusters), "cluster")
         return f"<ReadoutModel: {', '.join(sizes)}{'' if self._knows_tilts else ', flips only'}>"
-
-
-def read_clusters(
-    clusters: object, qubits: Group, largest: int = LARGEST_CLUSTER
-) -> list[Group] | None:
-    """Return a group for every qubit, or ``None`` for ``"auto"``."""
-    if isinstance(clusters, str):
-        if clusters != "auto":
-            raise InputError(f"clusters is {clusters!r}; give None, 'auto' or a list of tuples.")
-        return None
-    return completed(read_groups(() if clusters is None else clusters, "clusters", largest), qubits)
-
-
-def read_couplings(coupling_map: Any, qubits: Sequence[Qubit]) -> tuple[tuple[Qubit, Qubit], ...]:
-    """Return each coupled pair among ``qubits`` once."""
-    position = {qubit: place for place, qubit in enumerate(qubits)}
-    try:
-        edges = [
-            (position.get(qubit_name(a)), position.get(qubit_name(b))) for a, b in coupling_map
-        ]
-    except (TypeError, ValueError) as error:
-        raise InputError(f"coupling_map must be a list of pairs of qubits: {error}") from error
-    pairs = {(min(a, b), max(a, b)) for a, b in edges if a is not None and b is not None and a != b}
-    return tuple((qubits[a], qubits[b]) for a, b in sorted(pairs))
 
 
 def _fitted_clusters(

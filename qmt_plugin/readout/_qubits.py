@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
-from qmt_plugin._checks import is_iterable, listed, qubit_name
+from qmt_plugin._checks import are_several, is_iterable, listed, qubit_name
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, Group, Qubit
 
@@ -49,7 +50,7 @@ def ordered(given: object, name: str) -> list[object]:
 
 def read_groups(given: object, name: str, largest: int) -> list[Group]:
     """Return groups of 1 to ``largest`` qubits, no two of which share a qubit."""
-    if isinstance(given, str) or not is_iterable(given):
+    if not are_several(given):
         raise InputError(f"{name} is {given!r}; give a list such as [(0, 1), (4, 5)].")
     groups = [tuple(map(qubit_name, ordered(group, f"An entry of {name}"))) for group in given]
     for group in groups:
@@ -71,3 +72,27 @@ def completed(groups: Sequence[Group], qubits: Sequence[Qubit]) -> list[Group]:
                 f"A cluster has qubit {qubit!r}, which is not among the physical qubits; add it."
             )
     return list(dict.fromkeys(home.get(qubit, (qubit,)) for qubit in qubits))
+
+
+def read_clusters(
+    clusters: object, qubits: Group, largest: int = LARGEST_CLUSTER
+) -> list[Group] | None:
+    """Return a group for every qubit, or ``None`` for ``"auto"``."""
+    if isinstance(clusters, str):
+        if clusters != "auto":
+            raise InputError(f"clusters is {clusters!r}; give None, 'auto' or a list of tuples.")
+        return None
+    return completed(read_groups(() if clusters is None else clusters, "clusters", largest), qubits)
+
+
+def read_couplings(coupling_map: Any, qubits: Sequence[Qubit]) -> tuple[tuple[Qubit, Qubit], ...]:
+    """Return each coupled pair among ``qubits`` once."""
+    position = {qubit: place for place, qubit in enumerate(qubits)}
+    try:
+        edges = [
+            (position.get(qubit_name(a)), position.get(qubit_name(b))) for a, b in coupling_map
+        ]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"coupling_map must be a list of pairs of qubits: {error}") from error
+    pairs = {(min(a, b), max(a, b)) for a, b in edges if a is not None and b is not None and a != b}
+    return tuple((qubits[a], qubits[b]) for a, b in sorted(pairs))
