@@ -190,3 +190,12 @@ def qubit_numbers(qubits: Iterable[Qubit], remedy: str) -> list[int]:
         if not isinstance(qubit, Integral):
             raise InputError(f"Physical qubit {qubit!r} is a name, not a number. {remedy}")
     return [int(qubit) for qubit in qubits]
+
+
+def standard_error(precision: object) -> float | None:
+    """Return a standard error that shots can reach, or ``None``."""
+    if precision is None:
+        return None
+    if isinstance(precision, Real) and 0 < float(precision) < math.inf:
+        return float(precision)
+    raise InputError(f"precision is {precision!r}; shots reach only a positive one. Give that.")

@@ -11,7 +11,9 @@ from qiskit.circuit import Gate
 from qiskit.transpiler import Target
 
 from qmt_plugin._errors import QMTWarning
-from qmt_plugin._types import Bits, Group, IntArray, Qubit
+from qmt_plugin._types import Bits, Group, IntArray, Qubit, RealArray
+from qmt_plugin.backends._aer_dense import DenseAerRunner, suits_one_state
+from qmt_plugin.jobs._journal import journal
 from qmt_plugin.backends._aer_slices import SlicedRunner, suits_slices
 from qmt_plugin.backends._provider import experiments_of
 from qmt_plugin.backends._qiskit import BINDABLE, BINDABLE_PAIRS, BackendRunner, QiskitDevice
@@ -50,6 +52,7 @@ class AerDevice(QiskitDevice):
                 owner=None,
                 bindable=BINDABLE | BINDABLE_PAIRS,
                 ignored_delays=frozenset({"expr"} if is_ideal else ()),
+                initializes=self._has_exact_gates and not coupling and found.has("initialize"),
             )
         # A user's noise pass reads the gates before Aer binds them.
         return replace(found, bindable=frozenset()) if self._has_own_passes else found
@@ -64,6 +67,12 @@ class AerDevice(QiskitDevice):
         return self.backend.options.noise_model
 
     @property
+    def _has_exact_gates(self) -> bool:
+        """Whether its noise, if it has any, is in the readout alone."""
+        kinds = ("_default_quantum_errors", "_local_quantum_errors", "_custom_noise_passes")
+        return self._noise is None or not any(getattr(self._noise, kind) for kind in kinds)
+
+    @property
     def _has_own_passes(self) -> bool:
         passes = getattr(self._noise, "_custom_noise_passes", ())
         return any(type(one).__name__ != "RelaxationNoisePass" for one in passes)
@@ -73,7 +82,17 @@ class AerDevice(QiskitDevice):
         is_local = "barrier" not in getattr(self._noise, "noise_instructions", ())
         if is_local and not self._has_own_passes and suits_slices(self, table):
             return SlicedRunner(self, table)
+        is_dense = self.backend.options.method in ("automatic", "statevector", "density_matrix")
+        is_plain = self.has_stock_run and self._has_exact_gates and not self.capabilities.qubits
+        # A checkpoint of the first release has Aer's own jobs.
+        if is_dense and is_plain and journal().revision > 1 and suits_one_state(table):
+            read = [table.qubits[qubit] for qubit in table.measurement.readout.values()]
+            return DenseAerRunner(self, table, np.array([*map(self._flips, read)]))
         return AerRunner(self, table)
+
+    def _flips(self, qubit: Qubit) -> RealArray:
+        error = None if self._noise is None else _readout_error(self._noise, qubit)
+        return np.zeros(2) if error is None else error.probabilities[[0, 1], [1, 0]]
 
     def compiled(self, table: CircuitTable) -> QiskitRows:
         """Return a table's rows for running, and warn of what will not show in their shots."""
@@ -139,11 +158,14 @@ def _coupled(target: Target, coupling: Any) -> Target:
     return coupled
 
 
+def _readout_error(model: Any, qubit: Qubit) -> Any:
+    return model._local_readout_errors.get((qubit,), model._default_readout_error)
+
+
 def _noise_on(model: Any, qubits: Sequence[Qubit]) -> Iterator[Any]:
     """Yield the numbers in an Aer noise model that touch only these qubits."""
     for qubit in qubits:
-        error = model._local_readout_errors.get((qubit,), model._default_readout_error)
-        if error is not None:
+        if (error := _readout_error(model, qubit)) is not None:
             yield qubit, _rounded(error.probabilities)
     errors = {(name, ()): error for name, error in model._default_quantum_errors.items()}
     for name, by_qubits in model._local_quantum_errors.items():

@@ -3,6 +3,7 @@
 import numpy as np
 
 from qmt_plugin._types import Bits, ComplexArray, IntArray, RealArray
+from qmt_plugin.circuits._table import CircuitTable
 
 # Amplitudes that are turned at once: enough to hide Python, and few enough to stay in the cache.
 _BLOCK = 2**17
@@ -13,6 +14,25 @@ def rotation_matrices(directions: RealArray) -> ComplexArray:
     polar, azimuth = np.moveaxis(directions, -1, 0)
     cos, sin = np.cos(polar / 2), np.sin(polar / 2) * np.exp(1j * azimuth)
     return np.stack([cos, -sin.conj(), sin, cos], axis=-1).reshape(*polar.shape, 2, 2)
+
+
+def final_rotations(table: CircuitTable) -> tuple[ComplexArray, IntArray]:
+    """Return the ``gates`` of ``collapse`` for a table's read qubits, and the choices of its rows."""
+    read = list(table.measurement.readout.values())
+    layers = [layer for layer in table.rotations if not layer.at_start]
+    bases = max((layer.directions.shape[1] for layer in layers), default=1)
+    # A qubit without a rotation has only the identity.
+    gates = rotation_matrices(np.zeros((len(read), bases, 2)))
+    choices = np.zeros((len(table), len(read)), dtype=np.min_scalar_type(bases))
+    for layer in layers:
+        # A rotation of a qubit that is not read shows in no shot.
+        own = [column for column, qubit in enumerate(layer.qubits) if qubit in read]
+        places = [read.index(layer.qubits[column]) for column in own]
+        sign = -1 if layer.purpose == "basis change" else 1
+        gates[places] = rotation_matrices(layer.directions[own] * [sign, 1]) @ gates[places]
+        if layer.directions.shape[1] > 1:
+            choices[:, places] = layer.choices[:, own]
+    return gates, choices
 
 
 def collapse(

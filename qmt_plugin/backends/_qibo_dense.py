@@ -8,7 +8,7 @@ from qibo import Circuit
 
 from qmt_plugin._checks import require_room
 from qmt_plugin._types import Bits, ComplexArray, IntArray, RealArray
-from qmt_plugin.backends._collapse import collapse, rotation_matrices
+from qmt_plugin.backends._collapse import collapse, final_rotations, rotation_matrices
 from qmt_plugin.backends._qibo_runner import QiboRunner
 from qmt_plugin.circuits._table import CircuitTable, StateRows
 from qmt_plugin.circuits._to_qibo import shared_gates
@@ -22,21 +22,7 @@ class DenseQiboRunner(QiboRunner):
         super().__init__(backend, table)
         self.limits = Limits(circuits=2**18, load=1, job_load=20_000, first_load=0)
         self._read = list(table.measurement.readout.values())
-        # Each qubit's gate in each basis. One without a rotation has only the identity.
-        layers = [layer for layer in table.rotations if not layer.at_start]
-        bases = max((layer.directions.shape[1] for layer in layers), default=1)
-        self._gates = rotation_matrices(np.zeros((len(self._read), bases, 2)))
-        self._choices = np.zeros((len(table), len(self._read)), dtype=np.min_scalar_type(bases))
-        for layer in layers:
-            # A rotation of a qubit that is not read shows in no shot.
-            own = [column for column, qubit in enumerate(layer.qubits) if qubit in self._read]
-            places = [self._read.index(layer.qubits[column]) for column in own]
-            sign = -1 if layer.purpose == "basis change" else 1
-            self._gates[places] = (
-                rotation_matrices(layer.directions[own] * [sign, 1]) @ self._gates[places]
-            )
-            if layer.directions.shape[1] > 1:
-                self._choices[:, places] = layer.choices[:, own]
+        self._gates, self._choices = final_rotations(table)
         self._simulated: dict[int, tuple[RealArray, ComplexArray]] = {}
         if isinstance(table.preparations, StateRows):
             width = len(table.qubits)

@@ -28,6 +28,7 @@ class Capabilities:
         virtual_z: Whether ``rz`` may shift the phase of later pulses, and not rotate the state.
         unitary: Whether it runs only gates, and final measurements.
         reads_twice: Whether our own circuits can read each qubit once more before their end.
+        initializes: Whether it sets a state as it is, and no noise tells that from gates.
     """
 
     name: str = "The backend"
@@ -43,6 +44,7 @@ class Capabilities:
     virtual_z: bool = True
     unitary: bool = False
     reads_twice: bool = True
+    initializes: bool = False
 
     def has(self, name: str) -> bool:
         """Tell whether the device runs an instruction of this name."""

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable
 from typing import Any
 
+from qiskit.circuit.library import Initialize, StatePreparation
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 
 from qmt_plugin._errors import InputError
@@ -112,3 +113,21 @@ def without_first_resets(circuit: QuantumCircuit) -> QuantumCircuit:
             kept.append(step, copy=False)
             used.update(() if step.name in ("barrier", "delay") else step.qubits)
     return kept
+
+
+def with_whole_initialize(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Join a first ``initialize`` again, which was opened into resets and a state preparation.
+
+    Its gates take minutes to find on a dozen qubits, where a simulator just sets the amplitudes.
+    """
+    for position, step in enumerate(circuit.data):
+        if step.name == "reset":
+            continue
+        operation, reset = step.operation, {one.qubits[0] for one in circuit.data[:position]}
+        is_whole = type(operation) is StatePreparation and step.name == "state_preparation"
+        if not is_whole or reset != set(step.qubits) or len(step.params) != 2 ** len(reset):
+            break
+        joined = without(circuit, set(range(position)))
+        joined.data[0] = step.replace(Initialize(step.params, normalize=True))
+        return joined
+    return circuit

@@ -19,6 +19,7 @@ from qiskit.circuit import (
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import (
     DiagonalGate,
+    Initialize,
     MCPhaseGate,
     MCXGate,
     PauliEvolutionGate,
@@ -134,7 +135,7 @@ def _meaning(operation: Any) -> Any:
 def _stays_whole(operation: Any, device: Capabilities) -> bool:
     """Tell whether an operation can be left to a device and its transpiler."""
     name, kind = operation.name, type(operation)
-    if is_aer_noise(operation):
+    if is_aer_noise(operation) or (kind is Initialize and device.initializes):
         return True
     if device.target is None:
         return False

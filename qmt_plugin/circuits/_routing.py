@@ -15,7 +15,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._summary import first_few
 from qmt_plugin._types import Group, Qubit
 from qmt_plugin.circuits._capabilities import Capabilities
-from qmt_plugin.circuits._editing import without_first_resets
+from qmt_plugin.circuits._editing import with_whole_initialize, without_first_resets
 from qmt_plugin.circuits._expansion import UnboundError, expanded
 from qmt_plugin.circuits._instructions import steps_within
 from qmt_plugin.circuits._state import State
@@ -140,7 +140,8 @@ def require_working_gates(circuit: QuantumCircuit, qubits: Group, device: Capabi
 def _expanded(state: State, device: Capabilities) -> State:
     # A state is the same whichever of a device's detectors or resets acts on it.
     has_target = device.target is not None
-    body = expanded(state.body, replace(device, simulated=device.simulated or has_target))
+    body = with_whole_initialize(state.body) if device.initializes else state.body
+    body = expanded(body, replace(device, simulated=device.simulated or has_target))
     if unknown := set(body.parameters) - set(state.parameters):
         names = sorted(parameter.name for parameter in unknown)
         raise InputError(

@@ -132,8 +132,8 @@ class AdaptiveTomography(Experiment):
             first = _spend(collect, device, probes, budget, "first")
 
             aligned = journal().choice(
-                lambda: aligned_probes(reconstruct(first, "mle").povm, self._template)
-            )
+                lambda: {"probes": aligned_probes(reconstruct(first, "mle").povm, self._template)}
+            )["probes"]
             second = _spend(collect, device, self._preparable(aligned), total - budget, "second")
             data = pooled([first, second], adapted_from=len(probes))
             ideal = self._under_test.ideal(data)

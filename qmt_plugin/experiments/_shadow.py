@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -16,20 +17,24 @@ from qmt_plugin._checks import (
     listed,
     read_qubits,
     require_room,
+    standard_error,
     whole_number,
 )
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
-from qmt_plugin._types import Circuit, CircuitBackend, Results, Sdk, Seed
-from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin._types import Circuit, CircuitBackend, Observable, Results, Sdk, Seed
+from qmt_plugin.backends._device import CircuitDevice, Device
 from qmt_plugin.experiments._experiment import Experiment
+from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.jobs._rounds import take
+from qmt_plugin.operators._observables import PauliSum, as_list, pauli_sum, warn_of_reordered_qubits
 from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
+from qmt_plugin.tailoring._tailor import DEFAULT_ROUNDS, Goal, Stage, listed_settings
 
 if TYPE_CHECKING:
     from qmt_plugin.experiments._shadow_export import ShadowDesign
@@ -37,7 +42,7 @@ if TYPE_CHECKING:
 
 
 class ShadowExperiment(Experiment):
-    """Measures a state in random bases, on a backend of either SDK.
+    """Measures a state in random bases, or in those that suit some observables, in either SDK.
 
     Args:
         circuit: A Qiskit or Qibo circuit that prepares the state. Its final measurements are left
@@ -56,6 +61,8 @@ class ShadowExperiment(Experiment):
             measurement, or gives populations.
         twirl: Whether to flip qubits at random before the readout, and calibrate each term on its
             own qubits. That removes readout errors however they are correlated.
+        observables: One or a list, as in ``Shadow.estimate``. The settings and their shots are then
+            chosen for them, and not drawn at random.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -78,6 +85,7 @@ class ShadowExperiment(Experiment):
         parameter_values: ArrayLike | Mapping[Any, ArrayLike] | None = None,
         preparation: PreparationLike = "ideal",
         twirl: bool = False,
+        observables: Observable | Sequence[Observable] | None = None,
     ) -> None:
         from qmt_plugin.circuits._state import read_state, with_values
         from qmt_plugin.experiments._shadow_sampler import basis_changes
@@ -88,6 +96,11 @@ class ShadowExperiment(Experiment):
         self._state = state if self._measured is None else state.only(self._measured)
         self._exported: list[ShadowDesign] = []
         self._measurements = _per_qubit(measurement, len(self._state.ends))
+        self._observables = None
+        if observables is not None:
+            self._observables = _read_observables(
+                observables, measurement, self._measured, len(self._state.ends)
+            )
         self._choice, self._twirl = (
             PreparationChoice.of(preparation, has_state=True),
             flag(twirl, "twirl"),
@@ -119,7 +132,8 @@ class ShadowExperiment(Experiment):
 
         Args:
             sdk: ``"qiskit"`` or ``"qibo"``.
-            settings: How often the bases are drawn.
+            settings: How often the bases are drawn. With observables, the circuits are one round
+                of tailored settings, of which the more useful recur.
             seed: Fixes the settings.
             backend: If given, the circuits are routed and in its native gates, and need no
                 transpiling, which could move the state away from the calibrated qubits.
@@ -134,7 +148,10 @@ class ShadowExperiment(Experiment):
         sampler = self._sampler(CircuitDevice.for_export(sdk, backend), known, check_calibration)
         # A circuit takes a kilobyte or more, and a shot only a bit for each qubit.
         require_room((settings, 64, len(sampler.qubits)), "The circuits", "Take fewer settings.")
-        circuits, design = exported(sampler, settings, generator(seed), calibration, self._digest())
+        rng, bases = generator(seed), None
+        if self._observables is not None:
+            bases = listed_settings(self._observables, settings, rng)
+        circuits, design = exported(sampler, settings, rng, calibration, self._digest(), bases)
         if design not in self._exported:
             self._exported.append(design)
         return circuits
@@ -175,14 +192,16 @@ class ShadowExperiment(Experiment):
                 "These circuits were made for an earlier calibration. Give it as calibration=, or "
                 "False to do without."
             )
-        return readout.shadow(snapshots, taken if calibrate else known, self._measured)
+        rows, shots, _ = snapshots.outcomes.shape
+        stages = None if self._observables is None else [Stage(rows * shots, shots)]
+        return readout.shadow(snapshots, taken if calibrate else known, self._measured, stages)
 
     def run(
         self,
         backend: CircuitBackend,
         *,
-        settings: int,
-        shots: int,
+        settings: int | None = None,
+        shots: int | None = None,
         seed: Seed = None,
         calibration: bool | ShadowCalibration = True,
         calibration_shots: int | None = None,
@@ -190,8 +209,15 @@ class ShadowExperiment(Experiment):
         relaxation_time: float | None = None,
         check_calibration: bool = True,
         check_drift: bool = True,
+        total_shots: int | None = None,
+        precision: float | None = None,
+        rounds: int | None = None,
+        max_shots: int = 10**7,
     ) -> Shadow:
         """Measure the state, calibrate the measurement, and return both as a ``Shadow``.
+
+        Random settings take ``settings`` and ``shots``. An experiment with observables takes those,
+        or ``total_shots``, or ``precision``.
 
         Args:
             backend: A Qiskit ``BackendV2`` or ``SamplerV2``, or a Qibo or Qibolab backend.
@@ -202,23 +228,34 @@ class ShadowExperiment(Experiment):
                 ``calibration`` is reused.
             calibration_shots: The shots of each of 6 probes in each basis, which all qubits take
                 at once. The default costs as many shots as the state, but is at least 1,000.
+                With observables, it goes to the probes that matter, and stops where more would not pay.
             checkpoint: A file that keeps every job as it finishes. The same call resumes from it.
             relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
             check_calibration: ``False`` reuses a calibration although the backend or its
                 settings differ from those that it was taken with.
             check_drift: Whether a few circuits check a reused calibration or preparation, and warn
                 if it has changed.
+            total_shots: The shots of the state. The sum of the observables' variances is made least.
+            precision: The standard error that each observable is to reach, with the fewest shots of
+                state and calibration together.
+            rounds: How often it waits for results, and learns from them. The default is as often as
+                pays, and at most three times.
+            max_shots: The most that a precision may spend on the state, or on the calibration.
 
         Raises:
             InputError: The backend cannot run this, or the calibration is for other qubits, bases
                 or another backend. Nothing has been submitted.
             BackendError: A job failed, or did not return the shots asked for.
         """
-        settings, shots = whole_number(settings, "settings"), whole_number(shots, "shots")
+        device = CircuitDevice.of(backend, relaxation_time)
+        goal = self._goal(device, settings, shots, total_shots, precision, rounds, max_shots)
         known, calibrate, calibration_shots = self._read_calibration(calibration, calibration_shots)
-        sampler = self._sampler(
-            CircuitDevice.of(backend, relaxation_time), known, check_calibration
-        )
+        sampler = self._sampler(device, known, check_calibration)
+        if self._observables is not None:
+            choices = known, calibrate, calibration_shots, flag(check_drift, "check_drift")
+            return self._tailored(sampler, goal, choices, seed, checkpoint)
+        shots = goal.unit or 1
+        settings = goal.shots // shots
         sampler.require_room_to_draw(settings, shots)
         if calibrate:
             calibration_shots = calibration_shots or sampler.calibration_shots(settings * shots)
@@ -244,6 +281,78 @@ class ShadowExperiment(Experiment):
             if calibrate and is_old:
                 take(calibrating(), rng)
             return sampler.readout.shadow(snapshots, taken[0] if taken else known, self._measured)
+
+    def _goal(
+        self,
+        device: CircuitDevice,
+        settings: int | None = None,
+        shots: int | None = None,
+        total_shots: int | None = None,
+        precision: float | None = None,
+        rounds: int | None = None,
+        max_shots: int = 10**7,
+    ) -> Goal:
+        """Check how a run's size was given."""
+        if self._observables is None and (total_shots, precision, rounds) != (None,) * 3:
+            raise InputError(
+                "total_shots, precision and rounds are for tailored settings. Give the experiment "
+                "observables=, or give run settings= and shots=."
+            )
+        ways = [(settings, shots) != (None, None), total_shots is not None, precision is not None]
+        if self._observables is not None and sum(ways) != 1:
+            raise InputError("Give just one of total_shots, precision, and settings with shots.")
+        rounds = None if rounds is None else whole_number(rounds, "rounds")
+        most = whole_number(max_shots, "max_shots")
+        goal = Goal(1, standard_error(precision), most, rounds, device.is_remote, surveys=True)
+        if total_shots is not None:
+            return replace(goal, shots=whole_number(total_shots, "total_shots"))
+        if precision is not None:
+            return goal
+        unit = whole_number(shots, "shots")
+        return replace(goal, shots=whole_number(settings, "settings") * unit, unit=unit)
+
+    def _tailored(
+        self,
+        sampler: "ShadowSampler",
+        goal: Goal,
+        choices: tuple[ShadowCalibration | None, bool, int | None, bool],
+        seed: Seed,
+        checkpoint: FilePath | None,
+    ) -> Shadow:
+        """Run with the calibration to reuse, whether to take one, its shots, and a drift check."""
+        from qmt_plugin.experiments._acquisition import acquire, warn_if_missed
+        from qmt_plugin.experiments._shadow_acquisition import TailoredShadows
+        from qmt_plugin.experiments._shadow_calibrator import ShadowCalibrator
+
+        assert self._observables is not None
+        sampler.require_room_to_draw(1, goal.shots)
+        facts = partial(
+            sampler.facts,
+            parameters=self._values,
+            observables=[[one.letters, one.coefficients] for one in self._observables],
+            total_shots=goal.shots,
+            precision=goal.precision,
+            rounds=goal.rounds,
+        )
+        with resumable(self, facts, seed, checkpoint) as rng:
+            calibrator = ShadowCalibrator(*choices[:3], goal.most, rng, choices[3])
+            part = TailoredShadows([self._observables], sampler, calibrator, goal, rng)
+            acquire([part], calibrator, goal.queues, rng, goal.rounds or DEFAULT_ROUNDS)
+            if goal.precision is not None:
+                warn_if_missed([one.estimate for one in part.found(0)], goal.precision, 4)
+            return part.shadow(0, self._measured)
+
+    def _with_later_rounds(self, first: Cost, device: Device, options: Mapping[str, Any]) -> Cost:
+        from qmt_plugin.experiments._shadow_acquisition import later_cost
+
+        if self._observables is None or options.get("rounds") == 1:
+            return first
+        assert isinstance(device, CircuitDevice)
+        sizes = ("settings", "shots", "total_shots", "precision", "rounds", "max_shots")
+        goal = self._goal(device, **{name: options[name] for name in sizes if name in options})
+        known, calibrate, _ = self._read_calibration(options.get("calibration", True), None)
+        sampler = self._sampler(device, known, check=False)
+        return first.with_later(later_cost(self._observables, sampler, goal, known or calibrate))
 
     def _read_calibration(
         self, calibration: object, shots: object
@@ -280,6 +389,8 @@ class ShadowExperiment(Experiment):
         facts: tuple[Any, ...] = circuit_digest(self._state), self._state.ends, numbers
         if self._twirl or not self._choice.is_ideal:
             facts += self._twirl, self._choice.truth
+        for one in self._observables or ():
+            facts += one.letters.tolist(), one.coefficients.round(9).tolist()
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
     def _design_of(self, entries: list[Any]) -> "ShadowDesign":
@@ -326,6 +437,22 @@ def read_calibration(
             "is False. Leave one or the other out."
         )
     return known, calibrate, None if shots is None else whole_number(shots, "calibration_shots")
+
+
+def _read_observables(
+    observables: Any, measurement: object, measured: Sequence[int] | None, width: int
+) -> list[PauliSum]:
+    if measurement is not None:
+        raise InputError(
+            "Settings are either tailored to observables, or drawn from a measurement. Leave one "
+            "of the two out."
+        )
+    given = as_list(observables)
+    warn_of_reordered_qubits(measured, given)
+    sums = [pauli_sum(one, width) for one in given]
+    if not any(one.letters.any() for one in sums):
+        raise InputError("No observable acts on any qubit, so there is nothing to tailor to.")
+    return sums
 
 
 def _subset(measured: Iterable[int], width: int) -> list[int]:

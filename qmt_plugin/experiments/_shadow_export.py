@@ -131,6 +131,7 @@ def exported(
     rng: np.random.Generator,
     calibration: bool | ShadowCalibration,
     experiment: str,
+    bases: Bits | None = None,
 ) -> tuple[list[Any], ShadowDesign]:
     """Return one circuit for each setting, then those of a calibration, and their design.
 
@@ -140,9 +141,10 @@ def exported(
         rng: What draws them.
         calibration: Whether to add one, or the earlier one that the analysis will need.
         experiment: A digest by which the results are known for this experiment's.
+        bases: The settings, if they are not to be drawn.
     """
     device, readout = sampler.device, sampler.readout
-    codes, starts = sampler.drawn_settings(settings, rng)
+    codes, starts = sampler.drawn_settings(settings, rng, bases)
     table = sampler.state_table(np.zeros(settings, dtype=np.int64), codes, starts)
     circuits, rows = device.circuits(table), _rows(codes, *[starts] * bool(starts.size))
     further: dict[str, Any] = {}

@@ -15,6 +15,7 @@ from qmt_plugin.shadows._calibration import CalibrationKey, ShadowCalibration
 from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
+from qmt_plugin.tailoring._tailor import Stage
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,14 @@ class Snapshots:
     bases: IntArray
     outcomes: Bits
     excitations: Excitations | None = None
+
+    def in_rows_of(self, shots: int) -> "Snapshots":
+        """Return the same shots with each setting cut into rows of so many."""
+        parts, excitations = self.outcomes.shape[1] // shots, self.excitations
+        if excitations is not None:
+            excitations = replace(excitations, flips=np.repeat(excitations.flips, parts, axis=0))
+        outcomes = self.outcomes.reshape(-1, shots, self.outcomes.shape[2])
+        return Snapshots(np.repeat(self.bases, parts, axis=0), outcomes, excitations)
 
     def __add__(self, more: "Snapshots") -> "Snapshots":
         excitations = self.excitations
@@ -118,22 +127,31 @@ class ShadowReadout:
         entries = list(zip(self.keys, counts, strict=True))
         return ShadowCalibration._of(entries, self.backend, preparation, twirl)
 
+    def sites(self, calibration: ShadowCalibration | None, by_poles: bool) -> list[LocalPOVM]:
+        """Return each qubit's POVM, with a calibration that holds here or with none."""
+        povms = [
+            LocalPOVM.of((column,), one.probabilities, one.effects)
+            for column, one in enumerate(self.measurements)
+        ]
+        return povms if calibration is None else self._own(calibration)._applied(povms, by_poles)
+
     def shadow(
         self,
         snapshots: Snapshots,
         calibration: ShadowCalibration | None,
         measured: Sequence[int] | None = None,
+        stages: Sequence[Stage] | None = None,
     ) -> Shadow:
-        """Return snapshots as a shadow, with a calibration that holds here or with none."""
-        povms = [
-            LocalPOVM.of((column,), one.probabilities, one.effects)
-            for column, one in enumerate(self.measurements)
-        ]
-        if calibration is not None:
-            calibration = calibration._on([key.qubit for key in self.keys])
-            povms = calibration._applied(povms)
-        shots = snapshots.bases, snapshots.outcomes
-        return Shadow._assembled(povms, *shots, calibration, measured, snapshots.excitations)
+        """Return snapshots as a shadow. Chosen settings have ``stages``."""
+        sites, shots = (
+            self.sites(calibration, stages is not None),
+            (snapshots.bases, snapshots.outcomes),
+        )
+        own = calibration and self._own(calibration)
+        return Shadow._assembled(sites, *shots, own, measured, snapshots.excitations, stages)
+
+    def _own(self, calibration: ShadowCalibration) -> ShadowCalibration:
+        return calibration._on([key.qubit for key in self.keys])
 
 
 def outcome_counts(outcomes: Bits) -> IntArray:

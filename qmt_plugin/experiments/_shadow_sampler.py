@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, get_args
 
 import numpy as np
@@ -34,15 +34,23 @@ from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.operators._pauli import pauli_coefficients
 from qmt_plugin.preparation._excitations import Excitations
 from qmt_plugin.preparation._preparation import PreparationChoice
-from qmt_plugin.probes._simultaneous import CHECKED, ROWS_PER_PROBE, balanced_probes, check_probes
+from qmt_plugin.probes._simultaneous import (
+    CHECKED,
+    ROWS_PER_PROBE,
+    balanced_probes,
+    balanced_signs,
+    check_probes,
+)
 from qmt_plugin.probes._twirling import TwirlRecord
 from qmt_plugin.readout._drift import warn_of_drift
-from qmt_plugin.shadows._calibration import CalibrationKey, ShadowCalibration
+from qmt_plugin.shadows._calibration import POLES, CalibrationKey, ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 
-_FEWEST_CALIBRATION_SHOTS = 1000
+FEWEST_CALIBRATION_SHOTS = 1000
 # A twirl's calibration gets so many times the shots of one probe in one basis.
 _TWIRL_SHOTS = 6
+# About so many circuits measure a preparation.
+_SEQUENCES = 36
 # With the fewest pulses, each pattern of Z bases is a circuit of its own: 16 on so many qubits.
 _WIDEST_WITH_FEWEST_PULSES = 4
 # A calibration's design is fixed, so that it is known before any job and changes no setting.
@@ -146,17 +154,27 @@ class ShadowSampler(StateSampler):
 
     def calibration_shots(self, state_shots: int) -> int:
         """Return the shots per probe and basis that cost as much as a state's, or more."""
-        return max(_FEWEST_CALIBRATION_SHOTS, state_shots // (6 * self._most_bases))
+        return max(FEWEST_CALIBRATION_SHOTS, state_shots // (6 * self._most_bases))
 
-    def drawn_settings(self, settings: int, rng: np.random.Generator) -> tuple[IntArray, Bits]:
+    @property
+    def calibration_cost(self) -> int:
+        """About what a calibration costs in all, for each shot of one probe in one basis."""
+        measures = not self.choice.is_ideal and self.choice.reused is None
+        return 6 * self._most_bases + _TWIRL_SHOTS * self.twirls + _SEQUENCES * measures
+
+    def drawn_settings(
+        self, settings: int, rng: np.random.Generator, bases: Bits | None = None
+    ) -> tuple[IntArray, Bits]:
         """Return each setting's codes and its flips at the start, which may have no columns.
 
         A code is a qubit's basis. With a twirl it is twice that plus its flip, and the spectators'
-        flips follow.
+        flips follow. Only the flips are drawn if ``bases`` are given.
         """
         shape = settings, len(self.qubits)
         codes = np.empty(shape, dtype=np.min_scalar_type((1 + self.twirls) * self._most_bases - 1))
-        for column, one in zip(codes.T, self._measurements, strict=True):
+        if bases is not None:
+            codes[:] = bases
+        for column, one in zip(codes.T, self._measurements, strict=True) if bases is None else ():
             column[:] = rng.choice(len(one.probabilities), settings, p=one.probabilities)
         if self.twirls:
             codes = 2 * np.pad(codes, ((0, 0), (0, len(self.spectators))))
@@ -193,21 +211,44 @@ class ShadowSampler(StateSampler):
     def state_request(self, settings: IntArray, shots: int, rng: np.random.Generator) -> Request:
         """Ask for the ``Snapshots`` of ``settings[k]`` random settings for each variant ``k``."""
         self.require_room_to_draw(sum(settings.tolist()), shots)
-        codes, starts = self.drawn_settings(int(settings.sum()), rng)
         variants = np.repeat(np.arange(len(settings)), settings)
+        drawn = self.drawn_settings(len(variants), rng)
+        return self._snapshots(
+            variants, *drawn, np.full(len(variants), shots), range(len(settings))
+        )
+
+    def chosen_request(
+        self, variants: IntArray, bases: Bits, shots: IntArray, rng: np.random.Generator
+    ) -> Request:
+        """Ask for the ``Snapshots`` of each variant that has rows. Its rows have equal ``shots``."""
+        self.require_room_to_draw(1, int(shots.sum()))
+        drawn = self.drawn_settings(len(bases), rng, bases)
+        request = self._snapshots(variants, *drawn, shots, np.unique(variants).tolist())
+        return replace(request, may_pad=False)
+
+    def _snapshots(
+        self,
+        variants: IntArray,
+        codes: IntArray,
+        starts: Bits,
+        shots: IntArray,
+        listed: Sequence[int],
+    ) -> Request:
+        """Ask for rows that come in the order of their variants, and return the ``listed`` ones'."""
         first, rows = distinct(np.hstack([variants[:, None].view(codes.dtype), codes, starts]))
-        cuts = np.cumsum(settings)[:-1]
+        edges = np.searchsorted(variants, [listed, np.add(listed, 1)]).T.tolist()
+        places = np.append(0, np.cumsum(shots))
 
         def snapshots(outcomes: Bits) -> list[Snapshots]:
-            parts = (
-                np.split(one, cuts) for one in (*self.readout.unflipped(codes, outcomes), starts)
-            )
-            return [
-                Snapshots(
-                    bases, bits, Excitations.of(self.busy, own) if self.undoes_excitation else None
+            found = []
+            for start, end in edges:
+                size = int(shots[min(start, len(shots) - 1)])
+                bits = outcomes[places[start] : places[end]].reshape(-1, size, outcomes.shape[1])
+                flips = (
+                    Excitations.of(self.busy, starts[start:end]) if self.undoes_excitation else None
                 )
-                for bases, bits, own in zip(*parts, strict=True)
-            ]
+                found.append(Snapshots(*self.readout.unflipped(codes[start:end], bits), flips))
+            return found
 
         stage = {"bases": codes[first]} | (
             {} if journal().revision == 1 else {"pulses": self.style}
@@ -221,27 +262,44 @@ class ShadowSampler(StateSampler):
         keep: Callable[[ShadowCalibration], None],
         rng: np.random.Generator,
         check_drift: bool = False,
+        poles: IntArray | None = None,
     ) -> list[Request]:
         """Ask for a calibration, from at least ``shots`` of each Pauli probe in each basis.
 
         The last request hands it to ``keep``. With ``check_drift``, a reused preparation is
-        checked.
+        checked. The eigenstates of the bases X, Y and Z can get further shots, as ``poles``.
         """
         self.require_room_to_calibrate(shots)
-        readout, twirls = self.readout, list[TwirlRecord]()
+        readout, twirls, counted = self.readout, list[TwirlRecord](), list[list[IntArray]]()
         step = PreparationStep(self.device, readout.prepared, self.choice, self.flips)
-        requests = step.requests(shots, check_drift=check_drift)
-        if self.twirls:
+        requests = step.requests(shots, check_drift=check_drift) if shots else []
+        if self.twirls and shots:
             requests.append(
                 self.twirl_request(self.twirl_layer, _TWIRL_SHOTS * shots, rng).then(twirls.append)
             )
 
-        def calibrated(counts: list[IntArray]) -> None:
+        def calibrated(_: None) -> None:
+            counts = [np.sum(tables, axis=0) for tables in zip(*counted, strict=True)]
             keep(readout.calibration(counts, step.preparation, next(iter(twirls), None)))
 
-        design = self.calibration_design(rng if journal().revision == 1 else None)
-        each = -(-shots // (ROWS_PER_PROBE * (1 + self.twirls)))
-        return [*requests, self._probing(*design, each, not self.choice.is_ideal).then(calibrated)]
+        designs = []
+        if shots:
+            designs.append(
+                (self.calibration_design(rng if journal().revision == 1 else None), shots)
+            )
+        for basis in np.flatnonzero(poles) if poles is not None else ():
+            designs.append((self._pole_design(basis), int(poles[basis])))  # type: ignore[index]
+        for design, own in designs:
+            each = -(-own // (ROWS_PER_PROBE * (1 + self.twirls)))
+            requests.append(
+                self._probing(*design, each, not self.choice.is_ideal).then(counted.append)
+            )
+        return [*requests[:-1], requests[-1].then(calibrated)]
+
+    def _pole_design(self, basis: int) -> tuple[IntArray, IntArray]:
+        """Return the probes and codes that measure the eigenstates of one basis in that basis."""
+        signs = balanced_signs(len(self.qubits) + len(self.spectators))
+        return self._with_flips(POLES[basis][signs], np.full(signs.shape, basis))
 
     def check_requests(self, calibration: ShadowCalibration, state_shots: int) -> list[Request]:
         """Ask for a warning if a few probes no longer give what a calibration holds."""
@@ -294,29 +352,31 @@ class ShadowSampler(StateSampler):
         first, rows = distinct(np.hstack([probes, codes]))
         table = self.calibration_table(probes[first], codes[first], as_pulses)
         stage = {"paulis": probes[first], "bases": codes[first]}
-        request = self._request(
-            table, rows, shots, stage, partial(self.readout.counts, probes, codes)
-        )
+
+        def counts(outcomes: Bits) -> list[IntArray]:
+            return self.readout.counts(probes, codes, outcomes.reshape(len(rows), shots, -1))
+
+        request = self._request(table, rows, np.full(len(rows), shots), stage, counts)
         return replace(request, calibrates=True)
 
     def _request(
         self,
         table: CircuitTable,
         rows: IntArray,
-        shots: int,
+        shots: IntArray,
         stage: Entry,
         receive: Callable[[Bits], Any],
     ) -> Request:
-        """Ask for ``shots`` outcomes of their own for each entry of ``rows``, which may repeat."""
+        """Ask for outcomes of their own for each entry of ``rows``, one entry after another."""
 
         def by_entry(bits: Bits) -> Any:
-            by_row = joined_outcomes(bits, self._changes).reshape(len(rows), shots, -1)
+            by_row = joined_outcomes(bits, self._changes)
             outcomes = np.empty_like(by_row)
-            outcomes[np.argsort(rows, kind="stable")] = by_row
+            outcomes[np.argsort(np.repeat(rows, shots), kind="stable")] = by_row
             return receive(outcomes)
 
         runner, width = self.device.runner(table), table.measurement.num_clbits
-        return Request(runner, np.bincount(rows) * shots, width, stage, by_entry)
+        return Request(runner, np.bincount(rows, shots).astype(np.int64), width, stage, by_entry)
 
     def _layer(self) -> BasisChangeLayer:
         ancillas = tuple(self._ancillas.values())

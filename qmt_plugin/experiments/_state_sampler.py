@@ -52,12 +52,15 @@ class StateSampler:
     ) -> None:
         self.device, self._values = device, values
         self.twirls, self.undoes_excitation = twirls, undoes_excitation
+        # Setting the amplitudes would wipe a flip at the start.
+        found = device.capabilities
+        found = replace(found, initializes=found.initializes and not undoes_excitation)
         try:
-            self._state = routed(state, device.capabilities)
+            self._state = routed(state, found)
         except UnboundError:
             if len(values) > 1:
                 raise
-            self._state = routed(state.bound(values[0]), device.capabilities)
+            self._state = routed(state.bound(values[0]), found)
         if undoes_excitation:
             self._state = _without_first_resets(self._state)
         self.busy: Group = self._state.qubits or ()

@@ -35,6 +35,7 @@ from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
+from qmt_plugin.tailoring._tailor import Stage
 from qmt_plugin.tomography._compressive._result import CompressiveResult, Round
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._diagnostics import Diagnostics
@@ -173,8 +174,11 @@ _KINDS = {
     "Excitations": _by_attributes(Excitations, "qubits chance flips"),
     "TwirlRecord": _by_attributes(TwirlRecord, "qubits spectators bits counts sets"),
     "Shadow": _with_optional(
-        _Kind(Shadow, _shadow_fields, Shadow._assembled), excitations="_excitations"
+        _Kind(Shadow, _shadow_fields, Shadow._assembled),
+        excitations="_excitations",
+        stages="_stages",
     ),
+    "Stage": _by_attributes(Stage, "shots unit share planned slack"),
     "Site": _by_attributes(LocalPOVM, "qubits probabilities conditional ideal uncertainty"),
     "ReadoutModel": _Kind(ReadoutModel, _model_fields, _model),
     "Record": _by_attributes(Record, "qubits probes sizes outcomes counts"),

@@ -81,14 +81,11 @@ class Journal:
         if self._next(["stage"], fields) is None:
             self.add("stage", **fields)
 
-    def choice(self, choose: Callable[[], ProbeSet]) -> ProbeSet:
-        """Choose probes from the counts so far, once: rounding could change a second choice."""
-        entry = self._next(["choice"], {})
-        if entry is not None:
-            return entry["probes"]
-        probes = choose()
-        self.add("choice", probes=probes)
-        return probes
+    def choice(self, choose: Callable[[], Entry]) -> Entry:
+        """Choose what to run from the shots so far, once: rounding could change a second choice."""
+        if (entry := self._next(["choice"], {})) is None:
+            self.add("choice", **(entry := choose()))
+        return entry
 
     def recall(self, requests: Sequence[Entry]) -> list[Entry | None]:
         """Return the last that is known of each of the next jobs, which were these requests."""

@@ -1,6 +1,7 @@
 """Splitting wanted shots into jobs. All circuits of one job take the same number of shots."""
 
 import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from qmt_plugin._checks import require_room
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._runner import MAX_EXECUTIONS, Limits
 
 # Months on the fastest devices.
@@ -42,7 +44,12 @@ class PlannedJob:
 
 
 def plan(
-    shots: IntArray, limits: Limits, *, spread: bool = False, exact: bool = False
+    shots: IntArray,
+    limits: Limits,
+    *,
+    spread: bool = False,
+    exact: bool = False,
+    padding: float = MAX_PADDING,
 ) -> list[PlannedJob]:
     """Return the cheapest jobs that give each row its shots, within a device's limits.
 
@@ -51,9 +58,10 @@ def plan(
         limits: The device's.
         spread: Whether to mix the rows over the run, so that a steady drift hits all alike.
         exact: Whether rows with different shots get different jobs, so that none needs padding.
+        padding: The most shots to throw away, as a share of those that are kept.
     """
     require_feasible(shots.sum(dtype=float))
-    classes = _classes(*np.unique(shots[shots > 0], return_counts=True), limits, exact)
+    classes = _classes(*np.unique(shots[shots > 0], return_counts=True), limits, exact, padding)
     jobs = []
     for number, (least, most, unit) in enumerate(classes):
         own = np.where((shots >= least) & (shots <= most), shots, 0)
@@ -85,6 +93,19 @@ def first_revision_plan(shots: IntArray, limits: Limits) -> list[PlannedJob]:
     return [PlannedJob(rows[part], unit, wanted[part]) for part in parts]
 
 
+def largest_cost(shots: int, rows: int, limits: Limits, rounds: int) -> Cost:
+    """Return the most that so many shots in all can take, with at most ``rows`` in each round."""
+    shots = math.ceil(shots * (1 + MAX_PADDING))
+    # A row is cut where it is too long for a circuit, and in two against drift.
+    circuits = min(shots, 2 * rounds * max(rows, _FEW_CIRCUITS) + 2 * shots // limits.shots)
+    jobs = rounds * _MOST_MERGED * _ALTERNATIONS + 2 * shots // limits.executions
+    jobs += circuits // min(limits.circuits, limits.loaded_circuits)
+    seconds = None
+    if limits.seconds_per_shot is not None:
+        seconds = jobs * limits.seconds_per_job + shots * limits.seconds_per_shot
+    return Cost(jobs, shots if limits.randomises else circuits, shots, seconds)
+
+
 def require_feasible(total_shots: float) -> None:
     """Refuse more shots of circuits than a backend could finish."""
     if total_shots > MAX_RUN_SHOTS:
@@ -95,7 +116,7 @@ def require_feasible(total_shots: float) -> None:
 
 
 def _classes(
-    values: IntArray, counts: IntArray, limits: Limits, exact: bool
+    values: IntArray, counts: IntArray, limits: Limits, exact: bool, padding: float
 ) -> list[tuple[int, int, int]]:
     """Return ranges of shots, and the shots per circuit of each, from the rows with each value."""
     most = _MOST_CLASSES if exact else _MOST_MERGED
@@ -104,23 +125,27 @@ def _classes(
     best: dict[int, tuple[float, list[tuple[int, int, int]]]] = {0: (0.0, [])}
     pairs = itertools.pairwise(cuts) if exact else itertools.combinations(cuts, 2)
     for start, end in sorted(pairs, key=lambda pair: pair[::-1]):
-        cost, unit = _best_unit(values[start:end], counts[start:end], limits)
+        cost, unit = _best_unit(values[start:end], counts[start:end], limits, padding)
         total, earlier = best[start][0] + cost, best[start][1]
         if end not in best or total < best[end][0]:
             best[end] = total, [*earlier, (int(values[start]), int(values[end - 1]), unit)]
     return best[len(values)][1]
 
 
-def _best_unit(values: IntArray, counts: IntArray, limits: Limits) -> tuple[float, int]:
+def _best_unit(
+    values: IntArray, counts: IntArray, limits: Limits, padding: float
+) -> tuple[float, int]:
     """Return the least cost in shots, and the shots per circuit with which it is reached."""
     most = min(limits.shots, limits.executions)
     divisor = int(np.gcd.reduce(values))
     ladder = np.geomspace(1, min(most, values[-1]), 40).astype(np.int64)
     units = np.unique([*_likely_units(values, most), *ladder, min(divisor, most)])
+    if not padding and divisor > most:
+        units = np.union1d(units, np.flatnonzero(divisor % np.arange(1, most + 1) == 0)[-1:] + 1)
     circuits = np.ceil(values / units[:, None]) @ counts
     jobs = np.ceil(circuits / [_circuits_per_job(unit, limits) for unit in units.tolist()])
     costs = circuits * (units + limits.load) + jobs * limits.job_load
-    costs[circuits * units > (1 + MAX_PADDING) * (values.astype(float) @ counts)] = np.inf
+    costs[circuits * units > (1 + padding) * (values.astype(float) @ counts)] = np.inf
     return float(costs.min()), int(units[costs.argmin()])
 
 

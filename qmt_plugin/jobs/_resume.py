@@ -150,7 +150,7 @@ def _data(entries: list[Entry]) -> TomographyData | None:
     for entry in entries:
         if entry["kind"] == "stage":
             stages.append((entry.get("probes"), []))
-        elif entry["kind"] == "choice":
+        elif entry["kind"] == "choice" and "probes" in entry:
             before_choice = sum(len(probes) for probes, _ in stages)
         elif entry["kind"] == "finished" and "counts" in entry:
             next(jobs for probes, jobs in stages[::-1] if probes is not None).append(entry)

@@ -14,7 +14,7 @@ from qmt_plugin._progress import progress
 from qmt_plugin._types import Bits, IntArray
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import Entry, Unfinished, journal, rejecting, salvaging
-from qmt_plugin.jobs._plan import PlannedJob, first_revision_plan, plan
+from qmt_plugin.jobs._plan import MAX_PADDING, PlannedJob, first_revision_plan, plan
 from qmt_plugin.jobs._runner import Job, Runner, backend_errors, require_all
 
 logger = logging.getLogger(__name__)
@@ -34,6 +34,7 @@ class Request:
             round, and has its jobs to itself.
         calibrates: Whether the rows are those of a calibration.
         exact: Whether it would rather have more jobs than any padding.
+        may_pad: Whether it takes padding at all, unless it shares its jobs with one that does.
         taken: The shots that it has cost, with padding.
     """
 
@@ -45,6 +46,7 @@ class Request:
     counted: bool = False
     calibrates: bool = False
     exact: bool = False
+    may_pad: bool = True
     taken: int = 0
 
     def then(self, use: Callable[[Any], Any]) -> "Request":
@@ -109,7 +111,8 @@ class _Round:
         if self._book.revision == 1:
             return [_Slot(runner, offset, job) for job in first_revision_plan(shots, runner.limits)]
         spread = len({one.calibrates for one in group}) > 1
-        jobs = plan(shots, runner.limits, spread=spread, exact=first.exact)
+        padding = MAX_PADDING * any(one.may_pad for one in group)
+        jobs = plan(shots, runner.limits, spread=spread, exact=first.exact, padding=padding)
         return [_Slot(runner, offset, job) for job in jobs]
 
     @cached_property

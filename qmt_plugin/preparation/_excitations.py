@@ -12,6 +12,7 @@ import numpy as np
 from qmt_plugin._types import Bits, Group, RealArray
 from qmt_plugin.preparation._fit import PreparedQubit
 from qmt_plugin.preparation._preparation import Preparation
+from qmt_plugin.probes._twirling import UNSEEN_SHOTS
 
 # The best chance is the population itself. This one is nearly as good from 0 to 10%.
 _CHANCE = 0.04
@@ -55,10 +56,13 @@ class Excitations:
         pairs = zip(preparation._of(self.qubits), (values @ slopes).tolist(), strict=True)
         return {qubit: slope * qubit.population_shifts for qubit, slope in pairs}
 
-    def largest_weight(self, preparation: Preparation) -> float:
-        """Return the largest size of the weight of a run with one flip, drawn or not."""
+    def unseen_variance(
+        self, preparation: Preparation, coefficients: RealArray, runs: RealArray
+    ) -> float:
+        """Return the variance of single flips that none of each term's ``runs`` happened to draw."""
         single = Excitations(self.qubits, self.chance, np.eye(len(self.qubits), dtype=np.uint8))
-        return float(np.abs(single.weights(preparation)).max())
+        reach = 2 * np.abs(single.weights(preparation)).max()
+        return UNSEEN_SHOTS * float(np.sum((reach * coefficients / runs.clip(1)) ** 2))
 
     def _factors(self, preparation: Preparation) -> tuple[RealArray, RealArray]:
         """Return each qubit's factor in each weight, and its derivative by the population."""

@@ -154,3 +154,8 @@ def balanced_probes(
     patterns = rng.permuted(runs, axis=2).reshape(blocks, -1)[:, :width]
     signs = _SIGNS[:, patterns] ^ rng.integers(2, size=(blocks, width))
     return (2 * axes + signs).reshape(-1, width), np.tile(bases, (_BLOCK, 1))
+
+
+def balanced_signs(width: int) -> IntArray:
+    """Return one block of signs, as 0 and 1. Any two of seven neighbours show all four pairs."""
+    return _SIGNS[:, np.arange(width) % _SIGNS.shape[1]]

@@ -38,11 +38,22 @@ def balanced_flips(width: int, rng: np.random.Generator) -> tuple[IntArray, IntA
     return (flips * (1 + senses)).reshape(-1, width), np.repeat(numbers, flips.shape[1])
 
 
-def variance_of_mean(deviations: RealArray, counts: IntArray, sets: IntArray | None) -> float:
+def flips_per_draw(width: int) -> int:
+    """Return the number of rows that ``balanced_flips`` has."""
+    return 2 ** max(width, 2) if width <= _COMPLETE_QUBITS else 4 * _SETS
+
+
+def variance_of_mean(
+    deviations: RealArray, counts: IntArray, sets: IntArray | None = None
+) -> float:
     """Return the variance of a mean over shots, of which those in one set share their flips."""
     total = float(counts.sum())
     shots = float(deviations**2 @ counts) / (total * (total - 1))
-    if sets is None or (drawn := len(np.unique(sets))) < 2:
+    if sets is None or not shots:
+        return shots
+    # Sets that hold little of the variance say little about it.
+    own = np.bincount(sets, deviations**2 * counts)
+    if (drawn := float(own.sum() ** 2 / (own @ own))) < 2:
         return shots
     between = float(np.sum(np.bincount(sets, deviations * counts) ** 2)) / total**2
     # A few sets can agree by luck, and the shots' own noise is there whatever they do.

@@ -3,17 +3,19 @@
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from qmt_plugin._checks import flag, instance_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import CircuitBackend, Flips, Qubit, RealArray, Seed
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.experiments._acquisition import Acquisition, Calibrator, Needs
 from qmt_plugin.experiments._preparation_protocol import PreparationProtocol, PreparationStep
 from qmt_plugin.experiments._readout import ReadoutCalibration
 from qmt_plugin.experiments._readout_jobs import check_request
 from qmt_plugin.experiments._state_sampler import StateSampler
 from qmt_plugin.jobs._rounds import Request
 from qmt_plugin.preparation._preparation import Preparation, PreparationChoice, PreparationLike
-from qmt_plugin.qiskit._acquisition import Acquisition, Calibrator, calibration_goal
 from qmt_plugin.qiskit._grouped_acquisition import Budget, GroupedAcquisition
 from qmt_plugin.qiskit._pubs import PubEstimator, Task
 from qmt_plugin.readout._model import ReadoutModel
@@ -24,7 +26,7 @@ _SEQUENCES = 36
 
 
 class MitigatedEstimator(PubEstimator):
-    """An ``EstimatorV2`` that groups commuting terms, and corrects the readout of each group.
+    """An ``EstimatorV2`` that tailors its settings, and corrects them with a ``ReadoutModel``.
 
     An axis correction follows the change of basis where a detector is tilted. Circuits may be
     transpiled or not. As in Qiskit, observables are as wide as the circuit that is passed. Results
@@ -34,7 +36,8 @@ class MitigatedEstimator(PubEstimator):
         backend: A Qiskit ``BackendV2`` or ``SamplerV2``, or a Qibo or Qibolab backend.
         model: The calibration to use. By default each qubit is calibrated alone when it is first
             measured, and that is kept for later calls.
-        shots: The shots of each group of terms. With a precision, the fewest.
+        shots: A row gets so many for each setting that it takes to measure all terms, and shares
+            them out by their variances. With a precision, the fewest of a row.
         default_precision: The standard error to reach, where a call names none. Shots of the
             circuits and of the calibration are added until every error bar is below it.
         max_shots: The most shots that a precision may spend on one row of parameters, or on a
@@ -50,6 +53,7 @@ class MitigatedEstimator(PubEstimator):
             own qubits. That removes readout errors however they are correlated.
         check_drift: Whether a few circuits in each call check a calibration from before that call,
             and warn if it has changed.
+        rounds: As in ``ShadowEstimator``.
 
     Example:
         >>> from qiskit import QuantumCircuit
@@ -76,15 +80,15 @@ class MitigatedEstimator(PubEstimator):
         preparation: PreparationLike = "ideal",
         twirl: bool = False,
         check_drift: bool = True,
+        rounds: int | None = None,
     ) -> None:
-        super().__init__(backend, default_precision, seed, relaxation_time)
-        shots = whole_number(shots, "shots", minimum=2)
+        super().__init__(backend, default_precision, seed, relaxation_time, max_shots, rounds)
+        self._shots = shots = whole_number(shots, "shots", minimum=2)
         calibration = max(shots, 1000) if calibration_shots is None else calibration_shots
         self._budget = Budget(
-            shots,
             whole_number(calibration, "calibration_shots"),
             calibration_shots is not None,
-            whole_number(max_shots, "max_shots"),
+            self._max_shots,
         )
         self._checks, self._twirl = (
             flag(check_calibration, "check_calibration"),
@@ -121,7 +125,16 @@ class MitigatedEstimator(PubEstimator):
             device, task.state, task.values, self._twirl, choice.truth == "corrected"
         )
         as_pulses = not choice.is_ideal or self.preparation is not None
-        part = GroupedAcquisition(task, sampler, self._budget, self._rng, given, as_pulses)
+        part = GroupedAcquisition(
+            task,
+            sampler,
+            self._goal(device, task, self._shots),
+            self._budget,
+            self._memory,
+            self._rng,
+            given,
+            as_pulses,
+        )
         if given is None:
             # This refuses a device that cannot measure the preparation.
             PreparationProtocol.on(device, part.needed_qubits, choice)
@@ -186,7 +199,7 @@ class _ReadoutCalibrator(Calibrator[GroupedAcquisition]):
             # Where a precision raises the first round to spare a wait, the calibration follows.
             shots = max(
                 shots,
-                min(max(int(part.goals.max()) for part in parts), self._budget.most // _SEQUENCES),
+                min(max(part.circuit_shots for part in parts), self._budget.most // _SEQUENCES),
             )
         return self._calibration(experiment, parts[0], shots, None)
 
@@ -198,7 +211,7 @@ class _ReadoutCalibrator(Calibrator[GroupedAcquisition]):
         self._checked.update(qubits)
         part, model = parts[0], self.model
         device, flips = part.sampler.device, part.sampler.flips
-        shots = max(int(one.goals.max()) for one in parts)
+        shots = max(one.circuit_shots for one in parts)
         # A twirl is calibrated afresh, so with one only the preparation is reused.
         is_stale = (
             model is not None
@@ -225,24 +238,30 @@ class _ReadoutCalibrator(Calibrator[GroupedAcquisition]):
         return [(part, check_request(device, qubits, then, shots, flips, as_pulses))]
 
     def more(
-        self, fixed: Mapping[GroupedAcquisition, RealArray]
-    ) -> tuple[_Work, dict[GroupedAcquisition, float]]:
+        self, needs: Mapping[GroupedAcquisition, Needs]
+    ) -> tuple[_Work, dict[GroupedAcquisition, RealArray]]:
         work, shares, most = [], {}, self._budget.most
-        for part, variances in fixed.items():
-            if part.twirl is not None:
-                had = int(part.twirl.counts.sum())
-                if extra := math.ceil(calibration_goal(variances, had, most) - had):
-                    work.append((part, part.twirl_request(extra)))
-                    shares[part] = had / (had + extra)
-        if not self.calibrates or self.model is None or not fixed:
-            return work, shares
-        experiment = self._experiment(self.model.physical_qubits)
-        part, had = max(fixed, key=lambda part: fixed[part].max()), self._shots
-        circuits = len(experiment.probes) or _SEQUENCES
-        if not (extra := math.ceil(calibration_goal(fixed[part], had, most // circuits) - had)):
+        needs = {part: own for part, own in needs.items() if part.precision is not None}
+        if not needs or self.model is None:
+            return [], {}
+        experiment = self._experiment(self.model.physical_qubits) if self.calibrates else None
+        circuits = 0 if experiment is None else len(experiment.probes) or _SEQUENCES
+        growths = {}
+        for part, own in needs.items():
+            twirled = 0 if part.twirl is None else int(part.twirl.counts.sum())
+            spent = np.array([twirled + circuits * self._shots])
+            growths[part] = growth = float(own.growth(spent, has_precision=True)[0])
+            if (extra := math.ceil(min(growth * twirled, most)) - twirled) > 0:
+                work.append((part, part.twirl_request(extra)))
+                shares[part] = np.array([twirled / (twirled + extra)])
+        part, had = max(growths, key=growths.__getitem__), self._shots
+        if (
+            experiment is None
+            or (extra := math.ceil(min(growths[part] * had, most // circuits)) - had) < 1
+        ):
             return work, shares
         work += self._calibration(experiment, part, extra, self.model)
-        return work, dict.fromkeys(fixed, had / (had + extra))
+        return work, dict.fromkeys(needs, np.array([had / (had + extra)]))
 
     def must_come_first(self, queues: bool) -> bool:
         # A tilt or a pulse's error changes the states' circuits. Most detectors have no tilt, which

@@ -1,12 +1,10 @@
 """What every estimator primitive shares: reading PUBs, broadcasting, results and the job."""
 
-import math
 import uuid
 from abc import abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -16,7 +14,7 @@ from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, DataBin, Primit
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
 from qiskit.providers import JobStatus
 
-from qmt_plugin._checks import generator, is_iterable
+from qmt_plugin._checks import generator, is_iterable, standard_error, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._extras import is_instance
@@ -24,12 +22,18 @@ from qmt_plugin._types import CircuitBackend, IntArray, RealArray, Seed
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.circuits._expansion import UnboundError
 from qmt_plugin.circuits._state import State, read_state
+from qmt_plugin.experiments._acquisition import (
+    MOST_ROUNDS,
+    Acquisition,
+    Answer,
+    Calibrator,
+    acquire,
+    answer_of,
+)
+from qmt_plugin.experiments._tailored_acquisition import Memory
 from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.operators._observables import PauliSum, pauli_sum
-from qmt_plugin.qiskit._acquisition import Acquisition, Answer, Calibrator, acquire, answer_of
-
-# Undoing a few qubits' readout errors widens a variance up to twofold, and calibrations add theirs.
-_HEADROOM = 2.5
+from qmt_plugin.tailoring._tailor import Goal
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +91,7 @@ class Task:
             state.only(np.flatnonzero(acts).tolist()),
             values,
             [[sums[column] for column in row] for row in asked],
-            checked_precision(pub.precision),
+            standard_error(pub.precision),
             np.argsort(order).reshape(pub.shape),
             dict(circuit.metadata),
         )
@@ -96,24 +100,6 @@ class Task:
         """Return a task for each row of parameters. Only their answers are of use."""
         pairs = zip(self.values, self.observables, strict=True)
         return [replace(self, values=values[None], observables=[row]) for values, row in pairs]
-
-    def likely_shots(self, rarity: RealArray | None = None) -> RealArray:
-        """Return shots for each row that usually reach the precision, and so spare a second wait.
-
-        Terms count as uncorrelated. Large coefficients are scaled down, since near an eigenstate
-        they need far less than that says, and further rounds can add what is missing.
-
-        Args:
-            rarity: For each of ``IXYZ``, how many shots it takes for one to measure it.
-        """
-
-        def variance(one: PauliSum) -> float:
-            squares = abs(one.coefficients) ** 2 * one.letters.any(axis=1)
-            costs = 1.0 if rarity is None else rarity[one.letters].prod(axis=1)
-            return float((squares * costs).sum() / max(squares.sum(), 1))
-
-        most = np.array([max(map(variance, row)) for row in self.observables])
-        return _HEADROOM * most / (self.precision or np.inf) ** 2
 
     def constants(self) -> Answer:
         """Return the answer of a task whose observables act on no qubit."""
@@ -146,8 +132,12 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
         default_precision: float | None,
         seed: Seed,
         relaxation_time: float | None,
+        max_shots: int,
+        rounds: int | None,
     ) -> None:
-        self._default_precision = checked_precision(default_precision)
+        self._max_shots, self._memory = whole_number(max_shots, "max_shots"), Memory()
+        self._rounds = None if rounds is None else whole_number(rounds, "rounds")
+        self._default_precision = standard_error(default_precision)
         CircuitDevice.of(backend, relaxation_time)
         self._backend, self._rng, self._relaxation_time = backend, generator(seed), relaxation_time
 
@@ -155,6 +145,11 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
     def backend(self) -> CircuitBackend:
         """Where the circuits run."""
         return self._backend
+
+    @property
+    def default_precision(self) -> float | None:
+        """The standard error to reach, where a call names none."""
+        return self._default_precision
 
     def run(
         self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
@@ -172,7 +167,7 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
         """
         if not is_iterable(pubs):
             raise InputError(f"pubs has type {type(pubs).__name__}; give a list of PUBs.")
-        precision = self._default_precision if precision is None else checked_precision(precision)
+        precision = self._default_precision if precision is None else standard_error(precision)
         tasks = [Task.of(pub, precision) for pub in pubs]
         # The backend's options may have changed since the last call.
         device = CircuitDevice.of(self._backend, self._relaxation_time)
@@ -182,20 +177,24 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
         parts = [part for plan in plans for part in plan]
         # Without a queue there is nothing to share, and each PUB may need its own calibration.
         shares = device.is_remote
-        estimates: dict[Acquisition, list[list[Estimate]]] = {}
         results = []
         with resumable(self, partial(device.facts, ()), self._rng, None, can_resume=False):
             for wave in filter(None, [parts] if shares else [[part] for part in parts]):
-                estimates |= acquire(wave, self._calibrator, shares, self._rng)
+                acquire(wave, self._calibrator, shares, self._rng, self._rounds or MOST_ROUNDS)
             for task, plan in zip(tasks, plans, strict=True):
-                results.append(
-                    task.result(answer_of(plan, estimates) if plan else task.constants())
-                )
+                results.append(task.result(answer_of(plan) if plan else task.constants()))
         total = sum(result.metadata["total_shots"] for result in results)
         return FinishedJob(PrimitiveResult(results, {"version": 2, "total_shots": total}))
 
     def _preview(self, tasks: Sequence[Task]) -> None:
         """Settle whatever all tasks of a call must agree on."""
+
+    def _goal(self, device: CircuitDevice, task: Task, shots: int) -> Goal:
+        """Return what each row of a task is to achieve with so many shots, or more."""
+        rounds = self._rounds or (1 if device.is_remote and task.precision is None else None)
+        return Goal(
+            shots, task.precision, self._max_shots, rounds, device.is_remote, may_repeat=True
+        )
 
     def _plan(self, device: CircuitDevice, task: Task) -> list[Acquisition]:
         """Compile a task whole if that can be, and else row by row."""
@@ -245,12 +244,3 @@ class FinishedJob(BasePrimitiveJob):  # type: ignore[misc]
     def cancel(self) -> bool:
         """Return ``False``, as nothing is left to cancel."""
         return False
-
-
-def checked_precision(precision: object) -> float | None:
-    """Return a standard error that shots can reach, or ``None``."""
-    if precision is None:
-        return None
-    if isinstance(precision, Real) and 0 < float(precision) < math.inf:
-        return float(precision)
-    raise InputError(f"precision is {precision!r}; shots reach only a positive one. Give that.")

@@ -10,6 +10,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from qmt_plugin._types import ComplexArray, Group, IntArray, Qubit, RealArray
+from qmt_plugin.operators._axis_errors import FALSE_ALARM
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import projectors, tensor
 from qmt_plugin.operators._pauli import EIGENSTATES, PAULI_MATRICES
@@ -27,8 +28,6 @@ _AXES = np.kron(np.eye(3), [1, -1])[[1, 2, 0]]
 # Only the probes 0 and 1 have duals with a trace.
 _MIXED = np.array([[0.5, 0.5, 0, 0, 0, 0]])
 
-# How often noise alone may pass for a coherent part, on one qubit.
-FALSE_ALARM = 1e-4
 # What is smaller than this in a given POVM is rounding.
 ROUNDING = 1e-9
 # A qubit is dead if its contrast is below this, or within so many standard errors of zero.

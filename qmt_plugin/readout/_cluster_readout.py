@@ -12,12 +12,12 @@ from qmt_plugin._checks import complex_array, qubit_name
 from qmt_plugin._errors import InputError
 from qmt_plugin._summary import first_few
 from qmt_plugin._types import ComplexArray, Qubit, RealArray
+from qmt_plugin.operators._axis_errors import FALSE_ALARM
 from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.operators._pauli import PAULI_MATRICES, pauli_frame
 from qmt_plugin.readout._cluster import (
     CONTRAST_SIGMAS,
     DUALS,
-    FALSE_ALARM,
     LEAST_CONTRAST,
     ROUNDING,
     Cluster,

@@ -4,18 +4,18 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin._types import Bits, RealArray
+from qmt_plugin.operators._axis_errors import AxisErrors
 from qmt_plugin.operators._observables import PauliSum
-from qmt_plugin.preparation._excitations import Excitations
 from qmt_plugin.preparation._fit import PreparedQubit
-from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.probes._twirling import UNSEEN_SHOTS, TwirlRecord, variance_of_mean
-from qmt_plugin.readout._axis_errors import AxisErrors
+from qmt_plugin.readout._cluster import QubitReadout
 from qmt_plugin.readout._cluster_readout import ClusterReadout, perfect_readout
 from qmt_plugin.readout._partial import PartialEstimate, add_to
 from qmt_plugin.readout._shots import Shots
@@ -32,8 +32,7 @@ class _Factor:
 
     @classmethod
     def of(cls, readout: ClusterReadout, bits: int) -> "_Factor":
-        signs = (-1.0) ** np.bitwise_count(np.arange(len(readout.inverse)) & bits)
-        weights = signs @ readout.inverse
+        weights = _signs(bits, len(readout.inverse)) @ readout.inverse
         return cls(readout, bits, weights, readout.residual(weights))
 
 
@@ -52,46 +51,28 @@ class KnownPulses:
     squared_misses: RealArray
 
 
-@dataclass(frozen=True, eq=False)
-class Randomisation:
-    """What was drawn for the outcomes of one circuit, and what undoes it.
-
-    Attributes:
-        twirl: The calibration of a twirl, which then corrects the readout in place of the clusters.
-        sets: The set of flips of each outcome.
-        excitations: The flips at the start of each, if the initial excitation is undone.
-        preparation: What gives those their weights.
-    """
-
-    twirl: TwirlRecord | None = None
-    sets: IntArray | None = None
-    excitations: Excitations | None = None
-    preparation: Preparation | None = None
-
-
 class Corrector:
-    """The shots of one circuit, with the clusters that read them."""
+    """The shots of one circuit, with the clusters that read them.
+
+    The calibration of a ``twirl`` corrects the readout in place of those.
+    """
 
     def __init__(
         self,
         shots: Shots,
         readouts: Sequence[ClusterReadout],
         pulses: KnownPulses | None = None,
-        drawn: Randomisation | None = None,
+        twirl: TwirlRecord | None = None,
     ) -> None:
         columns = np.ascontiguousarray(shots.bits.T)
         self._counts, self._total = shots.counts, shots.total
-        self._pulses, self._drawn = pulses, drawn or Randomisation()
-        self._shares, self._weights, self._heaviest = shots.counts / self._total, np.ones(1), 1.0
-        if (excitations := self._drawn.excitations) and (preparation := self._drawn.preparation):
-            self._weights = excitations.weights(preparation)
-            self._heaviest = max(1.0, excitations.largest_weight(preparation))
+        self._pulses, self._twirl, self._shares = pulses, twirl, shots.counts / self._total
         read = sorted((c, place, one) for one in readouts for place, c in one.reads.items())
         self._detectors = [one.detectors[place] for _, place, one in read]
-        self._axes = AxisErrors.of(self._detectors, [place in one.turns for _, place, one in read])
+        self._axes = _axis_errors(self._detectors, [place in one.turns for _, place, one in read])
         if pulses is not None:
             self._axes = replace(self._axes, turned=self._axes.turned + pulses.squared_misses)
-        if self._drawn.twirl is not None:
+        if twirl is not None:
             readouts = list(map(perfect_readout, range(len(columns))))
         self._outcomes = {readout: readout.outcomes(columns) for readout in readouts}
         self._places = {
@@ -116,15 +97,15 @@ class Corrector:
         if not acts.any():
             return partial
         supports, sizes = observable.letters[acts] > 0, np.abs(observable.coefficients[acts])
-        scales = self._scales(supports)
+        scales = string_scales(supports, self._pulses, self._twirl)
         coefficients, means = observable.coefficients[acts] / scales, np.empty(len(scales))
-        values, shares = np.zeros(len(self._shares)), self._shares * self._weights
+        values = np.zeros(len(self._shares))
         slopes: dict[_Factor, RealArray] = {}
         terms = [self._factors_of(np.flatnonzero(support).tolist()) for support in supports]
         for term, (coefficient, factors) in enumerate(zip(coefficients, terms, strict=True)):
             product = self._product(factors)
             values += coefficient * product
-            product *= shares
+            product *= self._shares
             means[term] = product.sum()
             for factor in factors:
                 slope = coefficient * self._slope(factor, factors, product)
@@ -138,12 +119,13 @@ class Corrector:
             add_to(partial.gradients, {readout.cluster: step})
             partial.culprits.update(dict.fromkeys(readout.qubits if factor.residual else ()))
         self._add_scale_errors(supports, coefficients * means, partial)
-        mean, variance = self._moments(values, partial)
+        mean = float(values @ self._shares)
+        variance = variance_of_mean(values - mean, self._counts) if self._total > 1 else math.inf
         if self._total > 1 and values.min() == values.max():
             # Shots that all agree show no scatter, but the readout is known to add some.
             variance = float(coefficients**2 @ [*map(_least_variance, terms)]) / self._total
         # A part of the state that no shot happened to show can lie at the far end of the range.
-        unseen = UNSEEN_SHOTS * (self._heaviest * (sizes.sum() + abs(mean)) / self._total) ** 2
+        unseen = UNSEEN_SHOTS * ((sizes.sum() + abs(mean)) / self._total) ** 2
         partial.value += mean
         partial.variance += variance + unseen
         # A turn of one axis mixes in the terms with X or Y in place of its Z. Counts do not show
@@ -156,30 +138,10 @@ class Corrector:
             partial.faint[self._detectors[clbit]] += levers[clbit]
         return partial
 
-    def _moments(self, values: RealArray, partial: PartialEstimate) -> tuple[float, float]:
-        """Return the mean of one value for each outcome, and the variance of that mean."""
-        drawn = self._drawn
-        if drawn.excitations is not None and drawn.preparation is not None:
-            # The weights average to 1, so they need only act on what differs between shots.
-            plain = float(values @ self._shares)
-            moved = drawn.excitations.shifts(drawn.preparation, self._shares * (values - plain))
-            add_to(partial.shifts, moved)
-            values = plain + self._weights * (values - plain)
-        mean = float(values @ self._shares)
-        if self._total == 1:
-            return mean, math.inf
-        return mean, variance_of_mean(values - mean, self._counts, drawn.sets)
-
-    def _scales(self, supports: NDArray[np.bool_]) -> RealArray:
-        """Return the factor on each term that the clusters do not undo."""
-        twirl, own = self._drawn.twirl, 1 if self._pulses is None else self._pulses.scales
-        scales = np.where(supports, own, 1.0).prod(axis=1)
-        return scales if twirl is None else scales * twirl.factors(supports)
-
     def _add_scale_errors(
         self, supports: NDArray[np.bool_], values: RealArray, partial: PartialEstimate
     ) -> None:
-        if (twirl := self._drawn.twirl) is not None:
+        if (twirl := self._twirl) is not None:
             add_to(partial.twirls, {twirl: twirl.deviations(supports, -values)})
             partial.twirled_size += float(np.abs(values).sum())
             partial.cautions += twirl.doubts(supports)
@@ -209,7 +171,44 @@ class Corrector:
         if factor.weights.all():
             return np.bincount(outcomes, shares, size) / factor.weights
         others = self._product(other for other in factors if other is not factor)
-        return np.bincount(outcomes, others * self._shares * self._weights, size).astype(float)
+        return np.bincount(outcomes, others * self._shares, size).astype(float)
+
+
+def string_values(
+    readouts: Sequence[ClusterReadout], outcomes: Bits, supports: NDArray[np.bool_], corrects: bool
+) -> RealArray:
+    """Return the value of each string of Z in each outcome, as ``(outcomes, strings)``."""
+    values, columns = np.ones((len(supports), len(outcomes))), np.ascontiguousarray(outcomes.T)
+    for readout in readouts:
+        masks = supports[:, readout.clbits] @ (1 << np.arange(len(readout.clbits)))
+        if len(users := np.flatnonzero(masks)):
+            signs = _signs(masks[users, None], 2 ** len(readout.clbits))
+            values[users] *= (signs @ readout.inverse if corrects else signs)[
+                :, readout.outcomes(columns)
+            ]
+    return values.T
+
+
+def string_scales(
+    supports: NDArray[np.bool_], pulses: KnownPulses | None, twirl: TwirlRecord | None
+) -> RealArray:
+    """Return the factor on each string that the clusters do not undo."""
+    scales = np.where(supports, 1 if pulses is None else pulses.scales, 1.0).prod(axis=1)
+    return scales if twirl is None else scales * twirl.factors(supports)
+
+
+def _signs(masks: Any, size: int) -> RealArray:
+    return (-1.0) ** np.bitwise_count(np.arange(size) & masks)
+
+
+def _axis_errors(detectors: Sequence[QubitReadout], turned: Sequence[bool]) -> AxisErrors:
+    """Judge the detectors that one circuit reads."""
+    usable = np.array([d.knows_tilt and d.variances.any() and not d.dead for d in detectors])
+    is_faint = usable & ~np.array(turned) & [one.correction is None for one in detectors]
+    lengths = np.where(usable, [one.axis @ one.axis for one in detectors], np.inf)
+    noise = np.array([one.axis_variances[:2].max() for one in detectors]) / lengths
+    tilts = np.array([one.axis[:2] for one in detectors]) / lengths[:, None] ** 0.5
+    return AxisErrors(noise * turned, is_faint, tilts[is_faint], noise[is_faint])
 
 
 def _least_variance(factors: Sequence[_Factor]) -> float:

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from qmt_plugin._errors import QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._summary import first_few
@@ -16,6 +18,7 @@ from qmt_plugin.operators._range import outside_range
 from qmt_plugin.preparation._fit import PreparedQubit, shared_variance
 from qmt_plugin.probes._twirling import TwirlRecord
 from qmt_plugin.readout._cluster import Cluster, QubitReadout
+from qmt_plugin.tailoring._itemised import CalibrationVariance, Itemised, StateVariance
 
 # As rare by chance as a tilt that is turned back.
 _FAINT_SIGMAS = 3.7
@@ -57,19 +60,24 @@ class PartialEstimate:
     culprits: dict[Qubit, None] = field(default_factory=dict)
     cautions: list[str] = field(default_factory=list)
 
-    def estimate(self) -> Estimate:
-        """Return the value with its error bar."""
+    def calibration(self) -> CalibrationVariance:
+        """Return the calibration's part of the variance."""
         shared, shifts = self.axis_variance, dict(self.shifts)
         for cluster, slope in self.gradients.items():
             shared += cluster.shot_variance(slope)
             add_to(shifts, cluster.shifts(slope))
-        shared += shared_variance(list(shifts.values()))
+        gauge = shared_variance([one[-1:] for one in shifts.values()])
+        shared += shared_variance(list(shifts.values())) - gauge
         shared += sum(
             one.variance(effects, self.twirled_size) for one, effects in self.twirls.items()
         )
-        if self.floor > self.variance + shared:
-            return Estimate(self.value, math.sqrt(self.floor), math.sqrt(self.floor))
-        return Estimate(self.value, math.sqrt(self.variance + shared), math.sqrt(shared))
+        return CalibrationVariance(np.array([shared]), gauge, self.floor)
+
+    def estimate(self) -> Estimate:
+        """Return the value with its error bar."""
+        return Itemised(
+            self.value, StateVariance(np.array([self.variance])), self.calibration()
+        ).estimate
 
     def reported(self, observable: PauliSum, stacklevel: int) -> Estimate:
         """Return the estimate, with a warning if its error bar may not cover its bias."""

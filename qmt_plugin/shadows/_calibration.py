@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -22,7 +21,7 @@ from qmt_plugin._provenance import Fingerprint, other_device
 from qmt_plugin._summary import Summarised, Summary, counted
 from qmt_plugin._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.operators._linalg import projectors
-from qmt_plugin.operators._pauli import EIGENSTATES, pauli_coefficients
+from qmt_plugin.operators._pauli import EIGENSTATES, PAULI_MATRICES, pauli_coefficients
 from qmt_plugin.preparation._fit import PreparedQubit, to_perfect_probes
 from qmt_plugin.preparation._preparation import Preparation, truth_fact
 from qmt_plugin.probes._twirling import TwirlRecord
@@ -30,6 +29,13 @@ from qmt_plugin.shadows._local_povm import LocalPOVM
 
 # The duals of the six Pauli probes: E = Σ_i tr(E ρ_i) D_i.
 _DUALS = projectors(EIGENSTATES) - np.eye(2) / 3
+# The two probes that are eigenstates of X, of Y and of Z.
+POLES = np.array([[2, 3], [4, 5], [0, 1]])
+# The duals for the bases X, Y and Z, which take the trace from the basis's own two eigenstates. A good
+# detector reads these almost without noise, and the other four with the most.
+_POLE_DUALS = projectors(EIGENSTATES) - np.multiply.outer(
+    np.arange(6) // 2 != POLES[:, :1] // 2, np.eye(2) / 2
+)
 # Added to every count for the error bars only: an outcome that was never seen can still occur.
 _HEDGE = 0.5
 
@@ -164,33 +170,41 @@ class ShadowCalibration(Summarised):
     @property
     def effects(self) -> tuple[ComplexArray, ...]:
         """The least-squares effects, shaped like ``ideal``. Unbiased, so not always positive."""
-        pairs = zip(self.counts, self._duals, strict=True)
-        return tuple(np.tensordot(_frequencies(counts), duals, (0, 0)) for counts, duals in pairs)
+        return tuple(map(_effects, self.counts, self._duals(by_poles=False)))
 
-    @cached_property
-    def _prepared(self) -> list[tuple[PreparedQubit, RealArray, RealArray]]:
-        """Each qubit, what takes its probes to perfect ones, and how its steps move that."""
+    def _prepared(self, by_poles: bool) -> list[tuple[PreparedQubit, RealArray, RealArray]]:
+        """Return each qubit, its real probes' duals in Pauli coordinates, and how steps move them."""
+        perfect = pauli_coefficients(_POLE_DUALS if by_poles else _DUALS[None])
+
+        def real(parameters: RealArray) -> RealArray:
+            each = [to_perfect_probes(parameters, one).swapaxes(-1, -2) @ one for one in perfect]
+            return np.stack(each, axis=-3)
+
         qubits = [] if self._preparation is None else self._preparation._of(self._entries)
-        function = partial(to_perfect_probes, duals=pauli_coefficients(_DUALS))
-        return [(qubit, *qubit.shifts(function)) for qubit in qubits]
+        return [(qubit, *qubit.shifts(real)) for qubit in qubits]
 
-    @property
-    def _duals(self) -> list[ComplexArray]:
-        """Those of each qubit's real probes."""
-        real = [np.tensordot(matrix, _DUALS, (0, 0)) for _, matrix, _ in self._prepared]
-        return real or [_DUALS] * len(self._entries)
+    def _duals(self, by_poles: bool) -> list[ComplexArray]:
+        """Return those of each qubit's real probes, for all bases or for each, as ``(b, 6, 2, 2)``."""
+        real = [np.tensordot(duals, PAULI_MATRICES, 1) for _, duals, _ in self._prepared(by_poles)]
+        return real or [_POLE_DUALS if by_poles else _DUALS[None]] * len(self._entries)
 
-    def _moves(self) -> list[tuple[PreparedQubit, RealArray]]:
+    def _moves(self, by_poles: bool) -> list[tuple[PreparedQubit, RealArray]]:
         """Return how each qubit's steps move the Pauli coefficients of its effects."""
         return [
-            (
-                qubit,
-                np.einsum(
-                    "eij,jbo,ip->ebop", moves, _frequencies(counts), pauli_coefficients(_DUALS)
-                ),
+            (qubit, np.einsum("ebip,ibo->ebop", moves, _frequencies(counts)))
+            for (qubit, _, moves), counts in zip(
+                self._prepared(by_poles), self.counts, strict=False
             )
-            for (qubit, _, moves), counts in zip(self._prepared, self.counts, strict=False)
         ]
+
+    def _fewest_shots(self) -> IntArray:
+        """Return those of any probe in any basis, and then those of the poles of X, Y and Z."""
+        shots = [one.sum(axis=-1) for one in self.counts]
+        whole = min(int(one.min()) for one in shots)
+        if any(one.shape[1] != 3 for one in shots):
+            return np.full(4, whole)
+        poles = np.min(shots, axis=0)[POLES, np.arange(3)[:, None]]
+        return np.append(whole, poles.min(axis=1))
 
     def _mismatch(
         self, keys: Sequence[CalibrationKey], backend: str, check_device: bool = True
@@ -219,6 +233,7 @@ class ShadowCalibration(Summarised):
     def _with(self, newer: Self) -> Self:
         """Return both calibrations in one, with counts added where a measurement is the same."""
         entries, are_same = dict(self._entries), True
+        adds_counts_alone = not all(one.sum(axis=-1).all() for one in newer.counts)
         for qubit, (key, counts) in newer._entries.items():
             same = (
                 qubit in self._entries
@@ -227,6 +242,9 @@ class ShadowCalibration(Summarised):
             are_same &= same or qubit not in self._entries
             entries[qubit] = key, counts + entries[qubit][1] if same else counts
         preparation, twirl = newer._preparation, newer._twirl
+        if adds_counts_alone:
+            preparation, twirl = self._preparation, self._twirl
+            return self._of(list(entries.values()), self._backend, preparation, twirl)
         if self._preparation is not None and preparation not in (None, self._preparation):
             assert preparation is not None
             # Whatever made a qubit's counts differ may have changed its preparation too.
@@ -235,13 +253,11 @@ class ShadowCalibration(Summarised):
             twirl = self._twirl + twirl
         return self._of(list(entries.values()), newer._backend, preparation, twirl)
 
-    def _applied(self, povms: Sequence[LocalPOVM]) -> list[LocalPOVM]:
+    def _applied(self, povms: Sequence[LocalPOVM], by_poles: bool) -> list[LocalPOVM]:
         """Return one POVM for each calibrated qubit, with the effects that it really has."""
         return [
-            povm.measured_as(effects, _independent_errors(counts, duals))
-            for povm, effects, counts, duals in zip(
-                povms, self.effects, self.counts, self._duals, strict=True
-            )
+            povm.measured_as(_effects(counts, duals), _independent_errors(counts, duals))
+            for povm, counts, duals in zip(povms, self.counts, self._duals(by_poles), strict=True)
         ]
 
     def _summary(self) -> Summary:
@@ -264,6 +280,10 @@ def _frequencies(counts: IntArray) -> RealArray:
     return counts / counts.sum(axis=-1, keepdims=True)
 
 
+def _effects(counts: IntArray, duals: ComplexArray) -> ComplexArray:
+    return np.einsum("ibo,bixy->boxy", _frequencies(counts), duals)
+
+
 def _independent_errors(counts: IntArray, duals: ComplexArray) -> ComplexArray:
     """Return one-sigma errors of the effects, of shape ``(errors, bases, outcomes, 2, 2)``."""
     _, bases, outcomes = counts.shape
@@ -273,7 +293,7 @@ def _independent_errors(counts: IntArray, duals: ComplexArray) -> ComplexArray:
     variances, directions = np.linalg.eigh(covariance)
     # Frequencies sum to one, so the first direction has no variance.
     steps = directions[..., 1:] * np.sqrt(variances[..., None, 1:].clip(0))
-    errors = np.einsum("iboe,ixy,bc->ibecoxy", steps, duals, np.eye(bases))
+    errors = np.einsum("iboe,bixy,bc->ibecoxy", steps, duals, np.eye(bases))
     return errors.reshape(-1, bases, outcomes, 2, 2)
 
 

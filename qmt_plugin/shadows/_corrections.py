@@ -10,7 +10,7 @@ from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.preparation._excitations import Excitations
 from qmt_plugin.preparation._fit import PreparedQubit
 from qmt_plugin.preparation._preparation import Preparation
-from qmt_plugin.probes._twirling import UNSEEN_SHOTS, TwirlRecord
+from qmt_plugin.probes._twirling import TwirlRecord
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,5 +61,4 @@ class Corrections:
         """Return the variance of flips at the start that none of a term's ``settings`` drew."""
         if self.excitations is None or self.preparation is None:
             return 0.0
-        reach = 2 * self.excitations.largest_weight(self.preparation)
-        return UNSEEN_SHOTS * float(np.sum((reach * terms.coefficients / settings.clip(1)) ** 2))
+        return self.excitations.unseen_variance(self.preparation, terms.coefficients, settings)

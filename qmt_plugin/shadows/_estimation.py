@@ -9,7 +9,6 @@ import numpy as np
 from qmt_plugin._checks import one_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
-from qmt_plugin._summary import counted
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.shadows._corrections import Corrections
@@ -19,27 +18,16 @@ from qmt_plugin.shadows._duals import FIXED_DUALS, fits_empirical, given_duals, 
 from qmt_plugin.shadows._local_povm import MAX_JOINT_OUTCOMES, JointPOVM, LocalPOVM
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._sensitivity import Sensitivity
-from qmt_plugin.shadows._subsystems import term_moments
-from qmt_plugin.shadows._terms import Terms
+from qmt_plugin.shadows._terms import Terms, term_moments
+from qmt_plugin.tailoring._estimation import PSEUDO_FLIPS, unmeasured
 
 Duals: TypeAlias = Literal[
     "auto", "optimized", "empirical", "canonical", "average_optimal", "half_sided"
 ]
 FITTED_DUALS = ("auto", "optimized", "empirical")
 _FEWEST_ROUNDS = 4 * FOLDS
-# As in the Agresti-Coull interval. Fewer would let 95% intervals miss a value near ±1.
-_PSEUDO_FLIPS = 1.5
 _NO_SCATTER = 1e-24
 _HITS_PER_GROUP = 5
-
-
-def unmeasured(labels: Sequence[str]) -> list[str]:
-    """Return the warning, if any, about terms that no shot measured."""
-    return [
-        f"No shot measured {counted(len(labels), 'term')}, {label} for one, so the data say "
-        "nothing of them, and the error bars are widened. Take more settings."
-        for label in labels[:1]
-    ]
 
 
 class DualEstimator:
@@ -104,7 +92,7 @@ class DualEstimator:
         if self._kind in FITTED_DUALS or variance < _NO_SCATTER * np.sum(terms.coefficients**2):
             # Nearly certain outcomes leave little scatter, and too few rare ones to measure it by.
             squares = terms.coefficients[seen] ** 2 / hits[seen]
-            hedged = variance + 4 * _PSEUDO_FLIPS * np.sum(squares / hits[seen])
+            hedged = variance + 4 * PSEUDO_FLIPS * np.sum(squares / hits[seen])
             variance = max(variance, min(hedged, squares.sum()))
         drawn = seen & (chances < 1 - 1e-9)
         if records.period == 1 and records.units < _FEWEST_ROUNDS and drawn.any():

@@ -30,6 +30,7 @@ from qmt_plugin.operators._observables import (
     pauli_sum,
     warn_of_reordered_qubits,
 )
+from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.operators._pauli import pauli_frame
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._range import impossible, outside_range
@@ -39,11 +40,14 @@ from qmt_plugin.shadows import _inputs
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._corrections import Corrections
 from qmt_plugin.shadows._duals import joint_povm_on
-from qmt_plugin.shadows._estimation import DualEstimator, Duals, unmeasured
+from qmt_plugin.shadows._estimation import DualEstimator, Duals
+from qmt_plugin.shadows._fixed import FixedEstimator, FixedRecords
 from qmt_plugin.shadows._inputs import ShadowMeasurement
 from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._records import Records
-from qmt_plugin.shadows._subsystems import Subsystem
+from qmt_plugin.shadows._subsystems import FixedSubsystem, RandomSubsystem, all_strings
+from qmt_plugin.tailoring._estimation import unmeasured
+from qmt_plugin.tailoring._tailor import Stage
 
 _OBSERVABLES_PER_TASK = 16
 _MAX_WARNINGS = 3
@@ -81,6 +85,7 @@ class Shadow(Summarised):
         *,
         probabilities: ArrayLike | None = None,
         povms: Mapping[tuple[int, ...], Mapping[str, POVM]] | None = None,
+        fixed: bool = False,
     ) -> Self:
         """Take Pauli measurements. PennyLane's ``recipes`` and ``bits`` go in as they are.
 
@@ -91,12 +96,16 @@ class Shadow(Summarised):
                 uniformly.
             povms: The real measurement of some blocks of qubits, such as
                 ``{(0, 1): {"XX": povm, "XY": ...}}``, with the block's first qubit rightmost.
+            fixed: Whether the settings were chosen and not drawn, as a derandomised list is. They
+                must not have depended on any of these shots. Repeat a row to give it more shots.
         """
         shots = _inputs.shot_array(bits, "bits", 2)
         drawn = _inputs.basis_array(bases, shots, 3)
-        return cls._assembled(
-            *_inputs.pauli_sites(drawn, shots, probabilities, {} if povms is None else povms)
-        )
+        if flag(fixed, "fixed") and probabilities is not None:
+            raise InputError("Fixed settings were not drawn, so leave probabilities out.")
+        parts = _inputs.pauli_sites(drawn, shots, probabilities, {} if povms is None else povms)
+        stages = [Stage(shots.shape[0] * shots.shape[1], shots.shape[1])] if fixed else None
+        return cls._assembled(*parts, stages=stages)
 
     @classmethod
     def from_axes(cls, axes: ArrayLike, bits: ArrayLike) -> Self:
@@ -122,11 +131,18 @@ class Shadow(Summarised):
         calibration: ShadowCalibration | None = None,
         measured: Sequence[int] | None = None,
         excitations: Excitations | None = None,
+        stages: Sequence[Stage] | None = None,
     ) -> Self:
-        """Build a shadow from its parts. ``measured`` is the circuit's qubit behind each qubit."""
+        """Build a shadow from its parts.
+
+        ``measured`` is the circuit's qubit behind each qubit. Chosen settings have ``stages``.
+        """
         shadow = cls.__new__(cls)
         shadow._store(sites, bases, outcomes, calibration)
         shadow._excitations = excitations
+        if stages is not None:
+            FixedRecords.require_consistent(sites, outcomes, stages)
+            shadow._stages = tuple(stages)
         if measured is not None and tuple(measured) != tuple(range(shadow.num_qubits)):
             shadow._measured = tuple(map(int, measured))
         return shadow
@@ -144,6 +160,7 @@ class Shadow(Summarised):
         # None stands for 0, 1, 2 and so on.
         self._measured: tuple[int, ...] | None = None
         self._excitations: Excitations | None = None
+        self._stages: tuple[Stage, ...] | None = None
 
     @property
     def num_qubits(self) -> int:
@@ -236,19 +253,38 @@ class Shadow(Summarised):
         observables = as_list(observable)
         warn_of_reordered_qubits(self._measured, observables)
         sums = [pauli_sum(one, self.num_qubits) for one in observables]
-        estimator = DualEstimator(
-            self._sites, self._records, duals, block_size, groups, self._corrections
-        )
+        estimator = self._estimator(duals, block_size, groups)
         starts = range(0, len(sums), _OBSERVABLES_PER_TASK)
         batches = [sums[start : start + _OBSERVABLES_PER_TASK] for start in starts]
         answers = run_tasks(partial(_each, estimator), batches, "Estimating")
         pairs = [pair for batch in answers for pair in batch]
-        doubts = [caution for _, cautions in pairs for caution in cautions]
+        estimates = self._reported(pairs, sums)
+        return estimates if many else estimates[0]
+
+    def _estimator(
+        self,
+        duals: Duals | Mapping[tuple[int, ...], ArrayLike],
+        block_size: int = 2,
+        groups: int = 1,
+    ) -> DualEstimator | FixedEstimator:
+        if self._stages is not None:
+            return FixedEstimator(self._fixed, duals, groups)
+        return DualEstimator(
+            self._sites, self._records, duals, block_size, groups, self._corrections
+        )
+
+    def _reported(
+        self, pairs: Sequence[tuple[Estimate, list[str]]], observables: Sequence[PauliSum]
+    ) -> list[Estimate]:
+        """Give the warnings that go with some estimates, and return those."""
+        doubts = []
+        for (found, cautions), observable in zip(pairs, observables, strict=True):
+            doubts += cautions + outside_range(found, observable)
         if self.preparation is not None:
             least = min((found.stderr or np.inf for found, _ in pairs), default=np.inf)
             doubts += self.preparation._lean_doubts(least)
-        _warn(doubts)
-        return [estimate for estimate, _ in pairs] if many else pairs[0][0]
+        _warn(doubts, stacklevel=4)
+        return [found for found, _ in pairs]
 
     def fidelity(self, state: ArrayLike, qubits: Iterable[int] | None = None) -> Estimate:
         """Estimate the fidelity of some qubits, or all, with a ket in Qiskit's order."""
@@ -282,16 +318,14 @@ class Shadow(Summarised):
     def purity(self, qubits: Iterable[int] | None = None) -> Estimate:
         """Estimate ``tr ρ²`` of some qubits, by default all, from pairs of independent shots."""
         chosen = self._chosen(qubits)
-        if self._records.rounds < 2:
+        if self._stages is None and self._records.rounds < 2:
             raise InputError("A purity needs at least two settings.")
         part, dim = self._subsystem(chosen), 2 ** len(chosen)
         slope = PauliSum(part.letters, 2 * part.means / dim)
         with serial_blas:
-            spread, _ = DualEstimator(
-                self._sites, self._records, "canonical", corrections=self._corrections
-            )(slope)
+            spread, _ = self._estimator("canonical")(slope)
         value = float(np.sum(part.means**2 - part.variances)) / dim
-        found = Estimate(value, part.skew() * spread.stderr, spread.calibration_stderr)
+        found = Estimate(value, part.purity_error(spread.stderr), spread.calibration_stderr)
         _warn(impossible(found, 1 / dim, 1))
         return found
 
@@ -303,12 +337,17 @@ class Shadow(Summarised):
         return Records.drawn(self._sites, self._bases, self._outcomes, corrections.weights())
 
     @cached_property
+    def _fixed(self) -> FixedRecords:
+        assert self._stages is not None
+        shots = self._bases, self._outcomes
+        return FixedRecords(self._sites, *shots, self._stages, self._corrections)
+
+    @cached_property
     def _corrections(self) -> Corrections:
         if (calibration := self._calibration) is None:
             return Corrections()
-        return Corrections(
-            calibration.preparation, calibration._moves(), calibration._twirl, self._excitations
-        )
+        moves = calibration._moves(by_poles=self._stages is not None)
+        return Corrections(calibration.preparation, moves, calibration._twirl, self._excitations)
 
     def _chosen(self, qubits: Iterable[int] | None) -> list[int]:
         given = range(self.num_qubits) if qubits is None else listed(qubits, "qubits")
@@ -317,19 +356,31 @@ class Shadow(Summarised):
             raise InputError(f"qubits is {chosen}; give different ones below {self.num_qubits}.")
         return chosen
 
-    def _subsystem(self, qubits: Sequence[int]) -> Subsystem:
+    def _subsystem(self, qubits: Sequence[int]) -> RandomSubsystem | FixedSubsystem:
+        part: RandomSubsystem | FixedSubsystem
         with serial_blas:
-            part = Subsystem(self._sites, self._records, qubits, self._corrections)
+            letters = all_strings(qubits, self.num_qubits)
+            if self._stages is None:
+                part = RandomSubsystem(self._sites, self._records, letters, self._corrections)
+            else:
+                part = FixedSubsystem(self._fixed, letters)
         _warn(unmeasured(part.unmeasured), stacklevel=4)
         return part
 
     def _summary(self) -> Summary:
         settings, shots, _ = self._outcomes.shape
-        listed = self._records.period > 1
+        data = f"{counted(settings, 'setting')} of {counted(shots, 'shot')}"
+        if self._stages is None:
+            kind = "a complete list" if self._records.period > 1 else "drawn at random"
+        else:
+            different = counted(len(distinct(self._bases)[0]), "setting")
+            data = f"{counted(settings * shots, 'shot')} in {different}"
+            kind = f"tailored in {counted(len(self._stages), 'round')}"
+            kind = "a fixed list" if self._stages[0].planned is None else kind
         measured = "calibrated in the experiment" if self._calibration is not None else "as given"
         facts = [
-            ("Data", f"{counted(settings, 'setting')} of {counted(shots, 'shot')}"),
-            ("Settings", "a complete list" if listed else "drawn at random"),
+            ("Data", data),
+            ("Settings", kind),
             ("Measurement", f"{counted(len(self._sites), 'block')}, {measured}"),
             truth_fact(self.preparation, self._excitations is not None)
             if self._calibration is not None
@@ -345,9 +396,10 @@ class Shadow(Summarised):
         return f"<Shadow: {self.num_qubits} qubits, {settings} settings of {shots} shots>"
 
 
-def _each(estimator: DualEstimator, batch: Sequence[PauliSum]) -> list[tuple[Estimate, list[str]]]:
-    answers = zip(map(estimator, batch), batch, strict=True)
-    return [(found, cautions + outside_range(found, one)) for (found, cautions), one in answers]
+def _each(
+    estimator: DualEstimator | FixedEstimator, batch: Sequence[PauliSum]
+) -> list[tuple[Estimate, list[str]]]:
+    return list(map(estimator, batch))
 
 
 def _warn(cautions: Sequence[str], stacklevel: int = 3) -> None:

@@ -5,18 +5,49 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import RealArray
+from qmt_plugin._types import Bits
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.shadows._corrections import Corrections
 from qmt_plugin.shadows._coverage import informative_shots
+from qmt_plugin.shadows._fixed import FixedRecords
 from qmt_plugin.shadows._local_povm import JointPOVM, LocalPOVM
 from qmt_plugin.shadows._records import Records
-from qmt_plugin.shadows._terms import Terms
+from qmt_plugin.shadows._terms import Terms, term_moments
 
 MAX_QUBITS = 7
 
 
-class Subsystem:
+def all_strings(qubits: Sequence[int], width: int) -> Bits:
+    """Return all Pauli strings on some of ``width`` qubits. The identity comes first."""
+    if len(qubits) > MAX_QUBITS:
+        raise InputError(
+            f"{len(qubits)} qubits have {4 ** len(qubits)} Pauli strings, and the limit is "
+            f"{MAX_QUBITS} qubits. Choose a smaller subsystem, or estimate observables."
+        )
+    letters = np.zeros((4 ** len(qubits), width), dtype=np.uint8)
+    letters[:, qubits] = np.arange(len(letters))[:, None] >> 2 * np.arange(len(qubits)) & 3
+    return letters
+
+
+class FixedSubsystem:
+    """As ``RandomSubsystem``, from chosen settings."""
+
+    def __init__(self, records: FixedRecords, letters: Bits) -> None:
+        means, variances, self._unknown = records.string_moments(letters[1:])
+        self.letters = letters
+        self.means, self.variances = np.append(1.0, means), np.append(0.0, variances)
+        self.unmeasured = PauliSum(letters[1:], means).labels(self._unknown > 0.05)
+
+    def purity_error(self, linear: float) -> float:
+        """Return a purity's error bar, from that of its linear part."""
+        dim = np.sqrt(len(self.means))
+        # A square needs two shots. The strings without can make up the rest of a pure state.
+        room = 1 - np.sum(self.means**2 - self.variances) / dim
+        most = np.sum(np.minimum(2 * self._unknown, 1)) / dim
+        return float(np.hypot(linear, np.clip(room, min(most, 1 / dim), most)))
+
+
+class RandomSubsystem:
     """Canonical estimates of all Pauli strings on some qubits.
 
     Attributes:
@@ -30,21 +61,12 @@ class Subsystem:
         self,
         local_povms: Sequence[LocalPOVM],
         records: Records,
-        qubits: Sequence[int],
+        letters: Bits,
         corrections: Corrections,
     ) -> None:
-        if len(qubits) > MAX_QUBITS:
-            raise InputError(
-                f"{len(qubits)} qubits have {4 ** len(qubits)} Pauli strings, and the limit is "
-                f"{MAX_QUBITS} qubits. Choose a smaller subsystem, or estimate observables."
-            )
-        strings = np.arange(4 ** len(qubits))[:, None]
-        self.letters = np.zeros(
-            (len(strings), sum(len(s.qubits) for s in local_povms)), dtype=np.uint8
-        )
-        self.letters[:, qubits] = strings >> 2 * np.arange(len(qubits)) & 3
+        self.letters = letters
         singles = [JointPOVM.over(local_povms, [member]) for member in range(len(local_povms))]
-        terms = Terms(corrections.rescaled(PauliSum(self.letters, np.ones(len(strings)))), singles)
+        terms = Terms(corrections.rescaled(PauliSum(self.letters, np.ones(len(letters)))), singles)
         hits, chances = informative_shots(terms, records)
         self.unmeasured = terms.observable.labels(hits == 0)
         means, variances = term_moments(terms, records)
@@ -55,33 +77,15 @@ class Subsystem:
         self._luck = (records.period == 1) * (1 - chances) / settings
         self._unscaled = means * np.where(self._luck, chances * records.units / settings, 1)
 
-    def skew(self) -> float:
-        """Return the factor by which a purity's error bar must grow, where few settings hit a term.
+    def purity_error(self, linear: float) -> float:
+        """Return a purity's error bar, from that of its linear part.
 
         Unlucky bases make both the purity and its error bar too small. So the error bar is that of
         a higher purity which these shots allow, up to that of a pure state.
         """
         squares, total = self._unscaled**2, self.means[1:] @ self.means[1:]
         if not total:
-            return 1.0
+            return linear
         spread = 2 * np.sqrt((squares / squares.sum()) ** 2 @ self._luck)
         room = (np.sqrt(len(self.means)) - 1) / total
-        return float(np.clip(room, 1, np.hypot(1, 2.5 * spread)))
-
-
-def term_moments(terms: Terms, records: Records) -> tuple[RealArray, RealArray]:
-    """Return the mean of each term, and the variance of that mean."""
-    tables = terms.used([joint_povm.local_povms[0].canonical for joint_povm in terms.joint_povms])
-    means, scatter = np.zeros((2, len(terms.factors)))
-    for setting in range(records.period):
-        sums, squares = np.zeros((2, len(terms.factors)))
-        for chunk in records.part(slice(setting, None, records.period)).chunks():
-            for batch, products in terms.products(terms.look_up(tables, chunk.shots)):
-                values = chunk.per_unit(products)
-                if chunk.weights is not None:
-                    values = values * chunk.weights
-                sums[batch] += values.sum(axis=1)
-                squares[batch] += np.vecdot(values, values)
-        means += sums / records.units
-        scatter += squares - sums**2 / records.rounds
-    return means, scatter / (max(records.rounds - 1, 1) * records.period * records.units)
+        return linear * float(np.clip(room, 1, np.hypot(1, 2.5 * spread)))

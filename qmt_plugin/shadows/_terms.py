@@ -116,3 +116,21 @@ class Terms:
                 if position:
                     after = after * rows[factors[position]]
         return slopes
+
+
+def term_moments(terms: Terms, records: Records) -> tuple[RealArray, RealArray]:
+    """Return the mean of each term, and the variance of that mean."""
+    tables = terms.used([joint_povm.local_povms[0].canonical for joint_povm in terms.joint_povms])
+    means, scatter = np.zeros((2, len(terms.factors)))
+    for setting in range(records.period):
+        sums, squares = np.zeros((2, len(terms.factors)))
+        for chunk in records.part(slice(setting, None, records.period)).chunks():
+            for batch, products in terms.products(terms.look_up(tables, chunk.shots)):
+                values = chunk.per_unit(products)
+                if chunk.weights is not None:
+                    values = values * chunk.weights
+                sums[batch] += values.sum(axis=1)
+                squares[batch] += np.vecdot(values, values)
+        means += sums / records.units
+        scatter += squares - sums**2 / records.rounds
+    return means, scatter / (max(records.rounds - 1, 1) * records.period * records.units)

@@ -1,15 +1,14 @@
 """How far each qubit may have been measured from the axis that was meant."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._types import RealArray
-from qmt_plugin.readout._cluster import QubitReadout
 
+# How often noise alone may pass for a coherent part, on one qubit.
+FALSE_ALARM = 1e-4
 # In units of its variance, a square of two components is 2 by noise alone. These are taken off the
 # qubits' mean tilt and one qubit's own, so that noise seldom widens an error bar.
 _NOISE_OF_ALL = 3.5
@@ -31,16 +30,6 @@ class AxisErrors:
     is_faint: NDArray[np.bool_]
     tilts: RealArray
     noise: RealArray
-
-    @classmethod
-    def of(cls, detectors: Sequence[QubitReadout], turned: Sequence[bool]) -> Self:
-        """Judge the detectors that one circuit reads."""
-        usable = np.array([d.knows_tilt and d.variances.any() and not d.dead for d in detectors])
-        is_faint = usable & ~np.array(turned) & [one.correction is None for one in detectors]
-        lengths = np.where(usable, [one.axis @ one.axis for one in detectors], np.inf)
-        noise = np.array([one.axis_variances[:2].max() for one in detectors]) / lengths
-        tilts = np.array([one.axis[:2] for one in detectors]) / lengths[:, None] ** 0.5
-        return cls(noise * turned, is_faint, tilts[is_faint], noise[is_faint])
 
     def variance(self, levers: RealArray) -> float:
         """Return that of a value which moves by ``levers`` for each radian of each axis.

@@ -1,0 +1,179 @@
+"""What some shots have shown of the means and covariances of Pauli strings."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.tailoring._batch import Batch, Reader
+from qmt_plugin.tailoring._settings import measures, one_hot
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# Covariances are used for at most so many strings, and so many entries over all settings.
+_MOST_JOINT, _MOST_ENTRIES = 1500, 2**22
+# A string that never changed its sign counts as if half a shot had.
+_UNSEEN = 2.0
+# In a string's variance, that in a product state counts as so many shots.
+_PRIOR_SHOTS = 4.0
+_RIDGE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Strings:
+    """Pauli strings without the identity.
+
+    Attributes:
+        letters: Of shape ``(strings, qubits)``.
+        joint: Marks those whose covariances with each other are used.
+    """
+
+    letters: Bits
+    joint: NDArray[np.bool_]
+
+    @classmethod
+    def largest_joint(cls, letters: Bits, sizes: RealArray, settings: Bits) -> Self:
+        """Join as many of the largest strings as these settings leave affordable."""
+        ranked = np.argsort(-sizes, kind="stable")[:_MOST_JOINT]
+        pattern = measures(settings, letters[ranked])
+        # Each setting costs a few calls, whatever its size.
+        count = len(ranked) if len(settings) <= _MOST_ENTRIES // 2**9 else 0
+        while count and np.sum(pattern[:, :count].sum(axis=1) ** 2) > _MOST_ENTRIES:
+            count = count * 3 // 4
+        return cls(letters, np.isin(np.arange(len(letters)), ranked[:count]))
+
+    @classmethod
+    def apart(cls, letters: Bits) -> Self:
+        """Return strings of which none are joint."""
+        return cls(letters, np.zeros(len(letters), dtype=bool))
+
+    def __len__(self) -> int:
+        return len(self.letters)
+
+    @cached_property
+    def factors(self) -> IntArray:
+        """The one-qubit letters that occur, as ``3 * qubit + basis``."""
+        return np.flatnonzero(one_hot(self.letters).any(axis=0))
+
+    @cached_property
+    def with_factors(self) -> Bits:
+        """The strings, and after them each of their factors as a string of its own."""
+        qubits, bases = np.divmod(self.factors, 3)
+        singles = np.zeros((len(qubits), self.letters.shape[1]), dtype=np.uint8)
+        singles[np.arange(len(qubits)), qubits] = bases + 1
+        return np.vstack([self.letters, singles])
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Sums over shots, which add up.
+
+    Attributes:
+        strings: What they are of.
+        sums: The number, the sum and the sum of squares of the values of ``with_factors``.
+    """
+
+    strings: Strings
+    sums: RealArray
+
+    @classmethod
+    def of(
+        cls,
+        strings: Strings,
+        batch: Batch,
+        read: Reader,
+        folds: IntArray | None = None,
+        weights: RealArray | None = None,
+    ) -> list[Self]:
+        """Return those of a batch, or of each of its folds. Each shot may have a weight."""
+        letters = strings.with_factors
+        parts = [weights] if folds is None else [folds == fold for fold in range(folds.max() + 1)]
+        sums = np.zeros((len(parts), 3, len(letters)))
+        for setting, own in rows_of(measures(batch.settings, letters)):
+            group = batch.group(setting)
+            counts = np.array([group.counts(one) for one in parts])
+            squares = counts if weights is None else group.counts(weights, power=2)[None]
+            sums[:, 0, own] += len(group.shots) if folds is None else counts.sum(axis=1)[:, None]
+            for part, values in group.values(read, letters[own]):
+                sums[:, 1, own] += counts[:, part] @ values
+                sums[:, 2, own] += squares[:, part] @ values**2
+        return [cls(strings, one) for one in sums]
+
+    @classmethod
+    def pooled(cls, strings: Strings, parts: Iterable[Self]) -> Self:
+        """Return those of several parts together, or of no shots."""
+        nothing = np.zeros((3, len(strings.with_factors)))
+        return cls(strings, sum((part.sums for part in parts), nothing))
+
+    @property
+    def hits(self) -> RealArray:
+        """The shots that measured each string."""
+        return self.sums[0, : len(self.strings)]
+
+    @cached_property
+    def means(self) -> RealArray:
+        """Each string's mean over those shots, or 0."""
+        return self.sums[1, : len(self.strings)] / self.hits.clip(1)
+
+    @property
+    def variances_of_means(self) -> RealArray:
+        """Their unbiased variances. With one shot, that is its square."""
+        squares = self.sums[2, : len(self.strings)] / self.hits.clip(1)
+        return np.where(self.hits > 1, (squares - self.means**2) / (self.hits - 1).clip(1), squares)
+
+    @cached_property
+    def certainties(self) -> RealArray:
+        """The means, shrunk towards 0 where the shots are too few to tell them from luck."""
+        return (self.means * self.hits / (self.hits + _UNSEEN)).clip(-1, 1)
+
+    @cached_property
+    def bloch(self) -> RealArray:
+        """The hedged mean and mean square of each qubit's value in each basis, as ``(2, n, 3)``."""
+        shots, sums, squares = self.sums[:, len(self.strings) :]
+        table = np.zeros((2, 3 * self.strings.letters.shape[1]))
+        table[1] = 1
+        table[:, self.strings.factors] = np.array([sums, squares + 1]) / (shots + 1)
+        # A mean that noise alone could give would invent correlations.
+        table[0, self.strings.factors] *= sums**2 / (sums**2 + squares + 1)
+        return table.reshape(2, -1, 3)
+
+    @cached_property
+    def variances(self) -> RealArray:
+        """Each string's variance in one shot. It is 1 without data, and never 0."""
+        shots, sums, squares = self.sums[:, : len(self.strings)]
+        marks = one_hot(self.strings.letters)
+        means, seconds = np.exp(marks @ np.log(self.bloch.reshape(2, -1).T ** 2 + 1e-300) / 2).T
+        scatter = (squares - sums**2 / shots.clip(1)).clip(0)
+        prior = _PRIOR_SHOTS * (seconds - means**2).clip(0) + _UNSEEN * (shots > 1)
+        return (scatter + prior) / ((shots - 1).clip(0) + _PRIOR_SHOTS + _UNSEEN * (shots > 1))
+
+    def covariance(self, bases: Bits, own: IntArray) -> RealArray:
+        """Return that of the strings ``own`` of a setting.
+
+        Their variances are as measured, and their correlations are those of the product state with
+        the measured Bloch vectors. A setting's own sample covariance would do worse: it misses rare
+        outcomes, and the best weights would then lean on just those gaps.
+        """
+        supports = (self.strings.letters[own] > 0).astype(float)
+        means, seconds = self.bloch[:, np.arange(len(bases)), bases]
+        logs = np.log(np.maximum(np.abs(means), 1e-9))
+        sizes, signs = supports @ logs, 1 - 2 * (supports @ (means < 0) % 2)
+        apart = sizes[:, None] + sizes
+        # Where two strings overlap, a mean square takes the place of the square of a mean.
+        shared = supports * (np.log(seconds) - 2 * logs) @ supports.T
+        model = np.exp(apart + shared) - np.exp(apart)
+        scales = signs * np.sqrt(self.variances[own] / model.diagonal())
+        ridge = _RIDGE * self.variances[own] + 1 / (self.hits[own] + _UNSEEN)
+        return scales[:, None] * model * scales + np.diag(ridge)
+
+
+def rows_of(pattern: "csr_array") -> Iterator[tuple[int, Any]]:
+    """Yield each setting that measures any string, with the numbers of those strings."""
+    starts: Sequence[int] = pattern.indptr.tolist()
+    for setting in np.flatnonzero(np.diff(pattern.indptr)).tolist():
+        yield setting, pattern.indices[starts[setting] : starts[setting + 1]]

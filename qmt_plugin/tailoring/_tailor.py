@@ -1,0 +1,295 @@
+"""The rounds in which one state's shots are taken: how many each gets, and what it counts for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from qmt_plugin._threads import serial_blas
+from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.operators._observables import PauliSum
+from qmt_plugin.tailoring._batch import Batch, Reader
+from qmt_plugin.tailoring._itemised import StateVariance
+from qmt_plugin.tailoring._planner import MOST_ROWS, Design, Targets
+from qmt_plugin.tailoring._settings import survey
+
+DEFAULT_ROUNDS = 3
+# Error bars are estimates too, so a round aims past the precision, which spares a further one.
+MARGIN = 1.15
+# A round that knows nothing yet also allows for the readout's errors, and for the calibration's.
+_HEADROOM = 1.5
+# Terms are left out while their sizes sum to less than this share of the error bar.
+_NEGLIGIBLE = 0.15
+# Fewer shots than this gain nothing from a second round, and so many are not worth a second queue.
+_FEWEST_TO_SPLIT, _CHEAPER_THAN_A_WAIT = 300, 25_000
+# With a precision, the rounds between the first and the last have this share of what is left.
+_MIDDLE_SHARE = 0.3
+# Shots come in rows of equal size. So many for each setting of a cover make the rounding cheap.
+_ROWS_PER_SETTING = 20
+_FEWEST_ROWS, _FEWEST_RANDOM_ROWS = 64, 1000
+_SURVEY_SHARE, _LARGEST_SURVEY_SHARE = 0.015, 0.05
+# The variance that is added to each string, when the shots of another state plan a round.
+_DOUBT = 0.03
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a state's shots are to achieve.
+
+    Attributes:
+        shots: Their number. With a precision, the fewest.
+        precision: The standard error that each observable is to reach, if any.
+        most: The most that a precision may take.
+        rounds: The rounds to plan for. By default there are as many as pay.
+        queues: Whether each round waits in a queue.
+        unit: The shots of each row of a round, if they are prescribed.
+        may_repeat: Whether a single round is taken again if it finds tilts that need other settings.
+        per_setting: Whether ``shots`` are those of each setting that it takes to cover the terms.
+        least_unit: A number by which those must divide.
+        draws_flips: Whether each row draws flips, so that it takes many rows to average them.
+        surveys: Whether a few shots go to all pairs of bases, for other questions and for tilts.
+    """
+
+    shots: int
+    precision: float | None = None
+    most: int = 10**7
+    rounds: int | None = None
+    queues: bool = False
+    unit: int | None = None
+    may_repeat: bool = False
+    per_setting: bool = False
+    least_unit: int = 1
+    draws_flips: bool = False
+    surveys: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One round, as far as its analysis needs to know it.
+
+    Attributes:
+        shots: Its shots.
+        unit: Those of each of its rows.
+        share: As in ``Batch``.
+        planned: As in ``Batch``.
+        slack: The most that the terms which it left out on purpose can add up to.
+    """
+
+    shots: int
+    unit: int
+    share: float = 1.0
+    planned: Bits | None = None
+    slack: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A round to take: its different ``settings``, and the ``rows`` of each."""
+
+    stage: Stage
+    settings: Bits
+    rows: IntArray
+
+
+class Tailor:
+    """Plans one state's rounds. ``learn`` comes before each ``plan``.
+
+    Attributes:
+        stages: The rounds that have been planned.
+    """
+
+    def __init__(self, goal: Goal) -> None:
+        self.goal = goal
+        self.stages: tuple[Stage, ...] = ()
+
+    @property
+    def shots(self) -> int:
+        """Those of the rounds so far."""
+        return sum(stage.shots for stage in self.stages)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether a part of the estimate has been left for a later round."""
+        return self._left > 1e-9
+
+    @property
+    def _left(self) -> float:
+        return 1 - sum(stage.share for stage in self.stages)
+
+    def learn(
+        self,
+        observables: Sequence[PauliSum],
+        batches: Sequence[Batch] = (),
+        read: Reader | None = None,
+        variances: Sequence[StateVariance] = (),
+    ) -> None:
+        """Design the next round. Batches without the ``variances`` so far are another state's."""
+        goal, self._is_informed = self.goal, bool(batches)
+        self._scatter = np.array([one.scatter for one in variances]).T
+        self._unseen = np.array([one.unseen for one in variances])
+        self._lacks_strings = any(one.unmeasured > one.total / 10 for one in variances)
+        if goal.precision is not None:
+            errors = np.full(len(observables), goal.precision)
+        elif variances:
+            # Later rounds do better than the first, by up to this much.
+            errors = np.sqrt(self._scatter.sum(axis=0) * self.shots / goal.shots) / 3
+        else:
+            sizes = (np.abs(one.coefficients[one.letters.any(axis=1)]) for one in observables)
+            errors = np.array([one.max(initial=0) for one in sizes]) / goal.shots
+        self._slack = _NEGLIGIBLE * errors
+        self.design = Design(
+            Targets.of(observables, self._slack),
+            batches,
+            read,
+            goal.most if goal.precision or goal.per_setting else goal.shots,
+            _DOUBT * (self._is_informed and not variances),
+            evens=goal.precision is not None,
+        )
+        if goal.per_setting:
+            self.goal = replace(goal, shots=goal.shots * self.design.cover, per_setting=False)
+
+    @property
+    def forecast(self) -> RealArray:
+        """Each observable's variance in the next round, times its shots."""
+        if len(self.stages) < 2:
+            return self.design.variances
+        # The last round was planned with knowledge too, and has shown what that really gives.
+        last = self.stages[-1]
+        shown = self._scatter[-1] * last.shots / (last.share + self._left) ** 2
+        return np.maximum(self.design.variances, shown)
+
+    def plan(
+        self, rng: np.random.Generator, room: RealArray | float = 1.0, recalibrates: bool = False
+    ) -> Plan | None:
+        """Return the next round, if one is needed and allowed.
+
+        Args:
+            rng: Draws the survey.
+            room: The share of each squared precision that the calibration leaves for the state.
+            recalibrates: Whether the calibration grows much in this round, and so may find tilts
+                that the last round should know of.
+        """
+        goal = self.goal
+        shots, share = (
+            self._of_budget(recalibrates) if goal.precision is None else self._for_precision(room)
+        )
+        if shots < 1:
+            return None
+        if not self.is_open:
+            self.stages = tuple(replace(one, share=one.share * (1 - share)) for one in self.stages)
+        return self._rows(shots, share, rng)
+
+    def _of_budget(self, recalibrates: bool) -> tuple[int, float]:
+        """Return the shots of the next round, and its share."""
+        goal, taken = self.goal, self.shots
+        if not self.is_open:
+            return goal.shots, goal.shots / (taken + goal.shots)
+        rounds = goal.rounds or (1 if self._is_informed and not taken else 2 + recalibrates)
+        later = rounds - len(self.stages) - 1
+        if later < 1 or goal.shots - taken < max(_FEWEST_TO_SPLIT, 2 * self.design.cover):
+            return goal.shots - taken, self._left
+        if not taken:
+            return self._pilot(goal.shots)
+        shots = _one_digit((goal.shots - taken) * _MIDDLE_SHARE / later)
+        return shots, self._left * shots / (goal.shots - taken)
+
+    def _pilot(self, total: float) -> tuple[int, float]:
+        """Return a first round that is mostly there to learn from. It counts for half its shots."""
+        shots = _one_digit(total ** (2 / 3))
+        if self.goal.surveys:
+            shots += self._survey_shots(total)
+        shots = max(shots, self.goal.unit or self.goal.least_unit)
+        return shots, min(1, shots / total) / 2
+
+    def _for_precision(self, room: RealArray | float) -> tuple[int, float]:
+        goal, taken = self.goal, self.shots
+        assert goal.precision is not None
+        allowed = (room * goal.precision**2 - self._slack**2).clip(goal.precision**2 / 100) / MARGIN
+        fewest = max(goal.shots - taken, 2 * self.design.cover * goal.least_unit)
+        later = (goal.rounds or DEFAULT_ROUNDS) - len(self.stages) - 1
+        if not self.stages:
+            shots = np.max(self.forecast / allowed) * (1 if self._is_informed else _HEADROOM)
+            shots = int(min(max(shots, fewest), goal.most))
+            is_cheap = shots <= max(
+                goal.shots, _FEWEST_TO_SPLIT, _CHEAPER_THAN_A_WAIT * goal.queues
+            )
+            is_single = later < 1 or is_cheap or (self._is_informed and goal.rounds is None)
+            return (shots, 1.0) if is_single else self._pilot(shots)
+
+        # All further numbers of shots are tried, since the parts of a variance fall at their own rates.
+        left = self._left
+        more = np.geomspace(min(fewest, goal.most - taken) or 1, max(goal.most - taken, 1), 1000)
+        last = self.stages[-1].share
+        past = self._scatter.sum(axis=0) - self._scatter[-1] * (1 - (last / (last + left)) ** 2)
+        if self.is_open and (past < 0.7 * allowed).all():
+            shares = np.full(len(more), left)
+            variances = past + left**2 * self.forecast / more[:, None]
+        else:
+            # The shares that were fixed cannot reach it, so all shots are pooled.
+            self.stages = (*self.stages[:-1], replace(self.stages[-1], share=last + left))
+            shares = more / (more + taken)
+            variances = np.outer((1 - shares) ** 2, self._scatter.sum(axis=0))
+            variances += np.outer(shares**2 / more, self.forecast)
+        variances += np.outer((taken / (taken + more)) ** 2, self._unseen)
+        is_enough = self._scatter.sum(axis=0) + self._unseen <= allowed * MARGIN
+        if not self.is_open and is_enough.all() and not self._lacks_strings and taken >= goal.shots:
+            return 0, 0.0
+        at = np.flatnonzero(np.append((variances[:-1] <= allowed).all(axis=1), True))[0]
+        shots = min(math.ceil(more[at]), goal.most - taken)
+        if self.is_open and later > 0 and shots * _MIDDLE_SHARE / later > max(taken, fewest):
+            return int(shots * _MIDDLE_SHARE / later), left * _MIDDLE_SHARE / later
+        return shots, float(shares[at])
+
+    def _survey_shots(self, total: float) -> int:
+        size = len(survey(self.design.targets.letters.shape[1], np.random.default_rng(0)))
+        if size > _LARGEST_SURVEY_SHARE * total:
+            return 0
+        return _one_digit(max(1.15 * size, _SURVEY_SHARE * total))
+
+    def _rows(self, shots: int, share: float, rng: np.random.Generator) -> Plan:
+        goal, design = self.goal, self.design
+        is_last = not self.is_open or share > self._left - 1e-9
+        surveys = goal.surveys and not self.stages and not self._is_informed
+        rows = rows_for(design.cover, goal.draws_flips or surveys)
+        unit = goal.unit or goal.least_unit * _unit(shots // goal.least_unit, rows)
+        count = max(shots // unit, design.cover if goal.least_unit > 1 else 1)
+        spare = survey(design.targets.letters.shape[1], rng)
+        total = shots if is_last else shots / (2 * share)
+        repeats = min(self._survey_shots(total) // unit, count // 2) // len(spare) * surveys
+        if is_last and count - repeats * len(spare) < design.cover:
+            repeats = 0
+        settings, rows_of = design.rows(count - repeats * len(spare), covers=is_last)
+        if repeats:
+            settings = np.vstack([settings, spare])
+            rows_of = np.append(rows_of, np.full(len(spare), repeats))
+        stage = Stage(count * unit, unit, share, design.targets.letters, float(self._slack.max()))
+        return Plan(stage, settings, rows_of)
+
+
+def rows_for(cover: int, draws: bool) -> int:
+    """Return about how many rows a round has, if it takes so many settings to cover its strings."""
+    fewest = _FEWEST_RANDOM_ROWS if draws else _FEWEST_ROWS
+    return min(max(fewest, _ROWS_PER_SETTING * cover), MOST_ROWS)
+
+
+def listed_settings(observables: Sequence[PauliSum], count: int, rng: np.random.Generator) -> Bits:
+    """Return so many settings for one round in which all get the same shots."""
+    tailor = Tailor(Goal(count, rounds=1, unit=1, surveys=True))
+    with serial_blas:
+        tailor.learn(observables)
+    plan = tailor.plan(rng)
+    assert plan is not None
+    return np.repeat(plan.settings, plan.rows, axis=0)
+
+
+def _one_digit(shots: float) -> int:
+    """Round a number of shots, so that what is left of a round total divides into equal rows."""
+    return max(1, int(float(f"{shots:.0e}")))
+
+
+def _unit(shots: int, rows: int) -> int:
+    """Return the shots of each of about so many rows, such that none are left over if possible."""
+    largest = max(1, shots // rows)
+    sizes = np.arange(largest, largest // 2, -1)
+    return int(sizes[(shots % sizes == 0).argmax()])
