@@ -13,13 +13,13 @@ from qiskit.transpiler import Target
 from qmt_plugin._errors import QMTWarning
 from qmt_plugin._types import Bits, Group, IntArray, Qubit, RealArray
 from qmt_plugin.backends._aer_dense import DenseAerRunner, suits_one_state
-from qmt_plugin.jobs._journal import journal
 from qmt_plugin.backends._aer_slices import SlicedRunner, suits_slices
 from qmt_plugin.backends._provider import experiments_of
 from qmt_plugin.backends._qiskit import BINDABLE, BINDABLE_PAIRS, BackendRunner, QiskitDevice
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._table import CircuitTable
 from qmt_plugin.circuits._to_qiskit import QiskitRows, job_order
+from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._runner import Job, Runner, require_all
 
 # From here on, Aer's threads do better to share the circuits than to start anew inside each one,

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from qiskit.circuit.library import Initialize, StatePreparation
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
+from qiskit.circuit.library import Initialize, StatePreparation
 
 from qmt_plugin._errors import InputError
 from qmt_plugin.circuits._instructions import is_reading, measures

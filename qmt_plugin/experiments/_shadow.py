@@ -293,12 +293,18 @@ class ShadowExperiment(Experiment):
         max_shots: int = 10**7,
     ) -> Goal:
         """Check how a run's size was given."""
-        if self._observables is None and (total_shots, precision, rounds) != (None,) * 3:
+        if self._observables is None and any(
+            one is not None for one in (total_shots, precision, rounds)
+        ):
             raise InputError(
                 "total_shots, precision and rounds are for tailored settings. Give the experiment "
                 "observables=, or give run settings= and shots=."
             )
-        ways = [(settings, shots) != (None, None), total_shots is not None, precision is not None]
+        ways = [
+            settings is not None or shots is not None,
+            total_shots is not None,
+            precision is not None,
+        ]
         if self._observables is not None and sum(ways) != 1:
             raise InputError("Give just one of total_shots, precision, and settings with shots.")
         rounds = None if rounds is None else whole_number(rounds, "rounds")

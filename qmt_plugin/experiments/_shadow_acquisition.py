@@ -19,7 +19,6 @@ from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._plan import largest_cost
 from qmt_plugin.jobs._rounds import Request
 from qmt_plugin.operators._observables import PauliSum
-from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.preparation._preparation import truth_of
 from qmt_plugin.shadows._axes import MeasuredAxes
 from qmt_plugin.shadows._estimation import FITTED_DUALS, Duals
@@ -28,7 +27,7 @@ from qmt_plugin.shadows._shadow import Shadow
 from qmt_plugin.tailoring._itemised import Itemised
 from qmt_plugin.tailoring._planner import MOST_ROWS
 from qmt_plugin.tailoring._settings import one_hot
-from qmt_plugin.tailoring._tailor import DEFAULT_ROUNDS, MARGIN, Goal, Plan, rows_for
+from qmt_plugin.tailoring._tailor import DEFAULT_ROUNDS, MARGIN, Goal, RoundPlan, rows_for
 
 # A term must be met in about this many random settings before its error bar can steer a run.
 _SETTINGS_PER_TERM = 20
@@ -239,11 +238,10 @@ class TailoredShadows(TailoredAcquisition, ShadowPart):
         facts = {
             "settings": [-(-tailor.shots // self._shots) for tailor in self._tailors],
             "shots": self._shots,
-            "groups": [len(distinct(self.shadow(row).bases)[0]) for row in range(len(rows))],
         }
         return rows, facts | self._concluded() | _facts(self.sampler, self._calibrator)
 
-    def _requests(self, plans: dict[int, Plan]) -> list[Request]:
+    def _requests(self, plans: dict[int, RoundPlan]) -> list[Request]:
         counts = [int(plan.rows.sum()) for plan in plans.values()]
         bases = np.vstack([np.repeat(plan.settings, plan.rows, axis=0) for plan in plans.values()])
         sizes = np.repeat([plan.stage.unit for plan in plans.values()], counts)
@@ -278,8 +276,9 @@ class TailoredShadows(TailoredAcquisition, ShadowPart):
         return (axes := self._axes()) is not None and bool(axes.is_tilted.any())
 
     def _axes(self) -> MeasuredAxes | None:
-        calibration = self._calibrator.of(self.sampler)
-        return calibration and MeasuredAxes(self.sampler.readout.sites(calibration, by_poles=True))
+        if (calibration := self._calibrator.of(self.sampler)) is None:
+            return None
+        return MeasuredAxes(self.sampler.readout.sites(calibration, by_poles=True))
 
 
 def later_cost(

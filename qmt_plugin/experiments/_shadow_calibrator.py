@@ -27,7 +27,7 @@ class ShadowPart(Acquisition):
         """Return the shots of each probe in each basis, and the further ones of each basis's poles."""
 
 
-_Work: TypeAlias = list[tuple[ShadowPart, Request]]
+_Charged: TypeAlias = list[tuple[ShadowPart, Request]]
 
 
 @dataclass
@@ -65,7 +65,7 @@ class ShadowCalibrator(Calibrator[ShadowPart]):
         """Note that whatever is calibrated by now is reused, and so due for a check."""
         self._fresh.clear()
 
-    def checks(self, parts: Sequence[ShadowPart]) -> _Work:
+    def checks(self, parts: Sequence[ShadowPart]) -> _Charged:
         """Return the requests that look for drift in what these tasks reuse."""
         work = []
         for part in (
@@ -78,7 +78,7 @@ class ShadowCalibrator(Calibrator[ShadowPart]):
                 work += [(part, one) for one in checks]
         return work
 
-    def first(self, parts: Sequence[ShadowPart]) -> _Work:
+    def first(self, parts: Sequence[ShadowPart]) -> _Charged:
         """Return the requests for whatever these tasks need, and is not calibrated yet."""
         wanted = {}
         for part in parts if self.calibrates else ():
@@ -87,7 +87,9 @@ class ShadowCalibrator(Calibrator[ShadowPart]):
                 wanted[part] = part.first_calibration() if given is None else given
         return self._requests(wanted)
 
-    def more(self, needs: Mapping[ShadowPart, Needs]) -> tuple[_Work, dict[ShadowPart, RealArray]]:
+    def more(
+        self, needs: Mapping[ShadowPart, Needs]
+    ) -> tuple[_Charged, dict[ShadowPart, RealArray]]:
         """Return the requests that some needs call for, and the earlier shots' shares."""
         wanted, shares = {}, {}
         for part, own in needs.items():
@@ -105,7 +107,7 @@ class ShadowCalibrator(Calibrator[ShadowPart]):
             shares[part] = had / (had + extra + np.array([0, 1, 1, 1]) * extra[0])
         return self._requests(wanted), shares
 
-    def _requests(self, wanted: Mapping[ShadowPart, IntArray]) -> _Work:
+    def _requests(self, wanted: Mapping[ShadowPart, IntArray]) -> _Charged:
         """Return requests that give each task's qubits these shots. One can serve many tasks."""
         coming: dict[_Scope, IntArray] = {}
         work = []
@@ -117,7 +119,11 @@ class ShadowCalibrator(Calibrator[ShadowPart]):
                 checks = self.check_drift and not self._fresh.issuperset(scopes)
                 self._fresh.update(scopes)
                 requests = part.sampler.calibration_requests(
-                    int(missing[0]), partial(self._add, part.sampler), self.rng, checks, missing[1:]
+                    int(missing[0]),
+                    partial(self._add, part.sampler),
+                    self.rng,
+                    checks,
+                    missing[1:].tolist(),
                 )
                 work += [(part, request) for request in requests]
         return work

@@ -224,7 +224,7 @@ class ShadowSampler(StateSampler):
         self.require_room_to_draw(1, int(shots.sum()))
         drawn = self.drawn_settings(len(bases), rng, bases)
         request = self._snapshots(variants, *drawn, shots, np.unique(variants).tolist())
-        return replace(request, may_pad=False)
+        return replace(request, may_pad=self.twirls or self.undoes_excitation)
 
     def _snapshots(
         self,
@@ -236,7 +236,7 @@ class ShadowSampler(StateSampler):
     ) -> Request:
         """Ask for rows that come in the order of their variants, and return the ``listed`` ones'."""
         first, rows = distinct(np.hstack([variants[:, None].view(codes.dtype), codes, starts]))
-        edges = np.searchsorted(variants, [listed, np.add(listed, 1)]).T.tolist()
+        edges = np.searchsorted(variants, np.add.outer([0, 1], listed)).T.tolist()
         places = np.append(0, np.cumsum(shots))
 
         def snapshots(outcomes: Bits) -> list[Snapshots]:
@@ -262,7 +262,7 @@ class ShadowSampler(StateSampler):
         keep: Callable[[ShadowCalibration], None],
         rng: np.random.Generator,
         check_drift: bool = False,
-        poles: IntArray | None = None,
+        poles: Sequence[int] = (),
     ) -> list[Request]:
         """Ask for a calibration, from at least ``shots`` of each Pauli probe in each basis.
 
@@ -287,8 +287,7 @@ class ShadowSampler(StateSampler):
             designs.append(
                 (self.calibration_design(rng if journal().revision == 1 else None), shots)
             )
-        for basis in np.flatnonzero(poles) if poles is not None else ():
-            designs.append((self._pole_design(basis), int(poles[basis])))  # type: ignore[index]
+        designs += [(self._pole_design(basis), own) for basis, own in enumerate(poles) if own]
         for design, own in designs:
             each = -(-own // (ROWS_PER_PROBE * (1 + self.twirls)))
             requests.append(

@@ -14,12 +14,12 @@ from qmt_plugin.experiments._acquisition import Acquisition, Needs
 from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._rounds import Request
 from qmt_plugin.operators._observables import PauliSum
-from qmt_plugin.tailoring._batch import Batch, Reader
+from qmt_plugin.tailoring._batch import Reader, RoundShots
 from qmt_plugin.tailoring._itemised import Itemised
-from qmt_plugin.tailoring._tailor import Goal, Plan, Stage, Tailor
+from qmt_plugin.tailoring._tailor import Goal, RoundPlan, Stage, Tailor
 
 # The observables in the operators that are really measured, some shots, and their reader.
-Lesson: TypeAlias = tuple[Sequence[PauliSum], Sequence[Batch], Reader]
+Lesson: TypeAlias = tuple[Sequence[PauliSum], Sequence[RoundShots], Reader]
 
 _REMEMBERED = 16
 
@@ -68,10 +68,10 @@ class TailoredAcquisition(Acquisition):
         )
         self._found: dict[int, list[Itemised]] = {}
         self._tailors: list[Tailor] = []
-        self._plans: dict[int, Plan] = {}
+        self._plans: dict[int, RoundPlan] = {}
 
     @abstractmethod
-    def _requests(self, plans: dict[int, Plan]) -> list[Request]:
+    def _requests(self, plans: dict[int, RoundPlan]) -> list[Request]:
         """Return the requests for a round of some rows."""
 
     @abstractmethod
@@ -91,8 +91,8 @@ class TailoredAcquisition(Acquisition):
         return False
 
     def begin(self) -> None:
-        """Plan each row's first round. Any earlier ones count only as a lesson."""
-        first: dict[tuple[PauliSum, ...], tuple[Tailor, Plan | None]] = {}
+        """RoundPlan each row's first round. Any earlier ones count only as a lesson."""
+        first: dict[tuple[PauliSum, ...], tuple[Tailor, RoundPlan | None]] = {}
         self._tailors, self._plans, self._found = [], {}, {}
         for row, asked in enumerate(map(tuple, self.observables)):
             # Rows mostly ask for the very same observables.
@@ -121,7 +121,7 @@ class TailoredAcquisition(Acquisition):
         for row, plan in plans.items():
             # Rounding could change a second choice, so a checkpoint keeps the first.
             kept = journal().choice(lambda plan=plan: asdict(plan))  # type: ignore[misc]
-            plans[row] = plan = Plan(Stage(**kept["stage"]), kept["settings"], kept["rows"])
+            plans[row] = plan = RoundPlan(Stage(**kept["stage"]), kept["settings"], kept["rows"])
             self._tailors[row].stages = (*self._tailors[row].stages[:-1], plan.stage)
         return self._requests(plans) if plans else []
 
@@ -171,7 +171,7 @@ class TailoredAcquisition(Acquisition):
         )
 
     def grow(self, shares: RealArray) -> bool:
-        """Plan any more shots, if these shares of the calibration's variances will be left."""
+        """RoundPlan any more shots, if these shares of the calibration's variances will be left."""
         for row in self._short:
             room: RealArray | float = 1.0
             if self.precision is not None:
@@ -182,7 +182,7 @@ class TailoredAcquisition(Acquisition):
             self._add(row, self._tailors[row].plan(self._rng, room, bool(shares[0] < 1 / 2)))
         return bool(self._plans)
 
-    def _add(self, row: int, plan: Plan | None) -> None:
+    def _add(self, row: int, plan: RoundPlan | None) -> None:
         if plan is not None:
             self._plans[row] = plan
             self._tailors[row].stages += (plan.stage,)

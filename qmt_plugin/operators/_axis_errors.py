@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import RealArray
+from qmt_plugin._types import IntArray, RealArray
 
 # How often noise alone may pass for a coherent part, on one qubit.
 FALSE_ALARM = 1e-4
@@ -24,12 +24,14 @@ class AxisErrors:
         is_faint: Which qubits have a tilt too small to detect, if any.
         tilts: The two components that were found for each of those.
         noise: The variance of such a component.
+        kinds: Which of several bases each of those is, since only like axes share a tilt.
     """
 
     turned: RealArray
     is_faint: NDArray[np.bool_]
     tilts: RealArray
     noise: RealArray
+    kinds: IntArray | None = None
 
     def variance(self, levers: RealArray) -> float:
         """Return that of a value which moves by ``levers`` for each radian of each axis.
@@ -52,8 +54,11 @@ class AxisErrors:
 
     def _common(self, levers: RealArray) -> float:
         """Return the variance from a tilt that the faint ones share, beyond its noise."""
-        if not levers.any():
-            return 0.0
-        mean = self.tilts.mean(axis=0)
-        square = max(0.0, mean @ mean - _NOISE_OF_ALL * self.noise.mean() / len(levers))
-        return float(levers.sum() ** 2 * square)
+        kinds = np.zeros(len(levers), dtype=np.int64) if self.kinds is None else self.kinds
+        present, variance = np.unique(kinds[levers > 0]), 0.0
+        for own in kinds == present[:, None]:
+            # Each further basis is another chance for noise to stand out.
+            noise = (_NOISE_OF_ALL + 2 * np.log(len(present))) * self.noise[own].mean() / own.sum()
+            mean = self.tilts[own].mean(axis=0)
+            variance += levers[own].sum() ** 2 * max(0.0, mean @ mean - noise)
+        return float(variance)

@@ -62,7 +62,9 @@ class Excitations:
         """Return the variance of single flips that none of each term's ``runs`` happened to draw."""
         single = Excitations(self.qubits, self.chance, np.eye(len(self.qubits), dtype=np.uint8))
         reach = 2 * np.abs(single.weights(preparation)).max()
-        return UNSEEN_SHOTS * float(np.sum((reach * coefficients / runs.clip(1)) ** 2))
+        return UNSEEN_SHOTS * float(
+            np.sum((reach * coefficients / runs.clip(1 / self.chance)) ** 2)
+        )
 
     def _factors(self, preparation: Preparation) -> tuple[RealArray, RealArray]:
         """Return each qubit's factor in each weight, and its derivative by the population."""

@@ -26,10 +26,10 @@ from qmt_plugin.readout._partial import PartialEstimate
 from qmt_plugin.readout._qubits import MeasuredQubits
 from qmt_plugin.readout._settings import CorrectedSettings
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
-from qmt_plugin.tailoring._batch import Batch
+from qmt_plugin.tailoring._batch import RoundShots
 from qmt_plugin.tailoring._itemised import Itemised
 from qmt_plugin.tailoring._settings import one_hot
-from qmt_plugin.tailoring._tailor import Goal, Plan
+from qmt_plugin.tailoring._tailor import Goal, RoundPlan
 
 _PAULI_BASES = BasisChange.of(RandomizedMeasurement.pauli().effects)
 _Z = 2
@@ -91,7 +91,7 @@ class GroupedAcquisition(TailoredAcquisition):
         self.twirl: TwirlRecord | None = None
         self._aims: list[Aim] = []
         self._as_pulses = as_pulses or sampler.twirls
-        self._batches: list[list[Batch]] = [[] for _ in self.observables]
+        self._batches: list[list[RoundShots]] = [[] for _ in self.observables]
         self.begin()
         self._compile({}, np.tile(PLAIN_PHASES, (len(self.qubits), 1, 1, 1)))
 
@@ -100,7 +100,7 @@ class GroupedAcquisition(TailoredAcquisition):
         """The most shots that a row has for each setting that it needs."""
         return max(max(one.goal.shots, one.shots) // one.design.cover for one in self._tailors)
 
-    def _requests(self, plans: dict[int, Plan]) -> list[Request]:
+    def _requests(self, plans: dict[int, RoundPlan]) -> list[Request]:
         """Return the state's request, and that of a twirl's first calibration."""
         if self.sampler.twirls and self.twirl is None:
             shots = max(self._budget.calibration, self.circuit_shots)
@@ -149,9 +149,7 @@ class GroupedAcquisition(TailoredAcquisition):
             ]
             for row, own in enumerate(self.observables)
         ]
-        groups = [
-            len(distinct(np.vstack([one.settings for one in own]))[0]) for own in self._batches
-        ]
+        groups = [tailor.design.cover for tailor in self._tailors]
         return reported, self._concluded() | {
             "groups": groups,
             "shots": [
@@ -249,7 +247,7 @@ class GroupedAcquisition(TailoredAcquisition):
         return np.pad(table.astype(np.int64), padding, constant_values=value)
 
     def _state_request(
-        self, plans: dict[int, Plan], rng: np.random.Generator | None = None
+        self, plans: dict[int, RoundPlan], rng: np.random.Generator | None = None
     ) -> Request:
         sampler, width, rng = self.sampler, len(self.qubits), rng or self._rng
         bases = np.vstack([plan.settings for plan in plans.values()])
@@ -289,7 +287,7 @@ class GroupedAcquisition(TailoredAcquisition):
                 own, stage = slice(start, end), plan.stage
                 taken = bases[circuits[own]], shots[own], bits[places[start] : places[end]]
                 own_draws = None if draws is None else draws[own]
-                self._batches[row].append(Batch(*taken, stage.share, stage.planned, own_draws))
+                self._batches[row].append(RoundShots(*taken, stage.share, stage.planned, own_draws))
                 if sampler.undoes_excitation:
                     each = np.repeat(starts[own], shots[own], axis=0)
                     self._starts[row].append(Excitations.of(sampler.busy, each))

@@ -6,10 +6,11 @@ from typing import Self
 import numpy as np
 
 from qmt_plugin._types import RealArray
+from qmt_plugin.operators._axis_errors import FALSE_ALARM
 from qmt_plugin.preparation._fit import PreparedQubit
 from qmt_plugin.preparation._pulses import QUARTER, string_matrices
 from qmt_plugin.preparation._sequences import PERFECT, PULSE, start
-from qmt_plugin.readout._cluster import FALSE_ALARM, ROUNDING, QubitReadout
+from qmt_plugin.readout._cluster import ROUNDING, QubitReadout
 
 _NONE = np.nan
 # The phases that measure X, Y and Z: plainly, and with a flip in each of its senses.

@@ -16,7 +16,7 @@ from qmt_plugin.readout._cluster_readout import ClusterReadout
 from qmt_plugin.readout._expectation import Corrector, KnownPulses, string_scales, string_values
 from qmt_plugin.readout._partial import PartialEstimate, add_to
 from qmt_plugin.readout._shots import Shots
-from qmt_plugin.tailoring._batch import Batch
+from qmt_plugin.tailoring._batch import RoundShots
 from qmt_plugin.tailoring._estimation import homes, omitted, unmeasured, weighted_shots
 from qmt_plugin.tailoring._itemised import CalibrationVariance, Itemised, StateVariance
 from qmt_plugin.tailoring._tailor import Stage
@@ -54,7 +54,7 @@ class CorrectedSettings:
     def itemised(
         self,
         observable: PauliSum,
-        batches: Sequence[Batch],
+        batches: Sequence[RoundShots],
         stages: Sequence[Stage],
         starts: Sequence[Excitations] | None,
     ) -> tuple[Itemised, PartialEstimate]:
@@ -71,8 +71,8 @@ class CorrectedSettings:
         shots = weighted_shots(terms.letters, terms.coefficients, batches, self.read, runs=runs)
         state, hits = shots.variance, shots.moments.hits
         if starts is not None and preparation is not None:
-            for own, deviations in zip(starts, shots.deviations, strict=True):
-                add_to(partial.shifts, own.shifts(preparation, deviations))
+            for flips, deviations in zip(starts, shots.deviations, strict=True):
+                add_to(partial.shifts, flips.shifts(preparation, deviations))
             unseen = starts[0].unseen_variance(preparation, terms.coefficients * (hits > 0), hits)
             state = replace(state, unseen=state.unseen + unseen)
 

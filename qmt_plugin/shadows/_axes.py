@@ -51,6 +51,7 @@ class MeasuredAxes:
     Attributes:
         errors: For each qubit, independent errors of the offset and of ``gain n_b``, over the gain,
             of shape ``(errors, bases, 4)``.
+        faint_tilts: Those that are not significant, towards ``OTHER_BASES``.
     """
 
     def __init__(self, sites: Sequence[LocalPOVM]) -> None:
@@ -67,6 +68,7 @@ class MeasuredAxes:
         self.is_tilted = evidence > -2 * np.log(FALSE_ALARM)
         vectors = means[..., 1:] * (self.is_tilted[..., None] | np.eye(3, dtype=bool))
         self.gains = np.linalg.norm(vectors, axis=-1).clip(_ROUNDING)
+        self.faint_tilts = self._across * ~self.is_tilted[..., None] / self.gains[..., None]
         self.axes = vectors / self.gains[..., None]
         self.values = (np.array([1, -1]) - means[..., :1]) / self.gains[..., None]
         self.errors = [one / gain[:, None] for one, gain in zip(errors, self.gains, strict=True)]
@@ -85,13 +87,15 @@ class MeasuredAxes:
         """Return each qubit's value in each outcome."""
         return self.values[np.arange(len(bases)), bases, outcomes]
 
-    def axis_errors(self, basis: int) -> AxisErrors:
-        """Return how far the qubits' axes in one basis may be from those that are used."""
-        gains, tilted = self.gains[:, basis], self.is_tilted[:, basis]
-        noise = self._noise[:, basis].max(axis=1) / gains**2
+    @property
+    def axis_errors(self) -> AxisErrors:
+        """How far each qubit's axis in each basis may be from the one that is used."""
+        noise, tilted = (self._noise.max(axis=-1) / self.gains**2).ravel(), self.is_tilted.ravel()
         faint = ~tilted & (noise > 0) & (noise < 1)
-        tilts = self._across[:, basis] / gains[:, None]
-        return AxisErrors(noise * tilted, faint, tilts[faint], noise[faint])
+        tilts = (self._across / self.gains[..., None]).reshape(-1, 2)
+        return AxisErrors(
+            noise * tilted, faint, tilts[faint], noise[faint], np.flatnonzero(faint) % 3
+        )
 
     def rewritten(self, letters: Bits, sizes: RealArray) -> Rewritten:
         """Rewrite Pauli strings. Where tilts give too many strings, the larger ``sizes`` get more.

@@ -185,7 +185,9 @@ class ShadowCalibration(Summarised):
 
     def _duals(self, by_poles: bool) -> list[ComplexArray]:
         """Return those of each qubit's real probes, for all bases or for each, as ``(b, 6, 2, 2)``."""
-        real = [np.tensordot(duals, PAULI_MATRICES, 1) for _, duals, _ in self._prepared(by_poles)]
+        real: list[ComplexArray] = [
+            np.tensordot(duals, PAULI_MATRICES, 1) for _, duals, _ in self._prepared(by_poles)
+        ]
         return real or [_POLE_DUALS if by_poles else _DUALS[None]] * len(self._entries)
 
     def _moves(self, by_poles: bool) -> list[tuple[PreparedQubit, RealArray]]:

@@ -17,9 +17,9 @@ from qmt_plugin.shadows._axes import MeasuredAxes, require_single_qubits
 from qmt_plugin.shadows._corrections import Corrections
 from qmt_plugin.shadows._duals import FIXED_DUALS
 from qmt_plugin.shadows._estimation import FITTED_DUALS
-from qmt_plugin.shadows._fixed_sensitivity import calibration_variance
+from qmt_plugin.shadows._fixed_sensitivity import calibration_errors
 from qmt_plugin.shadows._local_povm import LocalPOVM
-from qmt_plugin.tailoring._batch import Batch
+from qmt_plugin.tailoring._batch import RoundShots
 from qmt_plugin.tailoring._estimation import (
     omitted,
     unmeasured,
@@ -51,13 +51,14 @@ class FixedRecords:
         repeats, weights = outcomes.shape[1], corrections.weights()
         edges = np.cumsum([0, *(stage.shots // repeats for stage in stages)]).tolist()
         is_drawn = corrections.twirl is not None or weights is not None
-        self.batches, self._weights = [], []
+        self.batches: list[RoundShots] = []
+        self._weights: list[RealArray] = []
         for stage, (start, end) in zip(stages, itertools.pairwise(edges), strict=True):
             rows = bases[start : end : stage.unit // repeats].astype(np.uint8)
             bits = outcomes[start:end].reshape(stage.shots, -1).astype(np.uint8, copy=False)
             draws = np.arange(len(rows)) if is_drawn else None
             sizes = np.full(len(rows), stage.unit)
-            self.batches.append(Batch(rows, sizes, bits, stage.share, stage.planned, draws))
+            self.batches.append(RoundShots(rows, sizes, bits, stage.share, stage.planned, draws))
             if weights is not None:
                 self._weights.append(np.repeat(weights[start:end], repeats))
         self._repeats = repeats
@@ -89,7 +90,7 @@ class FixedRecords:
         )
         if not acts.any():
             return Itemised(constant, StateVariance(np.zeros(len(self.batches))), nothing)
-        qubits = np.flatnonzero(terms.letters.any(axis=0))
+        qubits: list[int] = np.flatnonzero(terms.letters.any(axis=0)).tolist()
         axes, batches = self.axes, [batch.on(qubits) for batch in self.batches]
         if len(qubits) < len(self._sites):
             axes = MeasuredAxes([self._sites[qubit] for qubit in qubits])
@@ -103,11 +104,11 @@ class FixedRecords:
         seen = PauliSum(found.letters, coefficients * (moments.hits > 0))
         state = replace(state, unseen=state.unseen + corrections.unseen_variance(seen, runs))
 
-        calibration, cautions = nothing, []
+        bias, calibration, cautions = 0.0, nothing, []
         if any(map(len, axes.errors)):
             rows = np.concatenate(shots.deviations).reshape(-1, self._repeats).sum(axis=1)
             prepared = [corrections.prepared[qubit] for qubit in qubits if corrections.prepared]
-            calibration = calibration_variance(
+            bias, calibration = calibration_errors(
                 axes, coefficients, moments, batches, prepared, corrections.shifts(rows * len(rows))
             )
         if corrections.twirl is not None:
@@ -123,17 +124,20 @@ class FixedRecords:
         likely = max(np.sum(coefficients[moments.hits == 0] ** 2), bounds.max() ** 2)
         missing, matters = omitted(bounds.sum(), likely, variance, self._stages)
         lacking = unmeasured(terms.labels((weights > 0.5).sum(axis=1) > 0)) * matters
-        lacks_tilts = matters and missing > variance and not lacking
-        cautions += lacking + [_TILT_CAUTION] * lacks_tilts
+        cautions += lacking or [_TILT_CAUTION] * (matters and missing > variance)
+        mixed = abs(found.matrix).max(axis=0).toarray().ravel() < 0.5
+        lacks_tilts = coefficients**2 @ (mixed / moments.hits.clip(1)) > (variance + missing) / 2
         state = replace(state, unmeasured=missing)
-        return Itemised(constant + shots.value, state, calibration, cautions, lacks_tilts)
+        return Itemised(
+            constant + shots.value - bias, state, calibration, cautions, bool(lacks_tilts)
+        )
 
     def string_moments(self, letters: Bits) -> tuple[RealArray, RealArray, RealArray]:
         """Return each string's mean, its variance, and the weight of its part without two shots."""
         terms = self._corrections.rescaled(PauliSum(letters, np.ones(len(letters))))
         found = self.axes.rewritten(letters, terms.coefficients)
         strings = Strings.apart(found.letters)
-        weights = self._weights or [None] * len(self.batches)
+        weights: Sequence[RealArray | None] = self._weights or [None] * len(self.batches)
         parts = (
             Moments.of(strings, batch, self.axes.read, weights=own)[0]
             for batch, own in zip(self.batches, weights, strict=True)

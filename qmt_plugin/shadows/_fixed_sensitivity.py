@@ -7,64 +7,73 @@ they may not show, so those are measured where they can be, and bounded elsewher
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qmt_plugin._types import Bits, RealArray
 from qmt_plugin.preparation._fit import PreparedQubit, shared_variance
 from qmt_plugin.shadows._axes import OTHER_BASES, MeasuredAxes, signs_of
-from qmt_plugin.tailoring._batch import Batch
+from qmt_plugin.tailoring._batch import RoundShots
 from qmt_plugin.tailoring._estimation import homes
 from qmt_plugin.tailoring._itemised import CalibrationVariance
 from qmt_plugin.tailoring._moments import Moments, Strings, rows_of
 from qmt_plugin.tailoring._settings import measures, one_hot
 
-# A survey measures the neighbours of strings on up to so many qubits.
-_SHORT = 2
+# A survey measures the neighbours of strings on two qubits, and often those of slightly longer ones.
+_SHORT, _LONGEST_TRIED = 2, 4
+_FEWEST_HITS = 10
 
 
-def calibration_variance(
+def calibration_errors(
     axes: MeasuredAxes,
     coefficients: RealArray,
     moments: Moments,
-    batches: Sequence[Batch],
+    batches: Sequence[RoundShots],
     prepared: Sequence[tuple[PreparedQubit, RealArray]],
     others: Mapping[PreparedQubit, RealArray],
-) -> CalibrationVariance:
-    """Return it for the strings of ``moments`` with these coefficients.
+) -> tuple[float, CalibrationVariance]:
+    """Return the bias of faint tilts as far as the shots show it, and the variance that is left.
 
     Args:
         axes: The calibration.
-        coefficients: Those of the strings.
+        coefficients: Those of the strings of ``moments``.
         moments: Those of all shots.
         batches: The shots.
         prepared: As in ``Corrections``, for the qubits of ``axes``.
         others: How each qubit's steps move the estimate, other than through the effects.
     """
-    letters = moments.strings.letters
     by_offset = _offset_slopes(axes, coefficients, moments, batches)
-    by_gain = ((coefficients * moments.means) @ one_hot(letters)).reshape(-1, 3)
+    by_gain = ((coefficients * moments.means) @ one_hot(moments.strings.letters)).reshape(-1, 3)
+    by_turn, levers = _levers(axes, coefficients, moments, batches)
     slopes = np.concatenate([by_offset[..., None], by_gain[..., None] * axes.axes], axis=-1)
-    poles = sum(
-        np.sum(np.vecdot(errors, slope) ** 2, axis=0)
-        for errors, slope in zip(axes.errors, slopes, strict=True)
+    turns = np.zeros_like(slopes)
+    turns[:, np.arange(3)[:, None], 1 + OTHER_BASES] = by_turn
+    poles, turned = np.sum(
+        [
+            np.sum(np.vecdot(one[:, None], [a, b]) ** 2, axis=0)
+            for one, a, b in zip(axes.errors, slopes, turns, strict=True)
+        ],
+        axis=0,
     )
-    levers = _levers(axes, coefficients, moments, batches)
-    shifts, general = dict(others), 0.0
+    general = float(turned.sum()) + axes.axis_errors.variance(levers.ravel())
+    shifts = dict(others)
     for number, (qubit, moves) in enumerate(prepared):
         # The slopes are by the true effects, and a step moves the calibrated ones.
         moved = signs_of(moves) / axes.gains[number][:, None]
-        shifts[qubit] = shifts.get(qubit, 0) - np.einsum("ebp,bp->e", moved, slopes[number])
-        turns = moved[:, np.arange(3)[:, None], 1 + OTHER_BASES]
-        general += float(levers[number] ** 2 @ np.sum(turns**2, axis=0).max(axis=1))
+        shifts[qubit] = shifts.get(qubit, 0) - np.einsum(
+            "ebp,bp->e", moved, (slopes + turns)[number]
+        )
+        across = moved[:, np.arange(3)[:, None], 1 + OTHER_BASES]
+        general += float(levers[number] ** 2 @ np.sum(across**2, axis=0).max(axis=1))
     gauge = shared_variance([one[-1:] for one in shifts.values()])
     general += shared_variance(list(shifts.values())) - gauge
-    errors = [(axes.axis_errors(basis), levers[:, basis]) for basis in range(3)]
-    general += sum(one.variance(own) for one, own in errors)
-    floor = sum(one.floor(own) for one, own in errors)
-    return CalibrationVariance(np.append(general, poles), gauge, floor)
+    variance = CalibrationVariance(
+        np.append(general, poles), gauge, axes.axis_errors.floor(levers.ravel())
+    )
+    return float(np.sum(axes.faint_tilts * by_turn)), variance
 
 
 def _offset_slopes(
-    axes: MeasuredAxes, coefficients: RealArray, moments: Moments, batches: Sequence[Batch]
+    axes: MeasuredAxes, coefficients: RealArray, moments: Moments, batches: Sequence[RoundShots]
 ) -> RealArray:
     """Return, for each qubit and basis, the value of the terms that have it, without that factor."""
     letters, each = moments.strings.letters, coefficients / moments.hits.clip(1)
@@ -80,43 +89,61 @@ def _offset_slopes(
 
 
 def _levers(
-    axes: MeasuredAxes, coefficients: RealArray, moments: Moments, batches: Sequence[Batch]
-) -> RealArray:
-    """Return by how much a radian of each qubit's axis in each basis can move the value."""
-    letters = moments.strings.letters
-    marks, is_short = one_hot(letters), np.count_nonzero(letters, axis=1) <= _SHORT
+    axes: MeasuredAxes, coefficients: RealArray, moments: Moments, batches: Sequence[RoundShots]
+) -> tuple[RealArray, RealArray]:
+    """Return by how much a radian of each qubit's axis in each basis moves the value.
+
+    Returns:
+        What the shots show of that, towards each of the two other bases, and a size for the rest.
+    """
+    letters, marks = moments.strings.letters, one_hot(moments.strings.letters)
     # A string with another letter on one qubit anticommutes with the term, and with that factor.
     certain = np.maximum(moments.means[:, None] ** 2, moments.bloch[0].ravel() ** 2)
     bounds = np.abs(coefficients)[:, None] * np.sqrt((1 - certain).clip(0)) * marks
-    short = _neighbours(axes, letters[is_short], coefficients[is_short], batches)
-    long = _spreads(axes, coefficients * ~is_short, moments, batches)
-    return np.hypot(
-        np.minimum(short, bounds[is_short].sum(axis=0).reshape(-1, 3)),
-        np.minimum(long, bounds[~is_short].sum(axis=0).reshape(-1, 3)),
-    )
+    is_known, values, variances, unmeasured = _neighbours(axes, letters, coefficients, batches)
+    most = bounds[is_known].sum(axis=0).reshape(-1, 3)
+    # What noise alone could give is no lever.
+    shown = values * (1 - 2 * variances / np.maximum(values**2, 1e-300)).clip(0)
+    doubt = np.linalg.norm(np.sqrt(variances) + unmeasured, axis=-1)
+    shown, doubt = shown * (doubt < most)[..., None], np.minimum(doubt, most)
+    others = _spreads(axes, coefficients * ~is_known, moments, batches)
+    return shown, np.hypot(doubt, np.minimum(others, bounds[~is_known].sum(axis=0).reshape(-1, 3)))
 
 
 def _neighbours(
-    axes: MeasuredAxes, letters: Bits, coefficients: RealArray, batches: Sequence[Batch]
-) -> RealArray:
-    """Return the levers of some terms, from the strings with one letter changed."""
-    terms, qubits = (np.repeat(one, 2) for one in np.nonzero(letters))
+    axes: MeasuredAxes, letters: Bits, coefficients: RealArray, batches: Sequence[RoundShots]
+) -> tuple[NDArray[np.bool_], RealArray, RealArray, RealArray]:
+    """Measure the strings with one letter of a short term changed.
+
+    Returns:
+        The terms that this is done for. Then the levers of shape ``(qubits, 3, 2)``, their
+        variances, and the bounds on their parts that no shot measured.
+    """
+    lengths = np.count_nonzero(letters, axis=1)
+    terms, qubits = (
+        np.repeat(one, 2) for one in np.nonzero(letters * (lengths <= _LONGEST_TRIED)[:, None])
+    )
     bases, sides = letters[terms, qubits].astype(np.intp) - 1, np.arange(len(terms)) % 2
     changed = letters[terms]
     changed[np.arange(len(terms)), qubits] = 1 + OTHER_BASES[bases, sides]
-    strings = Strings.apart(changed)
+    hits = sum(one.setting_sizes @ measures(one.settings, changed) for one in batches)
+    has_gaps = np.bincount(terms, hits < _FEWEST_HITS, len(letters)) > 0
+    is_known = (lengths <= _SHORT) | ((lengths <= _LONGEST_TRIED) & ~has_gaps)
+    kept = is_known[terms]
+    strings, sizes = Strings.apart(changed[kept]), coefficients[terms[kept]]
     found = Moments.pooled(strings, (Moments.of(strings, one, axes.read)[0] for one in batches))
-    cells, sizes = (qubits * 3 + bases) * 2 + sides, coefficients[terms]
     noise = sizes**2 * found.variances / found.hits.clip(1) * (found.hits > 0)
     values, variances, unmeasured = (
-        np.bincount(cells, one, 6 * letters.shape[1]).reshape(-1, 3, 2)
+        np.bincount(((qubits * 3 + bases) * 2 + sides)[kept], one, 6 * letters.shape[1])
+        .astype(float)
+        .reshape(-1, 3, 2)
         for one in (sizes * found.means, noise, np.abs(sizes) * (found.hits == 0))
     )
-    return np.linalg.norm(np.sqrt(np.maximum(values**2, variances)) + unmeasured, axis=-1)
+    return is_known, values, variances, unmeasured
 
 
 def _spreads(
-    axes: MeasuredAxes, coefficients: RealArray, moments: Moments, batches: Sequence[Batch]
+    axes: MeasuredAxes, coefficients: RealArray, moments: Moments, batches: Sequence[RoundShots]
 ) -> RealArray:
     """Return the largest spread of the terms that one setting has on each qubit.
 

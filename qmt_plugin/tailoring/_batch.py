@@ -48,7 +48,7 @@ class SettingShots:
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class RoundShots:
     """Shots whose settings were all chosen before any of them was taken.
 
     Attributes:

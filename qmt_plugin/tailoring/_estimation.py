@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from qmt_plugin._summary import counted
 from qmt_plugin._types import Bits, IntArray, RealArray
 from qmt_plugin.probes._twirling import variance_of_mean
-from qmt_plugin.tailoring._batch import Batch, Reader, SettingShots
+from qmt_plugin.tailoring._batch import Reader, RoundShots, SettingShots
 from qmt_plugin.tailoring._duals import SettingDuals
 from qmt_plugin.tailoring._itemised import StateVariance
 from qmt_plugin.tailoring._moments import Moments, Strings, rows_of
@@ -53,7 +53,7 @@ class WeightedShots:
 def weighted_shots(
     letters: Bits,
     coefficients: RealArray,
-    batches: Sequence[Batch],
+    batches: Sequence[RoundShots],
     read: Reader,
     optimise: bool = True,
     runs: Sequence[RealArray] | None = None,
@@ -135,7 +135,7 @@ def unmeasured(labels: Sequence[str]) -> list[str]:
 
 
 def homes(
-    letters: Bits, chosen: NDArray[np.bool_], batches: Sequence[Batch]
+    letters: Bits, chosen: NDArray[np.bool_], batches: Sequence[RoundShots]
 ) -> Iterator[tuple[SettingShots, IntArray]]:
     """Give each chosen string to its setting with the most shots, and yield those that get any."""
     places = [(batch, setting) for batch in batches for setting in range(len(batch.settings))]
@@ -149,7 +149,7 @@ def homes(
             yield batch.group(setting), own
 
 
-def _scatter(batch: Batch, deviations: RealArray) -> float:
+def _scatter(batch: RoundShots, deviations: RealArray) -> float:
     """Return the variance of a batch's part in an estimate, from each shot's deviation."""
     if batch.draws is None or len(batch) < 2:
         return float(deviations @ deviations)
@@ -157,7 +157,7 @@ def _scatter(batch: Batch, deviations: RealArray) -> float:
     return variance_of_mean(deviations * len(batch), shots, np.repeat(batch.draws, batch.sizes))
 
 
-def _shares(letters: Bits, batches: Sequence[Batch], hits: RealArray) -> RealArray:
+def _shares(letters: Bits, batches: Sequence[RoundShots], hits: RealArray) -> RealArray:
     """Return each batch's share in each string, from its shots of them ``(batches, strings)``.
 
     A string that was planned for gets the shares that were fixed then, and what is left of it goes
@@ -179,7 +179,7 @@ def _shares(letters: Bits, batches: Sequence[Batch], hits: RealArray) -> RealArr
 
 
 def _summed(
-    batch: Batch,
+    batch: RoundShots,
     pattern: "csr_array",
     weights: RealArray,
     fold_of: IntArray,

@@ -56,7 +56,7 @@ class Itemised:
 
     Attributes:
         cautions: The warnings that go with it.
-        lacks_tilts: Whether most of its variance is for strings that tilts mix in, without shots.
+        lacks_tilts: Whether most of its variance is from the strings that tilts mix in.
     """
 
     value: float

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._types import Bits, IntArray, RealArray
-from qmt_plugin.tailoring._batch import Batch, Reader
+from qmt_plugin.tailoring._batch import Reader, RoundShots
 from qmt_plugin.tailoring._settings import measures, one_hot
 
 if TYPE_CHECKING:
@@ -85,7 +85,7 @@ class Moments:
     def of(
         cls,
         strings: Strings,
-        batch: Batch,
+        batch: RoundShots,
         read: Reader,
         folds: IntArray | None = None,
         weights: RealArray | None = None,

@@ -9,7 +9,7 @@ import numpy as np
 from qmt_plugin._types import Bits, IntArray, RealArray
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.operators._outcomes import distinct
-from qmt_plugin.tailoring._batch import Batch, Reader
+from qmt_plugin.tailoring._batch import Reader, RoundShots
 from qmt_plugin.tailoring._duals import SettingDuals
 from qmt_plugin.tailoring._moments import Moments, Strings, rows_of
 from qmt_plugin.tailoring._settings import gains, greedy_settings, measures, positions
@@ -84,7 +84,7 @@ class Design:
     def __init__(
         self,
         targets: Targets,
-        batches: Sequence[Batch],
+        batches: Sequence[RoundShots],
         read: Reader | None,
         most: int,
         doubt: float = 0.0,
@@ -127,7 +127,7 @@ class Design:
         coefficients, moments = self.targets.coefficients, self.moments
         if moments.strings.joint.any():
             multipliers = self._duals.multipliers(self._shares, dense := coefficients.toarray())
-            self.variances = np.vecdot(dense, multipliers, axis=0)
+            self.variances = np.sum(dense * multipliers, axis=0)
             return multipliers * np.sqrt(self._emphasis)
         hits = self.string_shares
         costs = (moments.variances + self._doubt) / np.where(hits, hits, np.inf)
@@ -145,7 +145,7 @@ class Design:
         return multipliers
 
     def _surprises(
-        self, multipliers: RealArray, batches: Sequence[Batch], read: Reader
+        self, multipliers: RealArray, batches: Sequence[RoundShots], read: Reader
     ) -> RealArray:
         """Return each setting's real variance over that of the model, which knows no entanglement."""
         pattern, moments, weights = self._pattern, self.moments, self._duals.weights(multipliers)

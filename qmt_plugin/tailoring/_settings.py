@@ -59,12 +59,14 @@ def greedy_settings(letters: NDArray[Any], weights: RealArray, most: int) -> tup
         The settings, which may repeat, and how many of the first it takes to measure every string.
     """
     x, z = _packed((letters == 1) | (letters == 2)), _packed(letters >= 2)
-    hits, chosen, cover = np.zeros(len(letters)), [], 0
+    hits, cover, chosen = np.zeros(len(letters)), 0, list[tuple[Any, Any]]()
+    # Long strings are the hardest to fit, so they come first if all can be measured.
+    urgency = weights / weights.max() + np.count_nonzero(letters, axis=1) * (most >= len(letters))
     while len(chosen) < min(most, cover + np.clip(2 * cover, _FEWEST_EXTRA, _MOST_EXTRA)):
         is_covered = hits.all()
         cover += not is_covered
         worth = gains(weights, hits)
-        first = int(worth.argmax() if is_covered else np.where(hits, -1, worth).argmax())
+        first = int(worth.argmax() if is_covered else np.where(hits, -1, urgency).argmax())
         own_x, own_z = _filled(x, z, worth, first)
         # Qubits that no string needs are read along Z, which takes no pulse.
         own_z |= ~own_x

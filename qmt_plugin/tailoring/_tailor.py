@@ -9,7 +9,7 @@ import numpy as np
 from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import Bits, IntArray, RealArray
 from qmt_plugin.operators._observables import PauliSum
-from qmt_plugin.tailoring._batch import Batch, Reader
+from qmt_plugin.tailoring._batch import Reader, RoundShots
 from qmt_plugin.tailoring._itemised import StateVariance
 from qmt_plugin.tailoring._planner import MOST_ROWS, Design, Targets
 from qmt_plugin.tailoring._settings import survey
@@ -28,6 +28,7 @@ _MIDDLE_SHARE = 0.3
 # Shots come in rows of equal size. So many for each setting of a cover make the rounding cheap.
 _ROWS_PER_SETTING = 20
 _FEWEST_ROWS, _FEWEST_RANDOM_ROWS = 64, 1000
+_SHOTS_PER_DRAW = 10
 _SURVEY_SHARE, _LARGEST_SURVEY_SHARE = 0.015, 0.05
 # The variance that is added to each string, when the shots of another state plan a round.
 _DOUBT = 0.03
@@ -71,8 +72,8 @@ class Stage:
     Attributes:
         shots: Its shots.
         unit: Those of each of its rows.
-        share: As in ``Batch``.
-        planned: As in ``Batch``.
+        share: As in ``RoundShots``.
+        planned: As in ``RoundShots``.
         slack: The most that the terms which it left out on purpose can add up to.
     """
 
@@ -84,7 +85,7 @@ class Stage:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class RoundPlan:
     """A round to take: its different ``settings``, and the ``rows`` of each."""
 
     stage: Stage
@@ -120,7 +121,7 @@ class Tailor:
     def learn(
         self,
         observables: Sequence[PauliSum],
-        batches: Sequence[Batch] = (),
+        batches: Sequence[RoundShots] = (),
         read: Reader | None = None,
         variances: Sequence[StateVariance] = (),
     ) -> None:
@@ -152,16 +153,16 @@ class Tailor:
     @property
     def forecast(self) -> RealArray:
         """Each observable's variance in the next round, times its shots."""
-        if len(self.stages) < 2:
+        if not self.stages or (len(self.stages) == 1 and self.is_open):
             return self.design.variances
-        # The last round was planned with knowledge too, and has shown what that really gives.
+        # The last round was no pilot, and has shown what such a plan really gives.
         last = self.stages[-1]
         shown = self._scatter[-1] * last.shots / (last.share + self._left) ** 2
         return np.maximum(self.design.variances, shown)
 
     def plan(
         self, rng: np.random.Generator, room: RealArray | float = 1.0, recalibrates: bool = False
-    ) -> Plan | None:
+    ) -> RoundPlan | None:
         """Return the next round, if one is needed and allowed.
 
         Args:
@@ -247,16 +248,23 @@ class Tailor:
             return 0
         return _one_digit(max(1.15 * size, _SURVEY_SHARE * total))
 
-    def _rows(self, shots: int, share: float, rng: np.random.Generator) -> Plan:
+    def _rows(self, shots: int, share: float, rng: np.random.Generator) -> RoundPlan:
         goal, design = self.goal, self.design
         is_last = not self.is_open or share > self._left - 1e-9
         surveys = goal.surveys and not self.stages and not self._is_informed
         rows = rows_for(design.cover, goal.draws_flips or surveys)
+        if goal.draws_flips:
+            rows = min(max(rows, shots // _SHOTS_PER_DRAW), MOST_ROWS)
         unit = goal.unit or goal.least_unit * _unit(shots // goal.least_unit, rows)
         count = max(shots // unit, design.cover if goal.least_unit > 1 else 1)
-        spare = survey(design.targets.letters.shape[1], rng)
+        spare = survey(
+            design.targets.letters.shape[1], rng if surveys else np.random.default_rng(0)
+        )
         total = shots if is_last else shots / (2 * share)
-        repeats = min(self._survey_shots(total) // unit, count // 2) // len(spare) * surveys
+        repeats = min(
+            max(1, self._survey_shots(total) // (unit * len(spare))), count // 2 // len(spare)
+        )
+        repeats *= surveys and len(spare) * unit <= _LARGEST_SURVEY_SHARE * total
         if is_last and count - repeats * len(spare) < design.cover:
             repeats = 0
         settings, rows_of = design.rows(count - repeats * len(spare), covers=is_last)
@@ -264,7 +272,7 @@ class Tailor:
             settings = np.vstack([settings, spare])
             rows_of = np.append(rows_of, np.full(len(spare), repeats))
         stage = Stage(count * unit, unit, share, design.targets.letters, float(self._slack.max()))
-        return Plan(stage, settings, rows_of)
+        return RoundPlan(stage, settings, rows_of)
 
 
 def rows_for(cover: int, draws: bool) -> int:

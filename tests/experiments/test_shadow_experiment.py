@@ -383,7 +383,9 @@ def test_calibration_errors_are_the_multinomial_ones(outcomes):
     shots, hedged = sum(outcomes), np.add(outcomes, 0.5)
     drawn = np.random.default_rng(0).multinomial(shots, hedged / hedged.sum(), (6, 20000))
     scatter = np.tensordot(drawn / shots, _DUALS, (0, 0)).reshape(20000, -1)
-    errors = _independent_errors(np.tile(outcomes, (6, 1, 1)), _DUALS).reshape(-1, scatter.shape[1])
+    errors = _independent_errors(np.tile(outcomes, (6, 1, 1)), _DUALS[None]).reshape(
+        -1, scatter.shape[1]
+    )
     truth = np.cov(scatter.T)
     np.testing.assert_allclose(errors.T @ errors.conj(), truth, atol=0.05 * abs(truth).max())
 

@@ -15,6 +15,7 @@ from qmt_plugin.qiskit import ShadowEstimator
 
 FLIPS = {0: (0.05, 0.15), 1: (0.12, 0.06), 2: (0.07, 0.14)}
 ENERGY = SparsePauliOp(["ZX", "IY", "XI", "II"], [0.5, -1, 0.7, 2])
+PAULI = qmt.RandomizedMeasurement.pauli()
 SWEEP = np.array([[0.1, 1.2], [2.0, -0.4], [-1.0, 2.5]])
 
 
@@ -67,7 +68,7 @@ def test_observables_broadcast_against_a_sweep(make):
 
 def test_other_shapes_share_one_calibration_across_rows_pubs_and_calls():
     backend = noisy_aer()
-    estimator = ShadowEstimator(backend, settings=3000, shots=2, seed=1)
+    estimator = ShadowEstimator(backend, settings=3000, shots=2, measurement=PAULI, seed=1)
     pubs = [
         (ansatz(), ["XI", ENERGY, "ZY"], SWEEP),
         (ansatz(), ["XI", "IY"], SWEEP[:, None]),
@@ -122,7 +123,7 @@ def test_precision_is_reached_with_the_calibration_counted():
 
 def test_a_precision_out_of_reach_warns_or_is_refused():
     backend = noisy_aer()
-    estimator = ShadowEstimator(backend, max_shots=20000, seed=1)
+    estimator = ShadowEstimator(backend, max_shots=20000, measurement=PAULI, seed=1)
     with pytest.warns(qmt.QMTWarning, match="above the precision"):
         estimator.run([(cases.lopsided(), ENERGY)], precision=1e-3)
     backend.jobs = 0
