@@ -19,7 +19,8 @@ from qmt_plugin.shadows._local_povm import MAX_JOINT_OUTCOMES, JointPOVM, LocalP
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._sensitivity import Sensitivity
 from qmt_plugin.shadows._terms import Terms, term_moments
-from qmt_plugin.tailoring._estimation import PSEUDO_FLIPS, unmeasured
+from qmt_plugin.shadows._unseen import Unseen
+from qmt_plugin.tailoring._estimation import unmeasured
 
 Duals: TypeAlias = Literal[
     "auto", "optimized", "empirical", "canonical", "average_optimal", "half_sided"
@@ -89,11 +90,10 @@ class DualEstimator:
             parts = [values]
         variance = sum(records.variance_of_mean(p) * (len(p) / len(values)) ** 2 for p in parts)
         seen, cautions = hits > 0, unmeasured(terms.observable.labels(hits == 0))
+        unseen = Unseen(terms, self._singles, records, hits, chances)
         if self._kind in FITTED_DUALS or variance < _NO_SCATTER * np.sum(terms.coefficients**2):
             # Nearly certain outcomes leave little scatter, and too few rare ones to measure it by.
-            squares = terms.coefficients[seen] ** 2 / hits[seen]
-            hedged = variance + 4 * PSEUDO_FLIPS * np.sum(squares / hits[seen])
-            variance = max(variance, min(hedged, squares.sum()))
+            variance += unseen.rare_outcomes(variance)
         drawn = seen & (chances < 1 - 1e-9)
         if records.period == 1 and records.units < _FEWEST_ROUNDS and drawn.any():
             variance += np.sum(terms.coefficients[drawn] ** 2 / chances[drawn]) / records.units
@@ -110,7 +110,7 @@ class DualEstimator:
                     f"Most of the {self._groups} groups hold too few settings that measure a term, "
                     "which pulls the median towards zero. Lower groups."
                 )
-        variance += float(np.sum(terms.coefficients[hits == 0] ** 2))
+        variance += unseen.unmeasured_terms(variance)
         variance += corrections.unseen_variance(terms.observable, hits / records.repeats)
         calibration = (
             0.0 if sensitivity is None else sensitivity.variance(corrections.prepared, shifts)

@@ -108,6 +108,17 @@ def weighted_shots(
     return WeightedShots(total, StateVariance(scatter, unseen), deviations, whole)
 
 
+def rare_variance(jump: float, together: float, scatter: float) -> float:
+    """Return the variance of an outcome that did not occur, and would move an estimate by ``jump``.
+
+    Shots that show next to no ``scatter`` do not tell what a rare outcome looks like. It may then
+    flip all certain terms at once, which moves the estimate by ``together``.
+    """
+    if jump and together > jump:
+        jump += (together - jump) * math.exp(-scatter / jump**2)
+    return PSEUDO_FLIPS * jump**2
+
+
 def omitted(
     bound: float, likely: float, variance: float, stages: Sequence[Stage]
 ) -> tuple[float, bool]:
@@ -221,10 +232,6 @@ class _RareOutcomes:
         """Return the variance to add to the ``scatter`` that the shots showed."""
         moments = self._moments
         each = np.abs(coefficients) * (moments.hits > 0) / moments.hits.clip(1)
-        if not (jump := math.sqrt(np.max(self._squares / self._shots.clip(1)))):
-            return 0.0
-        # Shots that show next to no scatter do not tell what a rare outcome looks like, and it may
-        # then flip all certain strings at once.
-        whole = 2 * float(each @ moments.certainties**4)
-        jump += max(0.0, whole - jump) * math.exp(-scatter / jump**2)
-        return min(PSEUDO_FLIPS * jump**2, float(each @ np.abs(coefficients)))
+        jump = math.sqrt(np.max(self._squares / self._shots.clip(1)))
+        rare = rare_variance(jump, 2 * float(each @ moments.certainties**4), scatter)
+        return min(rare, float(each @ np.abs(coefficients)))

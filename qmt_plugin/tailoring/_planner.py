@@ -24,6 +24,8 @@ MOST_ROWS = 20_000
 _LEAST_SHARE = 1e-9
 # Against a setting's own scatter, the model of its variance counts as so many shots.
 _TRUSTED_SHOTS = 200
+# The settings without shots follow the others, once those make up more than this share.
+_PRIOR_SHARE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,7 +165,9 @@ class Design:
                 shots[setting] += counts.sum() - 1
         expected = self._duals.shot_variances(multipliers)
         ratios = seen / np.where(expected > 0, expected, np.inf)
-        typical = (ratios.sum() + _TRUSTED_SHOTS) / (shots.sum() + _TRUSTED_SHOTS)
+        # A setting that is hardly used says little, however far off its model is.
+        known = self._shares * np.minimum(shots, _TRUSTED_SHOTS) / _TRUSTED_SHOTS
+        typical = (known @ (ratios / shots.clip(1)) + _PRIOR_SHARE) / (known.sum() + _PRIOR_SHARE)
         return (ratios + _TRUSTED_SHOTS * typical) / (shots + _TRUSTED_SHOTS)
 
     @property

@@ -17,6 +17,7 @@ from qmt_plugin.tailoring._settings import survey
 DEFAULT_ROUNDS = 3
 # Error bars are estimates too, so a round aims past the precision, which spares a further one.
 MARGIN = 1.15
+_BAR_NOISE = 6
 # A round that knows nothing yet also allows for the readout's errors, and for the calibration's.
 _HEADROOM = 1.5
 # Terms are left out while their sizes sum to less than this share of the error bar.
@@ -196,10 +197,10 @@ class Tailor:
         return shots, self._left * shots / (goal.shots - taken)
 
     def _pilot(self, total: float) -> tuple[int, float]:
-        """Return a first round that is mostly there to learn from. It counts for half its shots."""
-        shots = _one_digit(total ** (2 / 3))
-        if self.goal.surveys:
-            shots += self._survey_shots(total)
+        """Return a first round that is mostly there to learn from, of so many shots in all."""
+        # Knowledge of the state often lowers what a precision takes tenfold.
+        self._expected = total / 10 if self.goal.precision else total
+        shots = _one_digit(self._expected ** (2 / 3)) + self._survey_shots() * self.goal.surveys
         shots = max(shots, self.goal.unit or self.goal.least_unit)
         return shots, min(1, shots / total) / 2
 
@@ -233,6 +234,8 @@ class Tailor:
             variances = np.outer((1 - shares) ** 2, self._scatter.sum(axis=0))
             variances += np.outer(shares**2 / more, self.forecast)
         variances += np.outer((taken / (taken + more)) ** 2, self._unseen)
+        # Few shots leave the error bar itself uncertain.
+        variances *= 1 + _BAR_NOISE / np.sqrt(taken + more[:, None])
         is_enough = self._scatter.sum(axis=0) + self._unseen <= allowed * MARGIN
         if not self.is_open and is_enough.all() and not self._lacks_strings and taken >= goal.shots:
             return 0, 0.0
@@ -242,11 +245,11 @@ class Tailor:
             return int(shots * _MIDDLE_SHARE / later), left * _MIDDLE_SHARE / later
         return shots, float(shares[at])
 
-    def _survey_shots(self, total: float) -> int:
+    def _survey_shots(self) -> int:
         size = len(survey(self.design.targets.letters.shape[1], np.random.default_rng(0)))
-        if size > _LARGEST_SURVEY_SHARE * total:
+        if size > _LARGEST_SURVEY_SHARE * self._expected:
             return 0
-        return _one_digit(max(1.15 * size, _SURVEY_SHARE * total))
+        return _one_digit(max(1.15 * size, _SURVEY_SHARE * self._expected))
 
     def _rows(self, shots: int, share: float, rng: np.random.Generator) -> RoundPlan:
         goal, design = self.goal, self.design
@@ -260,11 +263,11 @@ class Tailor:
         spare = survey(
             design.targets.letters.shape[1], rng if surveys else np.random.default_rng(0)
         )
-        total = shots if is_last else shots / (2 * share)
+        self._expected = shots if is_last else self._expected
         repeats = min(
-            max(1, self._survey_shots(total) // (unit * len(spare))), count // 2 // len(spare)
+            max(1, self._survey_shots() // (unit * len(spare))), count // 2 // len(spare)
         )
-        repeats *= surveys and len(spare) * unit <= _LARGEST_SURVEY_SHARE * total
+        repeats *= surveys and len(spare) * unit <= _LARGEST_SURVEY_SHARE * self._expected
         if is_last and count - repeats * len(spare) < design.cover:
             repeats = 0
         settings, rows_of = design.rows(count - repeats * len(spare), covers=is_last)

@@ -1,0 +1,93 @@
+"""The parts of an error bar that the scatter between random settings cannot show."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from qmt_plugin._types import Bits, RealArray
+from qmt_plugin.operators._observables import PauliSum
+from qmt_plugin.shadows._coverage import informative_shots
+from qmt_plugin.shadows._local_povm import JointPOVM
+from qmt_plugin.shadows._records import Records
+from qmt_plugin.shadows._terms import Terms, term_moments
+from qmt_plugin.tailoring._estimation import PSEUDO_FLIPS, rare_variance
+from qmt_plugin.tailoring._moments import Strings
+from qmt_plugin.tailoring._settings import one_hot
+
+# A bound that adds less than this share to a variance is not worth a pass over the shots.
+_NOT_WORTH_REFINING = 0.05
+# So many terms without shots count in full, and more are taken to resemble the measured ones.
+_FEW_TERMS = 3
+_NEARLY_CERTAIN = 0.15
+
+
+class Unseen:
+    """What is unknown of some terms, from the shots that measured each and a setting's chance to."""
+
+    def __init__(
+        self,
+        terms: Terms,
+        singles: Sequence[JointPOVM],
+        records: Records,
+        hits: RealArray,
+        chances: RealArray,
+    ) -> None:
+        self._terms, self._singles, self._records = terms, singles, records
+        self._hits, self._chances = hits, chances
+
+    def rare_outcomes(self, scatter: float) -> float:
+        """Return the variance of outcomes that were too rare to occur, beside that ``scatter``."""
+        hits = self._hits.clip(1)
+        jumps = 2 * np.abs(self._terms.coefficients) * (self._hits > 0) / hits
+        most = max(0.0, float(jumps**2 @ hits) / 4 - scatter)
+        if len(jumps) > 1 and PSEUDO_FLIPS * jumps.max() ** 2 > _NOT_WORTH_REFINING * scatter:
+            # A term that scatters anyway hides nothing.
+            jumps *= np.maximum(self._squared_means, 1 / len(jumps))
+        together = float(jumps @ np.nan_to_num(self._chances, nan=1))
+        return min(rare_variance(float(jumps.max()), together, scatter), most)
+
+    def unmeasured_terms(self, scatter: float) -> float:
+        """Return the expected square of the terms that no shot measured."""
+        missing = self._hits == 0
+        squares = self._terms.coefficients[missing] ** 2
+        if (total := float(squares.sum())) <= _NOT_WORTH_REFINING * scatter:
+            return total
+        return float(squares @ self._squared_means[missing])
+
+    @cached_property
+    def _squared_means(self) -> RealArray:
+        """The likely square of each term's value.
+
+        A qubit that is all but certain in a basis hardly changes the size of a term with that
+        factor. So a term is judged by its other factors, which many more shots have measured. Where
+        those are few too, it is taken to resemble the other terms.
+        """
+        letters = self._terms.observable.letters
+        strings = Strings.apart(letters)
+        doubts = np.ones(3 * letters.shape[1])
+        means, hits = self._measured(strings.with_factors[len(strings) :])
+        doubts[strings.factors] = 1 - np.abs(means) * hits / (hits + 2)
+        certain = one_hot(letters) & (doubts < _NEARLY_CERTAIN)
+        cores = letters * ~certain.reshape(len(letters), -1, 3).any(axis=2)
+        means, hits = self._measured(cores)
+        weights, excess = (hits - 1).clip(0) / 2, (means**2 * hits - 1) / (hits - 1).clip(1)
+        known = weights.clip(0, 1) * cores.any(axis=1)
+        typical = (max(0.0, known @ excess) + 1) / (known.sum() + 1)
+        # A few such terms may well be unlike the others, and count in full.
+        squares = self._terms.coefficients[hits == 0] ** 2
+        few = _FEW_TERMS * (squares @ squares) / max(squares.sum() ** 2, 1e-300)
+        priors = np.where(hits == 0, max(typical, few**2), typical)
+        sizes = np.sqrt(((weights * excess + priors) / (weights + 1)).clip(0))
+        return np.minimum(sizes + np.sqrt(certain @ doubts**2), 1) ** 2
+
+    def _measured(self, letters: Bits) -> tuple[RealArray, RealArray]:
+        """Return each string's mean over the shots that measured it, and their number."""
+        records, acts = self._records, letters.any(axis=1)
+        means, hits = np.ones(len(letters)), np.full(len(letters), records.shots.shape[1])
+        if acts.any():
+            terms = Terms(PauliSum(letters, np.ones(len(letters))), self._singles)
+            own, chances = informative_shots(terms, records)
+            luck = np.nan_to_num(chances * hits[acts] / own.clip(1), nan=1)
+            means[acts], hits[acts] = term_moments(terms, records)[0] * luck, own
+        return means.clip(-1, 1), hits.astype(float)
