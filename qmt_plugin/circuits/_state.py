@@ -84,7 +84,11 @@ class State(SharedCircuit):
 
 
 def read_state(
-    circuit: object, physical_qubits: Iterable[Qubit] | None = None, *, virtual: bool = True
+    circuit: object,
+    physical_qubits: Iterable[Qubit] | None = None,
+    *,
+    virtual: bool = True,
+    needs_phases: bool = True,
 ) -> State:
     """Check and copy a Qiskit or Qibo circuit, and take off its final measurements.
 
@@ -92,6 +96,7 @@ def read_state(
         circuit: What prepares the state from ``|0...0>``.
         physical_qubits: Where each of its qubits starts.
         virtual: Whether the qubits of interest of a transpiled circuit are those from before.
+        needs_phases: Whether to warn if a transpiler may have dropped the last phase gates.
     """
     source = None
     qubits = None if physical_qubits is None else read_qubits(physical_qubits)
@@ -120,7 +125,30 @@ def read_state(
             f"The circuit has {circuit.num_qubits} qubits, but physical_qubits has {len(qubits)}; "
             "give one for each. To measure fewer, list them in measured."
         )
-    return State(_without_readout(circuit), qubits, ends, tuple(circuit.parameters), source)
+    return State(
+        _without_readout(circuit, needs_phases), qubits, ends, tuple(circuit.parameters), source
+    )
+
+
+def read_sampled(circuit: QuantumCircuit) -> tuple[State, list[int]]:
+    """Return the state before a circuit's measurements, and the clbit of each of its ``ends``."""
+    body = inlined(circuit)
+    final = final_readout(body)
+    steps = [step for at, step in enumerate(body.data) if at in final and step.clbits]
+    read = {body.find_bit(one.clbits[0]).index: body.find_bit(one.qubits[0]).index for one in steps}
+    is_plain = all(step.name == "measure" for step in steps) and len(set(read.values())) == len(
+        steps
+    )
+    if not steps or not is_plain or measures(without(body, final)):
+        raise InputError(
+            "A sampled circuit must end in one plain measurement of each qubit that it reads, each "
+            "into a clbit of its own, and have no others. Run any other circuit yourself, and "
+            "correct its counts with ReadoutModel.quasi_probabilities."
+        )
+    clbits, qubits = zip(*sorted(read.items()), strict=True)
+    # Any phase gates that a transpiler dropped change nothing in this basis.
+    state = read_state(circuit, virtual=False, needs_phases=False)
+    return state.only(qubits), list(clbits)
 
 
 def with_values(circuit: Any, parameter_values: Any) -> tuple[Any, RealArray]:
@@ -164,7 +192,7 @@ def _placement(circuit: QuantumCircuit) -> tuple[list[int], list[int]]:
     return layout.initial_index_layout(filter_ancillas=True), layout.final_index_layout()
 
 
-def _without_readout(circuit: QuantumCircuit) -> QuantumCircuit:
+def _without_readout(circuit: QuantumCircuit, needs_phases: bool) -> QuantumCircuit:
     body = inlined(circuit)
     if "roerror" in operation_names(body):
         raise InputError(
@@ -175,7 +203,7 @@ def _without_readout(circuit: QuantumCircuit) -> QuantumCircuit:
         return body
     body = with_plain_registers(body)
     readout = final_readout(body)
-    if circuit.layout is not None and not _is_fenced(body, readout):
+    if needs_phases and circuit.layout is not None and not _is_fenced(body, readout):
         warnings.warn(
             "The circuit was transpiled with final measurements and no barrier before them. From "
             "optimization_level 2, Qiskit then drops phase gates, which changes X and Y "

@@ -174,12 +174,19 @@ def answer_of(parts: Sequence[Acquisition]) -> Answer:
         for key, value in facts.items():
             metadata[key] = [*metadata.get(key, ()), *value] if isinstance(value, list) else value
     metadata["physical_qubits"] = list(dict.fromkeys(metadata["physical_qubits"]))
-    spent = [request for part in parts for request in part.spent]
-    metadata["total_shots"] = sum(request.taken for request in spent)
-    metadata["calibration_shots"] = sum(request.taken for request in spent if request.calibrates)
+    metadata |= shots_spent(parts)
     if parts[0].precision is not None:
         warn_if_missed([one for row in rows for one in row], parts[0].precision, stacklevel=4)
     return rows, metadata
+
+
+def shots_spent(parts: Sequence[Acquisition]) -> dict[str, int]:
+    """Return the metadata of what some tasks have cost."""
+    spent = [request for part in parts for request in part.spent]
+    return {
+        "total_shots": sum(request.taken for request in spent),
+        "calibration_shots": sum(request.taken for request in spent if request.calibrates),
+    }
 
 
 def warn_if_missed(estimates: Sequence[Estimate], precision: float, stacklevel: int) -> None:

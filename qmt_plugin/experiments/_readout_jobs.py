@@ -70,13 +70,15 @@ def record_request(
     return Request(runner, numbers, len(qubits), {"paulis": probes}, record, calibrates=True)
 
 
-def check_shots(then: RealArray, state_shots: int) -> int:
+def check_shots(then: RealArray, state_shots: int, budget: float = np.inf) -> int:
     """Return the shots of each circuit that checks a calibration with the counts ``then``.
 
     A drift that matters beside the state's shots then shows, unless the calibration is too short.
+    A short run's check takes at most half of its ``budget`` of shots.
     """
     known = int(then.sum(axis=-1).max())
-    return -(-min(max(state_shots // 3, _FEWEST_CHECKS), known, _MOST_CHECKS) // 2)
+    fewest = int(np.clip(budget / 6, _FEWEST_CHECKS / 4, _FEWEST_CHECKS))
+    return -(-min(max(state_shots // 3, fewest), known, _MOST_CHECKS) // 2)
 
 
 def check_request(
@@ -86,9 +88,10 @@ def check_request(
     state_shots: int,
     flips: Flips,
     as_pulses: bool,
+    budget: float = np.inf,
 ) -> Request:
     """Return the request that warns if some Pauli probes no longer give the counts ``then``."""
-    probes, shots = check_probes(len(qubits)), check_shots(then, state_shots)
+    probes, shots = check_probes(len(qubits)), check_shots(then, state_shots, budget)
     request = record_request(device, qubits, probes, shots, flips, as_pulses)
     return request.then(
         lambda record: warn_of_drift(qubits, then[:, CHECKED], record.probe_counts()[:, CHECKED])

@@ -188,6 +188,8 @@ class TailoredShadows(TailoredAcquisition, ShadowPart):
         shots: int = 1,
     ) -> None:
         goal = replace(goal, draws_flips=sampler.twirls or sampler.undoes_excitation)
+        if not calibrator.calibrates and calibrator.calibration is None:
+            goal = replace(goal, headroom=1.0)
         super().__init__(observables, goal, rng, memory)
         self.sampler, self._calibrator, self._duals, self._shots = sampler, calibrator, duals, shots
         self._rounds: list[list[Snapshots]] = [[] for _ in observables]

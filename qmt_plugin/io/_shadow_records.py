@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import one_of, require_room
+from qmt_plugin._checks import flag, one_of, require_room
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath, reading
 from qmt_plugin._reading import Reading
@@ -59,6 +59,7 @@ def read_shadow(
     povms: Mapping[tuple[int, ...], Mapping[str, POVM]] | None = None,
     columns: Columns | None = None,
     where: Where | None = None,
+    fixed: bool = False,
 ) -> Shadow:
     """Read shadow records from a table, JSON, a NumPy archive, or Huang's text format.
 
@@ -76,8 +77,10 @@ def read_shadow(
         columns: As in ``read_counts``, with the roles ``basis``, ``outcome``, ``count``,
             ``setting`` and ``ignore``.
         where: As in ``read_counts``.
+        fixed: As in ``Shadow.from_pauli``.
     """
     step = 1 if one_of(bit_order, "bit_order", BIT_ORDERS) == "qibo" else -1
+    fixed = flag(fixed, "fixed")
     choices, has_axes = Choices.of(columns, where, _ROLES), False
     with reading(path) as packed:
         content = unpacked(packed)
@@ -85,8 +88,8 @@ def read_shadow(
         arrays = numpy_arrays(content) if kind == "numpy" else {}
         table = _archived_table(arrays, choices)
         if kind == "numpy" and table is None:
-            has_axes = "axes" in arrays and probabilities is None and povms is None
-            bases, bits, found = _archive_records(arrays, has_axes, choices)
+            has_axes = "axes" in arrays and probabilities is None and povms is None and not fixed
+            bases, bits, found = _archive_records(arrays, has_axes, choices, fixed)
         elif kind == "text" and sheet is None and is_pauli_records(content):
             if choices:
                 raise InputError("Huang's format has no headings; leave columns and where out.")
@@ -95,13 +98,15 @@ def read_shadow(
             found = Reading(roles, f"{counted(len(bits), 'row')}, each one shot")
         else:
             table = choices.applied(table or _table(content, kind, choices, sheet))
-            bases, bits, found = _table_records(table)
+            bases, bits, found = _table_records(table, fixed)
             del table
             bases, bits = bases[..., ::step], bits[..., ::step]
         if has_axes:
             shadow = Shadow.from_axes(bases, bits)
         else:
-            shadow = Shadow.from_pauli(bases, bits, probabilities=probabilities, povms=povms)
+            shadow = Shadow.from_pauli(
+                bases, bits, probabilities=probabilities, povms=povms, fixed=fixed
+            )
     shadow._reading = found
     warn_of(found.doubts, path)
     return shadow
@@ -137,7 +142,7 @@ def _archived_table(arrays: Mapping[str, NDArray[Any]], choices: Choices) -> Tab
     return None
 
 
-def _table_records(table: Table) -> _Records:
+def _table_records(table: Table, fixed: bool) -> _Records:
     """Return one basis per setting and its shots, with the qubits in the order of the labels."""
     labels, outcomes = table.column("basis"), table.column("outcome")
     if labels is None or outcomes is None:
@@ -149,11 +154,11 @@ def _table_records(table: Table) -> _Records:
         table, lambda: _ranks(bases)[labels.codes], lambda: _ranks(bits)[outcomes.codes]
     )
     ledger.assign({"basis": labels, "outcome": outcomes})
-    return _arranged(ledger, bases, bits, labels.codes, outcomes.codes)
+    return _arranged(ledger, bases, bits, labels.codes, outcomes.codes, fixed)
 
 
 def _archive_records(
-    arrays: Mapping[str, NDArray[Any]], has_axes: bool, choices: Choices
+    arrays: Mapping[str, NDArray[Any]], has_axes: bool, choices: Choices, fixed: bool
 ) -> _Records:
     name = "axes" if has_axes else "bases" if "bases" in arrays else "recipes"
     if name not in arrays or "bits" not in arrays:
@@ -174,7 +179,7 @@ def _archive_records(
     ledger = Ledger(table, lambda: _ranks(bases)[kept], lambda: _ranks(bits)[kept])
     ledger.assign(dict(zip(("basis", "outcome"), table.columns, strict=False)))
     # Where the array itself groups the shots, or holds axes, its rows stay as they are.
-    return _arranged(ledger, bases, bits, kept, kept, keeps_rows=bits.ndim > 2 or has_axes)
+    return _arranged(ledger, bases, bits, kept, kept, fixed, keeps_rows=bits.ndim > 2 or has_axes)
 
 
 def _arranged(
@@ -183,6 +188,7 @@ def _arranged(
     bits: NDArray[Any],
     basis_of: NDArray[Any],
     bits_of: NDArray[Any],
+    fixed: bool,
     keeps_rows: bool = False,
 ) -> _Records:
     """Account for the other columns, and group the shots by their settings.
@@ -213,7 +219,9 @@ def _arranged(
             )
             found = Reading(found.columns, found.rows, (*found.doubts, doubt))
     counts = None if values is None else parse_counts(values)
-    rows = _by_setting(bits, bits_of, setting, counts, is_named=names is not None)
+    rows = _by_setting(
+        bits, bits_of, setting, counts, must_be_equal=names is not None and not fixed
+    )
     return bases[basis_of[rows[:, 0]]], bits.take(bits_of[rows], axis=0), found
 
 
@@ -227,7 +235,7 @@ def _by_setting(
     bits_of: NDArray[Any],
     setting: IntArray,
     counts: IntArray | None,
-    is_named: bool,
+    must_be_equal: bool,
 ) -> IntArray:
     """Return the row of each shot, of shape ``(settings, shots)``."""
     total = 0 if counts is None else int(counts.sum(dtype=float))
@@ -235,10 +243,10 @@ def _by_setting(
     shots = np.bincount(setting, counts).astype(np.int64)
     if not len(shots := shots[shots > 0]):
         raise InputError("Every count is zero; there must be at least one shot.")
-    if is_named and shots.min() < shots.max():
+    if must_be_equal and shots.min() < shots.max():
         raise InputError(
             f"The settings have from {shots.min()} to {shots.max()} shots; give each the same "
-            "number."
+            "number, or read a list that was chosen with fixed=True."
         )
     rows = np.argsort(setting, kind="stable")
     rows = rows if counts is None else np.repeat(rows, counts[rows])

@@ -7,7 +7,8 @@ from collections.abc import Collection, Sequence
 from itertools import pairwise
 
 import numpy as np
-from qiskit import QuantumCircuit
+from qiskit import ClassicalRegister, QuantumCircuit
+from qiskit.circuit import Measure
 from qiskit.converters import circuit_to_dag, dag_to_circuit
 from qiskit.dagcircuit import DAGCircuit
 from qiskit.transpiler import Layout, PassManager, PassManagerConfig
@@ -29,6 +30,7 @@ from qmt_plugin.layout._final_steps import final_steps
 
 # Steps of the subgraph search, by optimisation level.
 _CALL_LIMITS = (300_000, 300_000, 3_000_000, 30_000_000)
+_ASSUMED = "qmt_assumed_readout"
 
 
 class ReadoutLayoutPlugin(PassManagerStagePlugin):  # type: ignore[misc]
@@ -45,8 +47,10 @@ class ReadoutLayoutPlugin(PassManagerStagePlugin):  # type: ignore[misc]
                 "target=calibrated_target(backend, model), without basis_gates or coupling_map."
             )
         errors = Errors.of(config.target)
-        stage = placing_stage(config, 2 if optimization_level is None else optimization_level)
+        stage = PassManager([AssumeReadout()] if config.initial_layout is None else [])
+        stage += placing_stage(config, 2 if optimization_level is None else optimization_level)
         stage.append(LeaveDeadDetectors(errors, may_swap=config.routing_method != "none"))
+        stage.append(DropAssumedReadout())
         return stage
 
 
@@ -70,6 +74,37 @@ def placing_stage(config: PassManagerConfig, level: int) -> PassManager:
     if config.initial_layout is None and errors.pairs:
         stage.append([Place(errors, limit, "post_layout"), ApplyLayout()])
     return stage
+
+
+class AssumeReadout(TransformationPass):  # type: ignore[misc]
+    """Measures every qubit of a circuit that ends in no measurement, as an estimator may."""
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        """Return the circuit with those measurements, in a register of their own."""
+        circuit = dag_to_circuit(dag, copy_operations=False)
+        if (
+            not dag.num_qubits()
+            or Usage().count(_split_tail(circuit)[1], range(dag.num_qubits())).readouts
+        ):
+            return dag
+        register = self.property_set[_ASSUMED] = ClassicalRegister(dag.num_qubits(), _ASSUMED)
+        dag.add_creg(register)
+        for qubit, clbit in zip(dag.qubits, register, strict=True):
+            dag.apply_operation_back(Measure(), [qubit], [clbit])
+        return dag
+
+
+class DropAssumedReadout(TransformationPass):  # type: ignore[misc]
+    """Undoes ``AssumeReadout``."""
+
+    def run(self, dag: DAGCircuit) -> DAGCircuit:
+        """Return the circuit without those measurements."""
+        if (register := self.property_set.pop(_ASSUMED, None)) is not None:
+            for node in dag.named_nodes("measure"):
+                if node.cargs[0] in register:
+                    dag.remove_op_node(node)
+            dag.remove_clbits(*register)
+        return dag
 
 
 class Place(AnalysisPass):  # type: ignore[misc]
@@ -103,6 +138,15 @@ class LeaveDeadDetectors(TransformationPass):  # type: ignore[misc]
 
     def run(self, dag: DAGCircuit) -> DAGCircuit:
         """Return the circuit with swaps before its final measurements, if it needs any."""
+        try:
+            return self._moved(dag)
+        except InputError:
+            # An estimator need not read every qubit, and refuses a dead one itself.
+            if self.property_set[_ASSUMED] is None:
+                raise
+            return dag
+
+    def _moved(self, dag: DAGCircuit) -> DAGCircuit:
         circuit, wires = dag_to_circuit(dag, copy_operations=False), range(dag.num_qubits())
         dead = set(np.flatnonzero(self._errors.readout >= BROKEN).tolist())
         stranded = dead & Usage().count(circuit, wires).readouts.keys()

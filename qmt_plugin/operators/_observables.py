@@ -27,6 +27,11 @@ from qmt_plugin.operators._pauli import (
 _LETTERS = PAULI_LETTERS + EIGENSTATE_LABELS
 _PROJECTORS = np.round(pauli_coefficients(projectors(EIGENSTATES)), 12)
 _MAX_PROJECTORS = 16
+# A label with more projectors than this stays whole, where its reader can take that.
+_MOST_EXPANDED = 8
+# For each letter, the Pauli letter in whose basis it is diagonal, and its value in either outcome.
+PAULI_OF = np.array([0, 1, 2, 3, 3, 3, 1, 1, 2, 2], dtype=np.uint8)
+OUTCOME_VALUES = np.array([[1.0, 1], *[[1, -1]] * 3, *[[1, 0], [0, 1]] * 3])
 # Relative to the largest coefficient, what is smaller than this is rounding.
 _ROUNDING = 1e-13
 
@@ -36,7 +41,8 @@ class PauliSum:
     """A Hermitian operator ``Σ_t c_t P_t`` of different strings, with no zero coefficient.
 
     Attributes:
-        letters: 0, 1, 2, 3 for I, X, Y, Z, of shape ``(terms, qubits)``, qubit 0 first.
+        letters: 0, 1, 2, 3 for I, X, Y, Z, of shape ``(terms, qubits)``, qubit 0 first. Where
+            whole projectors were asked for, 4 to 9 stand for ``0 1 + - r l``.
         coefficients: One real number per term.
     """
 
@@ -45,7 +51,7 @@ class PauliSum:
 
     def labels(self, terms: Any) -> list[str]:
         """Return the labels of the terms that an index picks, with qubit 0 rightmost."""
-        return ["".join(PAULI_LETTERS[x] for x in row[::-1]) for row in self.letters[terms]]
+        return ["".join(_LETTERS[x] for x in row[::-1]) for row in self.letters[terms]]
 
     def matrix(self) -> ComplexArray:
         """Return the operator as a dense matrix."""
@@ -72,25 +78,28 @@ def as_list(observables: Any) -> list[Any]:
     return list(observables) if is_many(observables) else [observables]
 
 
-def pauli_sum(observable: Any, num_qubits: int) -> PauliSum:
+def pauli_sum(observable: Any, num_qubits: int, whole_projectors: bool = False) -> PauliSum:
     """Read a label, a ``{label: coefficient}`` dict, an operator of either SDK, or a matrix.
 
     Labels have qubit 0 rightmost, and may hold the projectors ``0 1 + - r l`` beside ``I X Y Z``.
+    Those are written as Pauli strings, unless they are many and ``whole_projectors`` is set.
     """
     if isinstance(observable, PauliSum):
         _require_width(observable.letters.shape[1], num_qubits)
         return observable
     if isinstance(observable, str):
-        return _from_labels([observable], [1.0], num_qubits)
+        return _from_labels([observable], [1.0], num_qubits, whole_projectors)
     if isinstance(observable, Mapping):
-        return _from_labels(list(observable), list(observable.values()), num_qubits)
+        return _from_labels(
+            list(observable), list(observable.values()), num_qubits, whole_projectors
+        )
     if hasattr(observable, "paulis") and hasattr(observable, "coeffs"):
         return _from_symplectic(observable.paulis, observable.coeffs, num_qubits)
     if hasattr(observable, "to_label") and hasattr(observable, "phase"):
         return _from_symplectic(observable, [1.0], num_qubits)
     if hasattr(observable, "to_sparse_list"):
         _require_width(observable.num_qubits, num_qubits)
-        return _from_sparse(observable.to_sparse_list(), num_qubits)
+        return _from_sparse(observable.to_sparse_list(), num_qubits, whole_projectors)
     if hasattr(observable, "nqubits"):
         return _from_qibo(observable, num_qubits)
     return _from_matrix(observable, num_qubits)
@@ -111,7 +120,9 @@ def warn_of_reordered_qubits(measured: Sequence[int] | None, observables: Sequen
         )
 
 
-def _from_labels(labels: Sequence[Any], coefficients: Sequence[Any], num_qubits: int) -> PauliSum:
+def _from_labels(
+    labels: Sequence[Any], coefficients: Sequence[Any], num_qubits: int, whole: bool
+) -> PauliSum:
     for label in labels:
         if not isinstance(label, str) or set(label) - set(_LETTERS):
             raise InputError(f"{label!r} is no Pauli label; write one of I, X, Y, Z per qubit.")
@@ -119,13 +130,21 @@ def _from_labels(labels: Sequence[Any], coefficients: Sequence[Any], num_qubits:
     text = "".join(labels).encode().translate(bytes.maketrans(_LETTERS.encode(), bytes(range(10))))
     letters = np.frombuffer(text, dtype=np.uint8).reshape(len(labels), num_qubits)[:, ::-1]
     weights = complex_array(coefficients, "The observable's coefficients")
-    if (letters > 3).sum(axis=1).max(initial=0) > _MAX_PROJECTORS:
-        raise InputError(f"A label has over {_MAX_PROJECTORS} projectors; use Pauli strings.")
+    counts = (letters > 3).sum(axis=1)
+    stays = whole & (counts > _MOST_EXPANDED)
+    if counts[~stays].max(initial=0) > _MAX_PROJECTORS:
+        raise InputError(
+            f"A label has over {_MAX_PROJECTORS} projectors. Use Pauli strings, or else "
+            "ReadoutModel.expectation_value, or a MitigatedEstimator without a twirl or a measured "
+            "preparation: those take any number."
+        )
+    kept, letters, weights = (letters[stays], weights[stays]), letters[~stays], weights[~stays]
     for qubit in np.flatnonzero((letters > 3).any(axis=0)):
         expansions = np.vstack([np.eye(4), _PROJECTORS])[letters[:, qubit]]
         terms, paulis = np.nonzero(expansions)
         letters, weights = letters[terms], weights[terms] * expansions[terms, paulis]
         letters[:, qubit] = paulis
+    letters, weights = np.vstack([letters, kept[0]]), np.append(weights, kept[1])
     return _merged(letters, weights)
 
 
@@ -137,12 +156,14 @@ def _from_symplectic(paulis: Any, coefficients: Any, num_qubits: int) -> PauliSu
     return _merged(letters, weights * np.array([1, -1j, -1, 1j])[paulis.phase])
 
 
-def _from_sparse(terms: Sequence[tuple[str, Sequence[int], Any]], num_qubits: int) -> PauliSum:
+def _from_sparse(
+    terms: Sequence[tuple[str, Sequence[int], Any]], num_qubits: int, whole: bool = False
+) -> PauliSum:
     labels = []
     for letters, qubits, _ in terms:
         by_qubit = dict(zip(qubits, letters, strict=True))
         labels.append("".join(by_qubit.get(q, "I") for q in reversed(range(num_qubits))))
-    return _from_labels(labels, [coefficient for *_, coefficient in terms], num_qubits)
+    return _from_labels(labels, [coefficient for *_, coefficient in terms], num_qubits, whole)
 
 
 def _from_qibo(hamiltonian: Any, num_qubits: int) -> PauliSum:

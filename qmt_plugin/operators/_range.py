@@ -38,6 +38,13 @@ def outside_range(estimate: Estimate, observable: PauliSum) -> list[str]:
     """Return the warning, if any, about an estimate that no state can give."""
     acts = observable.letters.any(axis=1)
     constant, sizes = observable.coefficients[~acts].sum(), np.abs(observable.coefficients[acts])
+    if (is_projector := (observable.letters > 3).any(axis=1)).any():
+        # A product of projectors alone is never negative.
+        signed = ~is_projector | np.isin(observable.letters, (1, 2, 3)).any(axis=1)
+        ends = np.array([observable.coefficients, -observable.coefficients * signed])[:, acts]
+        return impossible(
+            estimate, constant + ends.min(axis=0).sum(), constant + ends.max(axis=0).sum()
+        )
     # Each term's own eigenstates reach this far, so most estimates need no spectrum.
     if not acts.any() or abs(estimate.value - constant) - _SIGMAS * estimate.stderr <= sizes.max():
         return []

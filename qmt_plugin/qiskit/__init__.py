@@ -5,6 +5,7 @@ import typing as _typing
 from qmt_plugin._lazy import lazy_names as _lazy_names
 from qmt_plugin.circuits._axis_correction import measured_qubits
 from qmt_plugin.qiskit._mitigated_estimator import MitigatedEstimator
+from qmt_plugin.qiskit._mitigated_sampler import MitigatedSampler
 from qmt_plugin.qiskit._noise_model import noise_model
 from qmt_plugin.qiskit._shadow_estimator import ShadowEstimator
 from qmt_plugin.qiskit._transpile import AxisCorrection, calibrated_target, pass_manager
@@ -13,6 +14,7 @@ __all__ = [
     "AxisCorrection",
     "MeasurementTomographyExperiment",
     "MitigatedEstimator",
+    "MitigatedSampler",
     "ShadowEstimator",
     "calibrated_target",
     "measured_qubits",

@@ -1,5 +1,6 @@
 """The shots of one task for readout mitigation: each setting's readout is corrected by a model."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -21,6 +22,7 @@ from qmt_plugin.preparation._preparation import truth_of
 from qmt_plugin.probes._twirling import TwirlRecord, balanced_flips, flips_per_draw
 from qmt_plugin.qiskit._pubs import Task
 from qmt_plugin.readout._aiming import PLAIN_PHASES, Aim
+from qmt_plugin.readout._cluster_readout import ClusterReadout
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._partial import PartialEstimate
 from qmt_plugin.readout._qubits import MeasuredQubits
@@ -85,7 +87,13 @@ class GroupedAcquisition(TailoredAcquisition):
         mates = () if sampler.twirls else _mates(sampler.qubits, model)
         self.qubits = tuple(dict.fromkeys([*sampler.qubits, *mates]))
         unit = flips_per_draw(len(self.qubits) + len(sampler.spectators)) if sampler.twirls else 1
-        goal = replace(goal, per_setting=goal.precision is None, least_unit=unit)
+        goal = replace(
+            goal, per_setting=goal.precision is None and goal.unit is None, least_unit=unit
+        )
+        if model is not None and not sampler.twirls:
+            own = (model._detectors.get(qubit) for qubit in sampler.qubits)
+            contrast = math.prod(float(one.axis @ one.axis) for one in own if one is not None)
+            goal = replace(goal, headroom=1 / max(contrast, 1 / goal.headroom))
         super().__init__(task.observables, goal, rng, memory)
         self.sampler, self._budget = sampler, budget
         self.twirl: TwirlRecord | None = None
@@ -134,6 +142,10 @@ class GroupedAcquisition(TailoredAcquisition):
 
     def _lesson(self, row: int) -> Lesson:
         return self.observables[row], self._batches[row], self._corrected().read
+
+    def readings(self) -> list[tuple[Bits, Sequence[ClusterReadout]]]:
+        """Return the shots of each row's first round, with the clusters that read them."""
+        return [(own[0].bits, self._readouts) for own in self._batches]
 
     def answer(self) -> Answer:
         """Return the estimates with the metadata, and give any warnings about them."""

@@ -105,6 +105,12 @@ class MitigatedEstimator(PubEstimator):
                 'detectors. Leave it out, or calibrate with preparation="measured".'
             )
         self._choice.require_same(None if model is None else model.preparation, "model")
+        # A twirl and known pulses rescale each Pauli string by a factor of its own.
+        self._takes_projectors = (
+            not self._twirl
+            and getattr(model, "preparation", None) is None
+            and self._choice.is_ideal
+        )
         self._calibrator: _ReadoutCalibrator = _ReadoutCalibrator(
             model, self._budget, self._choice, self._twirl, flag(check_drift, "check_drift")
         )
@@ -235,7 +241,8 @@ class _ReadoutCalibrator(Calibrator[GroupedAcquisition]):
         ):
             return []
         then, as_pulses = model._probe_counts(qubits), model.preparation is not None
-        return [(part, check_request(device, qubits, then, shots, flips, as_pulses))]
+        budget = sum(one.state_shots * len(one.observables) for one in parts)
+        return [(part, check_request(device, qubits, then, shots, flips, as_pulses, budget))]
 
     def more(
         self, needs: Mapping[GroupedAcquisition, Needs]

@@ -2,7 +2,8 @@
 
 import uuid
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -47,6 +48,7 @@ class Task:
         precision: The standard error to reach, if any.
         places: For each entry of the result, its position among all rows' observables.
         metadata: That of the circuit.
+        shots: Those of each row, if it is a sampler's.
     """
 
     state: State
@@ -55,9 +57,10 @@ class Task:
     precision: float | None
     places: IntArray
     metadata: dict[str, Any]
+    shots: int | None = None
 
     @classmethod
-    def of(cls, pub_like: Any, precision: float | None) -> Self:
+    def of(cls, pub_like: Any, precision: float | None, whole_projectors: bool) -> Self:
         """Read a PUB, whose circuit may be Qibo's too. Its own precision comes first."""
         written: Any = pub_like[0] if isinstance(pub_like, Sequence) and pub_like else None
         if from_qibo := is_instance(written, "qibo", "Circuit"):
@@ -68,17 +71,16 @@ class Task:
             raise InputError(f"A PUB cannot be read: {error}") from error
         circuit, bindings = pub.circuit, pub.parameter_values
         shape = pub.observables.shape
-        sums = [pauli_sum(pub.observables[at], circuit.num_qubits) for at in np.ndindex(shape)]
+        sums = [
+            pauli_sum(pub.observables[at], circuit.num_qubits, whole_projectors)
+            for at in np.ndindex(shape)
+        ]
         acts = np.zeros(circuit.num_qubits, dtype=bool)
         for one in sums:
             acts |= one.letters.any(axis=0)
         sums = [PauliSum(one.letters[:, acts], one.coefficients) for one in sums]
 
-        values = bindings.as_array(circuit.parameters).reshape(
-            bindings.size, circuit.num_parameters
-        )
-        if not np.isfinite(values).all():
-            raise InputError("A PUB has NaN or infinite parameter values; give finite ones.")
+        values = parameter_rows(pub)
         rows, columns = np.broadcast_arrays(
             np.arange(bindings.size).reshape(bindings.shape), np.arange(len(sums)).reshape(shape)
         )
@@ -121,10 +123,21 @@ class Task:
         return PubResult(data, known | metadata)
 
 
+def parameter_rows(pub: Any) -> RealArray:
+    """Return the parameter values of a PUB, of shape ``(rows, parameters)``."""
+    circuit, bindings = pub.circuit, pub.parameter_values
+    values = bindings.as_array(circuit.parameters).reshape(bindings.size, circuit.num_parameters)
+    if not np.isfinite(values).all():
+        raise InputError("A PUB has NaN or infinite parameter values; give finite ones.")
+    return values
+
+
 class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
     """An estimator that checks and compiles all of its PUBs before it runs any."""
 
     _calibrator: Calibrator[Any]
+    # Whether it takes a product of many projectors as it is, and not as Pauli strings.
+    _takes_projectors = False
 
     def __init__(
         self,
@@ -168,7 +181,17 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
         if not is_iterable(pubs):
             raise InputError(f"pubs has type {type(pubs).__name__}; give a list of PUBs.")
         precision = self._default_precision if precision is None else standard_error(precision)
-        tasks = [Task.of(pub, precision) for pub in pubs]
+        tasks = [Task.of(pub, precision, self._takes_projectors) for pub in pubs]
+        results = []
+        with self._acquired(tasks) as plans:
+            for task, plan in zip(tasks, plans, strict=True):
+                results.append(task.result(answer_of(plan) if plan else task.constants()))
+        total = sum(result.metadata["total_shots"] for result in results)
+        return FinishedJob(PrimitiveResult(results, {"version": 2, "total_shots": total}))
+
+    @contextmanager
+    def _acquired(self, tasks: Sequence[Task]) -> Iterator[list[list[Any]]]:
+        """Take each task's shots. An error in the block carries them too."""
         # The backend's options may have changed since the last call.
         device = CircuitDevice.of(self._backend, self._relaxation_time)
         self._preview(tasks)
@@ -177,20 +200,18 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
         parts = [part for plan in plans for part in plan]
         # Without a queue there is nothing to share, and each PUB may need its own calibration.
         shares = device.is_remote
-        results = []
         with resumable(self, partial(device.facts, ()), self._rng, None, can_resume=False):
             for wave in filter(None, [parts] if shares else [[part] for part in parts]):
                 acquire(wave, self._calibrator, shares, self._rng, self._rounds or MOST_ROUNDS)
-            for task, plan in zip(tasks, plans, strict=True):
-                results.append(task.result(answer_of(plan) if plan else task.constants()))
-        total = sum(result.metadata["total_shots"] for result in results)
-        return FinishedJob(PrimitiveResult(results, {"version": 2, "total_shots": total}))
+            yield plans
 
     def _preview(self, tasks: Sequence[Task]) -> None:
         """Settle whatever all tasks of a call must agree on."""
 
     def _goal(self, device: CircuitDevice, task: Task, shots: int) -> Goal:
         """Return what each row of a task is to achieve with so many shots, or more."""
+        if task.shots is not None:
+            return Goal(task.shots, rounds=1, unit=task.shots)
         rounds = self._rounds or (1 if device.is_remote and task.precision is None else None)
         return Goal(
             shots, task.precision, self._max_shots, rounds, device.is_remote, may_repeat=True

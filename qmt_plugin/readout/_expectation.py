@@ -1,7 +1,6 @@
 """Corrected expectation values. They factorise shot by shot, so no width needs a truncation."""
 
 import math
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import Bits, RealArray
 from qmt_plugin.operators._axis_errors import AxisErrors
-from qmt_plugin.operators._observables import PauliSum
+from qmt_plugin.operators._observables import OUTCOME_VALUES, PAULI_OF, PauliSum
 from qmt_plugin.preparation._fit import PreparedQubit
 from qmt_plugin.probes._twirling import UNSEEN_SHOTS, TwirlRecord, variance_of_mean
 from qmt_plugin.readout._cluster import QubitReadout
@@ -23,17 +22,16 @@ from qmt_plugin.readout._shots import Shots
 
 @dataclass(frozen=True, eq=False)
 class _Factor:
-    """A string of Z on one cluster, and each outcome's value that estimates it without bias."""
+    """A term's letters on one cluster, and each outcome's value that estimates it without bias."""
 
     readout: ClusterReadout
-    bits: int
     weights: RealArray
     residual: float
 
     @classmethod
-    def of(cls, readout: ClusterReadout, bits: int) -> "_Factor":
-        weights = _signs(bits, len(readout.inverse)) @ readout.inverse
-        return cls(readout, bits, weights, readout.residual(weights))
+    def of(cls, readout: ClusterReadout, letters: Sequence[int]) -> "_Factor":
+        weights = _ideal_values(np.array([letters]))[0] @ readout.inverse
+        return cls(readout, weights, readout.residual(weights))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,18 +73,12 @@ class Corrector:
         if twirl is not None:
             readouts = list(map(perfect_readout, range(len(columns))))
         self._outcomes = {readout: readout.outcomes(columns) for readout in readouts}
-        self._places = {
-            clbit: (readout, 1 << bit)
-            for readout in readouts
-            for bit, clbit in enumerate(readout.clbits)
-        }
-        self._factors: dict[tuple[ClusterReadout, int], _Factor] = {}
+        self._readout_of = {clbit: readout for readout in readouts for clbit in readout.clbits}
+        self._factors: dict[tuple[ClusterReadout, tuple[int, ...]], _Factor] = {}
 
     def add(self, observable: PauliSum, partial: PartialEstimate) -> PartialEstimate:
-        """Add an observable of I and Z to a partial estimate."""
-        crooked = np.flatnonzero(
-            ((observable.letters == 1) | (observable.letters == 2)).any(axis=1)
-        )
+        """Add an observable of I, Z, 0 and 1 to a partial estimate."""
+        crooked = np.flatnonzero(np.isin(PAULI_OF[observable.letters], (1, 2)).any(axis=1))
         if len(crooked):
             raise InputError(
                 f"The term {observable.labels(crooked[:1])[0]} has X or Y, which counts do not "
@@ -101,7 +93,7 @@ class Corrector:
         coefficients, means = observable.coefficients[acts] / scales, np.empty(len(scales))
         values = np.zeros(len(self._shares))
         slopes: dict[_Factor, RealArray] = {}
-        terms = [self._factors_of(np.flatnonzero(support).tolist()) for support in supports]
+        terms = [self._factors_of(letters) for letters in observable.letters[acts].tolist()]
         for term, (coefficient, factors) in enumerate(zip(coefficients, terms, strict=True)):
             product = self._product(factors)
             values += coefficient * product
@@ -150,14 +142,13 @@ class Corrector:
             for clbit, (qubit, shifts) in self._pulses.shifts.items():
                 add_to(partial.shifts, {qubit: slopes[clbit] * shifts})
 
-    def _factors_of(self, clbits: Sequence[int]) -> list[_Factor]:
-        masks: dict[ClusterReadout, int] = defaultdict(int)
-        for readout, bit in map(self._places.__getitem__, clbits):
-            masks[readout] |= bit
-        for key in masks.items():
+    def _factors_of(self, letters: Sequence[int]) -> list[_Factor]:
+        touched = dict.fromkeys(self._readout_of[c] for c, letter in enumerate(letters) if letter)
+        keys = [(one, tuple(letters[clbit] for clbit in one.clbits)) for one in touched]
+        for key in keys:
             if key not in self._factors:
                 self._factors[key] = _Factor.of(*key)
-        return [self._factors[key] for key in masks.items()]
+        return [self._factors[key] for key in keys]
 
     def _product(self, factors: Iterable[_Factor]) -> RealArray:
         product = np.ones(len(self._shares))
@@ -175,17 +166,16 @@ class Corrector:
 
 
 def string_values(
-    readouts: Sequence[ClusterReadout], outcomes: Bits, supports: NDArray[np.bool_], corrects: bool
+    readouts: Sequence[ClusterReadout], outcomes: Bits, letters: Bits, corrects: bool
 ) -> RealArray:
-    """Return the value of each string of Z in each outcome, as ``(outcomes, strings)``."""
-    values, columns = np.ones((len(supports), len(outcomes))), np.ascontiguousarray(outcomes.T)
+    """Return each string's value in each outcome of its own bases, as ``(outcomes, strings)``."""
+    values, columns = np.ones((len(letters), len(outcomes))), np.ascontiguousarray(outcomes.T)
     for readout in readouts:
-        masks = supports[:, readout.clbits] @ (1 << np.arange(len(readout.clbits)))
-        if len(users := np.flatnonzero(masks)):
-            signs = _signs(masks[users, None], 2 ** len(readout.clbits))
-            values[users] *= (signs @ readout.inverse if corrects else signs)[
-                :, readout.outcomes(columns)
-            ]
+        own = letters[:, readout.clbits]
+        if len(users := np.flatnonzero(own.any(axis=1))):
+            table = _ideal_values(own[users])
+            table = table @ readout.inverse if corrects else table
+            values[users] *= table[:, readout.outcomes(columns)]
     return values.T
 
 
@@ -197,8 +187,12 @@ def string_scales(
     return scales if twirl is None else scales * twirl.factors(supports)
 
 
-def _signs(masks: Any, size: int) -> RealArray:
-    return (-1.0) ** np.bitwise_count(np.arange(size) & masks)
+def _ideal_values(letters: NDArray[Any]) -> RealArray:
+    """Return the eigenvalues of strings on one cluster, with its first qubit fastest."""
+    values = OUTCOME_VALUES[letters[:, 0]]
+    for column in letters.T[1:]:
+        values = (OUTCOME_VALUES[column][:, :, None] * values[:, None]).reshape(len(letters), -1)
+    return values
 
 
 def _axis_errors(detectors: Sequence[QubitReadout], turned: Sequence[bool]) -> AxisErrors:

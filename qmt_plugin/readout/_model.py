@@ -411,7 +411,7 @@ class ReadoutModel(Summarised):
                 width, readouts = self._sites(reading.qubits)
                 self._warn_of_other_route(reading.given)
                 warn_of_reordered_qubits(qibo_order(reading.given), observables)
-                sums = [pauli_sum(one, width) for one in observables]
+                sums = [pauli_sum(one, width, whole_projectors=True) for one in observables]
                 for part in reading.parts:
                     corrector, estimates = Corrector(reading.shots(part, width), readouts), []
                     for terms in sums:

@@ -20,7 +20,7 @@ from qmt_plugin.readout._partial import PartialEstimate, warn_of_bias
 from qmt_plugin.readout._shots import Shots
 
 # A dictionary of every string on more clbits takes gigabytes.
-_EXACT_CLBITS = 20
+EXACT_CLBITS = 20
 _DEFAULT_OUTCOMES = 4096
 _ROUNDING = 1e-15
 # Clusters are merged into tables of this many bits, and applied to tiles that stay in the cache.
@@ -76,7 +76,7 @@ def quasi_probabilities(
     bias = math.prod(1 + size for size in residuals) - 1
     warn_of_bias(bias, 0.5 / math.sqrt(shots.total), culprits, stacklevel=3)
 
-    if width <= _EXACT_CLBITS and (max_outcomes is None or 2**width <= max_outcomes):
+    if width <= EXACT_CLBITS and (max_outcomes is None or 2**width <= max_outcomes):
         values = _all_strings(shots, readouts)
         _warn_of_impossible(values, shots, readouts)
         kept = np.flatnonzero(np.abs(values) > _ROUNDING)

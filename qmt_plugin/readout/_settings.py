@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qmt_plugin._types import Bits, RealArray
 from qmt_plugin.operators._observables import PauliSum
@@ -22,6 +21,8 @@ from qmt_plugin.tailoring._itemised import CalibrationVariance, Itemised, StateV
 from qmt_plugin.tailoring._tailor import Stage
 
 _Z = 2
+# What each letter has become after its change of basis.
+_ALONG_Z = np.array([0, 3, 3, 3, 4, 5, 4, 5, 4, 5], dtype=np.uint8)
 
 
 class CorrectedSettings:
@@ -45,11 +46,11 @@ class CorrectedSettings:
         self._aimed = [(one.qubit, *one.scales(), one.squared_misses()) for one in aims]
         self._width = sum(len(one.clbits) for one in readouts)
 
-    def read(self, bases: Bits, outcomes: Bits, supports: NDArray[np.bool_]) -> RealArray:
+    def read(self, bases: Bits, outcomes: Bits, letters: Bits) -> RealArray:
         """Return the corrected value of each string in each outcome."""
-        supports = np.pad(supports, ((0, 0), (0, self._width - supports.shape[1])))
-        values = string_values(self._readouts, outcomes, supports, corrects=self._twirl is None)
-        return values / string_scales(supports, self._pulses(bases), self._twirl)
+        letters = np.pad(letters, ((0, 0), (0, self._width - letters.shape[1])))
+        values = string_values(self._readouts, outcomes, letters, corrects=self._twirl is None)
+        return values / string_scales(letters > 0, self._pulses(bases), self._twirl)
 
     def itemised(
         self,
@@ -80,7 +81,7 @@ class CorrectedSettings:
         for group, own in homes(terms.letters, hits > 0, batches):
             taken = Shots(group.outcomes, group.counts().astype(np.int64))
             letters = np.pad(terms.letters[own], ((0, 0), (0, self._width - len(group.bases))))
-            diagonal = PauliSum((letters > 0).astype(np.uint8) * 3, terms.coefficients[own])
+            diagonal = PauliSum(_ALONG_Z[letters], terms.coefficients[own])
             corrector = Corrector(taken, self._readouts, self._pulses(group.bases), self._twirl)
             corrector.add(diagonal, partial)
         calibration = partial.calibration()

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import Bits, IntArray, RealArray
@@ -74,9 +73,9 @@ class MeasuredAxes:
         self.errors = [one / gain[:, None] for one, gain in zip(errors, self.gains, strict=True)]
         self._is_ideal = bool(np.abs(self.values - [1, -1]).max() < _ROUNDING)
 
-    def read(self, bases: Bits, outcomes: Bits, supports: NDArray[np.bool_]) -> RealArray:
+    def read(self, bases: Bits, outcomes: Bits, letters: Bits) -> RealArray:
         """Return the value of each string of the measured operators in each outcome."""
-        marks = supports.T.astype(np.float32)
+        marks = (letters.T > 0).astype(np.float32)
         if self._is_ideal:
             return 1 - 2.0 * ((outcomes.astype(np.float32) @ marks).astype(np.int32) & 1)
         factors = self.factors(bases, outcomes)

@@ -57,7 +57,8 @@ class Records:
                 raise InputError(
                     "Settings repeat far more often than independent draws would. If shots share "
                     "a setting, give bits as (settings, shots, n). Each qubit's basis must be "
-                    "drawn independently: if not uniformly, give the real probabilities=."
+                    "drawn independently: if not uniformly, give the real probabilities=, and for "
+                    "a list that was chosen, fixed=True."
                 )
             codes = codes[order]
         units = len(bases) // repeats

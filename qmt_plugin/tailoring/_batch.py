@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from qmt_plugin._types import Bits, IntArray, RealArray
 from qmt_plugin.operators._outcomes import distinct
 
-# From a setting, outcomes (outcomes, clbits) and supports (strings, qubits), the unbiased value of
-# each string in each outcome.
-Reader: TypeAlias = Callable[[Bits, Bits, NDArray[np.bool_]], RealArray]
+# From a setting, outcomes (outcomes, clbits) and the letters of strings that it measures, the
+# unbiased value of each string in each outcome.
+Reader: TypeAlias = Callable[[Bits, Bits, Bits], RealArray]
 
 _VALUES_AT_ONCE = 2**21
 
@@ -36,10 +36,10 @@ class SettingShots:
 
     def values(self, read: Reader, letters: NDArray[Any]) -> Iterator[tuple[slice, RealArray]]:
         """Yield some of the outcomes at a time, with the value of each string in each."""
-        step, supports = max(1, _VALUES_AT_ONCE // len(letters)), letters > 0
+        step = max(1, _VALUES_AT_ONCE // len(letters))
         for start in range(0, len(self.outcomes), step):
             part = slice(start, start + step)
-            yield part, read(self.bases, self.outcomes[part], supports)
+            yield part, read(self.bases, self.outcomes[part], letters)
 
     def counts(self, weights: NDArray[Any] | None = None, power: int = 1) -> RealArray:
         """Return how often each outcome occurred, with a weight for each shot of the batch if any."""

@@ -219,12 +219,14 @@ class _RareOutcomes:
     def __init__(self, moments: Moments) -> None:
         self._moments, letters = moments, moments.strings.letters
         self._marks = one_hot(letters).astype(float)
+        # A product of projectors that was never met can still be, and then jumps from 0 to 1.
+        self._sizes = np.where((letters > 3).any(axis=1), 0.5, moments.certainties)
         self._squares, self._shots = np.zeros((2, len(letters) + self._marks.shape[1]))
 
     def add(self, pattern: "csr_array", shots: RealArray, weights: RealArray) -> None:
         """Count settings with these shots, and these weights of their entries."""
         jumps = pattern.copy()
-        jumps.data = 2 * weights * self._moments.certainties[pattern.indices]
+        jumps.data = 2 * weights * self._sizes[pattern.indices]
         self._squares += np.append(shots @ jumps**2, shots @ (jumps @ self._marks) ** 2)
         self._shots += np.append(shots @ pattern, shots @ (pattern @ self._marks > 0))
 

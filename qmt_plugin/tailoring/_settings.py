@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.operators._observables import PAULI_OF
 from qmt_plugin.operators._outcomes import distinct
 
 if TYPE_CHECKING:
@@ -27,7 +28,9 @@ _FEWEST_EXTRA, _MOST_EXTRA = 8, 800
 
 def one_hot(letters: NDArray[Any]) -> NDArray[np.bool_]:
     """Mark X, Y and Z on each qubit, as ``(strings, 3 * qubits)``."""
-    return (letters[:, :, None] == np.arange(1, 4)).reshape(len(letters), 3 * letters.shape[1])
+    return (PAULI_OF[letters][:, :, None] == np.arange(1, 4)).reshape(
+        len(letters), 3 * letters.shape[1]
+    )
 
 
 def measures(bases: NDArray[Any], letters: NDArray[Any]) -> "csr_array":
@@ -58,6 +61,7 @@ def greedy_settings(letters: NDArray[Any], weights: RealArray, most: int) -> tup
     Returns:
         The settings, which may repeat, and how many of the first it takes to measure every string.
     """
+    letters = PAULI_OF[letters]
     x, z = _packed((letters == 1) | (letters == 2)), _packed(letters >= 2)
     hits, cover, chosen = np.zeros(len(letters)), 0, list[tuple[Any, Any]]()
     # Long strings are the hardest to fit, so they come first if all can be measured.

@@ -18,8 +18,8 @@ DEFAULT_ROUNDS = 3
 # Error bars are estimates too, so a round aims past the precision, which spares a further one.
 MARGIN = 1.15
 _BAR_NOISE = 6
-# A round that knows nothing yet also allows for the readout's errors, and for the calibration's.
-_HEADROOM = 1.5
+# What a round that knows nothing yet allows for the readout's errors, and for the calibration's.
+HEADROOM = 1.5
 # Terms are left out while their sizes sum to less than this share of the error bar.
 _NEGLIGIBLE = 0.15
 # Fewer shots than this gain nothing from a second round, and so many are not worth a second queue.
@@ -48,6 +48,7 @@ class Goal:
         unit: The shots of each row of a round, if they are prescribed.
         may_repeat: Whether a single round is taken again if it finds tilts that need other settings.
         per_setting: Whether ``shots`` are those of each setting that it takes to cover the terms.
+        headroom: By how much the readout and its calibration may raise the variances.
         least_unit: A number by which those must divide.
         draws_flips: Whether each row draws flips, so that it takes many rows to average them.
         surveys: Whether a few shots go to all pairs of bases, for other questions and for tilts.
@@ -61,6 +62,7 @@ class Goal:
     unit: int | None = None
     may_repeat: bool = False
     per_setting: bool = False
+    headroom: float = HEADROOM
     least_unit: int = 1
     draws_flips: bool = False
     surveys: bool = False
@@ -211,7 +213,7 @@ class Tailor:
         fewest = max(goal.shots - taken, 2 * self.design.cover * goal.least_unit)
         later = (goal.rounds or DEFAULT_ROUNDS) - len(self.stages) - 1
         if not self.stages:
-            shots = np.max(self.forecast / allowed) * (1 if self._is_informed else _HEADROOM)
+            shots = np.max(self.forecast / allowed) * (1 if self._is_informed else goal.headroom)
             shots = int(min(max(shots, fewest), goal.most))
             is_cheap = shots <= max(
                 goal.shots, _FEWEST_TO_SPLIT, _CHEAPER_THAN_A_WAIT * goal.queues
@@ -264,9 +266,7 @@ class Tailor:
             design.targets.letters.shape[1], rng if surveys else np.random.default_rng(0)
         )
         self._expected = shots if is_last else self._expected
-        repeats = min(
-            max(1, self._survey_shots() // (unit * len(spare))), count // 2 // len(spare)
-        )
+        repeats = min(max(1, self._survey_shots() // (unit * len(spare))), count // 2 // len(spare))
         repeats *= surveys and len(spare) * unit <= _LARGEST_SURVEY_SHARE * self._expected
         if is_last and count - repeats * len(spare) < design.cover:
             repeats = 0

@@ -1,0 +1,239 @@
+"""Qiskit's sampler interface on top of readout mitigation."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from qiskit.exceptions import QiskitError
+from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, PrimitiveResult, SamplerPubResult
+from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
+
+from qmt_plugin._checks import is_iterable, whole_number
+from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._types import Bits, CircuitBackend, Seed
+from qmt_plugin.circuits._state import read_sampled
+from qmt_plugin.experiments._acquisition import shots_spent
+from qmt_plugin.operators._linalg import nearest_distribution
+from qmt_plugin.operators._observables import pauli_sum
+from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
+from qmt_plugin.qiskit._grouped_acquisition import GroupedAcquisition
+from qmt_plugin.qiskit._mitigated_estimator import MitigatedEstimator
+from qmt_plugin.qiskit._pubs import FinishedJob, Task, parameter_rows
+from qmt_plugin.readout._cluster_readout import ClusterReadout
+from qmt_plugin.readout._expectation import string_values
+from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.readout._quasi import EXACT_CLBITS, QuasiProbabilities, quasi_probabilities
+from qmt_plugin.readout._shots import Shots
+
+# The work grows as this number times that of all observed strings.
+_MOST_STRINGS = 2**14
+# Corrected bit arrays get a warning if they keep over half of a qubit's readout bias, by so many
+# standard errors.
+_SIGMAS = 4
+
+
+class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
+    """A ``SamplerV2`` whose bit arrays are drawn from the corrected distribution.
+
+    That is the true distribution nearest to the quasi-probabilities. A result's metadata hold those
+    as ``"quasi_probabilities"``, and the bit arrays that were measured as ``"raw"``. Circuits may be
+    transpiled or not, and all measurements must come at their end.
+
+    Args:
+        backend: A Qiskit ``BackendV2`` or ``SamplerV2``, or a Qibo or Qibolab backend.
+        model: As in ``MitigatedEstimator``.
+        default_shots: The shots of a PUB, where neither it nor the call names any.
+        calibration_shots: The shots of each calibration circuit. The default is those of the first
+            call's PUBs, but at least 1,000.
+        seed: Fixes the draws, and on a simulator the results of a sequence of calls.
+        relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
+        check_calibration: As in ``MitigatedEstimator``.
+        preparation: As in ``ReadoutCalibration``.
+        check_drift: As in ``MitigatedEstimator``.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_aer import AerSimulator
+        >>> flipped = QuantumCircuit(2)
+        >>> _ = flipped.x(0), flipped.measure_all()
+        >>> (result,) = MitigatedSampler(AerSimulator(), seed=1).run([flipped]).result()
+        >>> result.metadata["raw"]["meas"].get_counts()
+        {'01': 1024}
+    """
+
+    def __init__(
+        self,
+        backend: CircuitBackend,
+        model: ReadoutModel | None = None,
+        *,
+        default_shots: int = 1024,
+        calibration_shots: int | None = None,
+        seed: Seed = None,
+        relaxation_time: float | None = None,
+        check_calibration: bool = True,
+        preparation: PreparationLike = "ideal",
+        check_drift: bool = True,
+    ) -> None:
+        self._default_shots = whole_number(default_shots, "default_shots")
+        PreparationChoice.of(preparation, has_state=False)
+        self._estimator = MitigatedEstimator(
+            backend,
+            model,
+            shots=2,
+            calibration_shots=calibration_shots,
+            seed=seed,
+            relaxation_time=relaxation_time,
+            check_calibration=check_calibration,
+            preparation=preparation,
+            check_drift=check_drift,
+        )
+
+    @property
+    def backend(self) -> CircuitBackend:
+        """Where the circuits run."""
+        return self._estimator.backend
+
+    @property
+    def default_shots(self) -> int:
+        """The shots of a PUB, where neither it nor the call names any."""
+        return self._default_shots
+
+    @property
+    def model(self) -> ReadoutModel | None:
+        """The calibration of all qubits so far."""
+        return self._estimator.model
+
+    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> FinishedJob:
+        """Sample each PUB, and return a job that is already done.
+
+        Args:
+            pubs: Circuits, or tuples ``(circuit[, parameter_values[, shots]])``.
+            shots: Those of the PUBs that name none.
+
+        Raises:
+            InputError: A PUB cannot run as it is. Nothing has been submitted.
+            BackendError: A job failed, or did not return the shots asked for.
+
+        Warns:
+            QMTWarning: If the outcomes are so spread out that no list of shots can be corrected.
+        """
+        if not is_iterable(pubs) or hasattr(pubs, "num_qubits"):
+            raise InputError(f"pubs has type {type(pubs).__name__}; give a list of PUBs.")
+        shots = self._default_shots if shots is None else whole_number(shots, "shots")
+        samplings = [_Sampling.of(pub, shots) for pub in pubs]
+        results = []
+        with self._estimator._acquired([one.task for one in samplings]) as plans:
+            for sampling, parts in zip(samplings, plans, strict=True):
+                results.append(sampling.result(parts, self._estimator._rng))
+        total = sum(result.metadata["total_shots"] for result in results)
+        return FinishedJob(PrimitiveResult(results, {"version": 2, "total_shots": total}))
+
+
+@dataclass(frozen=True, eq=False)
+class _Sampling:
+    """One PUB, as the task of reading its measured qubits into the ``clbits``."""
+
+    pub: SamplerPub
+    task: Task
+    clbits: list[int]
+
+    @classmethod
+    def of(cls, pub_like: Any, shots: int) -> Self:
+        try:
+            pub = SamplerPub.coerce(pub_like, shots)
+        except (QiskitError, TypeError, ValueError) as error:
+            raise InputError(f"A PUB cannot be read: {error}") from error
+        state, clbits = read_sampled(pub.circuit)
+        values, parity = parameter_rows(pub), pauli_sum("Z" * len(clbits), len(clbits))
+        places = np.arange(len(values)).reshape(pub.shape)
+        task = Task(state, values, [[parity]] * len(values), None, places, {}, pub.shots)
+        return cls(pub, task, clbits)
+
+    def result(
+        self, parts: Sequence[GroupedAcquisition], rng: np.random.Generator
+    ) -> SamplerPubResult:
+        shape, circuit = self.pub.shape, self.pub.circuit
+        raw, drawn = np.zeros((2, self.task.places.size, self.pub.shots, circuit.num_clbits), bool)
+        found = np.empty(len(raw), dtype=object)
+        rows = (row for part in parts for row in part.readings())
+        for row, (bits, readouts) in enumerate(rows):
+            quasi, corrected = _corrected(bits, readouts, rng)
+            raw[row][:, self.clbits] = bits[:, : len(self.clbits)]
+            drawn[row][:, self.clbits] = corrected[:, : len(self.clbits)]
+            found[row] = self._by_clbit(quasi, bits.shape[1])
+
+        def registers(bits: Bits) -> dict[str, BitArray]:
+            bits = bits.reshape(*shape, *bits.shape[1:])
+            return {
+                one.name: BitArray.from_bool_array(
+                    bits[..., [circuit.find_bit(clbit).index for clbit in one]], order="little"
+                )
+                for one in circuit.cregs
+            }
+
+        metadata = {
+            "shots": self.pub.shots,
+            "circuit_metadata": dict(circuit.metadata),
+            "raw": registers(raw),
+            "quasi_probabilities": found.reshape(shape)[()],
+        }
+        return SamplerPubResult(
+            DataBin(**registers(drawn), shape=shape), metadata | shots_spent(parts)
+        )
+
+    def _by_clbit(self, quasi: QuasiProbabilities, width: int) -> QuasiProbabilities:
+        """Return the values by the circuit's own clbits, without those of a cluster's other qubits."""
+        size = self.pub.circuit.num_clbits
+        if self.clbits == list(range(size)) and width == size:
+            return quasi
+        place = {clbit: -1 - column for column, clbit in enumerate(self.clbits)}
+        summed: dict[str, float] = defaultdict(float)
+        for key, value in quasi.items():
+            summed["".join(key[place[c]] if c in place else "0" for c in range(size))[::-1]] += (
+                value
+            )
+        return QuasiProbabilities(summed, truncated=quasi.truncated, omitted=quasi.omitted)
+
+
+def _corrected(
+    bits: Bits, readouts: Sequence[ClusterReadout], rng: np.random.Generator
+) -> tuple[QuasiProbabilities, Bits]:
+    """Return the quasi-probabilities of some shots, and as many shots of the nearest distribution."""
+    shots, width = Shots.merged(bits), bits.shape[1]
+    quasi = quasi_probabilities(shots, readouts, None if width <= EXACT_CLBITS else _MOST_STRINGS)
+    strings = np.frombuffer("".join(quasi).encode(), np.uint8).reshape(-1, width)[:, ::-1] - ord(
+        "0"
+    )
+    values = np.fromiter(quasi.values(), float, len(quasi))
+    if quasi.truncated:
+        # The rarest strings stay as they were measured.
+        rest = np.argsort(-shots.counts, kind="stable")[len(values) :]
+        strings = np.vstack([strings, shots.bits[rest]])
+        values = np.append(values, shots.counts[rest] / shots.total)
+    # Evenly spaced draws add the least noise of their own.
+    edges = np.cumsum(nearest_distribution(values))
+    draws = np.searchsorted(edges, (np.arange(len(bits)) + rng.random()) / len(bits) * edges[-1])
+    drawn = strings[rng.permutation(draws)]
+    _warn_if_biased(bits, drawn, readouts)
+    return quasi, drawn
+
+
+def _warn_if_biased(raw: Bits, drawn: Bits, readouts: Sequence[ClusterReadout]) -> None:
+    """Compare the qubits' means in the drawn shots with their unbiased ones."""
+    unbiased = string_values(readouts, raw, 3 * np.eye(raw.shape[1], dtype=np.uint8), corrects=True)
+    before, after = (1 - 2.0 * bits - unbiased for bits in (raw, drawn))
+    bias, left = before.mean(axis=0), after.mean(axis=0)
+    if (
+        bias @ bias > _SIGMAS**2 * unbiased.var(axis=0).max() / len(raw)
+        and left @ bias > bias @ bias / 2
+    ):
+        warnings.warn(
+            "The outcomes are spread over so many strings that the corrected bit arrays keep most "
+            "of the readout's bias. Take more shots, measure fewer qubits, or take expectation "
+            "values from an estimator.",
+            QMTWarning,
+            stacklevel=5,
+        )
