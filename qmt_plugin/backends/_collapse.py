@@ -17,7 +17,7 @@ def rotation_matrices(directions: RealArray) -> ComplexArray:
 
 
 def final_rotations(table: CircuitTable) -> tuple[ComplexArray, IntArray]:
-    """Return the ``gates`` of ``collapse`` for a table's read qubits, and the choices of its rows."""
+    """Return the ``gates`` of ``collapse`` for a table's read qubits, and each row's choices."""
     read = list(table.measurement.readout.values())
     layers = [layer for layer in table.rotations if not layer.at_start]
     bases = max((layer.directions.shape[1] for layer in layers), default=1)

@@ -195,9 +195,9 @@ def warn_if_missed(estimates: Sequence[Estimate], precision: float, stacklevel: 
     if worst.stderr > precision:
         warnings.warn(
             f"An error bar is {worst.stderr:.3g}, above the precision {precision:.3g}, and "
-            f"{worst.calibration_stderr:.3g} of it is the calibration's. Raise max_shots or rounds, "
-            "or give a longer calibration. No shots narrow a gauge, or the error of a given "
-            "population.",
+            f"{worst.calibration_stderr:.3g} of it is the calibration's. Raise max_shots or "
+            "rounds, or give a longer calibration. No shots narrow a gauge, or the error of a "
+            "given population.",
             QMTWarning,
             stacklevel=stacklevel,
         )

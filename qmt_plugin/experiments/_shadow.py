@@ -228,14 +228,14 @@ class ShadowExperiment(Experiment):
                 ``calibration`` is reused.
             calibration_shots: The shots of each of 6 probes in each basis, which all qubits take
                 at once. The default costs as many shots as the state, but is at least 1,000.
-                With observables, it goes to the probes that matter, and stops where more would not pay.
+                With observables, it goes to the probes that matter, as far as that pays.
             checkpoint: A file that keeps every job as it finishes. The same call resumes from it.
             relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
             check_calibration: ``False`` reuses a calibration although the backend or its
                 settings differ from those that it was taken with.
             check_drift: Whether a few circuits check a reused calibration or preparation, and warn
                 if it has changed.
-            total_shots: The shots of the state. The sum of the observables' variances is made least.
+            total_shots: The state's shots, shared out to make the sum of the variances least.
             precision: The standard error that each observable is to reach, with the fewest shots of
                 state and calibration together.
             rounds: How often it waits for results, and learns from them. The default is as often as

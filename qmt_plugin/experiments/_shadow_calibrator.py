@@ -24,7 +24,7 @@ class ShadowPart(Acquisition):
 
     @abstractmethod
     def first_calibration(self) -> IntArray:
-        """Return the shots of each probe in each basis, and the further ones of each basis's poles."""
+        """Return the shots of each probe in each basis, then more for the poles of X, Y and Z."""
 
 
 _Charged: TypeAlias = list[tuple[ShadowPart, Request]]

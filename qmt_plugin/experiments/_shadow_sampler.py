@@ -220,7 +220,7 @@ class ShadowSampler(StateSampler):
     def chosen_request(
         self, variants: IntArray, bases: Bits, shots: IntArray, rng: np.random.Generator
     ) -> Request:
-        """Ask for the ``Snapshots`` of each variant that has rows. Its rows have equal ``shots``."""
+        """Ask for the ``Snapshots`` of each variant that has rows, all of equal ``shots``."""
         self.require_room_to_draw(1, int(shots.sum()))
         drawn = self.drawn_settings(len(bases), rng, bases)
         request = self._snapshots(variants, *drawn, shots, np.unique(variants).tolist())
@@ -234,7 +234,7 @@ class ShadowSampler(StateSampler):
         shots: IntArray,
         listed: Sequence[int],
     ) -> Request:
-        """Ask for rows that come in the order of their variants, and return the ``listed`` ones'."""
+        """Ask for the ``listed`` variants' snapshots, from rows in the order of their variants."""
         first, rows = distinct(np.hstack([variants[:, None].view(codes.dtype), codes, starts]))
         edges = np.searchsorted(variants, np.add.outer([0, 1], listed)).T.tolist()
         places = np.append(0, np.cumsum(shots))

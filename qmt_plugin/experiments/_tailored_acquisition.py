@@ -177,7 +177,7 @@ class TailoredAcquisition(Acquisition):
             if self.precision is not None:
                 found = (one.calibration for one in self.found(row))
                 left = np.array([np.sum(one.parts * shares) + one.gauge for one in found])
-                # Where the calibration alone misses the precision, no number of shots would reach it.
+                # Where the calibration alone misses the precision, no shots would reach it.
                 room = np.where(left < self.precision**2, 1 - left / self.precision**2, 1)
             self._add(row, self._tailors[row].plan(self._rng, room, bool(shares[0] < 1 / 2)))
         return bool(self._plans)

@@ -59,7 +59,7 @@ class Excitations:
     def unseen_variance(
         self, preparation: Preparation, coefficients: RealArray, runs: RealArray
     ) -> float:
-        """Return the variance of single flips that none of each term's ``runs`` happened to draw."""
+        """Return the variance of single flips that none of each term's ``runs`` drew."""
         single = Excitations(self.qubits, self.chance, np.eye(len(self.qubits), dtype=np.uint8))
         reach = 2 * np.abs(single.weights(preparation)).max()
         return UNSEEN_SHOTS * float(

@@ -39,8 +39,8 @@ class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
     """A ``SamplerV2`` whose bit arrays are drawn from the corrected distribution.
 
     That is the true distribution nearest to the quasi-probabilities. A result's metadata hold those
-    as ``"quasi_probabilities"``, and the bit arrays that were measured as ``"raw"``. Circuits may be
-    transpiled or not, and all measurements must come at their end.
+    as ``"quasi_probabilities"``, and the bit arrays that were measured as ``"raw"``. Circuits may
+    be transpiled or not, and all measurements must come at their end.
 
     Args:
         backend: A Qiskit ``BackendV2`` or ``SamplerV2``, or a Qibo or Qibolab backend.
@@ -185,7 +185,7 @@ class _Sampling:
         )
 
     def _by_clbit(self, quasi: QuasiProbabilities, width: int) -> QuasiProbabilities:
-        """Return the values by the circuit's own clbits, without those of a cluster's other qubits."""
+        """Return the values by the circuit's clbits, summed over a cluster's other qubits."""
         size = self.pub.circuit.num_clbits
         if self.clbits == list(range(size)) and width == size:
             return quasi
@@ -201,7 +201,7 @@ class _Sampling:
 def _corrected(
     bits: Bits, readouts: Sequence[ClusterReadout], rng: np.random.Generator
 ) -> tuple[QuasiProbabilities, Bits]:
-    """Return the quasi-probabilities of some shots, and as many shots of the nearest distribution."""
+    """Return some shots' quasi-probabilities, and as many shots of the nearest distribution."""
     shots, width = Shots.merged(bits), bits.shape[1]
     quasi = quasi_probabilities(shots, readouts, None if width <= EXACT_CLBITS else _MOST_STRINGS)
     strings = np.frombuffer("".join(quasi).encode(), np.uint8).reshape(-1, width)[:, ::-1] - ord(

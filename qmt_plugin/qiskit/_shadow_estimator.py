@@ -30,7 +30,7 @@ class ShadowEstimator(PubEstimator):
 
     Args:
         backend: A Qiskit ``BackendV2`` or ``SamplerV2``, or a Qibo or Qibolab backend.
-        settings: Each shadow has ``settings * shots`` shots. With a precision, those are the fewest.
+        settings: Each shadow has ``settings * shots`` shots. With a precision, at least.
         shots: With a ``measurement``, the shots of each setting.
         default_precision: The standard error to reach, where a call names none. Shots of the
             state and of the calibration are added until every error bar is below it.

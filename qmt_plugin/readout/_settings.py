@@ -59,7 +59,7 @@ class CorrectedSettings:
         stages: Sequence[Stage],
         starts: Sequence[Excitations] | None,
     ) -> tuple[Itemised, PartialEstimate]:
-        """Estimate an observable, from batches whose shots may have had flips at their ``starts``."""
+        """Estimate an observable. The shots may have had flips at their ``starts``."""
         acts, partial = observable.letters.any(axis=1), PartialEstimate()
         terms = PauliSum(observable.letters[acts], observable.coefficients[acts])
         constant = float(observable.coefficients[~acts].sum())

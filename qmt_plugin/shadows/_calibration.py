@@ -31,8 +31,8 @@ from qmt_plugin.shadows._local_povm import LocalPOVM
 _DUALS = projectors(EIGENSTATES) - np.eye(2) / 3
 # The two probes that are eigenstates of X, of Y and of Z.
 POLES = np.array([[2, 3], [4, 5], [0, 1]])
-# The duals for the bases X, Y and Z, which take the trace from the basis's own two eigenstates. A good
-# detector reads these almost without noise, and the other four with the most.
+# The duals for the bases X, Y and Z, which take the trace from the basis's own two eigenstates. A
+# good detector reads these almost without noise, and the other four with the most.
 _POLE_DUALS = projectors(EIGENSTATES) - np.multiply.outer(
     np.arange(6) // 2 != POLES[:, :1] // 2, np.eye(2) / 2
 )
@@ -173,7 +173,7 @@ class ShadowCalibration(Summarised):
         return tuple(map(_effects, self.counts, self._duals(by_poles=False)))
 
     def _prepared(self, by_poles: bool) -> list[tuple[PreparedQubit, RealArray, RealArray]]:
-        """Return each qubit, its real probes' duals in Pauli coordinates, and how steps move them."""
+        """Return each qubit, its real probes' duals as Pauli coefficients, and their shifts."""
         perfect = pauli_coefficients(_POLE_DUALS if by_poles else _DUALS[None])
 
         def real(parameters: RealArray) -> RealArray:
@@ -184,7 +184,7 @@ class ShadowCalibration(Summarised):
         return [(qubit, *qubit.shifts(real)) for qubit in qubits]
 
     def _duals(self, by_poles: bool) -> list[ComplexArray]:
-        """Return those of each qubit's real probes, for all bases or for each, as ``(b, 6, 2, 2)``."""
+        """Return those of each qubit's real probes, of shape ``(bases or 1, 6, 2, 2)``."""
         real: list[ComplexArray] = [
             np.tensordot(duals, PAULI_MATRICES, 1) for _, duals, _ in self._prepared(by_poles)
         ]

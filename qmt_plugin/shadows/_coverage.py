@@ -79,6 +79,6 @@ def _require_fair_draw(terms: Terms, hits: RealArray, chances: RealArray, units:
         raise InputError(
             f"{hits[term]:.0f} of {units} settings measure {label}, where "
             f"{units * chances[term]:.3g} are expected. Each qubit's basis must be drawn "
-            "independently with the stated probabilities: give the real ones with probabilities=, or "
-            "fixed=True for a list that was chosen."
+            "independently with the stated probabilities: give the real ones with probabilities=, "
+            "or fixed=True for a list that was chosen."
         )

@@ -18,7 +18,7 @@ from qmt_plugin.tailoring._itemised import CalibrationVariance
 from qmt_plugin.tailoring._moments import Moments, Strings, rows_of
 from qmt_plugin.tailoring._settings import measures, one_hot
 
-# A survey measures the neighbours of strings on two qubits, and often those of slightly longer ones.
+# A survey measures the neighbours of strings on two qubits, and often those of longer ones.
 _SHORT, _LONGEST_TRIED = 2, 4
 _FEWEST_HITS = 10
 
@@ -75,7 +75,7 @@ def calibration_errors(
 def _offset_slopes(
     axes: MeasuredAxes, coefficients: RealArray, moments: Moments, batches: Sequence[RoundShots]
 ) -> RealArray:
-    """Return, for each qubit and basis, the value of the terms that have it, without that factor."""
+    """Return the value of the terms with each qubit and basis, without that factor."""
     letters, each = moments.strings.letters, coefficients / moments.hits.clip(1)
     slopes = np.zeros((letters.shape[1], 3))
     for batch in batches:

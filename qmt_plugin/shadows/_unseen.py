@@ -23,7 +23,7 @@ _NEARLY_CERTAIN = 0.15
 
 
 class Unseen:
-    """What is unknown of some terms, from the shots that measured each and a setting's chance to."""
+    """What is unknown of some terms, given what ``informative_shots`` says of them."""
 
     def __init__(
         self,

@@ -42,7 +42,7 @@ class SettingShots:
             yield part, read(self.bases, self.outcomes[part], letters)
 
     def counts(self, weights: NDArray[Any] | None = None, power: int = 1) -> RealArray:
-        """Return how often each outcome occurred, with a weight for each shot of the batch if any."""
+        """Return how often each outcome occurred. Each shot of the batch may have a weight."""
         own = None if weights is None else weights[self.shots].astype(float) ** power
         return np.bincount(self.kinds, own, len(self.outcomes)).astype(float)
 

@@ -2,7 +2,7 @@
 
 With ``K_s`` the covariance of the strings that setting ``s`` measures and ``m_s`` its shots, solve
 ``(Σ m_s K_s^-1) λ = c``. Each shot then gives its strings the weights ``K_s^-1 λ`` (Yen, Ganeshram
-and Izmaylov, arXiv:2201.01471). They add up to ``c`` whatever ``K`` is, so a wrong one adds no bias.
+and Izmaylov, arXiv:2201.01471). They add up to ``c`` whatever ``K`` is, so no ``K`` adds a bias.
 """
 
 from typing import TYPE_CHECKING
@@ -60,7 +60,7 @@ class SettingDuals:
             self._joint = np.zeros_like(self._joint)
 
     def multipliers(self, shots: RealArray, coefficients: RealArray) -> RealArray:
-        """Return ``λ`` for coefficients ``(strings, observables)``, or 0 for a string without shots."""
+        """Return ``λ`` for coefficients ``(strings, observables)``. Without shots it is 0."""
         from scipy.linalg import cho_factor, cho_solve
 
         shots = shots / self.scales

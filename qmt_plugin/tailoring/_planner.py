@@ -42,7 +42,7 @@ class Targets:
 
     @classmethod
     def of(cls, observables: Sequence[PauliSum], slack: RealArray | float = 0.0) -> Self:
-        """Leave out each observable's smallest terms, while their sizes sum to at most ``slack``."""
+        """Leave out each observable's smallest terms, up to sizes that sum to ``slack``."""
         from scipy.sparse import csr_array
 
         letters, values, owners = [], [], []
@@ -107,7 +107,7 @@ class Design:
         drawn, self.cover = greedy_settings(
             letters, sizes * (self.moments.variances + doubt), min(most, MOST_ROWS)
         )
-        # Settings that have shots have the best known variances, and greed seldom finds uniform ones.
+        # Settings with shots have the best known variances, and greed seldom finds uniform ones.
         uniform = np.repeat(np.arange(3, dtype=np.uint8)[:, None], letters.shape[1], axis=1)
         tried = [batch.settings[batch.setting_sizes > 1] for batch in batches]
         pool = np.vstack([drawn, uniform, *tried])
@@ -149,7 +149,7 @@ class Design:
     def _surprises(
         self, multipliers: RealArray, batches: Sequence[RoundShots], read: Reader
     ) -> RealArray:
-        """Return each setting's real variance over that of the model, which knows no entanglement."""
+        """Return each setting's real variance over that of the model, a product state."""
         pattern, moments, weights = self._pattern, self.moments, self._duals.weights(multipliers)
         seen, shots = np.zeros((2, len(self._settings)))
         for batch in batches:

@@ -46,7 +46,7 @@ class Goal:
         rounds: The rounds to plan for. By default there are as many as pay.
         queues: Whether each round waits in a queue.
         unit: The shots of each row of a round, if they are prescribed.
-        may_repeat: Whether a single round is taken again if it finds tilts that need other settings.
+        may_repeat: Whether a single round is taken again if it finds tilts.
         per_setting: Whether ``shots`` are those of each setting that it takes to cover the terms.
         headroom: By how much the readout and its calibration may raise the variances.
         least_unit: A number by which those must divide.
@@ -221,7 +221,7 @@ class Tailor:
             is_single = later < 1 or is_cheap or (self._is_informed and goal.rounds is None)
             return (shots, 1.0) if is_single else self._pilot(shots)
 
-        # All further numbers of shots are tried, since the parts of a variance fall at their own rates.
+        # The parts of a variance fall at different rates, so many numbers of shots are tried.
         left = self._left
         more = np.geomspace(min(fewest, goal.most - taken) or 1, max(goal.most - taken, 1), 1000)
         last = self.stages[-1].share
