@@ -96,6 +96,10 @@ def calls():
         preparation="measured",
         twirl=True,
     )
+    add(qmt.ShadowExperiment, circuit=circuit, observables=["ZZ"])
+    tailored = qmt.ShadowExperiment(circuit, observables="ZZ")
+    add(tailored.run, backend=aer, total_shots=9, rounds=1, calibration=False)
+    add(tailored.run, backend=aer, precision=0.9, max_shots=99, calibration=False)
     add(qmt.Preparation, populations={0: 0.02})
     twice = {"M": {"0": 9}, "00M": {"1": 9}, "MM": {"00": 9}, "00MM": {"11": 9}}
     twice["M00M"] = {"10": 9}
@@ -156,6 +160,7 @@ def calls():
     add(random.dilation, povm=sic)
     add(qmt.Shadow, measurement=random.pauli(), outcomes=bits, bases=bases)
     add(qmt.Shadow.from_pauli, bases=bases, bits=bits, probabilities=thirds, povms=None)
+    add(qmt.Shadow.from_pauli, bases=bases, bits=bits, fixed=True)
     add(qmt.Shadow.from_axes, axes=np.eye(3)[bases], bits=bits)
     add(shadow.povm, qubits=[0, 1])
     add(shadow.estimate, observable={"ZZ": 1.0}, duals="canonical", groups=2, block_size=2)
@@ -248,7 +253,10 @@ def calls():
         "twirl": False,
         "check_drift": True,
         "seed": 1,
+        "rounds": 2,
     }
+    add(tools.MitigatedSampler, backend=aer, model=model, default_shots=9, calibration_shots=9)
+    add(tools.MitigatedSampler(aer, model).run, pubs=[measured], shots=9)
     add(tools.AxisCorrection, model=model, backend=device)
     add(tools.MeasurementTomographyExperiment, **subject, backend=aer)
     add(tools.MitigatedEstimator, **budget, model=model)

@@ -60,6 +60,9 @@ def samples():
             warm, shots=500, seed=1
         ),
         "corrected-shadow": undone.run(warm, settings=60, shots=2, seed=1),
+        "tailored-shadow": qmt.ShadowExperiment(circuit, observables={"ZZ": 1, "XI": 2}).run(
+            AerSimulator(), total_shots=400, seed=1
+        ),
         "povm": qmt.POVM(qubit.effects, ["dark", "bright"]),
         "product-povm": qmt.ProductPOVM({(1,): qubit, (0,): qmt.povms.sic()}),
         "probes": qmt.probes.pauli(2).thermal([0.01, 0.02]),

@@ -130,25 +130,21 @@ def read_state(
     )
 
 
-def read_sampled(circuit: QuantumCircuit) -> tuple[State, list[int]]:
-    """Return the state before a circuit's measurements, and the clbit of each of its ``ends``."""
+def read_sampled(circuit: QuantumCircuit) -> tuple[State, dict[int, int]]:
+    """Return the state before a circuit's measurements, and which of its ``ends`` each clbit has."""
     body = inlined(circuit)
     final = final_readout(body)
     steps = [step for at, step in enumerate(body.data) if at in final and step.clbits]
-    read = {body.find_bit(one.clbits[0]).index: body.find_bit(one.qubits[0]).index for one in steps}
-    is_plain = all(step.name == "measure" for step in steps) and len(set(read.values())) == len(
-        steps
-    )
-    if not steps or not is_plain or measures(without(body, final)):
+    if not steps or any(one.name != "measure" for one in steps) or measures(without(body, final)):
         raise InputError(
-            "A sampled circuit must end in one plain measurement of each qubit that it reads, each "
-            "into a clbit of its own, and have no others. Run any other circuit yourself, and "
-            "correct its counts with ReadoutModel.quasi_probabilities."
+            "A sampled circuit must end in plain measurements, and have no others. Run any other "
+            "circuit yourself, and correct its counts with ReadoutModel.quasi_probabilities."
         )
-    clbits, qubits = zip(*sorted(read.items()), strict=True)
+    read = {body.find_bit(one.clbits[0]).index: body.find_bit(one.qubits[0]).index for one in steps}
+    qubits = list(dict.fromkeys(read[clbit] for clbit in sorted(read)))
     # Any phase gates that a transpiler dropped change nothing in this basis.
     state = read_state(circuit, virtual=False, needs_phases=False)
-    return state.only(qubits), list(clbits)
+    return state.only(qubits), {clbit: qubits.index(read[clbit]) for clbit in sorted(read)}
 
 
 def with_values(circuit: Any, parameter_values: Any) -> tuple[Any, RealArray]:

@@ -30,8 +30,8 @@ from qmt_plugin.readout._shots import Shots
 
 # The work grows as this number times that of all observed strings.
 _MOST_STRINGS = 2**14
-# Corrected bit arrays get a warning if they keep over half of a qubit's readout bias, by so many
-# standard errors.
+# Corrected bit arrays get a warning if they keep over a tenth of the qubits' readout bias, and
+# that is so many standard errors.
 _SIGMAS = 4
 
 
@@ -40,7 +40,8 @@ class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
 
     That is the true distribution nearest to the quasi-probabilities. A result's metadata hold those
     as ``"quasi_probabilities"``, and the bit arrays that were measured as ``"raw"``. Circuits may
-    be transpiled or not, and all measurements must come at their end.
+    be transpiled or not, and all measurements must come at their end. A qubit is read once, into
+    however many clbits it is measured.
 
     Args:
         backend: A Qiskit ``BackendV2`` or ``SamplerV2``, or a Qibo or Qibolab backend.
@@ -134,11 +135,11 @@ class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
 
 @dataclass(frozen=True, eq=False)
 class _Sampling:
-    """One PUB, as the task of reading its measured qubits into the ``clbits``."""
+    """One PUB, as the task of reading its measured qubits once, and the column of each clbit."""
 
     pub: SamplerPub
     task: Task
-    clbits: list[int]
+    columns: dict[int, int]
 
     @classmethod
     def of(cls, pub_like: Any, shots: int) -> Self:
@@ -146,11 +147,11 @@ class _Sampling:
             pub = SamplerPub.coerce(pub_like, shots)
         except (QiskitError, TypeError, ValueError) as error:
             raise InputError(f"A PUB cannot be read: {error}") from error
-        state, clbits = read_sampled(pub.circuit)
-        values, parity = parameter_rows(pub), pauli_sum("Z" * len(clbits), len(clbits))
+        state, columns = read_sampled(pub.circuit)
+        values, parity = parameter_rows(pub), pauli_sum("Z" * len(state.ends), len(state.ends))
         places = np.arange(len(values)).reshape(pub.shape)
         task = Task(state, values, [[parity]] * len(values), None, places, {}, pub.shots)
-        return cls(pub, task, clbits)
+        return cls(pub, task, columns)
 
     def result(
         self, parts: Sequence[GroupedAcquisition], rng: np.random.Generator
@@ -161,8 +162,8 @@ class _Sampling:
         rows = (row for part in parts for row in part.readings())
         for row, (bits, readouts) in enumerate(rows):
             quasi, corrected = _corrected(bits, readouts, rng)
-            raw[row][:, self.clbits] = bits[:, : len(self.clbits)]
-            drawn[row][:, self.clbits] = corrected[:, : len(self.clbits)]
+            raw[row][:, [*self.columns]] = bits[:, [*self.columns.values()]]
+            drawn[row][:, [*self.columns]] = corrected[:, [*self.columns.values()]]
             found[row] = self._by_clbit(quasi, bits.shape[1])
 
         def registers(bits: Bits) -> dict[str, BitArray]:
@@ -187,9 +188,9 @@ class _Sampling:
     def _by_clbit(self, quasi: QuasiProbabilities, width: int) -> QuasiProbabilities:
         """Return the values by the circuit's clbits, summed over a cluster's other qubits."""
         size = self.pub.circuit.num_clbits
-        if self.clbits == list(range(size)) and width == size:
+        if self.columns == {clbit: clbit for clbit in range(size)} and width == size:
             return quasi
-        place = {clbit: -1 - column for column, clbit in enumerate(self.clbits)}
+        place = {clbit: -1 - column for clbit, column in self.columns.items()}
         summed: dict[str, float] = defaultdict(float)
         for key, value in quasi.items():
             summed["".join(key[place[c]] if c in place else "0" for c in range(size))[::-1]] += (
@@ -224,14 +225,11 @@ def _corrected(
 def _warn_if_biased(raw: Bits, drawn: Bits, readouts: Sequence[ClusterReadout]) -> None:
     """Compare the qubits' means in the drawn shots with their unbiased ones."""
     unbiased = string_values(readouts, raw, 3 * np.eye(raw.shape[1], dtype=np.uint8), corrects=True)
-    before, after = (1 - 2.0 * bits - unbiased for bits in (raw, drawn))
-    bias, left = before.mean(axis=0), after.mean(axis=0)
-    if (
-        bias @ bias > _SIGMAS**2 * unbiased.var(axis=0).max() / len(raw)
-        and left @ bias > bias @ bias / 2
-    ):
+    bias = np.mean(1 - 2.0 * raw - unbiased, axis=0)
+    left = np.mean(1 - 2.0 * drawn - unbiased, axis=0) @ bias
+    if left > max(bias @ bias / 10, _SIGMAS * np.std(unbiased @ bias) / np.sqrt(len(raw))):
         warnings.warn(
-            "The outcomes are spread over so many strings that the corrected bit arrays keep most "
+            "The outcomes are spread over so many strings that the corrected bit arrays keep part "
             "of the readout's bias. Take more shots, measure fewer qubits, or take expectation "
             "values from an estimator.",
             QMTWarning,

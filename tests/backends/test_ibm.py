@@ -28,11 +28,21 @@ RUNS = {
     "tomography": (lambda: qmt.MeasurementTomography([0, 1], cases.lopsided()), {"shots": 700}, 1),
     "readout": (lambda: qmt.ReadoutCalibration([0, 1, 2]), {"shots": 900}, 1),
     "shadow": (lambda: qmt.ShadowExperiment(cases.lopsided()), {"settings": 900, "shots": 3}, 1),
+    "tailored": (
+        lambda: qmt.ShadowExperiment(cases.lopsided(), observables=["XI", "XZ", "YY"]),
+        {"total_shots": 6000},
+        3,
+    ),
+    "precise": (
+        lambda: qmt.ShadowExperiment(cases.lopsided(), observables=["XI", "XZ", "YY"]),
+        {"precision": 0.03, "rounds": 1},
+        1,
+    ),
     "clusters": (lambda: qmt.ReadoutCalibration(range(5), "auto"), {"shots": 200}, 2),
     "adaptive": (lambda: qmt.AdaptiveTomography([0]), {"total_shots": 20_000}, 2),
     "compressive": (lambda: qmt.CompressiveTomography([0]), {"shots": 3000}, 4),
 }
-FIXED = ["tomography", "readout", "shadow"]
+FIXED = ["tomography", "readout", "shadow", "precise"]
 
 
 def manila(**options):
@@ -57,7 +67,7 @@ def truth(circuit, observable):
 def assert_true(name, result):
     if name == "tomography":
         cases.assert_follows(result, cases.with_flips(cases.LOPSIDED, FLIPS[:2]))
-    elif name == "shadow":
+    elif name in ("shadow", "tailored", "precise"):
         for pauli in ("XI", "XZ", "YY"):
             found = result.estimate(pauli)
             assert abs(found.value - truth(cases.lopsided(), pauli)) < 4 * found.stderr < 0.5
