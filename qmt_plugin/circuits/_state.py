@@ -131,7 +131,7 @@ def read_state(
 
 
 def read_sampled(circuit: QuantumCircuit) -> tuple[State, dict[int, int]]:
-    """Return the state before a circuit's measurements, and which of its ``ends`` each clbit has."""
+    """Return the state before a circuit's measurements, and each clbit's place in its ``ends``."""
     body = inlined(circuit)
     final = final_readout(body)
     steps = [step for at, step in enumerate(body.data) if at in final and step.clbits]

@@ -76,8 +76,13 @@ class Corrector:
         self._readout_of = {clbit: readout for readout in readouts for clbit in readout.clbits}
         self._factors: dict[tuple[ClusterReadout, tuple[int, ...]], _Factor] = {}
 
-    def add(self, observable: PauliSum, partial: PartialEstimate) -> PartialEstimate:
-        """Add an observable of I, Z, 0 and 1 to a partial estimate."""
+    def add(
+        self, observable: PauliSum, partial: PartialEstimate, judges_axes: bool = True
+    ) -> PartialEstimate:
+        """Add an observable of I, Z, 0 and 1 to a partial estimate.
+
+        Without ``judges_axes``, the caller knows the levers for ``add_axis_errors`` better.
+        """
         crooked = np.flatnonzero(np.isin(PAULI_OF[observable.letters], (1, 2)).any(axis=1))
         if len(crooked):
             raise InputError(
@@ -123,12 +128,16 @@ class Corrector:
         # A turn of one axis mixes in the terms with X or Y in place of its Z. Counts do not show
         # those, but the uncertainty relation bounds them: for each term, and for the sum.
         levers = (sizes * np.sqrt((1 - (means / scales) ** 2).clip(0))) @ supports
-        levers = np.minimum(levers, math.sqrt(variance * self._total))
+        if judges_axes:
+            self.add_axis_errors(np.minimum(levers, math.sqrt(variance * self._total)), partial)
+        return partial
+
+    def add_axis_errors(self, levers: RealArray, partial: PartialEstimate) -> None:
+        """Add the errors of a value that moves by ``levers`` for a radian of each clbit's axis."""
         partial.axis_variance += self._axes.variance(levers)
         partial.floor += self._axes.floor(levers)
-        for clbit in np.flatnonzero(self._axes.is_faint & supports.any(axis=0)):
+        for clbit in np.flatnonzero(self._axes.is_faint & (levers > 0)):
             partial.faint[self._detectors[clbit]] += levers[clbit]
-        return partial
 
     def _add_scale_errors(
         self, supports: NDArray[np.bool_], values: RealArray, partial: PartialEstimate

@@ -83,12 +83,19 @@ class CorrectedSettings:
             letters = np.pad(terms.letters[own], ((0, 0), (0, self._width - len(group.bases))))
             diagonal = PauliSum(_ALONG_Z[letters], terms.coefficients[own])
             corrector = Corrector(taken, self._readouts, self._pulses(group.bases), self._twirl)
-            corrector.add(diagonal, partial)
-        calibration = partial.calibration()
-        sizes = np.abs(terms.coefficients[hits == 0])
-        missing, matters = omitted(
-            sizes.sum(), sizes @ sizes, state.total + calibration.total, stages
+            corrector.add(diagonal, partial, judges_axes=False)
+        bounds = np.pad(
+            shots.moments.turn_bounds(terms.coefficients),
+            ((0, self._width - terms.letters.shape[1]), (0, 0)),
         )
+        for basis in np.flatnonzero(bounds.any(axis=0) & hits.any()):
+            pulses = self._pulses(np.full(self._width, basis, dtype=np.uint8))
+            Corrector(taken, self._readouts, pulses, self._twirl).add_axis_errors(
+                bounds[:, basis], partial
+            )
+        calibration = partial.calibration()
+        rest = state.total + calibration.total
+        missing, matters = omitted(shots.moments, terms.coefficients, rest, stages)
         partial.cautions += unmeasured(terms.labels(hits == 0)) * matters
         state = replace(state, unmeasured=missing)
         partial.value, partial.variance = constant + shots.value, state.total

@@ -115,15 +115,13 @@ class FixedRecords:
             twirled = corrections.twirl_variance(terms, found.matrix @ moments.means)
             calibration = replace(calibration, parts=calibration.parts + twirled * np.eye(4)[0])
             cautions += corrections.twirl.doubts(terms.letters > 0)
-        sizes, weights = np.abs(terms.coefficients), abs(found.matrix[:, moments.hits == 0])
-        bounds, variance = (
-            sizes * (weights.sum(axis=1) + found.dropped),
+        variance, dropped = (
             state.total + calibration.total,
+            np.abs(terms.coefficients) * found.dropped,
         )
-        # In a stabiliser state, all strings that are mixed into one term can add up.
-        likely = max(np.sum(coefficients[moments.hits == 0] ** 2), bounds.max() ** 2)
-        missing, matters = omitted(bounds.sum(), likely, variance, self._stages)
-        lacking = unmeasured(terms.labels((weights > 0.5).sum(axis=1) > 0)) * matters
+        missing, matters = omitted(moments, coefficients, variance, self._stages, dropped)
+        absent = (abs(found.matrix[:, moments.hits == 0]) > 0.5).sum(axis=1) > 0
+        lacking = unmeasured(terms.labels(absent)) * matters
         cautions += lacking or [_TILT_CAUTION] * (matters and missing > variance)
         mixed = abs(found.matrix).max(axis=0).toarray().ravel() < 0.5
         lacks_tilts = coefficients**2 @ (mixed / moments.hits.clip(1)) > (variance + missing) / 2

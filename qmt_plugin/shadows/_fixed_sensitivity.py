@@ -13,7 +13,6 @@ from qmt_plugin._types import Bits, RealArray
 from qmt_plugin.preparation._fit import PreparedQubit, shared_variance
 from qmt_plugin.shadows._axes import OTHER_BASES, MeasuredAxes, signs_of
 from qmt_plugin.tailoring._batch import RoundShots
-from qmt_plugin.tailoring._estimation import homes
 from qmt_plugin.tailoring._itemised import CalibrationVariance
 from qmt_plugin.tailoring._moments import Moments, Strings, rows_of
 from qmt_plugin.tailoring._settings import measures, one_hot
@@ -96,18 +95,14 @@ def _levers(
     Returns:
         What the shots show of that, towards each of the two other bases, and a size for the rest.
     """
-    letters, marks = moments.strings.letters, one_hot(moments.strings.letters)
-    # A string with another letter on one qubit anticommutes with the term, and with that factor.
-    certain = np.maximum(moments.means[:, None] ** 2, moments.bloch[0].ravel() ** 2)
-    bounds = np.abs(coefficients)[:, None] * np.sqrt((1 - certain).clip(0)) * marks
+    letters = moments.strings.letters
     is_known, values, variances, unmeasured = _neighbours(axes, letters, coefficients, batches)
-    most = bounds[is_known].sum(axis=0).reshape(-1, 3)
+    most = moments.turn_bounds(coefficients * is_known)
     # What noise alone could give is no lever.
     shown = values * (1 - 2 * variances / np.maximum(values**2, 1e-300)).clip(0)
     doubt = np.linalg.norm(np.sqrt(variances) + unmeasured, axis=-1)
     shown, doubt = shown * (doubt < most)[..., None], np.minimum(doubt, most)
-    others = _spreads(axes, coefficients * ~is_known, moments, batches)
-    return shown, np.hypot(doubt, np.minimum(others, bounds[~is_known].sum(axis=0).reshape(-1, 3)))
+    return shown, np.hypot(doubt, moments.turn_bounds(coefficients * ~is_known))
 
 
 def _neighbours(
@@ -140,24 +135,3 @@ def _neighbours(
         for one in (sizes * found.means, noise, np.abs(sizes) * (found.hits == 0))
     )
     return is_known, values, variances, unmeasured
-
-
-def _spreads(
-    axes: MeasuredAxes, coefficients: RealArray, moments: Moments, batches: Sequence[RoundShots]
-) -> RealArray:
-    """Return the largest spread of the terms that one setting has on each qubit.
-
-    By the uncertainty relation, that bounds their lever. The strings of different settings mostly
-    anticommute, so no state reaches the bounds of several at once.
-    """
-    letters = moments.strings.letters
-    squares = np.zeros((letters.shape[1], 3))
-    for group, own in homes(letters, coefficients != 0, batches):
-        weights, counts = coefficients[own, None] * (letters[own] > 0), group.counts()
-        total = sum(
-            counts[part] @ ((values - moments.certainties[own]) @ weights) ** 2
-            for part, values in group.values(axes.read, letters[own])
-        )
-        cells = np.arange(len(squares)), group.bases
-        squares[cells] = np.maximum(squares[cells], total / counts.sum())
-    return np.sqrt(squares)

@@ -20,7 +20,7 @@ from qmt_plugin.tailoring._batch import Reader, RoundShots, SettingShots
 from qmt_plugin.tailoring._duals import SettingDuals
 from qmt_plugin.tailoring._itemised import StateVariance
 from qmt_plugin.tailoring._moments import Moments, Strings, rows_of
-from qmt_plugin.tailoring._settings import measures, one_hot, positions
+from qmt_plugin.tailoring._settings import commuting_sum, measures, one_hot, positions
 from qmt_plugin.tailoring._tailor import Stage
 
 if TYPE_CHECKING:
@@ -120,20 +120,31 @@ def rare_variance(jump: float, together: float, scatter: float) -> float:
 
 
 def omitted(
-    bound: float, likely: float, variance: float, stages: Sequence[Stage]
+    moments: Moments,
+    coefficients: RealArray,
+    variance: float,
+    stages: Sequence[Stage],
+    dropped: RealArray | None = None,
 ) -> tuple[float, bool]:
-    """Return the variance that stands for terms without shots, and whether they matter.
+    """Return the variance that stands for the strings without shots, and whether they matter.
 
     Args:
-        bound: The most that they can add up to. It is used wherever it is small.
-        likely: Their variance if their signs are independent.
+        moments: Those of all shots.
+        coefficients: Those of their strings.
         variance: That of the rest of the estimate.
         stages: The rounds, which may have left terms out on purpose.
+        dropped: Bounds on further parts of the observable, which are not among the strings.
     """
-    slack = max(stage.slack for stage in stages)
+    sizes, further = (
+        np.abs(coefficients) * (moments.hits == 0),
+        np.zeros(1) if dropped is None else dropped,
+    )
+    bound, slack = float(sizes.sum() + further.sum()), max(stage.slack for stage in stages)
     if bound <= max(slack * (1 + 1e-9), math.sqrt(variance) / 2):
-        return float(bound**2), False
-    return float(max(likely, variance / 4)), True
+        return bound**2, False
+    sizes *= moments.limits
+    most = commuting_sum(moments.strings.letters, sizes) + float(further.max())
+    return max(most**2, min(float(sizes.sum()) ** 2, variance / 4)), True
 
 
 def unmeasured(labels: Sequence[str]) -> list[str]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from qmt_plugin._types import Bits, IntArray, RealArray
 from qmt_plugin.tailoring._batch import Reader, RoundShots
-from qmt_plugin.tailoring._settings import measures, one_hot
+from qmt_plugin.tailoring._settings import commuting_sum, measures, one_hot
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -151,6 +151,39 @@ class Moments:
         scatter = (squares - sums**2 / shots.clip(1)).clip(0)
         prior = _PRIOR_SHOTS * (seconds - means**2).clip(0) + _UNSEEN * (shots > 1)
         return (scatter + prior) / ((shots - 1).clip(0) + _PRIOR_SHOTS + _UNSEEN * (shots > 1))
+
+    @cached_property
+    def _limits_by_qubit(self) -> RealArray:
+        """The most that each string can be, as it anticommutes with two letters on each qubit."""
+        squares = self.bloch[0] ** 2
+        others = np.pad(squares.sum(axis=1, keepdims=True) - squares, ((0, 0), (1, 0)))
+        letters = self.strings.letters
+        return np.sqrt(1 - others[np.arange(len(squares)), letters * (letters < 4)].clip(0, 1))
+
+    @property
+    def limits(self) -> RealArray:
+        """The largest size that the Bloch vectors leave to each string's value."""
+        return self._limits_by_qubit.min(axis=1)
+
+    def turn_bounds(self, coefficients: RealArray) -> RealArray:
+        """Bound how a radian of each qubit's axis in each basis moves a sum, as ``(qubits, 3)``.
+
+        The turn mixes in each term with another letter on that qubit. Such a string anticommutes
+        with the term and with the old letter, so it is small wherever one of those is certain.
+        """
+        letters, by_qubit = self.strings.letters, self._limits_by_qubit
+        # A product of projectors moves as the root of its value.
+        own = np.where((letters > 3).any(axis=1), np.abs(self.means), 1.0) - self.means**2
+        own, bounds = np.sqrt(own.clip(0)), np.zeros(self.bloch[0].size)
+        for factor, marks in zip(
+            self.strings.factors, one_hot(letters).T[self.strings.factors], strict=True
+        ):
+            terms = np.flatnonzero(marks & (coefficients != 0))
+            limits = by_qubit[terms]
+            limits[:, factor // 3] = np.sqrt(max(0, 1 - self.bloch[0].flat[factor] ** 2))
+            sizes = np.abs(coefficients[terms]) * np.minimum(own[terms], limits.min(axis=1))
+            bounds[factor] = commuting_sum(letters[terms], sizes)
+        return bounds.reshape(-1, 3)
 
     def covariance(self, bases: Bits, own: IntArray) -> RealArray:
         """Return that of the strings ``own`` of a setting.

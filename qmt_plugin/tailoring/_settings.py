@@ -85,6 +85,25 @@ def greedy_settings(letters: NDArray[Any], weights: RealArray, most: int) -> tup
     return np.where(has_x, has_z, 2).astype(np.uint8), cover
 
 
+def commuting_sum(letters: NDArray[Any], sizes: RealArray) -> float:
+    """Return about the most that strings can add up to, if each is at most of this size.
+
+    Only strings that commute can be large at once, so it is the sum of the largest that do.
+    """
+    letters = PAULI_OF[
+        letters[order := np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]]
+    ]
+    x, z, sizes = _packed((letters == 1) | (letters == 2)), _packed(letters >= 2), sizes[order]
+    total = 0.0
+    while len(sizes):
+        if not _clash(x, z, np.bitwise_or.reduce(x), np.bitwise_or.reduce(z)).any():
+            return total + float(sizes.sum())
+        total += float(sizes[0])
+        commutes = np.bitwise_count((x[1:] & z[0]) ^ (z[1:] & x[0])).sum(axis=1) % 2 == 0
+        x, z, sizes = x[1:][commutes], z[1:][commutes], sizes[1:][commutes]
+    return total
+
+
 def survey(width: int, rng: np.random.Generator) -> Bits:
     """Return few settings in which any two qubits meet all nine pairs of bases equally often.
 

@@ -113,6 +113,22 @@ def test_a_measured_preparation_and_a_twirl(preparation, twirl):
     assert abs(truths["measured"] - truths["corrected"]) > 0.15
 
 
+def test_a_faint_tilt_is_in_the_error_bar_where_commuting_terms_add_up():
+    """No two terms share a setting, and a tilt of qubit 0 turns all eight into stabilisers."""
+    signs = {0: 1, 2: -1, 4: 1}
+    labels = ["".join("XY"[k >> q & 1] for q in range(4)) for k in range(16)]
+    observable = {one + "Z": signs[one.count("Y")] for one in labels if one.count("Y") in signs}
+    circuit = QuantumCircuit(5)
+    circuit.h([0, 1])
+    circuit.cx([1, 2, 3], [2, 3, 4])
+    device = FaultyDevice([Faults(tilt=0.03), *[Faults()] * 4])
+    experiment, scores = qmt.ShadowExperiment(circuit, observables=observable), []
+    for seed in range(10):
+        found = experiment.run(device, total_shots=5000, seed=seed).estimate(observable)
+        scores.append(found.value / found.stderr)
+    assert np.abs(scores).max() < 1.96
+
+
 def test_qibo_circuits_and_hamiltonians():
     circuit = qibo.Circuit(3)
     circuit.add([qibo.gates.RY(0, 0.7), qibo.gates.CNOT(0, 1), qibo.gates.RX(1, 1.1)])
