@@ -42,6 +42,7 @@ nav:
       - preparation.md
       - transpiler.md
       - shadow-experiments.md
+      - tailored.md
       - shadows.md
       - adaptive.md
       - compressive.md
