@@ -132,7 +132,11 @@ def cell(estimate, violation: str, remedied: bool) -> tuple[float, bool]:
 
 
 def main() -> bool:
-    ours = {"`ReadoutModel`": from_counts, "`MitigatedEstimator`": mitigated, "Shadows": shadows}
+    ours = {
+        "`ReadoutModel`": from_counts,
+        "`MitigatedEstimator`": mitigated,
+        "`ShadowEstimator`": shadows,
+    }
     peers = {"M3": m3, "TREX": trex}
     print(f"| Violation | {' | '.join([*ours, *peers])} |\n| --- |{' ---: |' * 5}")
     worst = 0.0

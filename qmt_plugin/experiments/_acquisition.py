@@ -194,7 +194,7 @@ def warn_if_missed(estimates: Sequence[Estimate], precision: float, stacklevel: 
     worst = max(estimates, key=lambda one: one.stderr)
     if worst.stderr > precision:
         warnings.warn(
-            f"An error bar is {worst.stderr:.3g}, above the precision {precision:.3g}, and "
+            f"An error bar is {worst.stderr:.5g}, above the precision {precision:.5g}, and "
             f"{worst.calibration_stderr:.3g} of it is the calibration's. Raise max_shots or "
             "rounds, or give a longer calibration. No shots narrow a gauge, or the error of a "
             "given population.",

@@ -122,7 +122,7 @@ class FixedRecords:
         missing, matters = omitted(moments, coefficients, variance, self._stages, dropped)
         absent = (abs(found.matrix[:, moments.hits == 0]) > 0.5).sum(axis=1) > 0
         lacking = unmeasured(terms.labels(absent)) * matters
-        cautions += lacking or [_TILT_CAUTION] * (matters and missing > variance)
+        cautions += lacking or [_TILT_CAUTION] * bool(matters and missing > variance)
         mixed = abs(found.matrix).max(axis=0).toarray().ravel() < 0.5
         lacks_tilts = coefficients**2 @ (mixed / moments.hits.clip(1)) > (variance + missing) / 2
         state = replace(state, unmeasured=missing)

@@ -173,10 +173,13 @@ def homes(
 
 def _scatter(batch: RoundShots, deviations: RealArray) -> float:
     """Return the variance of a batch's part in an estimate, from each shot's deviation."""
+    # An outcome that occurred once or twice may well be more frequent than that.
+    squares = deviations**2
+    rare = PSEUDO_FLIPS * float(squares.max() - squares.mean())
     if batch.draws is None or len(batch) < 2:
-        return float(deviations @ deviations)
-    shots = np.ones(len(batch), dtype=np.int64)
-    return variance_of_mean(deviations * len(batch), shots, np.repeat(batch.draws, batch.sizes))
+        return float(deviations @ deviations) + rare
+    shots, draws = np.ones(len(batch), dtype=np.int64), np.repeat(batch.draws, batch.sizes)
+    return variance_of_mean(deviations * len(batch), shots, draws) + rare
 
 
 def _shares(letters: Bits, batches: Sequence[RoundShots], hits: RealArray) -> RealArray:

@@ -24,8 +24,9 @@ HEADROOM = 1.5
 _NEGLIGIBLE = 0.15
 # Fewer shots than this gain nothing from a second round, and so many are not worth a second queue.
 _FEWEST_TO_SPLIT, _CHEAPER_THAN_A_WAIT = 300, 25_000
-# With a precision, the rounds between the first and the last have this share of what is left.
-_MIDDLE_SHARE = 0.3
+# The rounds between the first and the last take this share of the shots that are left. The last
+# one takes them to have used at most that share of a precision's variance.
+_MIDDLE_SHARE, _MOST_PAST = 0.3, 0.8
 # Shots come in rows of equal size. So many for each setting of a cover make the rounding cheap.
 _ROWS_PER_SETTING = 20
 _FEWEST_ROWS, _FEWEST_RANDOM_ROWS = 64, 1000
@@ -226,12 +227,13 @@ class Tailor:
         more = np.geomspace(min(fewest, goal.most - taken) or 1, max(goal.most - taken, 1), 1000)
         last = self.stages[-1].share
         past = self._scatter.sum(axis=0) - self._scatter[-1] * (1 - (last / (last + left)) ** 2)
-        if self.is_open and (past < 0.7 * allowed).all():
+        if self.is_open:
+            # Earlier shares stay, even if those rounds have used up what the precision allows.
             shares = np.full(len(more), left)
-            variances = past + left**2 * self.forecast / more[:, None]
+            variances = (
+                np.minimum(past, _MOST_PAST * allowed) + left**2 * self.forecast / more[:, None]
+            )
         else:
-            # The shares that were fixed cannot reach it, so all shots are pooled.
-            self.stages = (*self.stages[:-1], replace(self.stages[-1], share=last + left))
             shares = more / (more + taken)
             variances = np.outer((1 - shares) ** 2, self._scatter.sum(axis=0))
             variances += np.outer(shares**2 / more, self.forecast)
@@ -243,8 +245,12 @@ class Tailor:
             return 0, 0.0
         at = np.flatnonzero(np.append((variances[:-1] <= allowed).all(axis=1), True))[0]
         shots = min(math.ceil(more[at]), goal.most - taken)
-        if self.is_open and later > 0 and shots * _MIDDLE_SHARE / later > max(taken, fewest):
-            return int(shots * _MIDDLE_SHARE / later), left * _MIDDLE_SHARE / later
+        middle = int(shots * _MIDDLE_SHARE / max(later, 1))
+        if self.is_open and later > 0 and (not goal.queues or middle > max(taken, fewest)):
+            # It counts for less than its shots, in case the first round missed some variance.
+            return min(
+                max(middle, taken, fewest // 2), (goal.most - taken) // 2
+            ), left * _MIDDLE_SHARE / later * 2 / 3
         return shots, float(shares[at])
 
     def _survey_shots(self) -> int:

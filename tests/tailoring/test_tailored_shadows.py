@@ -154,6 +154,35 @@ def test_a_precision_takes_little_more_than_the_fewest_shots_for_each_observable
     assert fewest < shadow.outcomes[..., 0].size < 1.5 * fewest
 
 
+def test_a_precision_adds_no_bias_where_a_rare_outcome_carries_the_variance():
+    circuit = QuantumCircuit(4)
+    circuit.rx(2 * np.arcsin(0.004**0.5), 0)
+    circuit.cx([0, 1, 2], [1, 2, 3])
+    terms = [(letter, [q], size) for q in range(4) for letter, size in (("Z", 1), ("X", 0.2))]
+    operator = SparsePauliOp.from_sparse_list(terms, 4)
+    experiment = qmt.ShadowExperiment(circuit, observables=operator)
+    backend, options = qibo.construct_backend("numpy"), {"precision": 0.04, "calibration": False}
+    warnings.filterwarnings("ignore", "An error bar is")
+    shadows = [experiment.run(backend, seed=seed, **options) for seed in range(150)]
+    errors = [one.estimate(operator).value - exact(circuit, operator) for one in shadows]
+    assert abs(np.mean(errors)) < 3 * np.std(errors) / np.sqrt(len(errors))
+    assert len({tuple(stage.share for stage in one._stages) for one in shadows}) == 1
+
+
+def test_strings_that_a_tilt_mixes_in_and_no_shot_measured_give_a_warning():
+    circuit = QuantumCircuit(5)
+    circuit.h(0)
+    circuit.cx(range(4), range(1, 5))
+    circuit.p(1.0, 4)
+    experiment = qmt.ShadowExperiment(circuit, observables="XXXXX")
+    shadow = experiment.run(
+        FaultyDevice([Faults(tilt=0.2)] * 5), total_shots=50_000, rounds=1, seed=1
+    )
+    with pytest.warns(qmt.QMTWarning, match="Tilted detectors mix in strings"):
+        found = shadow.estimate("XXXXX")
+    assert abs(found.value - np.cos(1)) < found.stderr
+
+
 def test_a_precision_shares_shots_between_state_and_calibration():
     """For Z on |1>, the state and the probe |1> each have the variance of its flips."""
     circuit, flips = QuantumCircuit(1), (0.1, 0.1)
