@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +16,6 @@ from qmt_plugin._checks import (
     listed,
     read_qubits,
     require_room,
-    standard_error,
     whole_number,
 )
 from qmt_plugin._errors import InputError
@@ -25,16 +23,22 @@ from qmt_plugin._files import FilePath
 from qmt_plugin._types import Circuit, CircuitBackend, Observable, Results, Sdk, Seed
 from qmt_plugin.backends._device import CircuitDevice, Device
 from qmt_plugin.experiments._experiment import Experiment
+from qmt_plugin.experiments._tailored_run import (
+    later_cost,
+    read_goal,
+    read_observables,
+    tailored_facts,
+    tailored_shadow,
+)
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.jobs._rounds import take
-from qmt_plugin.operators._observables import PauliSum, as_list, pauli_sum, warn_of_reordered_qubits
 from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
-from qmt_plugin.tailoring._tailor import DEFAULT_ROUNDS, Goal, Stage, listed_settings
+from qmt_plugin.tailoring._tailor import Stage, listed_settings
 
 if TYPE_CHECKING:
     from qmt_plugin.experiments._shadow_export import ShadowDesign
@@ -98,7 +102,7 @@ class ShadowExperiment(Experiment):
         self._measurements = _per_qubit(measurement, len(self._state.ends))
         self._observables = None
         if observables is not None:
-            self._observables = _read_observables(
+            self._observables = read_observables(
                 observables, measurement, self._measured, len(self._state.ends)
             )
         self._choice, self._twirl = (
@@ -247,13 +251,19 @@ class ShadowExperiment(Experiment):
                 or another backend. Nothing has been submitted.
             BackendError: A job failed, or did not return the shots asked for.
         """
-        device = CircuitDevice.of(backend, relaxation_time)
-        goal = self._goal(device, settings, shots, total_shots, precision, rounds, max_shots)
+        device, tailors = CircuitDevice.of(backend, relaxation_time), self._observables is not None
+        goal = read_goal(
+            tailors, device, settings, shots, total_shots, precision, rounds, max_shots
+        )
         known, calibrate, calibration_shots = self._read_calibration(calibration, calibration_shots)
         sampler = self._sampler(device, known, check_calibration)
         if self._observables is not None:
             choices = known, calibrate, calibration_shots, flag(check_drift, "check_drift")
-            return self._tailored(sampler, goal, choices, seed, checkpoint)
+            facts = partial(tailored_facts, sampler, self._values, self._observables, goal)
+            with resumable(self, facts, seed, checkpoint) as rng:
+                return tailored_shadow(
+                    self._observables, sampler, goal, choices, self._measured, rng
+                )
         shots = goal.unit or 1
         settings = goal.shots // shots
         sampler.require_room_to_draw(settings, shots)
@@ -282,80 +292,12 @@ class ShadowExperiment(Experiment):
                 take(calibrating(), rng)
             return sampler.readout.shadow(snapshots, taken[0] if taken else known, self._measured)
 
-    def _goal(
-        self,
-        device: CircuitDevice,
-        settings: int | None = None,
-        shots: int | None = None,
-        total_shots: int | None = None,
-        precision: float | None = None,
-        rounds: int | None = None,
-        max_shots: int = 10**7,
-    ) -> Goal:
-        """Check how a run's size was given."""
-        if self._observables is None and any(
-            one is not None for one in (total_shots, precision, rounds)
-        ):
-            raise InputError(
-                "total_shots, precision and rounds are for tailored settings. Give the experiment "
-                "observables=, or give run settings= and shots=."
-            )
-        ways = [
-            settings is not None or shots is not None,
-            total_shots is not None,
-            precision is not None,
-        ]
-        if self._observables is not None and sum(ways) != 1:
-            raise InputError("Give just one of total_shots, precision, and settings with shots.")
-        rounds = None if rounds is None else whole_number(rounds, "rounds")
-        most = whole_number(max_shots, "max_shots")
-        goal = Goal(1, standard_error(precision), most, rounds, device.is_remote, surveys=True)
-        if total_shots is not None:
-            return replace(goal, shots=whole_number(total_shots, "total_shots"))
-        if precision is not None:
-            return goal
-        unit = whole_number(shots, "shots")
-        return replace(goal, shots=whole_number(settings, "settings") * unit, unit=unit)
-
-    def _tailored(
-        self,
-        sampler: "ShadowSampler",
-        goal: Goal,
-        choices: tuple[ShadowCalibration | None, bool, int | None, bool],
-        seed: Seed,
-        checkpoint: FilePath | None,
-    ) -> Shadow:
-        """Run with the calibration to reuse, whether to take one, its shots, and a drift check."""
-        from qmt_plugin.experiments._acquisition import acquire, warn_if_missed
-        from qmt_plugin.experiments._shadow_acquisition import TailoredShadows
-        from qmt_plugin.experiments._shadow_calibrator import ShadowCalibrator
-
-        assert self._observables is not None
-        sampler.require_room_to_draw(1, goal.shots)
-        facts = partial(
-            sampler.facts,
-            parameters=self._values,
-            observables=[[one.letters, one.coefficients] for one in self._observables],
-            total_shots=goal.shots,
-            precision=goal.precision,
-            rounds=goal.rounds,
-        )
-        with resumable(self, facts, seed, checkpoint) as rng:
-            calibrator = ShadowCalibrator(*choices[:3], goal.most, rng, choices[3])
-            part = TailoredShadows([self._observables], sampler, calibrator, goal, rng)
-            acquire([part], calibrator, goal.queues, rng, goal.rounds or DEFAULT_ROUNDS)
-            if goal.precision is not None:
-                warn_if_missed([one.estimate for one in part.found(0)], goal.precision, 4)
-            return part.shadow(0, self._measured)
-
     def _with_later_rounds(self, first: Cost, device: Device, options: Mapping[str, Any]) -> Cost:
-        from qmt_plugin.experiments._shadow_acquisition import later_cost
-
         if self._observables is None or options.get("rounds") == 1:
             return first
         assert isinstance(device, CircuitDevice)
         sizes = ("settings", "shots", "total_shots", "precision", "rounds", "max_shots")
-        goal = self._goal(device, **{name: options[name] for name in sizes if name in options})
+        goal = read_goal(True, device, **{name: options[name] for name in sizes if name in options})
         known, calibrate, _ = self._read_calibration(options.get("calibration", True), None)
         sampler = self._sampler(device, known, check=False)
         return first.with_later(later_cost(self._observables, sampler, goal, known or calibrate))
@@ -443,22 +385,6 @@ def read_calibration(
             "is False. Leave one or the other out."
         )
     return known, calibrate, None if shots is None else whole_number(shots, "calibration_shots")
-
-
-def _read_observables(
-    observables: Any, measurement: object, measured: Sequence[int] | None, width: int
-) -> list[PauliSum]:
-    if measurement is not None:
-        raise InputError(
-            "Settings are either tailored to observables, or drawn from a measurement. Leave one "
-            "of the two out."
-        )
-    given = as_list(observables)
-    warn_of_reordered_qubits(measured, given)
-    sums = [pauli_sum(one, width) for one in given]
-    if not any(one.letters.any() for one in sums):
-        raise InputError("No observable acts on any qubit, so there is nothing to tailor to.")
-    return sums
 
 
 def _subset(measured: Iterable[int], width: int) -> list[int]:

@@ -15,8 +15,6 @@ from qmt_plugin.experiments._shadow_calibrator import ShadowCalibrator, ShadowPa
 from qmt_plugin.experiments._shadow_readout import Snapshots
 from qmt_plugin.experiments._shadow_sampler import FEWEST_CALIBRATION_SHOTS, ShadowSampler
 from qmt_plugin.experiments._tailored_acquisition import Lesson, Memory, TailoredAcquisition
-from qmt_plugin.jobs._cost import Cost
-from qmt_plugin.jobs._plan import largest_cost
 from qmt_plugin.jobs._rounds import Request
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.preparation._preparation import truth_of
@@ -25,9 +23,8 @@ from qmt_plugin.shadows._estimation import FITTED_DUALS, Duals
 from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._shadow import Shadow
 from qmt_plugin.tailoring._itemised import Itemised
-from qmt_plugin.tailoring._planner import MOST_ROWS
 from qmt_plugin.tailoring._settings import one_hot
-from qmt_plugin.tailoring._tailor import DEFAULT_ROUNDS, MARGIN, Goal, RoundPlan, rows_for
+from qmt_plugin.tailoring._tailor import MARGIN, Goal, RoundPlan
 
 # A term must be met in about this many random settings before its error bar can steer a run.
 _SETTINGS_PER_TERM = 20
@@ -37,8 +34,6 @@ _NEGLIGIBLE = 0.3
 _HEADROOM = 2.5
 # A Pauli calibration needs about so many times the shots that would measure a short term directly.
 _CALIBRATION_FACTOR = 24
-# More than a calibration has, with a twirl and a measured preparation.
-_CALIBRATION_CIRCUITS = 500
 
 
 class RandomShadows(ShadowPart):
@@ -281,23 +276,6 @@ class TailoredShadows(TailoredAcquisition, ShadowPart):
         if (calibration := self._calibrator.of(self.sampler)) is None:
             return None
         return MeasuredAxes(self.sampler.readout.sites(calibration, by_poles=True))
-
-
-def later_cost(
-    observables: Sequence[PauliSum], sampler: ShadowSampler, goal: Goal, calibration: object
-) -> Cost:
-    """Return the most that an experiment's rounds after the first can take."""
-    rounds, shots = (goal.rounds or DEFAULT_ROUNDS) - 1, goal.most if goal.precision else goal.shots
-    # A calibration can find tilts, which add strings.
-    strings = MOST_ROWS if calibration else sum(len(one.letters) for one in observables)
-    rows = shots // goal.unit if goal.unit else min(shots, 2 * rows_for(strings, draws=True))
-    if calibration is True:
-        # Each of its four parts may reach the limit of a precision.
-        shots, rows = shots * (5 if goal.precision else 2), rows + _CALIBRATION_CIRCUITS
-    nothing = np.zeros(1, dtype=np.int64)
-    bases = np.zeros((1, len(sampler.qubits)), dtype=np.uint8)
-    request = sampler.chosen_request(nothing, bases, nothing + 1, np.random.default_rng(0))
-    return largest_cost(shots, rows, request.runner.limits, rounds)
 
 
 def _likely_shots(observable: PauliSum, goal: Goal, costs: RealArray | float = 1.0) -> float:

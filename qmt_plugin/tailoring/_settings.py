@@ -109,15 +109,25 @@ def survey(width: int, rng: np.random.Generator) -> Bits:
 
     They are 27 for 3 to 13 qubits, which is the complete list for three, and 81 for up to 40.
     """
-    digits = min(width, 3)
-    while (3**digits - 1) // 2 < width:
-        digits += 1
+    digits = _survey_digits(width)
     vectors = np.arange(3**digits)[:, None] // 3 ** np.arange(digits) % 3
     # No two of the vectors whose first digit other than 0 is 1 are multiples of each other.
     leading = vectors[np.arange(len(vectors)), (vectors > 0).argmax(axis=1)]
     columns = vectors[leading == 1]
     columns = columns[np.argsort(np.count_nonzero(columns, axis=1), kind="stable")[:width]]
     return ((vectors @ columns.T + rng.integers(3, size=width)) % 3).astype(np.uint8)
+
+
+def survey_size(width: int) -> int:
+    """Return the number of settings in a ``survey``."""
+    return int(3 ** _survey_digits(width))
+
+
+def _survey_digits(width: int) -> int:
+    digits = min(width, 3)
+    while (3**digits - 1) // 2 < width:
+        digits += 1
+    return digits
 
 
 def _packed(marks: NDArray[np.bool_]) -> NDArray[np.uint64]:

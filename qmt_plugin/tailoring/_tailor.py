@@ -12,7 +12,7 @@ from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.tailoring._batch import Reader, RoundShots
 from qmt_plugin.tailoring._itemised import StateVariance
 from qmt_plugin.tailoring._planner import MOST_ROWS, Design, Targets
-from qmt_plugin.tailoring._settings import survey
+from qmt_plugin.tailoring._settings import survey, survey_size
 
 DEFAULT_ROUNDS = 3
 # Error bars are estimates too, so a round aims past the precision, which spares a further one.
@@ -143,6 +143,10 @@ class Tailor:
             sizes = (np.abs(one.coefficients[one.letters.any(axis=1)]) for one in observables)
             errors = np.array([one.max(initial=0) for one in sizes]) / goal.shots
         self._slack = _NEGLIGIBLE * errors
+        if not any(one.letters.any() for one in observables):
+            # A row of constants, among rows that measure, gets one setting like any other.
+            along_z = np.full((1, observables[0].letters.shape[1]), 3, dtype=np.uint8)
+            observables = [PauliSum(along_z, np.full(1, 1e-9))] * len(observables)
         self.design = Design(
             Targets.of(observables, self._slack),
             batches,
@@ -203,11 +207,12 @@ class Tailor:
         """Return a first round that is mostly there to learn from, of so many shots in all."""
         # Knowledge of the state often lowers what a precision takes tenfold.
         self._expected = total / 10 if self.goal.precision else total
-        shots = _one_digit(self._expected ** (2 / 3)) + self._survey_shots() * self.goal.surveys
+        shots = _one_digit(self._expected ** (2 / 3)) + self._survey_shots()
         shots = max(shots, self.goal.unit or self.goal.least_unit)
         return shots, min(1, shots / total) / 2
 
     def _for_precision(self, room: RealArray | float) -> tuple[int, float]:
+        """Return the shots of the next round, and its share."""
         goal, taken = self.goal, self.shots
         assert goal.precision is not None
         allowed = (room * goal.precision**2 - self._slack**2).clip(goal.precision**2 / 100) / MARGIN
@@ -216,70 +221,70 @@ class Tailor:
         if not self.stages:
             shots = np.max(self.forecast / allowed) * (1 if self._is_informed else goal.headroom)
             shots = int(min(max(shots, fewest), goal.most))
-            is_cheap = shots <= max(
-                goal.shots, _FEWEST_TO_SPLIT, _CHEAPER_THAN_A_WAIT * goal.queues
-            )
-            is_single = later < 1 or is_cheap or (self._is_informed and goal.rounds is None)
+            cheap = max(goal.shots, _FEWEST_TO_SPLIT, _CHEAPER_THAN_A_WAIT * goal.queues)
+            is_single = later < 1 or shots <= cheap or (self._is_informed and goal.rounds is None)
             return (shots, 1.0) if is_single else self._pilot(shots)
+        is_enough = (self._scatter.sum(axis=0) + self._unseen <= allowed * MARGIN).all()
+        if is_enough and not (self.is_open or self._lacks_strings or taken < goal.shots):
+            return 0, 0.0
+        shots, share = self._last_round(allowed, fewest)
+        middle = int(shots * _MIDDLE_SHARE / max(later, 1))
+        if not self.is_open or later < 1 or (goal.queues and middle <= max(taken, fewest)):
+            return shots, share
+        shots = min(max(middle, taken, fewest // 2), (goal.most - taken) // 2)
+        # It counts for less than its shots, in case the first round missed some variance.
+        return shots, share * _MIDDLE_SHARE / later * 2 / 3
 
+    def _last_round(self, allowed: RealArray, fewest: int) -> tuple[int, float]:
+        """Return the shots and the share of one more round that brings the variances so low."""
+        taken, left, scatter = self.shots, self._left, self._scatter.sum(axis=0)
+        most = self.goal.most - taken
         # The parts of a variance fall at different rates, so many numbers of shots are tried.
-        left = self._left
-        more = np.geomspace(min(fewest, goal.most - taken) or 1, max(goal.most - taken, 1), 1000)
-        last = self.stages[-1].share
-        past = self._scatter.sum(axis=0) - self._scatter[-1] * (1 - (last / (last + left)) ** 2)
+        more = np.geomspace(max(min(fewest, most), 1), max(most, 1), 1000)[:, None]
         if self.is_open:
+            # So far, the latest round has stood in for those to come.
+            last = self.stages[-1].share
+            past = scatter - self._scatter[-1] * (1 - (last / (last + left)) ** 2)
             # Earlier shares stay, even if those rounds have used up what the precision allows.
-            shares = np.full(len(more), left)
-            variances = (
-                np.minimum(past, _MOST_PAST * allowed) + left**2 * self.forecast / more[:, None]
-            )
+            shares, past = np.full(more.shape, left), np.minimum(past, _MOST_PAST * allowed)
         else:
             shares = more / (more + taken)
-            variances = np.outer((1 - shares) ** 2, self._scatter.sum(axis=0))
-            variances += np.outer(shares**2 / more, self.forecast)
-        variances += np.outer((taken / (taken + more)) ** 2, self._unseen)
+            past = (1 - shares) ** 2 * scatter
+        variances = past + shares**2 * self.forecast / more
+        variances += (taken / (taken + more)) ** 2 * self._unseen
         # Few shots leave the error bar itself uncertain.
-        variances *= 1 + _BAR_NOISE / np.sqrt(taken + more[:, None])
-        is_enough = self._scatter.sum(axis=0) + self._unseen <= allowed * MARGIN
-        if not self.is_open and is_enough.all() and not self._lacks_strings and taken >= goal.shots:
-            return 0, 0.0
-        at = np.flatnonzero(np.append((variances[:-1] <= allowed).all(axis=1), True))[0]
-        shots = min(math.ceil(more[at]), goal.most - taken)
-        middle = int(shots * _MIDDLE_SHARE / max(later, 1))
-        if self.is_open and later > 0 and (not goal.queues or middle > max(taken, fewest)):
-            # It counts for less than its shots, in case the first round missed some variance.
-            return min(
-                max(middle, taken, fewest // 2), (goal.most - taken) // 2
-            ), left * _MIDDLE_SHARE / later * 2 / 3
-        return shots, float(shares[at])
+        variances *= 1 + _BAR_NOISE / np.sqrt(taken + more)
+        at = np.append((variances[:-1] <= allowed).all(axis=1), True).argmax()
+        return min(math.ceil(more[at, 0]), most), float(shares[at, 0])
 
-    def _survey_shots(self) -> int:
-        size = len(survey(self.design.targets.letters.shape[1], np.random.default_rng(0)))
-        if size > _LARGEST_SURVEY_SHARE * self._expected:
+    @property
+    def _surveys(self) -> bool:
+        return self.goal.surveys and not self.stages and not self._is_informed
+
+    def _survey_shots(self, unit: int = 1) -> int:
+        """Return those of a survey in rows of this size, or none if it would take too many."""
+        size = survey_size(self.design.targets.letters.shape[1]) * unit
+        if not self._surveys or size > _LARGEST_SURVEY_SHARE * self._expected:
             return 0
-        return _one_digit(max(1.15 * size, _SURVEY_SHARE * self._expected))
+        return max(size, _one_digit(max(1.15 * size / unit, _SURVEY_SHARE * self._expected)))
 
     def _rows(self, shots: int, share: float, rng: np.random.Generator) -> RoundPlan:
-        goal, design = self.goal, self.design
+        """Cut a round into rows of equal size, and give each a setting."""
+        goal, design, width = self.goal, self.design, self.design.targets.letters.shape[1]
         is_last = not self.is_open or share > self._left - 1e-9
-        surveys = goal.surveys and not self.stages and not self._is_informed
-        rows = rows_for(design.cover, goal.draws_flips or surveys)
+        self._expected = shots if is_last else self._expected
+        rows = rows_for(design.cover, goal.draws_flips or self._surveys)
         if goal.draws_flips:
             rows = min(max(rows, shots // _SHOTS_PER_DRAW), MOST_ROWS)
         unit = goal.unit or goal.least_unit * _unit(shots // goal.least_unit, rows)
         count = max(shots // unit, design.cover if goal.least_unit > 1 else 1)
-        spare = survey(
-            design.targets.letters.shape[1], rng if surveys else np.random.default_rng(0)
-        )
-        self._expected = shots if is_last else self._expected
-        repeats = min(max(1, self._survey_shots() // (unit * len(spare))), count // 2 // len(spare))
-        repeats *= surveys and len(spare) * unit <= _LARGEST_SURVEY_SHARE * self._expected
-        if is_last and count - repeats * len(spare) < design.cover:
+        repeats = min(self._survey_shots(unit) // unit, count // 2) // survey_size(width)
+        if is_last and count - repeats * survey_size(width) < design.cover:
             repeats = 0
-        settings, rows_of = design.rows(count - repeats * len(spare), covers=is_last)
+        settings, rows_of = design.rows(count - repeats * survey_size(width), covers=is_last)
         if repeats:
-            settings = np.vstack([settings, spare])
-            rows_of = np.append(rows_of, np.full(len(spare), repeats))
+            settings = np.vstack([settings, survey(width, rng)])
+            rows_of = np.append(rows_of, np.full(survey_size(width), repeats))
         stage = Stage(count * unit, unit, share, design.targets.letters, float(self._slack.max()))
         return RoundPlan(stage, settings, rows_of)
 

@@ -81,6 +81,16 @@ def test_gradients(kind, method):
     np.testing.assert_allclose(found, truth, atol=0.035)
 
 
+@ESTIMATORS
+@pytest.mark.parametrize("precision", [None, 0.05])
+def test_rows_with_constant_or_negligible_observables(kind, precision):
+    pub = ansatz(), ["II", "ZZ", {"IZ": 1e-6, "II": 2}], [[0.1, 0.3], [0.2, 0.9], [0.3, 0.5]]
+    data = kind(noisy(), seed=1).run([pub], precision=precision).result()[0].data
+    truth = StatevectorEstimator().run([pub]).result()[0].data.evs
+    assert (np.abs(data.evs - truth) <= 3.5 * data.stds).all()
+    assert data.stds[0] == 0
+
+
 def test_qaoa_finds_the_largest_cut():
     cut = SparsePauliOp(["IZZ", "ZZI", "IIZ"], [1, 0.8, 0.3])
     sampler = MitigatedSampler(noisy(), default_shots=4000, seed=1)
