@@ -88,7 +88,10 @@ def warn_of_drift(qubits: Group, then: RealArray, now: RealArray) -> None:
     """
     from scipy.special import chdtri, xlogy
 
-    tables = np.stack([then, now]) + 0.5
+    tables = np.stack([then, now])
+    # Both get the same share of unseen outcomes, or two flawless readouts would seem to differ.
+    sizes = tables.sum(axis=-1, keepdims=True)
+    tables = tables + 0.5 * np.divide(sizes, sizes.min(axis=0).clip(1)).clip(1)
     shots = tables.sum(axis=-1, keepdims=True)
     expected = shots * tables.sum(axis=0) / shots.sum(axis=0)
     # The root of a deviance is close to normal, even for flips that are rare.

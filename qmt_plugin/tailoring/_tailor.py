@@ -33,7 +33,7 @@ _FEWEST_ROWS, _FEWEST_RANDOM_ROWS = 64, 1000
 _SHOTS_PER_DRAW = 10
 _SURVEY_SHARE, _LARGEST_SURVEY_SHARE = 0.015, 0.05
 # The variance that is added to each string, when the shots of another state plan a round.
-_DOUBT = 0.03
+_DOUBT = 0.015
 
 
 @dataclass(frozen=True)

@@ -114,3 +114,12 @@ def test_turned_bases_on_qibo_and_qibolab():
     )
     assert np.abs(aer - exact(pub)).max() > 0.15
     assert np.abs(others - aer).max() < 0.05
+
+
+def test_a_flawless_model_of_a_flawless_readout_has_not_drifted():
+    perfect = qmt.ReadoutModel({(q,): qmt.povms.computational(1) for q in range(8)})
+    for seed in range(5):
+        job = MitigatedEstimator(AerSimulator(), perfect, seed=seed).run(
+            [(QuantumCircuit(8), "Z" * 8)]
+        )
+        assert job.result()[0].metadata["calibration_shots"] > 0
