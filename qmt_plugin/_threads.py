@@ -30,16 +30,18 @@ class _SerialBlas:
         self._lock = threading.Lock()
         self._callers = 0
         self._limit: Any = None
+        self._owner, self._threads = 0, 1
 
     def __enter__(self) -> int:
-        """Return the number of threads that BLAS gave up."""
+        """Return the number of threads that BLAS gave up, or 1 if another thread has those."""
         with self._lock:
             self._callers += 1
             if self._callers > 1:
-                return 1
+                return self._threads if self._owner == threading.get_ident() else 1
             controller = _controller("scipy.linalg" in sys.modules)
             threads = min((lib.num_threads for lib in controller.lib_controllers), default=1)
             self._limit = controller.limit(limits=1)
+            self._owner, self._threads = threading.get_ident(), threads
             return threads
 
     def __exit__(self, *_: object) -> None:

@@ -3,6 +3,7 @@
 The SDKs' types are recognised by their attributes, so that neither SDK is imported.
 """
 
+import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -105,6 +106,20 @@ def pauli_sum(observable: Any, num_qubits: int, whole_projectors: bool = False) 
     return _from_matrix(observable, num_qubits)
 
 
+def pauli_sums(observables: Sequence[Any], num_qubits: int) -> list[PauliSum]:
+    """Read many observables, as ``pauli_sum`` does. Plain labels are read all at once."""
+    is_plain = [
+        isinstance(one, str) and len(one) == num_qubits and not one.strip(PAULI_LETTERS)
+        for one in observables
+    ]
+    letters = _letters(list(itertools.compress(observables, is_plain)), num_qubits)
+    plain = map(PauliSum, letters[:, None], np.ones((len(letters), 1)))
+    return [
+        next(plain) if is_label else pauli_sum(one, num_qubits)
+        for one, is_label in zip(observables, is_plain, strict=True)
+    ]
+
+
 def warn_of_reordered_qubits(measured: Sequence[int] | None, observables: Sequence[Any]) -> None:
     """Warn if a Qibo Hamiltonian's qubit ``k``, read as ``measured[k]``, may mean wire ``k``."""
     if measured is None or list(measured) == list(range(len(measured))):
@@ -120,15 +135,20 @@ def warn_of_reordered_qubits(measured: Sequence[int] | None, observables: Sequen
         )
 
 
+def _letters(labels: Sequence[str], num_qubits: int) -> NDArray[np.uint8]:
+    text = "".join(labels).encode().translate(bytes.maketrans(_LETTERS.encode(), bytes(range(10))))
+    return np.frombuffer(text, dtype=np.uint8).reshape(len(labels), num_qubits)[:, ::-1]
+
+
 def _from_labels(
     labels: Sequence[Any], coefficients: Sequence[Any], num_qubits: int, whole: bool
 ) -> PauliSum:
     for label in labels:
-        if not isinstance(label, str) or set(label) - set(_LETTERS):
+        if not isinstance(label, str) or label.strip(_LETTERS):
             raise InputError(f"{label!r} is no Pauli label; write one of I, X, Y, Z per qubit.")
-        _require_width(len(label), num_qubits, f"The label {label!r}")
-    text = "".join(labels).encode().translate(bytes.maketrans(_LETTERS.encode(), bytes(range(10))))
-    letters = np.frombuffer(text, dtype=np.uint8).reshape(len(labels), num_qubits)[:, ::-1]
+        if len(label) != num_qubits:
+            _require_width(len(label), num_qubits, f"The label {label!r}")
+    letters = _letters(labels, num_qubits)
     weights = complex_array(coefficients, "The observable's coefficients")
     counts = (letters > 3).sum(axis=1)
     stays = whole & (counts > _MOST_EXPANDED)
@@ -213,6 +233,8 @@ def _from_matrix(values: Any, num_qubits: int) -> PauliSum:
 
 def _merged(letters: NDArray[np.uint8], weights: ComplexArray) -> PauliSum:
     """Add up repeated strings, drop those that cancel, and insist on a Hermitian sum."""
+    if len(weights) == 1 and weights[0].real and not weights[0].imag:
+        return PauliSum(letters, weights.real)
     rows = np.ascontiguousarray(letters).view(np.dtype((np.void, letters.shape[1]))).ravel()
     _, first, position = np.unique(rows, return_index=True, return_inverse=True)
     totals = np.zeros(len(first), dtype=np.complex128)

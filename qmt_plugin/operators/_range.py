@@ -36,6 +36,12 @@ def impossible(estimate: Estimate, low: float, high: float) -> list[str]:
 
 def outside_range(estimate: Estimate, observable: PauliSum) -> list[str]:
     """Return the warning, if any, about an estimate that no state can give."""
+    # This settles most of a long list of single strings, at a tenth of the cost.
+    if len(observable.coefficients) == 1:
+        share, margin = estimate.value / observable.coefficients.item(), _SIGMAS * estimate.stderr
+        kinds = set(observable.letters.tobytes())
+        if abs(share) <= 1 + margin / abs(observable.coefficients.item()) and 0 < max(kinds) < 4:
+            return []
     acts = observable.letters.any(axis=1)
     constant, sizes = observable.coefficients[~acts].sum(), np.abs(observable.coefficients[acts])
     if (is_projector := (observable.letters > 3).any(axis=1)).any():

@@ -5,7 +5,7 @@ Subtracting one from an unbiased estimator leaves it unbiased, and every dual fr
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -29,7 +29,6 @@ class BasisControlVariate:
     def __init__(self, terms: Terms) -> None:
         self._terms = terms
         local_povms = [joint_povm.local_povms[0] for joint_povm in terms.joint_povms]
-        self._weights = terms.used([local_povm.canonical for local_povm in local_povms])
         self._responses = terms.used(
             [
                 np.repeat(local_povm.responses, local_povm.conditional.shape[1], axis=1)
@@ -39,54 +38,37 @@ class BasisControlVariate:
 
     def fit(self, records: Records) -> tuple[RealArray, RealArray]:
         """Return each shot's canonical estimate, and each term's ``μ``."""
-        terms = self._terms
-        sums = np.zeros((4, len(terms.coefficients)))
-        pieces = []
-        for chunk in records.chunks():
-            total = np.full(chunk.units * chunk.repeats, terms.constant)
-            weights = terms.products(terms.look_up(self._weights, chunk.shots))
-            responses = terms.products(terms.look_up(self._responses, chunk.codes[:, :, 0]))
-            for (batch, per_shot), (_, g) in zip(weights, responses, strict=True):
-                total += terms.coefficients[batch] @ per_shot
-                w = chunk.per_unit(per_shot)
-                sums[:, batch] += np.vecdot(w, w), np.vecdot(w, g), np.vecdot(g, g), g.sum(axis=1)
-            pieces.append(total)
-        ww, wg, gg, total_response = sums
+        (_, ww, wg, gg, total_response), values = self._terms.moments(records, self._responses)
         gg = np.maximum(gg, 1e-30)
         slopes = wg / gg
         hits = np.maximum(total_response**2 / gg, 1e-9)
         # Shrinking what is mostly noise keeps rarely measured terms from gaining variance.
         noise = (np.maximum(ww - slopes * wg, 0) / gg + 1 / (hits * records.repeats)) / hits
         trust = np.maximum(0, 1 - noise / np.maximum(slopes**2, 1e-30))
-        return np.concatenate(pieces), np.clip(slopes * trust, -1, 1)
+        return values, np.clip(slopes * trust, -1, 1)
 
     def values(self, means: RealArray, records: Records) -> RealArray:
-        """Return the control in each shot, for each row of ``means``."""
-        terms = self._terms
-        coefficients = means * terms.coefficients
-        pieces = [
-            terms.weighted_sums(terms.look_up(self._responses, chunk.shots), coefficients)
-            for chunk in Records(records.codes[:, :, :1]).chunks()
-        ]
-        per_unit = np.concatenate(pieces, axis=1) - coefficients.sum(axis=1, keepdims=True)
-        return np.repeat(per_unit, records.repeats, axis=1)
+        """Return the control in each shot."""
+        coefficients = means * self._terms.coefficients
+        settings = records if records.repeats == 1 else Records(records.codes[:, :, :1])
+        per_unit = self._terms.values(self._responses, settings, coefficients) - coefficients.sum()
+        return np.repeat(per_unit, records.repeats)
 
 
 def control_windows(
     terms: Terms, local_povms: Sequence[LocalPOVM], samples: int
 ) -> list[JointPOVM]:
     """Choose overlapping windows around the largest terms, as many as ``samples`` can fit."""
-    povm_of = [
-        joint_povm.members[0]
-        for joint_povm, paulis in zip(terms.joint_povms, terms.paulis, strict=True)
-        for _ in paulis
-    ]
+    povm_of = [*terms.members.tolist(), -1]
     supports: dict[frozenset[int], float] = {}
-    for factors, coefficient in zip(terms.factors, terms.coefficients.tolist(), strict=True):
-        support = frozenset(povm_of[factor] for factor in factors)
-        supports[support] = supports.get(support, 0) + coefficient**2
+    for factors, square in zip(
+        terms.factors.tolist(), (terms.coefficients**2).tolist(), strict=True
+    ):
+        support = frozenset(map(povm_of.__getitem__, factors)) - {-1}
+        supports[support] = supports.get(support, 0) + square
     ranked = sorted(supports, key=lambda support: -supports[support])[: 4 * _MAX_WINDOWS]
 
+    @cache
     def size(members: frozenset[int]) -> int:
         return math.prod(local_povms[member].size for member in members)
 
@@ -97,11 +79,12 @@ def control_windows(
             if support & other and size(support | other) <= min(MAX_JOINT_OUTCOMES, samples / 100):
                 support |= other
         chosen.append(support)
-    whole = frozenset(povm_of)
+    whole = frozenset(povm_of[:-1])
     joint_povms, budget = [], samples / 4
     for members in dict.fromkeys([*chosen, whole]):
-        covered = any(members < other and size(other) <= samples / 100 for other in chosen)
-        if size(members) <= min(MAX_JOINT_OUTCOMES, samples / 10, budget) and not covered:
+        if size(members) <= min(MAX_JOINT_OUTCOMES, samples / 10, budget) and not any(
+            members < other and size(other) <= samples / 100 for other in chosen
+        ):
             joint_povm = JointPOVM.over(local_povms, sorted(members))
             if any(
                 local_povm.span.shape[1] < local_povm.size for local_povm in joint_povm.local_povms
@@ -111,35 +94,30 @@ def control_windows(
     return sorted(joint_povms[:_MAX_WINDOWS], key=lambda joint_povm: joint_povm.size)
 
 
-def fit_windows(
-    joint_povms: Sequence[JointPOVM],
-    outcomes: Sequence[np.typing.NDArray[np.intp]],
-    values: RealArray,
-) -> list[RealArray]:
-    """Return one zero-mean table per joint POVM, which together explain most of ``values``.
+def fit_windows(problems: Sequence["WindowFit"], values: RealArray) -> list[RealArray]:
+    """Return one zero-mean table per window, which together explain most of ``values``.
 
     Args:
-        joint_povms: They may overlap, so each is fitted in turn to what the others leave.
-        outcomes: Each one's outcome in each shot.
+        problems: Their windows may overlap, so each is fitted in turn to what the others leave.
         values: The estimate from each shot.
     """
     residual = values - values.mean()
-    tables = [np.zeros(joint_povm.size) for joint_povm in joint_povms]
-    problems = [_NullSpaceFit(*pair) for pair in zip(joint_povms, outcomes, strict=True)]
-    for _ in range(_SWEEPS if len(joint_povms) > 1 else 1):
-        for table, problem, seen in zip(tables, problems, outcomes, strict=True):
-            sums = np.bincount(seen, residual, len(table)) + problem.counts * table
+    tables = [np.zeros(len(problem.counts)) for problem in problems]
+    for _ in range(_SWEEPS if len(problems) > 1 else 1):
+        for table, problem in zip(tables, problems, strict=True):
+            sums = np.bincount(problem.outcomes, residual, len(table)) + problem.counts * table
             fitted = problem.solve(sums, noise=float(residual @ residual) / len(residual))
-            residual -= (fitted - table).take(seen)
+            residual -= (fitted - table).take(problem.outcomes)
             table[:] = fitted
     return tables
 
 
-class _NullSpaceFit:
-    """Least squares among the tables that are orthogonal to a joint POVM's effects."""
+class WindowFit:
+    """Least squares, on some shots, among the tables that are orthogonal to a window's effects."""
 
-    def __init__(self, joint_povm: JointPOVM, outcomes: np.typing.NDArray[np.intp]) -> None:
-        self.counts = np.bincount(outcomes, minlength=joint_povm.size)
+    def __init__(self, joint_povm: JointPOVM, records: Records) -> None:
+        self.outcomes = joint_povm.outcomes(records.shots)
+        self.counts = np.bincount(self.outcomes, minlength=joint_povm.size)
         self._span = _span(joint_povm.local_povms)
         self._inverse = inverse_weights(self.counts + joint_povm.size / 4 * joint_povm.prior)
         self._gram = self._span.T @ (self._inverse[:, None] * self._span)

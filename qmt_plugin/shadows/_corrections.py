@@ -11,6 +11,7 @@ from qmt_plugin.preparation._excitations import Excitations
 from qmt_plugin.preparation._fit import PreparedQubit
 from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.probes._twirling import TwirlRecord
+from qmt_plugin.shadows._local_povm import LocalPOVM
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,16 @@ class Corrections:
             return None
         return self.excitations.weights(self.preparation)
 
+    def mixings(self, site: LocalPOVM, member: int) -> RealArray:
+        """Return how much of each Pauli each error of a site's calibration adds to each other.
+
+        The shape is ``(errors, paulis, paulis)``. All but the last are independent. That one is the
+        edge of the preparation's gauge, which all qubits may share.
+        """
+        errors = [] if site.uncertainty is None else [site.uncertainty]
+        errors.append(self.prepared[member][1] if self.prepared else 0 * site.conditional[None])
+        return site.canonical @ site.joint(np.concatenate(errors))
+
     def rescaled(self, observable: PauliSum) -> PauliSum:
         """Return the observable that has this one's value under the readout's correlations."""
         if self.twirl is None:
@@ -50,6 +61,10 @@ class Corrections:
         return self.twirl.variance(
             deviations, float(np.abs(values[supports.sum(axis=1) > 1]).sum())
         )
+
+    def twirl_doubts(self, terms: PauliSum) -> list[str]:
+        """Return the warning, if any, about factors that are too faint to divide by."""
+        return [] if self.twirl is None else self.twirl.doubts(terms.letters > 0)
 
     def shifts(self, deviations: RealArray) -> dict[PreparedQubit, RealArray]:
         """Return how each qubit's steps move a weighted mean, from each setting's deviation."""

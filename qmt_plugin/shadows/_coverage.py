@@ -1,17 +1,21 @@
 """Whether the shots say anything about each term of an observable."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import NDArray
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
+from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.shadows._local_povm import LocalPOVM
-from qmt_plugin.shadows._records import Records
+from qmt_plugin.shadows._records import Records, packed
 from qmt_plugin.shadows._terms import Terms
 
 _FALSE_ALARMS = 1e-6
 
 
-def require_reachable(local_povm: LocalPOVM, paulis: np.typing.NDArray[np.intp]) -> None:
+def require_reachable(local_povm: LocalPOVM, paulis: NDArray[np.intp]) -> None:
     """Refuse Pauli strings that no combination of a local POVM's effects gives."""
     missing = paulis[~local_povm.reachable[paulis]]
     if len(missing):
@@ -38,24 +42,34 @@ def informative_shots(terms: Terms, records: Records) -> tuple[RealArray, RealAr
     Raises:
         InputError: If a term is out of reach, or the bases do not follow their probabilities.
     """
+    from qmt_plugin.shadows._bit_kernels import joint_counts
+
     local_povms = [joint_povm.local_povms[0] for joint_povm in terms.joint_povms]
     for local_povm, paulis in zip(local_povms, terms.paulis, strict=True):
         require_reachable(local_povm, paulis)
-    tables, chances = zip(*map(_informative, local_povms), strict=True)
-    used = terms.used(tables)
-    hits = np.zeros(len(terms.coefficients))
-    for start in range(0, records.units, 2**17):
-        seen = np.packbits(terms.look_up(used, records.codes[:, start : start + 2**17, 0]), axis=1)
-        words = np.pad(seen, ((0, 0), (0, -seen.shape[1] % 8))).view(np.uint64)
-        for batch, products in terms.products(words):
-            hits[batch] += np.bitwise_count(products).sum(axis=1)
-    chance = np.concatenate(terms.used(chances))
-    expected = np.concatenate([p[:, 0].copy() for _, p in terms.products(chance[:, None])])
-    _require_fair_draw(terms, hits, expected, records.units)
+    tables, chances = zip(*map(informative, local_povms), strict=True)
+    settings = records.codes[:, :, 0]
+    masks = [
+        _where(table, settings[joint_povm.members[0]])
+        for joint_povm, table in zip(terms.joint_povms, terms.used(tables), strict=True)
+    ]
+    masks.append(packed(np.ones((1, records.units), dtype=bool)))
+    hits = joint_counts(np.vstack(masks), terms.factors[..., None].copy())[:, 0]
+    expected = np.concatenate([*terms.used(chances), [1]])[terms.factors].prod(axis=1)
+    require_fair_draw(terms.observable, hits, expected, records.units)
     return hits * records.repeats, expected
 
 
-def _informative(local_povm: LocalPOVM) -> tuple[np.typing.NDArray[np.bool_], RealArray]:
+def _where(table: NDArray[np.bool_], codes: NDArray[Any]) -> NDArray[np.uint64]:
+    """Return, for each row of a table over the outcomes, the packed units in which it holds."""
+    if table.shape[1] > 8:
+        return packed(table.take(codes, axis=1))
+    # A row fits in a byte, and a shift is ten times faster than a look-up.
+    rows = np.packbits(table, axis=1, bitorder="little")
+    return packed(rows & (np.uint8(1) << codes) > 0)
+
+
+def informative(local_povm: LocalPOVM) -> tuple[NDArray[np.bool_], RealArray]:
     """Return which outcomes tell much about each Pauli, and their probability if it is known."""
     bases, outcomes, paulis = local_povm.conditional.shape
     if bases == 1:
@@ -67,7 +81,7 @@ def _informative(local_povm: LocalPOVM) -> tuple[np.typing.NDArray[np.bool_], Re
     return np.repeat(useful, outcomes, axis=1), useful @ local_povm.probabilities
 
 
-def _require_fair_draw(terms: Terms, hits: RealArray, chances: RealArray, units: int) -> None:
+def require_fair_draw(terms: PauliSum, hits: RealArray, chances: RealArray, units: int) -> None:
     """Refuse bases that were not drawn as stated, because every estimate would be rescaled."""
     shares, chances = np.clip([hits / units, chances], 1e-300, 1 - 1e-15)
     divergence = shares * np.log(shares / chances)
@@ -75,7 +89,7 @@ def _require_fair_draw(terms: Terms, hits: RealArray, chances: RealArray, units:
     # Chernoff's bound, over both tails of every term.
     suspect = np.flatnonzero(units * divergence > np.log(2 * len(hits) / _FALSE_ALARMS))
     if len(suspect):
-        term, label = suspect[0], terms.observable.labels(suspect[:1])[0]
+        term, label = suspect[0], terms.labels(suspect[:1])[0]
         raise InputError(
             f"{hits[term]:.0f} of {units} settings measure {label}, where "
             f"{units * chances[term]:.3g} are expected. Each qubit's basis must be drawn "

@@ -7,20 +7,78 @@ that it is applied to.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
 
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._observables import PauliSum
-from qmt_plugin.shadows._controls import BasisControlVariate, control_windows, fit_windows
-from qmt_plugin.shadows._duals import empirical_duals, unbiased_tables
-from qmt_plugin.shadows._local_povm import LocalPOVM
+from qmt_plugin.shadows._controls import (
+    BasisControlVariate,
+    WindowFit,
+    control_windows,
+    fit_windows,
+)
+from qmt_plugin.shadows._duals import correlated_blocks, empirical_duals, unbiased_tables
+from qmt_plugin.shadows._local_povm import JointPOVM, LocalPOVM
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._sensitivity import Sensitivity
 from qmt_plugin.shadows._terms import Terms
 
+FitT = TypeVar("FitT")
+
 FOLDS = 3
 _OTHERS = [(1, 2), (0, 2), (0, 1)]
+# A pilot has so many settings, and so many that measure the rarest term.
+_PILOT_UNITS, _PILOT_HITS = 3000, 36
+# Below so many products of a letter and a shot, a pilot would save no time worth having.
+_CHEAP_PRODUCTS = 10**8
+# Windows are not worth a pass over all shots if their terms hold less of the variance than this.
+_WINDOWS_SHARE = 1 / 4
+# Fits are kept for further observables while they hold about so many shots in all.
+_KEPT_SHOTS = 10**7
+
+
+class Folds:
+    """The folds of some records, with the fits to them that observables can share."""
+
+    def __init__(self, local_povms: Sequence[LocalPOVM], records: Records) -> None:
+        self.sites, self.records = local_povms, records
+        self.parts = [records.part(fold) for fold in records.splits(FOLDS)]
+        self._fits: dict[Any, Any] = {}
+
+    def fit(
+        self, fitter: Callable[[JointPOVM, Records], FitT], block: JointPOVM, fold: int
+    ) -> FitT:
+        """Return what ``fitter`` makes of one block's outcomes in one fold."""
+        key, part = (fitter, block.members, fold), self.parts[fold]
+        if (found := self._fits.get(key)) is None:
+            if len(self._fits) * max(part.units * part.repeats, 2**16) > _KEPT_SHOTS:
+                self._fits = {}
+            found = self._fits[key] = fitter(block, part)
+        return found
+
+    def pilots(self, terms: Terms, chances: RealArray) -> list[Records]:
+        """Return the starts of the folds, if duals can be chosen by those, or else the folds.
+
+        Args:
+            terms: Those of the observable.
+            chances: That of a setting to measure each term, or NaN.
+        """
+        records, units = self.records, max(_PILOT_UNITS, _PILOT_HITS / chances.min().clip(1e-30))
+        products = terms.num_letters * records.units * records.repeats
+        is_worth_it = products > _CHEAP_PRODUCTS and 2 * FOLDS * units < records.units
+        if records.period > 1 or not np.isfinite(chances).all() or not is_worth_it:
+            return self.parts
+        members = np.append(terms.members, -1)[terms.factors]
+        inside = np.zeros(len(members), dtype=bool)
+        for window in control_windows(terms, self.sites, self.parts[0].units):
+            inside |= np.isin(members, (*window.members, -1)).all(axis=1)
+        variances = terms.coefficients**2 / chances
+        if variances @ inside > _WINDOWS_SHARE * variances.sum():
+            return self.parts
+        return [part.part(slice(int(units))) for part in self.parts]
 
 
 @dataclass(frozen=True)
@@ -28,94 +86,111 @@ class Candidate:
     """One kind of duals, fitted to each fold.
 
     Attributes:
-        values: ``values[i][j]`` is the estimate from each shot of fold ``i``, with the duals of
-            fold ``j``.
+        values: Gives the estimate from each shot of a fold or a pilot, with the mean of the duals
+            of some folds.
         canonical: Whether these are the canonical weights, less some controls.
         add_slopes: Counts all else that depends on the calibration, given each fold's share.
     """
 
-    values: Sequence[Sequence[RealArray] | RealArray]
+    values: Callable[[Records, tuple[int, ...]], RealArray]
     canonical: bool = True
     add_slopes: Callable[[Sensitivity, RealArray], None] = lambda *_: None
 
 
-def controlled(
-    terms: Terms, local_povms: Sequence[LocalPOVM], folds: Sequence[Records]
-) -> list[Candidate]:
+def controlled(terms: Terms, folds: Folds, pilots: Sequence[Records]) -> list[Candidate]:
     """Return canonical duals: plain, with the basis control variate, and with all controls."""
-    period, control = folds[0].period, BasisControlVariate(terms)
-    canonical, means = zip(*map(control.fit, folds), strict=True)
-    plain = [np.broadcast_to(values, (FOLDS, len(values))) for values in canonical]
-    steadied = plain
-    # A complete list of settings holds each basis exactly as often as expected.
-    if period == 1:
-        steadied = [
-            v - control.values(np.array(means), f) for v, f in zip(plain, folds, strict=True)
-        ]
+    period, control = folds.records.period, BasisControlVariate(terms)
+    values, means = zip(*map(control.fit, pilots), strict=True)
+    canonical = dict(zip(pilots, values, strict=True))
 
-    joint_povms = control_windows(terms, local_povms, folds[0].units)
-    outcomes = [[joint_povm.outcomes(fold.shots) for joint_povm in joint_povms] for fold in folds]
-    rounds = (values[i].reshape(-1, period) for i, values in enumerate(steadied))
-    # Differences between listed settings add nothing to the error, so they are not fitted.
-    scatter = [(values - values.mean(axis=0)).ravel() for values in rounds]
-    tables = [fit_windows(joint_povms, *pair) for pair in zip(outcomes, scatter, strict=True)]
-    optimized = [np.array(values, order="C") for values in steadied]
-    for i, others in enumerate(_OTHERS):
-        for j in others:
-            for table, seen in zip(tables[j], outcomes[i], strict=True):
-                optimized[i][j] -= table.take(seen)
+    def plain(records: Records, _: tuple[int, ...]) -> RealArray:
+        return (
+            canonical[records] if records in canonical else terms.values(terms.canonical, records)
+        )
+
+    @cache
+    def steadied(records: Records, fits: tuple[int, ...]) -> RealArray:
+        # A complete list of settings holds each basis exactly as often as expected.
+        if period > 1:
+            return plain(records, fits)
+        return plain(records, fits) - control.values(np.mean([means[j] for j in fits], 0), records)
+
+    if pilots is not folds.parts:
+        return [Candidate(plain), Candidate(steadied)]
+    windows = control_windows(terms, folds.sites, pilots[0].units)
+    problems = {
+        fold: [folds.fit(WindowFit, window, i) for window in windows]
+        for i, fold in enumerate(pilots)
+    }
+    tables = []
+    for i, fold in enumerate(pilots if windows else ()):
+        rounds = steadied(fold, (i,)).reshape(-1, period)
+        # Differences between listed settings add nothing to the error, so they are not fitted.
+        tables.append(fit_windows(problems[fold], (rounds - rounds.mean(axis=0)).ravel()))
+
+    def optimized(records: Records, fits: tuple[int, ...]) -> RealArray:
+        total = steadied(records, fits).copy()
+        for place, problem in enumerate(problems[records]):
+            total -= np.mean([tables[j][place] for j in fits], axis=0).take(problem.outcomes)
+        return total
 
     def add_slopes(sensitivity: Sensitivity, shares: RealArray) -> None:
         # The basis control variate is a function of the bases alone, which no calibration can bias.
-        for joint_povm, *fitted in zip(joint_povms, *tables, strict=True):
-            sensitivity.add_table(joint_povm, -shares @ np.array(fitted))
+        for window, *fitted in zip(windows, *tables, strict=True):
+            sensitivity.add_table(window, -shares @ np.array(fitted))
 
     return [Candidate(plain), Candidate(steadied), Candidate(optimized, add_slopes=add_slopes)]
 
 
 def empirical(
     observable: PauliSum,
-    local_povms: Sequence[LocalPOVM],
     members: Sequence[int],
-    folds: Sequence[Records],
+    folds: Folds,
+    pilots: Sequence[Records],
     block_size: int,
 ) -> Candidate:
     """Return the duals of the observed frequencies, on blocks of the local POVMs ``members``."""
-    fits = []
-    for fold in folds:
-        duals = empirical_duals(local_povms, members, fold, block_size)
-        terms = Terms(observable, list(duals))
-        fits.append((terms, unbiased_tables(terms, duals)))
-    values = [
-        [np.empty(0) if i == j else t.values(tables, fold) for j, (t, tables) in enumerate(fits)]
-        for i, fold in enumerate(folds)
-    ]
+    fitted = []
+    for fold, pilot in enumerate(pilots):
+        blocks = correlated_blocks(folds.sites, members, pilot, block_size)
+        terms = Terms(observable, blocks)
+        duals = {block: folds.fit(empirical_duals, block, fold) for block in blocks}
+        fitted.append((terms, unbiased_tables(terms, duals)))
+
+    def values(records: Records, fits: tuple[int, ...]) -> RealArray:
+        return np.mean([fitted[j][0].values(fitted[j][1], records) for j in fits], axis=0)
 
     def add_slopes(sensitivity: Sensitivity, shares: RealArray) -> None:
-        for (terms, tables), share in zip(fits, shares, strict=True):
+        for (terms, tables), share in zip(fitted, shares, strict=True):
             sensitivity.add_products(terms, tables, share)
 
     return Candidate(values, canonical=False, add_slopes=add_slopes)
 
 
 def cross_fit(
-    candidates: Sequence[Candidate], terms: Terms, records: Records, slopes: Sensitivity | None
+    candidates: Sequence[Candidate],
+    terms: Terms,
+    folds: Folds,
+    pilots: Sequence[Records],
+    slopes: Sensitivity | None,
 ) -> list[RealArray]:
     """Return each fold's estimate per unit, with the candidate that does best on the other two."""
-    parts, shares = [], np.zeros((len(candidates), FOLDS))
+    records, parts, shares = folds.records, [], np.zeros((len(candidates), FOLDS))
+
+    @cache
+    def tried(candidate: int, pilot: int, fit: int) -> RealArray:
+        return records.per_unit(candidates[candidate].values(pilots[pilot], (fit,)))
+
     for i, (j, k) in enumerate(_OTHERS):
-        tests = [(each.values[j][k], each.values[k][j]) for each in candidates]
-        best = int(
-            np.argmin([sum(map(records.variance_of_mean, map(records.per_unit, t))) for t in tests])
-        )
-        values = candidates[best].values[i]
-        parts.append(records.per_unit((values[j] + values[k]) / 2))
+        tests = [(tried(c, j, k), tried(c, k, j)) for c in range(len(candidates))]
+        best = int(np.argmin([sum(map(records.variance_of_mean, test)) for test in tests]))
+        if pilots is folds.parts:
+            parts.append((tried(best, i, j) + tried(best, i, k)) / 2)
+        else:
+            parts.append(records.per_unit(candidates[best].values(folds.parts[i], (j, k))))
         shares[best, [j, k]] += 1 / (2 * FOLDS)
     if slopes is not None:
-        canonical = terms.used(
-            [joint_povm.local_povms[0].canonical for joint_povm in terms.joint_povms]
-        )
-        slopes.add_products(terms, canonical, shares[[c.canonical for c in candidates]].sum())
+        slopes.add_products(terms, terms.canonical, shares[[c.canonical for c in candidates]].sum())
         for candidate, share in zip(candidates, shares, strict=True):
             if share.any():
                 candidate.add_slopes(slopes, share)

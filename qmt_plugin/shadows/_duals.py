@@ -95,21 +95,24 @@ def fits_empirical(local_povms: Sequence[LocalPOVM], block_size: int) -> bool:
     )
 
 
-def empirical_duals(
+def correlated_blocks(
     local_povms: Sequence[LocalPOVM], members: Sequence[int], records: Records, block_size: int
-) -> DualTables:
-    """Return the duals of the observed frequencies, on blocks of the most correlated qubits."""
-    codes = records.shots
-    information = mutual_information(codes[list(members)], [local_povms[m].size for m in members])
-    duals: DualTables = {}
-    for block in best_blocks(
-        information, [len(local_povms[m].qubits) for m in members], block_size
-    ):
-        joint_povm = JointPOVM.over(local_povms, [members[index] for index in block])
-        counts = np.bincount(joint_povm.outcomes(codes), minlength=joint_povm.size)
-        # Fischer et al. advise about one pseudo-shot per outcome.
-        frequencies = hedged_frequencies(
-            counts, joint_povm.prior, joint_povm.size * records.repeats
-        )
-        duals[joint_povm] = weighted_duals(joint_povm.effects, inverse_weights(frequencies))
-    return duals
+) -> list[JointPOVM]:
+    """Partition some local POVMs into blocks of the most correlated ones."""
+    own = [local_povms[member] for member in members]
+    widths = [len(local_povm.qubits) for local_povm in own]
+    if sum(widths) <= block_size:
+        return [JointPOVM.over(local_povms, members)]
+    information = mutual_information(records.shots[list(members)], [one.size for one in own])
+    return [
+        JointPOVM.over(local_povms, [members[index] for index in block])
+        for block in best_blocks(information, widths, block_size)
+    ]
+
+
+def empirical_duals(joint_povm: JointPOVM, records: Records) -> RealArray:
+    """Return the duals of a block's observed frequencies."""
+    counts = np.bincount(joint_povm.outcomes(records.shots), minlength=joint_povm.size)
+    # Fischer et al. advise about one pseudo-shot per outcome.
+    frequencies = hedged_frequencies(counts, joint_povm.prior, joint_povm.size * records.repeats)
+    return weighted_duals(joint_povm.effects, inverse_weights(frequencies))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -12,14 +13,15 @@ from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.shadows._corrections import Corrections
-from qmt_plugin.shadows._coverage import informative_shots
-from qmt_plugin.shadows._cross_fitting import FOLDS, Candidate, controlled, cross_fit, empirical
+from qmt_plugin.shadows._coverage import informative_shots, require_fair_draw
+from qmt_plugin.shadows._cross_fitting import FOLDS, Folds, controlled, cross_fit, empirical
 from qmt_plugin.shadows._duals import FIXED_DUALS, fits_empirical, given_duals, unbiased_tables
 from qmt_plugin.shadows._local_povm import MAX_JOINT_OUTCOMES, JointPOVM, LocalPOVM
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._sensitivity import Sensitivity
+from qmt_plugin.shadows._strings import StringEstimator, suits_strings
 from qmt_plugin.shadows._terms import Terms, term_moments
-from qmt_plugin.shadows._unseen import Unseen
+from qmt_plugin.shadows._unseen import Unseen, rare_flips
 from qmt_plugin.tailoring._estimation import unmeasured
 
 Duals: TypeAlias = Literal[
@@ -64,22 +66,64 @@ class DualEstimator:
                 )
             self._kind = "canonical"
 
+    def strings(self, observables: Sequence[PauliSum]) -> dict[int, tuple[Estimate, list[str]]]:
+        """Estimate, by their places, those observables that are one short string with shots."""
+        records, corrections = self._records, self._corrections
+        places = np.flatnonzero([len(one.coefficients) == 1 for one in observables])
+        if not (
+            len(places)
+            and self._kind in ("auto", *FIXED_DUALS)
+            and records.period == 1
+            and records.weights is None
+            and records.units >= _FEWEST_ROUNDS
+            and self._groups <= 2
+            and all(map(suits_strings, self._sites))
+        ):
+            return {}
+        estimator = StringEstimator(self._sites, records, self._kind, corrections)
+        letters = np.concatenate([observables[i].letters for i in places.tolist()])
+        lengths = (letters > 0).sum(axis=1)
+        if not (short := (lengths > 0) & (lengths <= estimator.most_qubits)).any():
+            return {}
+        places, letters = places[short], letters[short]
+        coefficients = np.concatenate([observables[i].coefficients for i in places.tolist()])
+        terms, found = corrections.rescaled(PauliSum(letters, coefficients)), estimator(letters)
+        require_fair_draw(terms, found.hits, found.chances, records.units)
+        variances, sizes = found.variances, np.abs(terms.coefficients)
+        if self._kind == "auto":
+            variances = variances + rare_flips(found.hits * records.repeats, variances)
+        calibration = found.calibration * sizes**2
+        cautions: list[list[str]] = [[] for _ in places]
+        for row in range(len(places)) if corrections.twirl is not None else ():
+            term = PauliSum(letters[row, None], terms.coefficients[row, None])
+            calibration[row] += corrections.twirl_variance(term, found.means[row, None])
+            cautions[row] = corrections.twirl_doubts(term)
+        columns = np.array(
+            [
+                terms.coefficients * found.means,
+                np.sqrt(variances * sizes**2 + calibration),
+                np.sqrt(calibration),
+            ]
+        )
+        rows = zip(places.tolist(), columns.T.tolist(), cautions, found.hits > 0, strict=True)
+        return {place: (Estimate(*row), own) for place, row, own, is_seen in rows if is_seen}
+
     def __call__(self, observable: PauliSum) -> tuple[Estimate, list[str]]:
         """Return the estimate, and the warnings that go with it."""
         records, corrections = self._records, self._corrections
         observable = corrections.rescaled(observable)
         terms = Terms(observable, self._singles)
-        if not terms.factors:
+        if not terms.num_factors:
             return Estimate(terms.constant, 0.0), []
         hits, chances = informative_shots(terms, records)
         sensitivity = None
         if any(
             joint_povm.local_povms[0].uncertainty is not None for joint_povm in terms.joint_povms
         ):
-            sensitivity = Sensitivity(self._sites, records, sum(map(len, terms.factors)))
+            sensitivity = Sensitivity(self._sites, records, terms.num_letters)
 
         if self._kind in FITTED_DUALS:
-            parts = cross_fit(self._candidates(observable, terms), terms, records, sensitivity)
+            parts = self._fitted(observable, terms, chances, sensitivity)
         else:
             parts = [records.per_unit(self._fixed(observable, terms, sensitivity))]
         values = np.concatenate(parts)
@@ -119,7 +163,7 @@ class DualEstimator:
             calibration += corrections.twirl_variance(
                 terms.observable, term_moments(terms, records)[0]
             )
-            cautions += corrections.twirl.doubts(terms.observable.letters > 0)
+            cautions += corrections.twirl_doubts(terms.observable)
         estimate = Estimate(value, math.sqrt(variance + calibration), math.sqrt(calibration))
         return estimate, cautions
 
@@ -139,17 +183,24 @@ class DualEstimator:
             sensitivity.add_products(terms, tables)
         return terms.values(tables, self._records)
 
-    def _candidates(self, observable: PauliSum, terms: Terms) -> list[Candidate]:
-        folds = [self._records.part(fold) for fold in self._records.splits(FOLDS)]
-        candidates = [] if self._kind == "empirical" else controlled(terms, self._sites, folds)
-        if self._kind == "optimized":
-            return candidates[-1:]
+    def _fitted(
+        self, observable: PauliSum, terms: Terms, chances: RealArray, slopes: Sensitivity | None
+    ) -> list[RealArray]:
+        folds = self._folds
+        pilots = folds.pilots(terms, chances) if self._kind == "auto" else folds.parts
+        candidates = [] if self._kind == "empirical" else controlled(terms, folds, pilots)
         members = [joint_povm.members[0] for joint_povm in terms.joint_povms]
-        if fits_empirical([self._sites[member] for member in members], self._block_size):
-            candidates.append(empirical(observable, self._sites, members, folds, self._block_size))
+        if self._kind == "optimized":
+            candidates = candidates[-1:]
+        elif fits_empirical([self._sites[member] for member in members], self._block_size):
+            candidates.append(empirical(observable, members, folds, pilots, self._block_size))
         if not candidates:
             raise InputError(
                 f"With block_size={self._block_size}, a block can have over {MAX_JOINT_OUTCOMES} "
                 'outcomes, too many for empirical duals. Lower it, or use duals="auto".'
             )
-        return candidates
+        return cross_fit(candidates, terms, folds, pilots, slopes)
+
+    @cached_property
+    def _folds(self) -> Folds:
+        return Folds(self._sites, self._records)

@@ -114,7 +114,7 @@ class FixedRecords:
         if corrections.twirl is not None:
             twirled = corrections.twirl_variance(terms, found.matrix @ moments.means)
             calibration = replace(calibration, parts=calibration.parts + twirled * np.eye(4)[0])
-            cautions += corrections.twirl.doubts(terms.letters > 0)
+            cautions += corrections.twirl_doubts(terms)
         variance, dropped = (
             state.total + calibration.total,
             np.abs(terms.coefficients) * found.dropped,

@@ -85,6 +85,11 @@ def require_possible(
     local_povms: Sequence[LocalPOVM], bases: NDArray[Any], outcomes: NDArray[Any]
 ) -> None:
     """Refuse a basis or an outcome that its measurement does not have."""
+    fewest = np.min([local_povm.conditional.shape[:2] for local_povm in local_povms], axis=0)
+    chances = np.concatenate([local_povm.probabilities for local_povm in local_povms])
+    # The maximum of a whole array is far faster than that of each column.
+    if bases.max() < fewest[0] and outcomes.max() < fewest[1] and chances.all():
+        return
     highest = zip(local_povms, bases.max(axis=0), outcomes.max(axis=(0, 1)), strict=True)
     for column, (local_povm, basis, outcome) in enumerate(highest):
         num_bases, num_outcomes, _ = local_povm.conditional.shape

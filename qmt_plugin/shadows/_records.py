@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,8 +13,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
 from qmt_plugin.shadows._local_povm import LocalPOVM
 
-# Rows of this many shots stay in cache, and still hide Python's overhead.
-_CHUNK_SHOTS = 2**13
+_FEWEST_CHUNK_SHOTS = 2**12
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,8 @@ class Records:
         changes = np.flatnonzero(np.diff(kinds)) + 1
         repeats = int(np.gcd.reduce(changes, initial=len(kinds))) if len(changes) else 1
         if _too_alike(local_povms, kinds[::repeats]):
-            order, repeats = np.argsort(kinds, kind="stable"), np.gcd.reduce(np.bincount(kinds))
+            order = np.argsort(kinds, kind="stable")
+            repeats = np.gcd.reduce(np.unique(kinds, return_counts=True)[1])
             if not len(changes) or _too_alike(local_povms, kinds[order][::repeats]):
                 raise InputError(
                     "Settings repeat far more often than independent draws would. If shots share "
@@ -97,10 +98,10 @@ class Records:
         """The number of identically distributed stretches of units."""
         return self.units // self.period
 
-    @property
+    @cached_property
     def shots(self) -> NDArray[Any]:
         """The codes, of shape ``(blocks, shots)``."""
-        return self.codes.reshape(len(self.codes), -1)
+        return np.ascontiguousarray(self.codes).reshape(len(self.codes), -1)
 
     def part(self, units: slice) -> Self:
         """Return some of the units."""
@@ -112,9 +113,11 @@ class Records:
         edges = self.period * (self.rounds * np.arange(count + 1) // count)
         return list(map(slice, edges[:-1].tolist(), edges[1:].tolist()))
 
-    def chunks(self) -> Iterator[Self]:
-        """Yield the units in pieces that fit in cache."""
-        step = max(1, _CHUNK_SHOTS // self.repeats)
+    def chunks(self, shots: int) -> Iterator[Self]:
+        """Yield the units in equal pieces, of at most about so many shots."""
+        pieces = -(-self.units * self.repeats // max(shots, _FEWEST_CHUNK_SHOTS))
+        if (step := -(-self.units // max(pieces, 1))) >= self.units:
+            return iter([self])
         return (self.part(slice(start, start + step)) for start in range(0, self.units, step))
 
     def per_unit(self, values: RealArray) -> RealArray:
@@ -149,19 +152,30 @@ def _by_povm(codes: NDArray[Any]) -> NDArray[Any]:
     return moved.reshape(-1, *codes.shape[:-1])
 
 
-def _row_kinds(bases: NDArray[Any]) -> NDArray[np.intp]:
-    """Number the different rows, by a hash: sorting the rows themselves is ten times slower."""
-    weights = np.random.default_rng(0).integers(2**63, size=bases.shape[1], dtype=np.uint64)
-    hashes = np.einsum("sb,b->s", bases, weights | np.uint64(1), dtype=np.uint64, casting="unsafe")
-    return np.unique(hashes, return_inverse=True)[1]
+def packed(marks: NDArray[np.bool_]) -> NDArray[np.uint64]:
+    """Pack the last axis into words of 64 bits."""
+    size = -(-marks.shape[-1] // 8)
+    words = np.zeros((*marks.shape[:-1], size + -size % 8), dtype=np.uint8)
+    words[..., :size] = np.packbits(marks, axis=-1)
+    return words.view(np.uint64)
 
 
-def _too_alike(local_povms: Sequence[LocalPOVM], kinds: NDArray[np.intp]) -> bool:
+def _row_kinds(bases: NDArray[Any]) -> NDArray[np.uint64]:
+    """Name the different rows by a hash: sorting the rows themselves is ten times slower."""
+    rows = np.ascontiguousarray(bases).view(np.uint8)
+    words = (np.pad(rows, ((0, 0), (0, -rows.shape[1] % 4))) if rows.shape[1] % 4 else rows).view(
+        "u4"
+    )
+    weights = np.random.default_rng(0).integers(2**63, size=words.shape[1], dtype=np.uint64)
+    return np.einsum("sb,b->s", words, weights | np.uint64(1), dtype=np.uint64)
+
+
+def _too_alike(local_povms: Sequence[LocalPOVM], kinds: NDArray[np.uint64]) -> bool:
     """Tell whether more pairs of settings are equal than chance allows, at a risk of about 1e-7."""
     pair, triple = (
         math.prod(np.sum(s.probabilities**k).item() for s in local_povms) for k in (2, 3)
     )
-    counts, size = np.bincount(kinds), len(kinds)
+    counts, size = np.unique(kinds, return_counts=True)[1], len(kinds)
     excess = (counts @ (counts - 1.0) - size * (size - 1) * pair) / 2
     # The excess is a χ² variable for uniform draws, with a normal part on top for others.
     spread = math.sqrt(size**2 * pair / 2 + size**3 * max(triple - pair**2, 0))

@@ -37,19 +37,9 @@ class Sensitivity:
     def add_products(self, terms: Terms, tables: Sequence[RealArray], share: float = 1.0) -> None:
         """Count an estimator that multiplies the factors in ``tables``, with this weight."""
         for half, records in enumerate(self._halves if share else ()):
-            for chunk in records.chunks():
-                codes = chunk.shots
-                derivatives = terms.derivatives(terms.look_up(tables, codes))
-                if (weights := chunk.shot_weights) is not None:
-                    derivatives *= weights
-                for joint_povm, table, rows in zip(
-                    terms.joint_povms, tables, terms.rows, strict=True
-                ):
-                    seen = joint_povm.outcomes(codes)
-                    sums = np.array(
-                        [np.bincount(seen, r, joint_povm.size) for r in derivatives[rows]]
-                    )
-                    self._add(half, joint_povm, share * table, sums.astype(float))
+            sums = terms.derivatives(tables, records)
+            for joint_povm, table, own in zip(terms.joint_povms, tables, sums, strict=True):
+                self._add(half, joint_povm, share * table, own)
 
     def add_table(self, joint_povm: JointPOVM, table: RealArray) -> None:
         """Count a function of one joint POVM's outcome that is added to the estimator."""

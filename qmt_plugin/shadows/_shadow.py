@@ -1,5 +1,6 @@
 """Outcomes of a randomised measurement, and the estimates that follow from them."""
 
+import itertools
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property, partial
@@ -28,6 +29,7 @@ from qmt_plugin.operators._observables import (
     as_list,
     is_many,
     pauli_sum,
+    pauli_sums,
     warn_of_reordered_qubits,
 )
 from qmt_plugin.operators._outcomes import distinct
@@ -252,12 +254,15 @@ class Shadow(Summarised):
         many = is_many(observable)
         observables = as_list(observable)
         warn_of_reordered_qubits(self._measured, observables)
-        sums = [pauli_sum(one, self.num_qubits) for one in observables]
+        sums = pauli_sums(observables, self.num_qubits)
         estimator = self._estimator(duals, block_size, groups)
-        starts = range(0, len(sums), _OBSERVABLES_PER_TASK)
-        batches = [sums[start : start + _OBSERVABLES_PER_TASK] for start in starts]
-        answers = run_tasks(partial(_each, estimator), batches, "Estimating")
-        pairs = [pair for batch in answers for pair in batch]
+        found = estimator.strings(sums) if isinstance(estimator, DualEstimator) else {}
+        others = [place for place in range(len(sums)) if place not in found]
+        starts = range(0, len(others), _OBSERVABLES_PER_TASK)
+        batches = [[sums[i] for i in others[at : at + _OBSERVABLES_PER_TASK]] for at in starts]
+        answers = run_tasks(partial(_each, estimator), batches, "Estimating") if others else []
+        found.update(zip(others, itertools.chain(*answers), strict=True))
+        pairs = [found[place] for place in range(len(sums))]
         estimates = self._reported(pairs, sums)
         return estimates if many else estimates[0]
 

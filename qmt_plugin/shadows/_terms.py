@@ -1,25 +1,20 @@
 """An observable's value in each shot, at a cost that follows its non-identity letters."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import RealArray
+from qmt_plugin._threads import parallel_map
+from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.shadows._local_povm import JointPOVM
 from qmt_plugin.shadows._records import Records
 
-_TERMS_PER_BATCH = 16
-
-
-def _aligned(rows: int, columns: int, dtype: np.dtype[Any]) -> NDArray[Any]:
-    """Return an empty array that starts on a cache line, so that no vector load straddles two."""
-    size = rows * columns * dtype.itemsize
-    raw = np.empty(size + 64, dtype=np.uint8)
-    start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(rows, columns)
+# So many products of a term and a shot are worth a thread's task.
+_PRODUCTS_PER_TASK = 2**24
 
 
 class Terms:
@@ -31,106 +26,127 @@ class Terms:
     Attributes:
         joint_povms: Those of the blocks that some term touches.
         paulis: For each of them, the strings that occur there.
-        rows: For each of them, the numbers of those factors.
-        factors: For each term but the identity, the numbers of its factors.
-        coefficients: Their coefficients.
+        factors: For each term but the identity, the numbers of its factors. Rows are filled up to a
+            multiple of four with ``num_factors``.
+        coefficients: Those terms' coefficients.
         constant: The coefficient of the identity.
     """
 
     def __init__(self, observable: PauliSum, joint_povms: Sequence[JointPOVM]) -> None:
         acting = observable.letters.any(axis=1)
         self.observable = PauliSum(observable.letters[acting], observable.coefficients[acting])
-        self.coefficients = self.observable.coefficients
+        self.coefficients = np.asarray(self.observable.coefficients, dtype=float)
         self.constant = float(observable.coefficients[~acting].sum())
         touched = set(np.flatnonzero(observable.letters.any(axis=0)).tolist())
         self.joint_povms = [
             joint_povm for joint_povm in joint_povms if touched.intersection(joint_povm.qubits)
         ]
-        self.paulis: list[NDArray[np.intp]] = []
-        self.rows: list[slice] = []
-        self.factors: list[list[int]] = [[] for _ in self.coefficients]
-        self.num_factors = 0
-        for joint_povm in self.joint_povms:
-            strings = joint_povm.paulis(self.observable.letters)
-            users = np.flatnonzero(strings)
-            paulis, position = np.unique(strings[users], return_inverse=True)
-            for term, row in zip(users.tolist(), position.tolist(), strict=True):
-                self.factors[term].append(self.num_factors + row)
-            self.paulis.append(paulis)
-            self.rows.append(slice(self.num_factors, self.num_factors + len(paulis)))
-            self.num_factors += len(paulis)
+        block_of, place = np.zeros((2, observable.letters.shape[1]), dtype=np.int64)
+        for block, joint_povm in enumerate(self.joint_povms):
+            block_of[joint_povm.qubits], place[joint_povm.qubits] = (
+                block,
+                range(len(joint_povm.qubits)),
+            )
+        terms, qubits = np.nonzero(self.observable.letters)
+        blocks, span = max(1, len(self.joint_povms)), 4 ** int(place.max() + 1)
+        slots, slot_of = np.unique(terms * blocks + block_of[qubits], return_inverse=True)
+        strings = np.bincount(slot_of, self.observable.letters[terms, qubits] * 4 ** place[qubits])
+        kinds, numbers = np.unique(slots % blocks * span + strings.astype(int), return_inverse=True)
+        self.num_factors, self.num_letters = len(kinds), len(slots)
+        self._edges = np.searchsorted(kinds, span * np.arange(len(self.joint_povms) + 1))
+        self.paulis: list[IntArray] = np.split(kinds % span, self._edges[1:])[:-1]
+        owners = slots // blocks
+        columns = np.arange(len(slots)) - np.searchsorted(owners, owners)
+        shape = len(self.coefficients), columns.max(initial=0) // 4 * 4 + 4
+        self.factors: IntArray = np.full(shape, self.num_factors)
+        self.factors[owners, columns] = numbers
 
     def used(self, tables: Sequence[NDArray[Any]]) -> list[NDArray[Any]]:
         """Keep, of one table ``[P, k]`` per joint POVM, the rows that occur."""
         return [table[paulis] for table, paulis in zip(tables, self.paulis, strict=True)]
 
-    def look_up(self, tables: Sequence[NDArray[Any]], codes: NDArray[Any]) -> NDArray[Any]:
-        """Return every factor in every shot of ``codes`` ``(blocks, shots)``, from used tables."""
-        values = _aligned(self.num_factors, codes.shape[1], tables[0].dtype)
-        for joint_povm, table, rows in zip(self.joint_povms, tables, self.rows, strict=True):
-            table.take(joint_povm.outcomes(codes), axis=1, out=values[rows], mode="clip")
-        return values
+    @cached_property
+    def canonical(self) -> list[RealArray]:
+        """The used rows of the canonical duals, where each joint POVM is a single local one."""
+        return self.used([joint_povm.local_povms[0].canonical for joint_povm in self.joint_povms])
 
-    def products(self, values: NDArray[Any]) -> Iterator[tuple[slice, NDArray[Any]]]:
-        """Yield a few terms at a time with their products of ``values``, in one reused buffer."""
-        buffer = _aligned(_TERMS_PER_BATCH, values.shape[1], values.dtype)
-        rows, outputs = list(values), list(buffer)
-        multiply = np.bitwise_and if values.dtype.kind == "u" else np.multiply
-        for start in range(0, len(self.factors), _TERMS_PER_BATCH):
-            batch = self.factors[start : start + _TERMS_PER_BATCH]
-            for (first, *others), output in zip(batch, outputs, strict=False):
-                if not others:
-                    output[:] = rows[first]
-                product = rows[first]
-                for factor in others:
-                    product = multiply(product, rows[factor], output)
-            yield slice(start, start + len(batch)), buffer[: len(batch)]
+    def values(
+        self, tables: Sequence[RealArray], records: Records, coefficients: RealArray | None = None
+    ) -> RealArray:
+        """Return the observable's estimate from each shot, or its terms' sum with other weights."""
+        from qmt_plugin.shadows._product_kernels import weighted_sums
 
-    def weighted_sums(self, values: RealArray, coefficients: RealArray) -> RealArray:
-        """Return ``coefficients @ products``, for coefficients of shape ``(..., terms)``."""
-        total = np.zeros((*coefficients.shape[:-1], values.shape[1]))
-        for terms, products in self.products(values):
-            total += coefficients[..., terms] @ products
-        return total
+        weights = self.coefficients if coefficients is None else coefficients
+        fixed = self._layout, _flat(tables), self.factors, weights
+        chunks = list(records.chunks(_PRODUCTS_PER_TASK // len(weights)))
+        with parallel_map(len(chunks)) as mapper:
+            sums = np.concatenate(
+                list(mapper(lambda one: weighted_sums(one.shots, *fixed), chunks))
+            )
+        return sums + self.constant if coefficients is None else sums
 
-    def values(self, tables: Sequence[RealArray], records: Records) -> RealArray:
-        """Return the observable's estimate from each shot."""
-        pieces = [
-            self.weighted_sums(self.look_up(tables, chunk.shots), self.coefficients)
-            for chunk in records.chunks()
-        ]
-        return np.concatenate(pieces) + self.constant
+    def moments(
+        self, records: Records, partners: Sequence[RealArray] | None = None
+    ) -> tuple[RealArray, RealArray]:
+        """Return ``unit_moments`` of the canonical duals, as ``(5, terms)``, and each shot's value.
 
-    def derivatives(self, values: RealArray) -> RealArray:
-        """Return the derivative of each shot's estimate by each of its factors' ``values``."""
-        slopes = np.zeros_like(values)
-        rows, outputs = list(values), list(slopes)
-        for factors, coefficient in zip(self.factors, self.coefficients.tolist(), strict=True):
-            before: list[Any] = [coefficient]
-            for factor in factors[:-1]:
-                before.append(before[-1] * rows[factor])
-            outputs[factors[-1]] += before[-1]
-            after = rows[factors[-1]]
-            for position in range(len(factors) - 2, -1, -1):
-                outputs[factors[position]] += before[position] * after
-                if position:
-                    after = after * rows[factors[position]]
-        return slopes
+        The units' weights count only without ``partners``.
+        """
+        from qmt_plugin.shadows._product_kernels import unit_moments
+
+        tables = _flat(self.canonical), np.empty(0) if partners is None else _flat(partners)
+        fixed = self._layout, *tables, self.factors, self.coefficients
+
+        def of(chunk: Records) -> tuple[RealArray, RealArray]:
+            is_plain = chunk.weights is None or partners is not None
+            weights = np.ones(chunk.units) if is_plain else np.array(chunk.weights)
+            return unit_moments(chunk.shots, *fixed, weights)
+
+        chunks = list(records.chunks(_PRODUCTS_PER_TASK // len(self.coefficients)))
+        with parallel_map(len(chunks)) as mapper:
+            moments, values = zip(*mapper(of, chunks), strict=True)
+        return np.sum(moments, axis=0).T, np.concatenate(values) + self.constant
+
+    def derivatives(self, tables: Sequence[RealArray], records: Records) -> list[RealArray]:
+        """Return the derivative of the weighted sum of all shots' estimates by each table."""
+        from qmt_plugin.shadows._product_kernels import derivative_sums
+
+        shots, weights = records.shots, records.shot_weights
+        weights = np.ones(shots.shape[1]) if weights is None else weights
+        sums = derivative_sums(
+            shots, self._layout, _flat(tables), self.factors, self.coefficients, weights
+        )
+        parts = np.split(sums, np.cumsum([table.size for table in tables[:-1]], dtype=int))
+        return [part.reshape(table.shape) for part, table in zip(parts, tables, strict=True)]
+
+    @cached_property
+    def members(self) -> IntArray:
+        """For each factor, the first local POVM of its block."""
+        firsts = [joint_povm.members[0] for joint_povm in self.joint_povms]
+        return np.repeat(firsts, np.diff(self._edges))
+
+    @cached_property
+    def _layout(self) -> tuple[IntArray, IntArray, IntArray, IntArray]:
+        most = max(len(joint_povm.members) for joint_povm in self.joint_povms)
+        members, strides = np.zeros((2, len(self.joint_povms), most), dtype=np.int64)
+        for block, joint_povm in enumerate(self.joint_povms):
+            stride = 1
+            for place, local_povm in enumerate(joint_povm.local_povms):
+                members[block, place], strides[block, place] = joint_povm.members[place], stride
+                stride *= local_povm.size
+        sizes = np.repeat([one.size for one in self.joint_povms], np.diff(self._edges))
+        return members, strides, self._edges, np.cumsum(sizes) - sizes
+
+
+def _flat(tables: Sequence[RealArray]) -> RealArray:
+    return np.concatenate([table.ravel() for table in tables])
 
 
 def term_moments(terms: Terms, records: Records) -> tuple[RealArray, RealArray]:
     """Return the mean of each term, and the variance of that mean."""
-    tables = terms.used([joint_povm.local_povms[0].canonical for joint_povm in terms.joint_povms])
     means, scatter = np.zeros((2, len(terms.factors)))
     for setting in range(records.period):
-        sums, squares = np.zeros((2, len(terms.factors)))
-        for chunk in records.part(slice(setting, None, records.period)).chunks():
-            for batch, products in terms.products(terms.look_up(tables, chunk.shots)):
-                values = chunk.per_unit(products)
-                if chunk.weights is not None:
-                    values = values * chunk.weights
-                sums[batch] += values.sum(axis=1)
-                squares[batch] += np.vecdot(values, values)
+        sums, squares, *_ = terms.moments(records.part(slice(setting, None, records.period)))[0]
         means += sums / records.units
         scatter += squares - sums**2 / records.rounds
     return means, scatter / (max(records.rounds - 1, 1) * records.period * records.units)

@@ -22,6 +22,12 @@ _FEW_TERMS = 3
 _NEARLY_CERTAIN = 0.15
 
 
+def rare_flips(hits: RealArray, scatter: RealArray) -> RealArray:
+    """Return what ``Unseen.rare_outcomes`` gives for single strings, from their shots."""
+    hits = hits.clip(1)
+    return np.minimum(PSEUDO_FLIPS * (2 / hits) ** 2, (1 / hits - scatter).clip(0))
+
+
 class Unseen:
     """What is unknown of some terms, given what ``informative_shots`` says of them."""
 
