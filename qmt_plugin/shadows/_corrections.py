@@ -8,7 +8,7 @@ import numpy as np
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.preparation._excitations import Excitations
-from qmt_plugin.preparation._fit import PreparedQubit
+from qmt_plugin.preparation._fit import PreparedQubit, shared_variance
 from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.probes._twirling import TwirlRecord
 from qmt_plugin.shadows._local_povm import LocalPOVM
@@ -71,6 +71,13 @@ class Corrections:
         if self.excitations is None or self.preparation is None:
             return {}
         return self.excitations.shifts(self.preparation, deviations / len(deviations))
+
+    def population_variance(self) -> float:
+        """Return the variance of the sum of the initial excitations that the weights undo."""
+        if self.excitations is None or self.preparation is None:
+            return 0.0
+        qubits = self.preparation._of(self.excitations.qubits)
+        return shared_variance([qubit.population_shifts for qubit in qubits])
 
     def unseen_variance(self, terms: PauliSum, settings: RealArray) -> float:
         """Return the variance of flips at the start that none of a term's ``settings`` drew."""

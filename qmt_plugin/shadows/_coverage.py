@@ -81,13 +81,18 @@ def informative(local_povm: LocalPOVM) -> tuple[NDArray[np.bool_], RealArray]:
     return np.repeat(useful, outcomes, axis=1), useful @ local_povm.probabilities
 
 
-def require_fair_draw(terms: PauliSum, hits: RealArray, chances: RealArray, units: int) -> None:
-    """Refuse bases that were not drawn as stated, because every estimate would be rescaled."""
+def require_fair_draw(
+    terms: PauliSum, hits: RealArray, chances: RealArray, units: int, among: int = 0
+) -> None:
+    """Refuse bases that were not drawn as stated, because every estimate would be rescaled.
+
+    The terms may be the most suspect ``among`` a larger number.
+    """
     shares, chances = np.clip([hits / units, chances], 1e-300, 1 - 1e-15)
     divergence = shares * np.log(shares / chances)
     divergence += (1 - shares) * np.log((1 - shares) / (1 - chances))
     # Chernoff's bound, over both tails of every term.
-    suspect = np.flatnonzero(units * divergence > np.log(2 * len(hits) / _FALSE_ALARMS))
+    suspect = np.flatnonzero(units * divergence > np.log(2 * max(len(hits), among) / _FALSE_ALARMS))
     if len(suspect):
         term, label = suspect[0], terms.labels(suspect[:1])[0]
         raise InputError(

@@ -20,7 +20,7 @@ from qmt_plugin.shadows._local_povm import MAX_JOINT_OUTCOMES, JointPOVM, LocalP
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._sensitivity import Sensitivity
 from qmt_plugin.shadows._strings import StringEstimator, suits_strings
-from qmt_plugin.shadows._terms import Terms, term_moments
+from qmt_plugin.shadows._terms import Terms, term_means
 from qmt_plugin.shadows._unseen import Unseen, rare_flips
 from qmt_plugin.tailoring._estimation import unmeasured
 
@@ -160,9 +160,7 @@ class DualEstimator:
             0.0 if sensitivity is None else sensitivity.variance(corrections.prepared, shifts)
         )
         if corrections.twirl is not None:
-            calibration += corrections.twirl_variance(
-                terms.observable, term_moments(terms, records)[0]
-            )
+            calibration += corrections.twirl_variance(terms.observable, term_means(terms, records))
             cautions += corrections.twirl_doubts(terms.observable)
         estimate = Estimate(value, math.sqrt(variance + calibration), math.sqrt(calibration))
         return estimate, cautions

@@ -130,8 +130,8 @@ class FixedRecords:
             constant + shots.value - bias, state, calibration, cautions, bool(lacks_tilts)
         )
 
-    def string_moments(self, letters: Bits) -> tuple[RealArray, RealArray, RealArray]:
-        """Return each string's mean, its variance, and the weight of its part without two shots."""
+    def string_means(self, letters: Bits) -> tuple[RealArray, RealArray]:
+        """Return each string's mean, and the weight of its part without shots."""
         terms = self._corrections.rescaled(PauliSum(letters, np.ones(len(letters))))
         found = self.axes.rewritten(letters, terms.coefficients)
         strings = Strings.apart(found.letters)
@@ -142,8 +142,8 @@ class FixedRecords:
         )
         moments = Moments.pooled(strings, parts)
         matrix = found.matrix * terms.coefficients[:, None]
-        unknown = abs(matrix) @ (moments.hits < 2) + found.dropped
-        return matrix @ moments.means, matrix**2 @ moments.variances_of_means, unknown
+        unknown = abs(matrix) @ (moments.hits == 0) + found.dropped
+        return matrix @ moments.means, unknown
 
 
 class FixedEstimator:

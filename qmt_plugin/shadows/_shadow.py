@@ -2,21 +2,29 @@
 
 import itertools
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any, Self, overload
+from typing import Any, Self, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import flag, frozen, listed, real_array, require_room, whole_number
+from qmt_plugin._checks import (
+    are_several,
+    flag,
+    frozen,
+    listed,
+    real_array,
+    require_room,
+    whole_number,
+)
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._reading import Reading
 from qmt_plugin._summary import Summarised, Summary, counted
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import ComplexArray, Observable
+from qmt_plugin._threads import parallel_map, serial_blas
+from qmt_plugin._types import ComplexArray, Observable, RealArray
 from qmt_plugin.operators._linalg import (
     TOLERANCE,
     density_matrix,
@@ -35,7 +43,7 @@ from qmt_plugin.operators._observables import (
 from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.operators._pauli import pauli_frame
 from qmt_plugin.operators._povm import POVM
-from qmt_plugin.operators._range import impossible, outside_range
+from qmt_plugin.operators._range import outside_range
 from qmt_plugin.preparation._excitations import Excitations
 from qmt_plugin.preparation._preparation import GIVEN_MEASUREMENT, Preparation, truth_fact
 from qmt_plugin.shadows import _inputs
@@ -46,10 +54,13 @@ from qmt_plugin.shadows._estimation import DualEstimator, Duals
 from qmt_plugin.shadows._fixed import FixedEstimator, FixedRecords
 from qmt_plugin.shadows._inputs import ShadowMeasurement
 from qmt_plugin.shadows._local_povm import LocalPOVM
+from qmt_plugin.shadows._purity import PurityEstimator, entropy_of
 from qmt_plugin.shadows._records import Records
-from qmt_plugin.shadows._subsystems import FixedSubsystem, RandomSubsystem, all_strings
+from qmt_plugin.shadows._subsystems import all_strings, fixed_means, random_means
 from qmt_plugin.tailoring._estimation import unmeasured
 from qmt_plugin.tailoring._tailor import Stage
+
+Subsystems: TypeAlias = Iterable[int] | Iterable[Iterable[int]] | None
 
 _OBSERVABLES_PER_TASK = 16
 _MAX_WARNINGS = 3
@@ -314,30 +325,66 @@ class Shadow(Summarised):
         """
         chosen = self._chosen(qubits)
         dim = 2 ** len(chosen)
-        state = pauli_frame(dim).combine(self._subsystem(chosen).means[:, None] / dim)[0]
+        state = pauli_frame(dim).combine(self._string_means(chosen)[:, None] / dim)[0]
         if not flag(physical, "physical"):
             return state
         values, vectors = np.linalg.eigh(state)
         return from_spectrum(nearest_distribution(values), vectors)
 
-    def purity(self, qubits: Iterable[int] | None = None) -> Estimate:
-        """Estimate ``tr ρ²`` of some qubits, by default all, from pairs of independent shots."""
-        chosen = self._chosen(qubits)
-        if self._stages is None and self._records.rounds < 2:
-            raise InputError("A purity needs at least two settings.")
-        part, dim = self._subsystem(chosen), 2 ** len(chosen)
-        slope = PauliSum(part.letters, 2 * part.means / dim)
-        with serial_blas:
-            spread, _ = self._estimator("canonical")(slope)
-        value = float(np.sum(part.means**2 - part.variances)) / dim
-        found = Estimate(value, part.purity_error(spread.stderr), spread.calibration_stderr)
-        _warn(impossible(found, 1 / dim, 1))
-        return found
+    @overload
+    def purity(self, qubits: Iterable[int] | None = None) -> Estimate: ...
+
+    @overload
+    def purity(self, qubits: Iterable[Iterable[int]]) -> list[Estimate]: ...
+
+    def purity(self, qubits: Subsystems = None) -> Estimate | list[Estimate]:
+        """Estimate ``tr ρ²`` from pairs of independent shots, without bias.
+
+        Args:
+            qubits: Up to 14, and by default all. A list of such lists gives a list of estimates.
+        """
+        return self._purities(qubits, lambda purity, _: (purity, []))
+
+    @overload
+    def entropy(self, qubits: Iterable[int] | None = None) -> Estimate: ...
+
+    @overload
+    def entropy(self, qubits: Iterable[Iterable[int]]) -> list[Estimate]: ...
+
+    def entropy(self, qubits: Subsystems = None) -> Estimate | list[Estimate]:
+        """Estimate the second Rényi entropy in bits, ``-log2`` of ``purity(qubits)``.
+
+        Warns:
+            QMTWarning: If the purity is within four error bars of zero. The entropy is then kept
+                within its range, and two error bars span all that the shots allow.
+        """
+        return self._purities(qubits, entropy_of)
+
+    def _purities(
+        self,
+        qubits: Subsystems,
+        convert: Callable[[Estimate, Sequence[int]], tuple[Estimate, list[str]]],
+    ) -> Estimate | list[Estimate]:
+        given: list[Any] = list(
+            range(self.num_qubits) if qubits is None else listed(qubits, "qubits")
+        )
+        many = bool(given) and all(map(are_several, given))
+        parts = [self._chosen(part) for part in given] if many else [self._chosen(given)]
+        corrections, fixed = self._corrections, None if self._stages is None else self._fixed
+        estimator = PurityEstimator(self._sites, self._records, corrections, fixed)
+        estimates, doubts = [], []
+        with parallel_map(len(parts)) as mapper:
+            for part, (purity, cautions) in zip(parts, mapper(estimator, parts), strict=True):
+                found, more = convert(purity, part)
+                estimates.append(found)
+                doubts += cautions + more
+        _warn(doubts, stacklevel=4)
+        return estimates if many else estimates[0]
 
     @cached_property
     def _records(self) -> Records:
         corrections = self._corrections
-        if corrections.twirl is None and corrections.excitations is None:
+        if self._stages is None and corrections.twirl is None and corrections.excitations is None:
             return Records.arrange(self._sites, self._bases, self._outcomes)
         return Records.drawn(self._sites, self._bases, self._outcomes, corrections.weights())
 
@@ -361,16 +408,15 @@ class Shadow(Summarised):
             raise InputError(f"qubits is {chosen}; give different ones below {self.num_qubits}.")
         return chosen
 
-    def _subsystem(self, qubits: Sequence[int]) -> RandomSubsystem | FixedSubsystem:
-        part: RandomSubsystem | FixedSubsystem
+    def _string_means(self, qubits: Sequence[int]) -> RealArray:
         with serial_blas:
             letters = all_strings(qubits, self.num_qubits)
             if self._stages is None:
-                part = RandomSubsystem(self._sites, self._records, letters, self._corrections)
+                means, absent = random_means(self._sites, self._records, letters, self._corrections)
             else:
-                part = FixedSubsystem(self._fixed, letters)
-        _warn(unmeasured(part.unmeasured), stacklevel=4)
-        return part
+                means, absent = fixed_means(self._fixed, letters)
+        _warn(unmeasured(absent), stacklevel=4)
+        return means
 
     def _summary(self) -> Summary:
         settings, shots, _ = self._outcomes.shape

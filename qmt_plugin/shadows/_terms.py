@@ -142,11 +142,6 @@ def _flat(tables: Sequence[RealArray]) -> RealArray:
     return np.concatenate([table.ravel() for table in tables])
 
 
-def term_moments(terms: Terms, records: Records) -> tuple[RealArray, RealArray]:
-    """Return the mean of each term, and the variance of that mean."""
-    means, scatter = np.zeros((2, len(terms.factors)))
-    for setting in range(records.period):
-        sums, squares, *_ = terms.moments(records.part(slice(setting, None, records.period)))[0]
-        means += sums / records.units
-        scatter += squares - sums**2 / records.rounds
-    return means, scatter / (max(records.rounds - 1, 1) * records.period * records.units)
+def term_means(terms: Terms, records: Records) -> RealArray:
+    """Return the canonical estimate of each term."""
+    return terms.moments(records)[0][0] / records.units

@@ -10,7 +10,7 @@ from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.shadows._coverage import informative_shots
 from qmt_plugin.shadows._local_povm import JointPOVM
 from qmt_plugin.shadows._records import Records
-from qmt_plugin.shadows._terms import Terms, term_moments
+from qmt_plugin.shadows._terms import Terms, term_means
 from qmt_plugin.tailoring._estimation import PSEUDO_FLIPS, rare_variance
 from qmt_plugin.tailoring._moments import Strings
 from qmt_plugin.tailoring._settings import one_hot
@@ -95,5 +95,5 @@ class Unseen:
             terms = Terms(PauliSum(letters, np.ones(len(letters))), self._singles)
             own, chances = informative_shots(terms, records)
             luck = np.nan_to_num(chances * hits[acts] / own.clip(1), nan=1)
-            means[acts], hits[acts] = term_moments(terms, records)[0] * luck, own
+            means[acts], hits[acts] = term_means(terms, records) * luck, own
         return means.clip(-1, 1), hits.astype(float)

@@ -147,11 +147,11 @@ def omitted(
     return max(most**2, min(float(sizes.sum()) ** 2, variance / 4)), True
 
 
-def unmeasured(labels: Sequence[str]) -> list[str]:
-    """Return the warning, if any, about terms that no shot measured."""
+def unmeasured(labels: Sequence[str], count: int = 0) -> list[str]:
+    """Return the warning, if any, about terms that no shot measured, or some of ``count``."""
     return [
-        f"No shot measured {counted(len(labels), 'term')}, {label} for one, so the data say "
-        "nothing of them, and the error bars are widened. Take more settings."
+        f"No shot measured {counted(count or len(labels), 'term')}, {label} for one, so the data "
+        "say nothing of them, and the error bars are widened. Take more settings."
         for label in labels[:1]
     ]
 

@@ -120,12 +120,6 @@ class Moments:
         """Each string's mean over those shots, or 0."""
         return self.sums[1, : len(self.strings)] / self.hits.clip(1)
 
-    @property
-    def variances_of_means(self) -> RealArray:
-        """Their unbiased variances. With one shot, that is its square."""
-        squares = self.sums[2, : len(self.strings)] / self.hits.clip(1)
-        return np.where(self.hits > 1, (squares - self.means**2) / (self.hits - 1).clip(1), squares)
-
     @cached_property
     def certainties(self) -> RealArray:
         """The means, shrunk towards 0 where the shots are too few to tell them from luck."""
