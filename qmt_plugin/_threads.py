@@ -39,7 +39,8 @@ class _SerialBlas:
             if self._callers > 1:
                 return self._threads if self._owner == threading.get_ident() else 1
             controller = _controller("scipy.linalg" in sys.modules)
-            threads = min((lib.num_threads for lib in controller.lib_controllers), default=1)
+            # Aer brings a BLAS that has no threads, which must not hold the others back.
+            threads = max((lib.num_threads for lib in controller.lib_controllers), default=1)
             self._limit = controller.limit(limits=1)
             self._owner, self._threads = threading.get_ident(), threads
             return threads

@@ -10,8 +10,8 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 
 from qmt_plugin._types import IntArray, RealArray
-from qmt_plugin.duals._contraction import Contraction
 from qmt_plugin.duals._families import Parametrisation
+from qmt_plugin.operators._contraction import Contraction
 
 DesignDuals: TypeAlias = Literal[
     "canonical", "average_optimal", "state_optimal", "weighted", "shared_weighted"

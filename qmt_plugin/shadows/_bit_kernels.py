@@ -73,10 +73,30 @@ def joint_counts(masks: NDArray[np.uint64], rows: IntArray) -> RealArray:
                         y += _ones(b[word] & other[word])
                         z += _ones(c[word] & other[word])
                     counts[string, first, second] += x
-                    if first + 2 < len(slow):
+                    if first + 1 < len(slow):
                         counts[string, first + 1, second] += y
+                    if first + 2 < len(slow):
                         counts[string, first + 2, second] += z
     return counts.reshape(strings, -1)
+
+
+@compiled
+def outcome_counts(codes: NDArray[np.uint8], sites: IntArray) -> RealArray:
+    """As ``joint_counts`` of all six outcomes, from ``(sites, shots)``: faster for many cells."""
+    counts = np.zeros((len(sites), 6 ** sites.shape[1]), dtype=np.uint32)
+    cells = np.empty(8 * _WORDS, dtype=np.uint16)
+    for start in range(0, codes.shape[1], len(cells)):
+        size = min(len(cells), codes.shape[1] - start)
+        for string in range(len(sites)):
+            cells[:] = 0
+            for site in sites[string]:
+                row = codes[site, start:]
+                for shot in range(size):
+                    cells[shot] = cells[shot] * np.uint16(6) + row[shot]
+            own = counts[string]
+            for shot in range(size):
+                own[cells[shot]] += np.uint32(1)
+    return counts.astype(np.float64)
 
 
 @compiled

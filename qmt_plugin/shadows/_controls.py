@@ -5,12 +5,13 @@ Subtracting one from an unbiased estimator leaves it unbiased, and every dual fr
 
 import math
 from collections.abc import Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 
 import numpy as np
 
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._linalg import tensor
+from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.shadows._local_povm import MAX_JOINT_OUTCOMES, JointPOVM, LocalPOVM, inverse_weights
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._terms import Terms
@@ -59,27 +60,24 @@ def control_windows(
     terms: Terms, local_povms: Sequence[LocalPOVM], samples: int
 ) -> list[JointPOVM]:
     """Choose overlapping windows around the largest terms, as many as ``samples`` can fit."""
-    povm_of = [*terms.members.tolist(), -1]
-    supports: dict[frozenset[int], float] = {}
-    for factors, square in zip(
-        terms.factors.tolist(), (terms.coefficients**2).tolist(), strict=True
-    ):
-        support = frozenset(map(povm_of.__getitem__, factors)) - {-1}
-        supports[support] = supports.get(support, 0) + square
-    ranked = sorted(supports, key=lambda support: -supports[support])[: 4 * _MAX_WINDOWS]
+    rows = np.sort(np.append(terms.members, -1)[terms.factors], axis=1)
+    first, kinds = distinct(rows)
+    largest = np.argsort(-np.bincount(kinds, terms.coefficients**2), kind="stable")
+    ranked = [frozenset(row) - {-1} for row in rows[first[largest[: 4 * _MAX_WINDOWS]]].tolist()]
+    sizes = [local_povm.size for local_povm in local_povms]
 
-    @cache
     def size(members: frozenset[int]) -> int:
-        return math.prod(local_povms[member].size for member in members)
+        return math.prod(map(sizes.__getitem__, members))
 
     # A window can grow over its neighbours while it stays far smaller than the sample.
-    chosen: list[frozenset[int]] = []
+    chosen, room = [], min(MAX_JOINT_OUTCOMES, samples / 100)
+    small = [support for support in ranked if size(support) <= room]
     for support in ranked:
-        for other in ranked:
-            if support & other and size(support | other) <= min(MAX_JOINT_OUTCOMES, samples / 100):
+        for other in small if size(support) * min(sizes) <= room else ():
+            if not support.isdisjoint(other) and size(support | other) <= room:
                 support |= other
         chosen.append(support)
-    whole = frozenset(povm_of[:-1])
+    whole = frozenset(terms.members.tolist())
     joint_povms, budget = [], samples / 4
     for members in dict.fromkeys([*chosen, whole]):
         if size(members) <= min(MAX_JOINT_OUTCOMES, samples / 10, budget) and not any(

@@ -35,7 +35,7 @@ _PILOT_UNITS, _PILOT_HITS = 3000, 36
 # Below so many products of a letter and a shot, a pilot would save no time worth having.
 _CHEAP_PRODUCTS = 10**8
 # Windows are not worth a pass over all shots if their terms hold less of the variance than this.
-_WINDOWS_SHARE = 1 / 4
+_WINDOWS_SHARE = 0.4
 # Fits are kept for further observables while they hold about so many shots in all.
 _KEPT_SHOTS = 10**7
 
@@ -74,7 +74,9 @@ class Folds:
         members = np.append(terms.members, -1)[terms.factors]
         inside = np.zeros(len(members), dtype=bool)
         for window in control_windows(terms, self.sites, self.parts[0].units):
-            inside |= np.isin(members, (*window.members, -1)).all(axis=1)
+            holds = np.zeros(len(self.sites) + 1, dtype=bool)
+            holds[[*window.members, -1]] = True
+            inside |= holds[members].all(axis=1)
         variances = terms.coefficients**2 / chances
         if variances @ inside > _WINDOWS_SHARE * variances.sum():
             return self.parts

@@ -59,30 +59,63 @@ def mean_worth(chance: float, units: int, repeats: int, survival: float) -> floa
 
 
 @compiled
-def add_support(
-    cells: NDArray[np.uint32],
-    sums: NDArray[Any],
-    squares: NDArray[Any] | None,
-    repeats: int,
-    metrics: RealArray,
-    chances: RealArray,
-    survival: float,
-    scale: float,
-    changes: RealArray,
-) -> tuple[float, float, float, float, float, float, int, int, float]:
-    """Estimate ``scale m·(⊗ metrics) m`` for the strings' means ``m``, from pairs of shots.
+def tally(
+    cells: NDArray[np.uint32], sums: NDArray[Any], squares: NDArray[Any] | None, size: int
+) -> RealArray:
+    """Return each cell's units, the sum of its values, and that of their squares.
 
     Args:
         cells: The string that each unit measured.
         sums: The sum of its values over the unit's shots.
         squares: The sum of their squares, unless a unit is one shot.
+        size: The number of cells.
+    """
+    table = np.zeros((size, 3))
+    for unit in range(len(cells)):
+        cell, value = cells[unit], np.float64(sums[unit])
+        table[cell, 0] += 1
+        table[cell, 1] += value
+        table[cell, 2] += value * value if squares is None else squares[unit]
+    return table
+
+
+@compiled
+def add_changes(
+    cells: NDArray[np.uint32],
+    sums: NDArray[Any],
+    squares: NDArray[Any] | None,
+    table: RealArray,
+    changes: RealArray,
+) -> None:
+    """Add what the estimate changes by without each unit, from the table of ``sum_squares``."""
+    for unit in range(len(cells)):
+        cell, value = cells[unit], np.float64(sums[unit])
+        both = value * value + (value * value if squares is None else squares[unit])
+        changes[unit] += table[cell, 0] + table[cell, 1] * value + table[cell, 2] * both
+
+
+@compiled
+def sum_squares(
+    table: RealArray,
+    units: int,
+    repeats: int,
+    metrics: RealArray,
+    chances: RealArray,
+    survival: float,
+    scale: float,
+) -> tuple[float, float, float, float, float, float, int, int, float]:
+    """Estimate ``scale m·(⊗ metrics) m`` for the strings' means ``m``, from pairs of shots.
+
+    Args:
+        table: A ``tally``. It becomes the change of the estimate without a unit, as coefficients of
+            1, of that unit's sum, and of the square of that sum plus the sum of its squares.
+        units: Their number.
         repeats: The shots in a unit.
         metrics: Of shape ``(qubits, 3, 3)``.
         chances: That of each qubit's bases, or ones if they were not drawn.
         survival: A string counts with the chance that two of its shots survive a thinning to this
             share, over the mean of that chance.
         scale: The factor.
-        changes: Gains what the estimate would change by without each unit.
 
     Returns:
         The estimate. The variance that pairs of units have with no signal, which a jackknife counts
@@ -90,14 +123,7 @@ def add_support(
         the chance of missing those. The weight of the strings without two shots. The cell with the
         most surprising hits, those hits, and its chance.
     """
-    units, size = len(cells), 3 ** len(metrics)
-    table = np.zeros((size, 3))
-    for unit in range(units):
-        cell, value = cells[unit], np.float64(sums[unit])
-        table[cell, 0] += 1
-        table[cell, 1] += value
-        table[cell, 2] += value * value if squares is None else squares[unit]
-
+    size = len(table)
     own, is_tilted = np.empty((len(metrics), 3)), False
     for qubit in range(len(metrics)):
         for basis in range(3):
@@ -147,7 +173,6 @@ def add_support(
                 largest = max(largest, square)
                 if is_drawn and expected < 40:
                     luck += (weight * worth * square) ** 2 * math.exp(-expected)
-            # Without a unit, the estimate changes by a polynomial in that unit's sums.
             fewer = 0.0
             if rest >= 2:
                 fewer = worths[hits - 1] if is_listed else worth_of(rest, survival)
@@ -159,9 +184,4 @@ def add_support(
         elif is_tilted and hits:
             table[cell, 0] += 2 * pulls[cell] * first / shots * repeats / rest
             table[cell, 1] -= 2 * pulls[cell] / rest
-
-    for unit in range(units):
-        cell, value = cells[unit], np.float64(sums[unit])
-        both = value * value + (value * value if squares is None else squares[unit])
-        changes[unit] += table[cell, 0] + table[cell, 1] * value + table[cell, 2] * both
     return total, null, flip, largest, luck, unknown, odd, odd_hits, likely[odd]

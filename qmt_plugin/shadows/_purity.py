@@ -18,9 +18,10 @@ from qmt_plugin.shadows._fixed import FixedRecords
 from qmt_plugin.shadows._local_povm import JointPOVM, LocalPOVM
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._snapshot_pairs import SnapshotPairs, pauli_supports
-from qmt_plugin.shadows._string_pairs import Pairs, StringPairs, ThreeAxes
+from qmt_plugin.shadows._string_pairs import Pairs, StringPairs
 from qmt_plugin.shadows._subsystems import all_strings, fixed_means
 from qmt_plugin.shadows._terms import Terms
+from qmt_plugin.shadows._unit_sums import ThreeAxes
 
 MAX_QUBITS = 14
 # Up to so many qubits, the calibration's error comes from the state. Beyond, it is bounded.

@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import RealArray
+from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.shadows._local_povm import LocalPOVM
 
 _FEWEST_CHUNK_SHOTS = 2**12
+_TRANSPOSED_SHOTS = 2**11
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,16 +39,15 @@ class Records:
         cls, local_povms: Sequence[LocalPOVM], bases: NDArray[Any], outcomes: NDArray[Any]
     ) -> Self:
         """Arrange bases ``(settings, blocks)`` and outcomes ``(settings, shots, blocks)``."""
-        codes = _codes(local_povms, bases, outcomes)
         order, period = _complete_list(local_povms, bases)
         # Data are often sorted. Any stretch of the units must be a fair sample all the same.
         rng = np.random.default_rng(0)
-        if period and codes.size > period * len(local_povms):
-            by_setting = codes[order].reshape(period, -1, len(local_povms))
-            orders = np.argsort(rng.random(by_setting.shape[:2]), axis=1)
-            rounds = by_setting[np.arange(period), orders.T]
-            return cls(_by_povm(rounds.reshape(-1, 1, len(local_povms))), period)
-        kinds = _row_kinds(bases)
+        if period and outcomes.size > period * len(local_povms):
+            by_setting = _codes(local_povms, bases, outcomes, order)
+            size = by_setting.shape[1] // period
+            orders = np.argsort(rng.random((period, size)), axis=1).T + size * np.arange(period)
+            return cls(by_setting.take(orders.reshape(-1, 1), axis=1), period)
+        kinds, order = _row_kinds(bases), np.arange(len(bases))
         # Runs of equal rows are shots of one setting, however they were laid out.
         changes = np.flatnonzero(np.diff(kinds)) + 1
         repeats = int(np.gcd.reduce(changes, initial=len(kinds))) if len(changes) else 1
@@ -61,11 +61,9 @@ class Records:
                     "drawn independently: if not uniformly, give the real probabilities=, and for "
                     "a list that was chosen, fixed=True."
                 )
-            codes = codes[order]
         units = len(bases) // repeats
-        return cls(
-            _by_povm(codes.reshape(units, -1, len(local_povms)).take(rng.permutation(units), 0))
-        )
+        order = order.reshape(units, -1)[rng.permutation(units)].ravel()
+        return cls(_codes(local_povms, bases, outcomes, order).reshape(len(local_povms), units, -1))
 
     @classmethod
     def drawn(
@@ -76,7 +74,8 @@ class Records:
         weights: RealArray | None,
     ) -> Self:
         """Take each setting for a unit, whatever its bases: it also drew flips, which they hide."""
-        return cls(_by_povm(_codes(local_povms, bases, outcomes)), 1, weights)
+        codes = _codes(local_povms, bases, outcomes, np.arange(len(bases)))
+        return cls(codes.reshape(len(local_povms), len(bases), -1), 1, weights)
 
     @property
     def shot_weights(self) -> RealArray | None:
@@ -136,20 +135,21 @@ class Records:
 
 
 def _codes(
-    local_povms: Sequence[LocalPOVM], bases: NDArray[Any], outcomes: NDArray[Any]
+    local_povms: Sequence[LocalPOVM], bases: NDArray[Any], outcomes: NDArray[Any], order: IntArray
 ) -> NDArray[Any]:
+    """Return the codes of the settings in some order, of shape ``(blocks, shots)``."""
     kind = np.min_scalar_type(max(local_povm.size for local_povm in local_povms))
-    steps = np.array([local_povm.conditional.shape[1] for local_povm in local_povms], dtype=kind)
-    return (bases.astype(kind) * steps)[:, None] + outcomes.astype(kind, copy=False)
-
-
-def _by_povm(codes: NDArray[Any]) -> NDArray[Any]:
-    """Move the last axis first, in pieces: one transposition of a large array misses the cache."""
-    rows = codes.reshape(-1, codes.shape[-1])
-    moved = np.empty(rows.shape[::-1], dtype=rows.dtype)
-    for start in range(0, len(rows), 1024):
-        moved[:, start : start + 1024] = rows[start : start + 1024].T
-    return moved.reshape(-1, *codes.shape[:-1])
+    steps = np.array([[local_povm.conditional.shape[1]] for local_povm in local_povms], dtype=kind)
+    codes = np.empty((len(steps), len(order), outcomes.shape[1]), dtype=kind)
+    # One transposition of a large array would miss the cache.
+    step = max(1, _TRANSPOSED_SHOTS // outcomes.shape[1])
+    is_alike = np.ptp(steps) == 0
+    for start in range(0, len(order), step):
+        rows = order[start : start + step]
+        firsts = bases.take(rows, 0).astype(kind, copy=False) * (steps[0] if is_alike else steps.T)
+        own = firsts[:, None] + outcomes.take(rows, 0).astype(kind, copy=False)
+        codes[:, start : start + step] = own.transpose(2, 0, 1)
+    return codes.reshape(len(steps), -1)
 
 
 def packed(marks: NDArray[np.bool_]) -> NDArray[np.uint64]:
@@ -176,7 +176,7 @@ def _too_alike(local_povms: Sequence[LocalPOVM], kinds: NDArray[np.uint64]) -> b
         math.prod(np.sum(s.probabilities**k).item() for s in local_povms) for k in (2, 3)
     )
     counts, size = np.unique(kinds, return_counts=True)[1], len(kinds)
-    excess = (counts @ (counts - 1.0) - size * (size - 1) * pair) / 2
+    excess = (np.sum(counts * (counts - 1.0)) - size * (size - 1) * pair) / 2
     # The excess is a χ² variable for uniform draws, with a normal part on top for others.
     spread = math.sqrt(size**2 * pair / 2 + size**3 * max(triple - pair**2, 0))
     return bool(excess > 6 * spread + 16 * size * pair + 10)

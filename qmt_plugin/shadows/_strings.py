@@ -23,6 +23,7 @@ from qmt_plugin.shadows._string_duals import control_table, outer
 
 # The most qubits in a string, for three classes and for six. Beyond, products are faster.
 _MOST_POSITIONS = {3: 6, 6: 4}
+_MOST_PACKED_CELLS = 3**6
 _ENTRIES_PER_TASK = 2**17
 _ROUNDING = 1e-12
 # For X, Y and Z, the class of each outcome, and the mask of each class.
@@ -117,7 +118,7 @@ class StringEstimator:
 
     def _batch(self, letters: Bits, masks: Sequence[NDArray[np.uint64]]) -> list[RealArray]:
         """Return the fields of ``StringMoments``, for strings of one weight."""
-        from qmt_plugin.shadows._bit_kernels import joint_counts
+        from qmt_plugin.shadows._bit_kernels import joint_counts, outcome_counts
 
         qubits = np.nonzero(letters)[1].reshape(len(letters), -1).copy()
         sites, bases = self._site_of[qubits], np.take_along_axis(letters, qubits, 1) - np.int64(1)
@@ -127,8 +128,18 @@ class StringEstimator:
             rows = _MASKS * sites[..., None] + classes
             return np.stack([joint_counts(fold, rows) for fold in masks], axis=1)
 
-        coarse = counted(_CLASS_MASKS[bases])
-        counts = coarse if self._classes == 3 else counted(np.arange(6))
+        whole = outer(np.tile([1.0, 1, 0], (qubits.shape[1], 1)))
+        if self._is_fitted:
+            coarse = counted(_CLASS_MASKS[bases])
+        else:
+            # Without controls, the shots that miss the string can share one cell.
+            coarse = np.zeros((len(letters), FOLDS, len(whole)))
+            coarse[..., whole > 0] = counted(_CLASS_MASKS[bases, :2])
+            coarse[..., -1] = [fold.shots.shape[1] for fold in self._folds] - coarse.sum(axis=2)
+        if self._classes ** qubits.shape[1] > _MOST_PACKED_CELLS:
+            counts = np.stack([outcome_counts(fold.shots, sites) for fold in self._folds], axis=1)
+        else:
+            counts = coarse if self._classes == 3 else counted(np.arange(6))
         tables = outer(weights)[:, None]
         if self._is_fitted:
             others = coarse.sum(axis=1, keepdims=True) - coarse
@@ -145,7 +156,6 @@ class StringEstimator:
         squares = self._squares(deviations, counts, sites, bases)
         units = shots / records.repeats if self._is_fitted else records.units
         variances = (squares * units / (units - 1)).sum(axis=1) / records.units**2
-        whole = outer(np.tile([1.0, 1, 0], (qubits.shape[1], 1)))
         hits = coarse.sum(axis=1) @ whole / records.repeats
         calibration = self._calibration(counts, weights, sites, bases)
         return [means, variances, calibration, hits, chances.prod(axis=1)]
