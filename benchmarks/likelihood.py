@@ -22,7 +22,7 @@ def main() -> bool:
         seconds.append(times["mle"])
         gap = results["mle"].optimality_gap
         note(f"{qubits} qubits: mle {times['mle']:.2f} s to a certified gap of {gap:.2f}")
-        limit = 800 if qubits == 4 else None
+        limit = 800 if qubits == 4 else 300
         met += [
             report("  mle / eigh", times["mle"] / times["eigh"], at_most=limit),
             report("  wls / eigh", times["wls"] / times["eigh"]),
@@ -30,6 +30,13 @@ def main() -> bool:
             report("  error of wls / pls", errors["wls"] / errors["pls"]),
         ]
     report("  time at 5 qubits / at 4, with 12 times the counts", seconds[1] / seconds[0])
+    povm, data = noisy_basis_data(6)
+    fits = []
+    time = best_times({"mle": lambda: fits.append(qmt.reconstruct(data, "mle"))}, repeats=1)["mle"]
+    note(f"6 qubits: mle {time:.0f} s")
+    mle, pls = (qmt.distance(r.povm, povm, "frobenius") for r in (fits[0], qmt.reconstruct(data)))
+    met.append(report("  certified gap", fits[0].optimality_gap, at_most=1))
+    met.append(report("  error of mle / pls", mle / pls, at_most=0.8))
     return all(met)
 
 

@@ -46,14 +46,15 @@ def main() -> bool:
         "eigh": partial(np.linalg.eigh, qmt.reconstruct(data).raw),
         "fit": lambda: fit(qmt.probes.pauli(6), data.counts),
     }
-    threaded = best_times(tasks, repeats=7)
+    # Not in turns: after eigh, BLAS's idle threads spin for a while, and would take a core.
+    threaded = {name: best_times({name: task}, repeats=15)[name] for name, task in tasks.items()}
     with threadpool_limits(1):
         serial = best_times(tasks, repeats=7)
     # BLAS threads can slow eigh down, which must not flatter the ratio.
     eigh = min(threaded["eigh"], serial["eigh"])
     note(f"6 qubits: counts to POVM {threaded['fit']:.3f} s, one batched eigh {eigh:.3f} s")
     met = [
-        report("  fit / eigh, all cores", threaded["fit"] / eigh, at_most=15),
+        report("  fit / eigh, all cores", threaded["fit"] / eigh, at_most=8),
         report("  fit / eigh, one core", serial["fit"] / eigh, at_most=15),
     ]
 

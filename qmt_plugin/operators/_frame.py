@@ -28,12 +28,13 @@ class Frame:
     @cached_property
     def _stages(self) -> list[ComplexArray]:
         """The factors, with small neighbours merged, as matrices ``(count, dim²)``."""
-        merged = [self.factors[0]]
-        for factor in self.factors[1:]:
-            if merged[-1].size * factor.size <= _MERGED_SIZE:
-                merged[-1] = tensor([merged[-1], factor])
+        # From the last, so that a factor left alone is applied to the smallest arrays.
+        merged = [self.factors[-1]]
+        for factor in reversed(self.factors[:-1]):
+            if merged[0].size * factor.size <= _MERGED_SIZE:
+                merged[0] = tensor([factor, merged[0]])
             else:
-                merged.append(factor)
+                merged.insert(0, factor)
         return [np.ascontiguousarray(stack, complex).reshape(len(stack), -1) for stack in merged]
 
     @cached_property

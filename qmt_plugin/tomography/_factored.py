@@ -4,23 +4,29 @@ Any matrices ``B_j`` give the POVM ``E_j = R_j† R_j``, with ``R_j = B_j S^-½`
 ``S = Σ B_j† B_j``. That removes the constraints, and a step costs a few matrix products.
 """
 
+import itertools
 import logging
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import minimize
 
 from qmt_plugin._progress import progress
-from qmt_plugin._threads import serial_blas
+from qmt_plugin._threads import Mapper, parallel_map
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import dagger, from_spectrum, hermitian_part
+from qmt_plugin.tomography._lbfgs import descent
 from qmt_plugin.tomography._losses import Loss, optimality_gap, slacks
 
 logger = logging.getLogger(__name__)
 
 _ROUNDS = 100
 _FIRST_STEPS = 30
-_MEMORY = 6
+_SPARE_ROWS = 2
+# Within this factor of the tolerance, the gap is checked during a round too.
+_NEAR, _STEPS_PER_CHECK = 30, 12
+# The outcomes of one task have about so many probabilities, which stay in cache.
+_CHUNK_ENTRIES = 2**16
 
 
 def minimise_factored(
@@ -28,20 +34,29 @@ def minimise_factored(
 ) -> tuple[ComplexArray, float]:
     """Return the best effects found, and their optimality gap, which may exceed ``tolerance``."""
     effects, best = start, (start, np.inf)
-    with serial_blas, progress(None, "Fitting") as bar:
+    size = max(1, _CHUNK_ENTRIES // frame.size)
+    chunks = [slice(first, first + size) for first in range(0, len(start), size)]
+    parts = [(chunk, loss.of_outcomes(chunk)) for chunk in chunks]
+
+    def slack_at(effects: ComplexArray) -> ComplexArray:
+        return slacks(effects, frame.combine(loss(frame.overlaps(effects))[1]))
+
+    with parallel_map(len(parts)) as mapper, progress(None, "Fitting") as bar:
         for done in range(_ROUNDS):
-            probabilities = frame.overlaps(effects)
-            slack = slacks(effects, frame.combine(loss(probabilities)[1]))
-            gap = optimality_gap(slack)
+            gap = optimality_gap(slack := slack_at(effects))
             logger.debug("Optimality gap %.2g after %d rounds", gap, done)
             best = (effects, gap) if gap < best[1] else best
             if gap <= tolerance:
                 break
-            chart = _Chart(frame, loss, effects, slack, loss.curvature(probabilities))
+            curvature = loss.curvature(frame.overlaps(effects))
+            chart = _Chart(frame, parts, mapper, effects, slack, curvature)
             # Early rounds are short because the scales change; later ones keep their memory.
-            options = {"maxiter": _FIRST_STEPS + 5 * done, "maxcor": _MEMORY, "ftol": 0, "gtol": 0}
-            found = minimize(chart, chart.origin, jac=True, method="L-BFGS-B", options=options)
-            effects = chart.effects(found.x)
+            steps = itertools.islice(descent(chart, point := chart.origin), _FIRST_STEPS + 5 * done)
+            for step, point in enumerate(steps, 1):
+                may_end = gap < _NEAR * tolerance and step % _STEPS_PER_CHECK == 0
+                if may_end and optimality_gap(slack_at(chart.effects(point))) <= tolerance:
+                    break
+            effects = chart.effects(point)
             bar.update()
     return best
 
@@ -50,21 +65,28 @@ class _Chart:
     """Coordinates around given effects, scaled so that the loss curves alike in all of them.
 
     Row ``k`` of ``B_j`` starts as the ``k``-th eigenvector of ``E_j``, times the root of its
-    eigenvalue. Unscaled, the rows of small eigenvalues would converge far more slowly.
+    eigenvalue. Unscaled, the rows of small eigenvalues would converge far more slowly. Rows
+    that should stay zero, which are often half of them, are left out.
     """
 
     def __init__(
         self,
         frame: Frame,
-        loss: Loss,
+        parts: Sequence[tuple[slice, Loss]],
+        mapper: Mapper,
         effects: ComplexArray,
         slack: ComplexArray,
         curvature: RealArray,
     ) -> None:
-        self._frame, self._loss, self._shape = frame, loss, effects.shape
-        values, vectors = np.linalg.eigh(effects)
-        slopes = _diagonals(slack, vectors)
-        stiffness = _diagonals(frame.combine(curvature), vectors) / frame.dim
+        self._frame, self._parts, self._map = frame, parts, mapper
+        stiffnesses = frame.combine(curvature) / frame.dim
+        # After a short step downhill, the eigenvalues that should stay at zero are negative.
+        steepest = np.linalg.norm(stiffnesses, axis=(1, 2), keepdims=True)
+        step = 0.03 / np.maximum(steepest, 1e-3 * steepest.mean())
+        values, vectors = np.linalg.eigh(effects - step * slack)
+        rank = min(frame.dim, int((values > 0).sum(axis=1).max()) + _SPARE_ROWS)
+        values, vectors = values[:, -rank:], vectors[..., -rank:]
+        slopes, stiffness = _diagonals(slack, vectors), _diagonals(stiffnesses, vectors)
         stiffness = np.maximum(stiffness, 1e-3 * stiffness.mean())
         # A row of zeros has no gradient, so one that ought to grow is given a start.
         descents = np.maximum(-slopes, 0)
@@ -72,12 +94,13 @@ class _Chart:
         floor = 0.02 * np.abs(slopes).mean() + np.sqrt(np.mean(descents**2))
         self._scales = (stiffness * values + np.abs(slopes) + floor)[..., None] ** -0.5
         rows = np.sqrt(values)[..., None] * dagger(vectors)
+        self._shape = rows.shape
         self.origin = np.ascontiguousarray(rows / self._scales).view(np.float64).ravel()
 
     def _unpack(self, point: RealArray) -> tuple[ComplexArray, RealArray, ComplexArray]:
         """Return all rows of the ``B_j``, and the spectrum of ``S^½``."""
-        rows = point.view(np.complex128).reshape(self._shape) * self._scales
-        rows = rows.reshape(-1, self._frame.dim)
+        scaled = point.reshape(*self._shape[:2], -1) * self._scales
+        rows = scaled.view(np.complex128).reshape(-1, self._frame.dim)
         values, vectors = np.linalg.eigh(dagger(rows) @ rows)
         return rows, np.sqrt(values), vectors
 
@@ -91,14 +114,24 @@ class _Chart:
         """Return the loss at a point, and its gradient."""
         rows, lengths, vectors = self._unpack(point)
         whitener = from_spectrum(1 / lengths, vectors)
-        roots = (rows @ whitener).reshape(self._shape)
-        value, slopes = self._loss(self._frame.overlaps(dagger(roots) @ roots))
-        by_roots = (roots @ self._frame.combine(slopes)).reshape(rows.shape)
+        by_roots = np.empty(self._shape, dtype=complex)
+
+        def evaluate(part: tuple[slice, Loss]) -> tuple[float, ComplexArray]:
+            chunk, loss = part
+            own = rows.reshape(self._shape)[chunk].reshape(-1, len(whitener))
+            roots = (own @ whitener).reshape(-1, *self._shape[1:])
+            value, slopes = loss(self._frame.overlaps(dagger(roots) @ roots))
+            np.matmul(roots, self._frame.combine(slopes), out=by_roots[chunk])
+            return value, dagger(own) @ by_roots[chunk].reshape(own.shape)
+
+        values, products = zip(*self._map(evaluate, self._parts), strict=True)
         # The whitener depends on the rows too, through the divided differences of s^-½.
-        rotated = 2 * hermitian_part(dagger(vectors) @ (dagger(rows) @ by_roots) @ vectors)
+        rotated = 2 * hermitian_part(dagger(vectors) @ sum(products) @ vectors)
         rotated /= np.outer(lengths, lengths) * np.add.outer(lengths, lengths)
-        by_rows = by_roots @ whitener - rows @ (vectors @ rotated @ dagger(vectors))
-        return value, (by_rows.reshape(self._shape) * (2 * self._scales)).view(np.float64).ravel()
+        by_rows = by_roots.reshape(rows.shape) @ whitener
+        by_rows -= rows @ (vectors @ rotated @ dagger(vectors))
+        gradient = by_rows.view(np.float64).reshape(*self._shape[:2], -1) * (2 * self._scales)
+        return sum(values), gradient.ravel()
 
 
 def _diagonals(matrices: ComplexArray, bases: ComplexArray) -> RealArray:

@@ -6,8 +6,12 @@ import numpy as np
 
 from qmt_plugin._checks import frozen
 from qmt_plugin._errors import InputError
+from qmt_plugin._threads import parallel_map
 from qmt_plugin._types import ComplexArray
 from qmt_plugin.tomography._data import TomographyData
+
+# A few outcomes at a time stay in cache, and need no second table as large as the counts.
+_CHUNK_ENTRIES, _FEWEST_COLUMNS = 2**17, 8
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,12 @@ def fixed_shot_fit(data: TomographyData) -> LinearFit:
             f"{np.sum(data.shots == 0)} of the {len(data.shots)} probes have no shots, "
             f"{data.probes.labels[data.shots.argmin()]!r} for one. {error}"
         ) from None
-    return LinearFit(frozen(duals.combine(observed._frequencies())), observed)
+    counts, shots = observed.counts, observed.shots[:, None].astype(float)
+    size = max(_FEWEST_COLUMNS, _CHUNK_ENTRIES // len(counts))
+    chunks = [counts[:, first : first + size] for first in range(0, counts.shape[1], size)]
+    with parallel_map(len(chunks)) as mapper:
+        effects = np.concatenate(list(mapper(lambda own: duals.combine(own / shots), chunks)))
+    return LinearFit(frozen(effects), observed)
 
 
 def random_draw_effects(data: TomographyData) -> ComplexArray:

@@ -1,6 +1,7 @@
 """Convex measures of misfit between probabilities and counts, on the scale of a log-likelihood."""
 
-from typing import Protocol
+from functools import cached_property
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -19,24 +20,39 @@ class Loss(Protocol):
     def curvature(self, probabilities: RealArray) -> RealArray:
         """Return the second derivative by each entry."""
 
+    def of_outcomes(self, outcomes: slice) -> Self:
+        """Return the part of the sum that some columns make up."""
+
 
 class Deviance:
     """The log-likelihood that the observed frequencies have, minus that of the probabilities."""
 
-    def __init__(self, counts: IntArray) -> None:
-        self._counts = counts.astype(float)
-        self._shots = self._counts.sum(axis=1, keepdims=True)
-        self._divisors = np.maximum(self._counts, 1)
+    def __init__(self, counts: IntArray | RealArray, shots: RealArray | None = None) -> None:
+        self._counts = np.array(counts, dtype=float)
+        self._shots = self._counts.sum(axis=1, keepdims=True) if shots is None else shots
 
     def __call__(self, probabilities: RealArray) -> tuple[float, RealArray]:
         """Return the loss, and its derivative by each entry."""
         probabilities = np.maximum(probabilities, _SMALLEST_PROBABILITY)
-        expected = self._shots * probabilities
+        shots, inverses = self._factors
         # The excess sums to zero, but cancels each term's rounding, which grows with the shots.
-        excess = expected - self._counts
-        ratios = excess / self._divisors
-        logs = np.log1p(np.maximum(ratios, -1 + 1e-16))
-        return float((excess - self._counts * logs).sum()), excess / probabilities
+        excess = shots * probabilities
+        excess -= self._counts
+        terms = excess * inverses
+        np.log1p(np.maximum(terms, -1 + 1e-16, out=terms), out=terms)
+        terms *= self._counts
+        terms -= excess
+        return -float(terms.sum()), np.divide(excess, probabilities, out=excess)
+
+    @cached_property
+    def _factors(self) -> tuple[RealArray, RealArray]:
+        # Broadcasting over a few columns is slower than reading a whole table.
+        shots = np.repeat(self._shots, self._counts.shape[1], axis=1)
+        return shots, 1 / np.maximum(self._counts, 1)
+
+    def of_outcomes(self, outcomes: slice) -> Self:
+        """Return the part of the sum that some columns make up."""
+        return type(self)(self._counts[:, outcomes], self._shots)
 
     def curvature(self, probabilities: RealArray) -> RealArray:
         """Return the second derivative by each entry."""
@@ -58,6 +74,11 @@ class Squares:
     def curvature(self, probabilities: RealArray) -> RealArray:
         """Return the second derivative by each entry."""
         return np.broadcast_to(self._weights, probabilities.shape)
+
+    def of_outcomes(self, outcomes: slice) -> Self:
+        """Return the part of the sum that some columns make up."""
+        weights = np.broadcast_to(self._weights, self._frequencies.shape)
+        return type(self)(self._frequencies[:, outcomes].copy(), weights[:, outcomes].copy())
 
 
 def slacks(effects: ComplexArray, gradients: ComplexArray) -> ComplexArray:
