@@ -18,10 +18,15 @@ class Frame:
 
     Args:
         factors: Hermitian stacks, each of shape ``(count, dim, dim)``.
+        precision: The complex type to work in.
     """
 
-    def __init__(self, factors: Sequence[ComplexArray]) -> None:
-        self.factors = tuple(factors)
+    def __init__(self, factors: Sequence[ComplexArray], precision: type = np.complex128) -> None:
+        self.factors, self._complex, self._real = (
+            tuple(factors),
+            precision,
+            np.finfo(precision).dtype,
+        )
         self.size = math.prod(len(factor) for factor in factors)
         self.dim = math.prod(factor.shape[-1] for factor in factors)
 
@@ -35,19 +40,26 @@ class Frame:
                 merged[0] = tensor([factor, merged[0]])
             else:
                 merged.insert(0, factor)
-        return [np.ascontiguousarray(stack, complex).reshape(len(stack), -1) for stack in merged]
+        return [np.ascontiguousarray(one, self._complex).reshape(len(one), -1) for one in merged]
 
     @cached_property
     def _stage_dims(self) -> list[int]:
         """The dimension of each stage, leftmost Kronecker factor first."""
         return [math.isqrt(stage.shape[1]) for stage in reversed(self._stages)]
 
+    @cached_property
+    def in_single_precision(self) -> "Frame":
+        """The same frame, which takes and returns arrays of single precision."""
+        return Frame(self.factors, np.complex64)
+
     def combine(self, weights: RealArray) -> ComplexArray:
         """Return ``Σ_i weights[i, j] O_i`` for each ``j``, of shape ``(columns, dim, dim)``."""
         *rest, first = self._stages
         # Each product consumes the slowest axis and appends a stage's (row, column) pair.
         # The first and largest one stays in real arithmetic.
-        work = (weights.reshape(len(first), -1).T @ first.view(np.float64)).view(np.complex128)
+        work: ComplexArray = (weights.reshape(len(first), -1).T @ first.view(self._real)).view(
+            self._complex
+        )
         for stage in reversed(rest):
             work = work.reshape(len(stage), -1).T @ stage
         work = work.reshape(-1, *np.repeat(self._stage_dims, 2))
@@ -60,11 +72,11 @@ class Frame:
         count = len(self._stages)
         pairs = (0, *(axis for row in range(1, count + 1) for axis in (row, row + count)))
         work = matrices.reshape(-1, *self._stage_dims, *self._stage_dims).transpose(pairs)
-        work = np.ascontiguousarray(work, dtype=np.complex128)
+        work = np.ascontiguousarray(work, dtype=self._complex)
         for stage in rest:
             work = stage.conj() @ work.reshape(-1, stage.shape[1]).T
-        flat = work.reshape(-1, last.shape[1]).view(np.float64)
-        return (last.view(np.float64) @ flat.T).reshape(self.size, -1)
+        flat = work.reshape(-1, last.shape[1]).view(self._real)
+        return (last.view(self._real) @ flat.T).reshape(self.size, -1)
 
     def squared(self) -> "Frame":
         """Return the frame of the operators ``O_i²``."""

@@ -14,15 +14,15 @@ from qmt_plugin._progress import progress
 from qmt_plugin._threads import Mapper, parallel_map
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._frame import Frame
-from qmt_plugin.operators._linalg import dagger, from_spectrum, hermitian_part
+from qmt_plugin.operators._linalg import dagger, from_spectrum, hermitian_part, inner
 from qmt_plugin.tomography._lbfgs import descent
-from qmt_plugin.tomography._losses import Loss, optimality_gap, slacks
+from qmt_plugin.tomography._losses import Loss, Remainder, optimality_gap, slacks
 
 logger = logging.getLogger(__name__)
 
 _ROUNDS = 100
 _FIRST_STEPS = 30
-_SPARE_ROWS = 2
+_SPARE_ROWS = 4
 # Within this factor of the tolerance, the gap is checked during a round too.
 _NEAR, _STEPS_PER_CHECK = 30, 12
 # The outcomes of one task have about so many probabilities, which stay in cache.
@@ -36,20 +36,18 @@ def minimise_factored(
     effects, best = start, (start, np.inf)
     size = max(1, _CHUNK_ENTRIES // frame.size)
     chunks = [slice(first, first + size) for first in range(0, len(start), size)]
-    parts = [(chunk, loss.of_outcomes(chunk)) for chunk in chunks]
 
     def slack_at(effects: ComplexArray) -> ComplexArray:
         return slacks(effects, frame.combine(loss(frame.overlaps(effects))[1]))
 
-    with parallel_map(len(parts)) as mapper, progress(None, "Fitting") as bar:
+    with parallel_map(len(chunks)) as mapper, progress(None, "Fitting") as bar:
         for done in range(_ROUNDS):
             gap = optimality_gap(slack := slack_at(effects))
             logger.debug("Optimality gap %.2g after %d rounds", gap, done)
             best = (effects, gap) if gap < best[1] else best
             if gap <= tolerance:
                 break
-            curvature = loss.curvature(frame.overlaps(effects))
-            chart = _Chart(frame, parts, mapper, effects, slack, curvature)
+            chart = _Chart(frame, loss, effects, slack, chunks, mapper)
             # Early rounds are short because the scales change; later ones keep their memory.
             steps = itertools.islice(descent(chart, point := chart.origin), _FIRST_STEPS + 5 * done)
             for step, point in enumerate(steps, 1):
@@ -72,14 +70,16 @@ class _Chart:
     def __init__(
         self,
         frame: Frame,
-        parts: Sequence[tuple[slice, Loss]],
-        mapper: Mapper,
+        loss: Loss,
         effects: ComplexArray,
         slack: ComplexArray,
-        curvature: RealArray,
+        chunks: Sequence[slice],
+        mapper: Mapper,
     ) -> None:
-        self._frame, self._parts, self._map = frame, parts, mapper
-        stiffnesses = frame.combine(curvature) / frame.dim
+        self._frame, self._centre, self._slack, self._map = frame, effects, slack, mapper
+        probabilities = frame.overlaps(effects)
+        self._parts = [(chunk, loss.remainder(probabilities, chunk)) for chunk in chunks]
+        stiffnesses = frame.combine(loss.curvature(probabilities)) / frame.dim
         # After a short step downhill, the eigenvalues that should stay at zero are negative.
         steepest = np.linalg.norm(stiffnesses, axis=(1, 2), keepdims=True)
         step = 0.03 / np.maximum(steepest, 1e-3 * steepest.mean())
@@ -111,17 +111,20 @@ class _Chart:
         return hermitian_part(dagger(roots) @ roots)
 
     def __call__(self, point: RealArray) -> tuple[float, RealArray]:
-        """Return the loss at a point, and its gradient."""
+        """Return the loss at a point, less that of the given effects, and its gradient."""
         rows, lengths, vectors = self._unpack(point)
         whitener = from_spectrum(1 / lengths, vectors)
         by_roots = np.empty(self._shape, dtype=complex)
 
-        def evaluate(part: tuple[slice, Loss]) -> tuple[float, ComplexArray]:
-            chunk, loss = part
+        def evaluate(part: tuple[slice, Remainder]) -> tuple[float, ComplexArray]:
+            (chunk, remainder), frame = part, self._frame.in_single_precision
             own = rows.reshape(self._shape)[chunk].reshape(-1, len(whitener))
             roots = (own @ whitener).reshape(-1, *self._shape[1:])
-            value, slopes = loss(self._frame.overlaps(dagger(roots) @ roots))
-            np.matmul(roots, self._frame.combine(slopes), out=by_roots[chunk])
+            change, slack = dagger(roots) @ roots - self._centre[chunk], self._slack[chunk]
+            value, slopes = remainder(frame.overlaps(change))
+            np.matmul(roots, np.add(slack, frame.combine(slopes)), out=by_roots[chunk])
+            # The slack serves as the gradient, since the changes sum to zero.
+            value += inner(slack, change)
             return value, dagger(own) @ by_roots[chunk].reshape(own.shape)
 
         values, products = zip(*self._map(evaluate, self._parts), strict=True)

@@ -1,14 +1,20 @@
 """Convex measures of misfit between probabilities and counts, on the scale of a log-likelihood."""
 
-from functools import cached_property
-from typing import Protocol, Self
+from collections.abc import Callable
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qmt_plugin._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.operators._linalg import hermitian_part
 
+# From a change of probabilities, how far the loss is above its tangent, and the derivative of that.
+# Both are small where the change is, so single precision is enough.
+Remainder: TypeAlias = Callable[[NDArray[Any]], tuple[float, NDArray[Any]]]
+
 _SMALLEST_PROBABILITY = 1e-30
+_MANY_SHOTS = 10**6
 
 
 class Loss(Protocol):
@@ -20,43 +26,49 @@ class Loss(Protocol):
     def curvature(self, probabilities: RealArray) -> RealArray:
         """Return the second derivative by each entry."""
 
-    def of_outcomes(self, outcomes: slice) -> Self:
-        """Return the part of the sum that some columns make up."""
+    def remainder(self, probabilities: RealArray, outcomes: slice) -> Remainder:
+        """Return the part of some outcomes in the loss's rise above its tangent there."""
 
 
 class Deviance:
     """The log-likelihood that the observed frequencies have, minus that of the probabilities."""
 
-    def __init__(self, counts: IntArray | RealArray, shots: RealArray | None = None) -> None:
-        self._counts = np.array(counts, dtype=float)
-        self._shots = self._counts.sum(axis=1, keepdims=True) if shots is None else shots
+    def __init__(self, counts: IntArray) -> None:
+        self._counts = counts.astype(float)
+        self._shots = self._counts.sum(axis=1, keepdims=True)
+        self._divisors = np.maximum(self._counts, 1)
 
     def __call__(self, probabilities: RealArray) -> tuple[float, RealArray]:
         """Return the loss, and its derivative by each entry."""
         probabilities = np.maximum(probabilities, _SMALLEST_PROBABILITY)
-        shots, inverses = self._factors
+        expected = self._shots * probabilities
         # The excess sums to zero, but cancels each term's rounding, which grows with the shots.
-        excess = shots * probabilities
-        excess -= self._counts
-        terms = excess * inverses
-        np.log1p(np.maximum(terms, -1 + 1e-16, out=terms), out=terms)
-        terms *= self._counts
-        terms -= excess
-        return -float(terms.sum()), np.divide(excess, probabilities, out=excess)
-
-    @cached_property
-    def _factors(self) -> tuple[RealArray, RealArray]:
-        # Broadcasting over a few columns is slower than reading a whole table.
-        shots = np.repeat(self._shots, self._counts.shape[1], axis=1)
-        return shots, 1 / np.maximum(self._counts, 1)
-
-    def of_outcomes(self, outcomes: slice) -> Self:
-        """Return the part of the sum that some columns make up."""
-        return type(self)(self._counts[:, outcomes], self._shots)
+        excess = expected - self._counts
+        ratios = excess / self._divisors
+        logs = np.log1p(np.maximum(ratios, -1 + 1e-16))
+        return float((excess - self._counts * logs).sum()), excess / probabilities
 
     def curvature(self, probabilities: RealArray) -> RealArray:
         """Return the second derivative by each entry."""
         return self._counts / np.maximum(probabilities, _SMALLEST_PROBABILITY) ** 2
+
+    def remainder(self, probabilities: RealArray, outcomes: slice) -> Remainder:
+        """Return the part of some outcomes in the loss's rise above its tangent there."""
+        # With very many counts, the ratios are too near their logarithms for single precision.
+        precision = np.float32 if self._shots.max() < _MANY_SHOTS else np.float64
+        counts: NDArray[Any] = self._counts[:, outcomes].astype(precision)
+        own = np.maximum(probabilities[:, outcomes], _SMALLEST_PROBABILITY**0.5)
+        inverses = (np.minimum(self._counts[:, outcomes], 1) / own).astype(precision)
+        slopes = counts * inverses
+
+        def above_tangent(change: NDArray[Any]) -> tuple[float, NDArray[Any]]:
+            ratios = change * inverses
+            np.maximum(ratios, -1 + 1e-7, out=ratios)
+            value = float(np.vdot(counts, ratios - np.log1p(ratios)))
+            ratios /= 1 + ratios
+            return value, (slopes * ratios).astype(np.float32, copy=False)
+
+        return above_tangent
 
 
 class Squares:
@@ -75,10 +87,15 @@ class Squares:
         """Return the second derivative by each entry."""
         return np.broadcast_to(self._weights, probabilities.shape)
 
-    def of_outcomes(self, outcomes: slice) -> Self:
-        """Return the part of the sum that some columns make up."""
-        weights = np.broadcast_to(self._weights, self._frequencies.shape)
-        return type(self)(self._frequencies[:, outcomes].copy(), weights[:, outcomes].copy())
+    def remainder(self, probabilities: RealArray, outcomes: slice) -> Remainder:
+        """Return the part of some outcomes in the loss's rise above its tangent there."""
+        weights = self.curvature(probabilities)[:, outcomes].astype(np.float32)
+
+        def above_tangent(change: NDArray[Any]) -> tuple[float, NDArray[Any]]:
+            slopes = weights * change
+            return 0.5 * float(np.vdot(slopes, change)), slopes
+
+        return above_tangent
 
 
 def slacks(effects: ComplexArray, gradients: ComplexArray) -> ComplexArray:
@@ -89,7 +106,7 @@ def slacks(effects: ComplexArray, gradients: ComplexArray) -> ComplexArray:
 def optimality_gap(slack: ComplexArray) -> float:
     """Return the most by which any POVM ``Z`` can have a lower loss than ``E``.
 
-    A convex loss lies above its tangent, so it falls by at most ``-Σ tr((G_j - Λ) Z_j)``, and the
-    traces of the ``Z_j`` sum to the dimension.
+    A convex loss lies above its tangent, so it falls by at most ``-Σ tr((G_j - Λ) Z_j)``. The
+    eigenvalues of the ``Z_j`` are at most 1, and sum to the dimension.
     """
-    return max(0.0, -slack.shape[1] * float(np.linalg.eigvalsh(slack).min()))
+    return max(0.0, -float(np.sort(np.linalg.eigvalsh(slack), axis=None)[: slack.shape[1]].sum()))
