@@ -16,8 +16,8 @@ from _timing import ROWS
 
 BENCHMARKS = "projection eight_qubits likelihood accuracy aer_run compressive shadows readout"
 BENCHMARKS += " compilation preparation violations files tailored mitigated_shots"
-PACKAGES = "qmt-plugin numpy scipy cvxpy scs qiskit qiskit-aer pennylane povm-toolbox mthree"
-PACKAGES += " qiskit-mitigation pandas"
+PACKAGES = "qmt-plugin numpy scipy cvxpy scs qiskit qiskit-aer pennylane numba mthree"
+PACKAGES += " qiskit-mitigation pandas pyarrow"
 
 
 def measure(name):

@@ -1,6 +1,6 @@
-"""Reading large tables, against ``pandas.read_csv`` with its defaults.
+"""Reading large tables, against ``pandas.read_csv`` with its defaults, and against Arrow.
 
-Pandas only splits the cells. We also check every label and column, and build the result.
+Both only split the cells. We also check every label and column, and build the result.
 """
 
 import itertools
@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.csv
 from _timing import best_times, note, report
 
 import qmt_plugin as qmt
@@ -54,10 +55,12 @@ def megabytes(reader: str, path: Path) -> float:
 
 def compared(title: str, reader: str, path: Path) -> bool:
     tasks = {"ours": lambda: getattr(qmt, reader)(path), "pandas": lambda: pd.read_csv(path)}
-    ours, peer = best_times(tasks, repeats=3).values()
+    tasks["arrow"] = lambda: pyarrow.csv.read_csv(path)
+    ours, peer, fastest = best_times(tasks, repeats=3).values()
     own, theirs = (megabytes(name, path) for name in (f"qmt_plugin.{reader}", "pandas.read_csv"))
     note(f"{title}: ours {ours:.2f} s and {own:.0f} MB, pandas {peer:.2f} s and {theirs:.0f} MB")
     is_fast = report("time / pandas", ours / peer, at_most=3)
+    report("time / Arrow, the fastest", ours / fastest)
     return is_fast & report("memory / pandas", own / theirs, at_most=2)
 
 

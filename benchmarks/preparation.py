@@ -17,6 +17,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from faulty_device import WARM, Faults, FaultyDevice
 
 SHOTS = 4000
+QUBIT = replace(WARM, tilt=0.02)
 
 
 def errors_and_coverage(fault: Faults) -> tuple[np.ndarray, np.ndarray]:
@@ -34,18 +35,18 @@ def errors_and_coverage(fault: Faults) -> tuple[np.ndarray, np.ndarray]:
 
 
 def coverage() -> bool:
-    bias, covered = errors_and_coverage(WARM)
+    bias, covered = errors_and_coverage(QUBIT)
     note("Population, P(1 given 0) and P(0 given 1) of 1,200 qubits")
     met = report("Largest bias, in thousandths", 1000 * np.abs(bias).max(), at_most=1)
     met &= report("Least coverage of a 95% interval, %", covered.min(), at_least=92)
     met &= report("Most coverage, %", covered.max(), at_most=98)
-    kicked = [replace(WARM, early_kick=0.01), replace(WARM, late_kick=0.01)]
+    kicked = [replace(QUBIT, early_kick=0.01), replace(QUBIT, late_kick=0.01)]
     least = min(errors_and_coverage(fault)[1].min() for fault in kicked)
     return met & report("Least coverage if readings flip 1% of qubits, %", least, at_least=92)
 
 
 def parities() -> bool:
-    ghz, device = QuantumCircuit(8), FaultyDevice([WARM] * 8)
+    ghz, device = QuantumCircuit(8), FaultyDevice([QUBIT] * 8)
     ghz.h(0)
     ghz.cx(range(7), range(1, 8))
     mostly_x, scores, widths = qmt.RandomizedMeasurement.pauli([0.98, 0.01, 0.01]), [], []
@@ -63,10 +64,10 @@ def parities() -> bool:
 
 
 def bound() -> bool:
-    device = FaultyDevice([WARM])
+    device = FaultyDevice([QUBIT])
     experiment = qmt.MeasurementTomography([0], preparation="measured")
     results = [experiment.run(device, shots=20_000, seed=seed) for seed in range(100)]
-    errors = [qmt.distance(one.povm, qmt.POVM(WARM.effects), "operational") for one in results]
+    errors = [qmt.distance(one.povm, qmt.POVM(QUBIT.effects), "operational") for one in results]
     bounds = np.array([one.error_bound() for one in results])
     note(f"One qubit, 20,000 shots a probe: error {np.mean(errors):.4f}, bound {bounds.mean():.4f}")
     return report("Runs of 100 in which the bound holds", np.sum(errors <= bounds), at_least=95)
@@ -74,7 +75,7 @@ def bound() -> bool:
 
 def fit_time() -> bool:
     experiment = qmt.ReadoutCalibration(range(127), preparation="measured")
-    device, rng = FaultyDevice([WARM] * 127), np.random.default_rng(0)
+    device, rng = FaultyDevice([QUBIT] * 127), np.random.default_rng(0)
     bits = [device.bits(circuit, SHOTS, rng) for circuit in experiment.circuits()]
     results = [BitArray.from_bool_array(one, "little") for one in bits]
     (seconds,) = best_times({"qmt": lambda: experiment.analyze(results)}, repeats=3).values()

@@ -11,8 +11,6 @@ from threadpoolctl import threadpool_limits
 
 import qmt_plugin as qmt
 
-ACCURACY = 1e-9
-
 
 def cvxpy_projection(raw):
     """Solve the Frobenius projection with SCS at its default, much looser, accuracy."""
@@ -24,10 +22,10 @@ def cvxpy_projection(raw):
     return np.array([effect.value for effect in effects])
 
 
-def dykstra(raw, optimum):
+def dykstra(raw, optimum, accuracy):
     """Alternate between the two constraints, stopping as early as knowing the answer allows."""
     effects, correction = raw, np.zeros_like(raw)
-    while np.linalg.norm(effects - optimum) > ACCURACY:
+    while np.linalg.norm(effects - optimum) > accuracy:
         shifted = effects + correction
         values, vectors = np.linalg.eigh(shifted)
         positive = (vectors * np.maximum(values, 0)[:, None]) @ vectors.conj().swapaxes(1, 2)
@@ -66,13 +64,16 @@ def main() -> bool:
     ours = partial(qmt.project, raw, "frobenius")
     optimum = ours().effects
     with threadpool_limits(1):
-        times = best_times({"ours": ours, "Dykstra": partial(dykstra, raw, optimum)}, repeats=5)
+        peers = {f"Dykstra to {one:g}": partial(dykstra, raw, optimum, one) for one in (1e-9, 1e-3)}
+        default = partial(qmt.project, raw)
+        times = best_times({"ours": ours, "our default": default, **peers}, repeats=5)
         answers = []
         times |= best_times({"CVXPY": lambda: answers.append(cvxpy_projection(raw))}, repeats=1)
     note("5 qubits, one core:", ", ".join(f"{name} {time:.3f} s" for name, time in times.items()))
     note(f"  CVXPY ends {np.linalg.norm(answers[0] - optimum):.0e} from our answer")
     met.append(report("  CVXPY / ours", times["CVXPY"] / times["ours"], at_least=100))
-    met.append(report("  Dykstra to 1e-9 / ours", times["Dykstra"] / times["ours"], at_least=5))
+    for name, least in zip(peers, (5, None), strict=True):
+        met.append(report(f"  {name} / ours", times[name] / times["ours"], at_least=least))
     return all(met)
 
 

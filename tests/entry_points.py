@@ -167,6 +167,7 @@ def calls():
     add(shadow.fidelity, state=np.eye(4)[0], qubits=[0, 1])
     add(shadow.reduced_state, qubits=[0, 1], physical=False)
     add(shadow.purity, qubits=[0, 1])
+    add(shadow.entropy, qubits=[0, 1])
     taken = qmt.ShadowExperiment(circuit).run(aer, settings=2, shots=2, seed=1).calibration
     add(
         qmt.ShadowCalibration,

@@ -10,6 +10,7 @@ import numpy as np
 from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.operators._range import impossible
 from qmt_plugin.shadows._corrections import Corrections
@@ -126,7 +127,7 @@ class PurityEstimator:
         if (tables := self._tables(sites, members)) is None:
             return bound
         first, second = (table.reshape([len(own) for own in kept]) for table in tables)
-        first, shifts = first * math.prod(np.ix_(*kept)), []
+        first, shifts = first * tensor(kept[::-1]).reshape(first.shape), []
         for place, own in enumerate(mixings):
             others = [axis for axis in range(len(sites)) if axis != place]
             slopes = np.tensordot(first, second, (others, others)) * 2 / 2 ** len(qubits)

@@ -26,13 +26,17 @@ def test_measured_effects_restore_the_transmon_fidelity(device_data):
     assert 0.98 < robust.value < 1 + 3 * robust.stderr < 1.03
 
 
-def test_trapped_ion_purities(device_data):
-    folder = device_data / "trapped_ion_10q_randomized"
-    axes = np.loadtxt(folder / "axes_5ms.csv", delimiter=",", skiprows=1)[:, 2:].reshape(500, 10, 3)
-    shots = np.loadtxt(folder / "shots_5ms.csv", delimiter=",", skiprows=1, dtype=int)[:, 1:]
+@pytest.mark.parametrize("time", ["0ms", "5ms"])
+def test_trapped_ion_purities(device_data, time):
+    folder, table = device_data / "trapped_ion_10q_randomized", {"delimiter": ",", "skiprows": 1}
+    axes = np.loadtxt(folder / f"axes_{time}.csv", **table)[:, 2:].reshape(500, 10, 3)
+    shots = np.loadtxt(folder / f"shots_{time}.csv", dtype=int, **table)[:, 1:]
     shadow = qmt.Shadow.from_axes(axes, shots[..., None] >> np.arange(10) & 1)
-    published = json.loads((folder / "reference.json").read_text())["5ms"]["purity"]
-    for size, purity in enumerate(published[:4], 1):
-        estimate = shadow.purity(range(size))
-        assert abs(estimate.value - purity) < min(0.02, 3 * estimate.stderr)
-        assert estimate.stderr < 0.02
+    published = json.loads((folder / "reference.json").read_text())[time]
+    found = shadow.purity([range(size) for size in range(1, 11)])
+    values, bars = np.array([(one.value, one.stderr) for one in found]).T
+    gaps, theirs = np.abs(values - published["purity"]), np.array(published["purity_stderr"])
+    assert (gaps < 2 * np.hypot(bars, theirs)).all()
+    assert (bars < 1.3 * theirs).all()
+    if time == "5ms":
+        assert (gaps < 1.5 * bars).all()
