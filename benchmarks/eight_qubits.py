@@ -1,4 +1,7 @@
-"""Joint tomography of 8 qubits with 256 outcomes, from counts to POVM."""
+"""Joint tomography of 8 qubits with 256 outcomes, from counts to POVM.
+
+Give 9 as the argument for the largest size, which takes a quarter of an hour and 18 GB.
+"""
 
 import resource
 import sys
@@ -12,12 +15,13 @@ from threadpoolctl import threadpool_limits
 import qmt_plugin as qmt
 
 
-def main() -> bool:
-    povm, data = noisy_basis_data(8, family=qmt.probes.tetrahedron)
+def main(qubits: int = 8) -> bool:
+    povm, data = noisy_basis_data(qubits, family=qmt.probes.tetrahedron)
     results = []
 
     def fit():
-        results.append(qmt.reconstruct(qmt.TomographyData(qmt.probes.tetrahedron(8), data.counts)))
+        probes = qmt.probes.tetrahedron(qubits)
+        results.append(qmt.reconstruct(qmt.TomographyData(probes, data.counts)))
 
     seconds = best_times({"fit": fit}, repeats=1)["fit"]
     (result,) = results
@@ -26,16 +30,16 @@ def main() -> bool:
     with threadpool_limits(1):
         eigh = min(eigh, best_times(task, repeats=1)["eigh"])
     before, after = (qmt.distance(fit, povm, "frobenius") for fit in (result.raw, result.povm))
-    note(f"8 qubits, 65,536 probes: counts to POVM {seconds:.0f} s, one batched eigh {eigh:.1f} s")
+    note(f"{qubits} qubits: counts to POVM {seconds:.0f} s, one batched eigh {eigh:.1f} s")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     return all(
         [
             report("  fit / eigh", seconds / eigh, at_most=25),
-            report("  peak GB", peak, at_most=8),
+            report("  peak GB", peak, at_most=8 if qubits == 8 else None),
             report("  error after the projection / before", after / before, at_most=1),
         ]
     )
 
 
 if __name__ == "__main__":
-    sys.exit(not main())
+    sys.exit(not main(*map(int, sys.argv[1:])))

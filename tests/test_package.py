@@ -21,7 +21,7 @@ def name(path):
 
 
 def test_import_loads_nothing_heavy():
-    heavy = {"qiskit", "qiskit_aer", "qibo", "qibolab", "cvxpy", "matplotlib", "scipy"}
+    heavy = {"qiskit", "qiskit_aer", "qibo", "qibolab", "cvxpy", "matplotlib", "scipy", "numba"}
     code = "import sys, qmt_plugin; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True)
     assert not heavy & set(loaded.stdout.decode().split())
