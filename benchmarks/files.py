@@ -60,7 +60,7 @@ def compared(title: str, reader: str, path: Path) -> bool:
     own, theirs = (megabytes(name, path) for name in (f"qmt_plugin.{reader}", "pandas.read_csv"))
     note(f"{title}: ours {ours:.2f} s and {own:.0f} MB, pandas {peer:.2f} s and {theirs:.0f} MB")
     is_fast = report("time / pandas", ours / peer, at_most=3)
-    report("time / Arrow, the fastest", ours / fastest)
+    report("time / Arrow", ours / fastest)
     return is_fast & report("memory / pandas", own / theirs, at_most=2)
 
 
