@@ -21,6 +21,7 @@ from qmt_plugin._provenance import __version__ as __version__
 from qmt_plugin.backends._detector import SimulatedDetector
 from qmt_plugin.experiments._adaptive import AdaptiveTomography
 from qmt_plugin.experiments._compressive import CompressiveTomography
+from qmt_plugin.experiments._instrument import InstrumentTomography
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 from qmt_plugin.experiments._readout import ReadoutCalibration
 from qmt_plugin.experiments._shadow import ShadowExperiment
@@ -46,6 +47,8 @@ from qmt_plugin.tomography._bounds import plan_shots
 from qmt_plugin.tomography._compressive._certify import certify, phase_retrieval_probes
 from qmt_plugin.tomography._compressive._result import CompressiveResult
 from qmt_plugin.tomography._data import TomographyData
+from qmt_plugin.tomography._instrument._collection import InstrumentTomographyResult
+from qmt_plugin.tomography._instrument._result import InstrumentResult, reconstruct_instrument
 from qmt_plugin.tomography._photon_counter._result import (
     PhotonCounterResult,
     reconstruct_photon_counter,
@@ -62,6 +65,9 @@ __all__ = [
     "CompressiveTomography",
     "Estimate",
     "InputError",
+    "InstrumentResult",
+    "InstrumentTomography",
+    "InstrumentTomographyResult",
     "Interval",
     "MeasurementTomography",
     "MissingExtraError",
@@ -101,6 +107,7 @@ __all__ = [
     "read_counts",
     "read_shadow",
     "reconstruct",
+    "reconstruct_instrument",
     "reconstruct_photon_counter",
     "report",
     "save",

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from qmt_plugin._checks import qubit_numbers
+from qmt_plugin._checks import qubit_numbers, require_room
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import Sdk
 from qmt_plugin.backends._device import CircuitDevice
@@ -53,9 +53,9 @@ class PortableQibo(CircuitDevice):
         return generic_circuits(table, np.arange(len(table)), wires)
 
     def _checked(self, table: CircuitTable) -> CircuitTable:
-        if table.reads_twice:
+        table = table.expanded(self.capabilities)
+        if table.reads_midway:
             return with_deferred_readings(table)
-        table = replace(table, measurement=table.measurement.expanded(self.capabilities))
         for part in table.shared:
             if not part.has_qibo_noise:
                 part.require_unitary("Qibo")
@@ -91,7 +91,10 @@ class QiboDevice(PortableQibo):
         dense = not self.may_drift and self.name in _DENSE
         if dense and table.reads_twice:
             return DenseQiboRunner(self.backend, table)
-        table = self._checked(table)
+        is_deferred, table = table.reads_midway, self._checked(table)
+        if dense and is_deferred:
+            shape = [2 ** len(table.qubits)] * (1 + table.is_mixed)
+            require_room(shape, "The state, with a qubit for each reading,", "Take fewer qubits.")
         is_flipped = any(layer.at_start for layer in table.rotations)
         is_state = isinstance(table.preparations, StateRows) and not is_flipped
         is_plain = isinstance(table.preparations, np.ndarray) and not table.measurement.body.data

@@ -8,6 +8,7 @@ import numpy as np
 
 from qmt_plugin._errors import BackendError
 from qmt_plugin._types import Bits, IntArray
+from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.circuits._table import CircuitTable
 from qmt_plugin.circuits._to_qibo import generic_circuits
 from qmt_plugin.jobs._journal import salvaging
@@ -37,7 +38,7 @@ class QiboRunner(Runner[CircuitTable]):
             ]
         # The Clifford simulator returns NumPy arrays, and has no to_numpy.
         samples = [s if isinstance(s, np.ndarray) else backend.to_numpy(s) for s in samples]
-        bits = sampled_bits(samples, shots, self._table)
+        bits = sampled_bits(samples, shots, self._table.measurement)
         return Job(None, lambda: bits)
 
 
@@ -52,12 +53,14 @@ def seeded(backend: Any, rng: np.random.Generator) -> Iterator[None]:
         np.random.set_state(state)  # noqa: NPY002
 
 
-def sampled_bits(samples: Sequence[Any], shots: int, table: CircuitTable) -> Bits:
-    """Return the shots of circuits that gave these samples, with the highest clbit first."""
-    measurement = table.measurement
-    clbits = list(
-        reversed(range(measurement.num_clbits) if table.reads_twice else measurement.readout)
-    )
+def sampled_bits(
+    samples: Sequence[Any], shots: int, measurement: Measurement, midway: Sequence[int] = ()
+) -> Bits:
+    """Return the shots of circuits that gave these samples.
+
+    Their columns are the clbits ``midway``, and then the readout's, with the highest first.
+    """
+    clbits = [*midway, *reversed(measurement.readout)]
     bits: Bits = np.zeros((len(samples), shots, measurement.num_clbits), dtype=np.uint8)
     with salvaging(samples):
         for circuit_bits, sample in zip(bits, samples, strict=True):

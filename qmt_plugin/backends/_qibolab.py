@@ -1,5 +1,6 @@
 """Qibolab's platforms."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -30,6 +31,7 @@ from qmt_plugin.backends._qibolab_platform import (
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._editing import narrowed
 from qmt_plugin.circuits._from_qibo import QIBO_NAMES
+from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.circuits._preparation import split_product
 from qmt_plugin.circuits._routing import positions, require_working_gates
 from qmt_plugin.circuits._table import CircuitTable, StateRows
@@ -50,10 +52,15 @@ _ENTANGLERS = {"CZ": CZGate(), "CNOT": CXGate(), "iSWAP": iSwapGate()}
 _SECONDS_PER_JOB = 180
 # The nanoseconds in which a resonator empties after a reading.
 _RING_DOWN = 1000
-_FIRST_READING = object()
 
 
 class _Barrier(NamedTuple):
+    qubits: list[int]
+
+
+class _Reading(NamedTuple):
+    """Wires that are read together in mid-circuit."""
+
     qubits: list[int]
 
 
@@ -137,10 +144,9 @@ class QibolabRows:
 
     def __init__(self, device: QibolabDevice, table: CircuitTable) -> None:
         capabilities = device.capabilities
-        table = replace(table, measurement=table.measurement.expanded(capabilities))
+        table = table.expanded(capabilities)
         for part in table.shared:
-            if not table.reads_twice:
-                part.require_unitary("Qibolab")
+            part.require_unitary("Qibolab", but=["measure"] * table.reads_midway)
             if part.has_qibo_noise:
                 raise InputError(
                     f"{part.noun} holds simulated noise (a channel, or p0 or p1), which Qibolab "
@@ -154,9 +160,7 @@ class QibolabRows:
         self._translator = Translator(
             capabilities, table.qubits, positions(table.qubits, capabilities)
         )
-        self._body = (
-            [_FIRST_READING] if table.reads_twice else self._natives(table.measurement.body)
-        )
+        self._body, self._midway = self._with_marked_readings(table.measurement.body)
         rows = table.preparations
         self._openings: list[list[Any]] = []
         if isinstance(rows, StateRows):
@@ -170,19 +174,21 @@ class QibolabRows:
         opening, circuits = self._openings.__getitem__, []
         for queue in row_gates(self._table, rows, self._wires, PULSE_GATES, opening, self._body):
             circuits.append(Circuit(len(self._wire_names), wire_names=list(self._wire_names)))
-            circuits[-1].add(self._with_waits(self._with_readings(queue)))
+            circuits[-1].add(self._with_waits(list(_with_readings(queue))))
         return circuits
 
     def __len__(self) -> int:
         return len(self._table)
 
-    def sequences(self, rows: IntArray) -> list[tuple[Any, list[Any], CircuitTable]]:
+    def sequences(
+        self, rows: IntArray
+    ) -> list[tuple[Any, list[Any], tuple[Measurement, list[int]]]]:
         """Return each row's pulses, the ids of its acquisitions, and what those mean."""
         device, compiled = self._device, []
         for circuit in self.circuits(rows):
             sequence, readouts = device.compiler.compile(circuit, device.tuned)
             ids = [step.id for readout in readouts.values() for _, step in readout.acquisitions]
-            compiled.append((sequence, ids, self._table))
+            compiled.append((sequence, ids, (self._table.measurement, self._midway)))
         return compiled
 
     def longest(self) -> float:
@@ -216,16 +222,23 @@ class QibolabRows:
         local = narrowed(translated, self._translator.positions)
         return list(converted(local, self._wires, self._native_gates))
 
-    def _with_readings(self, queue: list[Any]) -> list[Any]:
-        """Put in a first reading, as a new gate: each stores its own shots."""
-        if not self._table.reads_twice:
-            return queue
-        at, reading = (
-            queue.index(_FIRST_READING),
-            gates.M(*reversed(self._wires), register_name="first"),
-        )
-        waits = [gates.Align(wire, _RING_DOWN) for wire in self._wires]
-        return [*queue[:at], reading, *waits, *queue[at + 1 :]]
+    def _with_marked_readings(self, body: QuantumCircuit) -> tuple[list[Any], list[int]]:
+        """Return the body's gates and readings, and the clbit of each acquisition in turn."""
+        queue, clbits = list[Any](), list[int]()
+        for is_reading, run in itertools.groupby(body.data, lambda step: step.name == "measure"):
+            steps, part = list(run), body.copy_empty_like()
+            if not is_reading:
+                for step in steps:
+                    part.append(step, copy=False)
+                queue += self._natives(part)
+                continue
+            wires = [self._wires[body.find_bit(step.qubits[0]).index] for step in steps]
+            own = [body.find_bit(step.clbits[0]).index for step in steps]
+            if len(set(wires)) == len(wires) == len(set(own)):
+                queue, clbits = [*queue, _Reading(wires[::-1])], clbits + own[::-1]
+            else:
+                queue, clbits = queue + [_Reading([wire]) for wire in wires], clbits + own
+        return queue, clbits
 
     def _with_waits(self, queue: list[Any]) -> Iterator[Any]:
         """Turn each barrier into waits, since Qibolab starts every pulse as early as it can."""
@@ -306,11 +319,21 @@ class QibolabRunner(Runner[QibolabRows]):
         with salvaging(list(results.values())):
             blocks = [
                 widened(
-                    sampled_bits([np.array([results[k] for k in ids]).T], shots, meaning), width
+                    sampled_bits([np.array([results[k] for k in ids]).T], shots, *meaning), width
                 )
                 for _, ids, meaning in compiled
             ]
         return Job(None, lambda: np.concatenate(blocks))
+
+
+def _with_readings(queue: list[Any]) -> Iterator[Any]:
+    """Make a new gate of each reading, since each stores its own shots, and let it ring down."""
+    for place, gate in enumerate(queue):
+        if isinstance(gate, _Reading):
+            yield gates.M(*gate.qubits, register_name=f"reading{place}")
+            yield from (gates.Align(wire, _RING_DOWN) for wire in gate.qubits)
+        else:
+            yield gate
 
 
 def pulses(wire: int, theta: float, phi: float, lam: float) -> list[Any]:

@@ -10,6 +10,7 @@ import numpy as np
 from qibo import Circuit, gates
 from qibo.backends import NumpyBackend
 from qiskit import QuantumCircuit
+from qiskit.circuit import Clbit
 from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
 
 from qmt_plugin._errors import InputError
@@ -81,6 +82,31 @@ def measurement_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource]
             "leaves such outcomes out of its results. Write this circuit in Qiskit."
         )
     return _converted(circuit.nqubits, body, _flips(readout))
+
+
+def instrument_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource | None]:
+    """Return the noiseless circuit with its ``k``-th reading in clbit ``k``, and any noise.
+
+    The flips of that reading are listed as those of qubit ``nqubits + k``, where it is deferred to.
+    """
+    queue, width = list(_unfused(circuit.queue)), circuit.nqubits
+    if not any(isinstance(gate, gates.M) for gate in queue):
+        queue.append(gates.M(*range(width)))
+    converted, copies, flips = QuantumCircuit(width), list[Any](), dict[int, tuple[float, float]]()
+    for place, gate in enumerate(queue):
+        if not isinstance(gate, gates.M):
+            part, source = _converted(width, [gate], {})
+            converted.compose(part, inplace=True)
+            copies += source.gates
+        # NoiseModel.apply adds the same M again after each qubit's readout error.
+        elif not any(gate is later for later in queue[place + 1 :]):
+            for qubit, pair in _flips([gate]).items():
+                converted.add_bits([clbit := Clbit()])
+                converted.measure(qubit, clbit)
+                copies.append(gates.M(qubit))
+                flips[width + len(flips)] = pair
+    source = QiboSource(tuple(copies), flips)
+    return converted, source if source.noisy else None
 
 
 def state_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource]:

@@ -1,6 +1,6 @@
 """A measurement circuit from either SDK, in the one form that the runners read."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, ClassVar, Self
 
@@ -50,15 +50,15 @@ class SharedCircuit:
         """Whether the circuit holds noise that only Qibo's simulators understand."""
         return self.source is not None and self.source.noisy
 
-    def require_unitary(self, backend: str) -> None:
-        """Refuse whatever is no gate, on a backend that runs only those."""
+    def require_unitary(self, backend: str, but: Collection[str] = ()) -> None:
+        """Refuse whatever is no gate and is not named, on a backend that runs only those."""
         if self.has_aer_noise:
             raise InputError(
                 f"{self.noun} holds Aer's noise instructions, which {backend} cannot apply. Run it "
                 "on Aer, or write it in Qibo with Qibo's channels."
             )
         steps = [s for s in self.body.data if s.is_control_flow()] + list(self.body.data)
-        for step in steps:
+        for step in (step for step in steps if step.name not in but):
             if step.clbits or step.is_control_flow() or step.name.startswith(("reset", "store")):
                 raise InputError(
                     f"{self.noun} has {step.name!r} in mid-circuit, which {backend} cannot run or "
@@ -122,6 +122,24 @@ def read_measurement(
         from qmt_plugin.circuits._from_qibo import measurement_from_qibo
 
         circuit, source = measurement_from_qibo(circuit)
+    whole = _whole(circuit, ancillas, physical_qubits)
+    body, readout = _split_readout(whole.body)
+    return Measurement(body, readout, whole.inputs, source)
+
+
+def read_instrument(
+    circuit: object, ancillas: Iterable[int], physical_qubits: Group
+) -> Measurement:
+    """As ``read_measurement``, but every reading stays in the body, where it was written."""
+    source = None
+    if is_instance(circuit, "qibo", "Circuit"):
+        from qmt_plugin.circuits._from_qibo import instrument_from_qibo
+
+        circuit, source = instrument_from_qibo(circuit)
+    return replace(_whole(circuit, ancillas, physical_qubits), source=source)
+
+
+def _whole(circuit: object, ancillas: Iterable[int], physical_qubits: Group) -> Measurement:
     if not isinstance(circuit, QuantumCircuit):
         raise InputError(
             f"The measurement has type {type(circuit).__name__}; give a Qiskit or Qibo circuit."
@@ -133,8 +151,7 @@ def read_measurement(
     if circuit.layout is not None and 0 < len(physical_qubits) < circuit.num_qubits:
         flat = _on_physical_qubits(flat, physical_qubits)
     inputs = _input_qubits(flat.num_qubits, ancillas)
-    body, readout = _split_readout(with_plain_registers(flat))
-    return Measurement(body, readout, inputs, source)
+    return Measurement(with_plain_registers(flat), {}, inputs)
 
 
 def _waits_after_readout(circuit: QuantumCircuit) -> set[int]:

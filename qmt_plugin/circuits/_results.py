@@ -1,5 +1,6 @@
 """Circuits that users run themselves: labelling them, and reading their results."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
@@ -15,6 +16,8 @@ from qiskit.result.models import ExperimentResult
 from qmt_plugin._checks import is_iterable, listed, whole_number
 from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._extras import is_instance
+from qmt_plugin._summary import first_few
+from qmt_plugin._types import Group
 from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.operators._outcomes import outcome_index
 from qmt_plugin.readout._shots import Shots, from_counts, qibo_samples, read_shots
@@ -52,6 +55,12 @@ def labelled(
             setattr(circuit.measurements[0], _QIBO_METADATA, metadata)
         design = {}
     return circuits
+
+
+def owner_name(qubits: Group, *more: object) -> str:
+    """Return what tells an experiment's circuits from those of other qubits or parts."""
+    digest = hashlib.sha256(repr((qubits, *more) if more else qubits).encode()).hexdigest()[:8]
+    return f"qubits {first_few(qubits, 4)}, digest {digest}"
 
 
 def owners_of(entries: Sequence[Any]) -> set[str]:

@@ -1,13 +1,16 @@
 """What a runner is asked to run, in terms that belong to no backend."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 from qiskit import QuantumCircuit
 
 from qmt_plugin._types import Group, IntArray, RealArray
+from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._expansion import expanded
+from qmt_plugin.circuits._instructions import is_reading
 from qmt_plugin.circuits._measurement import Measurement, SharedCircuit
 from qmt_plugin.circuits._pulses import Purpose
 from qmt_plugin.circuits._state import State
@@ -102,6 +105,8 @@ class CircuitTable:
         rotations: What each row does at its start, or between the measurement's body and readout.
         style: How the probes and those rotations are played.
         qubitwise: Whether no gate joins two qubits, and each row is sent as a circuit of its own.
+        reads_midway: Whether the body's readings are results, and must all come before the
+            rotations. SDKs that leave such readings out of their results are then worked around.
     """
 
     qubits: Group
@@ -110,6 +115,7 @@ class CircuitTable:
     rotations: tuple[Rotations, ...] = ()
     style: PulseStyle = "fewest"
     qubitwise: bool = False
+    reads_midway: bool = False
 
     def __len__(self) -> int:
         return len(self.preparations)
@@ -117,7 +123,15 @@ class CircuitTable:
     @property
     def reads_twice(self) -> bool:
         """Whether the body is one reading of each qubit, into the clbits after the readout's."""
-        return self.qubitwise and bool(self.measurement.body.data)
+        steps = self.measurement.body.data
+        return self.qubitwise and bool(steps) and all(map(is_reading, steps))
+
+    def expanded(self, device: Capabilities) -> Self:
+        """Return the table with its measurement in instructions that a device runs as defined."""
+        own = self.measurement
+        if self.reads_midway:
+            return replace(self, measurement=replace(own, body=expanded(own.body, device)))
+        return replace(self, measurement=own.expanded(device))
 
     @property
     def shared(self) -> list[SharedCircuit]:

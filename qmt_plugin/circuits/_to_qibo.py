@@ -50,21 +50,39 @@ def generic_circuits(table: CircuitTable, rows: IntArray, wires: Sequence[int]) 
 
 
 def with_deferred_readings(table: CircuitTable) -> CircuitTable:
-    """Return a table that reads twice with each first reading copied to a spare qubit.
+    """Return a table with each reading in mid-circuit copied to a spare qubit, and read last.
 
-    Qibo's results leave out a reading in mid-circuit. To a simulator, the copy is the same thing.
+    Qibo's results leave out a reading in mid-circuit. To a simulator, the copy is the same thing,
+    and so is a swap with a spare qubit for a reset.
     """
     measurement, width = table.measurement, len(table.qubits)
+    measurement.require_unitary("Qibo", but=("measure", "reset"))
+    old, readout = measurement.body, dict(measurement.readout)
+    total = width + sum(step.name in ("measure", "reset") for step in old.data)
+    body, origins = QuantumCircuit(QuantumRegister(total), *old.cregs), list(range(width))
+    for step in old.data:
+        qubits = [old.find_bit(qubit).index for qubit in step.qubits]
+        if step.name in ("measure", "reset"):
+            (body.cx if step.clbits else body.swap)(qubits[0], len(origins))
+            readout |= {old.find_bit(clbit).index: len(origins) for clbit in step.clbits}
+            origins += qubits
+        else:
+            body.append(step.operation, qubits)
+    if (source := measurement.source) is not None:
+        spares = itertools.count(width)
+        copies = [
+            gates.CNOT(gate.qubits[0], next(spares)) if isinstance(gate, gates.M) else gate
+            for gate in source.gates
+        ]
+        flips = {
+            qubit: source.flips.get(qubit, source.flips.get(origin, (0.0, 0.0)))
+            for qubit, origin in enumerate(origins)
+        }
+        source = QiboSource(tuple(copies or converted(body, range(total), generic_gates)), flips)
+    deferred = Measurement(body, dict(sorted(readout.items())), measurement.inputs, source)
     first = 1 + max((qubit for qubit in table.qubits if isinstance(qubit, int)), default=-1)
-    body = QuantumCircuit(QuantumRegister(2 * width, "q"), *measurement.body.cregs)
-    body.cx(range(width), range(width, 2 * width))
-    source = measurement.source
-    if source is not None:
-        copies = tuple(converted(body, range(2 * width), generic_gates))
-        source = QiboSource(copies, {k: source.flips[k % width] for k in range(2 * width)})
-    deferred = Measurement(body, {k: k for k in range(2 * width)}, measurement.inputs, source)
-    qubits = (*table.qubits, *range(first, first + width))
-    return replace(table, qubits=qubits, measurement=deferred, qubitwise=False)
+    wider = (*table.qubits, *range(first, first + total - width))
+    return replace(table, qubits=wider, measurement=deferred, qubitwise=False, reads_midway=False)
 
 
 def row_gates(

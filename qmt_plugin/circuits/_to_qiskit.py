@@ -64,7 +64,7 @@ class QiskitRows:
                 )
         self._table, self._device = table, device
         self._translator = Translator(device, table.qubits, positions(table.qubits, device))
-        measurement, rows = table.measurement.expanded(device), table.preparations
+        measurement, rows = table.expanded(device).measurement, table.preparations
         if device.unitary:
             for part in replace(table, measurement=measurement).shared:
                 part.require_unitary(device.name)

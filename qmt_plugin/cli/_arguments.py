@@ -10,6 +10,7 @@ from qmt_plugin.cli import _commands
 from qmt_plugin.io._counts import BIT_ORDERS
 from qmt_plugin.tomography._bounds import BOUNDS
 from qmt_plugin.tomography._estimators import METHODS
+from qmt_plugin.tomography._instrument._result import INSTRUMENT_METHODS
 
 _BACKENDS = (
     "aer, a simulated IBM device such as fake_manila, qibo or qibo:NAME, qibolab:PLATFORM, or "
@@ -33,7 +34,8 @@ def parser() -> ArgumentParser:
         return command
 
     demo, fit, run = add(_commands.demo), add(_commands.fit), add(_commands.run)
-    calibrate, plan, show = add(_commands.calibrate), add(_commands.plan), add(_commands.show)
+    calibrate, instrument = add(_commands.calibrate), add(_commands.instrument)
+    plan, show = add(_commands.plan), add(_commands.show)
 
     fit.add_argument("file", metavar="FILE", help="counts, as a table, xlsx, JSON, npz or a job")
     fit.add_argument("--probes", metavar="FILE", help="the states behind custom probe labels")
@@ -48,10 +50,18 @@ def parser() -> ArgumentParser:
     fit.add_argument("--readout", action="store_true", help="fit a readout model, at any width")
 
     run.add_argument("file", metavar="FILE", help="the measurement, in OpenQASM 2 or 3")
-    run.add_argument("--ancillas", type=_qubits, default=[], help="its qubits that start in |0>")
+    instrument.add_argument("file", nargs="?", metavar="FILE", help="OpenQASM (default: a reading)")
+    instrument.add_argument(
+        "--method", choices=INSTRUMENT_METHODS, default="mle", help="default: mle"
+    )
+    for command in (run, instrument):
+        command.add_argument(
+            "--ancillas", type=_qubits, default=[], help="its qubits that start in |0>"
+        )
     calibrate.add_argument("--clusters", choices=["auto"], help="look for crosstalk, and model it")
     calibrate.add_argument("--flips-only", action="store_true", help="leave out the tilts")
-    for command, default in ((run, "0, 1, ..."), (calibrate, "all of a device")):
+    defaults = "0, 1, ...", "all of a device", "the file's, or all of a device"
+    for command, default in zip((run, calibrate, instrument), defaults, strict=True):
         command.add_argument("--backend", default="aer", metavar="NAME", help=_BACKENDS)
         command.add_argument(
             "--qubits", type=_qubits, help=f"physical qubits, such as 0,3,5-8 (default: {default})"
@@ -67,7 +77,8 @@ def parser() -> ArgumentParser:
             help="of the probes (default: ideal)",
         )
         command.add_argument("--relaxation-time", type=float, metavar="NS", help="on Qibolab")
-    for command, shots, seed in ((demo, 10_000, 1), (run, 1000, None), (calibrate, 1000, None)):
+    for command in (demo, run, calibrate, instrument):
+        shots, seed = (10_000, 1) if command is demo else (1000, None)
         command.add_argument(
             "--shots", type=float, default=shots, metavar="N", help=f"per probe (default: {shots})"
         )
@@ -83,9 +94,9 @@ def parser() -> ArgumentParser:
     plan.add_argument("--bound", choices=BOUNDS, default="fixed-shot", help="default: fixed-shot")
 
     show.add_argument("file", metavar="FILE", help="a file from --save or qmt.save")
-    for command in (demo, fit, run, calibrate):
+    for command in (demo, fit, run, calibrate, instrument):
         command.add_argument("--save", metavar="PATH", help="save the result with its counts")
-    for command in (demo, fit, run, calibrate, show):
+    for command in (demo, fit, run, calibrate, instrument, show):
         command.add_argument("--report", metavar="PATH", help="write one HTML page")
         command.add_argument("--plot", metavar="PATH", help="save a figure as PNG, PDF or SVG")
     return root

@@ -41,6 +41,12 @@ def all_qubits(name: str, backend: Any) -> list[int | str]:
     raise InputError(f"The simulator {name!r} has no qubits of its own; give --qubits.")
 
 
+def working_qubits(name: str, backend: Any) -> list[int | str]:
+    """Return those of them that are neither faulty nor untuned."""
+    faulty = CircuitDevice.of(backend).capabilities.faulty
+    return [qubit for qubit in all_qubits(name, backend) if qubit not in faulty]
+
+
 def _simulated_ibm_device(name: str) -> Any:
     provider = require("qiskit_ibm_runtime.fake_provider", "experiments")
     devices = {

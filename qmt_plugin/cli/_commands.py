@@ -9,7 +9,7 @@ import qmt_plugin as qmt
 from qmt_plugin._checks import whole_number
 from qmt_plugin._files import decode, parsing, reading
 from qmt_plugin._summary import Summarised, Summary
-from qmt_plugin.cli._backends import all_qubits, named_backend
+from qmt_plugin.cli._backends import all_qubits, named_backend, working_qubits
 from qmt_plugin.experiments._experiment import Experiment
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.probes._intensities import Intensities
@@ -77,18 +77,24 @@ def fit(arguments: Namespace) -> qmt.TomographyResult | qmt.PhotonCounterResult 
 
 def run(arguments: Namespace) -> qmt.TomographyResult | Cost:
     """Characterise a measurement from OpenQASM on a backend."""
-    from qmt_plugin.circuits._editing import active_qubits
-
-    circuit = _read_qasm(arguments.file)
-    # A file that names physical qubits, as $3, runs on those.
-    named = range(circuit.num_qubits) if circuit.layout is None else sorted(active_qubits(circuit))
-    qubits = arguments.qubits or list(named)
-    if circuit.layout is not None and qubits != named:
-        raise qmt.InputError(f"The file names the physical qubits {named}; leave --qubits out.")
+    circuit, qubits = _placed_circuit(arguments)
     experiment = qmt.MeasurementTomography(
         qubits, circuit, ancillas=arguments.ancillas, preparation=arguments.preparation
     )
     backend = named_backend(arguments.backend, qubits)
+    return _run_or_cost(experiment, backend, arguments, method=arguments.method)
+
+
+def instrument(arguments: Namespace) -> qmt.InstrumentTomographyResult | Cost:
+    """Find what a measurement in mid-circuit does to its qubits."""
+    circuit, qubits = _placed_circuit(arguments) if arguments.file else (None, arguments.qubits)
+    backend = named_backend(arguments.backend, qubits)
+    experiment = qmt.InstrumentTomography(
+        qubits or working_qubits(arguments.backend, backend),
+        circuit,
+        ancillas=arguments.ancillas,
+        preparation=arguments.preparation,
+    )
     return _run_or_cost(experiment, backend, arguments, method=arguments.method)
 
 
@@ -126,6 +132,19 @@ def _run_or_cost(experiment: Experiment, backend: Any, arguments: Namespace, **o
     names = ("shots", "seed", "checkpoint", "relaxation_time")
     options |= {name: getattr(arguments, name) for name in names}
     return (experiment.cost if arguments.dry_run else experiment.run)(backend, **options)
+
+
+def _placed_circuit(arguments: Namespace) -> tuple[Any, list[Any]]:
+    """Return the circuit of a file, and the physical qubits that it is to run on."""
+    from qmt_plugin.circuits._editing import active_qubits
+
+    circuit = _read_qasm(arguments.file)
+    # A file that names physical qubits, as $3, runs on those.
+    named = range(circuit.num_qubits) if circuit.layout is None else sorted(active_qubits(circuit))
+    qubits = arguments.qubits or list(named)
+    if circuit.layout is not None and qubits != named:
+        raise qmt.InputError(f"The file names the physical qubits {named}; leave --qubits out.")
+    return circuit, qubits
 
 
 def _read_qasm(path: str) -> Any:

@@ -14,6 +14,10 @@ from qmt_plugin.probes._intensities import Intensities
 
 _ATTRIBUTES: dict[type, str] = {
     qmt.POVM: "labels effects",
+    qmt.InstrumentResult: (
+        "physical_qubits method fidelity qndness destructiveness goodness_of_fit povm choi"
+    ),
+    qmt.InstrumentTomographyResult: "instruments preparation provenance",
     qmt.ProductPOVM: "blocks",
     Intensities: "mean_photon_numbers",
     qmt.ProbeSet: "dim labels",

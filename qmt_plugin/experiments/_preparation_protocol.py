@@ -195,7 +195,12 @@ class PreparationProtocol:
             twice = replace(readout, body=body)
             tables.append(
                 CircuitTable(
-                    self.qubits, _no_probes(len(_TWICE), width), twice, layers, qubitwise=True
+                    self.qubits,
+                    _no_probes(len(_TWICE), width),
+                    twice,
+                    layers,
+                    qubitwise=True,
+                    reads_midway=True,
                 )
             )
         return tables + [_copying(pairs, times) for pairs in self.rounds for times in range(3)]

@@ -1,7 +1,6 @@
 """The readout of a whole device, from a few circuits that probe all qubits at once."""
 
 import copy
-import hashlib
 import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
@@ -441,8 +440,9 @@ class ReadoutCalibration(Experiment):
 
     @property
     def _owner(self) -> str:
-        digest = hashlib.sha256(repr(self._qubits).encode()).hexdigest()[:8]
-        return f"qubits {first_few(self._qubits, 4)}, digest {digest}"
+        from qmt_plugin.circuits._results import owner_name
+
+        return owner_name(self._qubits)
 
     def _couplings_on(self, device: Device) -> _Couplings:
         from qmt_plugin.experiments._readout_jobs import device_couplings

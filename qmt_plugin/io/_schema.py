@@ -40,6 +40,8 @@ from qmt_plugin.tomography._compressive._result import CompressiveResult, Round
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._diagnostics import Diagnostics
 from qmt_plugin.tomography._goodness import GoodnessOfFit
+from qmt_plugin.tomography._instrument._collection import InstrumentTomographyResult
+from qmt_plugin.tomography._instrument._result import InstrumentResult
 from qmt_plugin.tomography._photon_counter._result import PhotonCounterResult
 from qmt_plugin.tomography._result import TomographyResult
 
@@ -152,6 +154,15 @@ _KINDS = {
         "mean_photon_numbers counts outcome_labels smoothing diagonals optimality_gap",
         PhotonCounterResult._restored,
     ),
+    "InstrumentResult": _with_optional(
+        _by_attributes(
+            InstrumentResult,
+            "choi counts method ideal physical_qubits preparation provenance",
+            lambda is_reading, **fields: InstrumentResult(**fields, _is_reading=is_reading),
+        ),
+        is_reading="_is_reading",
+    ),
+    "InstrumentTomographyResult": _by_attributes(InstrumentTomographyResult, "instruments"),
     "Estimate": _by_attributes(Estimate, "value stderr calibration_stderr"),
     "Interval": _by_attributes(Interval, "value low high confidence"),
     "GoodnessOfFit": _by_attributes(GoodnessOfFit, "p_value misfit degrees_of_freedom"),

@@ -153,3 +153,16 @@ def density_matrix(state: ArrayLike, dim: int) -> ComplexArray:
     if len(matrix) != dim:
         raise InputError(f"state has dimension {len(matrix)}, but the POVM acts on {dim}.")
     return matrix
+
+
+def lifted(matrix: NDArray[Any], output_dim: int) -> NDArray[Any]:
+    """Return ``matrix ⊗ I``, from a channel's input to its Choi matrix."""
+    return matrix if output_dim == 1 else np.kron(matrix, np.eye(output_dim))
+
+
+def output_traced(matrices: NDArray[Any], output_dim: int) -> NDArray[Any]:
+    """Return the partial trace of each Choi matrix over its output, which is the last factor."""
+    if output_dim == 1:
+        return matrices
+    factors = matrices.shape[-1] // output_dim, output_dim
+    return np.einsum("...aobo->...ab", matrices.reshape(*matrices.shape[:-2], *factors, *factors))

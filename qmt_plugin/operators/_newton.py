@@ -5,6 +5,9 @@ with ``μ_j = w tr(Z_j - A_j)`` and the Hermitian ``Λ`` for which ``Σ_j Z_j = 
 of ``A_j + Λ``, the ``μ_j`` and the best multiple of ``I`` to add to ``Λ`` cost almost nothing. What
 is left is a smooth convex function of ``Λ`` with gradient ``Σ_j Z_j - I``, and each evaluation of
 it is one batched eigendecomposition.
+
+An instrument's Choi matrices need only sum to ``I`` once their output is traced out. For those,
+``Λ ⊗ I`` takes the place of ``Λ``.
 """
 
 import logging
@@ -20,7 +23,15 @@ from qmt_plugin._errors import SolverError
 from qmt_plugin._progress import progress
 from qmt_plugin._threads import Mapper, parallel_map
 from qmt_plugin._types import ComplexArray, RealArray
-from qmt_plugin.operators._linalg import dagger, hermitian_part, inner, inverse_sqrt, traces
+from qmt_plugin.operators._linalg import (
+    dagger,
+    hermitian_part,
+    inner,
+    inverse_sqrt,
+    lifted,
+    output_traced,
+    traces,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -34,12 +45,15 @@ _CHUNK_ENTRIES = 2**15
 _SINGLE_PRECISION_SPREAD = 100.0
 
 
-def nearest_effects(matrices: ComplexArray, trace_weight: float) -> ComplexArray:
+def nearest_effects(
+    matrices: ComplexArray, trace_weight: float, output_dim: int = 1
+) -> ComplexArray:
     """Return the effects of the POVM nearest to Hermitian ``matrices`` of shape ``(L, d, d)``.
 
     Args:
         matrices: The ``A_j``.
         trace_weight: ``w``, which is 0 for the Frobenius distance and 1 for the average one.
+        output_dim: Above 1, the matrices are an instrument's, with an output of this dimension.
 
     Raises:
         SolverError: If the tolerance is not reached.
@@ -50,7 +64,8 @@ def nearest_effects(matrices: ComplexArray, trace_weight: float) -> ComplexArray
     # Far-away input makes the function nearly piecewise linear, where Newton's method crawls.
     # Shrunken copies of it are easier, and each one's solution is a good start for the next.
     stages = math.floor(math.log(max(1.0, largest), _STAGE_FACTOR))
-    multiplier = np.eye(dim) / outcomes - matrices.mean(axis=0) / _STAGE_FACTOR**stages
+    mean = output_traced(matrices.mean(axis=0), output_dim) / _STAGE_FACTOR**stages
+    multiplier = (np.eye(len(mean)) / outcomes - mean) / output_dim
     with parallel_map(math.ceil(outcomes / size)) as mapper, progress(None, "Projecting") as bar:
         for stage in range(stages, -1, -1):
             scaled = matrices / _STAGE_FACTOR**stage if stage else matrices
@@ -90,14 +105,14 @@ class _Point:
     def __init__(
         self, chunks: list[ComplexArray], weight: float, mapper: Mapper, multiplier: ComplexArray
     ) -> None:
-        self._map = mapper
-        identity = np.eye(len(multiplier))
+        self._map, self._output_dim = mapper, chunks[0].shape[1] // len(multiplier)
+        identity, whole = np.eye(len(multiplier)), lifted(multiplier, self._output_dim)
         values, vectors = zip(
-            *mapper(lambda chunk: np.linalg.eigh(chunk + multiplier), chunks), strict=True
+            *mapper(lambda chunk: np.linalg.eigh(chunk + whole), chunks), strict=True
         )
         spectra = np.concatenate(values)
         targets = np.concatenate([traces(chunk) for chunk in chunks])
-        shift, excess = _balance_traces(spectra, targets, weight)
+        shift, excess = _balance_traces(spectra, targets, weight, len(identity))
         spectra += (shift - weight * excess)[:, None]
         self.multiplier = multiplier + shift * identity
 
@@ -107,7 +122,8 @@ class _Point:
         self._parts = [
             _PositiveParts(*pair, weight, precision) for pair in zip(pieces, vectors, strict=True)
         ]
-        self.gradient = reduce(np.add, mapper(_PositiveParts.total, self._parts)) - identity
+        total = reduce(np.add, mapper(_PositiveParts.total, self._parts))
+        self.gradient = output_traced(total, self._output_dim) - identity
         self.residual = float(np.linalg.norm(self.gradient))
 
         squares = 0.5 * np.sum(np.maximum(spectra, 0) ** 2)
@@ -122,8 +138,9 @@ class _Point:
         damping = 0.1 * min(1.0, self.residual) / max(1.0, self._spread)
 
         def hessian(direction: ComplexArray) -> ComplexArray:
-            halves = self._map(lambda part: part.half_derivative(direction), self._parts)
-            return 2 * hermitian_part(reduce(np.add, halves)) + damping * direction
+            whole = lifted(direction, self._output_dim)
+            half = reduce(np.add, self._map(lambda part: part.half_derivative(whole), self._parts))
+            return 2 * hermitian_part(output_traced(half, self._output_dim)) + damping * direction
 
         goal = max(0.1 * self.residual * min(0.3, self.residual), 0.2 * _TOLERANCE)
         return _conjugate_gradients(hessian, -hermitian_part(self.gradient), goal)
@@ -131,6 +148,7 @@ class _Point:
     def effects(self) -> ComplexArray:
         """Return the ``Z_j``, with the last trace of incompleteness scaled away."""
         whitener = inverse_sqrt(self.gradient + np.eye(len(self.gradient)))
+        whitener = lifted(whitener, self._output_dim)
         return np.concatenate(list(self._map(lambda part: part.scaled(whitener), self._parts)))
 
 
@@ -186,9 +204,9 @@ class _PositiveParts:
 
 
 def _balance_traces(
-    spectra: RealArray, targets: RealArray, weight: float
+    spectra: RealArray, targets: RealArray, weight: float, total: int
 ) -> tuple[float, RealArray]:
-    """Return the ``s`` that makes the traces of ``(A_j + Λ + (s - μ_j) I)_+`` sum to ``d``.
+    """Return the ``s`` that makes the traces of ``(A_j + Λ + (s - μ_j) I)_+`` sum to ``total``.
 
     Each ``tr Z_j - tr A_j`` comes with it. The total trace is a convex, piecewise linear function
     of ``s``, so Newton's method from the right ends on its root.
@@ -202,7 +220,7 @@ def _balance_traces(
     offsets = top_sums / (1 + weight * ranks) + weight * targets[:, None] * slopes
     rows, active, shift = np.arange(outcomes), np.full(outcomes, dim), np.inf
     while active.any():
-        root = float((dim - offsets[rows, active].sum()) / slopes[active].sum())
+        root = float((total - offsets[rows, active].sum()) / slopes[active].sum())
         if root >= shift:
             break
         shift = root

@@ -41,7 +41,7 @@ def effects_panel(povm: POVM, ideal: POVM | None, name: str) -> Panel:
             for column, (part, matrices) in enumerate({"Re": stack.real, "Im": stack.imag}.items()):
                 block[0, column].set_title(f"{title}, {part}", fontsize=9)
                 for ax, matrix in zip(block[:, column], matrices, strict=True):
-                    image = _heat_map(ax, matrix, limit, ticks, max(1, povm.dim // 4))
+                    image = heat_map(ax, matrix, limit, ticks, max(1, povm.dim // 4))
                     ax.label_outer(remove_inner_ticks=True)
             bar = figure.colorbar(image, ax=block, location="bottom", shrink=0.8, pad=0.02)
             bar.locator = MaxNLocator(4, symmetric=True)
@@ -65,7 +65,7 @@ def channel_panel(result: TomographyResult) -> Panel:
         figure.suptitle("Half-sided channel (Pauli transfer matrix)", fontweight="bold")
         for ax, (title, matrix) in zip(figure.subplots(1, 3), matrices.items(), strict=True):
             limit = np.abs(matrix).max() if title == "Difference" else common
-            figure.colorbar(_heat_map(ax, matrix, limit, ticks, step), ax=ax, shrink=0.7)
+            figure.colorbar(heat_map(ax, matrix, limit, ticks, step), ax=ax, shrink=0.7)
             ax.set_title(title, fontsize=9)
             ax.set_xlabel("input", fontsize=9)
         figure.axes[0].set_ylabel("output", fontsize=9)
@@ -73,9 +73,10 @@ def channel_panel(result: TomographyResult) -> Panel:
     return Panel(10.3, 3.5, draw)
 
 
-def _heat_map(
+def heat_map(
     ax: Axes, matrix: RealArray, limit: float, ticks: Sequence[str], step: int
 ) -> AxesImage:
+    """Draw a matrix on a scale from ``-limit`` to ``limit``, and label every ``step``-th row."""
     # The floor keeps rounding noise from being drawn as structure.
     limit = max(limit, 1e-9)
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, interpolation="nearest")

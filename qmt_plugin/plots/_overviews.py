@@ -29,8 +29,8 @@ def counts_panel(data: TomographyData) -> Panel:
         ax = figure.subplots()
         image = ax.imshow(data._frequencies().T, aspect="auto", vmin=0, cmap="Blues")
         figure.colorbar(image, ax=ax, label="frequency")
-        _name_ticks(ax.xaxis, data.probes.labels)
-        _name_ticks(ax.yaxis, data.outcome_labels)
+        name_ticks(ax.xaxis, data.probes.labels)
+        name_ticks(ax.yaxis, data.outcome_labels)
         ax.set(title="Counts", xlabel="probe", ylabel="outcome")
 
     return Panel(9, 4, draw)
@@ -118,14 +118,14 @@ def _points_panel(title: str, qubits: Sequence[object], series: dict[str, Any], 
             offset = 0.5 * ((index + 0.5) / len(series) - 0.5)
             ax.errorbar(np.arange(len(qubits)) + offset, values, errors, fmt="o", ms=4, label=name)
         ax.axhline(0, color="0.7", linewidth=0.8, zorder=0)
-        _name_ticks(ax.xaxis, list(map(str, qubits)))
+        name_ticks(ax.xaxis, list(map(str, qubits)))
         ax.set(title=title, xlabel="qubit", ylabel=unit, xlim=(-0.6, len(qubits) - 0.4))
         ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
     return Panel(9, 3.5, draw)
 
 
-def _name_ticks(axis: Any, labels: Sequence[str]) -> None:
+def name_ticks(axis: Any, labels: Sequence[str]) -> None:
     positions = range(0, len(labels), max(1, math.ceil(len(labels) / _MAX_TICKS)))
     texts = [literal(labels[position]) for position in positions]
     crowded = axis.axis_name == "x" and sum(map(len, texts)) > 80

@@ -12,6 +12,7 @@ from qmt_plugin.operators._product_povm import ProductPOVM, dense
 from qmt_plugin.plots import _overviews
 from qmt_plugin.plots._compressive import history_panel
 from qmt_plugin.plots._effects import channel_panel, effects_panel
+from qmt_plugin.plots._instrument import instrument_panels
 from qmt_plugin.plots._panel import Panel, figure_of
 from qmt_plugin.plots._photon_counter import photon_counter_panel
 from qmt_plugin.plots._readout import device_panel, qubits_panel
@@ -24,11 +25,15 @@ from qmt_plugin.shadows._shadow import Shadow
 from qmt_plugin.tomography._compressive._result import CompressiveResult
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._diagnostics import Diagnostics
+from qmt_plugin.tomography._instrument._collection import InstrumentTomographyResult
+from qmt_plugin.tomography._instrument._result import InstrumentResult
 from qmt_plugin.tomography._photon_counter._result import PhotonCounterResult
 from qmt_plugin.tomography._result import TomographyResult
 
 Plottable: TypeAlias = (
     TomographyResult
+    | InstrumentTomographyResult
+    | InstrumentResult
     | POVM
     | ProductPOVM
     | PhotonCounterResult
@@ -49,6 +54,8 @@ _KINDS: tuple[PlotKind, ...] = get_args(PlotKind)
 _PANELS: dict[type, Callable[[Any], list[Panel]]] = {
     POVM: lambda povm: [effects_panel(povm, None, "Effect")],
     ProductPOVM: lambda povm: [effects_panel(dense(povm), None, "Effect")],
+    InstrumentTomographyResult: lambda result: instrument_panels(list(result.instruments.values())),
+    InstrumentResult: lambda result: instrument_panels([result]),
     PhotonCounterResult: lambda result: [photon_counter_panel(result)],
     ReadoutModel: lambda model: [
         device_panel(model),

@@ -142,6 +142,9 @@ class Preparation(Summarised):
             )
         return [self._qubits[qubit] for qubit in wanted]
 
+    def _on(self, qubits: Group) -> Self:
+        return self._assembled(dict(zip(qubits, self._of(qubits), strict=True)), self._device)
+
     def _with(self, newer: "Preparation", *, pooled: bool) -> "Preparation":
         """Return both in one. For a qubit that both cover, pool the counts or take the newer."""
         shared = [qubit for qubit in newer._qubits if qubit in self._qubits and pooled]

@@ -14,6 +14,8 @@ from qmt_plugin.preparation._pulses import QUARTER, pulse_matrices
 
 # The probes 0 1 + - r l.
 PAULI_SEQUENCES = ("M", "00M", "1M", "3M", "2M", "0M")
+# The pulses that take +X, +Y and +Z to +Z.
+BASIS_PULSES = ("3", "0", "")
 _PAIRS = ("22", "01", "03", "12", "10", "23", "21", "30", "32")
 _AMPLIFIED = (
     "000",

@@ -6,6 +6,7 @@ import numpy as np
 
 from qmt_plugin._errors import SolverError
 from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import complete, positive_part
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._losses import Deviance, Loss, Squares
@@ -34,7 +35,7 @@ def two_stage(raw: ComplexArray) -> ComplexArray:
 
 def maximum_likelihood(data: TomographyData, near: ComplexArray) -> tuple[ComplexArray, float]:
     """Return the most likely effects, and how far their log-likelihood can be from its maximum."""
-    return _minimised(data, Deviance(data.counts), near)
+    return minimised(data.probes._frame, Deviance(data.counts), near, data.shots.mean())
 
 
 def weighted_least_squares(data: TomographyData, near: ComplexArray) -> tuple[ComplexArray, float]:
@@ -43,7 +44,8 @@ def weighted_least_squares(data: TomographyData, near: ComplexArray) -> tuple[Co
     Variances from the counts themselves would favour low counts, and bias the fit.
     """
     weights = data.shots[:, None] / hedged_probabilities(data, near, pseudo_counts=1)
-    return _minimised(data, Squares(data._frequencies(), weights), near)
+    loss = Squares(data._frequencies(), weights)
+    return minimised(data.probes._frame, loss, near, data.shots.mean())
 
 
 def hedged_probabilities(
@@ -56,14 +58,17 @@ def hedged_probabilities(
     return hedged / hedged.sum(axis=1, keepdims=True)
 
 
-def _minimised(data: TomographyData, loss: Loss, near: ComplexArray) -> tuple[ComplexArray, float]:
+def minimised(
+    frame: Frame, loss: Loss, near: ComplexArray, shots: float, output_dim: int = 1
+) -> tuple[ComplexArray, float]:
+    """Return the POVM or instrument of least loss with its gap, for about so many shots a probe."""
     from qmt_plugin.tomography._factored import minimise_factored
 
     # Starting inside the boundary keeps every observed outcome possible.
-    mixing = min(0.1, data.shots.mean() ** -0.5)
-    start = (1 - mixing) * near + mixing * np.eye(data.probes.dim) / len(near)
+    mixing = min(0.1, shots**-0.5)
+    start = (1 - mixing) * near + mixing * np.eye(frame.dim) / (len(near) * output_dim)
     tolerance = min(_LARGEST_GAP, _GAP_PER_ENTRY * near.size)
-    effects, gap = minimise_factored(data.probes._frame, loss, start, tolerance)
+    effects, gap = minimise_factored(frame, loss, start, tolerance, output_dim)
     if not gap <= _LARGEST_GAP:
         raise SolverError(
             f"The fit could not be certified: its loss may be {gap:.2g} above the optimum. "

@@ -1,7 +1,8 @@
 """Minimising a convex loss over POVMs, by L-BFGS on square roots of the effects.
 
 Any matrices ``B_j`` give the POVM ``E_j = R_j† R_j``, with ``R_j = B_j S^-½`` and
-``S = Σ B_j† B_j``. That removes the constraints, and a step costs a few matrix products.
+``S = Σ B_j† B_j``. That removes the constraints, and a step costs a few matrix products. For an
+instrument, ``S`` has its output traced out, and ``S^-½ ⊗ I`` takes the place of ``S^-½``.
 """
 
 import itertools
@@ -14,7 +15,14 @@ from qmt_plugin._progress import progress
 from qmt_plugin._threads import Mapper, parallel_map
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._frame import Frame
-from qmt_plugin.operators._linalg import dagger, from_spectrum, hermitian_part, inner
+from qmt_plugin.operators._linalg import (
+    dagger,
+    from_spectrum,
+    hermitian_part,
+    inner,
+    lifted,
+    output_traced,
+)
 from qmt_plugin.tomography._lbfgs import descent
 from qmt_plugin.tomography._losses import Loss, Remainder, optimality_gap, slacks
 
@@ -30,29 +38,30 @@ _CHUNK_ENTRIES = 2**16
 
 
 def minimise_factored(
-    frame: Frame, loss: Loss, start: ComplexArray, tolerance: float
+    frame: Frame, loss: Loss, start: ComplexArray, tolerance: float, output_dim: int = 1
 ) -> tuple[ComplexArray, float]:
     """Return the best effects found, and their optimality gap, which may exceed ``tolerance``."""
     effects, best = start, (start, np.inf)
     size = max(1, _CHUNK_ENTRIES // frame.size)
     chunks = [slice(first, first + size) for first in range(0, len(start), size)]
 
-    def slack_at(effects: ComplexArray) -> ComplexArray:
-        return slacks(effects, frame.combine(loss(frame.overlaps(effects))[1]))
+    def slack_and_gap(effects: ComplexArray) -> tuple[ComplexArray, float]:
+        slack = slacks(effects, frame.combine(loss(frame.overlaps(effects))[1]), output_dim)
+        return slack, optimality_gap(slack, output_dim)
 
     with parallel_map(len(chunks)) as mapper, progress(None, "Fitting") as bar:
         for done in range(_ROUNDS):
-            gap = optimality_gap(slack := slack_at(effects))
+            slack, gap = slack_and_gap(effects)
             logger.debug("Optimality gap %.2g after %d rounds", gap, done)
             best = (effects, gap) if gap < best[1] else best
             if gap <= tolerance:
                 break
-            chart = _Chart(frame, loss, effects, slack, chunks, mapper)
+            chart = _Chart(frame, loss, effects, slack, chunks, mapper, output_dim)
             # Early rounds are short because the scales change; later ones keep their memory.
             steps = itertools.islice(descent(chart, point := chart.origin), _FIRST_STEPS + 5 * done)
             for step, point in enumerate(steps, 1):
                 may_end = gap < _NEAR * tolerance and step % _STEPS_PER_CHECK == 0
-                if may_end and optimality_gap(slack_at(chart.effects(point))) <= tolerance:
+                if may_end and slack_and_gap(chart.effects(point))[1] <= tolerance:
                     break
             effects = chart.effects(point)
             bar.update()
@@ -75,7 +84,9 @@ class _Chart:
         slack: ComplexArray,
         chunks: Sequence[slice],
         mapper: Mapper,
+        output_dim: int,
     ) -> None:
+        self._output_dim = output_dim
         self._frame, self._centre, self._slack, self._map = frame, effects, slack, mapper
         probabilities = frame.overlaps(effects)
         self._parts = [(chunk, loss.remainder(probabilities, chunk)) for chunk in chunks]
@@ -101,19 +112,20 @@ class _Chart:
         """Return all rows of the ``B_j``, and the spectrum of ``S^½``."""
         scaled = point.reshape(*self._shape[:2], -1) * self._scales
         rows = scaled.view(np.complex128).reshape(-1, self._frame.dim)
-        values, vectors = np.linalg.eigh(dagger(rows) @ rows)
+        values, vectors = np.linalg.eigh(output_traced(dagger(rows) @ rows, self._output_dim))
         return rows, np.sqrt(values), vectors
 
     def effects(self, point: RealArray) -> ComplexArray:
         """Return the POVM at a point."""
         rows, lengths, vectors = self._unpack(point)
-        roots = (rows @ from_spectrum(1 / lengths, vectors)).reshape(self._shape)
+        whitener = lifted(from_spectrum(1 / lengths, vectors), self._output_dim)
+        roots = (rows @ whitener).reshape(self._shape)
         return hermitian_part(dagger(roots) @ roots)
 
     def __call__(self, point: RealArray) -> tuple[float, RealArray]:
         """Return the loss at a point, less that of the given effects, and its gradient."""
         rows, lengths, vectors = self._unpack(point)
-        whitener = from_spectrum(1 / lengths, vectors)
+        whitener = lifted(from_spectrum(1 / lengths, vectors), self._output_dim)
         by_roots = np.empty(self._shape, dtype=complex)
 
         def evaluate(part: tuple[slice, Remainder]) -> tuple[float, ComplexArray]:
@@ -129,10 +141,11 @@ class _Chart:
 
         values, products = zip(*self._map(evaluate, self._parts), strict=True)
         # The whitener depends on the rows too, through the divided differences of s^-½.
-        rotated = 2 * hermitian_part(dagger(vectors) @ sum(products) @ vectors)
+        by_whitener = output_traced(np.sum(products, axis=0), self._output_dim)
+        rotated = 2 * hermitian_part(dagger(vectors) @ by_whitener @ vectors)
         rotated /= np.outer(lengths, lengths) * np.add.outer(lengths, lengths)
         by_rows = by_roots.reshape(rows.shape) @ whitener
-        by_rows -= rows @ (vectors @ rotated @ dagger(vectors))
+        by_rows -= rows @ lifted(vectors @ rotated @ dagger(vectors), self._output_dim)
         gradient = by_rows.view(np.float64).reshape(*self._shape[:2], -1) * (2 * self._scales)
         return sum(values), gradient.ravel()
 

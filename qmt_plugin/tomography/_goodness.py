@@ -15,6 +15,7 @@ from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._estimators import hedged_probabilities
 from qmt_plugin.tomography._least_squares import LinearFit
 
+ALARM = 0.05
 _SIMULATED_CELLS = 2**20
 _FEWEST_SIMULATIONS, _MOST_SIMULATIONS = 16, 1000
 _MOST_WITH_MEASURED_PROBES = 200
@@ -39,6 +40,18 @@ class GoodnessOfFit:
     misfit: float
     degrees_of_freedom: int
 
+    @property
+    def _has_failed(self) -> bool:
+        return self.p_value < ALARM
+
+    @property
+    def _verdict(self) -> str:
+        chance = "p < 1e-10" if self.p_value < 1e-10 else f"p = {self.p_value:.2g}"
+        verdict = "FAILED" if self._has_failed else "passed"
+        if self.degrees_of_freedom == 0:
+            return f"{verdict} ({chance}); with no spare probes, only positivity is tested"
+        return f"{verdict} ({chance}); squared residuals are {self.misfit:.3g} times shot noise"
+
 
 def goodness_of_fit(
     fit: LinearFit, physical: ComplexArray, probe_errors: ProbeErrors | None = None
@@ -48,8 +61,6 @@ def goodness_of_fit(
     Residuals of a constrained fit have no known distribution near a projective detector. Those of
     least squares do not feel the constraints, and are cheap to simulate from the fitted POVM.
     """
-    from scipy.special import stdtr
-
     data = fit.data
     size, outcomes = data.counts.shape
     freedom = (size - data.probes.dim**2) * (outcomes - 1)
@@ -81,12 +92,18 @@ def goodness_of_fit(
             for part in batches
         )
         simulated = np.concatenate([statistic(counts) for counts in draws])
-    # The cube root of a sum of squares is close to normal (Wilson and Hilferty).
-    roots = np.cbrt(simulated)
-    spread = max(roots.std(ddof=1), 1e-12) * np.sqrt(1 + 1 / runs)
-    residual = float(stdtr(runs - 1, (roots.mean() - np.cbrt(observed)) / spread))
     misfit = float(observed / max(simulated.mean(), 1e-300))
-    return GoodnessOfFit(min(residual, positivity), misfit, freedom)
+    return GoodnessOfFit(min(tail_chance(observed, simulated), positivity), misfit, freedom)
+
+
+def tail_chance(observed: float, simulated: RealArray) -> float:
+    """Return the chance of so large a sum of squares, from some that were simulated."""
+    from scipy.special import stdtr
+
+    # Its cube root is close to normal (Wilson and Hilferty).
+    roots = np.cbrt(simulated)
+    spread = max(roots.std(ddof=1), 1e-12) * np.sqrt(1 + 1 / len(roots))
+    return float(stdtr(len(roots) - 1, (roots.mean() - np.cbrt(observed)) / spread))
 
 
 def _positivity_p_value(fit: LinearFit) -> float:

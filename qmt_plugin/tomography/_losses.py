@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._types import ComplexArray, IntArray, RealArray
-from qmt_plugin.operators._linalg import hermitian_part
+from qmt_plugin.operators._linalg import hermitian_part, lifted, output_traced
 
 # From a change of probabilities, how far the loss is above its tangent, and the derivative of that.
 # Both are small where the change is, so single precision is enough.
@@ -31,16 +31,24 @@ class Loss(Protocol):
 
 
 class Deviance:
-    """The log-likelihood that the observed frequencies have, minus that of the probabilities."""
+    """The log-likelihood that the observed frequencies have, minus that of the probabilities.
 
-    def __init__(self, counts: IntArray) -> None:
-        self._counts = counts.astype(float)
-        self._shots = self._counts.sum(axis=1, keepdims=True)
+    Args:
+        counts: Of shape ``(probes, outcomes)``.
+        shots: Those behind each row, as a column, if several rows share them.
+        background: What is added to the probabilities.
+    """
+
+    def __init__(
+        self, counts: IntArray, shots: RealArray | None = None, background: RealArray | float = 0.0
+    ) -> None:
+        self._counts, self._background = counts.astype(float), background
+        self._shots = self._counts.sum(axis=1, keepdims=True) if shots is None else shots
         self._divisors = np.maximum(self._counts, 1)
 
     def __call__(self, probabilities: RealArray) -> tuple[float, RealArray]:
         """Return the loss, and its derivative by each entry."""
-        probabilities = np.maximum(probabilities, _SMALLEST_PROBABILITY)
+        probabilities = np.maximum(probabilities + self._background, _SMALLEST_PROBABILITY)
         expected = self._shots * probabilities
         # The excess sums to zero, but cancels each term's rounding, which grows with the shots.
         excess = expected - self._counts
@@ -50,14 +58,17 @@ class Deviance:
 
     def curvature(self, probabilities: RealArray) -> RealArray:
         """Return the second derivative by each entry."""
-        return self._counts / np.maximum(probabilities, _SMALLEST_PROBABILITY) ** 2
+        return (
+            self._counts / np.maximum(probabilities + self._background, _SMALLEST_PROBABILITY) ** 2
+        )
 
     def remainder(self, probabilities: RealArray, outcomes: slice) -> Remainder:
         """Return the part of some outcomes in the loss's rise above its tangent there."""
         # With very many counts, the ratios are too near their logarithms for single precision.
         precision = np.float32 if self._shots.max() < _MANY_SHOTS else np.float64
         counts: NDArray[Any] = self._counts[:, outcomes].astype(precision)
-        own = np.maximum(probabilities[:, outcomes], _SMALLEST_PROBABILITY**0.5)
+        background = np.broadcast_to(self._background, probabilities.shape)[:, outcomes]
+        own = np.maximum(probabilities[:, outcomes] + background, _SMALLEST_PROBABILITY**0.5)
         inverses = (np.minimum(self._counts[:, outcomes], 1) / own).astype(precision)
         slopes = counts * inverses
 
@@ -98,15 +109,20 @@ class Squares:
         return above_tangent
 
 
-def slacks(effects: ComplexArray, gradients: ComplexArray) -> ComplexArray:
-    """Return ``G_j - Λ``, where ``G_j`` are the loss's gradients and ``Λ = Re Σ G_j E_j``."""
-    return gradients - hermitian_part((gradients @ effects).sum(axis=0))
+def slacks(effects: ComplexArray, gradients: ComplexArray, output_dim: int = 1) -> ComplexArray:
+    """Return ``G_j - Λ``, where ``G_j`` are the loss's gradients and ``Λ = Re Σ G_j E_j``.
+
+    For an instrument, the output is traced out of that sum, and ``Λ ⊗ I`` is taken off.
+    """
+    multiplier = hermitian_part(output_traced((gradients @ effects).sum(axis=0), output_dim))
+    return gradients - lifted(multiplier, output_dim)
 
 
-def optimality_gap(slack: ComplexArray) -> float:
-    """Return the most by which any POVM ``Z`` can have a lower loss than ``E``.
+def optimality_gap(slack: ComplexArray, output_dim: int = 1) -> float:
+    """Return the most by which any POVM or instrument ``Z`` can have a lower loss than ``E``.
 
     A convex loss lies above its tangent, so it falls by at most ``-Σ tr((G_j - Λ) Z_j)``. The
-    eigenvalues of the ``Z_j`` are at most 1, and sum to the dimension.
+    eigenvalues of the ``Z_j`` are at most ``output_dim``, and sum to the input's dimension.
     """
-    return max(0.0, -float(np.sort(np.linalg.eigvalsh(slack), axis=None)[: slack.shape[1]].sum()))
+    lowest = np.sort(np.linalg.eigvalsh(slack), axis=None)[: slack.shape[1] // output_dim**2]
+    return max(0.0, -output_dim * float(lowest.sum()))

@@ -41,7 +41,6 @@ from qmt_plugin.tomography._unconstrained import UnconstrainedFit
 
 LinearQuantity: TypeAlias = Literal["effects", "assignment"]
 
-_ALARM = 0.05
 _MAX_ROWS = 8
 _UNMEASURED = (
     "The error bound and all error bars count shot noise alone, so the true error may be larger. "
@@ -285,7 +284,7 @@ def describe(result: TomographyResult) -> Summary:
 
     test = None if result._fixed_shot_fit is None else result.goodness_of_fit
     if test is not None:
-        facts.append(("Fit test", _test_line(test)))
+        facts.append(("Fit test", test._verdict))
 
     notes, warnings = [], []
     if povm.num_outcomes > _MAX_ROWS:
@@ -298,7 +297,7 @@ def describe(result: TomographyResult) -> Summary:
         warnings.append("There are too few shots for a guarantee: qmt.plan_shots says how many.")
     if (prepared := result._prepared) is not None:
         warnings += [*prepared.preparation._doubts(), *[UNMEASURED_GATES] * prepared.has_circuits]
-    if test is not None and test.p_value < _ALARM:
+    if test is not None and test._has_failed:
         warnings.append(
             "Shot noise does not explain these counts: preparation errors or drift are likely. "
             + (_UNMEASURED if prepared is None else "The true error may exceed the bound.")
@@ -326,14 +325,6 @@ def _method_line(result: TomographyResult) -> str:
     gap = result.optimality_gap
     certificate = "" if gap is None else f", within {rounded_up(max(gap, 1e-3))} of the optimum"
     return METHODS.get(cast(Method, result.method), f"{result.method} estimate") + certificate
-
-
-def _test_line(test: GoodnessOfFit) -> str:
-    chance = "p < 1e-10" if test.p_value < 1e-10 else f"p = {test.p_value:.2g}"
-    verdict = "FAILED" if test.p_value < _ALARM else "passed"
-    if test.degrees_of_freedom == 0:
-        return f"{verdict} ({chance}); with no spare probes, only positivity is tested"
-    return f"{verdict} ({chance}); squared residuals are {test.misfit:.3g} times shot noise"
 
 
 def _data_line(data: TomographyData) -> str:

@@ -1,0 +1,1 @@
+"""Quantum instruments: what a measurement reads, and the state that it leaves."""

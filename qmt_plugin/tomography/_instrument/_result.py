@@ -1,0 +1,277 @@
+"""One reconstructed instrument."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal, Self, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from qmt_plugin._checks import frozen, index_array, instance_of, one_of, require_room, whole_number
+from qmt_plugin._errors import InputError
+from qmt_plugin._estimate import Estimate
+from qmt_plugin._provenance import provenance
+from qmt_plugin._summary import Summarised, Summary, counted
+from qmt_plugin._types import ComplexArray, Group, IntArray
+from qmt_plugin.operators._linalg import density_matrix, output_traced
+from qmt_plugin.operators._outcomes import default_labels
+from qmt_plugin.operators._povm import POVM
+from qmt_plugin.preparation._fit import PreparedQubit
+from qmt_plugin.preparation._preparation import Preparation
+from qmt_plugin.preparation._sequences import PERFECT
+from qmt_plugin.tomography._data import MAX_COUNT
+from qmt_plugin.tomography._estimators import METHODS
+from qmt_plugin.tomography._goodness import GoodnessOfFit
+from qmt_plugin.tomography._instrument import _figures
+from qmt_plugin.tomography._instrument._errors import InstrumentErrors
+from qmt_plugin.tomography._instrument._model import InstrumentModel
+
+InstrumentMethod: TypeAlias = Literal["mle", "pls"]
+INSTRUMENT_METHODS: tuple[InstrumentMethod, ...] = ("mle", "pls")
+MAX_PROBED = 3
+_UNDEFINED = Estimate(math.nan, math.nan, math.nan)
+_MOST_SHOWN_OUTCOMES = 8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InstrumentResult(Summarised):
+    """What a measurement reads, and the state that it leaves.
+
+    Attributes:
+        choi: The Choi matrix ``Σ |i><j| ⊗ 𝓔_m(|i><j|)`` of each outcome ``m``, with the input
+            first as in Qiskit, of shape ``(outcomes, dim², dim²)``.
+        counts: By probe, basis, the instrument's outcome and the second reading's.
+        method: ``"mle"`` or ``"pls"``.
+        ideal: The projectors that the figures of merit refer to. Without any, those are NaN.
+        physical_qubits: The qubits that it acts on, if they are known.
+        preparation: What the probes and the second reading were taken from, unless they were
+            taken as ideal.
+        provenance: The library's version, the time and the backend.
+    """
+
+    choi: ComplexArray
+    counts: IntArray
+    method: InstrumentMethod
+    ideal: POVM | None
+    physical_qubits: Group = ()
+    preparation: Preparation | None = None
+    provenance: dict[str, str] = field(default_factory=provenance)
+    _is_reading: bool = False
+
+    @classmethod
+    def _fitted(
+        cls,
+        counts: IntArray,
+        method: InstrumentMethod,
+        ideal: POVM | None,
+        qubits: Group = (),
+        preparation: Preparation | None = None,
+        is_reading: bool = False,
+    ) -> Self:
+        blank = np.empty(0, dtype=complex)
+        own = cls(
+            blank, frozen(counts), method, ideal, qubits, preparation, provenance(), is_reading
+        )
+        fit = own._model.most_likely if method == "mle" else own._model.projected
+        return replace(own, choi=frozen(fit(counts)))
+
+    @cached_property
+    def povm(self) -> POVM:
+        """The effects, which say what is read."""
+        return POVM._trusted(output_traced(self.choi, self._model.dim).mT.copy())
+
+    @cached_property
+    def raw(self) -> ComplexArray:
+        """The Choi matrices from linear inversion, which are unbiased and can be negative."""
+        return frozen(self._model.inverted(self.counts))
+
+    @cached_property
+    def fidelity(self) -> Estimate:
+        """The chance that a basis state is read as itself."""
+        ideal = self.ideal
+        return _UNDEFINED if ideal is None else self._linear(_figures.fidelity_stack(ideal.effects))
+
+    @cached_property
+    def qndness(self) -> Estimate:
+        """The chance that a basis state is read as itself, and is left as it was."""
+        ideal = self.ideal
+        return _UNDEFINED if ideal is None else self._linear(_figures.qndness_stack(ideal.effects))
+
+    @cached_property
+    def destructiveness(self) -> Estimate:
+        """How much it changes what it measures, whatever it reads: ``‖Z - 𝓔†(Z)‖_F / 4``."""
+        if self.ideal is None:
+            return _UNDEFINED
+        own, best = (
+            _figures.destructiveness(self.ideal.effects, choi, self._errors)
+            for choi in (self.choi, self._most_likely)
+        )
+        return _widened(best, own.value)
+
+    @cached_property
+    def goodness_of_fit(self) -> GoodnessOfFit:
+        """Whether any instrument explains the counts, within their noise."""
+        return self._errors.goodness_of_fit()
+
+    def probability(
+        self, state: ArrayLike, outcome: int, then: ArrayLike | None = None
+    ) -> Estimate:
+        """Return the chance that a state gives an outcome, and is then found in the ket ``then``.
+
+        Args:
+            state: A ket or a density matrix, in Qiskit's order.
+            outcome: The number of the instrument's outcome.
+            then: A ket. By default, the state that is left does not matter.
+        """
+        dim, stack = self._model.dim, np.zeros_like(self.choi)
+        after = np.eye(dim, dtype=complex) if then is None else density_matrix(then, dim)
+        place = whole_number(outcome, "outcome", minimum=0, maximum=len(stack) - 1)
+        stack[place] = _figures.joint(density_matrix(state, dim), after)
+        return self._linear(stack)
+
+    def _linear(self, stack: ComplexArray) -> Estimate:
+        own, best = (
+            float(_figures.values_of(stack, one)) for one in (self.choi, self._most_likely)
+        )
+        return _widened(self._errors.estimate(best, stack), own)
+
+    @cached_property
+    def _prepared(self) -> list[PreparedQubit]:
+        return [] if self.preparation is None else self.preparation._of(self.physical_qubits)
+
+    @cached_property
+    def _model(self) -> InstrumentModel:
+        perfect = [PERFECT] * (self.counts.shape[3].bit_length() - 1)
+        parameters = [qubit.parameters for qubit in self._prepared] or perfect
+        return InstrumentModel(np.array(parameters), self._is_reading)
+
+    @cached_property
+    def _most_likely(self) -> ComplexArray:
+        return self.choi if self.method == "mle" else self._model.most_likely(self.counts)
+
+    @cached_property
+    def _errors(self) -> InstrumentErrors:
+        return InstrumentErrors(self._model, self.counts, self._most_likely, self._prepared)
+
+    def _summary(self) -> Summary:
+        dim, circuits = self._model.dim, self.counts[..., 0, 0].size
+        system = counted(dim.bit_length() - 1, "qubit")
+        system += f" {list(self.physical_qubits)}" if self.physical_qubits else ""
+        figures = self.fidelity, self.qndness, self.destructiveness
+        facts = [] if self.ideal is None else list(zip(FIGURES, map(str, figures), strict=True))
+        facts += [
+            ("Fit test", self.goodness_of_fit._verdict),
+            ("Data", f"{counted(int(self.counts.sum()), 'shot')} in {circuits:,} circuits"),
+            *shared_facts(self),
+        ]
+        doubts = doubts_of(self.preparation, self.goodness_of_fit._has_failed)
+        title = f"Instrument: {system}, {counted(len(self.choi), 'outcome')}"
+        return Summary(title, facts, self._transitions(), notes_of(self), doubts)
+
+    def _transitions(self) -> list[list[str]]:
+        """Return the chance of each outcome, for each basis state, with and without a change."""
+        dim, outcomes = self._model.dim, len(self.choi)
+        if dim * outcomes > _MOST_SHOWN_OUTCOMES:
+            return []
+        table = [["Prepared", "Read", "Probability", "and left unchanged"]]
+        for name, ket in zip(default_labels(dim), np.eye(dim), strict=True):
+            for outcome, label in enumerate(self.povm.labels):
+                both = (self.probability(ket, outcome, then) for then in (None, ket))
+                table.append([name, label, *map(str, both)])
+        return table
+
+    def __repr__(self) -> str:
+        return f"<InstrumentResult: {len(self.choi)} outcomes, dimension {self._model.dim}>"
+
+
+FIGURES = "Readout fidelity", "QND-ness", "Destructiveness"
+
+
+def shared_facts(result: InstrumentResult) -> list[tuple[str, str]]:
+    """Return the lines of a summary that say how an instrument was found."""
+    second = "taken as ideal" if result.preparation is None else "measured"
+    return [("Probes and second reading", second), ("Method", METHODS[result.method])]
+
+
+def notes_of(result: InstrumentResult) -> list[str]:
+    """Return what a reader of an instrument's figures must know."""
+    notes, ideal = [], result.ideal
+    if ideal is None:
+        notes.append("It stands for no projective measurement, so it has no figures of merit.")
+    elif np.abs(ideal.effects * (1 - np.eye(ideal.dim))).max() > 1e-8:
+        notes.append("The figures refer to the projectors in .ideal, which are not those of Z.")
+    if result.preparation is None:
+        notes.append(
+            "The errors of the probes and of the second reading count as the instrument's. "
+            'To keep them out, run with preparation="measured".'
+        )
+    return notes
+
+
+def doubts_of(preparation: Preparation | None, misfits: bool, where: str = "") -> list[str]:
+    """Return the warnings of a summary."""
+    causes = "Drift or crosstalk is" if preparation else "Errors of the probes are"
+    misfit = (
+        f"No instrument explains the counts{where} within their noise. {causes} the likely cause, "
+        "and the true errors may exceed the error bars."
+    )
+    return [misfit] * misfits + ([] if preparation is None else preparation._doubts())
+
+
+def _widened(best: Estimate, value: float) -> Estimate:
+    """Return another estimator's value, whose gap to the most likely one joins the error bar."""
+    return Estimate(value, math.hypot(best.stderr, value - best.value), best.calibration_stderr)
+
+
+def require_small(probed: int, outcomes: int) -> None:
+    """Refuse an instrument whose error bars would not fit in memory."""
+    if probed > MAX_PROBED:
+        raise InputError(
+            f"A joint instrument on {probed} qubits takes {18**probed:,} circuits, and the limit "
+            f"is {MAX_PROBED} qubits. Name any ancillas in ancillas=, or take fewer qubits."
+        )
+    require_room((outcomes, 16**probed, 16**probed // 2), "The covariance", "Use fewer clbits.")
+
+
+def reconstruct_instrument(
+    counts: ArrayLike, method: InstrumentMethod = "mle", *, ideal: POVM | None = None
+) -> InstrumentResult:
+    """Find an instrument from counts, with its probes and its second reading taken as ideal.
+
+    Args:
+        counts: ``counts[probe, basis, first, second]``. The probes are ``0 1 + - r l``, and the
+            bases of the second reading X, Y and Z. ``first`` is the instrument's outcome, and
+            ``second`` is 0 for the eigenvalue +1. With several qubits, qubit 0 varies fastest in
+            ``probe``, ``basis`` and ``second``.
+        method: ``"mle"`` is maximum likelihood, and ``"pls"`` the instrument nearest to linear
+            inversion in the Frobenius distance.
+        ideal: The projectors that it is meant to measure. The default is the computational basis,
+            if it has as many outcomes as that.
+
+    Example:
+        >>> zeros = np.array([100, 0, 50, 50, 50, 50])[:, None]
+        >>> counts = np.empty((6, 3, 2, 2), dtype=int)
+        >>> counts[:, :, 0] = zeros[..., None] * [[1, 1], [1, 1], [2, 0]]
+        >>> counts[:, :, 1] = (100 - zeros)[..., None] * [[1, 1], [1, 1], [0, 2]]
+        >>> round(reconstruct_instrument(counts).qndness.value, 3)
+        1.0
+    """
+    table = index_array(counts, "counts", MAX_COUNT + 1).astype(np.int64)
+    width = table.shape[-1].bit_length() - 1 if table.ndim == 4 else 0
+    if not width or table.shape != (6**width, 3**width, max(2, table.shape[2]), 2**width):
+        raise InputError(
+            f"counts has shape {table.shape}; give counts[probe, basis, first, second], of shape "
+            "(6, 3, 2, 2) for one qubit, or (6^n, 3^n, outcomes, 2^n) for n."
+        )
+    outcomes, dim = table.shape[2:]
+    require_small(width, outcomes)
+    for probe, basis in np.argwhere(table.sum(axis=(2, 3)) == 0)[:1]:
+        raise InputError(f"counts[{probe}, {basis}] holds no shots; every circuit needs some.")
+    if ideal is None and outcomes == dim:
+        ideal = POVM(np.eye(dim)[..., None] * np.eye(dim))
+    if ideal is not None:
+        effects = instance_of(ideal, "ideal", POVM).effects
+        if effects.shape != (outcomes, dim, dim) or not _figures.are_projectors(effects):
+            raise InputError(f"ideal must have {outcomes} projectors, of dimension {dim}.")
+    return InstrumentResult._fitted(table, one_of(method, "method", INSTRUMENT_METHODS), ideal)
