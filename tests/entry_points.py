@@ -168,6 +168,30 @@ def calls():
     add(shadow.reduced_state, qubits=[0, 1], physical=False)
     add(shadow.purity, qubits=[0, 1])
     add(shadow.entropy, qubits=[0, 1])
+    instruments = qmt.InstrumentTomography([0])
+    reading = instruments.run(aer, shots=20, seed=1).instruments[0]
+    add(
+        qmt.InstrumentTomography,
+        physical_qubits=[0, 1],
+        measurement=circuit,
+        ancillas=[1],
+        preparation="ideal",
+    )
+    add(instruments.circuits, sdk="qiskit", backend=aer)
+    add(
+        instruments.run,
+        backend=aer,
+        shots=20,
+        seed=1,
+        method="pls",
+        checkpoint=None,
+        relaxation_time=None,
+    )
+    add(
+        instruments.analyze, counts=aer.run(instruments.circuits(), shots=20).result(), method="pls"
+    )
+    add(qmt.reconstruct_instrument, counts=reading.counts, method="pls", ideal=reading.ideal)
+    add(reading.probability, state=[1, 0], outcome=0, then=[0, 1])
     taken = qmt.ShadowExperiment(circuit).run(aer, settings=2, shots=2, seed=1).calibration
     add(
         qmt.ShadowCalibration,

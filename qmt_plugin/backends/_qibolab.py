@@ -187,7 +187,9 @@ class QibolabRows:
         device, compiled = self._device, []
         for circuit in self.circuits(rows):
             sequence, readouts = device.compiler.compile(circuit, device.tuned)
-            ids = [step.id for readout in readouts.values() for _, step in readout.acquisitions]
+            # The compiler lists them by moment, which need not be their order in the circuit.
+            in_order = (readouts[gate] for gate in circuit.queue if isinstance(gate, gates.M))
+            ids = [step.id for readout in in_order for _, step in readout.acquisitions]
             compiled.append((sequence, ids, (self._table.measurement, self._midway)))
         return compiled
 

@@ -311,6 +311,22 @@ def test_fractional_gates_take_any_angle_bound_early_or_late(estimator):
     assert any("rzz" in sent.count_ops() for job in api.jobs for sent in job.sent)
 
 
+def test_the_instrument_of_the_mid_circuit_detector(tmp_path):
+    backend, api = ibm_backend()
+    api.flips[0], api.flips[2], reading = FLIPS[0], FLIPS[2], QuantumCircuit(1, 1)
+    reading.append(MidCircuitMeasure(), [0], [0])
+    experiment = qmt.InstrumentTomography([2, 0], reading, preparation="measured")
+    options = {"shots": 3000, "checkpoint": tmp_path / "run"}
+    assert experiment.cost(backend, **options).shots == 3000 * (18 + 36)
+    assert experiment.submit(backend, **options)
+    result = experiment.run(backend, **options)
+    sent = [one.count_ops().get("measure_2") for job in api.jobs for one in job.sent]
+    assert 3 * sent.count(2) == len(sent)
+    assert waits(api) == 1
+    for qubit, found in result.instruments.items():
+        assert abs(found.qndness.value - 1 + np.mean(FLIPS[qubit])) < 3 * found.qndness.stderr
+
+
 def test_the_mid_circuit_detector_is_sent_as_it_is():
     backend, api = ibm_backend()
     api.flips[0], measurement = FLIPS[0], QuantumCircuit(1, 1)

@@ -4,7 +4,6 @@ A probe ``ρ``, the outcome ``m`` and then the effect ``N`` have the chance ``tr
 table of those has a row for each probe and effect, and a column for each ``m``.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -54,16 +53,28 @@ class InstrumentModel:
     @cached_property
     def coefficients(self) -> list[RealArray]:
         """The Pauli coefficients ``(6, 4)`` of each qubit's ``N``, and then of each ``ρᵀ``."""
-        states = np.array([prepared_states(own, PAULI_PHASES) for own in self.parameters])
-        if self.physical:
-            states /= np.linalg.norm(states, axis=-1, keepdims=True).clip(1)
-        transposed = np.insert(states * [1, -1, 1], 0, 1, axis=-1) / 2
-        return [*map(self._effects, self.parameters, self._leakage), *transposed]
+        effects, transposed = [], []
+        for own, apart in zip(self.parameters, self._leakage, strict=True):
+            offset, axis = _detector(own, apart)
+            if self.physical:
+                # Only the product of the start and the detector is known well, and it is kept.
+                own = own.copy()
+                own[Z] = min(1, max(own[Z], np.linalg.norm(axis) / max(1 - abs(offset), 1e-9)))
+            states, axis = prepared_states(own, PAULI_PHASES), axis / own[Z]
+            if self.physical:
+                states /= np.linalg.norm(states, axis=-1, keepdims=True).clip(1)
+                size = max(1.0, abs(offset) + float(np.linalg.norm(axis)))
+                offset, axis = offset / size, axis / size
+            turned = axis @ string_matrices(own[PULSE], phases_of(BASIS_PULSES))
+            signs = np.insert(turned, 0, offset, axis=-1)[:, None] * [[1], [-1]]
+            effects.append((1 - apart) * (np.eye(4)[0] + signs).reshape(6, 4) / 2)
+            transposed.append(np.insert(states * [1, -1, 1], 0, 1, axis=-1) / 2)
+        return effects + transposed
 
     @cached_property
     def frame(self) -> Frame:
         """The operators ``ρᵀ ⊗ N``."""
-        return _frame(self.coefficients)
+        return Frame([np.tensordot(own, PAULI_MATRICES, 1) for own in self.coefficients])
 
     @cached_property
     def background(self) -> RealArray | float:
@@ -100,19 +111,16 @@ class InstrumentModel:
 
     @property
     def _leakage(self) -> RealArray:
-        leakage = self.parameters[:, LEAKAGE]
+        """The share of shots that is set apart from the instrument."""
+        leakage = self.parameters[:, LEAKAGE] * self.is_reading
         return leakage.clip(0, 0.9) if self.physical else leakage
 
-    def _effects(self, parameters: RealArray, leakage: float) -> RealArray:
-        offset, axis = parameters[OFFSET], parameters[AXIS] / parameters[Z]
-        if self.physical:
-            size = max(1.0, abs(offset) + float(np.linalg.norm(axis)))
-            offset, axis = offset / size, axis / size
-        turned = axis @ string_matrices(parameters[PULSE], phases_of(BASIS_PULSES))
-        signs = np.insert(turned, 0, offset, axis=-1)[:, None] * [[1], [-1]]
-        effects = (1 - leakage) * (np.eye(4)[0] + signs) / 2
-        effects[:, 1, 0] += 0 if self.is_reading else leakage
-        return effects.reshape(6, 4)
+
+def _detector(parameters: RealArray, apart: float) -> tuple[float, RealArray]:
+    """Return ``A`` and ``z B`` of the last reading, in the shots that are not set apart."""
+    leakage = parameters[LEAKAGE]
+    offset = (1 - leakage) * parameters[OFFSET] - (leakage - apart)
+    return offset / (1 - apart), parameters[AXIS] * (1 - leakage) / (1 - apart)
 
 
 def as_table(counts: IntArray) -> IntArray:
@@ -128,7 +136,3 @@ def shots_of_rows(counts: IntArray) -> RealArray:
     """Return the shots of the circuit behind each row of that table, as a column."""
     totals = counts.sum(axis=(2, 3), keepdims=True)
     return as_table(np.repeat(totals, counts.shape[3], axis=3)).astype(float)
-
-
-def _frame(coefficients: Sequence[RealArray]) -> Frame:
-    return Frame([np.tensordot(own, PAULI_MATRICES, 1) for own in coefficients])
