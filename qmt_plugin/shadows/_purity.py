@@ -30,6 +30,7 @@ _SLOPE_QUBITS, _FIXED_SLOPE_QUBITS = 8, 5
 _SLOPE_PRODUCTS = 2**33
 # Above so many error bars, the logarithm is near enough to a straight line.
 _RESOLVED = 4
+_FEWEST_SETTINGS = 20
 
 
 class PurityEstimator:
@@ -49,6 +50,7 @@ class PurityEstimator:
             records = Records(records.shots[..., None])
         self._sites, self._records, self._fixed = sites, records, fixed
         self._corrections = corrections
+        self._is_drawn = fixed is None and not records.is_complete(sites)
         self._member_of = {qubit: i for i, site in enumerate(sites) for qubit in site.qubits}
         self._axes: dict[int, ThreeAxes | None] = {}
 
@@ -73,6 +75,11 @@ class PurityEstimator:
             pairs = self._pairs(qubits, members, corrections.rescaled(supports).coefficients)
             calibration = corrections.twirl_variance(supports, 2 * pairs.by_support)
             cautions = corrections.twirl_doubts(supports)
+        if self._is_drawn and self._records.units < _FEWEST_SETTINGS:
+            cautions.append(
+                f"{self._records.units} random settings are too few for a purity's error bar to "
+                "be sure. Take more, or give fixed=True if they were chosen."
+            )
         purity = float(np.clip(pairs.value + math.sqrt(pairs.variance), 1 / dim, 1))
         calibration += self._calibration_variance(qubits, members, purity)
         calibration += (2 * purity) ** 2 * corrections.population_variance()
@@ -88,8 +95,7 @@ class PurityEstimator:
             self._require_independent_bases(qubits)
             return self._snapshots(qubits, members)(scales, not self._shares_flips)
         records = replace(self._records, codes=self._records.codes[members])
-        is_drawn = self._fixed is None and records.period == 1
-        strings = StringPairs(qubits, axes, records, is_drawn, self._draws())
+        strings = StringPairs(qubits, axes, records, self._is_drawn, self._draws())
         return strings(np.ones(2 ** len(qubits)) if scales is None else scales)
 
     def _draws(self) -> IntArray | None:
@@ -174,7 +180,7 @@ def entropy_of(purity: Estimate, qubits: Sequence[int]) -> tuple[Estimate, list[
     low, middle, high = (0 - np.log2(ends.clip(2.0 ** -len(qubits), 1))).tolist()
     spread = max(middle - low, high - middle) / 1.96
     return Estimate(middle, spread, spread * purity.calibration_stderr / (error or 1)), [
-        f"The purity of qubits {list(qubits)} is {purity}, too near zero for a logarithm. The "
+        f"The purity of qubits {list(qubits)} is {purity}, too uncertain for a logarithm. The "
         f"shots allow an entropy from {low:.2f} to {high:.2f} bits, and its error bar spans that. "
         "Take more shots, or fewer qubits."
     ]

@@ -102,6 +102,13 @@ class Records:
         """The codes, of shape ``(blocks, shots)``."""
         return np.ascontiguousarray(self.codes).reshape(len(self.codes), -1)
 
+    def is_complete(self, local_povms: Sequence[LocalPOVM]) -> bool:
+        """Tell whether the units go round a list of all settings, if only once."""
+        shapes = np.array([local_povm.conditional.shape[:2] for local_povm in local_povms])
+        if self.repeats > 1 or self.units != math.prod(shapes[:, 0].tolist()):
+            return self.period > 1
+        return _complete_list(local_povms, self.shots.T // shapes[:, 1])[1] > 1
+
     def part(self, units: slice) -> Self:
         """Return some of the units."""
         weights = None if self.weights is None else self.weights[units]

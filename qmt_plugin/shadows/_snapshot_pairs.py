@@ -30,6 +30,9 @@ _TABLE, _FACTOR = 4**8, 4**4
 _MIXED_QUBITS = 10
 # A pair of shots takes as long, for each qubit, as so many entries of a table take for one shot.
 _PAIR_COST = 12
+# Uniform axes have a rarity of 9/5, and a few hundred of them stay below this.
+_LOPSIDED = 2.2
+_ENOUGH_HITS = 5
 
 
 class SnapshotPairs:
@@ -78,7 +81,23 @@ class SnapshotPairs:
         # The scatter of a few values has the variance of Student's t.
         variance *= (len(values) - 1) / max(len(values) - 3, 1 / 8)
         value = float(values.mean())
-        return Pairs(value, variance if count > 2 else (1 + abs(value)) ** 2, by_support / dim)
+        variance = variance if count > 2 else (1 + abs(value)) ** 2
+        if (unlucky := self._unlucky(value)) < variance / 4:
+            return Pairs(value, variance + unlucky, by_support / dim)
+        caution = (
+            f"The axes are lopsided, so {records.units} settings hardly measure some strings. "
+            "The purity's error bar allows for that. Take more settings, or uniform axes."
+        )
+        return Pairs(value, variance + unlucky, by_support / dim, [caution])
+
+    def _unlucky(self, value: float) -> float:
+        """Return the variance of large strings along directions that the axes seldom come near."""
+        rarity, dim = math.prod(map(_rarity, self._sites)), 2**self._width
+        if self._records.period > 1 or rarity < _LOPSIDED**self._width:
+            return 0.0
+        hits, room = self._records.units / rarity, np.clip(1 - value, 0, 2 * max(value, 1 / dim))
+        # A stabiliser state can have half of its strings there.
+        return float(min(room**2 / 3, 4 / (hits * dim) * math.exp(-hits / _ENOUGH_HITS)))
 
     def table(self, units: slice, fixed: Sequence[int] = ()) -> NDArray[np.float32]:
         """Return the mean of every string, with the first site's Pauli slowest.
@@ -171,6 +190,14 @@ def _overfitting(site: LocalPOVM, codes: NDArray[Any]) -> float:
     shares = np.bincount(codes // outcomes, minlength=bases) / len(codes)
     is_fitted = len(codes) > 4 and bases > 1 and np.abs(shares - site.probabilities).max() < 1e-12
     return math.sqrt((len(codes) - 1) / (len(codes) - 3)) if is_fitted else 1.0
+
+
+def _rarity(site: LocalPOVM) -> float:
+    """Return how many settings are worth one along the Pauli that the axes measure least."""
+    bases, outcomes, paulis = site.conditional.shape
+    duals = site.canonical.reshape(paulis, bases, outcomes)
+    gains = np.einsum("pbo,bop->pb", duals, site.conditional)[site.reachable]
+    return float(np.max(gains**2 @ site.probabilities / (gains @ site.probabilities) ** 2))
 
 
 def _shot_weights(records: Records) -> NDArray[np.float32]:

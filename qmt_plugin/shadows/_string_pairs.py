@@ -28,6 +28,10 @@ _SMALL_JOB = 2 * 10**6
 # A square of weight w is about 2^-w in a random state, and 1 with that chance in a stabiliser
 # state. In simulations, this power of 2^-w does well on both.
 _SURVIVAL_POWER = 0.75
+# Among more large strings, some products act on fewer qubits, and are measured far more often.
+_MOST_HIDDEN = 3
+# Correlations whose squares sum to this much show what kind of state it is.
+_TELLING = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +94,14 @@ class StringPairs:
         if self._is_drawn:
             strings = self._strings(odd[1:])
             require_fair_draw(strings, hits[1:], chances[1:], self._units, among=dim**2)
-            return Pairs(value, variance + self._unlucky(value, variance, largest), parts)
+            variance += self._unlucky(value, variance, largest)
+            hidden = self._hidden(parts, unknown) ** 2
+            caution = (
+                f"The {self._units} settings leave some Pauli strings on qubits "
+                f"{list(self._qubits)} unmeasured, and show little in the others. The error "
+                "bar allows for a large one among them. Take more settings."
+            )
+            return Pairs(value, variance + hidden, parts, [caution] if hidden > variance else [])
         # A square needs two shots. The strings without can make up the rest of a pure state.
         most = float(unknown.sum())
         variance += np.clip(1 - value, min(most, 1 / dim), most) ** 2
@@ -165,13 +176,26 @@ class StringPairs:
         from qmt_plugin.shadows._pair_kernels import mean_worth, worth_of
 
         width = len(self._metrics)
-        chance, survival = 3.0**-width, self._survival(width)
+        # Rare strings jump furthest, so the mean over strings is the harmonic one.
+        chance, survival = 1 / (1 / self._chances).mean(axis=1).prod(), self._survival(width)
         jump = worth_of(max(2.0, self._repeats), survival) / 2**width
         jump /= mean_worth(chance, self._units, self._repeats, survival)
         missed = (1 - chance) ** self._units
         weights = np.bitwise_count(np.arange(len(largest)))
         size = min(1.0, largest[weights >= min(2, width)].max())
         return min(missed * (size * jump) ** 2, max(0.0, max(0.0, 1 - value) ** 2 / 3 - variance))
+
+    def _hidden(self, parts: RealArray, unknown: RealArray) -> float:
+        """Return the error from a few large strings that no shots show, if nothing hints at them.
+
+        A mixture of all even bit strings, say, differs from noise in one string alone.
+        """
+        dim, weights = len(parts), np.bitwise_count(np.arange(len(parts)))
+        correlations = dim * parts[weights >= min(2, len(self._metrics))].sum()
+        share = np.clip(dim * unknown / 3.0**weights, 1e-300, 1 - 1e-9).max()
+        # So many strings all escape in one draw of twenty.
+        strings = min(max(1, math.log(0.05) / math.log(share)), dim * unknown.sum(), _MOST_HIDDEN)
+        return float(np.clip(1 - correlations / _TELLING, 0, 1) * strings / dim / 2)
 
     def _strings(self, cells: RealArray) -> PauliSum:
         """Return the string that one cell of each support, but the empty one, stands for."""

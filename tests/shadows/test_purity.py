@@ -84,6 +84,45 @@ def test_any_axes(settings, shots, stretch):
     assert_honest(runs, exact(STATE, [0, 2]))
 
 
+@pytest.mark.filterwarnings("ignore::qmt_plugin.QMTWarning")
+def test_one_large_string_that_the_draw_can_miss():
+    sampler = Sampler(np.diag(np.bitwise_count(np.arange(16)) % 2 == 0) / 8)
+    shadows = [qmt.Shadow.from_pauli(*sampler(100, 200, seed)) for seed in range(60)]
+    runs = [shadow.purity() for shadow in shadows]
+    assert max(abs(one.value - 1 / 8) / one.stderr for one in runs) < 2.5
+    with pytest.warns(qmt.QMTWarning, match="leave some Pauli strings .* unmeasured"):
+        shadows[np.argmin([one.value for one in runs])].purity()
+
+
+@pytest.mark.filterwarnings("ignore::qmt_plugin.QMTWarning")
+@pytest.mark.parametrize("is_pauli", [True, False])
+def test_lopsided_draws_that_seldom_measure_the_large_strings(is_pauli):
+    state, chances = Statevector(np.eye(16)[[0, -1]].sum(axis=0) / 2**0.5), [0.1, 0.1, 0.8]
+    sampler = Sampler(state)
+    runs = [
+        qmt.Shadow.from_pauli(*sampler(300, 30, seed, chances), probabilities=chances).purity()
+        if is_pauli
+        else random_axes(state, 100, 100, seed, (1, 1, 3)).purity()
+        for seed in range(60)
+    ]
+    assert np.mean([abs(one.value - 1) < 1.96 * one.stderr for one in runs]) > 0.9
+
+
+def test_each_setting_once_is_a_list_and_no_draw():
+    rows = np.array([*itertools.product(range(3), repeat=4)])
+    bases, bits = Sampler(STATE)(rows, 1, 1)
+    found, listed = (
+        qmt.Shadow.from_pauli(bases, bits, fixed=f).purity([0, 2]) for f in (False, True)
+    )
+    assert found.value == pytest.approx(listed.value)
+
+
+def test_a_few_settings_warn():
+    shadow = qmt.Shadow.from_pauli(*Sampler(STATE)(np.arange(3).repeat(4).reshape(3, 4), 50, 1))
+    with pytest.warns(qmt.QMTWarning, match="fixed=True"):
+        shadow.purity([0, 1])
+
+
 def test_many_shots_beat_the_hamming_estimator_and_plain_snapshots():
     sampler, errors = Sampler(STATE), []
     distance = np.bitwise_count(np.arange(16) ^ np.arange(16)[:, None])
@@ -228,7 +267,7 @@ def test_an_unresolved_entropy_stays_in_its_range_and_warns():
         shadow = qmt.Shadow.from_pauli(
             rng.integers(3, size=(800, 6)), rng.integers(2, size=(800, 6))
         )
-        with pytest.warns(qmt.QMTWarning, match="too near zero for a logarithm") as caught:
+        with pytest.warns(qmt.QMTWarning, match="too uncertain for a logarithm") as caught:
             found = shadow.entropy()
         assert caught[0].filename == __file__
         assert 0 <= found.value <= 6
