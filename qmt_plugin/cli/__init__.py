@@ -1,5 +1,6 @@
 """The ``qmt`` command."""
 
+import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
@@ -7,6 +8,7 @@ from collections.abc import Sequence
 from qmt_plugin._errors import InputError, QMTError
 from qmt_plugin._printable import printable
 from qmt_plugin.cli._arguments import parser
+from qmt_plugin.cli._commands import qibocal
 from qmt_plugin.cli._outputs import checked_outputs
 from qmt_plugin.cli._streams import complain, fill_closed_descriptors, say
 
@@ -18,7 +20,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = None
     try:
         fill_closed_descriptors()
-        arguments = _parse(argv)
+        words = sys.argv[1:] if argv is None else list(argv)
+        if words[:1] == ["qibocal"]:
+            # The rest is Qibocal's to parse, --help included.
+            return qibocal(words[1:])
+        arguments = _parse(words)
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: complain(f"warning: {message}")
             return _run(arguments)
@@ -30,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
 
 
-def _parse(argv: Sequence[str] | None) -> Namespace:
+def _parse(argv: Sequence[str]) -> Namespace:
     root = parser()
     try:
         arguments, unknown = root.parse_known_args(argv)

@@ -36,6 +36,7 @@ def parser() -> ArgumentParser:
     demo, fit, run = add(_commands.demo), add(_commands.fit), add(_commands.run)
     calibrate, instrument = add(_commands.calibrate), add(_commands.instrument)
     plan, show = add(_commands.plan), add(_commands.show)
+    add(_commands.qibocal)
 
     fit.add_argument("file", metavar="FILE", help="counts, as a table, xlsx, JSON, npz or a job")
     fit.add_argument("--probes", metavar="FILE", help="the states behind custom probe labels")

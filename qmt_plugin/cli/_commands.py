@@ -1,13 +1,13 @@
 """What each command does. The first line of a docstring is its help."""
 
-import re
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import qmt_plugin as qmt
 from qmt_plugin._checks import whole_number
-from qmt_plugin._files import decode, parsing, reading
+from qmt_plugin._extras import require
 from qmt_plugin._summary import Summarised, Summary
 from qmt_plugin.cli._backends import all_qubits, named_backend, working_qubits
 from qmt_plugin.experiments._experiment import Experiment
@@ -128,6 +128,16 @@ def show(arguments: Namespace) -> Any:
     return qmt.load(arguments.file)
 
 
+def qibocal(words: Sequence[str]) -> int:
+    """Run Qibocal's qq command, with our protocols registered."""
+    qmt.qibo.qibocal_protocols()
+    try:
+        require("qibocal", "qibocal").command.main(list(words), prog_name="qmt qibocal")
+    except SystemExit as end:
+        return int(end.code or 0)
+    return 0
+
+
 def _run_or_cost(experiment: Experiment, backend: Any, arguments: Namespace, **options: Any) -> Any:
     names = ("shots", "seed", "checkpoint", "relaxation_time")
     options |= {name: getattr(arguments, name) for name in names}
@@ -137,21 +147,12 @@ def _run_or_cost(experiment: Experiment, backend: Any, arguments: Namespace, **o
 def _placed_circuit(arguments: Namespace) -> tuple[Any, list[Any]]:
     """Return the circuit of a file, and the physical qubits that it is to run on."""
     from qmt_plugin.circuits._editing import active_qubits
+    from qmt_plugin.circuits._qasm import read_qasm
 
-    circuit = _read_qasm(arguments.file)
+    circuit = read_qasm(arguments.file)
     # A file that names physical qubits, as $3, runs on those.
     named = range(circuit.num_qubits) if circuit.layout is None else sorted(active_qubits(circuit))
     qubits = arguments.qubits or list(named)
     if circuit.layout is not None and qubits != named:
         raise qmt.InputError(f"The file names the physical qubits {named}; leave --qubits out.")
     return circuit, qubits
-
-
-def _read_qasm(path: str) -> Any:
-    from qiskit import qasm2, qasm3
-
-    with reading(path) as content, parsing("OpenQASM"):
-        text = decode(content)
-        if re.search(r"^\s*OPENQASM\s+2", text, re.MULTILINE):
-            return qasm2.loads(text, custom_instructions=qasm2.LEGACY_CUSTOM_INSTRUCTIONS)
-        return qasm3.loads(text)

@@ -7,12 +7,18 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from pathlib import Path
 
+from qmt_plugin._checks import instance_of
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath, decode, parsing, reading
 from qmt_plugin._types import Qubit
 from qmt_plugin.io._counts import read_counts
-from qmt_plugin.io._qibocal import qibocal_calibration, qibocal_folder, refuse_part_of_folder
-from qmt_plugin.io._saving import is_saved, restore
+from qmt_plugin.io._qibocal import (
+    own_model_file,
+    qibocal_calibration,
+    qibocal_folder,
+    refuse_part_of_folder,
+)
+from qmt_plugin.io._saving import is_saved, load, restore
 from qmt_plugin.readout._assignment import Origin, read_assignments
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._published import Published
@@ -27,7 +33,7 @@ def read_calibration(
 ) -> ReadoutModel:
     """Read another tool's readout calibration. Nothing in it is ever run.
 
-    The models from M3 and from Qibocal know nothing of tilts.
+    The models from M3 and from Qibocal's own protocols know nothing of tilts.
 
     Args:
         path: M3's calibration file; Qibocal's output folder, one action's folder in it, or its
@@ -39,6 +45,8 @@ def read_calibration(
         InputError: The file is broken or of another kind, or it calibrates a qubit twice.
     """
     if _is_folder(path):
+        if (own := own_model_file(path, targets)) is not None:
+            return instance_of(load(own), f"The content of {own}", ReadoutModel)
         return ReadoutModel._assigned(qibocal_folder(path, targets))
     with reading(path) as content:
         refuse_part_of_folder(path)

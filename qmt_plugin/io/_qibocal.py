@@ -18,6 +18,7 @@ from qmt_plugin.readout._qubits import LARGEST_CLUSTER, ordered, read_groups
 
 _ACTION, _CALIBRATION, _META = "action.yml", "calibration.json", "meta.json"
 _OPERATION = re.compile(r"""^operation:\s*["']?(\w+)""", re.MULTILINE)
+_OURS = "qmt_readout_calibration"
 _PARTS = {_ACTION, "data.json", "data.npz", "results.json"}
 _TOP_PARTS = {_META, "history.json", "index.html", "runcard.yml"}
 
@@ -45,8 +46,7 @@ def refuse_part_of_folder(path: FilePath) -> None:
 def qibocal_folder(path: FilePath, targets: object) -> Published:
     """Read the folder of a run, of one of its actions, or of a platform."""
     folder, name = Path(path).expanduser().resolve(), os.fspath(path)
-    is_action = (folder / _ACTION).is_file()
-    files = [folder / _ACTION] if is_action else sorted(folder.glob(f"data/*/{_ACTION}"))
+    files, is_action = _action_files(folder), (folder / _ACTION).is_file()
     if not files and targets is None and (folder / _CALIBRATION).is_file():
         with reading(folder / _CALIBRATION) as content:
             return qibocal_calibration(content)
@@ -73,6 +73,27 @@ def qibocal_folder(path: FilePath, targets: object) -> Published:
     ]
     origin = Origin(f"Qibocal's {' and '.join(used)}", tuple(remarks))
     return Published(assignments, origin, *_run(folder.parent.parent if is_action else folder))
+
+
+def own_model_file(path: FilePath, targets: object) -> Path | None:
+    """Return the model that our own protocol left in a folder, if that ran there."""
+    operations = {file.parent: _operation(file) for file in _action_files(Path(path).expanduser())}
+    readouts = [folder for folder, name in operations.items() if name in (*OPERATIONS, _OURS)]
+    if _OURS not in operations.values():
+        return None
+    if len(readouts) > 1:
+        raise InputError(
+            f"{os.fspath(path)}: The readout was calibrated in each of "
+            f"{first_few([one.name for one in readouts])}. Give the folder of one under data/."
+        )
+    if targets is not None:
+        raise InputError(f"{_OURS} gives one model of all its targets; leave targets out.")
+    return readouts[0] / "data.qmt.json"
+
+
+def _action_files(folder: Path) -> list[Path]:
+    own = folder / _ACTION
+    return [own] if own.is_file() else sorted(folder.glob(f"data/*/{_ACTION}"))
 
 
 def _operation(file: Path) -> str:

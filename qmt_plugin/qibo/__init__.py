@@ -4,8 +4,9 @@ import typing as _typing
 
 from qmt_plugin._lazy import lazy_names as _lazy_names
 from qmt_plugin.qibo._emulator import emulator
+from qmt_plugin.qibo._qibocal import qibocal_protocols
 
-__all__ = ["AxisCorrection", "ReadoutPlacer", "emulator", "measured_qubits"]
+__all__ = ["AxisCorrection", "ReadoutPlacer", "emulator", "measured_qubits", "qibocal_protocols"]
 
 if _typing.TYPE_CHECKING:
     from qmt_plugin.qibo._axis_correction import AxisCorrection, measured_qubits

@@ -1,0 +1,83 @@
+"""The protocol ``qmt_readout_calibration``."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from qibocal.auto.operation import Protocol
+
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import Group
+from qmt_plugin.experiments._readout import ReadoutCalibration
+from qmt_plugin.operators._outcomes import default_labels
+from qmt_plugin.qibo._qibocal._folder import Acquired, Fitted, group_of, groups_of
+from qmt_plugin.qibo._qibocal._platform import SharedParameters, update_qubit
+from qmt_plugin.qibo._qibocal._report import HeatMap, figure_of, table_of
+from qmt_plugin.readout._model import ReadoutModel
+
+
+@dataclass
+class ReadoutParameters(SharedParameters):
+    """The options of ``ReadoutCalibration``. A target of several qubits is a cluster."""
+
+    clusters: Any = None
+    tilts: bool = True
+
+
+def _acquisition(params: ReadoutParameters, platform: Any, targets: Any) -> Acquired:
+    groups = groups_of(targets)
+    joint = [group for group in groups if len(group) > 1]
+    if joint and params.clusters is not None:
+        raise InputError(f"The targets {joint} are clusters already; leave clusters out.")
+    experiment = ReadoutCalibration(
+        [qubit for group in groups for qubit in group],
+        joint or params.clusters,
+        preparation=params.chosen_preparation(),
+        tilts=params.tilts,
+    )
+    return Acquired(dict.fromkeys(groups, experiment.run(**params.run_options(platform))))
+
+
+def _fit(data: Acquired) -> Fitted:
+    # A calibration fits as it runs, since its later circuits follow the crosstalk in the first.
+    return Fitted(dict(data.found))
+
+
+def _report(data: Acquired, fit: Fitted | None, target: Any) -> tuple[list[Any], str]:
+    group, model = group_of(target), data[target]
+    counts = model._probe_counts(group)
+    sent = np.flatnonzero(counts.sum(axis=2).all(axis=0))
+    shares = counts[:, sent, 1] / counts[:, sent].sum(axis=2)
+    probes = "probe", ["01+-rl"[probe] for probe in sent]
+    maps = [HeatMap("Share of shots that read 1", shares, ("qubit", group), probes)]
+    if fit is None:
+        return [figure_of(maps)], ""
+    cluster, summary = model.cluster(group[0]), model._summary()
+    labels = default_labels(2 ** len(cluster))
+    title = f"Assignment matrix of {', '.join(map(str, cluster[::-1]))}"
+    matrix = np.einsum("jkk->jk", model.povms[cluster].effects).real
+    maps.append(HeatMap(title, matrix, ("read", labels), ("prepared", labels)))
+    return [figure_of(maps)], table_of(_rows(model, group), [*summary.warnings, *summary.notes])
+
+
+def _rows(model: ReadoutModel, group: Group) -> list[tuple[object, str, object]]:
+    rows: list[tuple[object, str, object]] = []
+    for qubit in group:
+        up, down = model.flips[qubit]
+        rows += [(qubit, "P(1|0)", up), (qubit, "P(0|1)", down)]
+        rows.append((qubit, "Readout fidelity", f"{1 - up.value - down.value:.4f}"))
+        if model._knows_tilts and qubit not in model.dead_qubits:
+            rows.append((qubit, "Tilt [rad]", model.tilts[qubit]))
+        if model.preparation is not None:
+            rows.append((qubit, "Initial excitation", model.preparation.populations[qubit]))
+    return rows
+
+
+def _update(results: Fitted, platform: Any, target: Any) -> None:
+    model = results[target]
+    for qubit in group_of(target):
+        up, down = model.flips[qubit]
+        update_qubit(platform, qubit, (up.value, down.value), model.preparation)
+
+
+PROTOCOL = Protocol(_acquisition, _fit, _report, _update)

@@ -1,0 +1,54 @@
+"""A target's part of Qibocal's report."""
+
+import html
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from plotly import graph_objects, subplots
+from qibocal.protocols.utils import table_html
+
+from qmt_plugin._types import RealArray
+
+_MOST_NUMBERS = 64
+
+
+@dataclass(frozen=True)
+class HeatMap:
+    """Probabilities of shape ``(rows, columns)``, with the title and labels of each axis."""
+
+    title: str
+    values: RealArray
+    rows: tuple[str, Sequence[object]]
+    columns: tuple[str, Sequence[object]]
+
+
+def figure_of(maps: Sequence[HeatMap]) -> Any:
+    """Draw maps side by side: Qibocal's report would repeat all but the last of several figures."""
+    titles = [one.title for one in maps]
+    figure = subplots.make_subplots(cols=len(maps), subplot_titles=titles, horizontal_spacing=0.1)
+    for place, one in enumerate(maps, 1):
+        # The report loads a release of Plotly that reads lists, but no packed arrays.
+        cells = graph_objects.Heatmap(z=one.values.tolist(), coloraxis="coloraxis", name="")
+        figure.add_trace(cells, row=1, col=place)
+        figure.update_xaxes(_axis(*one.columns), row=1, col=place)
+        figure.update_yaxes(_axis(*one.rows), autorange="reversed", row=1, col=place)
+        for (y, x), value in np.ndenumerate(one.values if one.values.size <= _MOST_NUMBERS else []):
+            font = {"color": "white" if value > 0.6 else "black"}
+            text = {"text": f"{value:.3f}", "font": font, "showarrow": False}
+            figure.add_annotation(text, x=x, y=y, row=1, col=place)
+    return figure.update_layout(coloraxis={"colorscale": "Blues", "cmin": 0, "cmax": 1})
+
+
+def table_of(rows: Sequence[tuple[object, str, object]], remarks: Sequence[str]) -> str:
+    """Lay out qubits, names and values in Qibocal's style, which escapes nothing itself."""
+    columns = ([html.escape(str(cell)) for cell in column] for column in zip(*rows, strict=True))
+    table = table_html(dict(zip(("Qubit", "Parameters", "Values"), columns, strict=True)))
+    return table + "".join(f"<p>{html.escape(remark)}</p>" for remark in remarks)
+
+
+def _axis(title: str, labels: Sequence[object]) -> dict[str, Any]:
+    places = list(range(0, len(labels), -(-len(labels) // 36)))
+    ticks = [html.escape(str(labels[place])) for place in places]
+    return {"title": title, "tickmode": "array", "tickvals": places, "ticktext": ticks}
