@@ -184,7 +184,6 @@ def calls():
         shots=20,
         seed=1,
         method="pls",
-        checkpoint=None,
         relaxation_time=None,
     )
     add(

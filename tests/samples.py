@@ -59,6 +59,7 @@ def samples():
         "prepared-tomography": qmt.MeasurementTomography([1], **measured).run(
             warm, shots=500, seed=1
         ),
+        "instruments": qmt.InstrumentTomography([1, 0], **measured).run(warm, shots=500, seed=1),
         "corrected-shadow": undone.run(warm, settings=60, shots=2, seed=1),
         "tailored-shadow": qmt.ShadowExperiment(circuit, observables={"ZZ": 1, "XI": 2}).run(
             AerSimulator(), total_shots=400, seed=1

@@ -93,7 +93,7 @@ class Acquisition(ABC):
 
     @abstractmethod
     def grow(self, shares: RealArray) -> bool:
-        """RoundPlan any more shots, if these shares of the calibration's variances will be left."""
+        """Plan any more shots, if these shares of the calibration's variances will be left."""
 
     @abstractmethod
     def answer(self) -> Answer:

@@ -91,7 +91,7 @@ class TailoredAcquisition(Acquisition):
         return False
 
     def begin(self) -> None:
-        """RoundPlan each row's first round. Any earlier ones count only as a lesson."""
+        """Plan each row's first round. Any earlier ones count only as a lesson."""
         first: dict[tuple[PauliSum, ...], tuple[Tailor, RoundPlan | None]] = {}
         self._tailors, self._plans, self._found = [], {}, {}
         for row, asked in enumerate(map(tuple, self.observables)):
@@ -171,7 +171,7 @@ class TailoredAcquisition(Acquisition):
         )
 
     def grow(self, shares: RealArray) -> bool:
-        """RoundPlan any more shots, if these shares of the calibration's variances will be left."""
+        """Plan any more shots, if these shares of the calibration's variances will be left."""
         for row in self._short:
             room: RealArray | float = 1.0
             if self.precision is not None:

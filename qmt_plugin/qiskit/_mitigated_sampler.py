@@ -145,7 +145,7 @@ class _Sampling:
     def of(cls, pub_like: Any, shots: int) -> Self:
         try:
             pub = SamplerPub.coerce(pub_like, shots)
-        except (QiskitError, TypeError, ValueError) as error:
+        except (AttributeError, QiskitError, TypeError, ValueError) as error:
             raise InputError(f"A PUB cannot be read: {error}") from error
         state, columns = read_sampled(pub.circuit)
         values, parity = parameter_rows(pub), pauli_sum("Z" * len(state.ends), len(state.ends))

@@ -19,7 +19,7 @@ from qmt_plugin.shadows._fixed import FixedRecords
 from qmt_plugin.shadows._local_povm import JointPOVM, LocalPOVM
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._snapshot_pairs import SnapshotPairs, pauli_supports
-from qmt_plugin.shadows._string_pairs import Pairs, StringPairs
+from qmt_plugin.shadows._string_pairs import PairSum, StringPairs
 from qmt_plugin.shadows._subsystems import all_strings, fixed_means
 from qmt_plugin.shadows._terms import Terms
 from qmt_plugin.shadows._unit_sums import ThreeAxes
@@ -87,7 +87,7 @@ class PurityEstimator:
         found = Estimate(pairs.value, *errors)
         return found, pairs.cautions + cautions + impossible(found, 1 / dim, 1)
 
-    def _pairs(self, qubits: list[int], members: list[int], scales: RealArray | None) -> Pairs:
+    def _pairs(self, qubits: list[int], members: list[int], scales: RealArray | None) -> PairSum:
         for member in set(members) - set(self._axes):
             self._axes[member] = ThreeAxes.of(self._sites[member])
         axes = [one for member in members if (one := self._axes[member]) is not None]

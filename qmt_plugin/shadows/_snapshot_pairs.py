@@ -18,7 +18,7 @@ from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._setting_pairs import purities_by_setting
-from qmt_plugin.shadows._string_pairs import Pairs
+from qmt_plugin.shadows._string_pairs import PairSum
 
 # Shots are paired between so many groups of settings, whose scatter gives the error bar.
 _GROUPS = 64
@@ -54,7 +54,7 @@ class SnapshotPairs:
             self._duals.append(duals[:, supports >= 0].astype(np.float32))
             self._supports.append(supports[supports >= 0])
 
-    def __call__(self, scales: RealArray | None, is_independent: bool) -> Pairs:
+    def __call__(self, scales: RealArray | None, is_independent: bool) -> PairSum:
         """Estimate the purity.
 
         Args:
@@ -83,12 +83,12 @@ class SnapshotPairs:
         value = float(values.mean())
         variance = variance if count > 2 else (1 + abs(value)) ** 2
         if (unlucky := self._unlucky(value)) < variance / 4:
-            return Pairs(value, variance + unlucky, by_support / dim)
+            return PairSum(value, variance + unlucky, by_support / dim)
         caution = (
             f"The axes are lopsided, so {records.units} settings hardly measure some strings. "
             "The purity's error bar allows for that. Take more settings, or uniform axes."
         )
-        return Pairs(value, variance + unlucky, by_support / dim, [caution])
+        return PairSum(value, variance + unlucky, by_support / dim, [caution])
 
     def _unlucky(self, value: float) -> float:
         """Return the variance of large strings along directions that the axes seldom come near."""

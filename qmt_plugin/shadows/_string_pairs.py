@@ -35,7 +35,7 @@ _TELLING = 0.25
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs:
+class PairSum:
     """A purity as the shots give it, with no error of the calibration.
 
     Attributes:
@@ -78,7 +78,7 @@ class StringPairs:
         self._metrics = np.array([one.metric for one in axes])
         self._chances = np.array([one.chances if is_drawn else np.ones(3) for one in axes])
 
-    def __call__(self, scales: RealArray) -> Pairs:
+    def __call__(self, scales: RealArray) -> PairSum:
         """Estimate the purity, with the strings of each support multiplied by its scale."""
         dim, records = len(scales), self._records
         outcomes = math.prod(len(one.values) for one in self._axes)
@@ -101,12 +101,12 @@ class StringPairs:
                 f"{list(self._qubits)} unmeasured, and show little in the others. The error "
                 "bar allows for a large one among them. Take more settings."
             )
-            return Pairs(value, variance + hidden, parts, [caution] if hidden > variance else [])
+            return PairSum(value, variance + hidden, parts, [caution] if hidden > variance else [])
         # A square needs two shots. The strings without can make up the rest of a pure state.
         most = float(unknown.sum())
         variance += np.clip(1 - value, min(most, 1 / dim), most) ** 2
         labels = self._strings(odd[1:]).labels(np.flatnonzero(unknown[1:])[:1])
-        return Pairs(value, variance, parts, unmeasured(labels, max(1, round(most * dim))))
+        return PairSum(value, variance, parts, unmeasured(labels, max(1, round(most * dim))))
 
     def _by_histogram(self, scales: RealArray) -> tuple[RealArray, RealArray]:
         """As ``_by_support``, through the counts of all joint outcomes of single shots."""

@@ -266,7 +266,9 @@ class Tailor:
         size = survey_size(self.design.targets.letters.shape[1]) * unit
         if not self._surveys or size > _LARGEST_SURVEY_SHARE * self._expected:
             return 0
-        return max(size, _one_digit(max(1.15 * size / unit, _SURVEY_SHARE * self._expected)))
+        # A thin survey leaves the effect of a tilt in doubt, which can cost a precision a wait.
+        share = _LARGEST_SURVEY_SHARE if self.goal.queues and self.goal.precision else _SURVEY_SHARE
+        return max(size, _one_digit(max(1.15 * size / unit, share * self._expected)))
 
     def _rows(self, shots: int, share: float, rng: np.random.Generator) -> RoundPlan:
         """Cut a round into rows of equal size, and give each a setting."""

@@ -87,8 +87,8 @@ def test_rows_with_constant_or_negligible_observables(kind, precision):
     pub = ansatz(), ["II", "ZZ", {"IZ": 1e-6, "II": 2}], [[0.1, 0.3], [0.2, 0.9], [0.3, 0.5]]
     data = kind(noisy(), seed=1).run([pub], precision=precision).result()[0].data
     truth = StatevectorEstimator().run([pub]).result()[0].data.evs
-    assert (np.abs(data.evs - truth) <= 3.5 * data.stds).all()
-    assert data.stds[0] == 0
+    assert (np.abs(data.evs - truth) <= 3.5 * data.stds + np.spacing(truth)).all()
+    assert (data.evs[0], data.stds[0]) == (1, 0)
 
 
 def test_qaoa_finds_the_largest_cut():
