@@ -34,7 +34,9 @@ nav:
   - How-tos:
       - how-to/ibm.md
       - how-to/qibolab.md
+      - how-to/qibocal.md
       - how-to/optics.md
+      - how-to/instruments.md
       - files.md
       - checkpoints.md
       - readout.md

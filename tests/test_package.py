@@ -60,6 +60,8 @@ def test_example_runs(script, tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if b"```python" in p.read_bytes()], ids=name)
 def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
+    for package in re.findall(r"<!-- needs (\w+) -->", page.read_text(encoding="utf-8")):
+        pytest.importorskip(package)
     monkeypatch.chdir(tmp_path)
     blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
     assert blocks
