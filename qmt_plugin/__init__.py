@@ -18,6 +18,7 @@ from qmt_plugin._estimate import Estimate
 from qmt_plugin._interval import Interval
 from qmt_plugin._lazy import lazy_names as _lazy_names
 from qmt_plugin._provenance import __version__ as __version__
+from qmt_plugin._result_table import ResultTable
 from qmt_plugin.backends._detector import SimulatedDetector
 from qmt_plugin.experiments._adaptive import AdaptiveTomography
 from qmt_plugin.experiments._compressive import CompressiveTomography
@@ -82,6 +83,7 @@ __all__ = [
     "ReadoutCalibration",
     "ReadoutDrift",
     "ReadoutModel",
+    "ResultTable",
     "Shadow",
     "ShadowCalibration",
     "ShadowExperiment",

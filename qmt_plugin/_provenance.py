@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 from qmt_plugin._types import Qubit
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def provenance() -> dict[str, str]:

@@ -10,7 +10,7 @@ import qmt_plugin as qmt
 ELSEWHERE = {
     *("CoherentFit", "CompressiveResult", "Estimate", "Interval", "OptimizedMeasurement"),
     *("PhotonCounterResult", "ReadoutDrift", "TomographyResult", "bell"),
-    *("InstrumentResult", "InstrumentTomographyResult", "qibocal_protocols"),
+    *("InstrumentResult", "InstrumentTomographyResult", "ResultTable", "qibocal_protocols"),
     *("load", "read_calibration", "read_counts", "read_shadow", "report", "save", "write_counts"),
 }
 QUBIT_LISTS = ("physical_qubits", "qubits", "measured")

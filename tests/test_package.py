@@ -45,7 +45,8 @@ def test_missing_extra_names_the_install_command():
     [path for path in sorted((ROOT / "qmt_plugin").rglob("*.py")) if b">>>" in path.read_bytes()],
     ids=name,
 )
-def test_docstring_examples(source):
+def test_docstring_examples(source, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     module = importlib.import_module(name(source).removesuffix(".py").replace("/", "."))
     assert doctest.testmod(module, extraglobs={"qmt": qmt}).failed == 0
 

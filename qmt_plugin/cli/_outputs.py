@@ -48,8 +48,10 @@ def _write(name: str, path: str, spare: tuple[str, ...], result: Any) -> None:
     require_writable(path, spare)
     if name == "plot":
         from qmt_plugin.plots._image import write_image
+        from qmt_plugin.plots._panel import figure_of
+        from qmt_plugin.plots._plot import panels_of
 
-        write_image(qmt.plot(result), path)
+        write_image(figure_of(panels_of(result)), path)
     else:
         (qmt.save if name == "save" else qmt.report)(result, path)
 

@@ -16,8 +16,6 @@ def history_panel(result: CompressiveResult) -> Panel:
         return [np.nan if value is None else value for value in values]
 
     def draw(figure: SubFigure) -> None:
-        verdict = "Certified unique" if result.certified else "Not certified"
-        figure.suptitle(f"{verdict} with {result.num_probes} probes", fontweight="bold")
         unique, accurate, spectra = figure.subplots(1, 3)
         probes = column("num_probes")
         unique.semilogy(probes, column("s_cvx"), "o-", label=r"bound on $s_\mathrm{CVX}$")
@@ -40,4 +38,5 @@ def history_panel(result: CompressiveResult) -> Panel:
         for ax in (unique, accurate, spectra):
             ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 
-    return Panel(10.3, 3.4, draw)
+    verdict = "Certified unique" if result.certified else "Not certified"
+    return Panel(f"{verdict} with {result.num_probes} probes", 9.5, 3.4, draw)

@@ -8,47 +8,49 @@ from matplotlib.figure import SubFigure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from qmt_plugin._types import RealArray
+from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._channel import measurement_channel
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.operators._pauli import PAULI_LETTERS
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import product_labels
-from qmt_plugin.plots._panel import Panel, literal
+from qmt_plugin.plots._panel import WIDTH, Panel, literal
 from qmt_plugin.tomography._result import TomographyResult
 
 _MAX_EFFECTS = 8
 _MAX_TICKS = 16
 
 
-def effects_panel(povm: POVM, ideal: POVM | None, name: str) -> Panel:
-    """One row per outcome: real and imaginary parts of the effect, its ideal and the difference."""
-    shown = min(povm.num_outcomes, _MAX_EFFECTS)
-    stacks = {name: povm.effects[:shown]}
+def effect_panels(povm: POVM, ideal: POVM | None) -> list[Panel]:
+    """The effects, and then their difference from the ideal ones if those are known."""
+    panels = [_matrices_panel("Effects", povm, povm.effects)]
     if ideal is not None:
-        stacks["Ideal"] = ideal.effects[:shown]
-        stacks["Difference"] = stacks[name] - stacks["Ideal"]
-    ticks = default_labels(povm.dim)[:: max(1, povm.dim // 4)]
-    common = max(np.abs(stack).max() for key, stack in stacks.items() if key != "Difference")
+        panels.append(
+            _matrices_panel("Effects minus the ideal ones", povm, povm.effects - ideal.effects)
+        )
+    return panels
+
+
+def _matrices_panel(title: str, povm: POVM, matrices: ComplexArray) -> Panel:
+    """One column per outcome, with the real part above the imaginary one."""
+    shown, step = matrices[:_MAX_EFFECTS], max(1, povm.dim // 4)
+    ticks = default_labels(povm.dim)[::step]
 
     def draw(figure: SubFigure) -> None:
-        rest = f" (first {shown} of {povm.num_outcomes})" if shown < povm.num_outcomes else ""
-        figure.suptitle(f"Effects{rest}", fontweight="bold")
-        axes = figure.subplots(shown, 2 * len(stacks), squeeze=False)
-        for group, (title, stack) in enumerate(stacks.items()):
-            limit = np.abs(stack).max() if title == "Difference" else common
-            block = axes[:, 2 * group : 2 * group + 2]
-            for column, (part, matrices) in enumerate({"Re": stack.real, "Im": stack.imag}.items()):
-                block[0, column].set_title(f"{title}, {part}", fontsize=9)
-                for ax, matrix in zip(block[:, column], matrices, strict=True):
-                    image = heat_map(ax, matrix, limit, ticks, max(1, povm.dim // 4))
-                    ax.label_outer(remove_inner_ticks=True)
-            bar = figure.colorbar(image, ax=block, location="bottom", shrink=0.8, pad=0.02)
-            bar.locator = MaxNLocator(4, symmetric=True)
-        for ax, label in zip(axes[:, 0], povm.labels, strict=False):
-            ax.set_ylabel(f"outcome {literal(label)}", fontsize=9)
+        axes = figure.subplots(2, len(shown), squeeze=False, sharex=True, sharey=True)
+        for row, (name, part) in zip(
+            axes, {"real": shown.real, "imaginary": shown.imag}.items(), strict=True
+        ):
+            row[0].set_ylabel(f"{name} part", fontsize=9)
+            for ax, matrix in zip(row, part, strict=True):
+                image = heat_map(ax, matrix, np.abs(shown).max(), ticks, step)
+        for ax, label in zip(axes[0], povm.labels, strict=False):
+            ax.set_title(f"outcome {literal(label)}", fontsize=9 if len(shown) <= 4 else 7)
+        figure.colorbar(image, ax=axes, shrink=0.9).locator = MaxNLocator(4, symmetric=True)
 
-    return Panel(1 + 3.1 * len(stacks), 1.4 + 1.35 * shown, draw)
+    rest = f" (first {len(shown)} of {len(matrices)})" if len(shown) < len(matrices) else ""
+    height = 1.1 + 2 * min(1.4, (WIDTH - 2) / len(shown))
+    return Panel(f"{title}{rest}, in the computational basis", WIDTH, height, draw)
 
 
 def channel_panel(result: TomographyResult) -> Panel:
@@ -62,7 +64,6 @@ def channel_panel(result: TomographyResult) -> Panel:
     matrices = {"Reconstructed": noisy, "Ideal": ideal, "Difference": noisy - ideal}
 
     def draw(figure: SubFigure) -> None:
-        figure.suptitle("Half-sided channel (Pauli transfer matrix)", fontweight="bold")
         for ax, (title, matrix) in zip(figure.subplots(1, 3), matrices.items(), strict=True):
             limit = np.abs(matrix).max() if title == "Difference" else common
             figure.colorbar(heat_map(ax, matrix, limit, ticks, step), ax=ax, shrink=0.7)
@@ -70,7 +71,7 @@ def channel_panel(result: TomographyResult) -> Panel:
             ax.set_xlabel("input", fontsize=9)
         figure.axes[0].set_ylabel("output", fontsize=9)
 
-    return Panel(10.3, 3.5, draw)
+    return Panel("Half-sided channel (Pauli transfer matrix)", 9.5, 3.2, draw)
 
 
 def heat_map(

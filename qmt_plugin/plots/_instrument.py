@@ -8,8 +8,8 @@ from matplotlib.figure import SubFigure
 
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.plots._effects import heat_map
-from qmt_plugin.plots._overviews import name_ticks
-from qmt_plugin.plots._panel import Panel, literal
+from qmt_plugin.plots._panel import WIDTH, Panel, literal
+from qmt_plugin.plots._qubits import Chart, qubits_panel
 from qmt_plugin.tomography._instrument._result import InstrumentResult
 
 _MAX_OUTCOMES = 4
@@ -31,19 +31,10 @@ def _figures_panel(results: Sequence[InstrumentResult]) -> Panel:
         "1 - QND-ness": [(1 - r.qndness.value, r.qndness.stderr) for r in results],
         "destructiveness": [(r.destructiveness.value, r.destructiveness.stderr) for r in results],
     }
-
-    def draw(figure: SubFigure) -> None:
-        ax = figure.subplots()
-        for shift, marker, (name, pairs) in zip((-1, 0, 1), "osv", series.items(), strict=True):
-            places = np.arange(len(results)) + 0.18 * shift
-            values, errors = np.transpose(pairs)
-            ax.errorbar(places, values, errors, fmt=marker, markersize=4, label=name)
-        name_ticks(ax.xaxis, list(map(_name, results)))
-        ax.set(title="Errors of the measurement, with one standard error", xlabel="qubit")
-        ax.set(xlim=(-0.6, len(results) - 0.4), ylim=(0, None))
-        figure.legend(loc="outside lower center", ncols=3, frameon=False)
-
-    return Panel(9, 3.4, draw)
+    columns = {name: np.transpose(pairs) for name, pairs in series.items()}
+    chart = Chart("error", {name: (own[0].clip(0), own[1]) for name, own in columns.items()}, True)
+    title = "Errors of the measurement, with one standard error"
+    return qubits_panel(title, list(map(_name, results)), [chart])
 
 
 def _choi_panel(result: InstrumentResult, remark: str) -> Panel:
@@ -51,10 +42,10 @@ def _choi_panel(result: InstrumentResult, remark: str) -> Panel:
     step = max(1, len(states) ** 2 // 16)
     ticks = [f"{before}→{after}" for before in states for after in states][::step]
 
+    of = f" of qubit {_name(result)}{remark}" if result.physical_qubits else ""
+    rest = f" (first {len(shown)})" if len(shown) < len(result.choi) else ""
+
     def draw(figure: SubFigure) -> None:
-        of = f" of qubit {literal(_name(result))}{remark}" if result.physical_qubits else ""
-        rest = f" (first {len(shown)})" if len(shown) < len(result.choi) else ""
-        figure.suptitle(f"Choi matrices{of}{rest}, by input → output", fontweight="bold")
         axes = figure.subplots(-(-len(shown) // 2), 4, squeeze=False)
         parts = [
             (f"{n}, outcome {literal(label)}", part(matrix))
@@ -71,7 +62,9 @@ def _choi_panel(result: InstrumentResult, remark: str) -> Panel:
             image, ax=axes, shrink=0.8, ticks=[-1, -0.1, -0.01, 0, 0.01, 0.1, 1], format="%g"
         )
 
-    return Panel(9, 0.5 + 2.3 * -(-len(shown) // 2), draw)
+    return Panel(
+        f"Choi matrices{of}{rest}, by input → output", WIDTH, 0.5 + 2.1 * -(-len(shown) // 2), draw
+    )
 
 
 def _name(result: InstrumentResult) -> str:

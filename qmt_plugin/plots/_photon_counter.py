@@ -23,7 +23,6 @@ def photon_counter_panel(result: PhotonCounterResult) -> Panel:
     named = np.linspace(0, len(labels) - 1, min(len(labels), _MAX_LEGEND)).round()
 
     def draw(figure: SubFigure) -> None:
-        figure.suptitle("Photon counter", fontweight="bold")
         effects, fit = figure.subplots(1, 2, sharey=True)
         for outcome, colour in enumerate(colours):
             name = literal(labels[outcome]) if outcome in named else None
@@ -42,4 +41,4 @@ def photon_counter_panel(result: PhotonCounterResult) -> Panel:
             ax.xaxis.set_major_formatter(ScalarFormatter())
         figure.legend(title="outcome", loc="outside right center", fontsize=8)
 
-    return Panel(10.3, 4.0, draw)
+    return Panel("Photon counter", 9.5, 4.0, draw)

@@ -10,12 +10,14 @@ from qmt_plugin._errors import InputError
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
 from qmt_plugin.plots import _overviews
+from qmt_plugin.plots._assignment import assignment_panel, bootstrap_of
 from qmt_plugin.plots._compressive import history_panel
-from qmt_plugin.plots._effects import channel_panel, effects_panel
+from qmt_plugin.plots._device_map import device_panel
+from qmt_plugin.plots._effects import channel_panel, effect_panels
+from qmt_plugin.plots._faults import model_faults, tomography_faults
 from qmt_plugin.plots._instrument import instrument_panels
 from qmt_plugin.plots._panel import Panel, figure_of
 from qmt_plugin.plots._photon_counter import photon_counter_panel
-from qmt_plugin.plots._readout import device_panel, qubits_panel
 from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.readout._drift import ReadoutDrift
 from qmt_plugin.readout._model import ReadoutModel
@@ -47,21 +49,15 @@ Plottable: TypeAlias = (
     | Shadow
 )
 
-# A transfer matrix on more qubits has more entries than a figure has pixels.
-_CHANNEL_QUBITS = (1, 2, 3, 4)
-PlotKind: TypeAlias = Literal["all", "effects", "channel"]
+PlotKind: TypeAlias = Literal["all", "assignment", "effects", "channel"]
 _KINDS: tuple[PlotKind, ...] = get_args(PlotKind)
 _PANELS: dict[type, Callable[[Any], list[Panel]]] = {
-    POVM: lambda povm: [effects_panel(povm, None, "Effect")],
-    ProductPOVM: lambda povm: [effects_panel(dense(povm), None, "Effect")],
+    POVM: lambda povm: effect_panels(povm, None),
+    ProductPOVM: lambda povm: effect_panels(dense(povm), None),
     InstrumentTomographyResult: lambda result: instrument_panels(list(result.instruments.values())),
     InstrumentResult: lambda result: instrument_panels([result]),
     PhotonCounterResult: lambda result: [photon_counter_panel(result)],
-    ReadoutModel: lambda model: [
-        device_panel(model),
-        qubits_panel(model),
-        *([_overviews.preparation_panel(model.preparation)] if model.preparation else []),
-    ],
+    ReadoutModel: lambda model: [device_panel(model), model_faults(model)],
     Preparation: lambda found: [_overviews.preparation_panel(found)],
     ReadoutDrift: lambda drift: [_overviews.drift_panel(drift)],
     QuasiProbabilities: lambda values: [_overviews.distribution_panel(values)],
@@ -78,25 +74,45 @@ _PANELS: dict[type, Callable[[Any], list[Panel]]] = {
 def plot(obj: Plottable, kind: PlotKind = "all") -> Figure:
     """Draw a result, its data or a POVM, and return the Matplotlib figure.
 
+    It is a figure of pyplot's: ``plt.show()`` shows it, a notebook shows it once, and
+    ``plt.close(figure)`` frees it.
+
     Args:
         obj: What to draw. Of more than 8 effects, the first 8 are drawn.
-        kind: For a tomography result, ``"effects"`` draws only the reconstructed and ideal effects
-            and their difference, and ``"channel"`` only the half-sided channel.
+        kind: For a tomography result, ``"assignment"`` draws only the assignment matrix,
+            ``"effects"`` the effects and their difference from the ideal ones, and ``"channel"``
+            the half-sided channel.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> figure = qmt.plot(qmt.povms.sic(2))
+        >>> figure.savefig("sic.pdf")
+        >>> plt.close(figure)
     """
+    return figure_of(panels_of(obj, kind), with_pyplot=True)
+
+
+def panels_of(obj: Plottable, kind: PlotKind = "all") -> list[Panel]:
+    """Return the panels of a figure, the most telling first."""
     if isinstance(obj, TomographyResult):
-        return figure_of(_tomography_panels(obj, one_of(kind, "kind", _KINDS)))
+        return _tomography_panels(obj, one_of(kind, "kind", _KINDS))
     if type(obj) not in _PANELS:
         raise InputError(f"A {type(obj).__name__} cannot be plotted; give a result or a POVM.")
     one_of(kind, f"kind, for a {type(obj).__name__},", ("all",))
-    return figure_of(_PANELS[type(obj)](obj))
+    return _PANELS[type(obj)](obj)
 
 
 def _tomography_panels(result: TomographyResult, kind: PlotKind) -> list[Panel]:
     if kind == "channel":
         return [channel_panel(result)]
-    panels = [effects_panel(result.povm, result.ideal, "Reconstructed")]
+    effects = effect_panels(result.povm, result.ideal)
+    if kind == "effects":
+        return effects
     if kind == "all" and isinstance(result, CompressiveResult):
-        panels.insert(0, history_panel(result))
-    if kind == "all" and result.ideal is not None and result.povm.num_qubits in _CHANNEL_QUBITS:
-        panels.append(channel_panel(result))
-    return panels
+        return [history_panel(result), effects[-1]]
+    panels = [assignment_panel(result, bootstrap := bootstrap_of(result))]
+    if kind == "assignment":
+        return panels
+    if bootstrap is not None and result._is_readout:
+        panels.append(tomography_faults(result, bootstrap))
+    return [*panels, effects[-1]]

@@ -2,6 +2,7 @@
 
 import base64
 import io
+from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
 
@@ -10,8 +11,9 @@ from jinja2 import Template
 from qmt_plugin._files import FilePath, require_writable, write_atomically
 from qmt_plugin._printable import printable
 from qmt_plugin._provenance import provenance
-from qmt_plugin._summary import Summarised, Summary
-from qmt_plugin.plots._plot import Plottable, plot
+from qmt_plugin._summary import Summarised, Summary, Tabulated
+from qmt_plugin.plots._panel import Panel, figure_of
+from qmt_plugin.plots._plot import Plottable, panels_of
 
 _PAGE = """\
 <!DOCTYPE html>
@@ -23,20 +25,24 @@ _PAGE = """\
       content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{{ summary.title }}</title>
 <style>
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 64rem; margin: 2rem auto;
-       padding: 0 1rem; }
-h1 { font-size: 1.5rem; } h2 { font-size: 1.15rem; margin-top: 2rem; }
-table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums; }
-th, td { padding: .2rem .8rem; border-bottom: 1px solid #dde2e8; text-align: right; }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; max-width: 52rem; margin: 2rem auto;
+       padding: 0 1rem; overflow-wrap: anywhere; }
+h2 { font-size: 1.15rem; margin-top: 2rem; }
+table { border-collapse: collapse; margin: 1.5rem 0; font-variant-numeric: tabular-nums; }
+th, td { padding: .2rem .7rem; border-bottom: 1px solid #dde2e8; text-align: right; }
+th { overflow-wrap: break-word; }
+summary { cursor: pointer; font-weight: bold; }
 .qmt-warning { background: #fff3d6; border-left: 4px solid #d98e00; padding: .6rem 1rem; }
-.qmt-summary > p:first-child { font-size: 1.5rem; }
-img { max-width: 100%; }
+.qmt-title { font-size: 1.5rem; margin-bottom: 0; }
+img { display: block; width: 100%; margin: 1.5rem 0; }
+@media (max-width: 40rem) { table { font-size: 11px; } th, td { padding: .2rem; } }
 </style>
 </head>
 <body>
 {{ body | safe }}
-<h2>Figures</h2>
-<img alt="Figure: {{ summary.title }}" src="data:image/png;base64,{{ image }}">
+{% if whole %}
+<details><summary>All {{ whole | length }} rows</summary>{{ whole._repr_html_() | safe }}</details>
+{% endif %}
 <h2>Provenance</h2>
 <table>
 {% for name, value in origin.items() %}
@@ -46,6 +52,7 @@ img { max-width: 100%; }
 </body>
 </html>
 """
+_IMAGE = '<img alt="{{ title }}" src="data:image/png;base64,{{ image }}">'
 _HEADINGS = {"library": "Fitted with qmt-plugin", "time": "Fitted at"}
 
 
@@ -57,18 +64,29 @@ def report(obj: Plottable, path: FilePath) -> None:
     Args:
         obj: Anything that ``plot`` draws.
         path: The file, which is replaced in one step.
+
+    Example:
+        >>> qmt.report(qmt.povms.sic(2), "sic.html")
     """
     require_writable(path)
-    image = io.BytesIO()
-    plot(obj).savefig(image, format="png", dpi=120)
+    figures = "\n".join(map(_image, panels_of(obj)))
     summary = obj._summary() if isinstance(obj, Summarised) else _plain_summary(obj)
     page = Template(_PAGE, autoescape=True, trim_blocks=True).render(
         summary=summary,
-        body=summary.html(),
-        image=base64.b64encode(image.getvalue()).decode(),
+        body=replace(
+            summary, omission=summary.omission.replace(".table() has all", "all are below")
+        ).html(figures),
+        whole=obj.table() if isinstance(obj, Tabulated) and summary.omission else None,
         origin={printable(name): printable(value) for name, value in _origin(obj).items()},
     )
     write_atomically(path, page.encode(errors="replace"))
+
+
+def _image(panel: Panel) -> str:
+    image = io.BytesIO()
+    figure_of([panel]).savefig(image, format="png", dpi=150)
+    encoded = base64.b64encode(image.getvalue()).decode()
+    return Template(_IMAGE, autoescape=True).render(title=printable(panel.title), image=encoded)
 
 
 def _plain_summary(obj: object) -> Summary:

@@ -14,7 +14,8 @@ import numpy as np
 from qmt_plugin._checks import one_of, qubit_name, whole_number
 from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
-from qmt_plugin._summary import Summarised, Summary, counted, first_few
+from qmt_plugin._result_table import ResultTable
+from qmt_plugin._summary import Summary, Tabulated, counted, first_few, percent, shortened
 from qmt_plugin._types import CountsDict, Group, Qubit
 from qmt_plugin.operators._outcomes import outcome_index
 from qmt_plugin.preparation._fit import PreparedQubit, QubitCounts, fit
@@ -36,7 +37,7 @@ _FALSE_ALARM = 1e-4
 _SEQUENCE = re.compile(r"([0-3]*M){1,2}")
 
 
-class Preparation(Summarised):
+class Preparation(Tabulated):
     """Each qubit's initial excitation, pulse errors and leakage.
 
     An experiment with ``preparation="measured"`` leaves one in its result's ``preparation``, and
@@ -195,21 +196,27 @@ class Preparation(Summarised):
             "turns with the frame in which a circuit is played, so values can be off by as much."
         ]
 
+    def table(self) -> ResultTable:
+        """Return each qubit's population, gauge, over-rotation and leakage."""
+        names = "Population", "Gauge", "Over-rotation", "Leakage"
+        figures: Any = self.populations, self.gauges, self.over_rotations, self.leakage
+        columns = {name: list(one.values()) for name, one in zip(names, figures, strict=True)}
+        return ResultTable({"Qubit": self.physical_qubits, **columns})
+
     def _summary(self) -> Summary:
-        table = [["Qubit", "Population", "Gauge", "Over-rotation", "Leakage"]]
-        columns: Any = self.populations, self.gauges, self.over_rotations, self.leakage
-        for qubit, population, gauge, *rest in zip(
-            self._qubits, *(one.values() for one in columns), strict=True
-        ):
-            cells = ["-" if one.stderr == math.inf else str(one) for one in rest]
-            table.append([str(qubit), str(population), f"± {gauge:.4f}", *cells])
+        excited = [one.value for one in self.populations.values()]
+        worst = self.physical_qubits[int(np.argmax(excited))]
+        verdict = f"Qubit {worst!r} starts in 1 in {percent(max(excited))} of shots."
+        if len(excited) > 1:
+            verdict += f" That is the most, and the median is {percent(float(np.median(excited)))}."
         facts = [("Populations", " and ".join(sorted(set(map(_method, self._qubits.values())))))]
         if self._device is not None:
             facts.append(("Device", self._device))
         note = "Error bars are one standard error. Add the gauge to a population's interval."
         notes = [note, *self._lean_doubts(0.0)]
         title = f"Preparation: {counted(len(self._qubits), 'qubit')}"
-        return Summary(title, facts, table, notes, self._doubts())
+        rows = shortened(self.table(), "qubit", excited)
+        return Summary(title, facts, notes=notes, warnings=self._doubts(), verdict=verdict, **rows)
 
     def __repr__(self) -> str:
         return f"<Preparation: {counted(len(self._qubits), 'qubit')}>"

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from qmt_plugin._errors import InputError, QMTWarning
-from qmt_plugin._summary import Summarised, Summary, counted, first_few
+from qmt_plugin._result_table import ResultTable
+from qmt_plugin._summary import Summary, Tabulated, counted, first_few, shortened
 from qmt_plugin._types import Group, Qubit, RealArray
 from qmt_plugin.readout._cluster import ROUNDING, QubitReadout
 
@@ -21,7 +22,7 @@ _NUMBERS = np.vstack([np.eye(6)[:2], [0, 0, 1, -1, 0, 0], [0, 0, 0, 0, 1, -1]])
 
 
 @dataclass(frozen=True, repr=False)
-class ReadoutDrift(Summarised):
+class ReadoutDrift(Tabulated):
     """The comparison of each qubit's own POVM in two models.
 
     Attributes:
@@ -36,16 +37,23 @@ class ReadoutDrift(Summarised):
     p_values: dict[Qubit, float]
     changes: dict[Qubit, tuple[float, float, float]]
 
+    def table(self) -> ResultTable:
+        """Return every qubit's changes and p-value, those that drifted first."""
+        qubits = list(dict.fromkeys([*self.drifted, *self.changes]))
+        names = "Δ P(1|0)", "Δ P(0|1)", "Δ tilt (rad)"
+        columns = {name: [self.changes[q][k] for q in qubits] for k, name in enumerate(names)}
+        return ResultTable(
+            {"Qubit": qubits, **columns, "p-value": [self.p_values[q] for q in qubits]}
+        )
+
     def _summary(self) -> Summary:
-        table = [["Qubit", "Δ P(1|0)", "Δ P(0|1)", "Δ tilt (rad)", "p-value"]]
-        for qubit in self.drifted:
-            changes = ("-" if math.isnan(one) else f"{one:+.4f}" for one in self.changes[qubit])
-            table.append([str(qubit), *changes, f"{self.p_values[qubit]:.1e}"])
         facts = [("Compared", counted(len(self.p_values), "qubit"))]
         title = f"Readout drift: {counted(len(self.drifted), 'qubit')} changed"
         is_blind = any(math.isnan(tilt) for *_, tilt in self.changes.values())
         notes = ["Only the flips were compared, since a model knows nothing of tilts."] * is_blind
-        return Summary(title, facts, table if self.drifted else (), notes)
+        rows = shortened(self.table()._chosen(range(len(self.drifted))), "changed qubit")
+        advice = "Correct with the later model, and compile again." * bool(self.drifted)
+        return Summary(title, facts, notes=notes, advice=advice, **rows)
 
     def __repr__(self) -> str:
         return f"<ReadoutDrift: {len(self.drifted)} of {len(self.p_values)} qubits changed>"

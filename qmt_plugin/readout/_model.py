@@ -17,7 +17,8 @@ from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._provenance import TWIRLED
 from qmt_plugin._reading import Reading
-from qmt_plugin._summary import Summarised, Summary, counted, first_few
+from qmt_plugin._result_table import ResultTable
+from qmt_plugin._summary import Summary, Tabulated, counted, first_few
 from qmt_plugin._types import (
     CircuitBackend,
     Clusters,
@@ -36,7 +37,7 @@ from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._observables import as_list, is_many, pauli_sum, warn_of_reordered_qubits
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import dense
-from qmt_plugin.preparation._preparation import GIVEN_MEASUREMENT, Preparation, truth_fact
+from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.readout._assignment import FlipCluster, Origin, read_assignments
 from qmt_plugin.readout._batches import Batch
@@ -45,7 +46,7 @@ from qmt_plugin.readout._cluster_readout import ClusterReadout, cluster_readouts
 from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
 from qmt_plugin.readout._drift import ReadoutDrift, drift
 from qmt_plugin.readout._expectation import Corrector
-from qmt_plugin.readout._model_summary import crosstalk_notes, flip_notes, qubit_table
+from qmt_plugin.readout._model_summary import crosstalk_notes, qubit_table, summary_of
 from qmt_plugin.readout._partial import PartialEstimate
 from qmt_plugin.readout._prepared_cluster import fitted_cluster, with_real_probes
 from qmt_plugin.readout._published import Published, published
@@ -83,7 +84,7 @@ class ProbeCounts(Protocol):
         """The bit string of each column."""
 
 
-class ReadoutModel(Summarised):
+class ReadoutModel(Tabulated):
     """The POVM of every qubit or cluster of a device, with which counts are corrected.
 
     ``ReadoutCalibration`` and ``from_counts`` give a model that knows its own uncertainty. POVMs
@@ -508,41 +509,12 @@ class ReadoutModel(Summarised):
         names, rotations = read_measured(qubits)
         return len(names), cluster_readouts(names, rotations, self._cluster_of, self._detectors)
 
+    def table(self) -> ResultTable:
+        """Return every qubit's flips and tilt, its excitation if that is known, and any faults."""
+        return qubit_table(self)
+
     def _summary(self) -> Summary:
-        preparation, record, flips = self._preparation, self._record, self.flips
-        columns = {} if preparation is None else {"Starts in 1": preparation.populations}
-        for level, name in enumerate(("P(1|0)", "P(0|1)")):
-            columns[name] = {qubit: pair[level] for qubit, pair in flips.items()}
-        table = qubit_table(columns | {"Tilt (rad)": self.tilts}, self._detectors, self._cluster_of)
-        median = np.median([sum(one.flips) / 2 for one in self._own_detectors.values()])
-        facts = [("Median error", f"{median:.4f}")]
-        if self.backend is not None:
-            facts.append(("Backend", self.backend))
-        if self.time is not None:
-            facts.append(("Time", self.time.isoformat(" ", "seconds")))
-        notes = [] if self._knows_tilts else flip_notes(self._clusters)
-        if self._origin is not None:
-            facts.append(("Source", self._origin.source))
-            notes += self._origin.remarks
-        notes += crosstalk_notes(self._screen, self._cluster_of)
-        if self.dead_qubits:
-            notes.append(f"Dead qubits, which cannot be corrected: {first_few(self.dead_qubits)}.")
-        if record is not None and not self._from_sequences:
-            shots = counted(int(record.shots.sum()), "shot")
-            facts.append(("Data", f"{shots} in {counted(len(record.shots), 'circuit')}"))
-        facts.append(GIVEN_MEASUREMENT if record is None else truth_fact(preparation))
-        notes += ["Error bars are one standard error."] * any(up.stderr for up, _ in flips.values())
-        doubts = []
-        if preparation is not None:
-            notes.append(
-                "The flips leave out leakage, which corrections undo too."
-                if all(one.stderr < np.inf for one in preparation.leakage.values())
-                else "Without two readings in a row, any leakage counts as flips."
-            )
-            doubts = preparation._doubts()
-        title = f"Readout model: {counted(len(flips), 'qubit')}"
-        summary = Summary(title, facts, table, notes, doubts)
-        return summary if self._reading is None else self._reading.added_to(summary)
+        return summary_of(self)
 
     def __repr__(self) -> str:
         sizes = counted(len(self._cluster_of), "qubit"), counted(len(self.clusters), "cluster")

@@ -1,29 +1,114 @@
-"""The table and the remarks of a readout model's summary."""
+"""The summary and the table of a readout model."""
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
 
 from qmt_plugin._estimate import Estimate
-from qmt_plugin._summary import first_few
+from qmt_plugin._result_table import ResultTable
+from qmt_plugin._summary import Summary, counted, first_few, percent, shortened
 from qmt_plugin._types import Qubit
-from qmt_plugin.readout._cluster import Cluster, QubitReadout
+from qmt_plugin.preparation._preparation import GIVEN_MEASUREMENT, truth_fact
+from qmt_plugin.readout._cluster import Cluster
 from qmt_plugin.readout._crosstalk import CrosstalkTest
 
+# A qubit is poor if it misreads 0 or 1 more often than this.
+POOR = 0.1
 
-def qubit_table(
-    columns: Mapping[str, Mapping[Qubit, Estimate]],
-    detectors: Mapping[Qubit, QubitReadout],
-    cluster_of: Mapping[Qubit, Cluster],
-) -> list[list[str]]:
-    """Describe every qubit in one line. The last column is the tilt, which a dead one lacks."""
-    table = [["Qubit", *columns, "Remarks"]]
-    for qubit, detector in detectors.items():
-        partners = [str(other) for other in cluster_of[qubit].qubits if other != qubit]
-        remarks = ["dead"] * detector.dead + ["tilted"] * (detector.correction is not None)
-        remarks += [f"with {' '.join(partners)}"] * bool(partners)
-        *cells, tilt = (_cell(column[qubit]) for column in columns.values())
-        table.append([str(qubit), *cells, "-" if detector.dead else tilt, ", ".join(remarks)])
-    return table
+
+def qubit_table(model: Any) -> ResultTable:
+    """Describe every qubit of a ``ReadoutModel`` in one row."""
+    flips, dead = model.flips, model.dead_qubits
+    columns: dict[str, list[Any]] = {"Qubit": list(flips)}
+    if model.preparation is not None:
+        populations = model.preparation.populations
+        columns["Starts in 1"] = [populations[qubit] for qubit in flips]
+    columns["P(1|0)"], columns["P(0|1)"] = map(list, zip(*flips.values(), strict=True))
+    unknown = Estimate(math.nan, math.inf)
+    columns["Tilt (rad)"] = [unknown if q in dead else tilt for q, tilt in model.tilts.items()]
+    return ResultTable(columns | {"Remarks": [", ".join(_faults(model, q)) for q in flips]})
+
+
+def summary_of(model: Any) -> Summary:
+    """Return what a user of a ``ReadoutModel`` must know first."""
+    preparation, record = model.preparation, model._record
+    facts = [] if model.backend is None else [("Backend", model.backend)]
+    if model.time is not None:
+        facts.append(("Time", model.time.isoformat(" ", "seconds")))
+    notes = [] if model._knows_tilts else _flip_notes(model._clusters)
+    if model._origin is not None:
+        facts.append(("Source", model._origin.source))
+        notes += model._origin.remarks
+    if record is not None and not model._from_sequences:
+        shots = counted(int(record.shots.sum()), "shot")
+        facts.append(("Data", f"{shots} in {counted(len(record.shots), 'circuit')}"))
+    facts.append(GIVEN_MEASUREMENT if record is None else truth_fact(preparation))
+    if any(up.stderr for up, _ in model.flips.values()):
+        notes.append("Error bars are one standard error.")
+    doubts = crosstalk_notes(model._screen, model._cluster_of)
+    if preparation is not None:
+        notes.append(
+            "The flips leave out leakage, which corrections undo too."
+            if all(one.stderr < np.inf for one in preparation.leakage.values())
+            else "Without two readings in a row, any leakage counts as flips."
+        )
+        doubts += preparation._doubts()
+    faults = {qubit: _faults(model, qubit) for qubit in model.flips}
+    badness = [
+        max(one.flips) + 2 * ("dead" in own) + POOR * bool(own)
+        for one, own in zip(model._own_detectors.values(), faults.values(), strict=True)
+    ]
+    summary = Summary(
+        f"Readout model: {counted(len(faults), 'qubit')}",
+        facts,
+        notes=notes,
+        warnings=doubts,
+        verdict=_verdict(model, faults),
+        advice=_advice(faults),
+        **shortened(qubit_table(model), "qubit", badness),
+    )
+    return summary if model._reading is None else model._reading.added_to(summary)
+
+
+def _faults(model: Any, qubit: Qubit) -> list[str]:
+    detector, is_poor = model._detectors[qubit], max(model._own_detectors[qubit].flips) > POOR
+    faults = ["dead"] if detector.dead else ["poor"] * is_poor
+    faults += ["tilted"] * (detector.correction is not None)
+    partners = [str(other) for other in model.cluster(qubit) if other != qubit]
+    return faults + [f"with {' '.join(partners)}"] * bool(partners)
+
+
+def _verdict(model: Any, faults: Mapping[Qubit, list[str]]) -> str:
+    flips = {qubit: one.flips for qubit, one in model._own_detectors.items()}
+    sentences = [f"The median error is {percent(float(np.median(np.mean([*flips.values()], 1))))}."]
+    ranked = sorted(flips, key=lambda qubit: -max(flips[qubit]))
+    if alive := [qubit for qubit in ranked if "dead" not in faults[qubit]]:
+        worst = alive[0]
+        state, error = int(np.argmax(flips[worst])), max(flips[worst])
+        best = "The worst working qubit" if len(alive) < len(flips) else "The worst qubit"
+        name = f"{best}, {worst!r}," if len(flips) > 1 else "The qubit"
+        sentences += [f"{name} misreads {state} in {percent(error)} of shots."] * (error > 0)
+    for fault, heading in {
+        "dead": "Dead qubits, which cannot be corrected",
+        "poor": f"Poor qubits, with an error above {percent(POOR)}",
+        "tilted": "Tilted qubits",
+    }.items():
+        if qubits := [qubit for qubit in ranked if fault in faults[qubit]]:
+            sentences.append(f"{heading}: {first_few(qubits)}.")
+    if model.clusters:
+        sentences.append(f"Clusters: {first_few(model.clusters, 4)}.")
+    return " ".join(sentences)
+
+
+def _advice(faults: Mapping[Qubit, list[str]]) -> str:
+    kinds = {fault for own in faults.values() for fault in own}
+    gains = ["avoid the worst qubits"] * bool(kinds & {"dead", "poor"} and len(faults) > 1)
+    gains += ["turn the tilts back"] * ("tilted" in kinds)
+    if not gains:
+        return "Correct counts with .expectation_value()."
+    return f"Compile with this model to {' and '.join(gains)}, then use .expectation_value()."
 
 
 def crosstalk_notes(found: CrosstalkTest, cluster_of: Mapping[Qubit, Cluster]) -> list[str]:
@@ -46,7 +131,7 @@ def crosstalk_notes(found: CrosstalkTest, cluster_of: Mapping[Qubit, Cluster]) -
     return notes
 
 
-def flip_notes(clusters: Sequence[Cluster]) -> list[str]:
+def _flip_notes(clusters: Sequence[Cluster]) -> list[str]:
     """Say what a model of flips alone does not know."""
     notes = [
         "This model knows nothing of tilts, which basis states do not show. Corrections take every "
@@ -58,9 +143,3 @@ def flip_notes(clusters: Sequence[Cluster]) -> list[str]:
             "out that of the calibration, and a comparison takes these numbers to be exact."
         )
     return notes
-
-
-def _cell(estimate: Estimate) -> str:
-    if math.isnan(estimate.value):
-        return "unknown"
-    return str(estimate) if estimate.stderr else f"{estimate.value:.4f}"

@@ -18,7 +18,8 @@ from qmt_plugin._checks import (
 from qmt_plugin._errors import InputError
 from qmt_plugin._printable import printable
 from qmt_plugin._provenance import Fingerprint, other_device
-from qmt_plugin._summary import Summarised, Summary, counted
+from qmt_plugin._result_table import ResultTable
+from qmt_plugin._summary import Summary, Tabulated, counted, percent, shortened
 from qmt_plugin._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.operators._linalg import projectors
 from qmt_plugin.operators._pauli import EIGENSTATES, PAULI_MATRICES, pauli_coefficients
@@ -59,7 +60,7 @@ class CalibrationKey:
         return None
 
 
-class ShadowCalibration(Summarised):
+class ShadowCalibration(Tabulated):
     """The noisy POVM of each measured qubit in each basis, rotations included.
 
     ``ShadowExperiment.run`` takes one and leaves it in ``shadow.calibration``. Each argument is
@@ -262,17 +263,34 @@ class ShadowCalibration(Summarised):
             for povm, counts, duals in zip(povms, self.counts, self._duals(by_poles), strict=True)
         ]
 
+    def table(self) -> ResultTable:
+        """Return each qubit's ancilla, bases, shots and largest error."""
+        return ResultTable(
+            {
+                "Qubit": self.physical_qubits,
+                "Ancilla": self.ancillas,
+                "Bases": [counts.shape[1] for counts in self.counts],
+                "Shots": [int(counts.sum()) for counts in self.counts],
+                "Largest error": [float(own.max()) for own in self._errors],
+            }
+        )
+
+    @property
+    def _errors(self) -> list[RealArray]:
+        """The most by which an outcome's probability is off, for each qubit and basis."""
+        pairs = zip(self.effects, self.ideal, strict=True)
+        return [np.abs(np.linalg.eigvalsh(real - ideal)).max(axis=(1, 2)) for real, ideal in pairs]
+
     def _summary(self) -> Summary:
-        table = [["Qubit", "Ancilla", "Bases", "Shots", "Largest error"]]
-        for (key, counts), effects in zip(self._entries.values(), self.effects, strict=True):
-            error = np.abs(np.linalg.eigvalsh(effects - key.ideal)).max()
-            ancilla = "-" if key.ancilla is None else key.ancilla
-            cells = key.qubit, ancilla, counts.shape[1], f"{counts.sum():,}", f"{error:.3f}"
-            table.append(list(map(str, cells)))
+        errors = [float(own.max()) for own in self._errors]
+        worst = self.physical_qubits[int(np.argmax(errors))]
+        verdict = f"The largest error is {percent(max(errors))}, on qubit {worst!r}."
         title = f"Shadow calibration: {counted(len(self._entries), 'qubit')}"
         note = "An error is the most by which an outcome's probability is off, shot noise included."
         facts = [("Backend", self._backend), truth_fact(self._preparation)]
-        return Summary(title, facts + [("Readout", "twirled")] * bool(self._twirl), table, [note])
+        facts += [("Readout", "twirled")] * bool(self._twirl)
+        rows = shortened(self.table(), "qubit", errors)
+        return Summary(title, facts, notes=[note], verdict=verdict, **rows)
 
     def __repr__(self) -> str:
         return f"<ShadowCalibration: qubits {list(self._entries)} of {printable(self._backend)}>"

@@ -7,7 +7,8 @@ import numpy as np
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._interval import Interval, clipped
-from qmt_plugin._summary import Summarised, Summary
+from qmt_plugin._result_table import ResultTable
+from qmt_plugin._summary import Summary, Tabulated, first_few
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import TOLERANCE, dagger, projectors, tensor
 from qmt_plugin.operators._povm import POVM
@@ -22,7 +23,7 @@ from qmt_plugin.tomography._bootstrap import Bootstrap
 
 
 @dataclass(frozen=True, eq=False)
-class Diagnostics(Summarised):
+class Diagnostics(Tabulated):
     """The faults of a readout with one bit per qubit, each as an ``Interval``.
 
     A qubit's own figures average over the states of the other qubits.
@@ -41,15 +42,26 @@ class Diagnostics(Summarised):
     coherent_part: Interval
     crosstalk: Interval
 
+    def table(self) -> ResultTable:
+        """Return each qubit's assignment errors and tilt."""
+        up, down = (list(self.assignment_errors[:, level]) for level in (0, 1))
+        tilts = list(self.tilts)
+        return ResultTable(
+            {"Qubit": self.qubits, "P(1|0)": up, "P(0|1)": down, "Tilt (rad)": tilts}
+        )
+
     def _summary(self) -> Summary:
         facts = [("Coherent part", str(self.coherent_part)), ("Crosstalk", str(self.crosstalk))]
-        columns = (self.assignment_errors[:, 0], self.assignment_errors[:, 1], self.tilts)
-        rows = [list(map(str, row)) for row in zip(self.qubits, *columns, strict=True)]
+        tilted = [q for q, low in zip(self.qubits, self.tilts.low, strict=True) if low > 0]
+        verdict = f"A tilt shows on qubit {first_few(tilted)}." if tilted else "No tilt shows."
+        if len(self.qubits) > 1:
+            verdict += " Crosstalk shows." if self.crosstalk.low > 0 else " No crosstalk shows."
         return Summary(
             f"Readout diagnostics, with {100 * self.tilts.confidence:g}% intervals",
             facts[: len(self.qubits)],
-            [["qubit", "P(1|0)", "P(0|1)", "tilt (rad)"], *rows],
+            self.table(),
             ["The intervals count shot noise, and a measured preparation's uncertainty."],
+            verdict=verdict,
         )
 
 

@@ -12,40 +12,36 @@ from qmt_plugin._checks import fraction, one_of
 from qmt_plugin._errors import InputError
 from qmt_plugin._interval import Interval, clipped
 from qmt_plugin._provenance import provenance
-from qmt_plugin._summary import Summarised, Summary, counted, rounded_up
+from qmt_plugin._result_table import ResultTable
+from qmt_plugin._summary import Summary, Tabulated
 from qmt_plugin._types import ComplexArray, IntArray, RealArray, Seed
 from qmt_plugin.operators._channel import measurement_channel
 from qmt_plugin.operators._distances import (
     NORMS,
     Distance,
     distance,
-    operational_interval,
     paired_effects,
 )
-from qmt_plugin.operators._linalg import TOLERANCE, inner, projectors, spectral_norms, traces
+from qmt_plugin.operators._linalg import TOLERANCE, inner, projectors, traces
 from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._operational import largest_partial_sum
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
-from qmt_plugin.preparation._preparation import Preparation, truth_fact
-from qmt_plugin.preparation._probes import UNMEASURED_GATES, PreparedProbes, ProbeErrors
+from qmt_plugin.preparation._preparation import Preparation
+from qmt_plugin.preparation._probes import PreparedProbes, ProbeErrors
 from qmt_plugin.tomography._bootstrap import Bootstrap, Quantity
 from qmt_plugin.tomography._bounds import BOUNDS, Bound, fixed_shot_radius, theorem
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._diagnostics import Diagnostics, diagnose, readout_basis
-from qmt_plugin.tomography._estimators import METHODS, Method
+from qmt_plugin.tomography._estimators import Method
 from qmt_plugin.tomography._goodness import GoodnessOfFit, goodness_of_fit
 from qmt_plugin.tomography._least_squares import LinearFit, fixed_shot_fit, random_draw_effects
+from qmt_plugin.tomography._result_summary import describe, effect_table
 from qmt_plugin.tomography._unconstrained import UnconstrainedFit
 
 LinearQuantity: TypeAlias = Literal["effects", "assignment"]
 
-_MAX_ROWS = 8
-_UNMEASURED = (
-    "The error bound and all error bars count shot noise alone, so the true error may be larger. "
-    'Give preparation="measured", or fit again with the real states as probes=.'
-)
 # The share of a bound's risk that goes to the errors of a measured preparation.
 _RISK_OF_PREPARATION = 0.2
 _LINEAR: dict[LinearQuantity, Quantity] = {
@@ -55,7 +51,7 @@ _LINEAR: dict[LinearQuantity, Quantity] = {
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class TomographyResult(Summarised):
+class TomographyResult(Tabulated):
     """A reconstructed measurement. ``qmt.reconstruct`` and the experiments make these.
 
     Attributes:
@@ -196,8 +192,22 @@ class TomographyResult(Summarised):
         basis = projectors(np.eye(dim, dtype=complex)) if self.ideal is None else self.ideal.effects
         if np.abs(traces(basis) - 1).max() > TOLERANCE or inner(basis, basis) < dim - TOLERANCE:
             return None
-        fit = self._fixed_shot_fit
-        return float(np.clip(inner(basis, self.raw if fit is None else fit.effects) / dim, 0, 1))
+        return float(np.clip(inner(basis, self._unbiased) / dim, 0, 1))
+
+    @property
+    def _is_readout(self) -> bool:
+        """Whether it is meant to read each qubit into its own bit, in the computational basis."""
+        povm, ideal = self.povm, self.ideal
+        if povm.num_qubits is None or povm.num_outcomes != povm.dim:
+            return False
+        if ideal is None:
+            return povm.labels == default_labels(povm.dim)
+        return bool(np.einsum("kkk->k", ideal.effects).real.min() > 1 - TOLERANCE)
+
+    @property
+    def _unbiased(self) -> ComplexArray:
+        """The effects from least squares. A physical fit raises small errors."""
+        return self.raw if self._fixed_shot_fit is None else self._fixed_shot_fit.effects
 
     def _ideal_for(self, purpose: str) -> POVM:
         if self.ideal is None:
@@ -251,8 +261,11 @@ class TomographyResult(Summarised):
         assert self._fixed_shot_fit is not None
         return largest_partial_sum(self._fixed_shot_fit.effects - self.povm.effects)[1]
 
-    def _summary(self) -> Summary:
+    def table(self) -> ResultTable:
+        """Return each effect's trace, its top eigenvalue and its distance from the ideal one."""
+        return effect_table(self)
 
+    def _summary(self) -> Summary:
         return describe(self)
 
     def __repr__(self) -> str:
@@ -260,86 +273,3 @@ class TomographyResult(Summarised):
             f"<TomographyResult: {self.povm.num_outcomes} outcomes, dimension {self.povm.dim}, "
             f"method {self.method!r}>"
         )
-
-
-def describe(result: TomographyResult) -> Summary:
-    """Return the figures that a physicist looks at first."""
-    povm, bound = result.povm, result.error_bound(0.95)
-    system = counted(povm.num_qubits, "qubit") if povm.num_qubits else f"dimension {povm.dim}"
-    if result.physical_qubits:
-        system += f" {list(result.physical_qubits)}"
-    facts = [
-        ("Data", _data_line(result.data)),
-        _preparation_line(result),
-        ("Method", _method_line(result)),
-        ("Error bound", f"{rounded_up(bound)} in operational distance, at 95% confidence"),
-    ]
-    if result.ideal is not None:
-        lower, upper = operational_interval(povm, result.ideal)
-        span = f"{upper:.4f}" if upper - lower < 1e-9 else f"{lower:.4f} to {upper:.4f}"
-        facts.append(("Distance to ideal", f"{span} (operational), which shot noise inflates"))
-    if (fidelity := result.assignment_fidelity) is not None:
-        basis = "computational" if result.ideal is None else "ideal"
-        facts.append(("Assignment fidelity", f"{fidelity:.4f} in the {basis} basis"))
-
-    test = None if result._fixed_shot_fit is None else result.goodness_of_fit
-    if test is not None:
-        facts.append(("Fit test", test._verdict))
-
-    notes, warnings = [], []
-    if povm.num_outcomes > _MAX_ROWS:
-        notes.append(f"The table shows the first {_MAX_ROWS} of {povm.num_outcomes} outcomes.")
-    if unseen := int((result.data.counts.sum(axis=0) == 0).sum()):
-        warnings.append(f"{unseen} of the {povm.num_outcomes} outcomes never occurred.")
-    if result.data.adapted_from:
-        notes.append("The bound and the fit test use only the probes of the adaptive step.")
-    if bound >= 1:
-        warnings.append("There are too few shots for a guarantee: qmt.plan_shots says how many.")
-    if (prepared := result._prepared) is not None:
-        warnings += [*prepared.preparation._doubts(), *[UNMEASURED_GATES] * prepared.has_circuits]
-    if test is not None and test._has_failed:
-        warnings.append(
-            "Shot noise does not explain these counts: preparation errors or drift are likely. "
-            + (_UNMEASURED if prepared is None else "The true error may exceed the bound.")
-        )
-    elif prepared is None:
-        notes.append("The bound counts shot noise alone: it assumes exact probes and no drift.")
-    else:
-        notes.append(
-            "The bound counts shot noise, and the preparation's uncertainty and gauge. It assumes "
-            "no drift. What leaked qubits read is part of the POVM."
-        )
-    title = f"Measurement tomography: {system}, {counted(povm.num_outcomes, 'outcome')}"
-    summary, data = Summary(title, facts, _effect_table(result), notes, warnings), result.data
-    return summary if data._reading is None else data._reading.added_to(summary, *data._facts())
-
-
-def _preparation_line(result: TomographyResult) -> tuple[str, str]:
-    name, text = truth_fact(result.preparation)
-    factors = result.data.probes.factors
-    are_pure = all(inner(one.states, one.states) > len(one) * (1 - TOLERANCE) for one in factors)
-    return name, text if are_pure or result.preparation else "as the probes' mixed states say"
-
-
-def _method_line(result: TomographyResult) -> str:
-    gap = result.optimality_gap
-    certificate = "" if gap is None else f", within {rounded_up(max(gap, 1e-3))} of the optimum"
-    return METHODS.get(cast(Method, result.method), f"{result.method} estimate") + certificate
-
-
-def _data_line(data: TomographyData) -> str:
-    shots = data.shots
-    probes, total = counted(len(shots), "probe"), counted(int(shots.sum()), "shot")
-    if data.sampling == "random":
-        return f"{total}, drawn at random from {probes}"
-    each = f"{shots[0]:,}" if shots.min() == shots.max() else f"{shots.min():,} to {shots.max():,}"
-    return f"{probes}, {total} ({each} each)"
-
-
-def _effect_table(result: TomographyResult) -> list[list[str]]:
-    effects = result.povm.effects[:_MAX_ROWS]
-    columns = {"trace": traces(effects), "top eigenvalue": spectral_norms(effects)}
-    if result.ideal is not None:
-        columns["norm of difference"] = spectral_norms(effects - result.ideal.effects[:_MAX_ROWS])
-    rows = zip(result.povm.labels, np.column_stack(list(columns.values())), strict=False)
-    return [["outcome", *columns], *([label, *(f"{x:.4f}" for x in row)] for label, row in rows)]

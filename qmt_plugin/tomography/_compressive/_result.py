@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 
 from qmt_plugin._checks import fraction, frozen
-from qmt_plugin._summary import Summary, counted, rounded_up
+from qmt_plugin._result_table import ResultTable
+from qmt_plugin._summary import Summary, counted, rounded_up, shortened
 from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.tomography._bounds import Bound
-from qmt_plugin.tomography._result import TomographyResult, describe
-
-_MAX_ROWS = 8
+from qmt_plugin.tomography._result import TomographyResult
+from qmt_plugin.tomography._result_summary import describe, origin_facts
 
 
 @dataclass(frozen=True)
@@ -91,25 +91,29 @@ class CompressiveResult(TomographyResult):
         notes: list[str] = []
         warnings = [] if self.certified else [self._doubt()]
         if self._fixed_shot_fit is None:
-            facts = [*general.facts[:2], *facts, ("Error bound", "none: the probes are incomplete")]
+            facts = [
+                *facts,
+                ("Error bound", "none: the probes are incomplete"),
+                *origin_facts(self),
+            ]
             notes.append(
                 "Unique does not mean accurate. Shot noise pushes the fit to the edge of the "
                 "POVMs, where it can be unique and far from the truth. Judge it by the prediction "
                 "error: how far the fit before the last batch missed that batch's frequencies. "
                 "The worst case over all states is larger."
             )
-            if self.povm.num_outcomes > _MAX_ROWS:
-                notes.append(f"The table shows the first {_MAX_ROWS} outcomes.")
         else:
-            facts, notes = [*general.facts, *facts], list(general.notes)
+            facts, notes = [*facts, *general.facts], list(general.notes)
             warnings += general.warnings
-        rows = zip(self.povm.labels[:_MAX_ROWS], self.ranks, self.spectra, strict=False)
-        table = [
-            ["outcome", "rank", "top eigenvalues"],
-            *([name, str(rank), " ".join(f"{x:.4f}" for x in top[:4])] for name, rank, top in rows),
-        ]
         title = f"Compressive tomography:{general.title.partition(':')[2]}"
-        return Summary(title, facts, table, notes, warnings)
+        verdict = f"Only one POVM fits these {self.num_probes} probes." * self.certified
+        rows = shortened(self.table(), "outcome")
+        return Summary(title, facts, notes=notes, warnings=warnings, verdict=verdict, **rows)
+
+    def table(self) -> ResultTable:
+        """Return each effect's rank, and its four largest eigenvalues."""
+        tops = {f"Eigenvalue {k}": own.tolist() for k, own in enumerate(self.spectra.T[:4], 1)}
+        return ResultTable({"Outcome": self.povm.labels, "Rank": self.ranks.tolist(), **tops})
 
     def _verdict(self) -> str:
         value = self.history[-1].s_cvx

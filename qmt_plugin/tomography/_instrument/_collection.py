@@ -3,23 +3,26 @@
 from dataclasses import dataclass
 from functools import reduce
 
-from qmt_plugin._summary import Summarised, Summary, counted, first_few
+import numpy as np
+
+from qmt_plugin._result_table import ResultTable
+from qmt_plugin._summary import Summary, Tabulated, counted, first_few, shortened
 from qmt_plugin._types import Group, Qubit
 from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.tomography._goodness import ALARM
 from qmt_plugin.tomography._instrument._result import (
     FIGURES,
     InstrumentResult,
+    advice_of,
     doubts_of,
     notes_of,
     shared_facts,
+    verdict_of,
 )
-
-_MOST_ROWS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class InstrumentTomographyResult(Summarised):
+class InstrumentTomographyResult(Tabulated):
     """What ``InstrumentTomography`` found.
 
     Attributes:
@@ -40,26 +43,35 @@ class InstrumentTomographyResult(Summarised):
         """The library's version, the time and the backend."""
         return next(iter(self.instruments.values())).provenance
 
+    def table(self) -> ResultTable:
+        """Return each instrument's three figures of merit, and the p-value of its fit."""
+        found = self.instruments.values()
+        figures = zip(*((r.fidelity, r.qndness, r.destructiveness) for r in found), strict=True)
+        chances = [one.goodness_of_fit.p_value for one in found]
+        columns = dict(zip(FIGURES, figures, strict=True))
+        return ResultTable({"Qubit": list(self.instruments), **columns, "p-value": chances})
+
     def _summary(self) -> Summary:
         found, (first, *others) = self.instruments, self.instruments.values()
         if not others:
             return first._summary()
-        worst = sorted(found, key=lambda qubit: found[qubit].qndness.value)[:_MOST_ROWS]
         limit = ALARM / len(found)
         misfits = [qubit for qubit, one in found.items() if one.goodness_of_fit.p_value < limit]
-        table = [["Qubit", *FIGURES]] if first.ideal is not None else []
-        for qubit in worst if table else ():
-            one = found[qubit]
-            table.append(list(map(str, (qubit, one.fidelity, one.qndness, one.destructiveness))))
-        verdict = f"FAILED on {counted(len(misfits), 'qubit')}" if misfits else "passed on all"
+        test = f"FAILED on {counted(len(misfits), 'qubit')}" if misfits else "passed on all"
         shots = f"{counted(int(first.counts.sum()), 'shot')} in 18 circuits"
-        facts = [("Fit test", verdict), ("Data", shots), *shared_facts(first)]
-        notes = notes_of(first)
-        if table and len(worst) < len(found):
-            notes.insert(0, f"These are the {len(worst)} of least QND-ness. .instruments has all.")
-        where = f" of qubits {first_few(misfits)}"
-        doubts = doubts_of(self.preparation, bool(misfits), where)
-        return Summary(f"Instruments: {counted(len(found), 'qubit')}", facts, table, notes, doubts)
+        facts = [("Fit test", test), ("Data", shots), *shared_facts(first)]
+        doubts = doubts_of(self.preparation, bool(misfits), f" of qubits {first_few(misfits)}")
+        losses = [1 - one.qndness.value for one in found.values()]
+        worst = list(found)[int(np.argmax(losses))]
+        return Summary(
+            f"Instruments: {counted(len(found), 'qubit')}",
+            facts,
+            notes=notes_of(first),
+            warnings=doubts,
+            verdict=f"Qubit {worst!r} is the worst. {verdict_of(found[worst])}" * bool(first.ideal),
+            advice=advice_of(first),
+            **shortened(self.table(), "qubit", losses),
+        )
 
     def __repr__(self) -> str:
         return f"<InstrumentTomographyResult: {counted(len(self.instruments), 'instrument')}>"

@@ -12,7 +12,8 @@ from qmt_plugin._checks import frozen, index_array, instance_of, one_of, require
 from qmt_plugin._errors import InputError
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._provenance import provenance
-from qmt_plugin._summary import Summarised, Summary, counted
+from qmt_plugin._result_table import ResultTable
+from qmt_plugin._summary import Summary, Tabulated, counted, percent
 from qmt_plugin._types import ComplexArray, Group, IntArray
 from qmt_plugin.operators._linalg import density_matrix, output_traced
 from qmt_plugin.operators._outcomes import default_labels
@@ -35,7 +36,7 @@ _MOST_SHOWN_OUTCOMES = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class InstrumentResult(Summarised):
+class InstrumentResult(Tabulated):
     """What a measurement reads, and the state that it leaves.
 
     Attributes:
@@ -167,19 +168,25 @@ class InstrumentResult(Summarised):
         ]
         doubts = doubts_of(self.preparation, self.goodness_of_fit._has_failed)
         title = f"Instrument: {system}, {counted(len(self.choi), 'outcome')}"
-        return Summary(title, facts, self._transitions(), notes_of(self), doubts)
+        table = self.table() if dim * len(self.choi) <= _MOST_SHOWN_OUTCOMES else None
+        return Summary(
+            title, facts, table, notes_of(self), doubts, verdict_of(self), advice_of(self)
+        )
 
-    def _transitions(self) -> list[list[str]]:
-        """Return the chance of each outcome, for each basis state, with and without a change."""
-        dim, outcomes = self._model.dim, len(self.choi)
-        if dim * outcomes > _MOST_SHOWN_OUTCOMES:
-            return []
-        table = [["Prepared", "Read", "Probability", "and left unchanged"]]
-        for name, ket in zip(default_labels(dim), np.eye(dim), strict=True):
-            for outcome, label in enumerate(self.povm.labels):
-                both = (self.probability(ket, outcome, then) for then in (None, ket))
-                table.append([name, label, *map(str, both)])
-        return table
+    def table(self) -> ResultTable:
+        """Return each outcome's chance for each basis state, and that with the state unchanged."""
+        dim = self._model.dim
+        cases = [(ket, outcome) for ket in np.eye(dim) for outcome in range(len(self.choi))]
+        return ResultTable(
+            {
+                "Prepared": [name for name in default_labels(dim) for _ in self.povm.labels],
+                "Read": self.povm.labels * dim,
+                "Probability": [self.probability(ket, outcome) for ket, outcome in cases],
+                "and left unchanged": [
+                    self.probability(ket, outcome, ket) for ket, outcome in cases
+                ],
+            }
+        )
 
     def __repr__(self) -> str:
         return f"<InstrumentResult: {len(self.choi)} outcomes, dimension {self._model.dim}>"
@@ -203,10 +210,25 @@ def notes_of(result: InstrumentResult) -> list[str]:
         notes.append("The figures refer to the projectors in .ideal, which are not those of Z.")
     if result.preparation is None:
         notes.append(
-            "The errors of the probes and of the second reading count as the instrument's. "
-            'To keep them out, run with preparation="measured".'
+            "The errors of the probes and of the second reading count as the instrument's."
         )
     return notes
+
+
+def verdict_of(result: InstrumentResult) -> str:
+    """Say how often a measurement fails to be QND, if that is defined."""
+    wrong, changed = 1 - result.fidelity.value, result.fidelity.value - result.qndness.value
+    verdict = (
+        f"It misreads a basis state in {percent(wrong)} of shots, and in another "
+        f"{percent(changed)} it reads it rightly but changes it."
+    )
+    return "" if result.ideal is None else verdict
+
+
+def advice_of(result: InstrumentResult) -> str:
+    """Say what would make the figures the instrument's own."""
+    advice = 'On a real device, run with preparation="measured".'
+    return advice if result.preparation is None and result.physical_qubits else ""
 
 
 def doubts_of(preparation: Preparation | None, misfits: bool, where: str = "") -> list[str]:

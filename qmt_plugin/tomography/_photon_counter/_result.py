@@ -22,7 +22,8 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._interval import Interval
 from qmt_plugin._progress import progress
 from qmt_plugin._reading import Reading, listing
-from qmt_plugin._summary import Summarised, Summary, counted
+from qmt_plugin._result_table import ResultTable
+from qmt_plugin._summary import Summary, Tabulated, counted, shortened
 from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import IntArray, RealArray, Seed
 from qmt_plugin.operators._povm import POVM
@@ -40,7 +41,7 @@ _FEWEST_TO_VALIDATE = 5
 _SHOWN = 6
 
 
-class PhotonCounterResult(Summarised):
+class PhotonCounterResult(Tabulated):
     """The effects of a phase-insensitive detector, from ``reconstruct_photon_counter``."""
 
     _reading: Reading | None = None
@@ -185,6 +186,15 @@ class PhotonCounterResult(Summarised):
             fit, self._diagonals, self.informed, function, confidence, samples, rng
         )
 
+    def table(self) -> ResultTable:
+        """Return the resolution and each outcome's probability, by informed photon number."""
+        rows = np.flatnonzero(self.informed)
+        pairs = zip(self._labels, self._diagonals[:, rows].tolist(), strict=True)
+        columns = {f"P({label})": chances for label, chances in pairs}
+        return ResultTable(
+            {"Photons": rows.tolist(), "Resolution": self.resolution[rows].tolist(), **columns}
+        )
+
     def _summary(self) -> Summary:
         shots = self._model.shots[self._model.shots > 0]
         expected = self._predicted[self._model.shots > 0]
@@ -199,15 +209,8 @@ class PhotonCounterResult(Summarised):
             ("Smoothing", f"{self._smoothing:.3g}"),
             ("RMS residual", f"{self.rms_residual:.2g} (shot noise: {noise:.2g})"),
         ]
-        header = ["photons", *(f"P({label})" for label in self._labels[:_SHOWN]), "resolution"]
-        rows = [
-            [
-                str(k),
-                *(f"{p:.4f}" for p in self._diagonals[:_SHOWN, k]),
-                f"{self.resolution[k]:.1f}",
-            ]
-            for k in np.flatnonzero(self.informed)[:_SHOWN]
-        ]
+        whole = self.table()
+        rows = shortened(whole._chosen(range(len(whole)), 2 + _SHOWN), "photon number")
         notes = [
             "Each row averages over about as many photon numbers as its resolution. Outside the "
             "informed ones, the values come from the smoothing and are not measurements."
@@ -222,7 +225,7 @@ class PhotonCounterResult(Summarised):
                 "intensities, drift or too much smoothing are likely."
             )
         title = f"Photon counter with {counted(len(self._labels), 'outcome')}"
-        summary = Summary(title, facts, [header, *rows] if rows else (), notes, warnings)
+        summary = Summary(title, facts, notes=notes, warnings=warnings, **rows)
         order = "Outcomes, in order", listing(self._labels)
         return summary if self._reading is None else self._reading.added_to(summary, order)
 

@@ -1,25 +1,21 @@
-"""A device's readout, on its coupling map and qubit by qubit."""
+"""A device's readout, on its coupling map."""
 
 import math
 from itertools import pairwise
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import SubFigure
-from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import IntArray, RealArray
-from qmt_plugin.plots._panel import Panel, literal
+from qmt_plugin.plots._panel import WIDTH, Panel, literal
 from qmt_plugin.readout._model import ReadoutModel
 
-_WIDTH = 10.0
 _MAX_LABELS = 200
-_MAX_TICKS = 26
 _LEAST_ERROR = 1e-4
-_RED, _BLUE, _ORANGE = "#d62728", "#1f77b4", "#ff7f0e"
+_RED, _ORANGE = "#d62728", "#ff7f0e"
 
 
 def device_panel(model: ReadoutModel) -> Panel:
@@ -35,15 +31,12 @@ def device_panel(model: ReadoutModel) -> Panel:
     links = {*model.crosstalk, *(p for g in model.clusters for p in pairwise(g))}
     x, y = spots.T
     extent = np.ptp(spots, axis=0) + 1.4
-    inch = min(0.8, (_WIDTH - 1.5) / extent[0], 8 / extent[1])
+    inch = min(0.8, (WIDTH - 1.3) / extent[0], 8 / extent[1])
     area = (0.72 * 72 * inch) ** 2
     alive = errors[~dead] if not dead.all() else errors
     norm = LogNorm(alive.min() / 1.2, alive.max() * 1.2)
 
     def draw(figure: SubFigure) -> None:
-        title = f"Readout of {model.backend or 'the device'}"
-        unknown = "" if model._knows_tilts else " (flips only, tilts unknown)"
-        figure.suptitle(literal(title + unknown), fontweight="bold")
         ax = figure.subplots()
         ax.add_collection(LineCollection(list(spots[edges]), colors="0.75", zorder=0))
         for number, pair in enumerate(sorted(links, key=str)):
@@ -67,41 +60,16 @@ def device_panel(model: ReadoutModel) -> Panel:
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         ax.set_axis_off()
         bar = figure.colorbar(dots, ax=ax, shrink=0.8, label="mean error")
-        bar.locator = LogLocator(subs=(1, 2, 5))
-        bar.formatter = PercentFormatter(1, decimals=2)
+        bar.locator = LogLocator(subs=(1, 2, 5) if alive.max() > 4 * alive.min() else range(1, 10))
+        bar.formatter = FuncFormatter(lambda error, _: f"{100 * error:.3g}%")
         bar.ax.yaxis.set_minor_formatter(NullFormatter())
         if ax.get_legend_handles_labels()[0]:
             scale = 10 / math.sqrt(area)
             figure.legend(loc="outside lower center", ncols=3, frameon=False, markerscale=scale)
 
-    return Panel(_WIDTH, max(2.5, inch * extent[1] + 0.9), draw)
-
-
-def qubits_panel(model: ReadoutModel) -> Panel:
-    """The flips and any known tilt of each working qubit, with one standard error."""
-    qubits, flips, tilts = model.physical_qubits, model.flips, model.tilts
-    places = [k for k, qubit in enumerate(qubits) if not model._detectors[qubit].dead]
-
-    def draw(figure: SubFigure) -> None:
-        axes = figure.subplots(1 + model._knows_tilts, 1, sharex=True, squeeze=False)
-        top, bottom = axes[0, 0], axes[-1, 0]
-        series: list[tuple[Axes, list[Estimate], str, str | None]] = [
-            (top, [flips[qubits[k]][0] for k in places], _BLUE, "P(1|0)"),
-            (top, [flips[qubits[k]][1] for k in places], _RED, "P(0|1)"),
-        ]
-        if model._knows_tilts:
-            series.append((bottom, [tilts[qubits[k]] for k in places], _ORANGE, None))
-            bottom.set(ylabel="tilt (rad)")
-        for ax, estimates, colour, name in series:
-            values, bars = [e.value for e in estimates], [e.stderr for e in estimates]
-            ax.errorbar(places, values, bars, fmt="o", ms=3, lw=0.8, color=colour, label=name)
-        top.set(ylabel="probability", ylim=(0, None))
-        top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False)
-        bottom.set(xlabel="physical qubit", ylim=(0, None))
-        ticks = range(0, len(qubits), -(-len(qubits) // _MAX_TICKS))
-        bottom.set_xticks(ticks, [literal(str(qubits[k])) for k in ticks])
-
-    return Panel(_WIDTH, 3.8, draw)
+    title = f"Readout of {model.backend or 'the device'}"
+    title += "" if model._knows_tilts else " (flips only, tilts unknown)"
+    return Panel(title, WIDTH, max(2.5, inch * extent[1] + 0.9), draw)
 
 
 def _spots(size: int, edges: IntArray) -> RealArray:
