@@ -12,6 +12,13 @@ class QMTError(Exception):
         partial: What an experiment had measured when it stopped, or ``None``. ``qmt.save`` stores
             it as a checkpoint, and ``partial["data"]`` is any ``TomographyData`` so far. Any other
             exception that ends a run, Ctrl-C included, gets this attribute too.
+
+    Example:
+        >>> try:
+        ...     qmt.probes.mub(6)
+        ... except qmt.QMTError as error:
+        ...     print(type(error).__name__, error.partial)
+        InputError None
     """
 
     partial: dict[str, Any] | None = None
@@ -22,23 +29,64 @@ class QMTError(Exception):
 
 
 class InputError(QMTError, ValueError):
-    """An argument or a file cannot be used. The message names the cause and the remedy."""
+    """An argument or a file cannot be used. The message names the cause and the remedy.
+
+    Example:
+        >>> try:
+        ...     qmt.povms.pauli_basis("XQ")
+        ... except qmt.InputError as error:
+        ...     print(error)
+        bases is 'XQ'; give one of X, Y, Z per qubit, such as 'XZ'.
+    """
 
 
 class SolverError(QMTError):
-    """A numerical method did not reach its tolerance, so there is no result."""
+    """A numerical method did not reach its tolerance, so there is no result.
+
+    Example:
+        >>> one_shot = [[1, 0]] + [[0, 0]] * 5
+        >>> data = qmt.TomographyData(qmt.probes.pauli(1), one_shot, sampling="random")
+        >>> try:
+        ...     qmt.reconstruct(data, "two-stage")
+        ... except qmt.SolverError as error:
+        ...     print(error)
+        The two-stage estimate does not exist for so few shots. Use method="pls".
+    """
 
 
 class BackendError(QMTError):
-    """A job failed, or returned something other than what was asked for."""
+    """A job failed, or returned something other than what was asked for.
+
+    Example:
+        >>> def detector(probes, shots): return [[shots, 0]]  # One row, for six probes.
+        >>> try:
+        ...     qmt.MeasurementTomography(dim=2).run(detector, shots=100)
+        ... except qmt.BackendError as error:
+        ...     print(str(error).partition(". ")[0])
+        The detector returned counts that cannot be used
+    """
 
 
 class MissingExtraError(QMTError, ImportError):
-    """An optional dependency is not installed."""
+    """An optional dependency is not installed.
+
+    Example:
+        >>> issubclass(qmt.MissingExtraError, ImportError)  # "except ImportError" catches it.
+        True
+    """
 
 
 class QMTWarning(UserWarning):
-    """A result was returned, but means less than it seems to."""
+    """A result was returned, but means less than it seems to.
+
+    Example:
+        >>> import warnings
+        >>> model = qmt.ReadoutModel.from_assignment({0: [[0.9, 0.2], [0.1, 0.8]]})
+        >>> with warnings.catch_warnings(record=True, action="always") as caught:
+        ...     value = model.expectation_value({"0": 1000}, "Z", [0])
+        >>> print(caught[0].category.__name__, str(caught[0].message).partition(". ")[0])
+        QMTWarning The value 1.286 ± 0.027 is outside its possible range, -1 to 1
+    """
 
     def __str__(self) -> str:
         return printable(super().__str__())

@@ -13,6 +13,13 @@ class Estimate:
         stderr: Its standard error, that of the calibration included.
         calibration_stderr: The calibration's part, in quadrature. More shots of the state do not
             shrink it.
+
+    Example:
+        >>> energy = qmt.Estimate(-1.13728, 0.0042)
+        >>> print(energy)
+        -1.1373 ± 0.0042
+        >>> float(energy)
+        -1.13728
     """
 
     value: float

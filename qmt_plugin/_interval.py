@@ -22,6 +22,11 @@ class Interval:
         low: The lower end.
         high: The upper end.
         confidence: The probability with which each interval holds its true value.
+
+    Example:
+        >>> flips = qmt.Interval([0.020, 0.050], [0.012, 0.037], [0.028, 0.063], confidence=0.95)
+        >>> print(flips[1])
+        0.050 [0.037, 0.063]
     """
 
     value: Any

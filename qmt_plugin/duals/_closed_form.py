@@ -30,7 +30,7 @@ def canonical(povm: Single) -> ComplexArray: ...
 @overload
 def canonical(povm: Product) -> BlockDuals: ...
 def canonical(povm: Single | Product) -> ComplexArray | BlockDuals:
-    """Return the canonical duals, from the frame operator ``Σ_k |E_k)(E_k|`` (Eqs. 6, 7).
+    r"""Return the canonical duals, from the frame operator $\sum_k |E_k)(E_k|$ (Eqs. 6, 7).
 
     Args:
         povm: An informationally complete ``POVM`` or ``RandomizedMeasurement``, a list of them on
@@ -53,9 +53,14 @@ def average_optimal(povm: Single) -> ComplexArray: ...
 @overload
 def average_optimal(povm: Product) -> BlockDuals: ...
 def average_optimal(povm: Single | Product) -> ComplexArray | BlockDuals:
-    """Return the duals with the least variance on average over all states.
+    r"""Return the duals with the least variance on average over all states.
 
-    Their weights are ``1 / tr(E_k)``, and they are the usual classical shadows.
+    Their weights are $1 / \operatorname{tr} E_k$, and they are the usual classical shadows.
+
+    Example:
+        >>> biased = qmt.RandomizedMeasurement.pauli([0.25, 0.25, 0.5])
+        >>> qmt.duals.average_optimal(biased)[4].real.diagonal().round(6)
+        array([ 1.5, -0.5])
     """
     system = System(povm)
     return system.result((block, block.weighted(1 / block.sizes)) for block in system.blocks())
@@ -75,6 +80,12 @@ def state_optimal(povm: Single | Product, state: ArrayLike) -> ComplexArray | Bl
     Args:
         povm: The measurement.
         state: A ket or a density matrix.
+
+    Example:
+        >>> povm, state = qmt.povms.pauli(1), [0.6, 0.8]
+        >>> best = qmt.duals.state_optimal(povm, state)
+        >>> [round(qmt.duals.variance(povm, "X", state, duals), 3) for duals in (None, best)]
+        [2.078, 0.235]
     """
     system = System(povm)
     system.require_room()
@@ -86,12 +97,18 @@ def weighted(povm: Single, weights: BlockValues) -> ComplexArray: ...
 @overload
 def weighted(povm: Product, weights: BlockValues) -> BlockDuals: ...
 def weighted(povm: Single | Product, weights: BlockValues) -> ComplexArray | BlockDuals:
-    """Return the duals of the frame operator ``Σ_k weights[k] |E_k)(E_k|`` (Eq. 13).
+    r"""Return the duals of the frame operator $\sum_k w_k |E_k)(E_k|$ (Eq. 13).
 
     Args:
         povm: The measurement.
-        weights: One real number per outcome, or a dict of them for blocks of qubits. Qubits that
+        weights: One real $w_k$ per outcome, or a dict of them for blocks of qubits. Qubits that
             the dict leaves out get canonical duals.
+
+    Example:
+        >>> povm, state = qmt.povms.pauli(1), [0.6, 0.8]
+        >>> duals = qmt.duals.weighted(povm, 1 / povm.probabilities(state))
+        >>> round(qmt.duals.variance(povm, "X", state, duals), 3)
+        0.235
     """
 
     def table(block: Block, values: ArrayLike | None) -> RealArray:
@@ -108,16 +125,23 @@ def general(povm: Single, matrices: BlockValues) -> ComplexArray: ...
 @overload
 def general(povm: Product, matrices: BlockValues) -> BlockDuals: ...
 def general(povm: Single | Product, matrices: BlockValues) -> ComplexArray | BlockDuals:
-    """Return the duals nearest to any Hermitian ``matrices``, which reaches every dual frame.
+    r"""Return the duals nearest to any Hermitian ``matrices``, which reaches every dual frame.
 
-    With canonical duals ``C`` this is ``D_k = C_k + H_k - Σ_j tr(C_k E_j) H_j``. It is Appendix D
-    with ``s = U† H V`` on the null space of the frame, and needs no choice of singular vectors.
-    Zeros give the canonical duals, and a dual frame gives itself.
+    With canonical duals $C_k$ this is $D_k = C_k + H_k - \sum_j \operatorname{tr}(C_k E_j) H_j$.
+    It is Appendix D with $s = U^\dagger H V$ on the null space of the frame, and needs no choice of
+    singular vectors. Zeros give the canonical duals, and a dual frame gives itself.
 
     Args:
         povm: The measurement.
-        matrices: The ``H_k``, of shape ``(outcomes, dim, dim)``, or a dict of them for blocks of
+        matrices: The $H_k$, of shape ``(outcomes, dim, dim)``, or a dict of them for blocks of
             qubits. Qubits that the dict leaves out get canonical duals.
+
+    Example:
+        >>> import numpy as np
+        >>> povm = qmt.povms.pauli(1)
+        >>> duals = qmt.duals.general(povm, np.zeros((6, 2, 2)))
+        >>> np.allclose(duals, qmt.duals.canonical(povm))
+        True
     """
     system, tables = System(povm), []
     for block, stack in _stacks(system, matrices, "matrices"):
@@ -134,13 +158,21 @@ def half_sided(noisy: Single, ideal: Single) -> ComplexArray: ...
 @overload
 def half_sided(noisy: Product, ideal: Product) -> BlockDuals: ...
 def half_sided(noisy: Single | Product, ideal: Single | Product) -> ComplexArray | BlockDuals:
-    """Return the inverse of the channel ``Σ_k |ideal_k)(noisy_k|`` applied to the ideal effects.
+    r"""Return the inverse of the half-sided channel, applied to the ideal effects.
 
+    The channel is $\sum_k |E_k^\text{ideal})(E_k^\text{noisy}|$.
     These robust shadows (Zambrano et al., Eq. 53) are duals of ``noisy``.
 
     Args:
         noisy: The measurement that takes place.
         ideal: The one that was meant, with the same blocks and outcomes.
+
+    Example:
+        >>> import numpy as np
+        >>> ideal = qmt.povms.pauli(1)
+        >>> noisy = qmt.POVM(0.8 * ideal.effects + 0.2 * np.eye(2) / 6)  # 10% of flips.
+        >>> qmt.duals.half_sided(noisy, ideal)[0].real.diagonal().round(6)
+        array([ 2.375, -1.375])
     """
     system, meant = System(noisy, "noisy"), System(ideal, "ideal")
     shapes, meant_shapes = (
@@ -172,10 +204,11 @@ def variance(
     state: ArrayLike,
     duals: BlockValues | None = None,
 ) -> float:
-    """Return the exact variance of the estimate ``tr(O D_k)`` from a single shot (Eq. 9).
+    r"""Return the exact variance of the estimate from a single shot (Eq. 9).
 
-    ``Shadow`` takes ``tr(D_k)`` to be 1 on blocks that a term does not act on, so this is the
-    variance of its estimates if the duals have unit trace.
+    That is $\sum_k p_k \operatorname{tr}(O D_k)^2 - \langle O \rangle^2$, where outcome $k$ has
+    the probability $p_k$. ``Shadow`` takes $\operatorname{tr} D_k$ to be 1 on blocks that a term
+    does not act on, so this is the variance of its estimates if the duals have unit trace.
 
     Args:
         povm: The measurement.

@@ -47,6 +47,11 @@ class OptimizedMeasurement:
         variances: The exact single-shot variance of each observable.
         performance: Their sum, over that of measuring each observable in its own eigenbasis
             (Eqs. 20, 21). It is at least 1, and NaN if the state is an eigenstate of them all.
+
+    Example:
+        >>> best = qmt.duals.optimize_measurement(["X", "Y"], [1, 0], family="biased", seed=1)
+        >>> [round(variance, 1) for variance in best.variances], round(best.performance, 1)
+        ([2.0, 2.0], 2.0)
     """
 
     measurement: tuple[RandomizedMeasurement, ...]
@@ -88,6 +93,12 @@ def optimize_measurement(
 
     Raises:
         SolverError: The search did not settle.
+
+    Example:
+        >>> energy = {"X": 1, "Z": 2}
+        >>> best = qmt.duals.optimize_measurement(energy, [1, 0], family="biased", seed=1)
+        >>> best.measurement[0].probabilities.round(1)  # Of X, Y and Z.
+        array([0.3, 0. , 0.7])
     """
     chosen, duals = FAMILIES[one_of(family, "family", FAMILIES)], one_of(duals, "duals", DUALS)
     unit_trace = flag(unit_trace, "unit_trace")

@@ -44,6 +44,12 @@ def empirical(
             19), or a list of tuples of qubits. The default is one block of all qubits.
         bias: The number of imagined shots of the maximally mixed state to add to the counts
             (Eq. 15). The default is each block's number of outcomes, and none for probabilities.
+
+    Example:
+        >>> povm, state = qmt.povms.pauli(1), [0.6, 0.8]
+        >>> learnt = qmt.duals.empirical(povm, [122, 209, 331, 6, 170, 162])
+        >>> [round(qmt.duals.variance(povm, "X", state, duals), 2) for duals in (None, learnt)]
+        [2.08, 0.24]
     """
     system = System(povm)
     observed = per_outcome(counts, system, "counts")

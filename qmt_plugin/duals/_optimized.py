@@ -62,6 +62,12 @@ def optimized(
 
     Raises:
         SolverError: The search did not settle.
+
+    Example:
+        >>> povm, state = [qmt.povms.pauli(1)] * 2, [0.6, 0, 0, 0.8]
+        >>> tuned = qmt.duals.optimized(povm, "ZZ", state, blocks=1)
+        >>> [round(qmt.duals.variance(povm, "ZZ", state, duals), 1) for duals in (None, tuned)]
+        [8.0, 7.6]
     """
     system, unit_trace = System(povm), flag(unit_trace, "unit_trace")
     probabilities = system.probabilities(state)

@@ -12,11 +12,17 @@ from qmt_plugin.operators._product_povm import ProductPOVM, dense
 
 
 def measurement_channel(noisy: POVM | ProductPOVM, ideal: POVM | ProductPOVM) -> RealArray:
-    """Return the half-sided channel ``ρ → Σ_j tr(noisy_j ρ) ideal_j`` as a Pauli transfer matrix.
+    r"""Return the half-sided measurement channel, as a Pauli transfer matrix.
 
-    Entry ``[a, b]`` is ``tr(P_a M(P_b)) / d``. Paulis run through I, X, Y, Z with qubit 0 fastest,
-    as in Qiskit's ``PTM``. The ideal effects are not normalised, so the channel preserves the
-    trace only if each has trace 1.
+    It is $M(\rho) = \sum_j \operatorname{tr}(E_j^\text{noisy} \rho) \, E_j^\text{ideal}$, and entry
+    ``[a, b]`` is $\operatorname{tr}(P_a M(P_b)) / d$. Paulis run through I, X, Y, Z with qubit 0
+    fastest, as in Qiskit's ``PTM``. The ideal effects are not normalised, so the channel preserves
+    the trace only if each has trace 1.
+
+    Example:
+        >>> pauli = qmt.povms.pauli(1)
+        >>> (3 * qmt.measurement_channel(pauli, pauli)).diagonal().round(3)  # Depolarising.
+        array([1.   , 0.333, 0.333, 0.333])
     """
     noisy = dense(noisy, "noisy")
     real, meant = paired_effects(noisy, dense(ideal, "ideal"))

@@ -19,22 +19,28 @@ Distance: TypeAlias = Literal["operational", "average", "average-tv", "frobenius
 
 
 def distance(first: Effects, second: Effects, kind: Distance = "operational") -> float:
-    """Return a distance between two POVMs, or two stacks of Hermitian matrices.
+    r"""Return a distance between two POVMs, or two stacks of Hermitian matrices.
 
     Outcomes are matched by label if two POVMs have the same ones, and otherwise by position.
-    With ``Δ_j`` the differences of the effects, and ``s_j = ‖Δ_j‖_F² + tr(Δ_j)²``:
+    With $\Delta_j$ the differences of the effects, and
+    $s_j = \lVert \Delta_j \rVert_F^2 + (\operatorname{tr} \Delta_j)^2$:
 
-    - ``"operational"``: ``max_x ‖Σ_{j∈x} Δ_j‖`` over subsets of outcomes. For POVMs, this is the
-      largest total variation distance between their outcomes on any state.
-    - ``"average"``: ``sqrt(Σ_j s_j / 2d)``, which the average projection minimises.
-    - ``"average-tv"``: ``Σ_j sqrt(s_j) / 2d``, which tracks the total variation distance on a
+    - ``"operational"``: $\max_x \lVert \sum_{j \in x} \Delta_j \rVert$ over subsets of outcomes.
+      For POVMs, this is the largest total variation distance between their outcomes on any state.
+    - ``"average"``: $\sqrt{\sum_j s_j / 2d}$, which the average projection minimises.
+    - ``"average-tv"``: $\sum_j \sqrt{s_j} / 2d$, which tracks the total variation distance on a
       random state.
-    - ``"frobenius"``: ``sqrt(Σ_j ‖Δ_j‖_F²)``.
-    - ``"spectral"``: ``Σ_j ‖Δ_j‖``.
+    - ``"frobenius"``: $\sqrt{\sum_j \lVert \Delta_j \rVert_F^2}$.
+    - ``"spectral"``: $\sum_j \lVert \Delta_j \rVert$.
 
     Raises:
         InputError: If there are too many outcomes for an exact operational distance.
             ``operational_interval`` brackets it at any size.
+
+    Example:
+        >>> noisy = qmt.POVM([[[0.98, 0], [0, 0.05]], [[0.02, 0], [0, 0.95]]])
+        >>> round(qmt.distance(noisy, qmt.povms.computational(1)), 6)
+        0.05
     """
     return NORMS[one_of(kind, "kind", NORMS)](_differences(first, second))
 
@@ -43,6 +49,12 @@ def operational_interval(first: Effects, second: Effects) -> tuple[float, float]
     """Return certified lower and upper limits on the operational distance.
 
     They are equal up to 16 outcomes.
+
+    Example:
+        >>> import numpy as np
+        >>> z, x = qmt.povms.pauli_basis("ZZ"), qmt.povms.pauli_basis("ZX")
+        >>> np.round(qmt.operational_interval(z, x), 4)
+        array([0.7071, 0.7071])
     """
     lower, upper = largest_partial_sum(_differences(first, second))
     if isinstance(first, POVM | ProductPOVM) and isinstance(second, POVM | ProductPOVM):

@@ -20,15 +20,20 @@ FidelityKind: TypeAlias = Literal["full", "normalized"]
 def effect_fidelities(
     first: POVM | ProductPOVM, second: POVM | ProductPOVM, kind: FidelityKind = "full"
 ) -> RealArray:
-    """Return the fidelity of each pair of effects.
+    r"""Return the fidelity of each pair of effects.
 
     Args:
         first: A measurement.
         second: One with the same outcomes.
         kind: ``"normalized"`` is the state fidelity of the two effects, each divided by its trace
             (Eq. 24 of Xiao et al.), and is blind to their size. ``"full"`` subtracts
-            ``(tr E - tr F)² / d²`` from it (Eq. 25), so that only equal effects give 1. The first
-            term is 1 for two zero effects, and 0 if just one is zero.
+            $(\operatorname{tr} E - \operatorname{tr} F)^2 / d^2$ from it (Eq. 25), so that only
+            equal effects give 1. The first term is 1 for two zero effects, and 0 if just one is.
+
+    Example:
+        >>> noisy = qmt.POVM([[[0.98, 0], [0, 0.05]], [[0.02, 0], [0, 0.95]]])
+        >>> qmt.effect_fidelities(noisy, qmt.povms.computational(1)).round(3)
+        array([0.951, 0.979])
     """
     one_of(kind, "kind", get_args(FidelityKind))
     left, right = paired_effects(dense(first, "first"), dense(second, "second"))
@@ -41,10 +46,15 @@ def effect_fidelities(
 
 
 def fidelity(first: POVM | ProductPOVM, second: POVM | ProductPOVM) -> float:
-    """Return the fidelity of the Choi states of ``ρ → Σ_j √E_j ρ √E_j`` for two measurements.
+    r"""Return the fidelity of the Choi states of two measurements.
 
-    This is Appendix D of the compressive tomography paper. It ignores the order of the outcomes,
-    so it is 1 for a detector that swaps them. Their numbers may differ.
+    Each stands for the channel $\rho \mapsto \sum_j \sqrt{E_j} \, \rho \, \sqrt{E_j}$, as in
+    Appendix D of the compressive tomography paper. That ignores the order of the outcomes, so the
+    fidelity is 1 for a detector that swaps them. Their numbers may differ.
+
+    Example:
+        >>> round(qmt.fidelity(qmt.povms.pauli_basis("Z"), qmt.povms.pauli_basis("X")), 6)
+        0.25
     """
     left, right = dense(first, "first").effects, dense(second, "second").effects
     if left.shape[1] != right.shape[1]:

@@ -30,7 +30,7 @@ class POVM:
             power of two, and numbers otherwise.
 
     Example:
-        >>> povm = POVM([[[0.98, 0], [0, 0.05]], [[0.02, 0], [0, 0.95]]])
+        >>> povm = qmt.POVM([[[0.98, 0], [0, 0.05]], [[0.02, 0], [0, 0.95]]])
         >>> povm.probabilities([0, 1])
         array([0.05, 0.95])
     """

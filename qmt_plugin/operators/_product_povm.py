@@ -25,6 +25,13 @@ class ProductPOVM:
     Args:
         blocks: POVMs on consecutive qubits, starting from qubit 0, or a mapping such as
             ``{(0, 2): pair, (1,): single}``. A block's first qubit is its POVM's qubit 0.
+
+    Example:
+        >>> xz = qmt.ProductPOVM([qmt.povms.pauli_basis("Z"), qmt.povms.pauli_basis("X")])
+        >>> xz.to_povm().labels
+        ('00', '01', '10', '11')
+        >>> xz.probabilities([0, 1, 0, 0]).round(3)  # Qubit 0 is in |1>, and qubit 1 in |0>.
+        array([0. , 0.5, 0. , 0.5])
     """
 
     __slots__ = ("_blocks",)

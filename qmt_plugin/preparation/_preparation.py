@@ -49,7 +49,8 @@ class Preparation(Tabulated):
             pulses.
 
     Example:
-        >>> print(Preparation({3: Estimate(0.02, 0.003)}).populations[3])
+        >>> preparation = qmt.Preparation({3: qmt.Estimate(0.02, 0.003)})
+        >>> print(preparation.populations[3])
         0.0200 ± 0.0030
     """
 

@@ -38,6 +38,11 @@ def coherent(
 
     Raises:
         InputError: If a probe loses more than ``max_loss``.
+
+    Example:
+        >>> cat = qmt.probes.coherent([[1, -1]], dim=8, coefficients=[[1, 1]])
+        >>> cat.states[0].diagonal().real[:5].round(3)
+        array([0.648, 0.   , 0.324, 0.   , 0.027])
     """
     amplitudes, weights = _read_terms(alphas, coefficients)
     dim = whole_number(dim, "dim", minimum=2)

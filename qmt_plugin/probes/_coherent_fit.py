@@ -31,6 +31,13 @@ class CoherentFit:
         coefficients: The complex coefficients, of the same shape.
         fidelities: Each whole state's fidelity with its target.
         losses: Each state's weight on more photons than the targets have.
+
+    Example:
+        >>> fit = qmt.probes.fit_coherent([[0, 1, 0, 0]], terms=2, seed=1)  # One photon.
+        >>> fit.alphas.shape
+        (1, 2)
+        >>> fit.probes().states[0].diagonal().real.round(2)
+        array([0., 1., 0., 0.])
     """
 
     targets: ProbeSet
@@ -65,11 +72,12 @@ def fit_coherent(
     starts: int = 32,
     seed: Seed = None,
 ) -> CoherentFit:
-    """Approximate each target by a superposition of coherent states.
+    r"""Approximate each target by a superposition of coherent states.
 
-    With ``u`` the part of the normalised superposition in the targets' space and ``w = |u|²``,
-    this minimises ``(|u / √w - target|² + loss_weight (1 - w)) / w``. The search is local, from
-    many starts. The fidelities and losses that it reports are exact for the states it returns.
+    With $u$ the part of the normalised superposition in the targets' space, $w = |u|^2$ and
+    $\lambda$ the ``loss_weight``, this minimises $(|u / \sqrt{w} - \psi|^2 + \lambda (1 - w)) / w$
+    for each target $\psi$. The search is local, from many starts. The fidelities and losses that
+    it reports are exact for the states it returns.
 
     Args:
         targets: Pure states in the photon-number basis, as a ``ProbeSet`` or kets.
@@ -78,6 +86,11 @@ def fit_coherent(
             state can meet exactly with nearly all its weight there. 1 aims at the best fidelity.
         starts: The number of random starts per target.
         seed: Fixes the starts.
+
+    Example:
+        >>> fit = qmt.probes.fit_coherent([[0, 1, 0, 0]], terms=2, seed=1)  # One photon.
+        >>> fit.fidelities.round(2)
+        array([1.])
     """
     targets = targets if isinstance(targets, ProbeSet) else ProbeSet(targets)
     terms, starts = whole_number(terms, "terms"), whole_number(starts, "starts")

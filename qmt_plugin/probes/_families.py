@@ -32,7 +32,7 @@ def pauli(num_qubits: int) -> ProbeSet:
     """Return the ``6**num_qubits`` products of ``0 1 + - r l``, where ``r`` is ``|+i>``.
 
     Example:
-        >>> pauli(2).labels[:8]
+        >>> qmt.probes.pauli(2).labels[:8]
         ('00', '01', '0+', '0-', '0r', '0l', '10', '11')
     """
     return _on_each_qubit(ProbeSet(EIGENSTATES, EIGENSTATE_LABELS), num_qubits)
@@ -43,12 +43,23 @@ def tetrahedron(num_qubits: int) -> ProbeSet:
 
     Their Bloch vectors are (1, 1, 1), (-1, -1, 1), (1, -1, -1) and (-1, 1, -1), over √3. They are
     as accurate per shot as Pauli probes, with the fewest circuits possible.
+
+    Example:
+        >>> few, many = qmt.probes.tetrahedron(2), qmt.probes.pauli(2)
+        >>> len(few), len(many), round(few.mse_factor), round(many.mse_factor)
+        (16, 36, 400, 400)
     """
     return _on_each_qubit(ProbeSet(sic_kets(2), "abcd"), num_qubits)
 
 
 def sic(dim: int) -> ProbeSet:
-    """Return ``dim²`` states with equal overlaps: the smallest 2-design, for ``dim`` up to 32."""
+    """Return ``dim²`` states with equal overlaps: the smallest 2-design, for ``dim`` up to 32.
+
+    Example:
+        >>> kets = qmt.probes.sic(3).kets
+        >>> (abs(kets[1:5] @ kets[0].conj()) ** 2).round(3)
+        array([0.25, 0.25, 0.25, 0.25])
+    """
     return ProbeSet(sic_kets(dim))
 
 
@@ -61,6 +72,11 @@ def platonic(solid: Solid, num_qubits: int = 1) -> ProbeSet:
         solid: ``"tetrahedron"`` (4 states), ``"octahedron"`` (6, the same as ``pauli``),
             ``"cube"`` (8), ``"icosahedron"`` (12) or ``"dodecahedron"`` (20).
         num_qubits: The number of qubits.
+
+    Example:
+        >>> probes = qmt.probes.platonic("icosahedron")
+        >>> len(probes), round(probes.mse_factor)
+        (12, 20)
     """
     if one_of(solid, "solid", _SOLIDS) == "tetrahedron":
         return tetrahedron(num_qubits)
@@ -95,7 +111,7 @@ def gpb(dim: int, basis: ArrayLike | None = None) -> ProbeSet:
             default is the computational basis.
 
     Example:
-        >>> gpb(2).labels
+        >>> qmt.probes.gpb(2).labels
         ('0', '1', '0+1', '0+i1')
     """
     dim = whole_number(dim, "dim", minimum=2)
@@ -113,7 +129,12 @@ def gpb(dim: int, basis: ArrayLike | None = None) -> ProbeSet:
 
 
 def haar(dim: int, count: int, *, seed: Seed = None) -> ProbeSet:
-    """Return ``count`` uniformly random pure states. A larger count keeps the earlier states."""
+    """Return ``count`` uniformly random pure states. A larger count keeps the earlier states.
+
+    Example:
+        >>> round(qmt.probes.haar(2, 5000, seed=1).mse_factor)  # The best possible is 20.
+        20
+    """
     return random_product(1, count, dims=whole_number(dim, "dim", minimum=2), seed=seed)
 
 
@@ -127,6 +148,10 @@ def random_product(
         count: The number of states. A larger count keeps the earlier states.
         dims: The dimension of all subsystems, or of each. The first is the last Kronecker factor.
         seed: Fixes the states.
+
+    Example:
+        >>> qmt.probes.random_product(2, 50, dims=[2, 3], seed=1)  # A qubit and a qutrit.
+        <ProbeSet: 50 states, dimension 6>
     """
     width, count = qubit_count(num_qubits), whole_number(count, "count")
     given = dims if is_iterable(dims) else [dims] * width

@@ -18,6 +18,13 @@ def mub(dim: int) -> ProbeSet:
 
     Args:
         dim: A prime, or a power of one.
+
+    Example:
+        >>> probes = qmt.probes.mub(3)
+        >>> probes.labels[:5]
+        ('0:0', '0:1', '0:2', '1:0', '1:1')
+        >>> probes.states[3].diagonal().real.round(3)
+        array([0.333, 0.333, 0.333])
     """
     dim = whole_number(dim, "dim", minimum=2)
     require_room_for(dim * (dim + 1), dim)

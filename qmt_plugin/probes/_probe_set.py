@@ -39,6 +39,12 @@ class ProbeSet:
     Args:
         states: Kets of shape ``(count, dim)`` or density matrices ``(count, dim, dim)``.
         labels: One name per state. The default is their numbers.
+
+    Example:
+        >>> probes = qmt.ProbeSet([[1, 0], [0.6, 0.8]], labels=["zero", "tilted"])
+        >>> probes.probabilities(qmt.povms.computational(1)).round(3)
+        array([[1.  , 0.  ],
+               [0.36, 0.64]])
     """
 
     def __init__(self, states: ArrayLike, labels: Iterable[object] | None = None) -> None:
@@ -116,28 +122,28 @@ class ProbeSet:
 
     @property
     def mse_factor(self) -> float:
-        """``M tr[(XᵀX)⁻¹]``, which scales the mean squared error. Infinite if incomplete.
+        r"""$M \operatorname{tr}[(X^T X)^{-1}]$, which scales the mean squared error.
 
-        ``X`` has the coordinates of one of the ``M`` probes in each row. The least possible value
-        is ``d⁴ + d³ - d²``, and ``20**n`` for products on ``n`` qubits.
+        $X$ has the coordinates of one of the $M$ probes in each row. The least possible value is
+        $d^4 + d^3 - d^2$, and $20^n$ for products on $n$ qubits. Incomplete probes give infinity.
         """
         return self._spectrum.mse_factor
 
     @property
     def condition_number(self) -> float:
-        """The ratio of the extreme singular values of ``X``. Infinite if incomplete.
+        r"""The ratio of the extreme singular values of $X$. Infinite if incomplete.
 
-        The least possible value is ``√(d + 1)``, and ``√3**n`` for products on ``n`` qubits.
+        The least possible value is $\sqrt{d + 1}$, and $3^{n/2}$ for products on $n$ qubits.
         """
         return self._spectrum.condition_number
 
     def mse_bound(
         self, num_outcomes: int, total_shots: int, *, estimate: MseEstimate = "raw"
     ) -> float:
-        """Bound the mean of ``Σ_j ‖Ê_j - E_j‖_F²`` for any detector, given exact probes.
+        r"""Bound the mean of $\sum_j \lVert \hat E_j - E_j \rVert_F^2$, given exact probes.
 
-        These are Eqs. 8 and 9 of Xiao et al. with ``1 - 1/L`` for their ``(L - 1)/4``, which is
-        too small for ``L`` = 2 and 3 outcomes, and needlessly large above 4.
+        It holds for any detector. These are Eqs. 8 and 9 of Xiao et al. with $1 - 1/L$ for their
+        $(L - 1)/4$, which is too small for $L$ = 2 and 3 outcomes, and needlessly large above 4.
 
         Args:
             num_outcomes: The detector's number of outcomes.

@@ -31,6 +31,14 @@ class ReadoutDrift(Tabulated):
             number of qubits, by Holm's method.
         changes: For every such qubit, the rise of ``P(1|0)``, of ``P(0|1)`` and of the tilt. The
             last is NaN if a model knows nothing of tilts, and then the flips alone are compared.
+
+    Example:
+        >>> good, worse = [[0.98, 0.05], [0.02, 0.95]], [[0.98, 0.12], [0.02, 0.88]]
+        >>> before = qmt.ReadoutModel.from_assignment({0: good, 1: good}, shots=4000)
+        >>> after = qmt.ReadoutModel.from_assignment({0: good, 1: worse}, shots=4000)
+        >>> drift = after.compare(before)
+        >>> drift.drifted, round(drift.changes[1][1], 3)
+        ((1,), 0.07)
     """
 
     drifted: tuple[Qubit, ...]

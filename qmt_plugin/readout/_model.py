@@ -99,7 +99,8 @@ class ReadoutModel(Tabulated):
         coupling_map: Its coupled pairs of qubits, for the plot.
 
     Example:
-        >>> model = ReadoutModel({(4,): POVM([[[0.9, 0], [0, 0.2]], [[0.1, 0], [0, 0.8]]])})
+        >>> povm = qmt.POVM([[[0.9, 0], [0, 0.2]], [[0.1, 0], [0, 0.8]]])
+        >>> model = qmt.ReadoutModel({(4,): povm})
         >>> print(model.expectation_value({"0": 900, "1": 100}, "Z", [4]))
         1.000 ± 0.027
     """
@@ -214,7 +215,7 @@ class ReadoutModel(Tabulated):
             InputError: A matrix is transposed, or its columns are not probabilities.
 
         Example:
-            >>> model = ReadoutModel.from_assignment({4: [[0.9, 0.2], [0.1, 0.8]]}, shots=1000)
+            >>> model = qmt.ReadoutModel.from_assignment({4: [[0.9, 0.2], [0.1, 0.8]]}, shots=1000)
             >>> print(model.expectation_value({"0": 900, "1": 100}, "Z", [4]))
             1.000 ± 0.038
         """

@@ -37,6 +37,14 @@ class QuasiProbabilities(dict[str, float]):
         truncated: Whether only the most frequent observed strings are listed. Each value is the
             same as without a truncation. If false, a string that is absent has the value zero.
         omitted: The sum of the values that are not listed. It is often negative.
+
+    Example:
+        >>> model = qmt.ReadoutModel.from_assignment({0: [[0.9, 0.2], [0.1, 0.8]]})
+        >>> quasi = model.quasi_probabilities({"0": 907, "1": 93}, [0])
+        >>> {bits: round(value, 3) for bits, value in quasi.items()}
+        {'0': 1.01, '1': -0.01}
+        >>> {bits: round(value, 3) for bits, value in quasi.nearest_distribution().items()}
+        {'0': 1.0}
     """
 
     def __init__(

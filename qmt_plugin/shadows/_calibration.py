@@ -74,6 +74,14 @@ class ShadowCalibration(Tabulated):
         ancillas: For each, the physical qubit of its dilation, or ``None``.
         fingerprints: For each, a digest of its device, settings and pulses, or ``""``.
         preparation: How the probes were really prepared, if they are not taken to be perfect.
+
+    Example:
+        >>> ideal = qmt.povms.computational(1).effects[None]  # One basis, Z.
+        >>> counts = [[[980, 20]], [[50, 950]], *[[[515, 485]]] * 4]
+        >>> calibration = qmt.ShadowCalibration([3], [ideal], [counts], backend="lab")
+        >>> print(calibration.table())
+        Qubit  Bases  Shots  Largest error
+            3      1   6000         0.0500
     """
 
     def __init__(

@@ -25,6 +25,11 @@ class RandomizedMeasurement:
     Args:
         povms: The measurement for each basis, all with the same outcomes.
         probabilities: How often each is drawn. The default is equally often.
+
+    Example:
+        >>> mostly_z = qmt.RandomizedMeasurement.pauli([0.1, 0.1, 0.8])
+        >>> mostly_z.povm.probabilities([1, 0]).round(3)
+        array([0.05, 0.05, 0.05, 0.05, 0.8 , 0.  ])
     """
 
     def __init__(self, povms: Iterable[POVM], probabilities: ArrayLike | None = None) -> None:

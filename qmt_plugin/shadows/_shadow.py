@@ -76,6 +76,13 @@ class Shadow(Summarised):
             column, a dict of them by their tuples of qubits, or a ``ProductPOVM``.
         outcomes: Outcome numbers, of shape ``(settings, blocks)`` or ``(settings, shots, blocks)``.
         bases: The basis that each block drew, of shape ``(settings, blocks)``.
+
+    Example:
+        >>> bases = [[0], [2]]  # One qubit, measured along X and along Z.
+        >>> bits = [[[0]] * 90 + [[1]] * 10, [[0]] * 80 + [[1]] * 20]
+        >>> shadow = qmt.Shadow.from_pauli(bases, bits, fixed=True)
+        >>> print(*shadow.estimate(["X", "Z"]), sep=", ")
+        0.800 ± 0.067, 0.600 ± 0.084
     """
 
     _reading: Reading | None = None
@@ -338,7 +345,7 @@ class Shadow(Summarised):
     def purity(self, qubits: Iterable[Iterable[int]]) -> list[Estimate]: ...
 
     def purity(self, qubits: Subsystems = None) -> Estimate | list[Estimate]:
-        """Estimate ``tr ρ²`` from pairs of independent shots, without bias.
+        r"""Estimate $\operatorname{tr} \rho^2$ from pairs of independent shots, without bias.
 
         Args:
             qubits: Up to 14, and by default all. A list of such lists gives a list of estimates.
@@ -352,7 +359,7 @@ class Shadow(Summarised):
     def entropy(self, qubits: Iterable[Iterable[int]]) -> list[Estimate]: ...
 
     def entropy(self, qubits: Subsystems = None) -> Estimate | list[Estimate]:
-        """Estimate the second Rényi entropy in bits, ``-log2`` of ``purity(qubits)``.
+        r"""Estimate the second Rényi entropy in bits, $-\log_2 \operatorname{tr} \rho^2$.
 
         Warns:
             QMTWarning: If the purity is within four error bars of zero. The entropy is then kept

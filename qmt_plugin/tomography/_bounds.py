@@ -95,6 +95,10 @@ def plan_shots(
         error: The largest acceptable distance to the true POVM.
         confidence: The probability with which that must hold.
         bound: As in ``TomographyResult.error_bound``.
+
+    Example:
+        >>> qmt.plan_shots(qmt.probes.pauli(2), num_outcomes=4, error=0.05)
+        15900
     """
     instance_of(probes, "probes", ProbeSet)
     outcomes = whole_number(num_outcomes, "num_outcomes")

@@ -34,6 +34,12 @@ class TomographyData(Summarised):
         adapted_from: If later probes were chosen from the counts of earlier ones, the row at which
             the last such choice begins. Bounds, intervals and tests then use only the rows from
             there on.
+
+    Example:
+        >>> counts = [[980, 20], [50, 950], [515, 485], [515, 485], [515, 485], [515, 485]]
+        >>> data = qmt.TomographyData(qmt.probes.pauli(1), counts)
+        >>> data
+        <TomographyData: 6 probes, 2 outcomes, 6000 shots>
     """
 
     # How the probes follow from a measured preparation, so that any fit knows their errors.

@@ -27,8 +27,9 @@ def project(matrices: Effects, distance: ProjectionDistance = "average") -> POVM
         SolverError: If the solver does not converge.
 
     Example:
-        >>> project([[[1.1, 0], [0, 0.2]], [[-0.1, 0], [0, 0.8]]], "frobenius").effects[1].real
-        array([[0. , 0. ],
+        >>> raw = [[[1.1, 0], [0, 0.2]], [[-0.1, 0], [0, 0.8]]]
+        >>> qmt.project(raw, "frobenius").assignment_matrix().round(6)
+        array([[1. , 0.2],
                [0. , 0.8]])
     """
     labels = matrices.labels if isinstance(matrices, POVM) else None

@@ -43,6 +43,13 @@ def reconstruct(
     Raises:
         InputError: If the probes that have shots do not determine the POVM.
         SolverError: If the fit does not converge.
+
+    Example:
+        >>> counts = [[980, 20], [50, 950], [515, 485], [515, 485], [515, 485], [515, 485]]
+        >>> result = qmt.reconstruct(qmt.TomographyData(qmt.probes.pauli(1), counts), "mle")
+        >>> result.povm.assignment_matrix().round(2)
+        array([[0.98, 0.05],
+               [0.02, 0.95]])
     """
     instance_of(data, "data", TomographyData)
     one_of(method, "method", METHODS)

@@ -64,6 +64,12 @@ class TomographyResult(Tabulated):
             ``"wls"``, the same for ``-χ² / 2``. Otherwise ``None``.
         physical_qubits: The device's qubit behind each qubit of the POVM, if that is known.
         provenance: The library's version, the time of the fit, and the backend if one was run.
+
+    Example:
+        >>> counts = [[980, 20], [50, 950], [515, 485], [515, 485], [515, 485], [515, 485]]
+        >>> result = qmt.reconstruct(qmt.TomographyData(qmt.probes.pauli(1), counts))
+        >>> round(result.assignment_fidelity, 3), round(result.error_bound(0.95), 3)
+        (0.965, 0.065)
     """
 
     povm: POVM

@@ -97,6 +97,12 @@ def certify(
             are two batches, so that a fit to the first nine tenths predicts the rest.
         ideal: The measurement that was meant.
         seed: Fixes the random direction of ``s_CVX``.
+
+    Example:
+        >>> probes = qmt.probes.haar(4, 12, seed=1)
+        >>> counts = (1e15 * probes.probabilities(qmt.povms.bell())).round()
+        >>> qmt.certify(qmt.TomographyData(probes, counts), seed=1)
+        <CompressiveResult: 4 outcomes, dimension 4, certified with 12 probes>
     """
     ideal = checked_ideal(ideal, instance_of(data, "data", TomographyData))
     observed = data._observed()
@@ -114,11 +120,11 @@ def certify(
 def phase_retrieval_probes(dim: int, rank: int = 1) -> int:
     """Return how many probes determine any Hermitian matrix whose rank is known, for comparison.
 
-    That is ``4 r (d - r)``, or ``d²`` from half the full rank on. Compressive tomography tends to
+    That is $4 r (d - r)$, or $d^2$ from half the full rank on. Compressive tomography tends to
     need fewer, without knowing the rank, because effects are positive and sum to the identity.
 
     Example:
-        >>> phase_retrieval_probes(16), phase_retrieval_probes(4, rank=3)
+        >>> qmt.phase_retrieval_probes(16), qmt.phase_retrieval_probes(4, rank=3)
         (60, 16)
     """
     dim, rank = whole_number(dim, "dim", minimum=2), whole_number(rank, "rank")

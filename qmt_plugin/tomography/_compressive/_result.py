@@ -48,6 +48,13 @@ class CompressiveResult(TomographyResult):
         history: One entry per batch, with ``num_probes``, ``s_cvx``, ``fidelity``,
             ``prediction_error`` and ``shot_noise``.
         threshold: The ``s_cvx`` below which a fit counts as unique.
+
+    Example:
+        >>> probes = qmt.probes.haar(4, 12, seed=1)
+        >>> counts = (1e15 * probes.probabilities(qmt.povms.bell())).round()
+        >>> result = qmt.certify(qmt.TomographyData(probes, counts), seed=1)
+        >>> result.certified, result.num_probes, result.ranks.tolist()
+        (True, 12, [1, 1, 1, 1])
     """
 
     history: tuple[Round, ...]

@@ -42,7 +42,16 @@ _SHOWN = 6
 
 
 class PhotonCounterResult(Tabulated):
-    """The effects of a phase-insensitive detector, from ``reconstruct_photon_counter``."""
+    """The effects of a phase-insensitive detector, from ``reconstruct_photon_counter``.
+
+    Example:
+        >>> import numpy as np
+        >>> means = np.linspace(0, 8, 17)
+        >>> dark = np.rint(1e6 * np.exp(-0.6 * means))  # No click, at an efficiency of 60%.
+        >>> result = qmt.reconstruct_photon_counter(means, np.column_stack([dark, 1e6 - dark]))
+        >>> result.probabilities([1.0]).round(2)
+        array([[0.55, 0.45]])
+    """
 
     _reading: Reading | None = None
 
@@ -242,10 +251,11 @@ def reconstruct_photon_counter(
     outcome_labels: Iterable[object] | None = None,
     seed: Seed = 0,
 ) -> PhotonCounterResult:
-    """Find ``P(outcome | photons)`` of a phase-insensitive detector from coherent probes.
+    r"""Find ``P(outcome | photons)`` of a phase-insensitive detector from coherent probes.
 
     The fit minimises the squared residuals of the frequencies, weighted by each probe's pulses,
-    plus ``smoothing * Σ (k + 1) (P(j | k + 1) - P(j | k))²``, over probability distributions.
+    plus ``smoothing`` times $\sum_{j,k} (k + 1) (P(j \mid k + 1) - P(j \mid k))^2$, over
+    probability distributions.
 
     Args:
         mean_photon_numbers: Each probe's ``|α|²``, or the data of a table of them from
@@ -258,6 +268,14 @@ def reconstruct_photon_counter(
 
     Raises:
         SolverError: If the fit cannot be proven to be at its optimum.
+
+    Example:
+        >>> import numpy as np
+        >>> means = np.linspace(0, 8, 17)
+        >>> dark = np.rint(1e6 * np.exp(-0.6 * means))  # No click, at an efficiency of 60%.
+        >>> result = qmt.reconstruct_photon_counter(means, np.column_stack([dark, 1e6 - dark]))
+        >>> result.diagonals[1, :3].round(2)  # The chance of a click from 0, 1 and 2 photons.
+        array([0.  , 0.6 , 0.84])
     """
     reading = None
     if isinstance(mean_photon_numbers, TomographyData):
