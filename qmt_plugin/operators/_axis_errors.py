@@ -9,6 +9,8 @@ from qmt_plugin._types import IntArray, RealArray
 
 # How often noise alone may pass for a coherent part, on one qubit.
 FALSE_ALARM = 1e-4
+# The χ² of a tilt's two components that noise alone exceeds so seldom.
+SIGNIFICANT_TILT = -2 * np.log(FALSE_ALARM)
 # In units of its variance, a square of two components is 2 by noise alone. These are taken off the
 # qubits' mean tilt and one qubit's own, so that noise seldom widens an error bar.
 _NOISE_OF_ALL = 3.5

@@ -1,7 +1,7 @@
 """From the counts of each qubit's sequences to its parameters, for all qubits at once."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -109,6 +109,12 @@ def shared_variance(shifts: Sequence[RealArray]) -> float:
     """
     noise = sum(float(one[:-1] @ one[:-1]) for one in shifts)
     return noise + sum(abs(float(one[-1])) for one in shifts) ** 2
+
+
+def noise_and_gauge(shifts: Collection[RealArray]) -> tuple[float, float]:
+    """Split ``shared_variance`` into what more shots lower, and what they do not."""
+    gauge = shared_variance([one[-1:] for one in shifts])
+    return shared_variance(list(shifts)) - gauge, gauge
 
 
 def prepared_states(parameters: RealArray, strings: RealArray) -> RealArray:

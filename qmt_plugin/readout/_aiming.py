@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from qmt_plugin._types import RealArray
-from qmt_plugin.operators._axis_errors import FALSE_ALARM
+from qmt_plugin.operators._axis_errors import SIGNIFICANT_TILT
 from qmt_plugin.preparation._fit import PreparedQubit
 from qmt_plugin.preparation._pulses import QUARTER, string_matrices
 from qmt_plugin.preparation._sequences import PERFECT, PULSE, start
@@ -49,7 +49,7 @@ class Aim:
         plain = cls(detector, qubit, twirled, PLAIN_PHASES)
         misses, noise = plain._misses()
         evidence = (misses**2 / (noise + ROUNDING**2)).sum(axis=1)
-        is_off = (evidence > -2 * np.log(FALSE_ALARM)) | (detector.correction is not None)
+        is_off = (evidence > SIGNIFICANT_TILT) | (detector.correction is not None)
         if not is_off.any():
             return plain
         errors, phases = plain._parameters[PULSE], PLAIN_PHASES.copy()

@@ -10,7 +10,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from qmt_plugin._types import ComplexArray, Group, IntArray, Qubit, RealArray
-from qmt_plugin.operators._axis_errors import FALSE_ALARM
+from qmt_plugin.operators._axis_errors import SIGNIFICANT_TILT
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import projectors, tensor
 from qmt_plugin.operators._pauli import EIGENSTATES, PAULI_MATRICES
@@ -111,9 +111,7 @@ class QubitReadout:
     @property
     def correction(self) -> ComplexArray | None:
         """The unitary that turns the axis back before the readout, if the tilt is significant."""
-        return (
-            None if self.dead or self.tilt_evidence <= -2 * np.log(FALSE_ALARM) else self.rotation
-        )
+        return None if self.dead or self.tilt_evidence <= SIGNIFICANT_TILT else self.rotation
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from qmt_plugin._checks import complex_array, qubit_name
 from qmt_plugin._errors import InputError
 from qmt_plugin._summary import first_few
 from qmt_plugin._types import ComplexArray, Qubit, RealArray
-from qmt_plugin.operators._axis_errors import FALSE_ALARM
+from qmt_plugin.operators._axis_errors import FALSE_ALARM, SIGNIFICANT_TILT
 from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.operators._pauli import PAULI_MATRICES, pauli_frame
 from qmt_plugin.readout._cluster import (
@@ -133,7 +133,7 @@ class ClusterReadout:
         evidence = (stray**2 / (variances + ROUNDING**2)).sum()
         if width == 1:
             # The same test as for the correction, so that a compiled circuit never fails it.
-            return float(np.linalg.norm(stray)) if evidence > -2 * np.log(FALSE_ALARM) else 0.0
+            return float(np.linalg.norm(stray)) if evidence > SIGNIFICANT_TILT else 0.0
         from scipy.special import chdtri
 
         if evidence <= chdtri(freedom, FALSE_ALARM):

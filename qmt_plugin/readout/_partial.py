@@ -15,7 +15,7 @@ from qmt_plugin._summary import first_few
 from qmt_plugin._types import Qubit, RealArray
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.operators._range import outside_range
-from qmt_plugin.preparation._fit import PreparedQubit, shared_variance
+from qmt_plugin.preparation._fit import PreparedQubit, noise_and_gauge
 from qmt_plugin.probes._twirling import TwirlRecord
 from qmt_plugin.readout._cluster import Cluster, QubitReadout
 from qmt_plugin.tailoring._itemised import CalibrationVariance, Itemised, StateVariance
@@ -66,8 +66,8 @@ class PartialEstimate:
         for cluster, slope in self.gradients.items():
             shared += cluster.shot_variance(slope)
             add_to(shifts, cluster.shifts(slope))
-        gauge = shared_variance([one[-1:] for one in shifts.values()])
-        shared += shared_variance(list(shifts.values())) - gauge
+        noise, gauge = noise_and_gauge(shifts.values())
+        shared += noise
         shared += sum(
             one.variance(effects, self.twirled_size) for one, effects in self.twirls.items()
         )

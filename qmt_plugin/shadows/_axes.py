@@ -12,7 +12,7 @@ import numpy as np
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import Bits, IntArray, RealArray
-from qmt_plugin.operators._axis_errors import FALSE_ALARM, AxisErrors
+from qmt_plugin.operators._axis_errors import SIGNIFICANT_TILT, AxisErrors
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.shadows._coverage import require_reachable
@@ -64,7 +64,7 @@ class MeasuredAxes:
         self._across = means[:, bases, 1 + OTHER_BASES]
         self._noise = np.array([(one**2).sum(axis=0)[bases, 1 + OTHER_BASES] for one in errors])
         evidence = np.sum(self._across**2 / (self._noise + _ROUNDING**2), axis=-1)
-        self.is_tilted = evidence > -2 * np.log(FALSE_ALARM)
+        self.is_tilted = evidence > SIGNIFICANT_TILT
         vectors = means[..., 1:] * (self.is_tilted[..., None] | np.eye(3, dtype=bool))
         self.gains = np.linalg.norm(vectors, axis=-1).clip(_ROUNDING)
         self.faint_tilts = self._across * ~self.is_tilted[..., None] / self.gains[..., None]

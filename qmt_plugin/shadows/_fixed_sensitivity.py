@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._types import Bits, RealArray
-from qmt_plugin.preparation._fit import PreparedQubit, shared_variance
+from qmt_plugin.preparation._fit import PreparedQubit, noise_and_gauge
 from qmt_plugin.shadows._axes import OTHER_BASES, MeasuredAxes, signs_of
 from qmt_plugin.tailoring._batch import RoundShots
 from qmt_plugin.tailoring._itemised import CalibrationVariance
@@ -63,10 +63,9 @@ def calibration_errors(
         )
         across = moved[:, np.arange(3)[:, None], 1 + OTHER_BASES]
         general += float(levers[number] ** 2 @ np.sum(across**2, axis=0).max(axis=1))
-    gauge = shared_variance([one[-1:] for one in shifts.values()])
-    general += shared_variance(list(shifts.values())) - gauge
+    noise, gauge = noise_and_gauge(shifts.values())
     variance = CalibrationVariance(
-        np.append(general, poles), gauge, axes.axis_errors.floor(levers.ravel())
+        np.append(general + noise, poles), gauge, axes.axis_errors.floor(levers.ravel())
     )
     return float(np.sum(axes.faint_tilts * by_turn)), variance
 
