@@ -54,6 +54,12 @@ class PauliSum:
         """Return the labels of the terms that an index picks, with qubit 0 rightmost."""
         return ["".join(_LETTERS[x] for x in row[::-1]) for row in self.letters[terms]]
 
+    def split(self) -> tuple[float, "PauliSum"]:
+        """Return the coefficient of the identity, and the other terms."""
+        acts = self.letters.any(axis=1)
+        constant = float(self.coefficients[~acts].sum())
+        return constant, PauliSum(self.letters[acts], self.coefficients[acts])
+
     def matrix(self) -> ComplexArray:
         """Return the operator as a dense matrix."""
         width = self.letters.shape[1]

@@ -89,16 +89,16 @@ class Corrector:
                 f"The term {observable.labels(crooked[:1])[0]} has X or Y, which counts do not "
                 "show. Rotate those qubits in the circuit and write Z, or use MitigatedEstimator."
             )
-        acts = observable.letters.any(axis=1)
-        partial.value += float(observable.coefficients[~acts].sum())
-        if not acts.any():
+        constant, strings = observable.split()
+        partial.value += constant
+        if not len(strings.letters):
             return partial
-        supports, sizes = observable.letters[acts] > 0, np.abs(observable.coefficients[acts])
+        supports, sizes = strings.letters > 0, np.abs(strings.coefficients)
         scales = string_scales(supports, self._pulses, self._twirl)
-        coefficients, means = observable.coefficients[acts] / scales, np.empty(len(scales))
+        coefficients, means = strings.coefficients / scales, np.empty(len(scales))
         values = np.zeros(len(self._shares))
         slopes: dict[_Factor, RealArray] = {}
-        terms = [self._factors_of(letters) for letters in observable.letters[acts].tolist()]
+        terms = [self._factors_of(letters) for letters in strings.letters.tolist()]
         for term, (coefficient, factors) in enumerate(zip(coefficients, terms, strict=True)):
             product = self._product(factors)
             values += coefficient * product

@@ -60,13 +60,11 @@ class CorrectedSettings:
         starts: Sequence[Excitations] | None,
     ) -> tuple[Itemised, PartialEstimate]:
         """Estimate an observable. The shots may have had flips at their ``starts``."""
-        acts, partial = observable.letters.any(axis=1), PartialEstimate()
-        terms = PauliSum(observable.letters[acts], observable.coefficients[acts])
-        constant = float(observable.coefficients[~acts].sum())
-        if not acts.any():
+        constant, terms = observable.split()
+        if not len(terms.letters):
             nothing = StateVariance(np.zeros(len(batches)))
             return Itemised(constant, nothing, CalibrationVariance()), PartialEstimate(constant)
-        preparation, runs = self._preparation, None
+        preparation, runs, partial = self._preparation, None, PartialEstimate()
         if starts is not None and preparation is not None:
             runs = [one.weights(preparation) for one in starts]
         shots = weighted_shots(terms.letters, terms.coefficients, batches, self.read, runs=runs)

@@ -47,9 +47,7 @@ class DualEstimator:
     ) -> None:
         self._sites, self._records = local_povms, records
         self._corrections = corrections or Corrections()
-        self._singles = [
-            JointPOVM.over(local_povms, [member]) for member in range(len(local_povms))
-        ]
+        self._singles = JointPOVM.singles(local_povms)
         self._block_size = whole_number(block_size, "block_size")
         self._groups = whole_number(groups, "groups")
         if self._groups > records.rounds:

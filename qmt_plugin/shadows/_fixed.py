@@ -83,12 +83,9 @@ class FixedRecords:
     def itemised(self, observable: PauliSum, optimise: bool = True) -> Itemised:
         """Estimate an observable. Without ``optimise``, the shots of a string count alike."""
         corrections, nothing = self._corrections, CalibrationVariance(np.zeros(4))
-        acts = observable.letters.any(axis=1)
-        constant = float(observable.coefficients[~acts].sum())
-        terms = corrections.rescaled(
-            PauliSum(observable.letters[acts], observable.coefficients[acts])
-        )
-        if not acts.any():
+        constant, terms = observable.split()
+        terms = corrections.rescaled(terms)
+        if not len(terms.letters):
             return Itemised(constant, StateVariance(np.zeros(len(self.batches))), nothing)
         qubits: list[int] = np.flatnonzero(terms.letters.any(axis=0)).tolist()
         axes, batches = self.axes, [batch.on(qubits) for batch in self.batches]

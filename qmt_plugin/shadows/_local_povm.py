@@ -133,6 +133,11 @@ class JointPOVM:
         """Return the joint POVM of some of a shadow's local ones."""
         return cls(tuple(members), tuple(local_povms[member] for member in members))
 
+    @classmethod
+    def singles(cls, local_povms: Sequence[LocalPOVM]) -> list[Self]:
+        """Return each of a shadow's local POVMs on its own."""
+        return [cls.over(local_povms, [member]) for member in range(len(local_povms))]
+
     @cached_property
     def prior(self) -> RealArray:
         """The distribution of outcomes on the maximally mixed state."""

@@ -113,10 +113,9 @@ class PurityEstimator:
 
     def _require_independent_bases(self, qubits: Sequence[int]) -> None:
         """Check the draw on all strings of one and two qubits."""
-        width, sites = len(self._member_of), self._sites
+        width, singles = len(self._member_of), JointPOVM.singles(self._sites)
         parts = itertools.combinations(qubits, min(2, len(qubits)))
         letters = np.unique(np.vstack([all_strings(part, width) for part in parts]), axis=0)
-        singles = [JointPOVM.over(sites, [member]) for member in range(len(sites))]
         informative_shots(Terms(PauliSum(letters, np.ones(len(letters))), singles), self._records)
 
     def _calibration_variance(self, qubits: list[int], members: list[int], purity: float) -> float:

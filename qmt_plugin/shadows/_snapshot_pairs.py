@@ -194,9 +194,7 @@ def _overfitting(site: LocalPOVM, codes: NDArray[Any]) -> float:
 
 def _rarity(site: LocalPOVM) -> float:
     """Return how many settings are worth one along the Pauli that the axes measure least."""
-    bases, outcomes, paulis = site.conditional.shape
-    duals = site.canonical.reshape(paulis, bases, outcomes)
-    gains = np.einsum("pbo,bop->pb", duals, site.conditional)[site.reachable]
+    gains = site.responses[site.reachable]
     return float(np.max(gains**2 @ site.probabilities / (gains @ site.probabilities) ** 2))
 
 

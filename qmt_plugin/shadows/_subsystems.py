@@ -39,7 +39,7 @@ def random_means(
     local_povms: Sequence[LocalPOVM], records: Records, letters: Bits, corrections: Corrections
 ) -> tuple[RealArray, list[str]]:
     """Return the canonical estimates of ``all_strings``, and the labels that no shot measured."""
-    singles = [JointPOVM.over(local_povms, [member]) for member in range(len(local_povms))]
+    singles = JointPOVM.singles(local_povms)
     terms = Terms(corrections.rescaled(PauliSum(letters, np.ones(len(letters)))), singles)
     hits, _ = informative_shots(terms, records)
     means = terms.coefficients * term_means(terms, records)

@@ -33,10 +33,8 @@ class Terms:
     """
 
     def __init__(self, observable: PauliSum, joint_povms: Sequence[JointPOVM]) -> None:
-        acting = observable.letters.any(axis=1)
-        self.observable = PauliSum(observable.letters[acting], observable.coefficients[acting])
+        self.constant, self.observable = observable.split()
         self.coefficients = np.asarray(self.observable.coefficients, dtype=float)
-        self.constant = float(observable.coefficients[~acting].sum())
         touched = set(np.flatnonzero(observable.letters.any(axis=0)).tolist())
         self.joint_povms = [
             joint_povm for joint_povm in joint_povms if touched.intersection(joint_povm.qubits)
