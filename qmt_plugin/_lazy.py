@@ -19,7 +19,7 @@ def lazy_names(
     """Return a package's ``__getattr__`` and ``__dir__``.
 
     Args:
-        package: Its name.
+        package: The name of the package.
         modules: The module, within the package, that defines each name.
         subpackages: Those that are imported when they are asked for.
         needs: A dependency of these modules, and the extra that installs it.

@@ -23,7 +23,7 @@ from qmt_plugin.operators._linalg import (
 from qmt_plugin.operators._observables import pauli_sum
 from qmt_plugin.operators._outcomes import bit_count
 from qmt_plugin.operators._povm import POVM
-from qmt_plugin.operators._product_povm import ProductPOVM, _reorder_qubits
+from qmt_plugin.operators._product_povm import ProductPOVM, reorder_qubits
 from qmt_plugin.shadows._local_povm import weighted_duals
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 
@@ -163,7 +163,7 @@ class Block:
         """Move the qubits of operators on the whole system into this block's order."""
         if self.qubits == tuple(sorted(self.qubits)):
             return matrices
-        return _reorder_qubits(matrices, self.qubits)
+        return reorder_qubits(matrices, self.qubits)
 
     def probabilities(self, state: ArrayLike) -> RealArray:
         """Return the probability of each outcome, if this block is the whole system."""

@@ -75,7 +75,7 @@ class ProductPOVM:
     def probabilities(self, state: ArrayLike) -> RealArray:
         """Return the probability of each joint outcome for one ket or density matrix."""
         require_room((self.dim, self.dim), "The density matrix", "Work block by block.")
-        by_block = _reorder_qubits(density_matrix(state, self.dim)[None], self._qubit_order)
+        by_block = reorder_qubits(density_matrix(state, self.dim)[None], self._qubit_order)
         frame = Frame([povm.effects for povm in self._blocks.values()])
         return np.maximum(frame.overlaps(by_block)[:, 0], 0)
 
@@ -85,7 +85,7 @@ class ProductPOVM:
         require_room(shape, f"The effects on {self.num_qubits} qubits", "Work block by block.")
         povms = list(self._blocks.values())
         by_block = tensor([povm.effects for povm in povms])
-        effects = _reorder_qubits(by_block, np.argsort(self._qubit_order).tolist())
+        effects = reorder_qubits(by_block, np.argsort(self._qubit_order).tolist())
         return POVM._trusted(effects, product_labels([povm.labels for povm in povms]))
 
     def __repr__(self) -> str:
@@ -124,7 +124,7 @@ def _block_qubits(key: object, povm: POVM) -> tuple[int, ...]:
     return qubits
 
 
-def _reorder_qubits(matrices: ComplexArray, order: Sequence[int]) -> ComplexArray:
+def reorder_qubits(matrices: ComplexArray, order: Sequence[int]) -> ComplexArray:
     """Return the matrices with their qubit ``order[k]`` moved to position ``k``."""
     width = len(order)
     rows = [width - qubit for qubit in reversed(order)]

@@ -17,7 +17,7 @@ _DENSE_QUBITS = 7
 _DIAGONAL_QUBITS = 20
 _SPARSE_ENTRIES = 2**22
 
-CAUSES = (
+_CAUSES = (
     "The likely causes are errors of preparation that were charged to the detector (give "
     'preparation="measured"), readout errors that are correlated (twirl=True, or clusters), and a '
     "calibration that has drifted or is of other qubits."
@@ -30,7 +30,7 @@ def impossible(estimate: Estimate, low: float, high: float) -> list[str]:
     if not (estimate.value < low - margin or estimate.value > high + margin):
         return []
     return [
-        f"The value {estimate} is outside its possible range, {low:.6g} to {high:.6g}. {CAUSES}"
+        f"The value {estimate} is outside its possible range, {low:.6g} to {high:.6g}. {_CAUSES}"
     ]
 
 

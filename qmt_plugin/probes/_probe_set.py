@@ -32,6 +32,8 @@ from qmt_plugin.probes._separable import (
     read_populations,
 )
 
+_KEEP_PRODUCT = "Give every probe of the product some shots, so that it can stay a product."
+
 
 class ProbeSet:
     """An immutable list of probe states.
@@ -261,6 +263,3 @@ def require_room_for(count: int, dim: int) -> None:
     """Refuse a family whose density matrices would not fit in memory."""
     what = f"{count} probes of dimension {dim}"
     require_room((count, dim, dim), what, "Use a smaller dimension, or ProbeSet.product.")
-
-
-_KEEP_PRODUCT = "Give every probe of the product some shots, so that it can stay a product."

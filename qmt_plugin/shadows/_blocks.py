@@ -85,10 +85,10 @@ def _swapped(blocks: Partition, information: RealArray, widths: Sequence[int]) -
         home[[first, second]] = home[[second, first]]
 
 
-def _greedy(information: RealArray, sizes: Sequence[int], limit: int) -> Partition:
+def _greedy(information: RealArray, widths: Sequence[int], limit: int) -> Partition:
     """Keep merging the two blocks with the most information between them."""
-    blocks = [[local_povm] for local_povm in range(len(sizes))]
-    between, totals = np.array(information, dtype=float), np.array(sizes, dtype=float)
+    blocks = [[member] for member in range(len(widths))]
+    between, totals = np.array(information, dtype=float), np.array(widths, dtype=float)
     while True:
         allowed = np.triu(totals[:, None] + totals <= limit, 1)
         if not allowed.any():

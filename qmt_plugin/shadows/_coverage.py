@@ -37,7 +37,7 @@ def require_reachable(local_povm: LocalPOVM, paulis: NDArray[np.intp]) -> None:
 def informative_shots(terms: Terms, records: Records) -> tuple[RealArray, RealArray]:
     """Count the shots that measured each term, and give a setting's chance to, or NaN.
 
-    Each joint POVM of the terms is a single local one.
+    The terms must be over ``JointPOVM.singles``.
 
     Raises:
         InputError: If a term is out of reach, or the bases do not follow their probabilities.

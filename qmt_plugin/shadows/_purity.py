@@ -24,7 +24,7 @@ from qmt_plugin.shadows._subsystems import all_strings, fixed_means
 from qmt_plugin.shadows._terms import Terms
 from qmt_plugin.shadows._unit_sums import ThreeAxes
 
-MAX_QUBITS = 14
+_MOST_QUBITS = 14
 # Up to so many qubits, the calibration's error comes from the state. Beyond, it is bounded.
 _SLOPE_QUBITS, _FIXED_SLOPE_QUBITS = 8, 5
 _SLOPE_PRODUCTS = 2**33
@@ -56,9 +56,9 @@ class PurityEstimator:
 
     def __call__(self, qubits: Sequence[int]) -> tuple[Estimate, list[str]]:
         """Return the estimate, and the warnings that go with it."""
-        if len(qubits) > MAX_QUBITS:
+        if len(qubits) > _MOST_QUBITS:
             raise InputError(
-                f"The limit of a purity is {MAX_QUBITS} qubits, and here are {len(qubits)}: each "
+                f"The limit of a purity is {_MOST_QUBITS} qubits, and here are {len(qubits)}: each "
                 "further one needs about twice the shots. Choose a smaller subsystem."
             )
         qubits, corrections = sorted(qubits), self._corrections

@@ -265,9 +265,9 @@ class Shadow(Summarised):
 
         Warns:
             QMTWarning: If no shot measured a term. Its coefficient then joins the error bar. Also
-                if a value is significantly outside its observable's range, and
-                if the observable is Qibo's, and ``measured`` was not 0, 1, 2 and so on: its qubit
-                ``k`` is ``measured[k]``.
+                if a value is significantly outside its observable's range. Also if the observable
+                is Qibo's and ``measured`` was not 0, 1, 2 and so on, since its qubit ``k`` is then
+                ``measured[k]``.
         """
         many = is_many(observable)
         observables = as_list(observable)
@@ -460,6 +460,6 @@ def _each(
     return list(map(estimator, batch))
 
 
-def _warn(cautions: Sequence[str], stacklevel: int = 3) -> None:
+def _warn(cautions: Sequence[str], stacklevel: int) -> None:
     for caution in list(dict.fromkeys(cautions))[:_MAX_WARNINGS]:
         warnings.warn(caution, QMTWarning, stacklevel=stacklevel)

@@ -14,15 +14,15 @@ from qmt_plugin.shadows._local_povm import JointPOVM, LocalPOVM
 from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._terms import Terms, term_means
 
-MAX_QUBITS = 7
+_MOST_QUBITS = 7
 
 
 def all_strings(qubits: Sequence[int], width: int) -> Bits:
     """Return all Pauli strings on some of ``width`` qubits. The identity comes first."""
-    if len(qubits) > MAX_QUBITS:
+    if len(qubits) > _MOST_QUBITS:
         raise InputError(
             f"{len(qubits)} qubits have {4 ** len(qubits)} Pauli strings, and the limit is "
-            f"{MAX_QUBITS} qubits. Choose a smaller subsystem, or estimate observables."
+            f"{_MOST_QUBITS} qubits. Choose a smaller subsystem, or estimate observables."
         )
     letters = np.zeros((4 ** len(qubits), width), dtype=np.uint8)
     letters[:, qubits] = np.arange(len(letters))[:, None] >> 2 * np.arange(len(qubits)) & 3

@@ -72,7 +72,7 @@ class RoundShots:
 
     @cached_property
     def settings(self) -> Bits:
-        """The different settings, in the order of ``groups``."""
+        """The different settings, in the order in which they first appear."""
         return self.bases[self._distinct[0]]
 
     @cached_property

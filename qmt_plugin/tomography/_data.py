@@ -56,7 +56,7 @@ class TomographyData(Summarised):
         adapted_from: int = 0,
     ) -> None:
         self._probes = instance_of(probes, "probes", ProbeSet)
-        self._counts = frozen(_count_table(counts, len(probes)))
+        self._counts = frozen(count_table(counts, len(probes)))
         self._shots = frozen(self._counts.sum(axis=1))
         if not self._shots.any():
             raise InputError("Every count is zero; there must be at least one shot.")
@@ -200,7 +200,8 @@ def pooled(parts: Sequence[TomographyData], *, adapted_from: int = 0) -> Tomogra
     )
 
 
-def _count_table(counts: ArrayLike, num_probes: int) -> IntArray:
+def count_table(counts: ArrayLike, num_probes: int) -> IntArray:
+    """Return a checked copy of a user's counts, of shape ``(probes, outcomes)``."""
     try:
         table = np.asarray(counts)
     except ValueError as error:

@@ -29,7 +29,7 @@ from qmt_plugin._types import IntArray, RealArray, Seed
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes._coherent import poisson_weights
 from qmt_plugin.probes._intensities import Intensities
-from qmt_plugin.tomography._data import TomographyData, _count_table
+from qmt_plugin.tomography._data import TomographyData, count_table
 from qmt_plugin.tomography._photon_counter._intervals import LooseFit, counter_interval
 from qmt_plugin.tomography._photon_counter._model import CounterModel, poisson_rows
 
@@ -288,7 +288,7 @@ def reconstruct_photon_counter(
     if counts is None:
         raise InputError("counts is missing; give one row for each mean photon number.")
     means = frozen(_read_means(mean_photon_numbers))
-    table = _count_table(counts, len(means))
+    table = count_table(counts, len(means))
     shots, outcomes = table.sum(axis=1), table.shape[1]
     if outcomes < 2:
         raise InputError("counts has one column; give one per outcome, 'no click' included.")
