@@ -27,8 +27,8 @@ class SimulatedDetector:
         povm: What the detector measures.
 
     Example:
-        >>> detector = SimulatedDetector(POVM([[[1, 0], [0, 0]], [[0, 0], [0, 1]]]))
-        >>> detector(ProbeSet([[1, 0], [0, 1]]), 100).tolist()
+        >>> detector = qmt.SimulatedDetector(qmt.POVM([[[1, 0], [0, 0]], [[0, 0], [0, 1]]]))
+        >>> detector(qmt.ProbeSet([[1, 0], [0, 1]]), 100).tolist()
         [[100, 0], [0, 100]]
     """
 

@@ -69,6 +69,13 @@ def measured_qubits(circuit: QuantumCircuit) -> MeasuredQubits:
     Raises:
         InputError: The circuit was edited between an axis correction and its measurement, or a
             clbit is not read from one and the same qubit in every shot.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> circuit = QuantumCircuit(5, 3)
+        >>> _ = circuit.measure([4, 1], [0, 2])
+        >>> list(qmt.qiskit.measured_qubits(circuit))
+        [4, None, 1]
     """
     turns = _intact_turns(instance_of(circuit, "circuit", QuantumCircuit))
     qubits = clbit_sources(circuit, turns)

@@ -21,7 +21,7 @@ def ideal_povm(circuit: Circuit, *, ancillas: Iterable[int] = ()) -> POVM:
         >>> from qiskit import QuantumCircuit
         >>> circuit = QuantumCircuit(1)
         >>> _ = circuit.h(0)
-        >>> ideal_povm(circuit).effects[1].real
+        >>> qmt.povms.from_circuit(circuit).effects[1].real
         array([[ 0.5, -0.5],
                [-0.5,  0.5]])
     """

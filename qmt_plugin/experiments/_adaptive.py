@@ -57,6 +57,12 @@ class AdaptiveTomography(Experiment):
             sent in and fitted with.
         preparation: As in ``MeasurementTomography``. Its circuits take about half as many shots as
             ``total_shots``, on top of those.
+
+    Example:
+        >>> detector = qmt.SimulatedDetector(qmt.povms.sic(2))
+        >>> result = qmt.AdaptiveTomography(dim=2).run(detector, total_shots=10**6, seed=1)
+        >>> qmt.distance(result.povm, detector.povm) < 0.01
+        True
     """
 
     def __init__(

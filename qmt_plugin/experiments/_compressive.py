@@ -39,6 +39,12 @@ class CompressiveTomography(Experiment):
         entangled: Draw probes from all pure states. The default is products over the qubits, or
             over the prime factors of ``dim``, of which the least is the last Kronecker factor.
         preparation: As in ``MeasurementTomography``.
+
+    Example:
+        >>> detector = qmt.SimulatedDetector(qmt.povms.bell())
+        >>> result = qmt.CompressiveTomography(dim=4).run(detector, shots=10**6, seed=1)
+        >>> result.certified, result.num_probes < 4**2
+        (True, True)
     """
 
     def __init__(

@@ -43,7 +43,7 @@ class MeasurementTomography(Experiment):
 
     Example:
         >>> from qiskit_aer import AerSimulator
-        >>> result = MeasurementTomography([0]).run(AerSimulator(), shots=1000, seed=1)
+        >>> result = qmt.MeasurementTomography([0]).run(AerSimulator(), shots=1000, seed=1)
         >>> result.data.counts[:2].tolist()
         [[1000, 0], [0, 1000]]
     """

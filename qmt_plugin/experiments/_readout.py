@@ -72,7 +72,7 @@ class ReadoutCalibration(Experiment):
 
     Example:
         >>> from qiskit_aer import AerSimulator
-        >>> model = ReadoutCalibration([0, 1]).run(AerSimulator(), shots=1000, seed=1)
+        >>> model = qmt.ReadoutCalibration([0, 1]).run(AerSimulator(), shots=1000, seed=1)
         >>> model.expectation_value({"01": 100}, "ZZ", [0, 1]).value
         -1.0
     """

@@ -73,7 +73,7 @@ class ShadowExperiment(Experiment):
         >>> from qiskit_aer import AerSimulator
         >>> bell = QuantumCircuit(2)
         >>> _ = bell.h(0), bell.cx(0, 1)
-        >>> shadow = ShadowExperiment(bell).run(AerSimulator(), settings=1000, shots=10, seed=1)
+        >>> shadow = qmt.ShadowExperiment(bell).run(AerSimulator(), settings=1000, shots=10, seed=1)
         >>> round(shadow.estimate("YY").value)
         -1
     """

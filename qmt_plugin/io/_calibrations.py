@@ -43,6 +43,13 @@ def read_calibration(
 
     Raises:
         InputError: The file is broken or of another kind, or it calibrates a qubit twice.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("m3.json").write_text('{"cals": [[[0.9, 0.2], [0.1, 0.8]]], "shots": 1000}')
+        >>> model = qmt.read_calibration("m3.json")
+        >>> print(model.expectation_value({"0": 900, "1": 100}, "Z", [0]))
+        1.000 ± 0.038
     """
     if _is_folder(path):
         if (own := own_model_file(path, targets)) is not None:

@@ -53,7 +53,7 @@ def read_counts(
     columns: Columns | None = None,
     where: Where | None = None,
 ) -> TomographyData:
-    """Read counts from a text table, a workbook, JSON, a NumPy archive or a saved Qiskit result.
+    r"""Read counts from a text table, a workbook, JSON, a NumPy archive or a saved Qiskit result.
 
     A long table has the columns ``probe``, ``outcome`` and ``count``, or one row for each shot. A
     wide one has ``probe`` and one column per outcome. Rows may come in any order, repeated rows add
@@ -75,6 +75,14 @@ def read_counts(
 
     Raises:
         InputError: If the file is broken or ambiguous. The message names the row or the column.
+
+    Example:
+        >>> from pathlib import Path
+        >>> rows = ["probe,0,1", "H,980,20", "V,50,950", "D,515,485", "R,515,485"]
+        >>> _ = Path("counts.csv").write_text("\n".join(rows))
+        >>> qmt.reconstruct(qmt.read_counts("counts.csv")).povm.assignment_matrix().round(2)
+        array([[0.98, 0.05],
+               [0.02, 0.95]])
     """
     mirrored = one_of(bit_order, "bit_order", BIT_ORDERS) == "qibo"
     shots = None if shots is None else whole_number(shots, "shots")

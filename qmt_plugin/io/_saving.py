@@ -25,6 +25,11 @@ def save(obj: object, path: FilePath) -> None:
     Args:
         obj: A result, data, a POVM or probes, or a list or dict of them.
         path: The file, which is JSON whatever its name.
+
+    Example:
+        >>> qmt.save({"povm": qmt.povms.sic(2), "fridge": "B"}, "run.json")
+        >>> qmt.load("run.json")["povm"].num_outcomes
+        4
     """
     write_atomically(path, serialise(obj))
 
@@ -34,6 +39,11 @@ def load(path: FilePath) -> Any:
 
     Raises:
         InputError: If the file is damaged, or comes from a newer format.
+
+    Example:
+        >>> qmt.save(qmt.Estimate(0.982, 0.004), "fidelity.json")
+        >>> print(qmt.load("fidelity.json"))
+        0.9820 ± 0.0040
     """
     with reading(path) as content:
         return restore(content)

@@ -61,7 +61,7 @@ def read_shadow(
     where: Where | None = None,
     fixed: bool = False,
 ) -> Shadow:
-    """Read shadow records from a table, JSON, a NumPy archive, or Huang's text format.
+    r"""Read shadow records from a table, JSON, a NumPy archive, or Huang's text format.
 
     A table has the columns ``basis`` (such as ``XZY``) and ``outcome``, and may have ``count`` and
     ``setting``. An archive has ``bits`` beside ``bases``, ``recipes`` or ``axes``. Print the shadow
@@ -78,6 +78,13 @@ def read_shadow(
             ``setting`` and ``ignore``.
         where: As in ``read_counts``.
         fixed: As in ``Shadow.from_pauli``.
+
+    Example:
+        >>> from pathlib import Path
+        >>> rows = ["basis,outcome", "X,0", "X,1", "Y,0", "Y,1", "Z,0", "Z,0"]
+        >>> _ = Path("shadow.csv").write_text("\n".join(rows[:1] + 100 * rows[1:]))
+        >>> round(qmt.read_shadow("shadow.csv").estimate("Z").value, 2)
+        1.0
     """
     step = 1 if one_of(bit_order, "bit_order", BIT_ORDERS) == "qibo" else -1
     fixed = flag(fixed, "fixed")

@@ -28,6 +28,13 @@ def write_counts(data: TomographyData, path: FilePath) -> None:
     No cell looks like a formula, a date or a number with leading zeros: Pauli probes are written as
     ``ZpXm``, bit strings as ``0b01``, and other labels as kets. ``read_counts`` reads it back
     equal, given ``probes=`` if those were neither Pauli, tetrahedral nor coherent probes.
+
+    Example:
+        >>> from pathlib import Path
+        >>> data = qmt.TomographyData(qmt.probes.pauli(1), [[98, 2], [5, 95]] + 4 * [[50, 50]])
+        >>> qmt.write_counts(data, "counts.csv")
+        >>> Path("counts.csv").read_text().split()[:4]
+        ['probe,outcome,count', 'Zp,0b0,98', 'Zp,0b1,2', 'Zm,0b0,5']
     """
     instance_of(data, "data", TomographyData)
     rows = _listed_rows(data) or _all_rows(data)

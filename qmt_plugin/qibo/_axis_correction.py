@@ -71,6 +71,13 @@ def measured_qubits(circuit: Circuit) -> MeasuredQubits:
 
     Raises:
         InputError: The circuit was routed or edited after its axis correction.
+
+    Example:
+        >>> from qibo import Circuit, gates
+        >>> circuit = Circuit(3, wire_names=["A1", "A2", "B1"])
+        >>> _ = circuit.add(gates.M(2, 0))
+        >>> list(qmt.qibo.measured_qubits(circuit))
+        ['B1', 'A1']
     """
     turns = _find_corrections(instance_of(circuit, "circuit", Circuit))
     warn_of_frames(
@@ -102,6 +109,18 @@ class AxisCorrection(Optimizer):  # type: ignore[misc]
         backend: If this is a Qibolab backend, the wires are also put in the platform's order,
             since Qibolab mistimes the pulses of any other. A router's final layout then no longer
             applies, but ``measured_qubits`` does.
+
+    Example:
+        >>> from qibo import Circuit, gates
+        >>> tilted = qmt.POVM([[[0.9, 0.3], [0.3, 0.1]], [[0.1, -0.3], [-0.3, 0.9]]])
+        >>> model = qmt.ReadoutModel({(0,): tilted})
+        >>> circuit = Circuit(1)
+        >>> _ = circuit.add(gates.M(0))
+        >>> corrected = qmt.qibo.AxisCorrection(model)(circuit)
+        >>> tilted.probabilities([1, 0]).round(3).tolist()
+        [0.9, 0.1]
+        >>> tilted.probabilities(corrected.unitary()[:, 0]).round(3).tolist()
+        [1.0, 0.0]
     """
 
     def __init__(self, model: ReadoutModel, backend: QiboBackend | None = None) -> None:

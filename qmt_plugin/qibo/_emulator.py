@@ -37,6 +37,11 @@ def emulator(num_qubits: int) -> QiboBackend:
 
     Args:
         num_qubits: 1 or 2.
+
+    Example:
+        >>> result = qmt.MeasurementTomography([0]).run(qmt.qibo.emulator(1), shots=10_000, seed=1)
+        >>> result.povm.assignment_matrix().round(1).tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
     """
     if whole_number(num_qubits, "num_qubits") > len(_FREQUENCIES):
         raise InputError(f"num_qubits is {num_qubits}; the emulator is calibrated for 1 or 2.")

@@ -29,6 +29,17 @@ class ReadoutPlacer(Placer):  # type: ignore[misc]
         connectivity: The device's graph. ``Passes`` sets it.
         gate_errors: The two-qubit error of each coupled pair, to weigh against the readout's.
             Pairs that are left out get the median of the others.
+
+    Example:
+        >>> import networkx as nx
+        >>> from qibo import Circuit, gates
+        >>> bad, good = [[0.9, 0.2], [0.1, 0.8]], [[0.99, 0.03], [0.01, 0.97]]
+        >>> model = qmt.ReadoutModel.from_assignment({0: bad, 1: good})
+        >>> circuit = Circuit(2)
+        >>> _ = circuit.add(gates.M(0))
+        >>> qmt.qibo.ReadoutPlacer(model, nx.path_graph(2))(circuit)
+        >>> list(qmt.qibo.measured_qubits(circuit))
+        [1]
     """
 
     def __init__(

@@ -35,6 +35,14 @@ def readout_mitigator(model: ReadoutModel, qubits: Iterable[int]) -> BaseReadout
         model: The calibration.
         qubits: The physical qubit behind each clbit. For a compiled circuit, give its
             ``measured_qubits`` unchanged.
+
+    Example:
+        >>> from qiskit.result import Counts
+        >>> model = qmt.ReadoutModel.from_assignment({0: [[0.98, 0.1], [0.02, 0.9]]})
+        >>> mitigator = qmt.qiskit.readout_mitigator(model, [0])
+        >>> value, _ = mitigator.expectation_value(Counts({"0": 100, "1": 900}))
+        >>> print(round(value, 3))
+        -1.0
     """
     numbers, readouts = _sites(model, qubits)
     if len(readouts) == len(numbers):
@@ -55,6 +63,20 @@ def measurement_basis(model: ReadoutModel, physical_qubits: Iterable[int]) -> Lo
     Args:
         model: The calibration.
         physical_qubits: Those that the tomography measures, in its order.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_aer import AerSimulator
+        >>> from qiskit_experiments.library import StateTomography
+        >>> tilted = qmt.POVM([[[0.9, 0.3], [0.3, 0.1]], [[0.1, -0.3], [-0.3, 0.9]]])
+        >>> model = qmt.ReadoutModel({(0,): tilted})
+        >>> backend = AerSimulator(noise_model=qmt.qiskit.noise_model(model), seed_simulator=1)
+        >>> basis = qmt.qiskit.measurement_basis(model, [0])
+        >>> tomography = StateTomography(QuantumCircuit(1), measurement_basis=basis)
+        >>> data = tomography.run(backend, backend_run=True, shots=10_000)
+        >>> state = data.analysis_results("state", dataframe=True).iloc[0].value
+        >>> state.probabilities().round(1).tolist()  # The plain basis gives [0.9, 0.1].
+        [1.0, 0.0]
     """
     numbers, readouts = _sites(model, read_measured(physical_qubits)[0])
     povms: dict[tuple[int, ...], object] = {

@@ -53,6 +53,14 @@ class MeasurementTomographyExperiment(BaseExperiment):  # type: ignore[misc]
         ancillas: The circuit's qubits that start in ``|0>``.
         probes: The states to send in. The default is ``qmt.probes.pauli``.
         preparation: As in ``MeasurementTomography``. Nothing checks a reused one for drift.
+
+    Example:
+        >>> from qiskit_aer import AerSimulator
+        >>> experiment = qmt.qiskit.MeasurementTomographyExperiment([0])
+        >>> data = experiment.run(AerSimulator(seed_simulator=1), shots=10_000)
+        >>> result = data.analysis_results("tomography", dataframe=True).iloc[0].value
+        >>> result.povm.assignment_matrix().round(1).tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
     """
 
     def __init__(

@@ -60,7 +60,7 @@ class MitigatedEstimator(PubEstimator):
         >>> from qiskit_aer import AerSimulator
         >>> bell = QuantumCircuit(2)
         >>> _ = bell.h(0), bell.cx(0, 1)
-        >>> job = MitigatedEstimator(AerSimulator(), seed=1).run([(bell, ["XX", "YY"])])
+        >>> job = qmt.qiskit.MitigatedEstimator(AerSimulator(), seed=1).run([(bell, ["XX", "YY"])])
         >>> job.result()[0].data.evs.round().tolist()
         [1.0, -1.0]
     """

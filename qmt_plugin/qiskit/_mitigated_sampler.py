@@ -60,7 +60,7 @@ class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
         >>> from qiskit_aer import AerSimulator
         >>> flipped = QuantumCircuit(2)
         >>> _ = flipped.x(0), flipped.measure_all()
-        >>> (result,) = MitigatedSampler(AerSimulator(), seed=1).run([flipped]).result()
+        >>> (result,) = qmt.qiskit.MitigatedSampler(AerSimulator(), seed=1).run([flipped]).result()
         >>> result.metadata["raw"]["meas"].get_counts()
         {'01': 1024}
     """

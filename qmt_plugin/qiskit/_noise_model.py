@@ -18,6 +18,14 @@ def noise_model(model: ReadoutModel) -> NoiseModel:
     A qubit's POVM is a rotation followed by bit flips. The rotation is kept where the tilt is
     significant. Aer applies no joint readout errors, so a cluster's qubits get their own POVMs,
     with a warning.
+
+    Example:
+        >>> from qiskit_aer import AerSimulator
+        >>> model = qmt.ReadoutModel.from_assignment({0: [[0.98, 0.1], [0.02, 0.9]]})
+        >>> backend = AerSimulator(noise_model=qmt.qiskit.noise_model(model))
+        >>> result = qmt.MeasurementTomography([0]).run(backend, shots=100_000, seed=1)
+        >>> round(result.assignment_fidelity, 2)
+        0.94
     """
     detectors = instance_of(model, "model", ReadoutModel)._detectors
     qubits = qubit_numbers(detectors, "Aer numbers its qubits from 0.")

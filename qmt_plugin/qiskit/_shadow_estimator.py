@@ -57,7 +57,7 @@ class ShadowEstimator(PubEstimator):
         >>> from qiskit_aer import AerSimulator
         >>> bell = QuantumCircuit(2)
         >>> _ = bell.h(0), bell.cx(0, 1)
-        >>> job = ShadowEstimator(AerSimulator(), seed=1).run([(bell, ["XX", "YY"])])
+        >>> job = qmt.qiskit.ShadowEstimator(AerSimulator(), seed=1).run([(bell, ["XX", "YY"])])
         >>> job.result()[0].data.evs.round().tolist()
         [1.0, -1.0]
     """

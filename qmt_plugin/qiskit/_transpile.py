@@ -43,6 +43,13 @@ def calibrated_target(backend: BackendV2 | Target, model: ReadoutModel) -> Targe
     Args:
         backend: A backend, or its target. It is not changed.
         model: The calibration.
+
+    Example:
+        >>> from qiskit.providers.fake_provider import GenericBackendV2
+        >>> model = qmt.ReadoutModel.from_assignment({0: [[0.98, 0.1], [0.02, 0.9]]})
+        >>> target = qmt.qiskit.calibrated_target(GenericBackendV2(2, seed=1), model)
+        >>> round(target["measure"][(0,)].error, 3)
+        0.06
     """
     return _with_errors(_target_of(backend), readout_errors(model, rotated=False))
 
@@ -61,6 +68,18 @@ def pass_manager(
         optimization_level: From 0 to 3.
         options: As for ``generate_preset_pass_manager``, such as ``seed_transpiler`` or
             ``scheduling_method``. An ``initial_layout`` may also use qubits outside the model.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit.providers.fake_provider import GenericBackendV2
+        >>> bad, good = [[0.9, 0.2], [0.1, 0.8]], [[0.99, 0.03], [0.01, 0.97]]
+        >>> model = qmt.ReadoutModel.from_assignment({0: bad, 1: good})
+        >>> circuit = QuantumCircuit(1)
+        >>> circuit.measure_all()
+        >>> backend = GenericBackendV2(2, seed=1)
+        >>> manager = qmt.qiskit.pass_manager(backend, model, seed_transpiler=1)
+        >>> list(qmt.qiskit.measured_qubits(manager.run(circuit)))
+        [1]
     """
     for name in _FIXED_OPTIONS:
         if name in options:
@@ -107,6 +126,19 @@ class AxisCorrection(TransformationPass):  # type: ignore[misc]
     Args:
         model: The calibration. A circuit that measures one of its dead qubits is refused.
         backend: A backend, or its target.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_aer import AerSimulator
+        >>> tilted = qmt.POVM([[[0.9, 0.3], [0.3, 0.1]], [[0.1, -0.3], [-0.3, 0.9]]])
+        >>> model = qmt.ReadoutModel({(0,): tilted})
+        >>> backend = AerSimulator(noise_model=qmt.qiskit.noise_model(model), seed_simulator=1)
+        >>> circuit = QuantumCircuit(1)
+        >>> circuit.measure_all()
+        >>> corrected = qmt.qiskit.AxisCorrection(model, backend)(circuit)
+        >>> counts = backend.run([circuit, corrected], shots=2000).result().get_counts()
+        >>> [round(one["0"] / 2000, 1) for one in counts]
+        [0.9, 1.0]
     """
 
     def __init__(self, model: ReadoutModel, backend: BackendV2 | Target) -> None:
