@@ -16,7 +16,7 @@ def provenance() -> dict[str, str]:
 
 # A fingerprint that begins so covers the device itself, and needs no name beside it.
 MARK = "2:"
-# What a fingerprint holds if the readout was twirled.
+# Ends the fingerprint of a device that twirls the readout itself.
 TWIRLED = "+twirled"
 
 

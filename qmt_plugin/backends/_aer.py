@@ -13,7 +13,7 @@ from qiskit.transpiler import Target
 from qmt_plugin._errors import QMTWarning
 from qmt_plugin._types import Bits, Group, IntArray, Qubit, RealArray
 from qmt_plugin.backends._aer_dense import DenseAerRunner, suits_one_state
-from qmt_plugin.backends._aer_slices import SlicedRunner, suits_slices
+from qmt_plugin.backends._aer_slices import SlicedRunner, has_dense_method, suits_slices
 from qmt_plugin.backends._provider import experiments_of
 from qmt_plugin.backends._qiskit import BINDABLE, BINDABLE_PAIRS, BackendRunner, QiskitDevice
 from qmt_plugin.circuits._capabilities import Capabilities
@@ -82,7 +82,7 @@ class AerDevice(QiskitDevice):
         is_local = "barrier" not in getattr(self._noise, "noise_instructions", ())
         if is_local and not self._has_own_passes and suits_slices(self, table):
             return SlicedRunner(self, table)
-        is_dense = self.backend.options.method in ("automatic", "statevector", "density_matrix")
+        is_dense = has_dense_method(self)
         is_plain = self.has_stock_run and self._has_exact_gates and not self.capabilities.qubits
         # A checkpoint of the first release has Aer's own jobs.
         if is_dense and is_plain and journal().revision > 1 and suits_one_state(table):

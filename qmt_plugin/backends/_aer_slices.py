@@ -20,14 +20,18 @@ _SLICE = 5
 _DENSE_QUBITS = 24
 
 
+def has_dense_method(device: QiskitDevice) -> bool:
+    """Tell whether a simulator may hold the whole state vector or density matrix."""
+    method = getattr(device.backend.options, "method", "automatic")
+    return method in ("automatic", "statevector", "density_matrix")
+
+
 def suits_slices(device: QiskitDevice, table: CircuitTable) -> bool:
     """Tell whether ``SlicedRunner`` should run a table, on a simulator whose noise is local."""
     if not table.qubitwise or len(table.qubits) <= _SLICE:
         return False
     # A user's own run() may add crosstalk, so it gets whole circuits if it can simulate them.
-    method = getattr(device.backend.options, "method", "automatic")
-    is_dense = method in ("automatic", "statevector", "density_matrix")
-    return device.has_stock_run or (is_dense and len(table.qubits) > _DENSE_QUBITS)
+    return device.has_stock_run or (has_dense_method(device) and len(table.qubits) > _DENSE_QUBITS)
 
 
 class SlicedRunner(BackendRunner):

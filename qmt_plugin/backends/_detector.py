@@ -90,9 +90,8 @@ class DetectorDevice(StateDevice):
         journal().stage(probes=probes, shots=shots)
         if isinstance(detector, SimulatedDetector):
             request = {"rows": np.arange(len(probes))}
-            return once(request, rng, lambda: {"counts": detector(probes, shots, seed=rng)})[
-                "counts"
-            ]
+            entry = once(request, rng, lambda: {"counts": detector(probes, shots, seed=rng)})
+            return entry["counts"]
         # A function always gets one plain number, so unequal shots take one call for each value.
         counts, outcomes = None, None
         for number in np.unique(shots[shots > 0]).tolist():

@@ -146,9 +146,9 @@ class CircuitDevice(Device):
     def runner(self, table: "CircuitTable") -> Runner[Any]:
         """Compile a table, and refuse whatever the device cannot run."""
 
+    @abstractmethod
     def circuits(self, table: "CircuitTable") -> list[Any]:
         """Return every row as a new circuit, as it would be run."""
-        return self.runner(table).circuits(np.arange(len(table)))
 
     @property
     def is_remote(self) -> bool:
@@ -208,6 +208,19 @@ class CircuitDevice(Device):
     def has_one_queue(self) -> bool:
         """Whether every route to it makes the same jobs, so that any can resume a run."""
         return False
+
+
+class PortableDevice(CircuitDevice):
+    """No backend in particular, for circuits that a user runs."""
+
+    @property
+    def name(self) -> str:
+        """What a calibration from such circuits calls its backend."""
+        return "an unnamed backend"
+
+    def runner(self, table: "CircuitTable") -> Runner[Any]:
+        """Refuse, since there is nothing to run on."""
+        raise InputError("There is no backend to run on; give one.")
 
 
 def _provider(backend: object) -> str | None:

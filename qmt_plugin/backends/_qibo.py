@@ -7,9 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from qmt_plugin._checks import qubit_numbers, require_room
-from qmt_plugin._errors import InputError
 from qmt_plugin._types import Sdk
-from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.backends._device import PortableDevice
 from qmt_plugin.backends._qibo_dense import DenseQiboRunner
 from qmt_plugin.backends._qibo_runner import QiboRunner
 from qmt_plugin.circuits._capabilities import Capabilities
@@ -21,31 +20,20 @@ from qmt_plugin.jobs._runner import Runner
 _DENSE = ("numpy", "qibojit")
 
 
-class PortableQibo(CircuitDevice):
+class PortableQibo(PortableDevice):
     """No backend in particular, for Qibo circuits that a user runs."""
 
     sdk: ClassVar[Sdk] = "qibo"
-
-    @property
-    def name(self) -> str:
-        """What a calibration from such circuits calls its backend."""
-        return "an unnamed backend"
 
     @cached_property
     def capabilities(self) -> Capabilities:
         """Any gates, and final measurements."""
         return Capabilities("Qibo", simulated=True, unitary=True)
 
-    def runner(self, table: CircuitTable) -> Runner[Any]:
-        """Refuse, since there is nothing to run on."""
-        raise InputError("There is no backend to run on; give one.")
-
     def circuits(self, table: CircuitTable) -> list[Any]:
         """Return every row as a new circuit, with each physical qubit at its number."""
-        remedy, table = (
-            "Its place depends on the platform, so pass backend= as well.",
-            self._checked(table),
-        )
+        remedy = "Its place depends on the platform, so pass backend= as well."
+        table = self._checked(table)
         wires = qubit_numbers(table.qubits, remedy)
         if any(part.has_qibo_noise for part in table.shared):
             # Only a simulator applies such noise, and all of a simulator's qubits are alike.

@@ -33,6 +33,7 @@ from qmt_plugin.circuits._editing import narrowed
 from qmt_plugin.circuits._from_qibo import QIBO_NAMES
 from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.circuits._preparation import split_product
+from qmt_plugin.circuits._pulses import SAME_ANGLE
 from qmt_plugin.circuits._routing import positions, require_working_gates
 from qmt_plugin.circuits._table import CircuitTable, StateRows
 from qmt_plugin.circuits._to_qibo import (
@@ -46,7 +47,6 @@ from qmt_plugin.circuits._translation import Translator
 from qmt_plugin.jobs._journal import salvaging
 from qmt_plugin.jobs._runner import Job, Limits, Runner, widened
 
-_SAME_ANGLE = 1e-9
 _ENTANGLERS = {"CZ": CZGate(), "CNOT": CXGate(), "iSWAP": iSwapGate()}
 # A checkpoint loses at most the job that was running.
 _SECONDS_PER_JOB = 180
@@ -113,6 +113,11 @@ class QibolabDevice(CircuitDevice):
     def runner(self, table: CircuitTable) -> Runner[Any]:
         """Compile a table, and refuse whatever the device cannot run."""
         return QibolabRunner(self, QibolabRows(self, table))
+
+    def circuits(self, table: CircuitTable) -> list[Any]:
+        """Return every row as a new circuit, and refuse whatever the device cannot run."""
+        (rows,) = self.runner(table).tables
+        return rows.circuits(np.arange(len(table)))
 
     def readout_settings(self, qubits: Group) -> list[Any]:
         """Return the relaxation time, and each qubit's readout pulse, bias and discriminator."""
@@ -306,10 +311,6 @@ class QibolabRunner(Runner[QibolabRows]):
         )
         super().__init__(rows, limits)
 
-    def circuits(self, rows: IntArray) -> list[Any]:
-        """Return a new circuit for each of these rows."""
-        return self.gathered(rows, QibolabRows.circuits)
-
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Run one job to its end."""
         backend, relaxation = self._device.backend, self._device.relaxation_time
@@ -343,11 +344,11 @@ def pulses(wire: int, theta: float, phi: float, lam: float) -> list[Any]:
     theta = math.remainder(theta, math.tau)
     if theta < 0:
         theta, phi, lam = -theta, phi + math.pi, lam - math.pi
-    if theta < _SAME_ANGLE:
+    if theta < SAME_ANGLE:
         return _frame_change(wire, phi + lam)
-    if abs(theta - math.pi / 2) < _SAME_ANGLE:
+    if abs(theta - math.pi / 2) < SAME_ANGLE:
         return [gates.GPI2(wire, math.pi / 2 - lam), *_frame_change(wire, phi + lam)]
-    if abs(theta - math.pi) < _SAME_ANGLE:
+    if abs(theta - math.pi) < SAME_ANGLE:
         return [gates.GPI(wire, (math.pi + phi - lam) / 2)]
     return [
         gates.GPI2(wire, -lam),
@@ -367,7 +368,7 @@ def _without_net_phase(queue: list[Any]) -> list[Any]:
 
 def _frame_change(wire: int, angle: float) -> list[Any]:
     angle = math.remainder(angle, math.tau)
-    return [gates.RZ(wire, angle)] if abs(angle) > _SAME_ANGLE else []
+    return [gates.RZ(wire, angle)] if abs(angle) > SAME_ANGLE else []
 
 
 def _target(qubits: Sequence[Qubit], pairs: Mapping[str, Sequence[tuple[Qubit, Qubit]]]) -> Target:

@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 from qiskit.transpiler import Target
 
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import QMTWarning
 from qmt_plugin._types import Bits, Group, IntArray, Sdk
-from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.backends._device import PortableDevice
 from qmt_plugin.backends._provider import experiments_of, is_done, retrieved
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._editing import on_measured_clbits
@@ -36,20 +36,11 @@ BINDABLE_PAIRS = frozenset({"rxx", "ryy", "rzx", "rzz"})
 _AER_SEED_STRIDE = 2113
 
 
-class PortableQiskit(CircuitDevice):
+class PortableQiskit(PortableDevice):
     """No backend in particular, for Qiskit circuits that a user runs."""
 
     sdk: ClassVar[Sdk] = "qiskit"
     has_pulse_styles = True
-
-    @property
-    def name(self) -> str:
-        """What a calibration from such circuits calls its backend."""
-        return "an unnamed backend"
-
-    def runner(self, table: CircuitTable) -> Runner[Any]:
-        """Refuse, since there is nothing to run on."""
-        raise InputError("There is no backend to run on; give one.")
 
     def circuits(self, table: CircuitTable) -> list[Any]:
         """Return every row as a new circuit, as it would be run."""

@@ -28,7 +28,7 @@ from qmt_plugin.backends._qiskit import (
 )
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._table import CircuitTable, StateRows
-from qmt_plugin.circuits._to_qiskit import QiskitRows, Template, job_order, named
+from qmt_plugin.circuits._to_qiskit import QiskitRows, Template, job_order
 from qmt_plugin.jobs._journal import journal, salvaging
 from qmt_plugin.jobs._runner import Job, Limits, Runner, require_all, widened
 from qmt_plugin.readout._shots import unpacked
@@ -274,10 +274,6 @@ class SamplerRunner(Runner[QiskitRows]):
                 QMTWarning,
                 stacklevel=2,
             )
-
-    def circuits(self, rows: IntArray) -> list[Any]:
-        """Return a new circuit for each of these rows."""
-        return named(self.gathered(rows, QiskitRows.circuits))
 
     @contextmanager
     def together(self, jobs: int) -> Iterator[None]:

@@ -22,7 +22,7 @@ MAX_ANGLES = 4
 # pulse, which is the quarter turn whose errors a measured preparation knows, or else nothing.
 Purpose: TypeAlias = Literal["probe", "basis change", "axis correction", "pulse"]
 
-_SAME_ANGLE = 1e-9
+SAME_ANGLE = 1e-9
 _QUARTER = np.pi / 2
 _SX = np.array([[1, -1j], [-1j, 1]]) / np.sqrt(2)
 # The phase gates of a discrete gate set: an angle, the gates that undo it, and those that make it.
@@ -115,8 +115,8 @@ def choose(options: Sequence[GateSequence], directions: RealArray) -> tuple[IntA
 
 def _at(polar: float, azimuth: float | None = None) -> _OfDirection:
     def serves(polars: RealArray, azimuths: RealArray) -> Any:
-        aligned = azimuth is None or np.abs(np.sin((azimuths - azimuth) / 2)) < _SAME_ANGLE
-        return (np.abs(polars - polar) < _SAME_ANGLE) & aligned
+        aligned = azimuth is None or np.abs(np.sin((azimuths - azimuth) / 2)) < SAME_ANGLE
+        return (np.abs(polars - polar) < SAME_ANGLE) & aligned
 
     return serves
 
@@ -125,7 +125,7 @@ def _fixed_pulses(gates: NativeGates, polar: float) -> Iterator[tuple[str, Compl
     """Yield the gates that take +Z to this polar angle, with the usual ones first."""
     for name in sorted(gates.fixed, key=lambda name: (name not in ("sx", "x"), name)):
         matrix = gates.fixed[name]
-        if abs(abs(matrix[0, 0]) - np.cos(polar / 2)) < _SAME_ANGLE:
+        if abs(abs(matrix[0, 0]) - np.cos(polar / 2)) < SAME_ANGLE:
             yield name, matrix
 
 
@@ -184,7 +184,7 @@ def _free_pulses(gates: NativeGates, z: str | None, onto_z: bool) -> Iterator[Ga
 
 
 def _in_plane(off_plane: Callable[[RealArray], RealArray]) -> _OfDirection:
-    return lambda _, azimuth: np.abs(off_plane(azimuth)) < _SAME_ANGLE
+    return lambda _, azimuth: np.abs(off_plane(azimuth)) < SAME_ANGLE
 
 
 def _two_pulses(gates: NativeGates, z: str | None, onto_z: bool) -> Iterator[GateSequence]:
@@ -203,11 +203,9 @@ def _two_pulses(gates: NativeGates, z: str | None, onto_z: bool) -> Iterator[Gat
     if "rx" in gates.free and "ry" in gates.free:
 
         def angles(polar: RealArray, azimuth: RealArray) -> Any:
-            x, y, up = (
-                np.sin(polar) * np.cos(azimuth),
-                np.sin(polar) * np.sin(azimuth),
-                np.cos(polar),
-            )
+            x = np.sin(polar) * np.cos(azimuth)
+            y = np.sin(polar) * np.sin(azimuth)
+            up = np.cos(polar)
             about_y, about_x = np.arctan2(x, np.hypot(y, up)), np.arctan2(-y, up)
             return (-about_x, -about_y) if onto_z else (about_y, about_x)
 

@@ -163,18 +163,17 @@ class AdaptiveTomography(Experiment):
     def _with_later_rounds(self, first: Cost, device: Device, options: Mapping[str, Any]) -> Cost:
         under_test, total = self._under_test, whole_number(options["total_shots"], "total_shots")
         budget = round(total * options.get("first_share", _FIRST_SHARE))
-        if not isinstance(device, CircuitDevice):
-            # A detector gets the first step in up to two calls, of which one has been counted.
-            probes = self._first or self._template
-            first = under_test.cost(device, probes, _shares(budget, len(probes)))
         outcomes = under_test.known_outcomes(device)
         # A function's outcomes show only in its counts, and each of its probes takes a shot.
         size = total - budget if outcomes is None else outcomes * len(self._template)
         if not isinstance(device, CircuitDevice):
-            return first.with_later(Cost(2, size, total - budget, None))
+            # A detector gets the first step in up to two calls, of which one has been counted.
+            probes = self._first or self._template
+            first = under_test.cost(device, probes, _shares(budget, len(probes)))
+            return first._with_later(Cost(2, size, total - budget, None))
         # The second step's probes are as deep as random ones.
         probes = haar(under_test.dim, size, seed=0)
-        return first.with_later(
+        return first._with_later(
             under_test.cost(device, probes, _shares(total - budget, size), True)
         )
 

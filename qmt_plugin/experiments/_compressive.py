@@ -133,7 +133,7 @@ class CompressiveTomography(Experiment):
             later = self._under_test.cost(
                 device, batch, shots_per_probe(options["shots"], len(batch))
             )
-            first = first.with_later(later, times)
+            first = first._with_later(later, times)
         return first
 
     def _probes(self, max_probes: int | None, rng: np.random.Generator) -> tuple[ProbeSet, int]:

@@ -37,6 +37,8 @@ PROTOCOL = "qmt_preparation"
 _LABEL = "preparation "
 # Where an experiment has no calibration whose shots it could follow.
 FEWEST_SHOTS = 1000
+# The circuits of the usual protocol, which reads twice.
+USUAL_CIRCUITS = 36
 # In so many more circuits, neighbours are at opposite poles, which shows their crosstalk.
 _PATTERNS = 3
 _TWICE = (*READ_TWICE, COLLAPSE_CHECK)

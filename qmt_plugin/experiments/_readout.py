@@ -410,6 +410,7 @@ class ReadoutCalibration(Experiment):
 
     def _without(self, left_out: Collection[Qubit]) -> Self:
         rest = copy.copy(self)
+        rest._working = None
         rest._qubits = tuple(qubit for qubit in self._qubits if qubit not in left_out)
         if self._groups is not None:
             rest._groups = [group for group in self._groups if group[0] not in left_out]
@@ -427,9 +428,9 @@ class ReadoutCalibration(Experiment):
         probes = np.zeros((rows, len(qubits)), dtype=np.int64)
         shots = whole_number(options["shots"], "shots")
         if isinstance(device, StateDevice):
-            return first.with_later(device.cost(np.full(len(probes), shots)))
+            return first._with_later(device.cost(np.full(len(probes), shots)))
         assert isinstance(device, CircuitDevice)
-        return first.with_later(cost_of([record_request(device, qubits, probes, shots, {})]))
+        return first._with_later(cost_of([record_request(device, qubits, probes, shots, {})]))
 
     def _design(self, couplings: Sequence[tuple[Qubit, Qubit]], aligned: bool = True) -> IntArray:
         if self._from_sequences:

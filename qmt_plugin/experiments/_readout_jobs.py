@@ -63,10 +63,8 @@ def record_request(
     def record(bits: Bits) -> Record:
         return Record.of(qubits, probes, list(map(Shots.merged, np.split(bits, len(probes)))))
 
-    runner, numbers = (
-        device.runner(probe_table(qubits, probes, flips, as_pulses)),
-        np.full(len(probes), shots),
-    )
+    runner = device.runner(probe_table(qubits, probes, flips, as_pulses))
+    numbers = np.full(len(probes), shots)
     return Request(runner, numbers, len(qubits), {"paulis": probes}, record, calibrates=True)
 
 

@@ -105,10 +105,8 @@ class ShadowExperiment(Experiment):
             self._observables = read_observables(
                 observables, measurement, self._measured, len(self._state.ends)
             )
-        self._choice, self._twirl = (
-            PreparationChoice.of(preparation, has_state=True),
-            flag(twirl, "twirl"),
-        )
+        self._choice = PreparationChoice.of(preparation, has_state=True)
+        self._twirl = flag(twirl, "twirl")
         dilations = sum(
             one.dilation is not None for one in basis_changes(self._measurements, self._twirl)
         )
@@ -148,7 +146,7 @@ class ShadowExperiment(Experiment):
         from qmt_plugin.experiments._shadow_export import exported
 
         settings = whole_number(settings, "settings")
-        known, _, _ = self._read_calibration(calibration, None)
+        known, _, _ = self._calibration_choice(calibration, None)
         sampler = self._sampler(CircuitDevice.for_export(sdk, backend), known, check_calibration)
         # A circuit takes a kilobyte or more, and a shot only a bit for each qubit.
         require_room((settings, 64, len(sampler.qubits)), "The circuits", "Take fewer settings.")
@@ -184,7 +182,7 @@ class ShadowExperiment(Experiment):
         """
         from qmt_plugin.circuits._results import circuit_results, with_labels_of
 
-        known, calibrate, _ = self._read_calibration(calibration, None)
+        known, calibrate, _ = self._calibration_choice(calibration, None)
         entries = with_labels_of(circuits, circuit_results(results))
         design = self._design_of(entries)
         readout = design.readout(self._measurements)
@@ -255,7 +253,9 @@ class ShadowExperiment(Experiment):
         goal = read_goal(
             tailors, device, settings, shots, total_shots, precision, rounds, max_shots
         )
-        known, calibrate, calibration_shots = self._read_calibration(calibration, calibration_shots)
+        known, calibrate, calibration_shots = self._calibration_choice(
+            calibration, calibration_shots
+        )
         sampler = self._sampler(device, known, check_calibration)
         if self._observables is not None:
             choices = known, calibrate, calibration_shots, flag(check_drift, "check_drift")
@@ -298,14 +298,14 @@ class ShadowExperiment(Experiment):
         assert isinstance(device, CircuitDevice)
         sizes = ("settings", "shots", "total_shots", "precision", "rounds", "max_shots")
         goal = read_goal(True, device, **{name: options[name] for name in sizes if name in options})
-        known, calibrate, _ = self._read_calibration(options.get("calibration", True), None)
+        known, calibrate, _ = self._calibration_choice(options.get("calibration", True), None)
         sampler = self._sampler(device, known, check=False)
-        return first.with_later(later_cost(self._observables, sampler, goal, known or calibrate))
+        return first._with_later(later_cost(self._observables, sampler, goal, known or calibrate))
 
-    def _read_calibration(
+    def _calibration_choice(
         self, calibration: object, shots: object
     ) -> tuple[ShadowCalibration | None, bool, int | None]:
-        return read_calibration(calibration, shots, self._choice, self._twirl)
+        return calibration_choice(calibration, shots, self._choice, self._twirl)
 
     def _sampler(
         self, device: CircuitDevice, known: ShadowCalibration | None, check: bool
@@ -367,7 +367,7 @@ class ShadowExperiment(Experiment):
         return f"<ShadowExperiment: {len(self._state.ends)} measured qubits>"
 
 
-def read_calibration(
+def calibration_choice(
     calibration: object, shots: object, choice: PreparationChoice, twirl: bool
 ) -> tuple[ShadowCalibration | None, bool, int | None]:
     """Return the calibration to reuse, whether to take one, and its shots if they are given."""

@@ -264,7 +264,7 @@ class TailoredShadows(TailoredAcquisition, ShadowPart):
             records.axes.read,
         )
 
-    def _first_lesson(self, observables: Sequence[PauliSum]) -> Sequence[PauliSum]:
+    def _as_measured(self, observables: Sequence[PauliSum]) -> Sequence[PauliSum]:
         if (axes := self._axes()) is None:
             return observables
         return [*map(axes.observable, observables)]

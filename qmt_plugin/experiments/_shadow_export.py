@@ -107,10 +107,8 @@ class ShadowDesign:
         preparation, twirl = choice.reused, None
         if readout.twirled:
             flips, sets = (_column(labels[twirls:sequences], field) for field in (1, 2))
-            qubits, spectators = (
-                readout.twirled[: len(readout.keys)],
-                readout.twirled[len(readout.keys) :],
-            )
+            qubits = readout.twirled[: len(readout.keys)]
+            spectators = readout.twirled[len(readout.keys) :]
             shots = [shots_of(entry, read) for entry in entries[twirls:sequences]]
             twirl = twirl_record(qubits, spectators, flips, sets[:, 0].astype(np.int64), shots)
         protocol = PreparationProtocol.from_header(

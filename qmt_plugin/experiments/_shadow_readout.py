@@ -143,10 +143,8 @@ class ShadowReadout:
         stages: Sequence[Stage] | None = None,
     ) -> Shadow:
         """Return snapshots as a shadow. Chosen settings have ``stages``."""
-        sites, shots = (
-            self.sites(calibration, stages is not None),
-            (snapshots.bases, snapshots.outcomes),
-        )
+        sites = self.sites(calibration, stages is not None)
+        shots = (snapshots.bases, snapshots.outcomes)
         own = calibration and self._own(calibration)
         return Shadow._assembled(sites, *shots, own, measured, snapshots.excitations, stages)
 

@@ -24,7 +24,7 @@ from qmt_plugin.circuits._preparation import pauli_preparations
 from qmt_plugin.circuits._routing import free_neighbours
 from qmt_plugin.circuits._state import State
 from qmt_plugin.circuits._table import CircuitTable, PulseStyle
-from qmt_plugin.experiments._preparation_protocol import PreparationStep
+from qmt_plugin.experiments._preparation_protocol import USUAL_CIRCUITS, PreparationStep
 from qmt_plugin.experiments._readout_jobs import check_shots
 from qmt_plugin.experiments._shadow_readout import ShadowReadout, Snapshots
 from qmt_plugin.experiments._state_sampler import StateSampler
@@ -49,8 +49,6 @@ from qmt_plugin.shadows._measurement import RandomizedMeasurement
 FEWEST_CALIBRATION_SHOTS = 1000
 # A twirl's calibration gets so many times the shots of one probe in one basis.
 _TWIRL_SHOTS = 6
-# About so many circuits measure a preparation.
-_SEQUENCES = 36
 # With the fewest pulses, each pattern of Z bases is a circuit of its own: 16 on so many qubits.
 _WIDEST_WITH_FEWEST_PULSES = 4
 # A calibration's design is fixed, so that it is known before any job and changes no setting.
@@ -160,7 +158,7 @@ class ShadowSampler(StateSampler):
     def calibration_cost(self) -> int:
         """About what a calibration costs in all, for each shot of one probe in one basis."""
         measures = not self.choice.is_ideal and self.choice.reused is None
-        return 6 * self._most_bases + _TWIRL_SHOTS * self.twirls + _SEQUENCES * measures
+        return 6 * self._most_bases + _TWIRL_SHOTS * self.twirls + USUAL_CIRCUITS * measures
 
     def drawn_settings(
         self, settings: int, rng: np.random.Generator, bases: Bits | None = None

@@ -36,7 +36,7 @@ class StateSampler:
         busy: The physical qubits that the state uses.
         qubits: Those on which its qubits of interest end.
         spectators: The others, if it twirls: their levels can bear on the readout too.
-        flips: The readout errors that a Qibo circuit gives those.
+        flips: The readout errors that a Qibo circuit gives ``qubits``.
 
     Raises:
         UnboundError: It compiles only once it is bound, so each variant needs a sampler of its own.
@@ -91,7 +91,7 @@ class StateSampler:
     def twirl_request(
         self, layer: BasisChangeLayer, shots: int, rng: np.random.Generator
     ) -> Request:
-        """Ask for the ``TwirlRecord`` of a layer whose bases are no flip, and its two senses."""
+        """Ask for the ``TwirlRecord`` of a layer whose bases are those of ``FLIPS``."""
         flips, sets = balanced_flips(len(self.qubits) + len(self.spectators), rng)
         each = -(-shots // len(flips))
 
@@ -99,10 +99,8 @@ class StateSampler:
             circuits = [*map(Shots.merged, np.split(bits, len(flips)))]
             return twirl_record(self.qubits, self.spectators, flips, sets, circuits)
 
-        runner, numbers = (
-            self.device.runner(self.twirl_table(layer, flips)),
-            np.full(len(flips), each),
-        )
+        runner = self.device.runner(self.twirl_table(layer, flips))
+        numbers = np.full(len(flips), each)
         return Request(runner, numbers, len(self.qubits), {"flips": flips}, record, calibrates=True)
 
     def twirl_table(self, layer: BasisChangeLayer, flips: IntArray) -> CircuitTable:

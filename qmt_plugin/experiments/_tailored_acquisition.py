@@ -60,12 +60,10 @@ class TailoredAcquisition(Acquisition):
         memory: Memory | None = None,
     ) -> None:
         super().__init__(goal.precision)
-        self.observables, self.goal, self._rng, self._memory = (
-            observables,
-            goal,
-            rng,
-            memory or Memory(),
-        )
+        self.observables = observables
+        self.goal = goal
+        self._rng = rng
+        self._memory = memory or Memory()
         self._found: dict[int, list[Itemised]] = {}
         self._tailors: list[Tailor] = []
         self._plans: dict[int, RoundPlan] = {}
@@ -82,7 +80,7 @@ class TailoredAcquisition(Acquisition):
     def _lesson(self, row: int) -> Lesson:
         """Return what a row's shots so far can teach."""
 
-    def _first_lesson(self, observables: Sequence[PauliSum]) -> Sequence[PauliSum]:
+    def _as_measured(self, observables: Sequence[PauliSum]) -> Sequence[PauliSum]:
         """Return observables in the operators that will be measured, as far as those are known."""
         return observables
 
@@ -99,7 +97,7 @@ class TailoredAcquisition(Acquisition):
             if asked not in first:
                 tailor, lesson = Tailor(self.goal), self._memory.recall(asked)
                 with serial_blas:
-                    tailor.learn(self._first_lesson(asked), *(lesson[1:] if lesson else ()))
+                    tailor.learn(self._as_measured(asked), *(lesson[1:] if lesson else ()))
                 first[asked] = tailor, tailor.plan(self._rng)
             tailor, plan = first[asked]
             self._tailors.append(copy.copy(tailor))

@@ -98,7 +98,11 @@ def tailored_shadow(
     measured: Sequence[int] | None,
     rng: np.random.Generator,
 ) -> Shadow:
-    """Run with the calibration to reuse, whether to take one, its shots, and a check for drift."""
+    """Take a shadow in tailored settings.
+
+    ``choices`` are the calibration to reuse, whether to take one, its shots, and whether to check
+    for drift.
+    """
     from qmt_plugin.experiments._shadow_acquisition import TailoredShadows
     from qmt_plugin.experiments._shadow_calibrator import ShadowCalibrator
 

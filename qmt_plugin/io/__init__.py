@@ -1,1 +1,1 @@
-"""Files that users bring."""
+"""Tables and calibrations that users bring, and saved results."""

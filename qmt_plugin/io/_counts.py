@@ -10,10 +10,7 @@ from qmt_plugin._checks import one_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath, reading
 from qmt_plugin.io._archives import archive_table
-from qmt_plugin.io._containers import (
-    json_value,
-    numpy_arrays,
-)
+from qmt_plugin.io._containers import json_value, numpy_arrays
 from qmt_plugin.io._entries import ROLES, entries_of, is_long
 from qmt_plugin.io._formats import (
     IS_SHADOW,

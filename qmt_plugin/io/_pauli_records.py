@@ -1,4 +1,4 @@
-"""Shadow records in the text format of Huang, Kueng and Preskill, as a table.
+"""Shadow records in the text format of Huang, Kueng and Preskill.
 
 The first line is the number of qubits. Each further one is a shot, with a Pauli letter and an
 eigenvalue for each qubit, qubit 0 first.

@@ -121,7 +121,6 @@ def read_shadow(
 
 def _table(content: bytes, kind: Kind, choices: Choices, sheet: str | None) -> Table:
     require_workbook(kind, sheet)
-    table: Table | None
     if kind == "json":
         if is_saved(content):
             raise InputError("This file was written by qmt.save. Open it with qmt.load.")

@@ -23,7 +23,7 @@ class Cost(Summarised):
     seconds: float | None = 0.0
     is_upper_limit: bool = False
 
-    def with_later(self, later: "Cost", times: int = 1) -> "Cost":
+    def _with_later(self, later: "Cost", times: int = 1) -> "Cost":
         """Return the upper limit for a run that goes on with so many further rounds at most."""
         if self.seconds is None or later.seconds is None:
             seconds = None

@@ -82,10 +82,6 @@ class Runner(ABC, Generic[CompiledT]):
         self.tables, self.limits = [compiled], limits
 
     @abstractmethod
-    def circuits(self, rows: IntArray) -> list[Any]:
-        """Return a new circuit for each of these rows, ready for the backend."""
-
-    @abstractmethod
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Start one job. Rows may repeat, and no two of its circuits share random numbers."""
 

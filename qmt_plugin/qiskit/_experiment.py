@@ -157,11 +157,9 @@ class _Analysis(BaseAnalysis):  # type: ignore[misc]
         super().set_options(**options)
 
     def _run_analysis(self, experiment_data: ExperimentData) -> tuple[list[Any], list[Any]]:
-        design, rows, confidence = (
-            self.options.design,
-            experiment_data.data(),
-            self.options.confidence,
-        )
+        design = self.options.design
+        rows = experiment_data.data()
+        confidence = self.options.confidence
         tomography = design.tomography()
         if not (choice := tomography._under_test.choice).is_ideal and choice.reused is None:
             rows, preparation = _without_preparation(rows, tomography)

@@ -193,10 +193,8 @@ class GroupedAcquisition(TailoredAcquisition):
         detectors = enumerate(model._detectors.get(qubit) for qubit in self.qubits)
         found = {clbit: one.correction for clbit, one in detectors if one is not None}
         corrections = {clbit: one for clbit, one in found.items() if one is not None}
-        self._model, self._readouts = (
-            model,
-            model._sites(MeasuredQubits(self.qubits, corrections))[1],
-        )
+        self._model = model
+        self._readouts = model._sites(MeasuredQubits(self.qubits, corrections))[1]
         for readout in self._readouts:
             _ = readout.inverse
         if model.preparation is not None:
@@ -273,10 +271,8 @@ class GroupedAcquisition(TailoredAcquisition):
             drawn = [balanced_flips(flips.shape[1], rng) for _ in circuits]
             flips, sets = map(np.concatenate, zip(*drawn, strict=True))
             circuits = np.repeat(circuits, self.goal.least_unit)
-            shots, draws = (
-                shots[circuits] // self.goal.least_unit,
-                circuits * (sets.max() + 1) + sets,
-            )
+            shots = shots[circuits] // self.goal.least_unit
+            draws = circuits * (sets.max() + 1) + sets
         starts = np.zeros((len(shots), 0), dtype=np.uint8)
         if sampler.undoes_excitation:
             origins = np.repeat(np.arange(len(shots)), shots)

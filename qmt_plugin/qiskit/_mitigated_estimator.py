@@ -10,7 +10,11 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import CircuitBackend, Flips, Qubit, RealArray, Seed
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.experiments._acquisition import Acquisition, Calibrator, Needs
-from qmt_plugin.experiments._preparation_protocol import PreparationProtocol, PreparationStep
+from qmt_plugin.experiments._preparation_protocol import (
+    USUAL_CIRCUITS,
+    PreparationProtocol,
+    PreparationStep,
+)
 from qmt_plugin.experiments._readout import ReadoutCalibration
 from qmt_plugin.experiments._readout_jobs import check_request
 from qmt_plugin.experiments._state_sampler import StateSampler
@@ -21,8 +25,6 @@ from qmt_plugin.qiskit._pubs import PubEstimator, Task
 from qmt_plugin.readout._model import ReadoutModel
 
 _Work = list[tuple[GroupedAcquisition, Request]]
-# The most circuits of a calibration, which are those that measure the preparation.
-_SEQUENCES = 36
 
 
 class MitigatedEstimator(PubEstimator):
@@ -90,10 +92,8 @@ class MitigatedEstimator(PubEstimator):
             calibration_shots is not None,
             self._max_shots,
         )
-        self._checks, self._twirl = (
-            flag(check_calibration, "check_calibration"),
-            flag(twirl, "twirl"),
-        )
+        self._checks = flag(check_calibration, "check_calibration")
+        self._twirl = flag(twirl, "twirl")
         self._choice = PreparationChoice.of(preparation, has_state=True)
         if (
             model is not None
@@ -166,12 +166,10 @@ class _ReadoutCalibrator(Calibrator[GroupedAcquisition]):
         check_drift: bool,
     ) -> None:
         self.model, self.calibrates = model, model is None
-        self._budget, self._choice, self._twirl, self._check_drift = (
-            budget,
-            choice,
-            twirl,
-            check_drift,
-        )
+        self._budget = budget
+        self._choice = choice
+        self._twirl = twirl
+        self._check_drift = check_drift
         self._parts: Sequence[GroupedAcquisition] = ()
         # The readout errors of a Qibo circuit under which the model was taken, and its shots.
         self._flips: Flips = {}
@@ -205,7 +203,7 @@ class _ReadoutCalibrator(Calibrator[GroupedAcquisition]):
             # Where a precision raises the first round to spare a wait, the calibration follows.
             shots = max(
                 shots,
-                min(max(part.circuit_shots for part in parts), self._budget.most // _SEQUENCES),
+                min(max(part.circuit_shots for part in parts), self._budget.most // USUAL_CIRCUITS),
             )
         return self._calibration(experiment, parts[0], shots, None)
 
@@ -252,7 +250,7 @@ class _ReadoutCalibrator(Calibrator[GroupedAcquisition]):
         if not needs or self.model is None:
             return [], {}
         experiment = self._experiment(self.model.physical_qubits) if self.calibrates else None
-        circuits = 0 if experiment is None else len(experiment.probes) or _SEQUENCES
+        circuits = 0 if experiment is None else len(experiment.probes) or USUAL_CIRCUITS
         growths = {}
         for part, own in needs.items():
             twirled = 0 if part.twirl is None else int(part.twirl.counts.sum())

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 from qiskit.exceptions import QiskitError
-from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, PrimitiveResult, SamplerPubResult
+from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
 from qmt_plugin._checks import is_iterable, whole_number
@@ -38,7 +38,7 @@ _SIGMAS = 4
 class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
     """A ``SamplerV2`` whose bit arrays are drawn from the corrected distribution.
 
-    That is the true distribution nearest to the quasi-probabilities. A result's metadata hold those
+    That is the distribution nearest to the quasi-probabilities. A result's metadata hold those
     as ``"quasi_probabilities"``, and the bit arrays that were measured as ``"raw"``. Circuits may
     be transpiled or not, and all measurements must come at their end. A qubit is read once, into
     however many clbits it is measured.
@@ -129,8 +129,7 @@ class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
         with self._estimator._acquired([one.task for one in samplings]) as plans:
             for sampling, parts in zip(samplings, plans, strict=True):
                 results.append(sampling.result(parts, self._estimator._rng))
-        total = sum(result.metadata["total_shots"] for result in results)
-        return FinishedJob(PrimitiveResult(results, {"version": 2, "total_shots": total}))
+        return FinishedJob(results)
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,9 +192,8 @@ class _Sampling:
         place = {clbit: -1 - column for clbit, column in self.columns.items()}
         summed: dict[str, float] = defaultdict(float)
         for key, value in quasi.items():
-            summed["".join(key[place[c]] if c in place else "0" for c in range(size))[::-1]] += (
-                value
-            )
+            bits = "".join(key[place[c]] if c in place else "0" for c in range(size))
+            summed[bits[::-1]] += value
         return QuasiProbabilities(summed, truncated=quasi.truncated, omitted=quasi.omitted)
 
 
@@ -205,9 +203,8 @@ def _corrected(
     """Return some shots' quasi-probabilities, and as many shots of the nearest distribution."""
     shots, width = Shots.merged(bits), bits.shape[1]
     quasi = quasi_probabilities(shots, readouts, None if width <= EXACT_CLBITS else _MOST_STRINGS)
-    strings = np.frombuffer("".join(quasi).encode(), np.uint8).reshape(-1, width)[:, ::-1] - ord(
-        "0"
-    )
+    digits = np.frombuffer("".join(quasi).encode(), np.uint8)
+    strings = digits.reshape(-1, width)[:, ::-1] - ord("0")
     values = np.fromiter(quasi.values(), float, len(quasi))
     if quasi.truncated:
         # The rarest strings stay as they were measured.

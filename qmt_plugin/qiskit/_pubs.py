@@ -186,8 +186,7 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
         with self._acquired(tasks) as plans:
             for task, plan in zip(tasks, plans, strict=True):
                 results.append(task.result(answer_of(plan) if plan else task.constants()))
-        total = sum(result.metadata["total_shots"] for result in results)
-        return FinishedJob(PrimitiveResult(results, {"version": 2, "total_shots": total}))
+        return FinishedJob(results)
 
     @contextmanager
     def _acquired(self, tasks: Sequence[Task]) -> Iterator[list[list[Any]]]:
@@ -234,9 +233,10 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
 class FinishedJob(BasePrimitiveJob):  # type: ignore[misc]
     """The job of a call that blocked, so that its errors and warnings reached the caller."""
 
-    def __init__(self, result: PrimitiveResult) -> None:
+    def __init__(self, results: Sequence[PubResult]) -> None:
         super().__init__(str(uuid.uuid4()))
-        self._result = result
+        total = sum(result.metadata["total_shots"] for result in results)
+        self._result = PrimitiveResult(results, {"version": 2, "total_shots": total})
 
     def result(self) -> PrimitiveResult:
         """Return one result for each PUB."""

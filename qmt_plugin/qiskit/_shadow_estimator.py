@@ -9,7 +9,7 @@ from qmt_plugin._types import CircuitBackend, Seed
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.experiments._acquisition import Acquisition
 from qmt_plugin.experiments._preparation_protocol import PreparationProtocol
-from qmt_plugin.experiments._shadow import read_calibration
+from qmt_plugin.experiments._shadow import calibration_choice
 from qmt_plugin.experiments._shadow_acquisition import RandomShadows, TailoredShadows
 from qmt_plugin.experiments._shadow_calibrator import ShadowCalibrator
 from qmt_plugin.experiments._shadow_sampler import ShadowSampler, basis_changes, style_for
@@ -83,10 +83,8 @@ class ShadowEstimator(PubEstimator):
         rounds: int | None = None,
     ) -> None:
         super().__init__(backend, default_precision, seed, relaxation_time, max_shots, rounds)
-        self._settings, self._shots = (
-            whole_number(settings, "settings"),
-            whole_number(shots, "shots"),
-        )
+        self._settings = whole_number(settings, "settings")
+        self._shots = whole_number(shots, "shots")
         self._tailors = measurement is None
         self._duals: Duals = one_of(duals, "duals", get_args(Duals))
         self._measurement = instance_of(
@@ -94,13 +92,11 @@ class ShadowEstimator(PubEstimator):
             "measurement",
             RandomizedMeasurement,
         )
-        self._choice, self._twirl = (
-            PreparationChoice.of(preparation, has_state=True),
-            flag(twirl, "twirl"),
-        )
+        self._choice = PreparationChoice.of(preparation, has_state=True)
+        self._twirl = flag(twirl, "twirl")
         basis_changes([self._measurement], self._twirl)
         self._calibrator: ShadowCalibrator = ShadowCalibrator(
-            *read_calibration(calibration, calibration_shots, self._choice, self._twirl),
+            *calibration_choice(calibration, calibration_shots, self._choice, self._twirl),
             self._max_shots,
             self._rng,
             flag(check_drift, "check_drift"),

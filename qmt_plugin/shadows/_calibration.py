@@ -64,7 +64,8 @@ class ShadowCalibration(Tabulated):
     """The noisy POVM of each measured qubit in each basis, rotations included.
 
     ``ShadowExperiment.run`` takes one and leaves it in ``shadow.calibration``. Each argument is
-    also a property, so a calibration can be stored and made again.
+    also a property, so a calibration can be stored and made again. That loses the record of a
+    twirl, which ``qmt.save`` keeps.
 
     Args:
         physical_qubits: The calibrated qubits.
@@ -107,9 +108,9 @@ class ShadowCalibration(Tabulated):
         if not qubits or len(set(qubits)) < len(qubits):
             raise InputError(f"physical_qubits is {qubits}; give at least one, and each once.")
         self._backend = instance_of(backend, "backend", str)
-        self._preparation = preparation and instance_of(preparation, "preparation", Preparation)
-        if self._preparation is not None:
-            self._preparation._of(qubits)
+        if preparation is not None:
+            instance_of(preparation, "preparation", Preparation)._of(qubits)
+        self._preparation = preparation
         self._twirl: TwirlRecord | None = None
         self._entries: dict[int | str, tuple[CalibrationKey, IntArray]] = {}
         for qubit, ancilla, digest, effects, table in rows:
