@@ -3,13 +3,30 @@ site_dir: build/site
 use_directory_urls: false
 exclude_docs: "*.py\n__pycache__/"
 theme:
-  name: readthedocs
+  name: material
+  # The site loads nothing from elsewhere.
+  font: false
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.top
+    - search.highlight
+extra_css: [manual.css]
+hooks: [docs/_formulas.py]
 validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
 markdown_extensions:
-  - pymdownx.superfences
+  - pymdownx.arithmatex:
+      generic: true
+  - pymdownx.highlight
+  - pymdownx.superfences:
+      custom_fences:
+        - name: output
+          class: output
+  - toc:
+      permalink: true
 plugins:
   - search
   - mkdocstrings:
@@ -22,50 +39,50 @@ plugins:
             inherited_members: true
             merge_init_into_class: true
             docstring_section_style: list
+            separate_signature: true
             show_bases: false
             show_root_toc_entry: false
             show_source: false
 nav:
-  - index.md
+  - Start: index.md
   - Tutorials:
       - tutorials/characterise.md
       - tutorials/robust-shadows.md
       - tutorials/compile.md
-  - How-tos:
+  - Characterise:
+      - tomography.md
+      - trust.md
+      - preparation.md
+      - Mid-circuit measurements: how-to/instruments.md
+      - probes.md
+      - adaptive.md
+      - compressive.md
+      - photon-counters.md
+  - Mitigate:
+      - Readout: readout.md
+      - calibrations-from-elsewhere.md
+      - transpiler.md
+      - Estimators: estimators.md
+      - shadow-experiments.md
+      - shadows.md
+      - dual-frames.md
+  - Your setup:
+      - backends.md
+      - devices.md
       - how-to/ibm.md
       - how-to/qibolab.md
       - how-to/qibocal.md
       - how-to/optics.md
-      - how-to/instruments.md
       - files.md
-      - checkpoints.md
-      - readout.md
-      - calibrations-from-elsewhere.md
-      - preparation.md
-      - transpiler.md
-      - shadow-experiments.md
-      - tailored.md
-      - shadows.md
-      - adaptive.md
-      - compressive.md
-      - photon-counters.md
       - qiskit-experiments.md
-  - Explanation:
-      - choosing.md
-      - trust.md
-      - methods.md
-      - probes.md
-      - dual-frames.md
-      - papers.md
-      - contributing.md
   - Reference:
       - conventions.md
-      - backends.md
-      - devices.md
       - cli.md
-      - format.md
+      - methods.md
+      - papers.md
       - limits.md
       - benchmarks.md
+      - format.md
       - api.md
       - qmt_plugin: reference/qmt_plugin.md
       - qmt_plugin.povms: reference/povms.md
@@ -73,3 +90,5 @@ nav:
       - qmt_plugin.duals: reference/duals.md
       - qmt_plugin.qiskit: reference/qiskit.md
       - qmt_plugin.qibo: reference/qibo.md
+  - upgrading.md
+  - Contributing: contributing.md

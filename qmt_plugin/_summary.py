@@ -149,6 +149,11 @@ def first_few(items: Sequence[object], most: int = 8) -> str:
     return ", ".join(map(repr, items[:most])) + rest
 
 
+def qubits_are(qubits: Sequence[object]) -> str:
+    """Begin a sentence, as in ``"Qubit 3 is"`` or ``"Qubits 3, 5 are"``."""
+    return f"Qubit {qubits[0]!r} is" if len(qubits) == 1 else f"Qubits {first_few(qubits)} are"
+
+
 def percent(share: float) -> str:
     """Write a probability to two digits."""
     return f"{float(f'{100 * max(share, 0):.2g}'):g}%"

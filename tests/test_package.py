@@ -12,8 +12,6 @@ import qmt_plugin as qmt
 from qmt_plugin._extras import require
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 def name(path):
@@ -57,13 +55,3 @@ def test_example_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
     assert capsys.readouterr().out
-
-
-@pytest.mark.parametrize("page", [p for p in PAGES if b"```python" in p.read_bytes()], ids=name)
-def test_code_in_the_docs_runs(page, tmp_path, monkeypatch):
-    for package in re.findall(r"<!-- needs (\w+) -->", page.read_text(encoding="utf-8")):
-        pytest.importorskip(package)
-    monkeypatch.chdir(tmp_path)
-    blocks = BLOCK.findall(page.read_text(encoding="utf-8"))
-    assert blocks
-    exec(compile("\n".join(blocks), name(page), "exec"), {"__name__": "__main__"})

@@ -96,5 +96,6 @@ def _scale_probabilities(ax: Axes, values: RealArray) -> None:
         ax.set_yticks([y for y in ax.get_yticks() if least * 0.99 <= y <= ax.get_ylim()[1]])
         ax.grid(axis="y", color="0.92")
     else:
-        ax.set_ylim(bottom=min(0, 1.2 * values.min(initial=0)))
+        top = max(ax.get_ylim()[1], 1.1 * values.max(initial=0))
+        ax.set_ylim(min(0, 1.2 * values.min(initial=0)), top)
     ax.yaxis.set_major_formatter(FuncFormatter(lambda chance, _: f"{100 * chance:.3g}%"))

@@ -8,7 +8,7 @@ import numpy as np
 
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, counted, first_few, percent, shortened
+from qmt_plugin._summary import Summary, counted, first_few, percent, qubits_are, shortened
 from qmt_plugin._types import Qubit
 from qmt_plugin.preparation._preparation import GIVEN_MEASUREMENT, truth_fact
 from qmt_plugin.readout._cluster import Cluster
@@ -90,13 +90,13 @@ def _verdict(model: Any, faults: Mapping[Qubit, list[str]]) -> str:
         best = "The worst working qubit" if len(alive) < len(flips) else "The worst qubit"
         name = f"{best}, {worst!r}," if len(flips) > 1 else "The qubit"
         sentences += [f"{name} misreads {state} in {percent(error)} of shots."] * (error > 0)
-    for fault, heading in {
-        "dead": "Dead qubits, which cannot be corrected",
-        "poor": f"Poor qubits, with an error above {percent(POOR)}",
-        "tilted": "Tilted qubits",
+    for fault, meaning in {
+        "dead": "dead, and cannot be corrected",
+        "poor": f"poor, with an error above {percent(POOR)}",
+        "tilted": "tilted",
     }.items():
         if qubits := [qubit for qubit in ranked if fault in faults[qubit]]:
-            sentences.append(f"{heading}: {first_few(qubits)}.")
+            sentences.append(f"{qubits_are(qubits)} {meaning}.")
     if model.clusters:
         sentences.append(f"Clusters: {first_few(model.clusters, 4)}.")
     return " ".join(sentences)

@@ -8,7 +8,7 @@ import numpy as np
 from qmt_plugin._errors import InputError
 from qmt_plugin._interval import Interval, clipped
 from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, Tabulated, first_few
+from qmt_plugin._summary import Summary, Tabulated, qubits_are
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import TOLERANCE, dagger, projectors, tensor
 from qmt_plugin.operators._povm import POVM
@@ -53,7 +53,7 @@ class Diagnostics(Tabulated):
     def _summary(self) -> Summary:
         facts = [("Coherent part", str(self.coherent_part)), ("Crosstalk", str(self.crosstalk))]
         tilted = [q for q, low in zip(self.qubits, self.tilts.low, strict=True) if low > 0]
-        verdict = f"A tilt shows on qubit {first_few(tilted)}." if tilted else "No tilt shows."
+        verdict = f"{qubits_are(tilted)} tilted." if tilted else "No tilt shows."
         if len(self.qubits) > 1:
             verdict += " Crosstalk shows." if self.crosstalk.low > 0 else " No crosstalk shows."
         return Summary(

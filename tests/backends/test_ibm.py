@@ -285,7 +285,7 @@ def test_a_faulty_qubit_is_left_out_of_the_whole_device_and_refused_by_name():
 
 def test_the_probes_are_those_of_the_latest_circuits_when_other_qubits_are_faulty():
     experiment = qmt.ReadoutCalibration(range(5))
-    for faulty in ([3], [0, 1]):
+    for faulty in ([3], [1, 2]):
         with pytest.warns(qmt.QMTWarning, match="left out"):
             circuits = experiment.circuits(backend=manila(faulty_qubits=faulty)[0])
         assert experiment.probes == [one.metadata["probe"].split(":")[1] for one in circuits]

@@ -8,7 +8,7 @@ from limited import room_for
 from matplotlib.figure import Figure
 
 import qmt_plugin as qmt
-from qmt_plugin.cli import _commands, _outputs, main
+from qmt_plugin.cli import _commands, main
 
 POVM = qmt.povms.computational(1)
 RESULT = qmt.ReadoutModel({(0,): POVM})
@@ -76,13 +76,18 @@ def test_a_figure_gets_its_suffix_keeps_its_mode_and_survives_a_full_disk(capsys
 @pytest.mark.parametrize(("error", "code"), [(qmt.InputError("full"), 2), (KeyError("a\nb"), 1)])
 @pytest.mark.parametrize(
     ("failing", "lost"),
-    [("save", "saved"), ("report", "page"), ("plot", "figure.svg"), ("say", None)],
+    [
+        ("qmt_plugin.save", "saved"),
+        ("qmt_plugin.report", "page"),
+        ("qmt_plugin.plots._image.write_image", "figure.svg"),
+        ("qmt_plugin.cli._outputs.say", None),
+    ],
 )
 def test_one_failed_output_loses_no_other(capsys, monkeypatch, failing, lost, error, code):
     def fail(*_):
         raise error
 
-    monkeypatch.setattr(qmt if lost else _outputs, failing, fail)
+    monkeypatch.setattr(failing, fail)
     assert main(CALIBRATE + ALL) == code
     output = capsys.readouterr()
     assert output.out == (f"{RESULT}\n" if lost else "")

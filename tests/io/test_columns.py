@@ -37,7 +37,7 @@ def text(frame):
 def test_the_number_of_a_shot_is_no_count(read, heading, numbers, order):
     data = read(text(LOG.assign(**{heading: numbers}).iloc[order]))
     assert data.counts.tolist() == TRUTH
-    assert f"{heading!r} as running number" in str(data)
+    assert f"{heading!r} as running number" in " ".join(str(data).split())
 
 
 @pytest.mark.parametrize("heading", ["shots", "n"])

@@ -29,8 +29,9 @@ class Page(HTMLParser):
 def test_every_result_gets_a_self_contained_page(tmp_path, name):
     qmt.report(qmt.load(FOLDER / "v1" / f"{name}.json"), tmp_path / "page.html")
     page = Page(tmp_path / "page.html")
-    (link,) = page.links
-    assert base64.b64decode(link.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")
+    assert page.links
+    for link in page.links:
+        assert base64.b64decode(link.removeprefix("data:image/png;base64,")).startswith(b"\x89PNG")
     assert f"qmt-plugin {qmt.__version__}" in page.text
 
 
@@ -42,6 +43,6 @@ def test_labels_stay_text_and_warnings_show(tmp_path):
     qmt.report(qmt.reconstruct(data), tmp_path / "page.html")
     page = Page(tmp_path / "page.html")
     assert "script" not in page.tags
-    assert len(page.links) == 1
+    assert all(link.startswith("data:image/png;base64,") for link in page.links)
     assert all(label in page.text for label in labels)
     assert "Warning: Shot noise does not explain" in page.text
