@@ -39,6 +39,9 @@ FAULTS = r"""async () => {
         if (scrolls || own.right > room.right + 1 || own.left < room.left - 1)
             say(`clipped ${node.tagName.toLowerCase()}`, node);
     }
+    // Code keeps its lines, so on a phone it may scroll.
+    for (const code of root.clientWidth > 1000 ? main.querySelectorAll("pre > code") : [])
+        if (code.scrollWidth > code.clientWidth + 1) say("clipped code", code);
     for (const image of main.querySelectorAll("img"))
         if (!image.naturalWidth || !image.alt) faults.push(`broken image: ${image.alt}`);
     const texts = document.createTreeWalker(main, NodeFilter.SHOW_TEXT);

@@ -8,6 +8,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import SubFigure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import shortest_path
+from scipy.spatial.distance import cdist, pdist
 
 from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.plots._panel import WIDTH, Panel, literal
@@ -15,6 +18,8 @@ from qmt_plugin.readout._model import ReadoutModel
 
 _MAX_LABELS = 200
 _LEAST_ERROR = 1e-4
+# In units of one coupling's length.
+_CLOSEST = 0.45
 _RED, _ORANGE = "#d62728", "#ff7f0e"
 
 
@@ -23,7 +28,10 @@ def device_panel(model: ReadoutModel) -> Panel:
     qubits = model.physical_qubits
     index = {qubit: place for place, qubit in enumerate(qubits)}
     edges = np.array([[index[a], index[b]] for a, b in model._couplings], dtype=int).reshape(-1, 2)
-    spots = _spots(len(qubits), edges)
+    spots = _spots(len(qubits), edges) if len(edges) else None
+    # A dense graph, such as an ion trap's, has no drawing in which the qubits stay apart.
+    if spots is None or pdist(spots).min() < _CLOSEST:
+        spots, edges = _grid(len(qubits)), edges[:0]
     detectors = [model._detectors[qubit] for qubit in qubits]
     errors = np.array([sum(one.flips) / 2 for one in detectors]).clip(_LEAST_ERROR)
     dead = np.array([one.dead for one in detectors])
@@ -60,6 +68,7 @@ def device_panel(model: ReadoutModel) -> Panel:
         ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal")
         ax.set_axis_off()
         bar = figure.colorbar(dots, ax=ax, shrink=0.8, label="mean error")
+        ax.set_anchor("C")
         bar.locator = LogLocator(subs=(1, 2, 5) if alive.max() > 4 * alive.min() else range(1, 10))
         bar.formatter = FuncFormatter(lambda error, _: f"{100 * error:.3g}%")
         bar.ax.yaxis.set_minor_formatter(NullFormatter())
@@ -72,15 +81,13 @@ def device_panel(model: ReadoutModel) -> Panel:
     return Panel(title, WIDTH, max(2.5, inch * extent[1] + 0.9), draw)
 
 
-def _spots(size: int, edges: IntArray) -> RealArray:
-    """Place qubits so that distances follow those on the graph, or on a grid if it has no edges."""
-    if not len(edges):
-        rows, columns = np.divmod(np.arange(size), math.ceil(math.sqrt(2 * size)))
-        return np.stack([columns, -rows], axis=1).astype(float)
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import shortest_path
-    from scipy.spatial.distance import cdist
+def _grid(size: int) -> RealArray:
+    rows, columns = np.divmod(np.arange(size), math.ceil(math.sqrt(2 * size)))
+    return np.stack([columns, -rows], axis=1).astype(float)
 
+
+def _spots(size: int, edges: IntArray) -> RealArray:
+    """Place qubits so that distances follow those on the graph."""
     hops = shortest_path(
         coo_array((np.ones(len(edges)), edges.T), (size, size)).tocsr(), directed=False
     )

@@ -92,7 +92,7 @@ def _scale_probabilities(ax: Axes, values: RealArray) -> None:
             LogLocator(subs=(1,) if positive.max() > 300 * least else (1, 3))
         )
         ax.yaxis.set_minor_formatter(NullFormatter())
-        ax.set_ylim(least * (values.min() >= least), min(1.2, 2 * positive.max()))
+        ax.set_ylim(least if values.min() >= least else -0.2 * least, min(1.2, 2 * positive.max()))
         ax.set_yticks([y for y in ax.get_yticks() if least * 0.99 <= y <= ax.get_ylim()[1]])
         ax.grid(axis="y", color="0.92")
     else:

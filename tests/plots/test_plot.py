@@ -6,7 +6,9 @@ import nbformat
 import numpy as np
 import pytest
 from nbclient import NotebookClient
+from qiskit.transpiler import CouplingMap
 from readout_truth import detector, kron, probe_shots
+from scipy.spatial.distance import pdist
 from truth import flipped, sampled
 
 import qmt_plugin as qmt
@@ -81,6 +83,23 @@ def test_a_devices_noise_floors_hold_most_qubits_that_have_flips_alone():
     for label in ("tilt", "crosstalk"):
         ax = chart(figure, label)
         assert 0.01 < (points(ax) > floor(ax)).mean() < 0.1
+
+
+@pytest.mark.parametrize(
+    ("couplings", "has_links"),
+    [
+        (CouplingMap.from_heavy_hex(7), True),
+        (CouplingMap.from_grid(10, 12), True),
+        (CouplingMap.from_full(30), False),
+    ],
+    ids=["heavy hexagons", "square", "all to all"],
+)
+def test_the_map_keeps_qubits_apart(couplings, has_links):
+    matrices = dict.fromkeys(range(couplings.size()), ((0.99, 0.03), (0.01, 0.97)))
+    model = qmt.ReadoutModel.from_assignment(matrices, coupling_map=couplings.get_edges())
+    links, dots = qmt.plot(model).axes[0].collections
+    assert pdist(dots.get_offsets()).min() > 0.6
+    assert bool(links.get_segments()) == has_links
 
 
 def test_states_have_their_names():
