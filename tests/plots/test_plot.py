@@ -2,10 +2,8 @@ import subprocess
 import sys
 
 import matplotlib.pyplot as plt
-import nbformat
 import numpy as np
 import pytest
-from nbclient import NotebookClient
 from qiskit.transpiler import CouplingMap
 from readout_truth import detector, kron, probe_shots
 from scipy.spatial.distance import pdist
@@ -127,6 +125,9 @@ def test_a_figure_belongs_to_pyplot_and_a_report_leaves_none(tmp_path):
 
 @pytest.mark.slow
 def test_a_notebook_shows_each_figure_once(tmp_path, monkeypatch):
+    import nbformat
+    from nbclient import NotebookClient
+
     install = ["-m", "ipykernel", "install", "--name", "qmt", "--prefix", tmp_path]
     subprocess.run([sys.executable, *install], check=True, capture_output=True)
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path / "share" / "jupyter"))
