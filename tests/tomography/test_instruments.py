@@ -141,6 +141,22 @@ def test_error_bars_cover_and_the_fit_test_passes(method, shots):
     assert results[0].goodness_of_fit.degrees_of_freedom == 26
 
 
+def test_error_bars_cover_a_pure_instrument_that_positivity_biases():
+    def turn(angle, pauli):
+        return np.cos(angle / 2) * np.eye(2) - 1j * np.sin(angle / 2) * np.array(pauli)
+
+    x, y = [[0, 1], [1, 0]], [[0, -1j], [1j, 0]]
+    before, after = np.kron(turn(0.3, y), turn(0.5, x)), np.kron(turn(0.5, y), turn(0.6, x))
+    kraus = np.array([[after @ np.diag(level) @ before] for level in np.eye(4)])
+    fidelity = (np.cos(0.15) * np.cos(0.25)) ** 2
+    truth = [fidelity, fidelity * (np.cos(0.25) * np.cos(0.3)) ** 2]
+    results = [qmt.reconstruct_instrument(sampled(kraus, 1000, seed)) for seed in range(20)]
+    found = np.array([found_figures(result)[:2] for result in results])
+    errors, bars = found[..., 0] - truth, found[..., 1]
+    assert (np.mean(np.abs(errors) < 1.96 * bars, axis=0) >= 0.9).all()
+    assert (np.median(bars, axis=0) < 1.5 * np.sqrt(np.mean(errors**2, axis=0))).all()
+
+
 def test_the_fit_test_sees_drift_and_readings_that_do_not_collapse():
     counts = sampled(lopsided(), 5000, 1)
     counts[2] = sampled(np.diag([1, -1j]) @ np.array(lopsided())[::-1], 5000, 2)[2]

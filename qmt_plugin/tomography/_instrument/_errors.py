@@ -1,7 +1,7 @@
 """The error bars and the fit test of an instrument, from the likelihood's quadratic form.
 
-That is weighted least squares with the sum's constraint, but without positivity, which can only
-narrow the errors.
+That is weighted least squares with the sum's constraint, but without positivity. Positivity narrows
+the spread but biases a nearly pure instrument, so how far it moved a value joins the error bar.
 """
 
 import zlib
@@ -42,23 +42,26 @@ class InstrumentErrors:
         self._shots, self._chances = shots_of_rows(counts), model.chances(choi).clip(0)
         self._weights = self._shots / (self._chances + _PSEUDO_COUNTS / self._shots)
 
-    def shifts(self, observables: ComplexArray) -> tuple[RealArray, list[RealArray]]:
+    def shifts(self, observables: ComplexArray) -> tuple[RealArray, list[RealArray], RealArray]:
         """Return how the values ``Σ_m tr(G_m J_m)`` of some stacks ``G`` err.
 
         Returns:
-            Their covariance from shot noise, and how each qubit's steps move them.
+            Their covariance from shot noise, how each qubit's steps move them, and how far they
+            would move in a fit without positivity.
         """
         gradients = pauli_coefficients(observables)
         responses = self._solved(gradients)
         covariance = np.einsum("amp,bmp->ab", gradients, responses)
         slopes = self._weights.T * self._predicted(responses)
-        return covariance, [-np.einsum("erm,amr->ea", own, slopes) for own in self._moves]
+        moves = [-np.einsum("erm,amr->ea", own, slopes) for own in self._moves]
+        deviations = as_table(self._counts) / self._shots - self._chances
+        return covariance, moves, np.einsum("rm,amr->a", deviations, slopes)
 
     def estimate(self, value: float, observable: ComplexArray) -> Estimate:
         """Give the value of one such stack its error bar."""
-        covariance, shifts = self.shifts(observable[None])
+        covariance, shifts, gaps = self.shifts(observable[None])
         calibration = shared_variance([own[:, 0] for own in shifts])
-        variance = max(0.0, float(covariance[0, 0])) + calibration
+        variance = max(0.0, float(covariance[0, 0])) + calibration + float(gaps[0]) ** 2
         return Estimate(value, variance**0.5, calibration**0.5)
 
     def goodness_of_fit(self) -> GoodnessOfFit:

@@ -60,7 +60,7 @@ def destructiveness(
     basis = unpacked(np.eye(dim**2), dim) / (2 * np.sqrt(dim))
     stacks = np.repeat(joint(basis, used[:, None]).reshape(-1, 1, dim**2, dim**2), outcomes, axis=1)
     vector = values_of(stacks, choi) - np.einsum("kab,mba->mk", basis, used).real.ravel()
-    covariance, shifts = errors.shifts(stacks)
+    covariance, shifts, gaps = errors.shifts(stacks)
     value = float(np.linalg.norm(vector))
     along = vector / value if value else np.eye(len(vector))[0]
     calibration = shared_variance([own @ along for own in shifts])
@@ -68,4 +68,5 @@ def destructiveness(
     # Noise at right angles only lengthens a vector, which matters for one that is all but zero.
     across = np.trace(covariance) + sum(np.sum(own**2) for own in shifts) - variance
     excess = value - np.sqrt(max(0.0, value**2 - max(0.0, across)))
-    return Estimate(value, float(np.sqrt(variance + excess**2)), calibration**0.5)
+    stderr = np.sqrt(variance + excess**2 + (along @ gaps) ** 2)
+    return Estimate(value, float(stderr), calibration**0.5)
