@@ -78,6 +78,21 @@ def test_a_parity_check_with_an_ancilla(name):
     assert near(found.qndness, np.cos(0.15) ** 2)
 
 
+def test_a_parity_check_does_not_claim_to_leave_states_unchanged():
+    circuit = QuantumCircuit(3, 1)
+    circuit.cx([0, 1], 2)
+    circuit.measure(2, 0)
+    circuit.x([0, 1])
+    result = qmt.InstrumentTomography(range(3), circuit, ancillas=[2]).run(
+        AerSimulator(), shots=100, seed=1
+    )
+    found, text = result.instruments[0, 1], " ".join(str(result).split())
+    assert near(found.qndness, 1)
+    assert near(found.probability([1, 0, 0, 0], 0, then=[1, 0, 0, 0]), 0)
+    assert "changes it" not in text
+    assert "within an outcome's subspace" in text
+
+
 @pytest.mark.parametrize("name", ["aer", "qibo"])
 def test_a_pair_with_crossed_clbits_and_a_reset(name):
     circuit = QuantumCircuit(2, 2)
@@ -148,6 +163,7 @@ def test_a_measured_preparation_keeps_the_second_reading_out(fault):
     assert (np.mean(np.abs(errors) < 1.96 * bars, axis=1) >= 0.88).all()
     assert bars.max() < 0.012
     assert "passed on all" in str(result)
+    assert "leave out the shots that leak" in str(result)
     assert len(str(result).splitlines()) < 25
     blamed = qmt.InstrumentTomography([0]).run(device, shots=4000, seed=1).instruments[0].qndness
     assert blamed.value < truth[1] - 5 * blamed.stderr

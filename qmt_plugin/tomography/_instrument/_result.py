@@ -95,7 +95,7 @@ class InstrumentResult(Tabulated):
 
     @cached_property
     def qndness(self) -> Estimate:
-        """The chance that a basis state is read as itself, and is left as it was."""
+        """The chance that a basis state is read as itself, and stays in that outcome's subspace."""
         ideal = self.ideal
         return _UNDEFINED if ideal is None else self._linear(_figures.qndness_stack(ideal.effects))
 
@@ -208,9 +208,20 @@ def notes_of(result: InstrumentResult) -> list[str]:
         notes.append("It stands for no projective measurement, so it has no figures of merit.")
     elif np.abs(ideal.effects * (1 - np.eye(ideal.dim))).max() > 1e-8:
         notes.append("The figures refer to the projectors in .ideal, which are not those of Z.")
+    if _has_subspaces(result):
+        notes.append(
+            "The figures do not see what happens to a state within an outcome's subspace, such as "
+            "a loss of coherence. For that, use .probability."
+        )
     if result.preparation is None:
         notes.append(
             "The errors of the probes and of the second reading count as the instrument's."
+        )
+    elif result._is_reading and any(
+        e.stderr < math.inf for e in result.preparation.leakage.values()
+    ):
+        notes.append(
+            "The figures leave out the shots that leak, which are in .preparation.leakage."
         )
     return notes
 
@@ -218,11 +229,18 @@ def notes_of(result: InstrumentResult) -> list[str]:
 def verdict_of(result: InstrumentResult) -> str:
     """Say how often a measurement fails to be QND, if that is defined."""
     wrong, changed = 1 - result.fidelity.value, result.fidelity.value - result.qndness.value
+    change = "moves it out of that outcome's subspace" if _has_subspaces(result) else "changes it"
     verdict = (
         f"It misreads a basis state in {percent(wrong)} of shots, and in another "
-        f"{percent(changed)} it reads it rightly but changes it."
+        f"{percent(changed)} it reads it rightly but {change}."
     )
     return "" if result.ideal is None else verdict
+
+
+def _has_subspaces(result: InstrumentResult) -> bool:
+    """Tell whether an outcome stands for several states, as in a parity check."""
+    ideal = result.ideal
+    return ideal is not None and bool(np.einsum("maa->m", ideal.effects).real.max() > 1.5)
 
 
 def advice_of(result: InstrumentResult) -> str:
