@@ -1,6 +1,7 @@
 """Qibocal holds Qibo back, so CI runs these in an environment of their own."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -94,6 +95,26 @@ def test_a_measured_preparation_gives_the_detectors_fidelity_and_a_temperature(o
         kelvin = 0.04799 * ghz / np.log(1 / excited - 1)
         assert found["effective_temperature"] == pytest.approx(kelvin, rel=0.06)
     assert main(["qibocal", "report", "out"]) == 0
+
+
+def test_readings_that_flip_a_cold_qubit_give_no_temperature():
+    source = Path("warm/platform.py")
+    collapse = "kets[q], results[step.id] ="
+    kick = "bits ^= RNG.random(shots) < 0.02; "
+    source.write_text(
+        source.read_text().replace("[0.08, 0.03]", "[0, 0.05]").replace(collapse, kick + collapse)
+    )
+    with executor() as run:
+        model = run.qmt_readout_calibration(nshots=20_000, preparation="measured").results["A1"]
+    apparent = model.preparation.populations["A1"]
+    assert apparent.value > 5 * apparent.stderr
+    assert readouts("out")["A1"]["effective_temperature"] is None
+    assert readouts("out")["B2"]["effective_temperature"] > 0
+    assert main(["qibocal", "report", "out"]) == 0
+    page = Path("out/index.html").read_text()
+    assert f"{model.preparation.gauges['A1']:.4f}" in page
+    value, stderr = map(float, re.search(r"fidelity</td>\s*<td>(\S+) ± ([\d.]+)", page).groups())
+    assert abs(value - 0.92 * 0.96) < 2 * stderr < 0.06
 
 
 def test_known_populations_and_a_pair_as_a_cluster():

@@ -50,6 +50,8 @@ def update_qubit(
     if measured is None:
         return
     excited = measured.populations[qubit]
-    if 0 < _SIGNIFICANT * excited.stderr < excited.value < 0.5:
+    # Readings that flip a cold qubit look like a population, of up to the gauge.
+    least = excited.value - measured.gauges[qubit]
+    if 0 < _SIGNIFICANT * excited.stderr < least and excited.value < 0.5:
         energy = constants.h * platform.config(platform.qubits[qubit].drive).frequency
         readout.effective_temperature = energy / (constants.k * math.log(1 / excited.value - 1))

@@ -7,6 +7,7 @@ import numpy as np
 from qibocal.auto.operation import Protocol
 
 from qmt_plugin._errors import InputError
+from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import Group
 from qmt_plugin.experiments._readout import ReadoutCalibration
 from qmt_plugin.operators._outcomes import default_labels
@@ -65,11 +66,16 @@ def _rows(model: ReadoutModel, group: Group) -> list[tuple[object, str, object]]
     for qubit in group:
         up, down = model.flips[qubit]
         rows += [(qubit, "P(1|0)", up), (qubit, "P(0|1)", down)]
-        rows.append((qubit, "Readout fidelity", f"{1 - up.value - down.value:.4f}"))
+        # A measured preparation moves both flips together.
+        variance = [-1, 1] @ model._own_detectors[qubit].covariance[:2, :2] @ [-1, 1]
+        stderr = max(0.0, float(variance)) ** 0.5
+        rows.append((qubit, "Readout fidelity", Estimate(1 - up.value - down.value, stderr)))
         if model._knows_tilts and qubit not in model.dead_qubits:
             rows.append((qubit, "Tilt [rad]", model.tilts[qubit]))
         if model.preparation is not None:
             rows.append((qubit, "Initial excitation", model.preparation.populations[qubit]))
+            if gauge := model.preparation.gauges[qubit]:
+                rows.append((qubit, "Gauge, to add to that error bar", f"{gauge:.4f}"))
     return rows
 
 
