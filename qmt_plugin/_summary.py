@@ -155,8 +155,8 @@ def qubits_are(qubits: Sequence[object]) -> str:
 
 
 def percent(share: float) -> str:
-    """Write a probability to two digits."""
-    return f"{float(f'{100 * max(share, 0):.2g}'):g}%"
+    """Write a probability to two digits, and to no less than a hundredth of a percent."""
+    return f"{round(float(f'{100 * max(share, 0):.2g}'), 2):g}%"
 
 
 def rounded_up(bound: float) -> str:
