@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeAlias
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import OpenBLASController, ThreadpoolController
 
 Mapper: TypeAlias = Callable[..., Iterator[Any]]
 
@@ -21,6 +21,12 @@ Mapper: TypeAlias = Callable[..., Iterator[Any]]
 def _controller(scipy_is_loaded: bool) -> Any:
     """Find the loaded BLAS libraries. That is slow, and changes when SciPy brings its own."""
     return ThreadpoolController().select(user_api="blas")
+
+
+def _release_control() -> None:
+    """Let any thread set the limit. Newer threadpoolctl ignores all but the first that did."""
+    if hasattr(OpenBLASController, "clear_controlling_thread"):
+        OpenBLASController.clear_controlling_thread()
 
 
 class _SerialBlas:
@@ -42,6 +48,7 @@ class _SerialBlas:
             # Aer brings a BLAS that has no threads, which must not hold the others back.
             threads = max((lib.num_threads for lib in controller.lib_controllers), default=1)
             self._limit = controller.limit(limits=1)
+            _release_control()
             self._owner, self._threads = threading.get_ident(), threads
             return threads
 
@@ -50,6 +57,7 @@ class _SerialBlas:
             self._callers -= 1
             if self._callers == 0:
                 self._limit.restore_original_limits()
+                _release_control()
 
 
 serial_blas = _SerialBlas()

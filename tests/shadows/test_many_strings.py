@@ -1,4 +1,5 @@
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -6,7 +7,7 @@ from faulty_device import Faults, FaultyDevice
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Pauli, random_statevector
 from sampling import Sampler, ising_chain, noisy_axes
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import qmt_plugin as qmt
 from qmt_plugin._threads import serial_blas
@@ -95,3 +96,12 @@ def test_duals_that_are_chosen_on_pilots_stay_unbiased(monkeypatch):
     assert abs(values.mean() - energy) < 3 * values.std() / 10
     assert np.mean(np.abs(values - energy) < 1.96 * bars) >= 0.9
     assert np.median(bars) < shadows[0].estimate(operator, "canonical").stderr
+
+
+def test_blas_gets_its_threads_back_from_whichever_caller_leaves_last():
+    with threadpool_limits(2), ThreadPoolExecutor(1) as other:
+        before = threadpool_info()
+        with serial_blas:
+            other.submit(serial_blas.__enter__).result()
+        other.submit(serial_blas.__exit__).result()
+        assert threadpool_info() == before
