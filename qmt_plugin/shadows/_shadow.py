@@ -461,5 +461,8 @@ def _each(
 
 
 def _warn(cautions: Sequence[str], stacklevel: int) -> None:
-    for caution in list(dict.fromkeys(cautions))[:_MAX_WARNINGS]:
+    different = list(dict.fromkeys(cautions))
+    if (more := len(different) - _MAX_WARNINGS) > 0:
+        different[_MAX_WARNINGS - 1] += f" This call leaves out {counted(more, 'more warning')}."
+    for caution in different[:_MAX_WARNINGS]:
         warnings.warn(caution, QMTWarning, stacklevel=stacklevel)

@@ -105,3 +105,11 @@ def test_blas_gets_its_threads_back_from_whichever_caller_leaves_last():
             other.submit(serial_blas.__enter__).result()
         other.submit(serial_blas.__exit__).result()
         assert threadpool_info() == before
+
+
+def test_warnings_that_are_left_out_are_counted():
+    bases = np.random.default_rng(1).integers(3, size=(50, 20))
+    labels = ["I" * idle + "Z" * (20 - idle) for idle in range(8)]
+    with pytest.warns(qmt.QMTWarning, match="No shot measured") as caught:
+        qmt.Shadow.from_pauli(bases, 0 * bases).estimate(labels)
+    assert ["5 more warnings" in str(one.message) for one in caught] == [False, False, True]
