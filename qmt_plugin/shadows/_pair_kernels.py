@@ -13,6 +13,7 @@ from qmt_plugin._compiled import compiled
 from qmt_plugin._types import RealArray
 
 _LISTED_HITS = 64
+_RARE = 1e-8
 
 
 @compiled
@@ -52,10 +53,13 @@ def worth_of(shots: float, survival: float) -> float:
 @compiled
 def mean_worth(chance: float, units: int, repeats: int, survival: float) -> float:
     """Return the mean of ``worth_of`` over the draw of the settings."""
-    spared = (1 - survival) ** (repeats - 1)
-    miss = math.log1p(-chance * (1 - spared * (1 - survival)))
-    one = units * chance * repeats * survival * spared * math.exp((units - 1) * miss)
-    return -math.expm1(units * miss) - one
+    some = chance * (1 - (1 - survival) ** repeats)
+    miss = (units - 1) * math.log1p(-some)
+    # The survivors are in one setting, or in several. For rare strings, the logarithms cancel.
+    one = units * chance * worth_of(float(repeats), survival) * math.exp(miss)
+    if units * some < _RARE:
+        return one + units * (units - 1) / 2 * some**2
+    return one - math.expm1(miss + math.log1p((units - 1) * some))
 
 
 @compiled

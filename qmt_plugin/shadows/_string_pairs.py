@@ -179,7 +179,7 @@ class StringPairs:
         # Rare strings jump furthest, so the mean over strings is the harmonic one.
         chance, survival = 1 / (1 / self._chances).mean(axis=1).prod(), self._survival(width)
         jump = worth_of(max(2.0, self._repeats), survival) / 2**width
-        jump /= mean_worth(chance, self._units, self._repeats, survival)
+        jump /= mean_worth(max(chance, 1e-30), self._units, self._repeats, survival)
         missed = (1 - chance) ** self._units
         weights = np.bitwise_count(np.arange(len(largest)))
         size = min(1.0, largest[weights >= min(2, width)].max())

@@ -9,10 +9,12 @@ from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector, partial_trace, random_statevector
 from sampling import Sampler, noisy_axes
+from scipy.stats import binom
 from threadpoolctl import threadpool_limits
 
 import qmt_plugin as qmt
 from qmt_plugin.shadows import _purity, _snapshot_pairs, _string_pairs
+from qmt_plugin.shadows._pair_kernels import mean_worth
 
 STATE = random_statevector(16, seed=3)
 NOISY = [noisy_axes(0.05, 0.15, tilt) for tilt in (0.2, -0.1, 0.3, 0)]
@@ -283,3 +285,19 @@ def test_bases_that_were_not_drawn_independently_are_refused(is_pauli):
     shadow = qmt.Shadow.from_pauli(bases, bits) if is_pauli else qmt.Shadow.from_axes(axes, bits)
     with pytest.raises(qmt.InputError, match="drawn independently"):
         shadow.purity([0, 1, 2])
+
+
+@pytest.mark.parametrize("chance", [1e-25, 1e-14, 1e-9, 1e-5, 0.3])
+@pytest.mark.parametrize(("repeats", "survival"), [(1, 1), (1, 0.01), (20, 0.01)])
+def test_the_mean_worth_of_a_rare_string_keeps_its_digits(chance, repeats, survival):
+    hits = np.arange(2001)
+    expected = binom.pmf(hits, 2000, chance) @ binom.sf(1, hits * repeats, survival)
+    assert mean_worth(chance, 2000, repeats, survival) == pytest.approx(expected, rel=1e-6, abs=0)
+
+
+def test_many_qubits_in_bases_that_are_nearly_all_z():
+    rng, shares = np.random.default_rng(1), [0.01, 0.01, 0.98]
+    bases = rng.choice(3, size=(2000, 12), p=shares)
+    bits = rng.integers(2, size=bases.shape) * (bases < 2)
+    found = qmt.Shadow.from_pauli(bases, bits, probabilities=shares).purity()
+    assert abs(found.value - 1) < 3 * found.stderr < np.inf
