@@ -119,7 +119,7 @@ class PurityEstimator:
         informative_shots(Terms(PauliSum(letters, np.ones(len(letters))), singles), self._records)
 
     def _calibration_variance(self, qubits: list[int], members: list[int], purity: float) -> float:
-        """Return the variance that the errors of each block's effects give, to first order."""
+        """Return the variance that the errors of each block's effects give."""
         sites = [self._sites[member] for member in members]
         if all(site.uncertainty is None for site in sites):
             return 0.0
@@ -132,13 +132,15 @@ class PurityEstimator:
         if (tables := self._tables(sites, members)) is None:
             return bound
         first, second = (table.reshape([len(own) for own in kept]) for table in tables)
-        first, shifts = first * tensor(kept[::-1]).reshape(first.shape), []
+        first, shifts, rise = first * tensor(kept[::-1]).reshape(first.shape), [], 0.0
         for place, own in enumerate(mixings):
             others = [axis for axis in range(len(sites)) if axis != place]
             slopes = np.tensordot(first, second, (others, others)) * 2 / 2 ** len(qubits)
             shifts.append(np.einsum("eab,ab->e", own, slopes))
+            # The errors' squares raise a purity, and in a very mixed state outweigh the slopes.
+            rise += np.einsum("eab,bc,eac->", own[:-1], slopes, own[:-1]) / 2
         gauges = sum(abs(own[-1]) for own in shifts)
-        return min(bound, float(sum(own[:-1] @ own[:-1] for own in shifts) + gauges**2))
+        return min(bound, float(sum(own[:-1] @ own[:-1] for own in shifts) + gauges**2 + rise**2))
 
     def _tables(self, sites: list[LocalPOVM], members: list[int]) -> list[RealArray] | None:
         """Return all strings of whole blocks twice, from different shots if the settings allow."""

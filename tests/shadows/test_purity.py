@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Statevector, partial_trace, random_statevector
+from qiskit_aer import AerSimulator
 from sampling import Sampler, noisy_axes
 from scipy.stats import binom
 from threadpoolctl import threadpool_limits
@@ -301,3 +302,14 @@ def test_many_qubits_in_bases_that_are_nearly_all_z():
     bits = rng.integers(2, size=bases.shape) * (bases < 2)
     found = qmt.Shadow.from_pauli(bases, bits, probabilities=shares).purity()
     assert abs(found.value - 1) < 3 * found.stderr < np.inf
+
+
+def test_a_short_calibration_raises_a_mixed_states_purity_by_less_than_the_error_bar():
+    circuit = QuantumCircuit(6)
+    circuit.h(range(3))
+    circuit.cx(range(3), range(3, 6))
+    experiment = qmt.ShadowExperiment(circuit, measured=range(3))
+    sizes = {"settings": 400, "shots": 200, "calibration_shots": 50}
+    runs = [experiment.run(AerSimulator(), seed=seed, **sizes).purity() for seed in range(12)]
+    errors, bars = np.array([(one.value - 1 / 8, one.stderr) for one in runs]).T
+    assert bars.mean() / 2 < errors.mean() < bars.mean()
