@@ -74,7 +74,8 @@ def is_many(observables: object) -> bool:
     if isinstance(observables, np.ndarray):
         return observables.ndim == 3 or observables.dtype.kind in "OU"
     if not isinstance(observables, Sequence) or isinstance(observables, str):
-        return False
+        # Qiskit's PauliList is no Sequence.
+        return hasattr(observables, "to_labels")
     first: Any = observables[0] if observables else None
     is_row = isinstance(first, list | tuple | np.ndarray) and len(first) > 0
     return not (is_row and isinstance(first[0], Number))

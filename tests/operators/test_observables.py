@@ -1,6 +1,13 @@
 import numpy as np
 import pytest
-from qiskit.quantum_info import Operator, Pauli, SparseObservable, SparsePauliOp, random_hermitian
+from qiskit.quantum_info import (
+    Operator,
+    Pauli,
+    PauliList,
+    SparseObservable,
+    SparsePauliOp,
+    random_hermitian,
+)
 
 import qmt_plugin as qmt
 from qmt_plugin.operators._observables import is_many, pauli_sum
@@ -22,6 +29,12 @@ def test_every_form_gives_the_same_operator():
         np.testing.assert_allclose(pauli_sum(form, 3).matrix(), MATRIX, atol=1e-14)
     assert is_many(forms)
     assert is_many([MATRIX, MATRIX])
+
+
+def test_a_pauli_list_is_a_list():
+    bases = np.random.default_rng(1).integers(3, size=(600, 2))
+    shadow = qmt.Shadow.from_pauli(bases, 0 * bases + [0, 1])
+    assert shadow.estimate(PauliList(["IX", "-YI"])) == shadow.estimate(["IX", {"YI": -1}])
 
 
 @pytest.mark.parametrize("label", ["r0-", "1lX", "+IZ"])
