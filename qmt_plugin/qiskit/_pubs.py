@@ -2,7 +2,7 @@
 
 import uuid
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,7 +13,9 @@ from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
+from qiskit.primitives.containers.object_array import object_array
 from qiskit.providers import JobStatus
+from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
 from qmt_plugin._checks import generator, is_iterable, standard_error, whole_number
 from qmt_plugin._errors import InputError
@@ -35,6 +37,9 @@ from qmt_plugin.experiments._tailored_acquisition import Memory
 from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.operators._observables import PauliSum, pauli_sum
 from qmt_plugin.tailoring._tailor import Goal
+
+# Qiskit takes smaller coefficients for rounding errors, whatever the observable's unit.
+_RESIDUE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +71,14 @@ class Task:
         if from_qibo := is_instance(written, "qibo", "Circuit"):
             pub_like = (QuantumCircuit(written.nqubits), *pub_like[1:])
         try:
+            pub_like, read = _taken_out(pub_like, whole_projectors)
             pub = EstimatorPub.coerce(pub_like, precision)
         except (QiskitError, TypeError, ValueError) as error:
             raise InputError(f"A PUB cannot be read: {error}") from error
         circuit, bindings = pub.circuit, pub.parameter_values
         shape = pub.observables.shape
         sums = [
-            pauli_sum(pub.observables[at], circuit.num_qubits, whole_projectors)
+            pauli_sum(read.get(at) or pub.observables[at], circuit.num_qubits, whole_projectors)
             for at in np.ndindex(shape)
         ]
         acts = np.zeros(circuit.num_qubits, dtype=bool)
@@ -121,6 +127,45 @@ class Task:
         data = DataBin(evs=evs, stds=stds, calibration_stds=calibration_stds, shape=evs.shape)
         known = {"target_precision": self.precision, "circuit_metadata": self.metadata}
         return PubResult(data, known | metadata)
+
+
+def _taken_out(
+    pub_like: Any, whole_projectors: bool
+) -> tuple[Any, dict[tuple[int, ...], PauliSum]]:
+    """Return a PUB with stand-ins for its sums of terms, and those sums by their places.
+
+    Qiskit would silently drop terms below a fixed size, which in a small unit can be any of them.
+    """
+    if not isinstance(pub_like, Sequence) or len(pub_like) < 2:
+        return pub_like, {}
+    given, read = object_array(pub_like[1], list_types=(PauliList,)), {}
+    for at in np.ndindex(given.shape):
+        if (found := _read_sum(given[at], whole_projectors)) is not None:
+            largest = np.abs(found.split()[1].coefficients).max(initial=0)
+            kept = np.abs(found.coefficients) >= _RESIDUE * min(largest, 1)
+            read[at] = PauliSum(found.letters[kept], found.coefficients[kept])
+            given[at] = "I" * found.letters.shape[1]
+    return (pub_like[0], given, *pub_like[2:]) if read else pub_like, read
+
+
+def _read_sum(observable: Any, whole_projectors: bool) -> PauliSum | None:
+    """Read a sum of terms at its own width. Anything else is Qiskit's to read or refuse."""
+    if isinstance(observable, Mapping) and observable:
+        if not all(isinstance(key, str | Pauli) for key in observable):
+            return None
+        terms: dict[str, complex] = {}
+        for key, value in observable.items():
+            ((label, sign),) = [(key, 1)] if isinstance(key, str) else SparsePauliOp(key).to_list()
+            terms[label] = terms.get(label, 0) + sign * value
+        observable, width = terms, len(label)
+    elif isinstance(observable, SparsePauliOp | SparseObservable):
+        width = observable.num_qubits
+    elif hasattr(observable, "nqubits"):
+        width = observable.nqubits
+    else:
+        return None
+    found = pauli_sum(observable, width, whole_projectors)
+    return found if len(found.letters) else None
 
 
 def parameter_rows(pub: Any) -> RealArray:

@@ -6,7 +6,7 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.primitives import BaseEstimatorV2, StatevectorEstimator
 from qiskit.providers.fake_provider import GenericBackendV2
-from qiskit.quantum_info import Operator, SparsePauliOp, Statevector
+from qiskit.quantum_info import Operator, SparseObservable, SparsePauliOp, Statevector
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2
 
@@ -149,3 +149,31 @@ def test_a_seed_fixes_a_sequence_of_calls_whose_shots_differ():
     first = two_calls()
     assert first == two_calls()
     assert first[0] != first[1]
+
+
+@pytest.mark.parametrize("kind", [ShadowEstimator, qmt.qiskit.MitigatedEstimator])
+@pytest.mark.parametrize("unit", [1.2e-8, 4e-18])
+def test_no_term_is_lost_in_a_small_unit(kind, unit):
+    small = unit * ENERGY
+    forms = [
+        small,
+        SparseObservable.from_sparse_pauli_op(small),
+        dict(small.to_list()),
+        {-pauli: -value for pauli, value in zip(small.paulis, small.coeffs, strict=True)},
+    ]
+    state = ansatz().assign_parameters(SWEEP[0])
+    data = kind(noisy_aer(), seed=1).run([(state, [forms, forms[::-1]])]).result()[0].data
+    truth = StatevectorEstimator().run([(state, ENERGY)]).result()[0].data.evs
+    assert data.evs.shape == (2, 4)
+    assert (np.abs(data.evs / unit - truth) < 4 * data.stds / unit).all()
+    assert (data.stds / unit < 0.06).all()
+
+
+def test_a_pub_takes_a_qibo_hamiltonian():
+    circuit = qibo.Circuit(2)
+    circuit.add([qibo.gates.RX(0, 0.7), qibo.gates.X(1)])
+    backend = qibo.construct_backend("numpy")
+    form = qibo.symbols.Y(0, backend=backend) + 2 * qibo.symbols.Z(1, backend=backend)
+    energy = qibo.hamiltonians.SymbolicHamiltonian(form, backend=backend)
+    data = ShadowEstimator(backend, seed=1).run([(circuit, energy)]).result()[0].data
+    assert abs(data.evs + np.sin(0.7) + 2) < 4 * data.stds < 0.1
