@@ -196,7 +196,9 @@ class Tailor:
             return goal.shots, goal.shots / (taken + goal.shots)
         rounds = goal.rounds or (1 if self._is_informed and not taken else 2 + recalibrates)
         later = rounds - len(self.stages) - 1
-        if later < 1 or goal.shots - taken < max(_FEWEST_TO_SPLIT, 2 * self.design.cover):
+        # The last round must keep a row for each setting of a cover.
+        fewest = max(_FEWEST_TO_SPLIT, 2 * self.design.cover * (goal.unit or 1))
+        if later < 1 or goal.shots - taken < fewest:
             return goal.shots - taken, self._left
         if not taken:
             return self._pilot(goal.shots)

@@ -317,3 +317,10 @@ def test_error_bars_of_a_molecule_in_random_settings(device_data, shots):
 def test_what_is_ambiguous_is_refused(call, message):
     with pytest.raises(qmt.InputError, match=message):
         call(qmt.ShadowExperiment(tangle(), observables=ENERGY))
+
+
+def test_few_settings_of_many_shots_measure_every_term():
+    energy = SparsePauliOp(["ZZZ", "XYX", "YXY"], [1, 0.5, 0.7])
+    experiment = qmt.ShadowExperiment(tangle(), observables=energy)
+    shadow = experiment.run(AerSimulator(), settings=3, shots=5000, calibration=False, seed=1)
+    assert_near(shadow.estimate(energy), exact(tangle(), energy), 0.02)
