@@ -140,6 +140,8 @@ def omitted(
         np.zeros(1) if dropped is None else dropped,
     )
     bound, slack = float(sizes.sum() + further.sum()), max(stage.slack for stage in stages)
+    # A plan leaves out only the smallest terms. Otherwise the slack was another observable's.
+    slack *= bool(np.abs(coefficients[moments.hits > 0]).max(initial=0) >= sizes.max(initial=0))
     if bound <= max(slack * (1 + 1e-9), math.sqrt(variance) / 2):
         return bound**2, False
     sizes *= moments.limits

@@ -324,3 +324,10 @@ def test_few_settings_of_many_shots_measure_every_term():
     experiment = qmt.ShadowExperiment(tangle(), observables=energy)
     shadow = experiment.run(AerSimulator(), settings=3, shots=5000, calibration=False, seed=1)
     assert_near(shadow.estimate(energy), exact(tangle(), energy), 0.02)
+
+
+def test_a_term_without_shots_warns_whatever_the_unit_of_the_observables():
+    experiment = qmt.ShadowExperiment(tangle(), observables={"ZZZ": 1e6, "IXX": 1e6})
+    shadow = experiment.run(AerSimulator(), total_shots=400, calibration=False, seed=1)
+    with pytest.warns(qmt.QMTWarning, match="No shot measured 1 term, YYY"):
+        assert_near(shadow.estimate("YYY"), exact(tangle(), "YYY"), 1.01)
