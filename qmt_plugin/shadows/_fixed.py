@@ -17,7 +17,7 @@ from qmt_plugin.shadows._axes import MeasuredAxes, require_single_qubits
 from qmt_plugin.shadows._corrections import Corrections
 from qmt_plugin.shadows._duals import FIXED_DUALS
 from qmt_plugin.shadows._estimation import FITTED_DUALS
-from qmt_plugin.shadows._fixed_sensitivity import calibration_errors
+from qmt_plugin.shadows._fixed_sensitivity import calibration_errors, unseen_flip_variance
 from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.tailoring._batch import RoundShots
 from qmt_plugin.tailoring._estimation import (
@@ -99,7 +99,10 @@ class FixedRecords:
         moments, state = shots.moments, shots.variance
         runs = moments.hits / max(stage.unit for stage in self._stages)
         seen = PauliSum(found.letters, coefficients * (moments.hits > 0))
-        state = replace(state, unseen=state.unseen + corrections.unseen_variance(seen, runs))
+        unseen = corrections.unseen_variance(seen, runs)
+        if corrections.twirl is not None:
+            unseen += unseen_flip_variance(axes, coefficients, moments, batches, runs)
+        state = replace(state, unseen=state.unseen + unseen)
 
         bias, calibration, cautions = 0.0, nothing, []
         if any(map(len, axes.errors)):

@@ -4,7 +4,7 @@ Offsets and gains act through values that the shots show. A turn of an axis mixe
 they may not show, so those are measured where they can be, and bounded elsewhere.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from qmt_plugin._types import Bits, RealArray
 from qmt_plugin.preparation._fit import PreparedQubit, noise_and_gauge
 from qmt_plugin.shadows._axes import OTHER_BASES, MeasuredAxes, signs_of
-from qmt_plugin.tailoring._batch import RoundShots
+from qmt_plugin.tailoring._batch import RoundShots, SettingShots
 from qmt_plugin.tailoring._itemised import CalibrationVariance
 from qmt_plugin.tailoring._moments import Moments, Strings, rows_of
 from qmt_plugin.tailoring._settings import measures, one_hot
@@ -70,20 +70,49 @@ def calibration_errors(
     return float(np.sum(axes.faint_tilts * by_turn)), variance
 
 
+def unseen_flip_variance(
+    axes: MeasuredAxes,
+    coefficients: RealArray,
+    moments: Moments,
+    batches: Sequence[RoundShots],
+    draws: RealArray,
+) -> float:
+    """Return the variance from a twirl's flips that the scatter between their draws does not show.
+
+    Under one draw a qubit keeps its offset, which is at most 1 - gain. A string's own mean hides
+    that of one of its ``draws``, and so all of it if there is no other.
+    """
+    offsets, total = (1 / axes.gains - 1).clip(0), 0.0
+    hidden = coefficients / np.sqrt(draws.clip(1))
+    for batch, group, slopes in _setting_slopes(axes, hidden, moments, batches):
+        moved = offsets[np.arange(len(slopes)), group.bases] * slopes
+        total += float(moved @ moved * batch.sizes[0] / len(group.shots))
+    return total
+
+
 def _offset_slopes(
     axes: MeasuredAxes, coefficients: RealArray, moments: Moments, batches: Sequence[RoundShots]
 ) -> RealArray:
     """Return the value of the terms with each qubit and basis, without that factor."""
+    slopes = np.zeros((moments.strings.letters.shape[1], 3))
+    for _, group, own in _setting_slopes(axes, coefficients, moments, batches):
+        slopes[np.arange(len(slopes)), group.bases] += own
+    return slopes
+
+
+def _setting_slopes(
+    axes: MeasuredAxes, coefficients: RealArray, moments: Moments, batches: Sequence[RoundShots]
+) -> Iterator[tuple[RoundShots, SettingShots, RealArray]]:
+    """Yield each setting of each batch, with its part in the slope by each qubit's offset."""
     letters, each = moments.strings.letters, coefficients / moments.hits.clip(1)
-    slopes = np.zeros((letters.shape[1], 3))
     for batch in batches:
         for setting, own in rows_of(measures(batch.settings, letters)):
             group, weights = batch.group(setting), each[own, None] * (letters[own] > 0)
-            counts = group.counts()
+            counts, slopes = group.counts(), np.zeros(letters.shape[1])
             for part, values in group.values(axes.read, letters[own]):
                 without = values @ weights / axes.factors(group.bases, group.outcomes[part])
-                slopes[np.arange(len(slopes)), group.bases] += counts[part] @ without
-    return slopes
+                slopes += counts[part] @ without
+            yield batch, group, slopes
 
 
 def _levers(

@@ -11,6 +11,7 @@ from qibo.symbols import X, Y, Z
 from qiskit import QuantumCircuit, transpile
 from qiskit.quantum_info import SparsePauliOp, Statevector, partial_trace, random_statevector
 from qiskit_aer import AerSimulator
+from qiskit_aer.noise import NoiseModel, ReadoutError
 from sampling import Sampler, ising_chain, noisy_axes
 
 import qmt_plugin as qmt
@@ -331,3 +332,15 @@ def test_a_term_without_shots_warns_whatever_the_unit_of_the_observables():
     shadow = experiment.run(AerSimulator(), total_shots=400, calibration=False, seed=1)
     with pytest.warns(qmt.QMTWarning, match="No shot measured 1 term, YYY"):
         assert_near(shadow.estimate("YYY"), exact(tangle(), "YYY"), 1.01)
+
+
+def test_the_error_bar_of_a_twirl_holds_the_luck_of_a_single_draw_of_flips():
+    noise = NoiseModel()
+    noise.add_all_qubit_readout_error(ReadoutError([[0.99, 0.01], [0.12, 0.88]]))
+    backend = AerSimulator(noise_model=noise)
+    experiment = qmt.ShadowExperiment(tangle(), observables="IIZ", twirl=True)
+    calibration = experiment.run(backend, total_shots=100, calibration_shots=20_000, seed=0)
+    options = {"settings": 1, "shots": 20_000, "calibration": calibration.calibration}
+    for seed in range(3):
+        found = experiment.run(backend, seed=seed, **options).estimate("IIZ")
+        assert abs(found.value - exact(tangle(), "IIZ")) < 2 * found.stderr < 0.4
