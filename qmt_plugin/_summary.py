@@ -159,6 +159,11 @@ def percent(share: float) -> str:
     return f"{round(float(f'{100 * max(share, 0):.2g}'), 2):g}%"
 
 
+def misreads(state: int, chance: float) -> str:
+    """Say how often a qubit gives the wrong bit."""
+    return f"reads {state} as {1 - state} in {percent(chance)} of shots"
+
+
 def rounded_up(bound: float) -> str:
     """Write a positive bound to three digits, never making it look tighter than it is."""
     decimals = max(0, 2 - math.floor(math.log10(bound)))

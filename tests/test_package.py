@@ -45,7 +45,8 @@ def test_missing_extra_names_the_install_command():
 )
 def test_docstring_examples(source, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    module = importlib.import_module(name(source).removesuffix(".py").replace("/", "."))
+    dotted = name(source).removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+    module = importlib.import_module(dotted)
     assert doctest.testmod(module, extraglobs={"qmt": qmt}).failed == 0
 
 

@@ -27,7 +27,7 @@ def device():
 def test_a_wide_model_leads_with_its_worst_qubits(device):
     model, _ = device
     assert len(str(model).splitlines()) <= 24
-    assert "The worst working qubit, 84, misreads 1 in 67% of shots." in lead(model)
+    assert "The worst working qubit, 84, reads 1 as 0 in 67% of shots." in lead(model)
     assert "Qubit 19 is dead" in lead(model)
     assert "Next: Compile with this model to avoid the worst qubits" in lead(model)
     rows = str(model).split("\n\n")[1].splitlines()
@@ -47,7 +47,7 @@ def test_tomography_names_the_physical_qubits_of_its_faults():
     truth = qmt.ProductPOVM([detector(0.01, 0.02, tilt=0.3, azimuth=2), detector(0.12, 0.03)])
     experiment = qmt.MeasurementTomography([5, 2])
     result = experiment.run(qmt.SimulatedDetector(truth), shots=10**5, seed=1)
-    assert "The worst qubit, 2, misreads 0 in 12% of shots." in lead(result)
+    assert "The worst qubit, 2, reads 0 as 1 in 12% of shots." in lead(result)
     assert "Qubit 5 is tilted by 0.3 rad." in lead(result)
     assert "Qubit 5 is tilted." in lead(result.diagnostics(seed=1))
 

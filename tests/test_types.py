@@ -13,6 +13,7 @@ from collections import defaultdict
 from pathlib import Path
 
 import networkx
+import pandas as pd
 import pytest
 import qibo
 from qibo.hamiltonians import TFIM
@@ -79,7 +80,7 @@ def alternatives(hint):
 @pytest.mark.parametrize("function", public_callables())
 def test_a_public_signature_has_real_types(function):
     for variant in (function, *typing.get_overloads(function)):
-        hints = typing.get_type_hints(variant)
+        hints = typing.get_type_hints(variant, localns={"pd": pd})
         for name in {*inspect.signature(variant).parameters, "return"} - {"self", "cls"}:
             kinds = alternatives(hints[name])
             is_vague = bool(kinds & {object, typing.Any})

@@ -8,7 +8,15 @@ import numpy as np
 
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, counted, first_few, percent, qubits_are, shortened
+from qmt_plugin._summary import (
+    Summary,
+    counted,
+    first_few,
+    misreads,
+    percent,
+    qubits_are,
+    shortened,
+)
 from qmt_plugin._types import Qubit
 from qmt_plugin.preparation._preparation import GIVEN_MEASUREMENT, truth_fact
 from qmt_plugin.readout._cluster import Cluster
@@ -89,7 +97,7 @@ def _verdict(model: Any, faults: Mapping[Qubit, list[str]]) -> str:
         state, error = int(np.argmax(flips[worst])), max(flips[worst])
         best = "The worst working qubit" if len(alive) < len(flips) else "The worst qubit"
         name = f"{best}, {worst!r}," if len(flips) > 1 else "The qubit"
-        sentences += [f"{name} misreads {state} in {percent(error)} of shots."] * (error > 0)
+        sentences += [f"{name} {misreads(state, error)}."] * (error > 0)
     for fault, meaning in {
         "dead": "dead, and cannot be corrected",
         "poor": f"poor, with an error above {percent(POOR)}",

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, counted, percent, rounded_up, shortened
+from qmt_plugin._summary import Summary, counted, misreads, percent, rounded_up, shortened
 from qmt_plugin.operators._distances import operational_interval
 from qmt_plugin.operators._linalg import TOLERANCE, inner, spectral_norms, traces
 from qmt_plugin.operators._readout import flip_probabilities, marginal_effects, tilt_vector
@@ -133,7 +133,7 @@ def _worst_qubits(result: Any) -> list[str]:
     flips = flip_probabilities(pairs).clip(0, 1)
     place, state = np.unravel_index(flips.argmax(), flips.shape)
     name = f"The worst qubit, {names[place]!r}," if len(places) > 1 else "The qubit"
-    sentences = [f"{name} misreads {state} in {percent(flips.max())} of shots."]
+    sentences = [f"{name} {misreads(int(state), flips.max())}."]
     if len(places) <= _MOST_SAMPLED_QUBITS:
         noise = result._unconstrained.noise(_SAMPLES, np.random.default_rng(0))
         errors = [np.std(marginal_effects(noise, place)[:, 0, 0, 1]) for place in places]

@@ -81,14 +81,14 @@ def test_each_qubit_gets_its_own_errors(clusters):
         assert near(found.leakage[qubit], fault.leakage)
         assert all(map(near, model.flips[qubit], fault.true_flips))
         assert np.abs(model.qubit(qubit).effects - fault.effects).max() < 0.008
-    assert "Preparation   measured" in str(model)
+    assert "Preparation  measured" in str(model)
 
 
 @pytest.mark.parametrize("fault", [Faults(lean=0.06), Faults(sway=0.03), Faults(over_rotation=0.1)])
 def test_a_tilt_that_the_preparation_explains_is_not_corrected(fault):
     device = FaultyDevice([replace(fault, flips=(0.01, 0.03)), Faults(tilt=0.06)])
     model = measured(device, shots=20_000)
-    assert [row.endswith("tilted") for row in str(model).splitlines()[7:9]] == [False, True]
+    assert model.table().to_frame()["Remarks"].tolist() == ["", "tilted"]
     assert near(model.tilts[1], 0.06)
     if not fault.over_rotation:
         assert qmt.ReadoutCalibration([0]).run(device, shots=20_000, seed=1).tilts[0].value > 0.03

@@ -202,7 +202,8 @@ def test_the_model_says_what_it_does_not_know(kind, tmp_path):
     assert set(figures_of(model)["tilts"]["0"].values()) == {None}
     figure = qmt.plot(model)
     assert "tilts unknown" in figure.subfigs[0].get_suptitle()
-    assert [ax.get_ylabel() for ax in figure.subfigs[1].axes] == ["probability"]
+    charts = [ax.get_ylabel().split()[0] for ax in figure.subfigs[1].axes]
+    assert charts == ["flips"] + ["crosstalk"] * (kind == "counts")
 
 
 def test_only_flips_are_compared():

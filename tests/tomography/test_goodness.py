@@ -39,7 +39,7 @@ def test_a_misprepared_probe_fails_in_plain_words():
     assert result.goodness_of_fit.degrees_of_freedom == 60
     text = " ".join(str(result).split())
     assert "preparation errors or drift are likely" in text
-    assert "error bars count shot noise alone" in text
+    assert "The true error may exceed the bound and all error bars" in text
     assert qmt.reconstruct(data, probes=real).goodness_of_fit.p_value > 0.01
 
 

@@ -96,7 +96,7 @@ def test_diagnostics_recover_each_qubits_faults():
     expected = np.array([[0.02, 0.05], [0.03, 0.08]]) + leak
     np.testing.assert_allclose(report.assignment_errors.value, expected, atol=1e-4)
     assert report.crosstalk.high < 5e-4
-    assert "tilt (rad)" in str(report)
+    assert "Tilt (rad)" in str(report)
 
 
 def test_diagnostics_are_covered():

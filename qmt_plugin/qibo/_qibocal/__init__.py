@@ -13,6 +13,10 @@ def qibocal_protocols() -> dict[str, Any]:
 
     Raises:
         MissingExtraError: Qibocal is not installed.
+
+    Example:
+        >>> sorted(qmt.qibo.qibocal_protocols())  # doctest: +SKIP
+        ['qmt_measurement_tomography', 'qmt_readout_calibration']
     """
     registry = require("qibocal.protocols", "qibocal")
     from qmt_plugin.qibo._qibocal import _readout, _tomography

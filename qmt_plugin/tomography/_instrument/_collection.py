@@ -28,6 +28,12 @@ class InstrumentTomographyResult(Tabulated):
     Attributes:
         instruments: The instrument of each physical qubit. A joint one on several is listed under
             their tuple, without any ancillas.
+
+    Example:
+        >>> from qiskit_aer import AerSimulator
+        >>> result = qmt.InstrumentTomography([4, 2]).run(AerSimulator(), shots=1000, seed=1)
+        >>> {qubit: round(one.fidelity.value, 2) for qubit, one in result.instruments.items()}
+        {4: 1.0, 2: 1.0}
     """
 
     instruments: dict[Qubit | Group, InstrumentResult]

@@ -49,6 +49,12 @@ class InstrumentResult(Tabulated):
         preparation: What the probes and the second reading were taken from, unless they were
             taken as ideal.
         provenance: The library's version, the time and the backend.
+
+    Example:
+        >>> from qiskit_aer import AerSimulator
+        >>> found = qmt.InstrumentTomography([0]).run(AerSimulator(), shots=1000, seed=1)
+        >>> found.instruments[0].choi[1].real.diagonal().round(2) + 0
+        array([0., 0., 0., 1.])
     """
 
     choi: ComplexArray
