@@ -113,6 +113,7 @@ def test_jobs_get_their_own_random_numbers(as_sampler):
     assert len(np.unique(counts[:10], axis=0)) == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [lambda aer: aer, AerSampler.from_backend], ids=["aer", "sampler"])
 def test_neighbouring_probes_are_independent_when_aer_goes_shot_by_shot(wrap):
     circuit = QuantumCircuit(1, 1)

@@ -119,7 +119,7 @@ def test_tilted_povms_on_scattered_qubits_and_their_noise_model():
         assert abs(model.tilts[qubit].value - numbers[2]) < 4 * model.tilts[qubit].stderr
         qmt.POVM(effects)
     assert not again.compare(model).drifted
-    assert str(model).count("tilted") == str(again).count("tilted") == 2
+    assert str(model.table()).count("tilted") == str(again.table()).count("tilted") == 2
     assert pickle.loads(pickle.dumps(model)).flips == model.flips
 
 

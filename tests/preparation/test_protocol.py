@@ -55,6 +55,7 @@ def many_runs(fault):
     return np.array(errors), np.array(widths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [WARM, replace(WARM, decay=0.05, leakage=0.01)])
 def test_populations_and_flips_are_unbiased_and_covered(fault):
     errors, widths = many_runs(fault)
@@ -63,6 +64,7 @@ def test_populations_and_flips_are_unbiased_and_covered(fault):
     assert 0.92 <= covered.min() <= covered.max() <= 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kick", ["early_kick", "late_kick"])
 def test_the_gauge_covers_readings_that_flip_qubits(kick):
     errors, widths = many_runs(replace(WARM, **{kick: 0.01}))

@@ -93,6 +93,7 @@ def test_with_ideal_probes_an_impossible_parity_warns(estimator):
     assert result.metadata["preparation"] == "ideal"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{"preparation": "measured"}, {"preparation": "corrected"}, {"twirl": True}]
 )
@@ -142,6 +143,7 @@ def test_a_twirl_removes_what_a_qubit_that_is_not_read_does_to_the_readout(estim
     assert abs(twirled.evs - np.cos(0.6)) < 3 * twirled.stds
 
 
+@pytest.mark.slow
 def test_a_wide_twirl_takes_its_error_bar_over_its_sets_of_flips():
     pairs = [(q, q + 1, 0.02) for q in range(6)]
     device = FaultyDevice([Faults(flips=(0.0, 0.2))] * 7, together=pairs, pushes=[(0, 2, 0.2)])

@@ -22,6 +22,7 @@ def off(result, faults):
     return qmt.distance(result.povm, truth(faults), "operational")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fault", "runs"), [(WARM, 100), (replace(WARM, early_kick=0.01), 40)])
 def test_the_bound_and_the_intervals_hold(fault, runs):
     device, experiment = (

@@ -75,6 +75,7 @@ def test_a_rare_string_is_covered_even_if_no_shot_gave_it(truth):
     assert covered >= 0.92 * 200
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "budget"),
     [(MitigatedEstimator, {"shots": 20}), (ShadowEstimator, {"settings": 20, "shots": 1})],

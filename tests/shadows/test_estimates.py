@@ -58,6 +58,7 @@ def test_a_complete_list_has_errors_within_settings():
     assert estimate.stderr == pytest.approx(np.sqrt(values.var(axis=1, ddof=1).sum() / 10) / 27)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("duals", "settings", "shots"),
     [

@@ -64,6 +64,7 @@ def molecule(folder, name):
     return operator, states[:, 0], energies[0]
 
 
+@pytest.mark.slow
 def test_hydrogen_beats_the_best_published_error_with_honest_bars(device_data):
     operator, ket, energy = molecule(device_data, "h2")
     experiment = qmt.ShadowExperiment(initialized(ket), observables=operator)
@@ -75,6 +76,7 @@ def test_hydrogen_beats_the_best_published_error_with_honest_bars(device_data):
     assert_near(shadow.estimate(operator), energy, 0.0042)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field", [1, 0.1], ids=["critical", "nearly a stabiliser"])
 def test_error_bars_match_on_a_chain(field):
     operator = ising_chain(range(6))[0]
@@ -86,6 +88,7 @@ def test_error_bars_match_on_a_chain(field):
     assert_honest([one.estimate(operator) for one in shadows], energies[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rounds", [None, 1])
 def test_flips_and_tilts_leave_no_bias(rounds):
     tilts = [0.15, 0.04, -0.1]
@@ -155,6 +158,7 @@ def test_a_precision_takes_little_more_than_the_fewest_shots_for_each_observable
     assert fewest < shadow.outcomes[..., 0].size < 1.5 * fewest
 
 
+@pytest.mark.slow
 def test_a_precision_adds_no_bias_where_a_rare_outcome_carries_the_variance():
     circuit = QuantumCircuit(4)
     circuit.rx(2 * np.arcsin(0.004**0.5), 0)

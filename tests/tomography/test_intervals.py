@@ -55,6 +55,7 @@ def test_fidelity_is_covered_where_the_fit_itself_is_biased():
     assert 0.92 <= np.mean(hits) <= 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["operational", "average"])
 def test_distances_are_covered(kind):
     truth = qmt.distance(LOPSIDED, BASIS, kind)
@@ -63,6 +64,7 @@ def test_distances_are_covered(kind):
     assert 0.92 <= np.mean(hits) <= 0.98
 
 
+@pytest.mark.slow
 def test_a_users_function_is_covered_and_sees_only_povms():
     ideal = qmt.povms.random(2, 2, rank=1, seed=2)
     povm = flipped(ideal, 0.005, 0.03)
@@ -99,6 +101,7 @@ def test_diagnostics_recover_each_qubits_faults():
     assert "Tilt (rad)" in str(report)
 
 
+@pytest.mark.slow
 def test_diagnostics_are_covered():
     povm = turned(turned(PRODUCT, RZZGate(0.6)), Operator(np.kron(RGate(0.05, 0), np.eye(2))))
     exact = qmt.reconstruct(sampled(povm, PAULI, 10**12, 1)).diagnostics(samples=50, seed=1)
