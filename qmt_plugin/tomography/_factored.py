@@ -33,8 +33,8 @@ _FIRST_STEPS = 30
 _SPARE_ROWS = 4
 # Within this factor of the tolerance, the gap is checked during a round too.
 _NEAR, _STEPS_PER_CHECK = 30, 12
-# The outcomes of one task have about so many probabilities, which stay in cache.
-_CHUNK_ENTRIES = 2**16
+# The outcomes of one task have about so many probabilities. Smaller tasks wait on each other.
+_CHUNK_ENTRIES = 2**17
 
 
 def minimise_factored(
