@@ -221,8 +221,9 @@ class ShadowSampler(StateSampler):
         """Ask for the ``Snapshots`` of each variant that has rows, all of equal ``shots``."""
         self.require_room_to_draw(1, int(shots.sum()))
         drawn = self.drawn_settings(len(bases), rng, bases)
-        request = self._snapshots(variants, *drawn, shots, np.unique(variants).tolist())
-        return replace(request, may_pad=self.twirls or self.undoes_excitation)
+        listed = np.unique(variants).tolist()
+        request = self._snapshots(variants, *drawn, shots, listed)
+        return replace(request, may_pad=self.twirls or self.undoes_excitation or len(listed) > 1)
 
     def _snapshots(
         self,

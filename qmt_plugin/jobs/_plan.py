@@ -25,6 +25,8 @@ _MOST_MERGED = 8
 _ALTERNATIONS = 4
 # Fewer circuits than this are each played in two halves, early and late.
 _FEW_CIRCUITS = 200
+# To spare padding, circuits are not cut shorter than this share of the longest.
+_SHORTEST_SHARE = 0.1
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -141,7 +143,9 @@ def _best_unit(
     ladder = np.geomspace(1, min(most, values[-1]), 40).astype(np.int64)
     units = np.unique([*_likely_units(values, most), *ladder, min(divisor, most)])
     if not padding and divisor > most:
-        units = np.union1d(units, np.flatnonzero(divisor % np.arange(1, most + 1) == 0)[-1:] + 1)
+        largest = np.flatnonzero(divisor % np.arange(1, most + 1) == 0)[-1] + 1
+        units = np.union1d(units, largest)
+        padding = MAX_PADDING * (largest < _SHORTEST_SHARE * most)
     circuits = np.ceil(values / units[:, None]) @ counts
     jobs = np.ceil(circuits / [_circuits_per_job(unit, limits) for unit in units.tolist()])
     costs = circuits * (units + limits.load) + jobs * limits.job_load

@@ -34,7 +34,8 @@ class Request:
             round, and has its jobs to itself.
         calibrates: Whether the rows are those of a calibration.
         exact: Whether it would rather have more jobs than any padding.
-        may_pad: Whether it takes padding at all, unless it shares its jobs with one that does.
+        may_pad: Whether it takes padding even in jobs of its own. To do without, its shots must be
+            small multiples of one number, or else they are cut into very many short circuits.
         taken: The shots that it has cost, with padding.
     """
 
@@ -111,7 +112,7 @@ class _Round:
         if self._book.revision == 1:
             return [_Slot(runner, offset, job) for job in first_revision_plan(shots, runner.limits)]
         spread = len({one.calibrates for one in group}) > 1
-        padding = MAX_PADDING * any(one.may_pad for one in group)
+        padding = MAX_PADDING * (first.may_pad or bool(others))
         jobs = plan(shots, runner.limits, spread=spread, exact=first.exact, padding=padding)
         return [_Slot(runner, offset, job) for job in jobs]
 

@@ -301,7 +301,7 @@ class GroupedAcquisition(TailoredAcquisition):
                     self._starts[row].append(Excitations.of(sampler.busy, each))
 
         stage = {"bases": choices, "starts": starts}
-        may_pad = sampler.undoes_excitation
+        may_pad = sampler.undoes_excitation or len(plans) > 1
         return Request(sampler.device.runner(table), shots, width, stage, add, may_pad=may_pad)
 
 

@@ -40,6 +40,15 @@ def test_each_row_gets_its_shots_with_little_padding(shots, max_shots, most_wast
     assert_serves(first_revision_plan(shots, limits), shots, limits)
 
 
+@pytest.mark.parametrize(("unit", "is_exact"), [(15_625, True), (22_859, False)])
+def test_padding_is_spared_only_where_circuits_stay_long(unit, is_exact):
+    shots, limits = unit * np.array([2, 13, 19, 45]), Limits(shots=2000)
+    jobs = plan(shots, limits, padding=0)
+    assert_serves(jobs, shots, limits)
+    assert (taken(jobs) == shots.sum()) == is_exact
+    assert min(job.shots for job in jobs) > 500
+
+
 @given(
     st.lists(st.integers(0, 3000), min_size=1, max_size=60).filter(any),
     st.builds(

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import qibo
@@ -11,7 +13,7 @@ from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2
 
 import qmt_plugin as qmt
-from qmt_plugin.qiskit import ShadowEstimator
+from qmt_plugin.qiskit import MitigatedEstimator, ShadowEstimator
 
 FLIPS = {0: (0.05, 0.15), 1: (0.12, 0.06), 2: (0.07, 0.14)}
 ENERGY = SparsePauliOp(["ZX", "IY", "XI", "II"], [0.5, -1, 0.7, 2])
@@ -119,6 +121,17 @@ def test_precision_is_reached_with_the_calibration_counted():
         assert_agrees(result, pub, largest=precision)
         assert result.data.stds.min() > precision / 2
     assert estimator.calibration.counts[0].sum() > 18 * 1000
+
+
+@pytest.mark.parametrize("kind", [ShadowEstimator, MitigatedEstimator])
+def test_the_rows_of_a_sweep_share_few_long_circuits(kind, caplog):
+    """Each row's later rounds come in another unit, and those have no common divisor."""
+    backend = AerSimulator(noise_model=cases.readout_noise(FLIPS), max_parallel_threads=1)
+    pub = ansatz(), ENERGY, np.linspace([0.1, 1.2], [2.5, -0.4], 12)
+    with caplog.at_level("INFO", "qmt_plugin"):
+        (result,) = kind(backend, shots=1, seed=1).run([pub], precision=0.04).result()
+    assert 0 < sum(map(int, re.findall(r"(\d+) circuits", caplog.text))) < 1000
+    assert_agrees(result, pub, largest=0.04)
 
 
 def test_a_precision_out_of_reach_warns_or_is_refused():
