@@ -14,7 +14,7 @@ def require(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise MissingExtraError(
             f"{module} cannot be imported ({error}). "
-            f'Install it with: pip install "qmt-plugin[{extra}]"'
+            f'Install it with: pip install "qmt-plugin[{extra}]", or in a clone ".[{extra}]"'
         ) from error
 
 

@@ -1,8 +1,11 @@
 """A summary fits on a screen and leads with what matters, and its table has the rest."""
 
+import re
+
 import numpy as np
 import pytest
-from readout_truth import detector, probe_shots
+from qiskit import QuantumCircuit
+from readout_truth import detector, noisy_aer, probe_shots
 from samples import FOLDER
 
 import qmt_plugin as qmt
@@ -60,3 +63,21 @@ def test_every_saved_result_fits_on_a_screen(path):
     lines = str(result).splitlines()
     assert len(lines) <= 30
     assert not isinstance(result, Summarised) or max(map(len, lines)) <= 100
+
+
+def test_a_perfect_readout_is_charged_with_no_flips():
+    perfect = qmt.SimulatedDetector(qmt.povms.computational(2))
+    result = qmt.MeasurementTomography([0, 1]).run(perfect, shots=2000, seed=1)
+    assert float(re.search(r"as \d in ([\d.]+)%", lead(result))[1]) < 0.05
+
+
+def test_swapped_outcomes_are_named():
+    model = qmt.ReadoutModel({(3,): detector(0.96, 0.95), (1,): detector(0.01, 0.02)})
+    assert "Qubit 3 is inverted" in lead(model)
+
+
+def test_a_shadow_names_its_dead_qubit():
+    backend = noisy_aer({4: (0.02, 0.05, 0, 0), 2: (0.3, 0.7, 0, 0)})
+    experiment = qmt.ShadowExperiment(QuantumCircuit(2), [4, 2])
+    text = lead(experiment.run(backend, settings=50, shots=1, seed=1))
+    assert "on physical qubit 2. Warning: Qubit 1 is dead" in text

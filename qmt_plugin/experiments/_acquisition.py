@@ -196,8 +196,8 @@ def warn_if_missed(estimates: Sequence[Estimate], precision: float, stacklevel: 
         warnings.warn(
             f"An error bar is {worst.stderr:.5g}, above the precision {precision:.5g}, and "
             f"{worst.calibration_stderr:.3g} of it is the calibration's. Raise max_shots or "
-            "rounds, or give a longer calibration. No shots narrow a gauge, or the error of a "
-            "given population.",
+            "rounds, or give a longer calibration. With a preparation, its gauge and any given "
+            "populations set a limit that more shots do not lower.",
             QMTWarning,
             stacklevel=stacklevel,
         )

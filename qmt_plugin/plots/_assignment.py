@@ -59,7 +59,9 @@ def assignment_panel(result: TomographyResult, bootstrap: Bootstrap | None) -> P
             ax.text(column, row, text, color=colour, size=size, ha="center", va="center")
         name_ticks(ax.xaxis, names, 10 if is_written else 7)
         name_ticks(ax.yaxis, povm.labels, 10 if is_written else 7)
-        ax.set(xlabel="prepared state", ylabel="outcome")
+        is_named = not any(name.startswith("ideal") for name in names)
+        meaning = "" if is_named else " (ideal k is the one that should give k)"
+        ax.set(xlabel=f"prepared state{meaning}", ylabel="outcome")
 
     bars = ", with one standard error" * (is_written and interval is not None)
     return Panel(f"Assignment matrix{bars}", WIDTH, min(6, 1.8 + 0.55 * len(matrix)), draw)

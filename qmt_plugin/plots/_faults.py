@@ -83,6 +83,8 @@ def preparation_charts(preparation: Preparation | None, qubits: Sequence[Qubit])
 def _tilts(angles: RealArray, errors: RealArray, tilted: Sequence[int]) -> Chart:
     # A tilt is the length of a vector of two components.
     floor = errors * np.sqrt(chdtri(2, _RISK))
+    # An inverted qubit shows in its flips, and here would dwarf every real tilt.
+    angles = np.minimum(angles, np.pi - angles)
     return Chart("tilt (rad)", {"": (angles, errors)}, False, floor, ("tilted", tilted))
 
 

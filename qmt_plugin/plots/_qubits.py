@@ -69,7 +69,7 @@ def _draw(ax: Axes, chart: Chart, count: int) -> None:
     meaning, marked = chart.marked[0], sorted(chart.marked[1])
     points = np.array([values for values, _ in chart.series.values()], dtype=float)
     if marked:
-        ax.plot(marked, points[0, marked], "o", ms=2.4 * size, mfc="none", mec="C3", label=meaning)
+        ax.plot(marked, points[0, marked], "o", ms=2.4 * size, mfc="none", mec="k", label=meaning)
     known = points[np.isfinite(points)]
     if chart.is_probability:
         _scale_probabilities(ax, known)

@@ -81,8 +81,9 @@ def summary_of(model: Any) -> Summary:
 
 
 def _faults(model: Any, qubit: Qubit) -> list[str]:
-    detector, is_poor = model._detectors[qubit], max(model._own_detectors[qubit].flips) > POOR
-    faults = ["dead"] if detector.dead else ["poor"] * is_poor
+    detector, flips = model._detectors[qubit], model._own_detectors[qubit].flips
+    faults = ["inverted"] if sum(flips) > 1 else ["poor"] * (max(flips) > POOR)
+    faults = ["dead"] if detector.dead else faults
     faults += ["tilted"] * (detector.correction is not None)
     partners = [str(other) for other in model.cluster(qubit) if other != qubit]
     return faults + [f"with {' '.join(partners)}"] * bool(partners)
@@ -90,7 +91,8 @@ def _faults(model: Any, qubit: Qubit) -> list[str]:
 
 def _verdict(model: Any, faults: Mapping[Qubit, list[str]]) -> str:
     flips = {qubit: one.flips for qubit, one in model._own_detectors.items()}
-    sentences = [f"The median error is {percent(float(np.median(np.mean([*flips.values()], 1))))}."]
+    typical = float(np.median(np.mean([*flips.values()], axis=1)))
+    sentences = [f"The median qubit has a mean flip of {percent(typical)}."] * (len(flips) > 1)
     ranked = sorted(flips, key=lambda qubit: -max(flips[qubit]))
     if alive := [qubit for qubit in ranked if "dead" not in faults[qubit]]:
         worst = alive[0]
@@ -100,7 +102,8 @@ def _verdict(model: Any, faults: Mapping[Qubit, list[str]]) -> str:
         sentences += [f"{name} {misreads(state, error)}."] * (error > 0)
     for fault, meaning in {
         "dead": "dead, and cannot be corrected",
-        "poor": f"poor, with an error above {percent(POOR)}",
+        "inverted": "inverted, with the outcomes 0 and 1 swapped",
+        "poor": f"poor, with a flip above {percent(POOR)}",
         "tilted": "tilted",
     }.items():
         if qubits := [qubit for qubit in ranked if fault in faults[qubit]]:
@@ -112,7 +115,9 @@ def _verdict(model: Any, faults: Mapping[Qubit, list[str]]) -> str:
 
 def _advice(faults: Mapping[Qubit, list[str]]) -> str:
     kinds = {fault for own in faults.values() for fault in own}
-    gains = ["avoid the worst qubits"] * bool(kinds & {"dead", "poor"} and len(faults) > 1)
+    gains = ["avoid the worst qubits"] * bool(
+        kinds & {"dead", "inverted", "poor"} and len(faults) > 1
+    )
     gains += ["turn the tilts back"] * ("tilted" in kinds)
     if not gains:
         return "Correct counts with .expectation_value()."

@@ -290,16 +290,20 @@ class ShadowCalibration(Tabulated):
         pairs = zip(self.effects, self.ideal, strict=True)
         return [np.abs(np.linalg.eigvalsh(real - ideal)).max(axis=(1, 2)) for real, ideal in pairs]
 
-    def _summary(self) -> Summary:
+    @property
+    def _verdict(self) -> str:
         errors = [float(own.max()) for own in self._errors]
         worst = self.physical_qubits[int(np.argmax(errors))]
-        verdict = f"The largest error is {percent(max(errors))}, on qubit {worst!r}."
+        return f"The largest readout error is {percent(max(errors))}, on physical qubit {worst!r}."
+
+    def _summary(self) -> Summary:
+        errors = [float(own.max()) for own in self._errors]
         title = f"Shadow calibration: {counted(len(self._entries), 'qubit')}"
         note = "An error is the most by which an outcome's probability is off, shot noise included."
         facts = [("Backend", self._backend), truth_fact(self._preparation)]
         facts += [("Readout", "twirled")] * bool(self._twirl)
         rows = shortened(self.table(), "qubit", errors)
-        return Summary(title, facts, notes=[note], verdict=verdict, **rows)
+        return Summary(title, facts, notes=[note], verdict=self._verdict, **rows)
 
     def __repr__(self) -> str:
         return f"<ShadowCalibration: qubits {list(self._entries)} of {printable(self._backend)}>"

@@ -22,7 +22,7 @@ from qmt_plugin._errors import InputError, QMTWarning
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._reading import Reading
-from qmt_plugin._summary import Summarised, Summary, counted
+from qmt_plugin._summary import Summarised, Summary, counted, qubits_are
 from qmt_plugin._threads import parallel_map, serial_blas
 from qmt_plugin._types import ComplexArray, Observable, RealArray
 from qmt_plugin.operators._linalg import (
@@ -439,14 +439,22 @@ class Shadow(Summarised):
         facts = [
             ("Data", data),
             ("Settings", kind),
-            ("Measurement", f"{counted(len(self._sites), 'block')}, {measured}"),
+            ("Measurement", measured),
             truth_fact(self.preparation, self._excitations is not None)
             if self._calibration is not None
             else GIVEN_MEASUREMENT,
         ]
         if self._corrections.twirl is not None:
             facts.append(("Readout", "twirled, with each term calibrated on its own qubits"))
-        summary = Summary(f"Classical shadow: {counted(self.num_qubits, 'qubit')}", facts)
+        blind = [qubit for site in self._sites if not site.reachable.all() for qubit in site.qubits]
+        doubt = f"{qubits_are(blind)} dead or measured in too few bases, so some terms are refused."
+        summary = Summary(
+            f"Classical shadow: {counted(self.num_qubits, 'qubit')}",
+            facts,
+            warnings=[doubt] * bool(blind),
+            verdict="" if self._calibration is None else self._calibration._verdict,
+            advice=".estimate(observable) gives a value with its error bar.",
+        )
         return summary if self._reading is None else self._reading.added_to(summary)
 
     def __repr__(self) -> str:

@@ -60,7 +60,10 @@ class Diagnostics(Tabulated):
             f"Readout diagnostics, with {100 * self.tilts.confidence:g}% intervals",
             facts[: len(self.qubits)],
             self.table(),
-            ["The intervals count shot noise, and a measured preparation's uncertainty."],
+            [
+                "The coherent part is the size of all that an assignment matrix misses. It and the "
+                "crosstalk are Frobenius norms, which are 0 for a perfect readout."
+            ],
             verdict=verdict,
         )
 

@@ -42,7 +42,7 @@ def describe(result: Any) -> Summary:
         warnings.append(f"{unseen} of the {povm.num_outcomes} outcomes never occurred.")
     if result.data.adapted_from:
         notes.append("The bound and the fit test use only the probes of the adaptive step.")
-    advice = ".interval() gives an error bar for any figure, and qmt.report() a page to share."
+    advice = 'For error bars, call .interval("effects"), or pass it a function of the POVM.'
     if result._is_readout:
         advice = ".diagnostics() gives each qubit's flips and tilt with intervals, and crosstalk."
     if bound >= 1:
@@ -105,7 +105,7 @@ def effect_table(result: Any) -> ResultTable:
     effects = result.povm.effects
     columns = {"Trace": traces(effects), "Top eigenvalue": spectral_norms(effects)}
     if result.ideal is not None:
-        columns["Norm of difference"] = spectral_norms(effects - result.ideal.effects)
+        columns["Distance to ideal effect"] = spectral_norms(effects - result.ideal.effects)
     numbers = {name: column.tolist() for name, column in columns.items()}
     return ResultTable({"Outcome": result.povm.labels, **numbers})
 
@@ -129,12 +129,15 @@ def _worst_qubits(result: Any) -> list[str]:
     """Name a readout's largest flip, and its largest tilt if that is beyond doubt."""
     places = range(result.povm.num_qubits)
     names = result.physical_qubits or places
-    pairs = np.array([marginal_effects(result._unbiased, place) for place in places])
+    is_sampled = len(places) <= _MOST_SAMPLED_QUBITS
+    # The weighted fit is that of the intervals, and far more precise for small flips.
+    effects = result._unconstrained.effects if is_sampled else result._unbiased
+    pairs = np.array([marginal_effects(effects, place) for place in places])
     flips = flip_probabilities(pairs).clip(0, 1)
     place, state = np.unravel_index(flips.argmax(), flips.shape)
     name = f"The worst qubit, {names[place]!r}," if len(places) > 1 else "The qubit"
     sentences = [f"{name} {misreads(int(state), flips.max())}."]
-    if len(places) <= _MOST_SAMPLED_QUBITS:
+    if is_sampled:
         noise = result._unconstrained.noise(_SAMPLES, np.random.default_rng(0))
         errors = [np.std(marginal_effects(noise, place)[:, 0, 0, 1]) for place in places]
         is_clear = np.abs(pairs[:, 0, 0, 1]) > _CLEAR_TILT * np.array(errors)

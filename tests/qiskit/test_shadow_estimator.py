@@ -129,7 +129,7 @@ def test_the_rows_of_a_sweep_share_few_long_circuits(kind, caplog):
     backend = AerSimulator(noise_model=cases.readout_noise(FLIPS), max_parallel_threads=1)
     pub = ansatz(), ENERGY, np.linspace([0.1, 1.2], [2.5, -0.4], 12)
     with caplog.at_level("INFO", "qmt_plugin"):
-        (result,) = kind(backend, shots=1, seed=1).run([pub], precision=0.04).result()
+        (result,) = kind(backend, shots=2, seed=1).run([pub], precision=0.04).result()
     assert 0 < sum(map(int, re.findall(r"(\d+) circuits", caplog.text))) < 1000
     assert_agrees(result, pub, largest=0.04)
 
