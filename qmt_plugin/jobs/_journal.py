@@ -17,14 +17,15 @@ from qmt_plugin.probes._probe_set import ProbeSet
 
 logger = logging.getLogger(__name__)
 
-# The kinds of entry and their fields are a released format: see docs/checkpoints.md.
+# The kinds of entry and their fields are a released format: see docs/format.md.
 Entry: TypeAlias = dict[str, Any]
 JOB_KINDS = ("submitted", "finished", "rejected")
 
 # A resumed run must ask for the circuits that it began with. Revision 1 played every rotation as a
 # U gate, planned its jobs in another way, and sent a shadow's calibration after the state's jobs.
 # Revisions 1 and 2 had other Pauli probes for a readout, and did not check a reused calibration.
-REVISION = 3
+# Revisions 1 to 3 let Qiskit cancel a state's gates, and knew fewer of a device's limits.
+REVISION = 4
 
 RunPurpose: TypeAlias = Literal["run", "submit", "cost"]
 _PURPOSE: ContextVar[RunPurpose] = ContextVar("purpose", default="run")
