@@ -18,6 +18,9 @@ from qmt_plugin.qiskit import measured_qubits, noise_model, pass_manager
 FOLDER = Path(__file__).parent
 CHECKPOINTS = FOLDER / "checkpoints" / "v1"
 RESULTS = json.loads((CHECKPOINTS / "results.json").read_text())
+both_releases = pytest.mark.parametrize(
+    "folder", [FOLDER, FOLDER / "0.2.0"], ids=["0.1.0", "0.2.0"]
+)
 
 
 @pytest.mark.filterwarnings("ignore::qmt_plugin.QMTWarning", "ignore:.*has no QubitProperties")
@@ -35,8 +38,9 @@ def test_a_checkpoint_gives_its_result_and_pays_for_no_job_twice(name, stage, tm
         assert path.read_bytes().count(b'"finished"') == jobs
 
 
-def test_a_compiled_circuit_keeps_its_axis_correction():
-    with (FOLDER / "compiled.qpy").open("rb") as file:
+@both_releases
+def test_a_compiled_circuit_keeps_its_axis_correction(folder):
+    with (folder / "compiled.qpy").open("rb") as file:
         (compiled,) = qpy.load(file)
     model = runs.tilted_model()
     state = Statevector(runs.assorted().decompose().remove_final_measurements(inplace=False))
@@ -52,8 +56,9 @@ def test_a_compiled_circuit_keeps_its_axis_correction():
             assert abs(found.value - state.expectation_value(Pauli(label))) < 4 * found.stderr
 
 
-def test_an_encoded_experiment_opens_and_its_rows_give_its_result():
-    saved = json.loads((FOLDER / "experiment.json").read_text(), cls=ExperimentDecoder)
+@both_releases
+def test_an_encoded_experiment_opens_and_its_rows_give_its_result(folder):
+    saved = json.loads((folder / "experiment.json").read_text(), cls=ExperimentDecoder)
     experiment, result = saved["experiment"], saved["result"]
     assert isinstance(result, qmt.TomographyResult)
     assert result.physical_qubits == (2,)
