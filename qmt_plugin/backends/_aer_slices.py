@@ -5,14 +5,16 @@ Whole, a noisy circuit of 127 qubits fits no dense method, and takes minutes as 
 """
 
 from collections import defaultdict
+from functools import partial
 
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 
 from qmt_plugin._types import Bits, IntArray
-from qmt_plugin.backends._provider import experiments_of
+from qmt_plugin.backends._provider import experiments_of, is_done
 from qmt_plugin.backends._qiskit import SEED_RANGE, BackendRunner, QiskitDevice, shuffled_shots
 from qmt_plugin.circuits._table import CircuitTable
+from qmt_plugin.jobs._journal import salvaging
 from qmt_plugin.jobs._runner import Job
 
 _SLICE = 5
@@ -51,13 +53,14 @@ class SlicedRunner(BackendRunner):
 
         def wait() -> Bits:
             parts = experiments_of(job.result(), [part.name for part in slices])
-            counts = [part.data.counts for part in parts]
-            bits = shuffled_shots(counts, shots, readings * _SLICE, rng)
+            counts = [getattr(part.data, "counts", {}) for part in parts]
+            with salvaging(counts):
+                bits = shuffled_shots(counts, shots, readings * _SLICE, rng)
             bits = bits.reshape(len(rows), -1, shots, readings, _SLICE).transpose(0, 2, 3, 1, 4)
             bits = bits.reshape(len(rows), shots, readings, -1)[..., : self._width]
             return bits.reshape(len(rows), shots, -1)
 
-        return Job(job.job_id(), wait)
+        return Job(job.job_id(), wait, partial(is_done, job))
 
     def fetch(self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator) -> None:
         """Return nothing, as a local simulator keeps no jobs."""

@@ -229,7 +229,8 @@ class BackendRunner(Runner[QiskitRows]):
         if self._clbits is not None:
             circuits = list(map(on_measured_clbits, circuits))
         job = self._backend.run(circuits, **self._options(rows, shots, rng))
-        return Job(job.job_id(), partial(self._wait, job, len(rows), shots, rng))
+        wait = partial(self._wait, job, len(rows), shots, rng)
+        return Job(job.job_id(), wait, partial(is_done, job))
 
     def fetch(
         self, job_id: str, rows: IntArray, shots: int, rng: np.random.Generator
@@ -250,8 +251,9 @@ class BackendRunner(Runner[QiskitRows]):
         return self._bits(parts, shots, rng)
 
     def _bits(self, parts: Sequence[Any], shots: int, rng: np.random.Generator) -> Bits:
-        counts = [self._device.whole_counts(part.data.counts, shots) for part in parts]
-        bits = shuffled_shots(counts, shots, max(one.num_clbits for one in self.tables), rng)
+        with salvaging([getattr(part.data, "counts", None) for part in parts]):
+            counts = [self._device.whole_counts(part.data.counts, shots) for part in parts]
+            bits = shuffled_shots(counts, shots, max(one.num_clbits for one in self.tables), rng)
         if self._clbits is not None:
             read, bits = bits[..., : len(self._clbits)], np.zeros_like(bits)
             bits[..., self._clbits] = read
@@ -269,9 +271,8 @@ def shuffled_shots(
     counts: Sequence[Mapping[str, int]], shots: int, num_clbits: int, rng: np.random.Generator
 ) -> Bits:
     """Spell counts out as shots, which is far cheaper than asking Qiskit for a string per shot."""
-    with salvaging(counts):
-        for table in counts:
-            require_all("shots", sum(table.values()), shots)
+    for table in counts:
+        require_all("shots", sum(table.values()), shots)
     # Sorted, so that a seed fixes the shots in whatever order a backend lists its outcomes.
     entries = [entry for table in counts for entry in sorted(table.items())]
     numbers: dict[str, int] = {}

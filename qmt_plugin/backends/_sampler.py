@@ -298,7 +298,8 @@ class SamplerRunner(Runner[QiskitRows]):
             sampler = device.with_a_twirl_for_each_shot(sampler, shots)
         if not device.is_local_runtime:
             job = device.reseeded(sampler, seed, self._qubits).run(pubs, shots=shots)
-            return Job(job.job_id(), partial(self._wait, job.result, parts, shots))
+            wait = partial(self._wait, job.result, parts, shots)
+            return Job(job.job_id(), wait, partial(is_done, job))
         # It starts every PUB of a job from the same seed, so each needs a job of its own.
         more = np.random.default_rng(seed).integers(SEED_RANGE, size=len(pubs) - 1)
 

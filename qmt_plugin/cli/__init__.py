@@ -10,6 +10,7 @@ from qmt_plugin._printable import printable
 from qmt_plugin.cli._arguments import parser
 from qmt_plugin.cli._commands import qibocal
 from qmt_plugin.cli._outputs import checked_outputs
+from qmt_plugin.cli._rescue import rescuing_shots
 from qmt_plugin.cli._streams import complain, fill_closed_descriptors, say
 
 __all__ = ["main"]
@@ -28,11 +29,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_: complain(f"warning: {message}")
             return _run(arguments)
-    except (QMTError, OSError, MemoryError) as error:
+    except (QMTError, OSError, MemoryError, Warning) as error:
         return _failed(error, "The command")
-    except KeyboardInterrupt:
-        resumable = getattr(arguments, "checkpoint", None)
-        complain("interrupted." + (" Run the same command to resume." if resumable else ""))
+    except KeyboardInterrupt as error:
+        complain(" ".join(["interrupted.", *getattr(error, "__notes__", ())]))
         return 130
 
 
@@ -52,7 +52,8 @@ def _parse(argv: Sequence[str]) -> Namespace:
 
 def _run(arguments: Namespace) -> int:
     outputs = checked_outputs(arguments)
-    result, code = arguments.command(arguments), 0
+    with rescuing_shots(getattr(arguments, "checkpoint", None)):
+        result, code = arguments.command(arguments), 0
     for name, write in outputs.items():
         try:
             write(result)

@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._errors import InputError
+from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin.probes._probe_set import ProbeSet
 
 logger = logging.getLogger(__name__)
@@ -53,6 +53,7 @@ class Journal:
     Attributes:
         purpose: How far the run is to go.
         at_the_end: What must be undone when it ends.
+        has_tried: Whether it has handed a job to a backend, even one that left no entry.
     """
 
     def __init__(
@@ -64,6 +65,7 @@ class Journal:
         self.entries, self.revision = list(earlier), revision
         self._position, self._store = 0, store
         self.purpose, self.at_the_end = _PURPOSE.get(), ExitStack()
+        self.has_tried = False
 
     @property
     def outcomes(self) -> int | None:
@@ -74,8 +76,11 @@ class Journal:
         """Append an entry. It is kept in memory even if it cannot be stored."""
         self.entries.append({"kind": kind, **fields})
         self._position = len(self.entries)
-        if self._store is not None:
-            self._store(self.entries[-1])
+        # Once an entry is missing from the file, later ones would be read in its place.
+        store, self._store = self._store, None
+        if store is not None:
+            store(self.entries[-1])
+        self._store = store
 
     def stage(self, **fields: Any) -> None:
         """Say what the rows of the coming jobs stand for."""
@@ -179,6 +184,7 @@ def once(request: Entry, rng: np.random.Generator, work: Callable[[], Entry]) ->
 def rejecting(request: Entry) -> Iterator[None]:
     """Keep whatever a job returned, if the error that ends this block carries that."""
     book = journal()
+    book.has_tried = True
     try:
         yield
     except BaseException as error:
@@ -193,7 +199,10 @@ def rejecting(request: Entry) -> Iterator[None]:
 def salvaging(returned: Any) -> Iterator[None]:
     """Let an error in checking a job's output carry that output, which has been paid for."""
     try:
-        yield
+        try:
+            yield
+        except InputError as error:
+            raise BackendError(f"The backend's results cannot be used. {error}") from error
     except Exception as error:
         # It travels on the error because samplers check their jobs in another thread.
         vars(error).setdefault("_returned", _plain(returned))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from qmt_plugin._checks import generator
-from qmt_plugin._errors import InputError, QMTError
+from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
 from qmt_plugin._printable import printable
 from qmt_plugin._types import Seed
@@ -27,6 +27,8 @@ from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.tomography._data import TomographyData, pooled
 
 logger = logging.getLogger(__name__)
+
+PARTIAL_NOTE = "The error's .partial holds what was measured"
 
 
 @contextmanager
@@ -70,6 +72,9 @@ def resumable(
             wanted = header(describe)
             file = stack.enter_context(opened(checkpoint, wanted))
             opening = file.header
+            if seed is not None and same(opening.get("stopped"), start):
+                # The caller's own generator is as the run that failed left it.
+                wanted["experiment"]["seed"] = opening["experiment"]["seed"]
             _require_same(opening["experiment"], wanted["experiment"], checkpoint)
             rng.bit_generator.state = opening["random"]
             book = Journal(file.entries, file.append, opening.get("revision", 1))
@@ -79,10 +84,14 @@ def resumable(
         except Unfinished:
             raise
         except BaseException as error:
-            if any(entry["kind"] in JOB_KINDS for entry in book.entries):
-                # Given a caller's own generator again, the same call must find the same seed.
-                if checkpoint is not None:
-                    rng.bit_generator.state = start
+            # Given a caller's own generator again, the same call must find the same seed.
+            if file is not None:
+                rng.bit_generator.state = start
+            has_jobs = any(entry["kind"] in JOB_KINDS for entry in book.entries)
+            if file is not None and not has_jobs:
+                # Nothing was sent, so the file must not stand in the way of a corrected call.
+                file.discard()
+            if has_jobs or book.has_tried:
                 try:
                     opening = opening or header(describe)
                 except Exception:
@@ -90,12 +99,9 @@ def resumable(
                     logger.exception("The experiment could not be described")
                     opening = header(dict)
                 # A checkpoint that missed an entry does not hold all that the error does.
-                is_whole = file is not None and len(file.entries) == len(book.entries)
+                is_whole = file is not None and has_jobs and len(file.entries) == len(book.entries)
+                opening = opening | {"stopped": rng.bit_generator.state}
                 _attach(error, opening, book.entries, checkpoint if is_whole else None, can_resume)
-            elif file is not None:
-                # Nothing was sent, so the file must not stand in the way of a corrected call.
-                rng.bit_generator.state = start
-                file.discard()
             raise
 
 
@@ -126,17 +132,20 @@ def _attach(
     path: FilePath | None,
     can_resume: bool,
 ) -> None:
-    vars(error)["partial"] = {**header, "entries": entries, "data": _data(entries)}
+    partial = vars(error)["partial"] = {**header, "entries": entries, "data": None}
+    try:
+        partial["data"] = _data(entries)
+    except Exception:
+        # The jobs may disagree on the outcomes, or memory ran out. The entries hold everything.
+        logger.info("The finished jobs make no table of counts", exc_info=True)
     finished = sum(entry["kind"] == "finished" for entry in entries)
     jobs = f"{finished} finished job{'' if finished == 1 else 's'}"
     if not can_resume:
-        error.add_note(
-            f"The error's .partial holds what was measured ({jobs}); qmt.save stores it."
-        )
+        error.add_note(f"{PARTIAL_NOTE} ({jobs}); qmt.save stores it.")
     elif path is None:
         error.add_note(
-            f"The error's .partial holds what was measured ({jobs}). Store it with "
-            "qmt.save(error.partial, path), and run again with checkpoint=path to resume."
+            f"{PARTIAL_NOTE} ({jobs}). Store it with qmt.save(error.partial, path), and run again "
+            "with checkpoint=path to resume."
         )
     else:
         name = printable(os.fspath(path))
@@ -145,22 +154,18 @@ def _attach(
 
 def _data(entries: list[Entry]) -> TomographyData | None:
     """Return the counts of the finished jobs, if they are those of a set of probes."""
-    stages: list[tuple[Any, list[Entry]]] = []
+    stages: list[tuple[ProbeSet, list[Entry]]] = []
     before_choice = 0
     for entry in entries:
-        if entry["kind"] == "stage":
-            stages.append((entry.get("probes"), []))
+        if entry["kind"] == "stage" and "probes" in entry:
+            stages.append((entry["probes"], []))
         elif entry["kind"] == "choice" and "probes" in entry:
             before_choice = sum(len(probes) for probes, _ in stages)
         elif entry["kind"] == "finished" and "counts" in entry:
-            next(jobs for probes, jobs in stages[::-1] if probes is not None).append(entry)
-    try:
-        parts = [_table(probes, jobs) for probes, jobs in stages if jobs]
-        adapted = sum(len(part.probes) for part in parts) > before_choice
-        return pooled(parts, adapted_from=before_choice if adapted else 0) if parts else None
-    except (QMTError, MemoryError, ValueError):
-        # The jobs disagree on the outcomes, or memory ran out. The entries still hold everything.
-        return None
+            stages[-1][1].append(entry)
+    parts = [_table(probes, jobs) for probes, jobs in stages if jobs]
+    adapted = sum(len(part.probes) for part in parts) > before_choice
+    return pooled(parts, adapted_from=before_choice if adapted else 0) if parts else None
 
 
 def _table(probes: ProbeSet, jobs: list[Entry]) -> TomographyData:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._errors import BackendError
 from qmt_plugin._progress import progress
 from qmt_plugin._types import Bits, IntArray
 from qmt_plugin.jobs._cost import Cost
@@ -164,12 +163,12 @@ class _Round:
         """Submit jobs, and then wait for them. One failure loses none of the others."""
         jobs = {number: job for number in numbers if (job := self._fetched(number)) is not None}
         new = [number for number in numbers if number not in jobs]
-        failures = []
+        failures: list[BaseException] = []
         try:
             with self._slots[0].runner.together(len(new)):
                 for number in new:
-                    jobs[number] = self._submitted(number)
-        except BackendError as error:
+                    self._submit(number, jobs)
+        except BaseException as error:
             failures.append(error)
         if self._book.purpose == "submit":
             if failures:
@@ -179,12 +178,16 @@ class _Round:
                     raise Unfinished([str(jobs[number].id) for number in numbers])
         for number, job in sorted(jobs.items()):
             try:
-                finished[number] = self._collected(number, job)
-                bar.update(len(self._slots[number].planned.rows))
-            except BackendError as error:
+                # After Ctrl-C nothing is waited for, and what can be fetched later is left.
+                if not _interruptions(failures) or (not self._limits.keeps_jobs and job.is_done()):
+                    finished[number] = self._collected(number, job)
+                    bar.update(len(self._slots[number].planned.rows))
+            except BaseException as error:
                 failures.append(error)
+                if len(_interruptions(failures)) > 1:
+                    break
         if failures:
-            raise failures[0]
+            raise (_interruptions(failures) or failures)[0]
 
     def _fetched(self, number: int) -> Job | None:
         known, slot, rng = self._known[number], self._slots[number], self._rngs[number]
@@ -199,16 +202,16 @@ class _Round:
             rng.bit_generator.state = known["random"]
         return job
 
-    def _submitted(self, number: int) -> Job:
+    def _submit(self, number: int, jobs: dict[int, Job]) -> None:
+        """Add a job to ``jobs``, where it stays even if the checkpoint cannot be written."""
         slot, rng = self._slots[number], self._rngs[number]
         with rejecting(slot.request | {"job": number}), backend_errors(self._name(number)):
-            job = slot.runner.submit(slot.planned.rows, slot.planned.shots, rng)
+            job = jobs[number] = slot.runner.submit(slot.planned.rows, slot.planned.shots, rng)
         if job.id is not None:
             state = rng.bit_generator.state
             self._book.add("submitted", job=number, **slot.request, id=str(job.id), random=state)
         size = len(slot.planned.rows), slot.planned.shots
         logger.info("%s has id %r: %d circuits, %d shots", self._name(number), job.id, *size)
-        return job
 
     def _collected(self, number: int, job: Job) -> Entry:
         slot, known = self._slots[number], self._known[number]
@@ -262,6 +265,10 @@ def _branched(rng: np.random.Generator) -> np.random.Generator:
     branch = copy.deepcopy(rng)
     rng.bit_generator.state = type(rng.bit_generator)(rng.integers(2**63, size=4)).state
     return branch
+
+
+def _interruptions(failures: Sequence[BaseException]) -> list[BaseException]:
+    return [failure for failure in failures if not isinstance(failure, Exception)]
 
 
 def _advice(job_id: str | None) -> str:
