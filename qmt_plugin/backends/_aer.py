@@ -1,7 +1,7 @@
 """Aer's simulator."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,7 @@ from qmt_plugin.backends._aer_slices import SlicedRunner, has_dense_method, suit
 from qmt_plugin.backends._provider import experiments_of
 from qmt_plugin.backends._qiskit import BINDABLE, BINDABLE_PAIRS, BackendRunner, QiskitDevice
 from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._instructions import operation_names
 from qmt_plugin.circuits._table import CircuitTable
 from qmt_plugin.circuits._to_qiskit import QiskitRows, job_order
 from qmt_plugin.jobs._journal import journal
@@ -77,6 +78,17 @@ class AerDevice(QiskitDevice):
         passes = getattr(self._noise, "_custom_noise_passes", ())
         return any(type(one).__name__ != "RelaxationNoisePass" for one in passes)
 
+    def has_kraus_noise(self, circuits: Sequence[Any], overrides: Mapping[str, Any]) -> bool:
+        """Tell whether Aer may simulate these circuits with noise that is no mixture of gates."""
+        if overrides.get("method", self.backend.options.method) != "automatic":
+            return False
+        if (model := overrides.get("noise_model", self._noise)) is not None:
+            tables = (model._default_quantum_errors, *model._local_quantum_errors.values())
+            terms = (term for table in tables for error in table.values() for term in _terms(error))
+            if model._custom_noise_passes or any("kraus" in term.count_ops() for term in terms):
+                return True
+        return any("quantum_channel" in operation_names(circuit) for circuit in circuits)
+
     def runner(self, table: CircuitTable) -> Runner[Any]:
         """Compile a table, and refuse whatever the device cannot run."""
         is_local = "barrier" not in getattr(self._noise, "noise_instructions", ())
@@ -121,6 +133,8 @@ class AerRunner(BackendRunner):
         if not self._device.has_stock_run:
             return super().submit(rows, shots, rng)
         templates = self.tables[0].templates(rows, in_order=len(np.unique(rows)) < _MANY_CIRCUITS)
+        order = self._device.sending_order([template.circuit for template in templates], shots)
+        templates = [templates[at] for at in order]
         binds = [
             dict(zip(one.circuit.parameters, one.values.T.tolist(), strict=True))
             for one in templates
@@ -156,6 +170,11 @@ def _coupled(target: Target, coupling: Any) -> Target:
                 operation, dict.fromkeys(places[operation.num_qubits]), name=name
             )
     return coupled
+
+
+def _terms(error: Any) -> Sequence[Any]:
+    # A Pauli error lists no circuits.
+    return getattr(error, "circuits", ())
 
 
 def _readout_error(model: Any, qubit: Qubit) -> Any:

@@ -49,11 +49,13 @@ class SlicedRunner(BackendRunner):
         """Start one job."""
         slices = [part for circuit in self.circuits(rows) for part in _slices(circuit, self._width)]
         readings = self.tables[0].num_clbits // self._width
+        order = self._device.sending_order(slices, shots)
+        slices = [slices[at] for at in order]
         job = self._backend.run(slices, shots=shots, seed_simulator=int(rng.integers(SEED_RANGE)))
 
         def wait() -> Bits:
             parts = experiments_of(job.result(), [part.name for part in slices])
-            counts = [getattr(part.data, "counts", {}) for part in parts]
+            counts = [getattr(parts[at].data, "counts", {}) for at in np.argsort(order)]
             with salvaging(counts):
                 bits = shuffled_shots(counts, shots, readings * _SLICE, rng)
             bits = bits.reshape(len(rows), -1, shots, readings, _SLICE).transpose(0, 2, 3, 1, 4)

@@ -6,6 +6,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from qmt_plugin._errors import BackendError
+from qmt_plugin.circuits._aer_order import SPOILT, spoilt_by_order
 from qmt_plugin.circuits._results import by_label
 from qmt_plugin.circuits._to_qiskit import named
 from qmt_plugin.jobs._journal import salvaging
@@ -65,6 +66,8 @@ def experiments_of(result: Any, names: Sequence[str] | None) -> list[Any]:
         failed = [part for part in (*parts, result) if not part.success]
         if failed:
             raise BackendError(f"Job {result.job_id} failed: {failed[0].status}")
+        if spoilt_by_order(parts):
+            raise BackendError(SPOILT)
         if names is None:
             # Bindings share a name, but Aer's seeds rise from each binding to the next.
             return sorted(parts, key=lambda part: part.seed_simulator)

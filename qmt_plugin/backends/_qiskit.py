@@ -14,6 +14,7 @@ from qmt_plugin._errors import QMTWarning
 from qmt_plugin._types import Bits, Group, IntArray, Sdk
 from qmt_plugin.backends._device import PortableDevice
 from qmt_plugin.backends._provider import experiments_of, is_done, retrieved
+from qmt_plugin.circuits._aer_order import sound_order
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._editing import on_measured_clbits
 from qmt_plugin.circuits._instructions import is_provider_variant, operation_names
@@ -140,6 +141,18 @@ class QiskitDevice(PortableQiskit):
         """What its ``run`` needs beside the shots."""
         return {}
 
+    def sending_order(
+        self, circuits: Sequence[Any], shots: int, overrides: Any = None
+    ) -> list[int]:
+        """Return the order in which to send a job's circuits, given a sampler's run options."""
+        if self.has_kraus_noise(circuits, overrides or {}):
+            return sound_order(circuits, shots)
+        return list(range(len(circuits)))
+
+    def has_kraus_noise(self, circuits: Sequence[Any], overrides: Mapping[str, Any]) -> bool:
+        """Tell whether Aer may simulate these circuits with noise that is no mixture of gates."""
+        return self.is_simulator and self.backend.target.qubit_properties is not None
+
     def whole_counts(self, counts: Mapping[str, int], shots: int) -> Mapping[str, int]:
         """Return a circuit's counts, mended where the provider is known to round them."""
         return counts
@@ -228,8 +241,9 @@ class BackendRunner(Runner[QiskitRows]):
         circuits = self.circuits(rows)
         if self._clbits is not None:
             circuits = list(map(on_measured_clbits, circuits))
-        job = self._backend.run(circuits, **self._options(rows, shots, rng))
-        wait = partial(self._wait, job, len(rows), shots, rng)
+        order = self._device.sending_order(circuits, shots)
+        job = self._backend.run([circuits[k] for k in order], **self._options(rows, shots, rng))
+        wait = partial(self._wait, job, order, shots, rng)
         return Job(job.job_id(), wait, partial(is_done, job))
 
     def fetch(
@@ -238,7 +252,10 @@ class BackendRunner(Runner[QiskitRows]):
         """Return an earlier job, if the backend has ``retrieve_job``."""
         if (job := retrieved(getattr(self._backend, "retrieve_job", None), job_id)) is None:
             return None
-        return Job(job_id, partial(self._wait, job, len(rows), shots, rng), partial(is_done, job))
+        order = list(range(len(rows)))
+        if self._device.is_simulator:
+            order = self._device.sending_order(self.circuits(rows), shots)
+        return Job(job_id, partial(self._wait, job, order, shots, rng), partial(is_done, job))
 
     def _options(self, rows: IntArray, shots: int, rng: np.random.Generator) -> dict[str, Any]:
         options = {"shots": shots, **self._device.run_options}
@@ -246,9 +263,9 @@ class BackendRunner(Runner[QiskitRows]):
             options["seed_simulator"] = int(rng.integers(SEED_RANGE))
         return options
 
-    def _wait(self, job: Any, size: int, shots: int, rng: np.random.Generator) -> Bits:
-        parts = experiments_of(job.result(), [circuit_name(place) for place in range(size)])
-        return self._bits(parts, shots, rng)
+    def _wait(self, job: Any, order: list[int], shots: int, rng: np.random.Generator) -> Bits:
+        parts = experiments_of(job.result(), [circuit_name(place) for place in order])
+        return self._bits([parts[at] for at in np.argsort(order)], shots, rng)
 
     def _bits(self, parts: Sequence[Any], shots: int, rng: np.random.Generator) -> Bits:
         with salvaging([getattr(part.data, "counts", None) for part in parts]):

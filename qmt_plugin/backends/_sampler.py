@@ -288,7 +288,7 @@ class SamplerRunner(Runner[QiskitRows]):
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Start one job."""
         device, sampler = self._device, self._sampler
-        parts, seed = self._pubs(rows), int(rng.integers(SEED_RANGE))
+        parts, seed = self._sent(rows, shots), int(rng.integers(SEED_RANGE))
         pubs = []
         for position, (one, _) in enumerate(parts):
             circuit = one.circuit.copy() if len(self.tables) > 1 else one.circuit
@@ -318,7 +318,7 @@ class SamplerRunner(Runner[QiskitRows]):
         """Return an earlier job, from its provider or a sampler's own ``retrieve_job``."""
         if (job := retrieved(self._device.job_finder, job_id)) is None:
             return None
-        wait = partial(self._wait, job.result, self._pubs(rows), shots)
+        wait = partial(self._wait, job.result, self._sent(rows, shots), shots)
         return Job(job_id, wait, partial(is_done, job))
 
     def joined(self, others: Sequence[Self]) -> Self:
@@ -326,6 +326,15 @@ class SamplerRunner(Runner[QiskitRows]):
         whole = super().joined(others)
         whole._qubits = tuple({qubit for runner in (self, *others) for qubit in runner._qubits})
         return whole
+
+    def _sent(self, rows: IntArray, shots: int) -> list[tuple[Template, QiskitRows]]:
+        """Return a job's PUBs in the order of sending. The local runtime runs each on its own."""
+        pubs, owner = self._pubs(rows), self._device.owner
+        if owner is None or self._device.is_local_runtime:
+            return pubs
+        overrides = option(self._device._options, "run_options")
+        order = owner.sending_order([template.circuit for template, _ in pubs], shots, overrides)
+        return [pubs[at] for at in order]
 
     def _pubs(self, rows: IntArray) -> list[tuple[Template, QiskitRows]]:
         """Return a job's PUBs. Tables that are mixed in the job are mixed in these too."""

@@ -18,6 +18,7 @@ from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._extras import is_instance
 from qmt_plugin._summary import first_few
 from qmt_plugin._types import Group
+from qmt_plugin.circuits._aer_order import SPOILT, spoilt_by_order
 from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.operators._outcomes import outcome_index
 from qmt_plugin.readout._shots import Shots, from_counts, qibo_samples, read_shots
@@ -189,6 +190,8 @@ def _per_circuit(result: Any) -> list[Any]:
         return [result]
     if not all(part.success for part in (result, *result.results)):
         raise BackendError(f"Job {result.job_id} failed ({result.status}); run it again.")
+    if spoilt_by_order(result.results):
+        raise BackendError(SPOILT)
     return result.results
 
 

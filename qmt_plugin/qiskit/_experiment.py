@@ -1,5 +1,6 @@
 """Measurement tomography as an experiment of Qiskit Experiments."""
 
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -28,7 +29,8 @@ from qmt_plugin._checks import (
     whole_number,
 )
 from qmt_plugin._errors import InputError, QMTWarning
-from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.backends._device import CircuitDevice, Device
+from qmt_plugin.backends._qiskit import QiskitDevice
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 from qmt_plugin.experiments._preparation_protocol import PROTOCOL, PreparationProtocol
 from qmt_plugin.io._saving import restore, serialise
@@ -136,7 +138,11 @@ class MeasurementTomographyExperiment(BaseExperiment):  # type: ignore[misc]
                 QMTWarning,
                 stacklevel=2,
             )
-        return self._tomography.circuits(backend=self.backend)
+        circuits = self._tomography.circuits(backend=self.backend)
+        if self.backend is None or not isinstance(device := Device.of(self.backend), QiskitDevice):
+            return circuits
+        # The shots are not known yet. The analysis knows each circuit by its label.
+        return [circuits[at] for at in device.sending_order(circuits, sys.maxsize)]
 
 
 class _Analysis(BaseAnalysis):  # type: ignore[misc]
