@@ -15,7 +15,7 @@ from qmt_plugin._types import Bits, Group, IntArray, Sdk
 from qmt_plugin.backends._device import PortableDevice
 from qmt_plugin.backends._provider import experiments_of, is_done, retrieved
 from qmt_plugin.circuits._aer_order import sound_order
-from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._capabilities import DYNAMIC, Capabilities
 from qmt_plugin.circuits._editing import on_measured_clbits
 from qmt_plugin.circuits._instructions import is_provider_variant, operation_names
 from qmt_plugin.circuits._table import CircuitTable
@@ -100,7 +100,7 @@ class QiskitDevice(PortableQiskit):
     @property
     def reads_twice(self) -> bool:
         """Whether it reads in mid-circuit. No target says so, but these instructions need it."""
-        is_dynamic = any(name in self.backend.target for name in ("reset", "if_else", "measure_2"))
+        is_dynamic = any(name in self.backend.target for name in DYNAMIC)
         return is_dynamic and getattr(self._configuration, "multi_meas_enabled", True)
 
     @property
@@ -200,7 +200,7 @@ class QiskitDevice(PortableQiskit):
         names = (self.name, f"BackendSamplerV2({self.name})", f"SamplerV2({self.name})")
         return list(zip(names, [self.simulated_noise(qubits)] * len(names), strict=True))
 
-    def together(self, sampler: Any, jobs: int) -> AbstractContextManager[Any]:
+    def together(self, sampler: Any, jobs: int, seconds: float) -> AbstractContextManager[Any]:
         """Return the context in which a sampler's jobs are submitted, with the sampler to use."""
         return nullcontext(sampler)
 

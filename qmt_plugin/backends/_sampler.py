@@ -1,12 +1,12 @@
 """Qiskit's samplers."""
 
+import bisect
 import copy
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -107,7 +107,7 @@ class SamplerDevice(PortableQiskit):
     def capabilities(self) -> Capabilities:
         """Its qubits and instructions."""
         if self.owner is not None:
-            return self.owner.capabilities
+            return replace(self.owner.capabilities, merges_pulses=twirls(self._options))
         exact = isinstance(self.backend, StatevectorSampler)
         # That one would draw the outcome of a reset once for all shots.
         return Capabilities(
@@ -260,6 +260,8 @@ class SamplerRunner(Runner[QiskitRows]):
         rows = device.compiled(table)
         super().__init__(rows, device.limits_for(rows))
         self._device, self._sampler, self._qubits = device, device.backend, table.qubits
+        self._shares = {rows: (self.limits.circuit_share, self.limits.row_share)}
+        self._spares_copies = journal().revision > 3
         if device.is_local_runtime and not _has_angles(table):
             self.limits = replace(self.limits, circuits=1)
         # A circuit for every shot would take a simulator hours, so it keeps its own twirling.
@@ -276,10 +278,11 @@ class SamplerRunner(Runner[QiskitRows]):
             )
 
     @contextmanager
-    def together(self, jobs: int) -> Iterator[None]:
+    def together(self, jobs: int, seconds: float) -> Iterator[None]:
         """Let the provider treat the jobs in this block as one piece of work."""
         own, owner = self._sampler, self._device.owner
-        with nullcontext(own) if owner is None else owner.together(own, jobs) as self._sampler:
+        context = nullcontext(own) if owner is None else owner.together(own, jobs, seconds)
+        with context as self._sampler:
             try:
                 yield
             finally:
@@ -325,7 +328,55 @@ class SamplerRunner(Runner[QiskitRows]):
         """Return one runner for its own tables and for those of others on the same device."""
         whole = super().joined(others)
         whole._qubits = tuple({qubit for runner in (self, *others) for qubit in runner._qubits})
+        whole._shares = dict(pair for runner in (self, *others) for pair in runner._shares.items())
         return whole
+
+    def parts(self, rows: IntArray) -> IntArray:
+        """Split a job that is too large to upload between its PUBs, and within one if need be."""
+        parts = super().parts(rows)
+        if not self.limits.circuit_share or self._upload(rows) <= 1:
+            return parts
+        times = np.empty(len(rows))
+        for table, own, places in self._stretches(rows):
+            pubs = table.template_numbers(own, repeats=self._is_spared(table))
+            times[places] = (np.bincount(pubs, places) / np.bincount(pubs))[pubs]
+        left = np.argsort(times, kind="stable")
+        while len(left := left[self._fitting(rows, left) :]):
+            parts[left] += 1
+        return parts
+
+    def _fitting(self, rows: IntArray, places: IntArray) -> int:
+        """Return how many of the first places one job can hold, which is at least one."""
+        return 1 + bisect.bisect(
+            range(2, len(places) + 1), 1, key=lambda n: self._upload(rows[np.sort(places[:n])])
+        )
+
+    def _upload(self, rows: IntArray) -> float:
+        """Return a job's bytes, as a share of the most that it may have."""
+        total = 0.0
+        for table, own, _ in self._stretches(rows):
+            pubs = 1 + table.template_numbers(own, repeats=self._is_spared(table)).max()
+            total += float(np.dot(self._shares[table], (pubs, len(own))))
+        return total
+
+    def _is_spared(self, table: QiskitRows) -> bool:
+        """Tell whether a job holds as few copies of a table's state as it can."""
+        return self._spares_copies and self.limits.queues and table.is_large
+
+    def _is_mixed(self, rows: IntArray) -> bool:
+        return any(places[-1] - places[0] >= len(places) for *_, places in self.by_table(rows))
+
+    def _stretches(self, rows: IntArray) -> Iterator[tuple[QiskitRows, IntArray, IntArray]]:
+        """Yield as ``by_table`` does, but in stretches where the tables are mixed.
+
+        A large state stays whole, so it comes between the early and the late stretches.
+        """
+        count = _STRETCHES if self._is_mixed(rows) else 1
+        cuts = np.linspace(0, len(rows), count + 1).round()
+        for table, own, places in self.by_table(rows):
+            edges = [] if self._is_spared(table) else np.searchsorted(places, cuts)
+            for stretch in filter(len, np.split(np.arange(len(own)), edges)):
+                yield table, own[stretch], places[stretch]
 
     def _sent(self, rows: IntArray, shots: int) -> list[tuple[Template, QiskitRows]]:
         """Return a job's PUBs in the order of sending. The local runtime runs each on its own."""
@@ -338,16 +389,12 @@ class SamplerRunner(Runner[QiskitRows]):
 
     def _pubs(self, rows: IntArray) -> list[tuple[Template, QiskitRows]]:
         """Return a job's PUBs. Tables that are mixed in the job are mixed in these too."""
-        spans = (places for *_, places in self.by_table(rows))
-        is_mixed = any(places[-1] - places[0] >= len(places) for places in spans)
-        cuts = np.linspace(0, len(rows), _STRETCHES + 1 if is_mixed else 2).round().astype(int)
         pubs = [
-            (replace(one, places=start + places[one.places]), table)
-            for start, end in pairwise(cuts)
-            for table, own, places in self.by_table(rows[start:end])
-            for one in table.templates(own)
+            (replace(template, places=places[template.places]), table)
+            for table, own, places in self._stretches(rows)
+            for template in table.templates(own, repeats=self._is_spared(table))
         ]
-        return sorted(pubs, key=lambda pub: pub[0].places.mean()) if is_mixed else pubs
+        return sorted(pubs, key=lambda pub: pub[0].places.mean()) if self._is_mixed(rows) else pubs
 
     def _wait(self, result: Any, parts: list[tuple[Template, QiskitRows]], shots: int) -> Bits:
         results = list(result())

@@ -8,6 +8,9 @@ from qmt_plugin._types import Group, Qubit
 if TYPE_CHECKING:
     from qiskit.transpiler import Target
 
+# A device that has any of these instructions reads in mid-circuit.
+DYNAMIC = ("reset", "if_else", "measure_2")
+
 
 @dataclass(frozen=True)
 class Capabilities:
@@ -28,6 +31,7 @@ class Capabilities:
         virtual_z: Whether ``rz`` may shift the phase of later pulses, and not rotate the state.
         unitary: Whether it runs only gates, and final measurements.
         reads_twice: Whether our own circuits can read each qubit once more before their end.
+        merges_pulses: Whether a sampler's twirling replaces strings of pulses by its own.
         initializes: Whether it sets a state as it is, and no noise tells that from gates.
     """
 
@@ -44,6 +48,7 @@ class Capabilities:
     virtual_z: bool = True
     unitary: bool = False
     reads_twice: bool = True
+    merges_pulses: bool = False
     initializes: bool = False
 
     def has(self, name: str) -> bool:

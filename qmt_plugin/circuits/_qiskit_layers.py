@@ -79,6 +79,18 @@ class NativeLayer:
             angles[:, alike] = values.reshape(-1, len(alike), MAX_ANGLES)
         return kinds, angles.reshape(len(kinds), len(self.parameters))
 
+    def num_angles(self, kinds: IntArray) -> IntArray:
+        """Return how many angles the gates of each row take."""
+        total = np.zeros(len(kinds), dtype=np.int64)
+        for gates, options, column in zip(self._gates, self._options, kinds.T, strict=True):
+            free = {
+                name: len(gate.params) for name, gate in gates.items() if gate.is_parameterized()
+            }
+            total += np.array([sum(free.get(name, 0) for name in way.names) for way in options])[
+                column
+            ]
+        return total
+
     def falls_back(self, kinds: IntArray) -> Any:
         """Tell for each row whether it has a rotation that no known native gate does."""
         return (kinds == [len(options) - 1 for options in self._options]).any(axis=-1)

@@ -173,6 +173,12 @@ def metadata_of(entry: Any) -> Mapping[str, Any]:
     return getattr(readout[0], _QIBO_METADATA, {}) if readout else {}
 
 
+def was_twirled(entry: Any) -> bool:
+    """Tell whether IBM's sampler says that it twirled the circuit of a result."""
+    entry = entry.result if isinstance(entry, _Labelled) else entry
+    return isinstance(entry, PubResult) and bool(entry.metadata.get("num_randomizations"))
+
+
 def shots_of(entry: Any, registers: Mapping[str, int]) -> Shots:
     """Return the shots in the result of a circuit that measures into all of its clbits."""
     entry = entry.result if isinstance(entry, _Labelled) else entry

@@ -27,6 +27,9 @@ Probes: TypeAlias = RealArray | list[QuantumCircuit]
 #       calibrations hold only for the same pulses.
 PulseStyle: TypeAlias = Literal["fewest", "uniform", "u"]
 
+# A state with so many instructions is sent in as few copies as its pulses allow.
+LARGE_STATE = 1000
+
 
 @dataclass(frozen=True)
 class StateRows:

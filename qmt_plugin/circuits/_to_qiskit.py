@@ -1,12 +1,15 @@
 """A table's rows as Qiskit circuits."""
 
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import Parameter
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import IntArray, RealArray
@@ -17,9 +20,12 @@ from qmt_plugin.circuits._preparation import split_product
 from qmt_plugin.circuits._pulses import FRAME_CHANGES, Purpose
 from qmt_plugin.circuits._qiskit_layers import NativeLayer
 from qmt_plugin.circuits._routing import positions, require_working_gates
-from qmt_plugin.circuits._table import CircuitTable, StateRows
+from qmt_plugin.circuits._table import LARGE_STATE, CircuitTable, StateRows
 from qmt_plugin.circuits._translation import Translator
 from qmt_plugin.operators._outcomes import distinct
+
+# So many rows show how well a table's angles can be compressed.
+_SAMPLED_ROWS = 100
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,14 @@ class Template:
         if self.values.size:
             return [self]
         return [Template(self.circuit.copy(), self.values[:1], at) for at in self.places[:, None]]
+
+    def repeatable(self) -> "Template":
+        """Return the template with a parameter, if need be that of a frame change by zero."""
+        if self.values.size or len(self.places) == 1:
+            return self
+        circuit = self.circuit.copy_empty_like()
+        circuit.rz(Parameter("qmt_zero"), self.circuit.data[0].qubits[0])
+        return Template(circuit.compose(self.circuit), np.zeros((len(self.places), 1)), self.places)
 
     def bound(self) -> Iterator[QuantumCircuit]:
         """Yield a new circuit for each row."""
@@ -106,32 +120,90 @@ class QiskitRows:
         """Return the largest sum of some size over the parts of a row, without its rotations."""
         return max(map(size, self._openings)) + size(self._body) + size(self._readout)
 
+    @property
+    def is_large(self) -> bool:
+        """Whether its rows share a state so large that copies of it are worth sparing."""
+        is_state = isinstance(self._table.preparations, StateRows)
+        return is_state and max(map(len, self._openings)) >= LARGE_STATE
+
+    def outlines(self) -> Iterator[QuantumCircuit]:
+        """Yield each different row without its rotations. The measurement's clbits come first."""
+        return (opening.compose(self._body).compose(self._readout) for opening in self._openings)
+
+    def largest_templates(self) -> list[Template]:
+        """Return the longest template for each set of instructions that a row can begin with."""
+        lengths = np.array([len(opening) for opening in self._openings])[self._opening_of]
+        names = [frozenset(opening.count_ops()) for opening in self._openings]
+        order = np.argsort(lengths + self._shapes[1], kind="stable")
+        rows = dict(zip(map(names.__getitem__, self._opening_of[order]), order, strict=True))
+        return [self.templates(np.array([row, row]))[0] for row in rows.values()]
+
+    def bytes_per_row(self) -> float:
+        """Return about the most that a row's parameter values take, once they are compressed."""
+        if self._table.qubitwise:
+            return 0.0
+        # Fixed, so that the size is a function of the table.
+        rows = np.random.default_rng(0).permutation(len(self))[:_SAMPLED_ROWS]
+        packed = zlib.compress(np.hstack(self._chosen(rows)[1]).tobytes())
+        return len(packed) / len(rows) + 8 * max(part.num_parameters for part in self._openings)
+
+    def template_numbers(self, rows: IntArray, *, repeats: bool = False) -> IntArray:
+        """Return the same number for rows that ``templates`` would put into one circuit."""
+        numbers, angles = (column[rows] for column in self._shapes)
+        has_values = repeats or any(opening.num_parameters for opening in self._openings)
+        shares = ((angles > 0) | has_values) & (not self._table.qubitwise)
+        return distinct(np.where(shares, numbers, -1 - np.arange(len(rows)))[:, None])[1]
+
+    @cached_property
+    def _shapes(self) -> tuple[IntArray, IntArray]:
+        """For each row, a number that stands for its gates, and how many angles its layers take."""
+        kinds = [self._layers[0].choose(self._directions)[0]]
+        for layer, rotations in zip(self._layers[1:], self._table.rotations, strict=True):
+            options = layer.choose(rotations.directions.swapaxes(0, 1))[0].astype(np.uint8)
+            kinds.append(options[rotations.choices, np.arange(len(rotations.qubits))])
+        keys = np.hstack(
+            [self._opening_of[:, None].view(np.uint8), *kinds], dtype=np.uint8, casting="unsafe"
+        )
+        return distinct(keys)[1], np.sum(
+            [*map(NativeLayer.num_angles, self._layers, kinds)], axis=0
+        )
+
     def circuits(self, rows: IntArray) -> list[QuantumCircuit]:
         """Return a new circuit without parameters for each row."""
         templates = self._templates(rows, in_order=False)
         circuits = [circuit for template in templates for circuit in template.bound()]
         return named([circuits[at] for at in job_order(templates)])
 
-    def templates(self, rows: IntArray, *, in_order: bool = False) -> list[Template]:
+    def templates(
+        self, rows: IntArray, *, in_order: bool = False, repeats: bool = False
+    ) -> list[Template]:
         """Return the rows in as few circuits as the device can be left to bind.
 
         Args:
             rows: Those of one job.
             in_order: Whether only rows that follow each other may share a circuit.
+            repeats: Whether rows without any angle share a circuit too.
         """
         if self._device.bindable and not self._table.qubitwise:
             templates = self._templates(rows, in_order)
             if all(self._is_bindable(one.circuit) for one in templates):
+                if repeats and self._device.has("rz"):
+                    return [template.repeatable() for template in templates]
                 return [part for one in templates for part in one.sendable()]
         return [
             Template(circuit, np.zeros((1, 0)), np.array([place]))
             for place, circuit in enumerate(self.circuits(rows))
         ]
 
-    def _templates(self, rows: IntArray, in_order: bool) -> list[Template]:
-        table = self._table
-        directions = [self._directions[rows], *(layer.of_rows(rows) for layer in table.rotations)]
+    def _chosen(self, rows: IntArray) -> tuple[tuple[IntArray, ...], tuple[RealArray, ...]]:
+        """Return each layer's gates and angles in these rows."""
+        layers = self._table.rotations
+        directions = [self._directions[rows], *(layer.of_rows(rows) for layer in layers)]
         kinds, angles = zip(*map(NativeLayer.choose, self._layers, directions), strict=True)
+        return kinds, angles
+
+    def _templates(self, rows: IntArray, in_order: bool) -> list[Template]:
+        table, (kinds, angles) = self._table, self._chosen(rows)
         parameters = [parameter for layer in self._layers for parameter in layer.parameters]
         values = list(angles)
         if isinstance(table.preparations, StateRows):

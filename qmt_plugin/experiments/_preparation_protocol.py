@@ -15,10 +15,18 @@ from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._summary import first_few
 from qmt_plugin._types import Bits, Flips, Group, IntArray, Qubit, RealArray
 from qmt_plugin.backends._device import CircuitDevice, Device
-from qmt_plugin.circuits._results import in_circuit_order, labels_of, metadata_of, shots_of
+from qmt_plugin.circuits._capabilities import DYNAMIC
+from qmt_plugin.circuits._results import (
+    in_circuit_order,
+    labels_of,
+    metadata_of,
+    shots_of,
+    was_twirled,
+)
 from qmt_plugin.circuits._routing import couplings
 from qmt_plugin.circuits._table import CircuitTable, pulse_layers
 from qmt_plugin.experiments._readout_jobs import check_request, readout_of
+from qmt_plugin.jobs._journal import journal, refuse_unless_begun
 from qmt_plugin.jobs._rounds import Request
 from qmt_plugin.preparation._fit import QubitCounts
 from qmt_plugin.preparation._preparation import Preparation, PreparationChoice
@@ -42,6 +50,11 @@ USUAL_CIRCUITS = 36
 # In so many more circuits, neighbours are at opposite poles, which shows their crosstalk.
 _PATTERNS = 3
 _TWICE = (*READ_TWICE, COLLAPSE_CHECK)
+_MERGED = (
+    "Twirling merges strings of pulses into two, so a measured preparation would not describe "
+    "them. Switch off the sampler's twirling.enable_measure and enable_gates. To twirl the "
+    "readout, give twirl=True to the estimator or the shadow experiment."
+)
 
 # Pairs of a qubit and the neighbour that it is copied to, no two of which share a qubit.
 _Pairs: TypeAlias = tuple[tuple[Qubit, Qubit], ...]
@@ -70,8 +83,8 @@ class PreparationProtocol:
         """Return the protocol that a device can run, or nothing if none is needed.
 
         Raises:
-            InputError: The device has no way to tell the populations, or a reused preparation is
-                not of these qubits.
+            InputError: The device merges pulses or has no way to tell the populations, or a reused
+                preparation is not of these qubits.
         """
         if choice.is_ideal:
             return None
@@ -80,6 +93,7 @@ class PreparationProtocol:
                 "Measuring the preparation takes circuits, and this detector is handed its states. "
                 "If you know the real ones, give them as probes."
             )
+        require_unmerged_pulses(device)
         hardware = None if device.backend is None else device.hardware
         if choice.given is not None:
             choice.given._of(qubits)
@@ -92,6 +106,10 @@ class PreparationProtocol:
         # The result of a circuit on a platform holds only one reading of each qubit.
         is_hidden = exported and device.sdk == "qibo" and not device.capabilities.simulated
         reads_twice = device.capabilities.reads_twice and not is_hidden
+        target = device.capabilities.target
+        if journal().revision < 4 and device.sdk == "qiskit" and target is not None:
+            # Such a checkpoint took a device without these to have no reading in mid-circuit.
+            reads_twice &= any(name in target for name in DYNAMIC)
         return cls(qubits, None, () if reads_twice else _rounds(device, qubits), hardware)
 
     @property
@@ -123,6 +141,8 @@ class PreparationProtocol:
 
     def read(self, entries: Sequence[Any]) -> tuple[Preparation, Record]:
         """Analyse the results of ``circuits``, which may have been run several times over."""
+        if any(map(was_twirled, entries)):
+            raise InputError(f"These results come from a sampler that twirls. {_MERGED}")
         widths = [width for rows, width in self._shapes for _ in range(rows)]
         shots = [
             shots_of(entry, {"c": width}) for entry, width in zip(entries, itertools.cycle(widths))
@@ -276,6 +296,12 @@ class PreparationStep:
 
     def _keep(self, preparation: Preparation, record: Record) -> None:
         self.preparation, self.record = preparation, record
+
+
+def require_unmerged_pulses(device: CircuitDevice) -> None:
+    """Refuse a sampler that would not play the pulses whose errors a preparation knows."""
+    if device.capabilities.merges_pulses:
+        refuse_unless_begun(f"{device.name} twirls. {_MERGED}")
 
 
 def split_off_preparation(

@@ -23,7 +23,7 @@ from qmt_plugin.circuits._digest import circuit_digest
 from qmt_plugin.circuits._preparation import pauli_preparations
 from qmt_plugin.circuits._routing import free_neighbours
 from qmt_plugin.circuits._state import State
-from qmt_plugin.circuits._table import CircuitTable, PulseStyle
+from qmt_plugin.circuits._table import LARGE_STATE, CircuitTable, PulseStyle
 from qmt_plugin.experiments._preparation_protocol import USUAL_CIRCUITS, PreparationStep
 from qmt_plugin.experiments._readout_jobs import check_shots
 from qmt_plugin.experiments._shadow_readout import ShadowReadout, Snapshots
@@ -58,11 +58,7 @@ _FLIPPED = "+flipped"
 
 
 class ShadowSampler(StateSampler):
-    """A routed state, with a randomised measurement for each of its qubits of interest.
-
-    Attributes:
-        style: How the basis changes are played. A calibration holds for one style alone.
-    """
+    """A routed state, with a randomised measurement for each of its qubits of interest."""
 
     def __init__(
         self,
@@ -87,7 +83,16 @@ class ShadowSampler(StateSampler):
                 f"{list(self.busy)} once it is routed. Choose others, or leave ancillas out."
             )
         self._ancillas = dict(zip(partners, ancillas, strict=True))
-        self.style = style_for(len(self.qubits))
+        self._style: PulseStyle | None = None
+
+    @property
+    def style(self) -> PulseStyle:
+        """How the basis changes are played. A calibration holds for one style alone."""
+        return self._style or style_for(self._written)
+
+    @style.setter
+    def style(self, style: PulseStyle) -> None:
+        self._style = style
 
     def follow(self, calibration: ShadowCalibration) -> None:
         """Play the basis changes as they were played for a calibration."""
@@ -397,9 +402,10 @@ class ShadowSampler(StateSampler):
         return [self.device.fingerprint(own, self.flips.get(own[0], ())) for own in read]
 
 
-def style_for(width: int) -> PulseStyle:
-    """Return how the basis changes of so many qubits are played."""
-    return "fewest" if width <= _WIDEST_WITH_FEWEST_PULSES else "uniform"
+def style_for(state: State) -> PulseStyle:
+    """Return how the basis changes after a state are played."""
+    is_large = len(state.body) >= LARGE_STATE and journal().revision > 3
+    return "uniform" if is_large or len(state.ends) > _WIDEST_WITH_FEWEST_PULSES else "fewest"
 
 
 def basis_changes(

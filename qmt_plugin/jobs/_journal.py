@@ -5,6 +5,7 @@ again with the same generator, and the journal answers for the jobs that it hold
 """
 
 import logging
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -12,7 +13,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._errors import BackendError, InputError
+from qmt_plugin._errors import BackendError, InputError, QMTWarning
 from qmt_plugin.probes._probe_set import ProbeSet
 
 logger = logging.getLogger(__name__)
@@ -93,6 +94,20 @@ class Journal:
             self.add("choice", **(entry := choose()))
         return entry
 
+    def split(self, circuits: list[int], weigh: Callable[[], list[Any]]) -> list[Any] | None:
+        """Return the part of each circuit in the next jobs, if any of those is too large.
+
+        Sizes in bytes vary between processes, so jobs that were begun keep their split.
+        """
+        if self._position < len(self.entries):
+            was_split = "parts" in self.entries[self._position]
+            entry = self._next(["choice"], {"circuits": circuits}) if was_split else None
+            return entry["parts"] if entry else None
+        if not any(map(np.any, parts := weigh())):
+            return None
+        self.add("choice", circuits=circuits, parts=parts)
+        return parts
+
     def recall(self, requests: Sequence[Entry]) -> list[Entry | None]:
         """Return the last that is known of each of the next jobs, which were these requests."""
         latest: list[Entry | None] = [None] * len(requests)
@@ -135,6 +150,17 @@ _ACTIVE: ContextVar[Journal] = ContextVar("journal", default=_NONE)
 def journal() -> Journal:
     """Return the journal of the run in progress."""
     return _ACTIVE.get()
+
+
+def refuse_unless_begun(reason: str) -> None:
+    """Refuse a new run. One that began before revision 4 has paid for shots, and only warns."""
+    if journal().revision > 3:
+        raise InputError(reason)
+    warnings.warn(
+        f"The checkpoint is resumed, but do not trust its result. {reason}",
+        QMTWarning,
+        stacklevel=3,
+    )
 
 
 @contextmanager

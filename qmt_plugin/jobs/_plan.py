@@ -44,6 +44,11 @@ class PlannedJob:
     shots: int
     wanted: IntArray
 
+    def split(self, parts: IntArray) -> list["PlannedJob"]:
+        """Return a job for each part, given the part of each circuit."""
+        masks = (parts == part for part in np.unique(parts))
+        return [PlannedJob(self.rows[mask], self.shots, self.wanted[mask]) for mask in masks]
+
 
 def plan(
     shots: IntArray,
@@ -102,6 +107,7 @@ def largest_cost(shots: int, rows: int, limits: Limits, rounds: int) -> Cost:
     circuits = min(shots, 2 * rounds * max(rows, _FEW_CIRCUITS) + 2 * shots // limits.shots)
     jobs = rounds * _MOST_MERGED * _ALTERNATIONS + 2 * shots // limits.executions
     jobs += circuits // min(limits.circuits, limits.loaded_circuits)
+    jobs += int(2 * circuits * (limits.circuit_share + limits.row_share))
     seconds = None
     if limits.seconds_per_shot is not None:
         seconds = jobs * limits.seconds_per_job + shots * limits.seconds_per_shot

@@ -12,7 +12,7 @@ import numpy as np
 from qmt_plugin._progress import progress
 from qmt_plugin._types import Bits, IntArray
 from qmt_plugin.jobs._cost import Cost
-from qmt_plugin.jobs._journal import Entry, Unfinished, journal, rejecting, salvaging
+from qmt_plugin.jobs._journal import Entry, Journal, Unfinished, journal, rejecting, salvaging
 from qmt_plugin.jobs._plan import MAX_PADDING, PlannedJob, first_revision_plan, plan
 from qmt_plugin.jobs._runner import Job, Runner, backend_errors, require_all
 
@@ -62,7 +62,7 @@ def take(requests: Sequence[Request], rng: np.random.Generator) -> list[Any]:
     book = journal()
     for request in requests:
         book.stage(**request.stage)
-    work = _Round(requests)
+    work = _Round(requests, book)
     if book.purpose == "cost":
         raise Unfinished(work.cost())
     entries = work.run(rng)
@@ -73,7 +73,7 @@ def take(requests: Sequence[Request], rng: np.random.Generator) -> list[Any]:
 
 def cost_of(requests: Sequence[Request]) -> Cost:
     """Return what a round would take."""
-    return _Round(requests).cost()
+    return _Round(requests, Journal(revision=journal().revision)).cost()
 
 
 @dataclass(frozen=True)
@@ -91,8 +91,8 @@ class _Slot:
 
 
 class _Round:
-    def __init__(self, requests: Sequence[Request]) -> None:
-        self._requests, self._book = requests, journal()
+    def __init__(self, requests: Sequence[Request], book: Journal) -> None:
+        self._requests, self._book = requests, book
         self._starts = np.cumsum([0, *(len(one.shots) for one in requests)])
         self._limits = requests[0].runner.limits
         shares_jobs = self._limits.drifts and all(one.runner.can_join for one in requests)
@@ -103,6 +103,14 @@ class _Round:
             for group, offset in zip(groups, self._starts.tolist(), strict=False)
             for slot in self._planned(group, offset)
         ]
+        sizes = [len(slot.planned.rows) for slot in self._slots]
+        if parts := book.split(
+            sizes, lambda: [s.runner.parts(s.planned.rows) for s in self._slots]
+        ):
+            pairs = zip(self._slots, parts, strict=True)
+            self._slots = [
+                replace(slot, planned=job) for slot, own in pairs for job in slot.planned.split(own)
+            ]
 
     def _planned(self, group: Sequence[Request], offset: int) -> list[_Slot]:
         first, *others = group
@@ -127,11 +135,14 @@ class _Round:
     def cost(self) -> Cost:
         limits, shots = self._limits, sum(self.taken)
         circuits = shots if limits.randomises else sum(len(one.planned.rows) for one in self._slots)
-        seconds = None
-        if limits.seconds_per_shot is not None:
-            rates = [one.runner.limits.seconds_per_shot or 0.0 for one in self._requests]
-            seconds = len(self._slots) * limits.seconds_per_job + float(np.dot(rates, self.taken))
-        return Cost(len(self._slots), circuits, shots, seconds)
+        return Cost(len(self._slots), circuits, shots, self._seconds)
+
+    @property
+    def _seconds(self) -> float | None:
+        if self._limits.seconds_per_shot is None:
+            return None
+        rates = [one.runner.limits.seconds_per_shot or 0.0 for one in self._requests]
+        return len(self._slots) * self._limits.seconds_per_job + float(np.dot(rates, self.taken))
 
     def run(self, rng: np.random.Generator) -> list[Entry]:
         """Return the ``"finished"`` entry of every job."""
@@ -164,8 +175,9 @@ class _Round:
         jobs = {number: job for number in numbers if (job := self._fetched(number)) is not None}
         new = [number for number in numbers if number not in jobs]
         failures: list[BaseException] = []
+        seconds = (self._seconds or 0.0) * len(new) / len(self._slots)
         try:
-            with self._slots[0].runner.together(len(new)):
+            with self._slots[0].runner.together(len(new), seconds):
                 for number in new:
                     self._submit(number, jobs)
         except BaseException as error:

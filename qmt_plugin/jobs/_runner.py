@@ -28,6 +28,8 @@ class Limits:
         shots: The most shots per circuit.
         executions: The most shots in all, which a limit on time can lower.
         loaded_circuits: The most circuits whose instructions fit the device.
+        circuit_share: The most that a circuit takes of the bytes that one job may upload.
+        row_share: The same for a row of parameter values.
         load: The number of shots that cost as much as one more circuit.
         job_load: The same for one more job.
         first_load: ``load`` as the first release had it.
@@ -43,6 +45,8 @@ class Limits:
     shots: int = MAX_EXECUTIONS
     executions: int = MAX_EXECUTIONS
     loaded_circuits: int = MAX_EXECUTIONS
+    circuit_share: float = 0.0
+    row_share: float = 0.0
     load: int = 200
     job_load: int = 200_000
     first_load: int = 200
@@ -91,8 +95,12 @@ class Runner(ABC, Generic[CompiledT]):
         """Return a job that was submitted earlier, unless it has failed or cannot be had."""
         return None
 
-    def together(self, jobs: int) -> AbstractContextManager[object]:
-        """Return the context in which so many jobs are submitted at once."""
+    def parts(self, rows: IntArray) -> IntArray:
+        """Split a job that is too large to upload, and return the part of each circuit, from 0."""
+        return np.zeros(len(rows), dtype=np.int64)
+
+    def together(self, jobs: int, seconds: float) -> AbstractContextManager[object]:
+        """Return the context for submitting jobs at once that take so much of a device's time."""
         return nullcontext()
 
     def joined(self, others: Sequence[Self]) -> Self:

@@ -116,7 +116,7 @@ class ShadowEstimator(PubEstimator):
 
     def _preview(self, tasks: Sequence[Task]) -> None:
         # A calibration holds for one style of pulses, so going back would take another.
-        self._was_wide |= any(style_for(len(task.state.ends)) == "uniform" for task in tasks)
+        self._was_wide |= any(style_for(task.state) == "uniform" for task in tasks)
 
     def _compiled(self, device: CircuitDevice, task: Task) -> Acquisition:
         measurements, calibrator = [self._measurement] * len(task.state.ends), self._calibrator

@@ -133,7 +133,8 @@ def test_the_command_saves_the_jobs_of_a_run_that_fails(monkeypatch, tmp_path, c
     assert f"--checkpoint {saved}" in capsys.readouterr().err
     before = saved.read_bytes()
     assert main([*command, "--checkpoint", str(saved)]) == 0
-    assert b"finished" in before and saved.read_bytes() == before
+    assert b"finished" in before
+    assert saved.read_bytes() == before
 
 
 def decaying():
@@ -151,5 +152,6 @@ def test_aer_gives_the_instrument_of_a_qubit_that_decays(wrap):
     experiment = qmt.InstrumentTomography([0], preparation="measured")
     result = experiment.run(wrap(decaying()), shots=2000, seed=1)
     population, fidelity = result.preparation.populations[0], result.instruments[0].fidelity
-    assert population.value < 0.008 and population.stderr < 0.01
+    assert population.value < 0.008
+    assert population.stderr < 0.01
     assert fidelity.value == pytest.approx(1 - 0.04 / 2, abs=0.012)
