@@ -195,8 +195,8 @@ class IBMDevice(_BilledByTime):
         load = max(map(broadcast_load, rows.outlines()))
         if load > MOST_BROADCASTS:
             raise InputError(
-                f"One circuit sends its conditions as much as {load:,.0f} single bits, and a job on "
-                f"{self.name} can send about {MOST_BROADCASTS:,}. Use fewer conditions."
+                f"One circuit sends its conditions as much as {load:,.0f} single bits, and a job "
+                f"on {self.name} can send about {MOST_BROADCASTS:,}. Use fewer conditions."
             )
         return int(MOST_BROADCASTS // load) if load else Limits.loaded_circuits
 

@@ -348,7 +348,7 @@ class SamplerRunner(Runner[QiskitRows]):
     def _fitting(self, rows: IntArray, places: IntArray) -> int:
         """Return how many of the first places one job can hold, which is at least one."""
         return 1 + bisect.bisect(
-            range(2, len(places) + 1), 1, key=lambda n: self._upload(rows[np.sort(places[:n])])
+            range(2, len(places) + 1), 1.0, key=lambda n: self._upload(rows[np.sort(places[:n])])
         )
 
     def _upload(self, rows: IntArray) -> float:
@@ -374,7 +374,7 @@ class SamplerRunner(Runner[QiskitRows]):
         count = _STRETCHES if self._is_mixed(rows) else 1
         cuts = np.linspace(0, len(rows), count + 1).round()
         for table, own, places in self.by_table(rows):
-            edges = [] if self._is_spared(table) else np.searchsorted(places, cuts)
+            edges = np.searchsorted(places, cuts[:0] if self._is_spared(table) else cuts)
             for stretch in filter(len, np.split(np.arange(len(own)), edges)):
                 yield table, own[stretch], places[stretch]
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 from qiskit import QuantumCircuit
-from qiskit.primitives import BitArray, PrimitiveResult, PubResult
+from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResult
 
@@ -21,6 +21,7 @@ from qmt_plugin._types import Group
 from qmt_plugin.circuits._aer_order import SPOILT, spoilt_by_order
 from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.operators._outcomes import outcome_index
+from qmt_plugin.readout._executor_results import StoredPub, is_executor_result, stored_pubs
 from qmt_plugin.readout._shots import Shots, from_counts, qibo_samples, read_shots
 
 # Qibo's circuits have no metadata, but a result holds its circuit's M gate.
@@ -129,7 +130,7 @@ def read_results(results: Any, labels: Sequence[str], measurement: Measurement) 
 
 def circuit_results(results: Any) -> list[Any]:
     """Return the result of each circuit."""
-    if isinstance(results, Result | PrimitiveResult):
+    if isinstance(results, Result | PrimitiveResult) or is_executor_result(results):
         results = [results]
     if isinstance(results, Mapping | str) or not is_iterable(results):
         raise InputError(
@@ -192,6 +193,8 @@ def shots_of(entry: Any, registers: Mapping[str, int]) -> Shots:
 def _per_circuit(result: Any) -> list[Any]:
     if isinstance(result, PrimitiveResult):
         return list(result)
+    if is_executor_result(result):
+        return list(map(_pub_result, stored_pubs(result)))
     if not isinstance(result, Result):
         return [result]
     if not all(part.success for part in (result, *result.results)):
@@ -199,6 +202,14 @@ def _per_circuit(result: Any) -> list[Any]:
     if spoilt_by_order(result.results):
         raise BackendError(SPOILT)
     return result.results
+
+
+def _pub_result(pub: StoredPub) -> PubResult:
+    arrays = {
+        name: BitArray.from_bool_array(bits, "little") for name, bits in pub.registers.items()
+    }
+    metadata = {"circuit_metadata": pub.metadata, "num_randomizations": pub.randomizations}
+    return PubResult(DataBin(**arrays, shape=next(iter(arrays.values())).shape), metadata)
 
 
 def _is_qibo_result(entry: object) -> bool:

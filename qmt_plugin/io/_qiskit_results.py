@@ -19,6 +19,7 @@ from qmt_plugin.io._containers import Pairs, text_of
 from qmt_plugin.io._labels import is_numbered_outcome
 from qmt_plugin.io._table import Table
 from qmt_plugin.operators._outcomes import outcome_index
+from qmt_plugin.readout._executor_results import is_executor_result, stored_pubs
 
 _ANALYZE = (
     "For the circuits of an experiment, open the file with Result.from_dict or IBM's "
@@ -40,7 +41,8 @@ def is_qiskit_result(value: Any) -> bool:
     keys = dict(first)
     results = keys.get("results")
     has_data = isinstance(results, list) and any(isinstance(one, Pairs) for one in results)
-    return has_data or "pub_results" in keys or str(keys.get("__type__")).endswith("Result")
+    is_samplers = "pub_results" in keys or is_executor_result(keys)
+    return has_data or is_samplers or str(keys.get("__type__")).endswith("Result")
 
 
 def is_list_of_counts(value: Any) -> bool:
@@ -132,6 +134,11 @@ def _circuits(job: Mapping[str, Any]) -> Iterator[_Circuit]:
     if all(map(is_numbered_outcome, job)):
         yield _Circuit(job, {})
         return
+    if is_executor_result(job):
+        for pub in stored_pubs(job):
+            bits = np.concatenate(list(pub.registers.values()), axis=-1)
+            yield from _swept(bits[..., ::-1].view(np.uint8), pub.metadata)
+        return
     for number, one in enumerate(job.get("results") or job.get("pub_results") or [job]):
         data, header = one["data"], one.get("header") or {}
         if one.get("success") is False:
@@ -149,13 +156,15 @@ def _circuits(job: Mapping[str, Any]) -> Iterator[_Circuit]:
             raise InputError("This Qiskit result is not a sampler's, so it holds no counts.")
         # The first register holds the lowest clbits.
         bits = np.concatenate([_bits(registers[name]) for name in names][::-1], axis=-1)
-        metadata = (one.get("metadata") or {}).get("circuit_metadata") or {}
-        for shots in bits.reshape(-1, *bits.shape[-2:]):
-            words = np.ascontiguousarray(shots + ord("0")).view(f"S{shots.shape[1]}")
-            keys, counts = np.unique(words, return_counts=True)
-            yield _Circuit(
-                dict(zip(keys.astype(str).tolist(), counts.tolist(), strict=True)), metadata
-            )
+        yield from _swept(bits, (one.get("metadata") or {}).get("circuit_metadata") or {})
+
+
+def _swept(bits: NDArray[np.uint8], metadata: Mapping[str, Any]) -> Iterator[_Circuit]:
+    """Yield a circuit for each row of a PUB's parameters, from bits that have clbit 0 last."""
+    for shots in bits.reshape(-1, *bits.shape[-2:]):
+        words = np.ascontiguousarray(shots + ord("0")).view(f"S{shots.shape[1]}")
+        keys, counts = np.unique(words, return_counts=True)
+        yield _Circuit(dict(zip(keys.astype(str).tolist(), counts.tolist(), strict=True)), metadata)
 
 
 def _counts(data: Mapping[str, Any], width: int | None, number: int) -> Mapping[str, Any]:
