@@ -157,7 +157,7 @@ class QiskitRows:
     @cached_property
     def _shapes(self) -> tuple[IntArray, IntArray]:
         """For each row, a number that stands for its gates, and how many angles its layers take."""
-        kinds = [self._layers[0].choose(self._directions)[0].astype(np.uint8)]
+        kinds: list[Any] = [self._layers[0].choose(self._directions)[0]]
         for layer, rotations in zip(self._layers[1:], self._table.rotations, strict=True):
             options = layer.choose(rotations.directions.swapaxes(0, 1))[0].astype(np.uint8)
             kinds.append(options[rotations.choices, np.arange(len(rotations.qubits))])
