@@ -1,5 +1,7 @@
 """The errors that the library raises."""
 
+import sys
+import warnings
 from typing import Any
 
 from qmt_plugin._printable import printable
@@ -90,3 +92,11 @@ class QMTWarning(UserWarning):
 
     def __str__(self) -> str:
         return printable(super().__str__())
+
+
+def warn(message: str) -> None:
+    """Issue a ``QMTWarning`` that points at the caller's own line, however deep its cause is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("qmt_plugin."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, QMTWarning, stacklevel=level)

@@ -170,6 +170,11 @@ class CircuitDevice(Device):
         """Whether it flips qubits at random before it reads them."""
         return False
 
+    @property
+    def fault_in_two_readings(self) -> str:
+        """Why its readings in mid-circuit cannot be trusted, if they cannot, as a sentence."""
+        return ""
+
     def simulated_noise(self, qubits: Group) -> list[Any]:
         """Return the numbers in a simulator's noise on some qubits."""
         return []

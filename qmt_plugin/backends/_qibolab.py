@@ -5,20 +5,22 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import qibolab
 from qibo import Circuit, gates
 from qiskit import QuantumCircuit
 from qiskit.circuit import Delay, Parameter
 from qiskit.circuit.library import CXGate, CZGate, UGate, iSwapGate
 from qiskit.transpiler import Target
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Group, IntArray, Qubit, Sdk
+from qmt_plugin._errors import InputError, warn
+from qmt_plugin._types import Bits, Group, IntArray, Qubit, Sdk
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.backends._qibo_runner import sampled_bits, seeded
+from qmt_plugin.backends._qibolab_drivers import Driver, driver_of
 from qmt_plugin.backends._qibolab_platform import (
     collapses,
     compiler_of,
@@ -26,8 +28,8 @@ from qmt_plugin.backends._qibolab_platform import (
     readout_settings,
     silent,
     tuned,
-    uploads,
 )
+from qmt_plugin.backends._qibolab_timeline import Clock, Timeline
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._editing import narrowed
 from qmt_plugin.circuits._from_qibo import QIBO_NAMES
@@ -44,7 +46,7 @@ from qmt_plugin.circuits._to_qibo import (
     row_gates,
 )
 from qmt_plugin.circuits._translation import Translator
-from qmt_plugin.jobs._journal import salvaging
+from qmt_plugin.jobs._journal import journal, salvaging
 from qmt_plugin.jobs._runner import Job, Limits, Runner, widened
 
 _ENTANGLERS = {"CZ": CZGate(), "CNOT": CXGate(), "iSWAP": iSwapGate()}
@@ -73,6 +75,7 @@ class QibolabDevice(CircuitDevice):
         super().__init__(backend)
         self.tuned, self.compiler = tuned(backend.platform), compiler_of(backend)
         self.relaxation_time: int = backend.platform.settings.relaxation_time
+        self._has_warned = False
 
     @property
     def name(self) -> str:
@@ -110,13 +113,42 @@ class QibolabDevice(CircuitDevice):
             reads_twice=collapses(self.backend.platform),
         )
 
+    @property
+    def fault_in_two_readings(self) -> str:
+        """Why its driver cannot read a qubit twice, if it cannot."""
+        return driver_of(self.backend.platform).fault_in_two_readings
+
     def runner(self, table: CircuitTable) -> Runner[Any]:
         """Compile a table, and refuse whatever the device cannot run."""
-        return QibolabRunner(self, QibolabRows(self, table))
+        rows, driver = QibolabRows(self, table), driver_of(self.backend.platform)
+        duration, deepest = rows.longest()
+        (circuit,) = rows.timelines(np.array([deepest]), driver)
+        driver.require_playable(circuit)
+        self._warn_of_earlier_jobs(driver, circuit)
+        return QibolabRunner(self, rows, duration)
+
+    def _warn_of_earlier_jobs(self, driver: Driver, circuit: Timeline) -> None:
+        if self._has_warned or journal().revision not in (2, 3):
+            return
+        jobs = (entry["rows"] for entry in journal().entries if entry["kind"] == "finished")
+        faults = (driver.fault_in_earlier_job(rows, circuit) for rows in jobs)
+        if fault := next(filter(None, faults), None):
+            self._has_warned = True
+            warn(
+                "The jobs that an earlier release finished for this checkpoint hold wrong data. "
+                f"Their circuits were joined, and on the {driver.name} driver {fault}. Do not "
+                "rely on this result: run again with a new checkpoint."
+            )
 
     def circuits(self, table: CircuitTable) -> list[Any]:
         """Return every row as a new circuit, and refuse whatever the device cannot run."""
-        (rows,) = self.runner(table).tables
+        rows, driver = QibolabRows(self, table), driver_of(self.backend.platform)
+        rows.longest()
+        if driver.fault_in_exports:
+            warn(
+                f"The {driver.name} driver {driver.fault_in_exports}. Use the experiment's run, "
+                "which avoids that, and do not execute these circuits yourself."
+            )
         return rows.circuits(np.arange(len(table)))
 
     def readout_settings(self, qubits: Group) -> list[Any]:
@@ -176,43 +208,64 @@ class QibolabRows:
 
     def circuits(self, rows: IntArray) -> list[Any]:
         """Return a new circuit for each of these rows."""
-        opening, circuits = self._openings.__getitem__, []
-        for queue in row_gates(self._table, rows, self._wires, PULSE_GATES, opening, self._body):
+        circuits = []
+        for queue in self._queues(rows):
             circuits.append(Circuit(len(self._wire_names), wire_names=list(self._wire_names)))
-            circuits[-1].add(self._with_waits(list(_with_readings(queue))))
+            circuits[-1].add(self._with_waits(queue))
         return circuits
 
     def __len__(self) -> int:
         return len(self._table)
 
-    def sequences(
-        self, rows: IntArray
-    ) -> list[tuple[Any, list[Any], tuple[Measurement, list[int]]]]:
-        """Return each row's pulses, the ids of its acquisitions, and what those mean."""
-        device, compiled = self._device, []
-        for circuit in self.circuits(rows):
-            sequence, readouts = device.compiler.compile(circuit, device.tuned)
-            # The compiler lists them by moment, which need not be their order in the circuit.
-            in_order = (readouts[gate] for gate in circuit.queue if isinstance(gate, gates.M))
-            ids = [step.id for readout in in_order for _, step in readout.acquisitions]
-            compiled.append((sequence, ids, (self._table.measurement, self._midway)))
-        return compiled
+    def timelines(self, rows: IntArray, clock: Clock) -> list[Timeline]:
+        """Return each row's pulses. A gate starts once all that it acts or plays on is free."""
+        device, names = self._device, self._wire_names
+        owners = {channel: ("coupler", c) for channel, c in device.tuned.coupler_channels.items()}
+        owners |= device.tuned.qubit_channels
+        timelines = []
+        for queue in self._queues(rows):
+            circuit, free = Timeline(clock), defaultdict[Any, float](float)
+            for gate in queue:
+                native = qibolab.PulseSequence()
+                if not isinstance(gate, _Barrier):
+                    native = device.compiler.get_sequence(gate, device.tuned, names)
+                busy = {names[wire] for wire in gate.qubits}
+                busy |= {owners.get(channel, channel) for channel in native.channels}
+                end = circuit.add(Timeline.of_gate(native, clock), max(free[k] for k in busy))
+                free.update(dict.fromkeys(busy, end))
+            timelines.append(circuit)
+        return timelines
 
-    def longest(self) -> float:
-        """Return about the longest row's nanoseconds, and refuse pulses that cannot play."""
-        rows = self._table.preparations
+    def meanings(self, rows: IntArray) -> list[tuple[Measurement, list[int]]]:
+        """Return what each row's readings mean: the readout, after those into some clbits."""
+        return [(self._table.measurement, self._midway)] * len(rows)
+
+    def longest(self) -> tuple[float, int]:
+        """Return about the most nanoseconds of a row, and the row with about the most steps.
+
+        Raises:
+            InputError: The platform cannot play the pulses.
+        """
+        device, rows = self._device, self._table.preparations
         firsts: Any = (
             np.unique(rows.variants, return_index=True)[1] if isinstance(rows, StateRows) else []
         )
         sample = np.unique([*firsts, *np.linspace(0, len(rows) - 1, 8).astype(int)])
         try:
-            sequences = [sequence for sequence, *_ in self.sequences(sample)]
+            circuits = self.circuits(sample)
+            sequences = [device.compiler.compile(circuit, device.tuned)[0] for circuit in circuits]
         except (AssertionError, KeyError, RuntimeError, ValueError) as error:
             raise InputError(f"Qibolab cannot compile the circuits: {error!r}") from error
         used = {channel for sequence in sequences for channel, _ in sequence}
-        if unknown := sorted(used - self._device.tuned.channels.keys()):
-            raise InputError(f"No instrument of {self._device.name} has the channels {unknown}.")
-        return max(sequence.duration for sequence in sequences)
+        if unknown := sorted(used - device.tuned.channels.keys()):
+            raise InputError(f"No instrument of {device.name} has the channels {unknown}.")
+        deepest = sample[np.argmax([len(sequence) for sequence in sequences])]
+        return max(sequence.duration for sequence in sequences), int(deepest)
+
+    def _queues(self, rows: IntArray) -> Iterator[list[Any]]:
+        opening = self._openings.__getitem__
+        for queue in row_gates(self._table, rows, self._wires, PULSE_GATES, opening, self._body):
+            yield list(_with_readings(queue))
 
     def _entangled_probe(self, preparation: QuantumCircuit) -> list[Any]:
         inputs = self._table.measurement.inputs
@@ -300,9 +353,9 @@ class QibolabRows:
 class QibolabRunner(Runner[QibolabRows]):
     """Drives the platform itself, since Qibo's backend disconnects it after every job."""
 
-    def __init__(self, device: QibolabDevice, rows: QibolabRows) -> None:
+    def __init__(self, device: QibolabDevice, rows: QibolabRows, duration: float) -> None:
         self._device = device
-        per_shot = 1e-9 * (rows.longest() + device.relaxation_time)
+        per_shot = 1e-9 * (duration + device.relaxation_time)
         limits = Limits(
             executions=max(1, min(Limits.executions, int(_SECONDS_PER_JOB / per_shot))),
             job_load=3000,
@@ -312,21 +365,29 @@ class QibolabRunner(Runner[QibolabRows]):
         super().__init__(rows, limits)
 
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
-        """Run one job to its end."""
+        """Run one job to its end, in as many executions as the driver's memory asks for."""
         backend, relaxation = self._device.backend, self._device.relaxation_time
-        compiled = self.gathered(rows, QibolabRows.sequences)
-        sequences = uploads(backend.platform, [sequence for sequence, *_ in compiled], relaxation)
-        with connected(backend.platform), seeded(backend, rng):
-            results = backend.platform.execute(sequences, nshots=shots, relaxation_time=relaxation)
-        width = max(table.num_clbits for table in self.tables)
-        with salvaging(list(results.values())):
-            blocks = [
-                widened(
-                    sampled_bits([np.array([results[k] for k in ids]).T], shots, *meaning), width
-                )
-                for _, ids, meaning in compiled
-            ]
-        return Job(None, lambda: np.concatenate(blocks))
+        platform, driver = backend.platform, driver_of(backend.platform)
+        circuits = self.gathered(rows, partial(QibolabRows.timelines, clock=driver))
+        most = min(map(driver.most_shots, circuits))
+        parts, returned = [], list[Any]()
+        with connected(platform), seeded(backend, rng):
+            for done in range(0, shots, most):
+                nshots = min(most, shots - done)
+                sequences = driver.uploads(circuits, nshots, relaxation)
+                results = platform.execute(sequences, nshots=nshots, relaxation_time=relaxation)
+                returned += results.values()
+                with salvaging(returned):
+                    parts.append(self._bits(rows, circuits, results, nshots))
+        return Job(None, lambda: np.concatenate(parts, axis=1))
+
+    def _bits(self, rows: IntArray, circuits: list[Timeline], results: Any, shots: int) -> Bits:
+        width, blocks = max(table.num_clbits for table in self.tables), []
+        meanings = self.gathered(rows, QibolabRows.meanings)
+        for circuit, meaning in zip(circuits, meanings, strict=True):
+            sample = np.array([results[timed.step.id] for timed in circuit.readings]).T
+            blocks.append(widened(sampled_bits([sample], shots, *meaning), width))
+        return np.concatenate(blocks)
 
 
 def _with_readings(queue: list[Any]) -> Iterator[Any]:

@@ -1,8 +1,6 @@
-"""A Qibolab platform's own habits: its tuned gates, its uploads and its connection."""
+"""A Qibolab platform's own habits: its tuned gates, its readout's settings and its connection."""
 
 import copy
-import math
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -14,12 +12,7 @@ from qibo import gates
 from qmt_plugin._types import Qubit
 from qmt_plugin.jobs._journal import journal
 
-# A Qblox sequencer holds 32 acquisitions, 12,288 instructions and 16,384 samples of waveforms.
-_MOST_JOINED = 32
-_MOST_EVENTS = 2000
 _EMULATOR = "qibolab._core.instruments.emulator"
-# The emulator does not relax between circuits, and the Quantum Machines driver joins them itself.
-_JOINS_BADLY = (_EMULATOR, "qibolab._core.instruments.qm")
 
 
 def tuned(platform: Any) -> Any:
@@ -96,41 +89,6 @@ def _plain(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in sorted(value.items()) if key != "id_"}
     return value.tolist() if isinstance(value, np.ndarray) else value
-
-
-def uploads(platform: Any, sequences: Sequence[Any], relaxation: int) -> list[Any]:
-    """Join sequences into as few as the controllers take, with the relaxation time between them."""
-    kinds = (kind for one in platform.instruments.values() for kind in type(one).__mro__)
-    if any(kind.__module__.startswith(_JOINS_BADLY) for kind in kinds):
-        return list(sequences)
-    groups: list[list[Any]] = [[]]
-    events = 0
-    for sequence in sequences:
-        if groups[-1] and (
-            len(groups[-1]) == _MOST_JOINED or events + len(sequence) > _MOST_EVENTS
-        ):
-            groups.append([])
-            events = 0
-        groups[-1].append(sequence)
-        events += len(sequence)
-    return [_in_a_row(group, relaxation) for group in groups]
-
-
-def _in_a_row(sequences: Sequence[Any], relaxation: int) -> Any:
-    channels = list(dict.fromkeys(channel for one in sequences for channel, _ in one))
-    steps: list[tuple[Any, Any]] = []
-    for sequence in sequences[:-1]:
-        busy: dict[Any, float] = defaultdict(float)
-        frames: dict[Any, float] = defaultdict(float)
-        for channel, step in sequence:
-            busy[channel] += step.duration
-            frames[channel] += step.phase if isinstance(step, qibolab.VirtualZ) else 0.0
-        end = math.ceil(max(busy.values())) + relaxation
-        steps += sequence
-        # The next circuit starts in the frame in which it was compiled, on all channels at once.
-        steps += [(on, qibolab.VirtualZ(phase=-phase)) for on, phase in frames.items() if phase]
-        steps += [(on, qibolab.Delay(duration=end - busy[on])) for on in channels if end > busy[on]]
-    return qibolab.PulseSequence([*steps, *sequences[-1]])
 
 
 @contextmanager

@@ -110,6 +110,7 @@ class PreparationProtocol:
         if journal().revision < 4 and device.sdk == "qiskit" and target is not None:
             # Such a checkpoint took a device without these to have no reading in mid-circuit.
             reads_twice &= any(name in target for name in DYNAMIC)
+        reads_twice &= not device.fault_in_two_readings
         return cls(qubits, None, () if reads_twice else _rounds(device, qubits), hardware)
 
     @property
@@ -385,7 +386,8 @@ def _rounds(device: CircuitDevice, qubits: Group) -> tuple[_Pairs, ...]:
         raise InputError(
             f"Measuring the preparation takes a reading in mid-circuit, which {device.name} does "
             f"not have, or else a two-qubit gate, which physical qubits {first_few(lonely)} lack. "
-            "Give their populations, as preparation=qmt.Preparation({qubit: population})."
+            "Give their populations, as preparation=qmt.Preparation({qubit: population}). "
+            f"{device.fault_in_two_readings}".rstrip()
         )
     rounds, left = [], sorted(qubits, key=lambda qubit: len(near[qubit]))
     while left:

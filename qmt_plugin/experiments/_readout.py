@@ -35,6 +35,7 @@ from qmt_plugin.operators._pauli import EIGENSTATE_LABELS
 from qmt_plugin.preparation._preparation import Preparation, PreparationChoice, PreparationLike
 from qmt_plugin.probes._simultaneous import cluster_probes, most_cluster_circuits, pair_probes
 from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
+from qmt_plugin.readout._executor_results import is_executor_result
 from qmt_plugin.readout._model import SIGNIFICANCE, ReadoutModel
 from qmt_plugin.readout._qubits import read_clusters, read_couplings
 from qmt_plugin.readout._record import Record
@@ -189,7 +190,7 @@ class ReadoutCalibration(Experiment):
             with_labels_of,
         )
 
-        if isinstance(counts, Mapping):
+        if isinstance(counts, Mapping) and not is_executor_result(counts):
             raise InputError(
                 f"counts has type {type(counts).__name__}; give a list with the result of each "
                 "circuit. ReadoutModel.from_counts takes counts by probe."

@@ -23,11 +23,11 @@ from qmt_plugin.circuits._digest import circuit_digest
 from qmt_plugin.circuits._preparation import pauli_preparations
 from qmt_plugin.circuits._routing import free_neighbours
 from qmt_plugin.circuits._state import State
-from qmt_plugin.circuits._table import LARGE_STATE, CircuitTable, PulseStyle
+from qmt_plugin.circuits._table import CircuitTable, PulseStyle
 from qmt_plugin.experiments._preparation_protocol import USUAL_CIRCUITS, PreparationStep
 from qmt_plugin.experiments._readout_jobs import check_shots
 from qmt_plugin.experiments._shadow_readout import ShadowReadout, Snapshots
-from qmt_plugin.experiments._state_sampler import StateSampler
+from qmt_plugin.experiments._state_sampler import StateSampler, is_large
 from qmt_plugin.jobs._journal import Entry, journal
 from qmt_plugin.jobs._rounds import Request
 from qmt_plugin.operators._outcomes import distinct
@@ -404,8 +404,8 @@ class ShadowSampler(StateSampler):
 
 def style_for(state: State) -> PulseStyle:
     """Return how the basis changes after a state are played."""
-    is_large = len(state.body) >= LARGE_STATE and journal().revision > 3
-    return "uniform" if is_large or len(state.ends) > _WIDEST_WITH_FEWEST_PULSES else "fewest"
+    is_wide = len(state.ends) > _WIDEST_WITH_FEWEST_PULSES
+    return "uniform" if is_wide or is_large(state) else "fewest"
 
 
 def basis_changes(

@@ -15,7 +15,8 @@ from qmt_plugin.circuits._expansion import UnboundError
 from qmt_plugin.circuits._instructions import operation_names
 from qmt_plugin.circuits._routing import routed
 from qmt_plugin.circuits._state import State
-from qmt_plugin.circuits._table import CircuitTable, Rotations, StateRows, pulse_layers
+from qmt_plugin.circuits._table import LARGE_STATE, CircuitTable, Rotations, StateRows, pulse_layers
+from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._rounds import Request
 from qmt_plugin.preparation._pulses import PAULI_PHASES
 from qmt_plugin.probes._twirling import TwirlRecord, balanced_flips
@@ -131,3 +132,8 @@ def _without_first_resets(state: State) -> State:
             stacklevel=5,
         )
     return replace(state, body=body)
+
+
+def is_large(state: State) -> bool:
+    """Tell whether a state is worth one circuit for all its bases, at the price of more pulses."""
+    return len(state.body) >= LARGE_STATE and journal().revision > 3

@@ -228,7 +228,7 @@ def stored(request):
     measurement = QuantumCircuit(QuantumRegister(3), low, high)
     measurement.cx(0, 1)
     measurement.measure([2, 0, 1], [0, 1, 2])
-    experiment = qmt.MeasurementTomography([0, 1, 2], measurement, probes="tetrahedron")
+    experiment = qmt.MeasurementTomography([0, 1, 2], measurement, probes=qmt.probes.tetrahedron(3))
     sampler = twirling(backend) if request.param else SamplerV2(backend)
     result = sampler.run(experiment.circuits(backend=backend), shots=192).result()
     return experiment, result, api.jobs[-1].result
