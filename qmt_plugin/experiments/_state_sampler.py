@@ -23,6 +23,11 @@ from qmt_plugin.probes._twirling import TwirlRecord, balanced_flips
 from qmt_plugin.readout._shots import Shots
 
 
+def is_large(state: State) -> bool:
+    """Tell whether a state is too long to send once for each pattern of bases."""
+    return len(state.body) >= LARGE_STATE and journal().revision > 3
+
+
 class StateSampler:
     """A state that is routed on a device.
 
@@ -38,6 +43,7 @@ class StateSampler:
         qubits: Those on which its qubits of interest end.
         spectators: The others, if it twirls: their levels can bear on the readout too.
         flips: The readout errors that a Qibo circuit gives ``qubits``.
+        is_large: Whether it is worth one circuit for all its bases, at the price of more pulses.
 
     Raises:
         UnboundError: It compiles only once it is bound, so each variant needs a sampler of its own.
@@ -53,6 +59,7 @@ class StateSampler:
     ) -> None:
         self.device, self._values = device, values
         self.twirls, self.undoes_excitation = twirls, undoes_excitation
+        self.is_large = is_large(state)
         # Setting the amplitudes would wipe a flip at the start.
         found = device.capabilities
         found = replace(found, initializes=found.initializes and not undoes_excitation)
@@ -132,8 +139,3 @@ def _without_first_resets(state: State) -> State:
             stacklevel=5,
         )
     return replace(state, body=body)
-
-
-def is_large(state: State) -> bool:
-    """Tell whether a state is worth one circuit for all its bases, at the price of more pulses."""
-    return len(state.body) >= LARGE_STATE and journal().revision > 3

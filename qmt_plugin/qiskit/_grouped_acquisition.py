@@ -14,7 +14,7 @@ from qmt_plugin._types import Bits, ComplexArray, Group, IntArray, Qubit, RealAr
 from qmt_plugin.circuits._basis_change import BasisChange, BasisChangeLayer
 from qmt_plugin.circuits._table import PulseStyle
 from qmt_plugin.experiments._acquisition import Answer
-from qmt_plugin.experiments._state_sampler import StateSampler, is_large
+from qmt_plugin.experiments._state_sampler import StateSampler
 from qmt_plugin.experiments._tailored_acquisition import Lesson, Memory, TailoredAcquisition
 from qmt_plugin.jobs._rounds import Request
 from qmt_plugin.operators._outcomes import distinct
@@ -227,7 +227,7 @@ class GroupedAcquisition(TailoredAcquisition):
     def _compile(self, corrections: Mapping[int, ComplexArray], phases: RealArray) -> None:
         """Set the gates before the readout. Shots that were taken under others are dropped."""
         sampler, changes = self.sampler, (_PAULI_BASES,) * len(self.qubits)
-        style: PulseStyle = "uniform" if is_large(sampler.state) else "fewest"
+        style: PulseStyle = "uniform" if sampler.is_large else "fewest"
         self._layer = BasisChangeLayer(self.qubits, changes, (), sampler.flips, corrections, style)
         self._phases, self._is_corrected = phases, bool(corrections)
         if self._as_pulses:

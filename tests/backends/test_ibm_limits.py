@@ -118,7 +118,8 @@ def test_a_job_is_split_by_its_bytes_and_resumes(monkeypatch, tmp_path):
         experiment.run(backend, checkpoint=tmp_path / "run", **size)
     sent = len(api.jobs)
     result = experiment.run(api.connect(), checkpoint=tmp_path / "run", **size)
-    assert 4 <= sent == len(api.jobs) <= 10
+    assert 4 <= sent == len(api.jobs)
+    assert api.max_bytes / 4 < max(job.payload_bytes for job in api.jobs) <= api.max_bytes
     assert abs(cost.jobs - sent) <= 1
     assert all(job.state is None for job in api.jobs)
     for pauli in ("XII", "IYZ", "ZXI", "IIY"):

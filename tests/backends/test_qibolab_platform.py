@@ -69,23 +69,23 @@ def as_a_qubit_would(sequences, options, log):
     return results
 
 
-def test_joined_circuits_relax_between_them_and_keep_their_own_readings():
+def test_an_unknown_driver_gets_each_circuit_on_its_own():
     backend, log = lab(lambda qubits, _: qubits[0].update(RX90=None), as_a_qubit_would)
     measurement = cases.tilted_chain(1)
     measurement.rx(0.4, 0)
     experiment = qmt.MeasurementTomography([0], measurement)
     result = experiment.run(backend, shots=4000, relaxation_time=50_000)
     cases.assert_follows(result, cases.effects_of(measurement))
-    assert len(log["uploads"]) == 1
+    assert len(log["uploads"]) == 6
     assert log["options"][0].relaxation_time == 50_000 != backend.platform.settings.relaxation_time
 
 
-def test_three_qubits_take_seven_uploads_and_the_time_that_cost_names():
+def test_three_qubits_take_one_job_and_the_time_that_cost_names():
     (backend, log), experiment = lab(), qmt.MeasurementTomography([0, 1, 2])
     cost = experiment.cost(backend, shots=1000, relaxation_time=300_000)
     assert not log
     experiment.run(backend, shots=1000, relaxation_time=300_000)
-    assert (cost.jobs, cost.shots, len(log["uploads"])) == (1, 216_000, 7)
+    assert (cost.jobs, cost.shots, len(log["uploads"])) == (1, 216_000, 216)
     seconds = sum(1e-9 * (one.duration + 300_000) * 1000 for one in log["uploads"])
     assert cost.seconds == pytest.approx(seconds, rel=0.01)
 
@@ -191,7 +191,8 @@ def test_a_half_turn_is_the_tuned_one_and_not_twice_a_quarter_turn():
     backend, log = lab(add_quarter_turn)
     qmt.MeasurementTomography([0]).run(backend, shots=2)
     tuned = backend.platform.natives.single_qubit[0].RX[0][1].amplitude
-    played = [step.amplitude for _, step in log["uploads"][0] if isinstance(step, qibolab.Pulse)]
+    steps = [step for sequence in log["uploads"] for _, step in sequence]
+    played = [step.amplitude for step in steps if isinstance(step, qibolab.Pulse)]
     assert sorted(played) == pytest.approx([0.8 * tuned] * 4 + [tuned])
 
 
