@@ -277,7 +277,7 @@ def keysight(chip, monkeypatch):
     }
     stand_ins |= dict.fromkeys(["RFWaveform", "DCWaveform", "PhaseIncrement"], dict)
     for name, stand_in in stand_ins.items():
-        monkeypatch.setattr(qcs, name, stand_in)
+        setattr(qcs, name, stand_in)
     monkeypatch.setattr(driver, "time", MagicMock())
     acquisition = sys.modules[driver.__package__].QcsAcquisitionConfig
     channels, configs = _wiring(lambda name: {"path": name}, acquisition)

@@ -1,7 +1,5 @@
 """Every experiment through Qibolab's own drivers. The chip objects to any step that is mistimed."""
 
-import json
-
 import numpy as np
 import pytest
 import qibolab
@@ -43,8 +41,8 @@ def assert_near(value, stderr, true, most):
 
 
 def assert_flips(model, most=0.02):
-    for qubit in model.qubits:
-        found = model.povms[qubit,].effects.real
+    for (qubit,), povm in model.povms.items():
+        found = povm.effects.real
         np.testing.assert_allclose([found[1, 0, 0], found[0, 1, 1]], FLIPS[qubit], atol=most)
 
 
@@ -150,7 +148,7 @@ def test_rfsoc_refuses_qubits_that_share_an_input(monkeypatch):
 
 def test_circuits_for_a_script_on_rfsoc_come_with_a_warning(monkeypatch):
     with pytest.warns(qmt.QMTWarning, match="drops the time before a virtual Z"):
-        qmt.MeasurementTomography([0]).circuits(backend=lab("RFSoC", monkeypatch)[0])
+        qmt.MeasurementTomography([0]).circuits("qibo", backend=lab("RFSoC", monkeypatch)[0])
 
 
 @pytest.mark.parametrize(("shots", "uploads"), [(100, 1), (30_000, 2), (140_000, 7)])
@@ -188,7 +186,6 @@ def test_a_bare_acquisition_is_refused(driver):
 def test_jobs_that_an_earlier_release_joined_are_not_trusted(name, monkeypatch, tmp_path):
     backend, path = lab(name, monkeypatch)[0], tmp_path / "run.jsonl"
     qmt.MeasurementTomography([0]).run(backend, shots=10, checkpoint=path)
-    first, *rest = path.read_text().splitlines(keepends=True)
-    path.write_text("".join([json.dumps(json.loads(first) | {"revision": 3}), "\n", *rest]))
+    path.write_text(path.read_text().replace('"revision":4', '"revision":3', 1))
     with pytest.warns(qmt.QMTWarning, match=f"hold wrong data.*{name} driver"):
         qmt.MeasurementTomography([0]).run(backend, shots=10, checkpoint=path)
