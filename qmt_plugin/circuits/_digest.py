@@ -14,6 +14,7 @@ from qiskit.circuit import ClassicalRegister, Clbit, ParameterExpression
 from qiskit.circuit.classical import expr
 
 from qmt_plugin._extras import is_instance
+from qmt_plugin.circuits._instructions import definition_of
 from qmt_plugin.circuits._measurement import SharedCircuit
 
 _OPERATION = ("name", "label", "params", "condition", "target", "unit", "lvalue", "rvalue")
@@ -64,7 +65,7 @@ def _step(step: Any, scope: QuantumCircuit) -> list[Any]:
         more = [values for values, _ in operation.cases_specifier()]
     elif not step.is_standard_gate() and step.name != "unitary":
         # A library gate's name and parameters need not say what it does.
-        more = [getattr(operation, "definition", None)]
+        more = [definition_of(operation)]
     return [facts, _fields(operation, _OPERATION, scope), _facts(more, scope)]
 
 

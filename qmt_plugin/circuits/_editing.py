@@ -7,7 +7,7 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit.library import Initialize, StatePreparation
 
 from qmt_plugin._errors import InputError
-from qmt_plugin.circuits._instructions import is_reading, measures
+from qmt_plugin.circuits._instructions import is_reading, measures, written_out
 from qmt_plugin.layout._final_steps import final_steps
 
 
@@ -76,8 +76,11 @@ def with_plain_registers(circuit: QuantumCircuit) -> QuantumCircuit:
     return plain
 
 
-def final_readout(circuit: QuantumCircuit) -> set[int]:
-    """Return the positions of the final measurements, and of the waits that follow those."""
+def plain_readout(circuit: QuantumCircuit) -> set[int]:
+    """Return the positions of the measurements that only waits follow, and of those waits.
+
+    Up to revision 3 of checkpoints these alone were final, and digests still rest on them.
+    """
     final = final_steps(circuit, lambda step: step.name == "delay" or is_reading(step))
     read: set[object] = set()
     found = set()
@@ -87,6 +90,26 @@ def final_readout(circuit: QuantumCircuit) -> set[int]:
             read.update(step.qubits)
             found.add(position)
     return found
+
+
+def unboxed(circuit: QuantumCircuit) -> QuantumCircuit:
+    """Write out the boxes and counted loops from the first one that measures on."""
+    flat, is_late = circuit.copy_empty_like(), False
+    for position, step in enumerate(circuit.data):
+        blocks = step.operation.blocks if step.is_control_flow() else ()
+        is_late = is_late or is_reading(step) or any(map(measures, blocks))
+        parts = written_out(step.operation) if is_late and blocks else None
+        if parts is None:
+            flat.append(step, copy=False)
+            continue
+        for turn, part in enumerate(map(unboxed, parts)):
+            # Two blocks may declare the same name.
+            own = *part.iter_declared_vars(), *part.iter_declared_stretches()
+            names = {one: f"{one.name}_{position}_{turn}" for one in own}
+            flat.compose(
+                part, step.qubits, step.clbits, inplace=True, inline_captures=True, var_remap=names
+            )
+    return flat
 
 
 def without(circuit: QuantumCircuit, positions: Collection[int]) -> QuantumCircuit:

@@ -14,7 +14,6 @@ from qiskit.circuit import (
     Delay,
     Gate,
     InverseModifier,
-    Parameter,
 )
 from qiskit.circuit.classical import expr
 from qiskit.circuit.library import (
@@ -35,10 +34,10 @@ from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._instructions import (
     is_aer_noise,
     matrix_gate,
-    operation_names,
     package_of,
     standard_form,
     standard_namesake,
+    written_out,
 )
 
 # Aer and the transpiler take these as they are defined, in far fewer gates than their definitions.
@@ -106,6 +105,14 @@ def _parts(step: Any, device: Capabilities) -> list[Any]:
         ) from error
     if meaning is not None:
         return [meaning]
+    if (
+        step.is_parameterized()
+        and not device.has(step.name)
+        and package_of(operation) != "qiskit_aer"
+    ):
+        raise UnboundError(
+            f"{step.name!r} has no definition as long as its parameters are unbound."
+        )
     if device.simulated and not device.has(step.name):
         return standard_form(step) or [operation]
     return [operation]
@@ -171,18 +178,9 @@ def _modified(operation: AnnotatedOperation) -> QuantumCircuit:
 
 def _control_flow(operation: Any, device: Capabilities) -> list[Any]:
     """Write out what is known before the run, which few backends take as control flow."""
-    if operation.name == "box":
-        return list(operation.blocks)
-    if operation.name == "for_loop" and (device.unitary or device.target is not None):
-        indices, counter, body = operation.params
-        jumps = operation_names(body) & {"break_loop", "continue_loop"}
-        if (
-            not jumps
-            and isinstance(indices, range | tuple)
-            and isinstance(counter, Parameter | None)
-        ):
-            values = ({} if counter is None else {counter: index} for index in indices)
-            return [body.assign_parameters(value, strict=False) for value in values]
+    is_wanted = operation.name == "box" or device.unitary or device.target is not None
+    if is_wanted and (blocks := written_out(operation)) is not None:
+        return blocks
     return [operation.replace_blocks([expanded(block, device) for block in operation.blocks])]
 
 

@@ -2,9 +2,10 @@
 
 import copy
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from qibo import Circuit, gates
@@ -15,6 +16,7 @@ from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray
+from qmt_plugin.circuits._ending import Step, ending
 
 # Gates that keep their identity between the SDKs, so that a noise model or a device's native set
 # still recognises them. Any other gate travels as a matrix.
@@ -71,9 +73,27 @@ class QiboSource:
         return has_channels or any(map(any, self.flips.values()))
 
 
-def measurement_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource]:
+class Parts(NamedTuple):
+    """A Qibo circuit, cut before its final measurements.
+
+    Attributes:
+        width: The number of qubits.
+        body: The gates up to there.
+        readout: The final ``M`` gates.
+        is_padded: Whether gates or waits after those were left out.
+        doubts: As in ``Ending``.
+    """
+
+    width: int
+    body: list[Any]
+    readout: list[Any]
+    is_padded: bool
+    doubts: dict[int, str]
+
+
+def measurement_from_qibo(parts: Parts) -> tuple[QuantumCircuit, QiboSource]:
     """Return the noiseless circuit, with the ``k``-th measured qubit in clbit ``k``."""
-    body, readout = _split(circuit)
+    body, readout = parts.body, parts.readout
     measured = [qubit for gate in readout for qubit in gate.target_qubits]
     early = [qubit for gate in body if isinstance(gate, gates.M) for qubit in gate.qubits]
     if early or len(set(measured)) < len(measured):
@@ -81,7 +101,7 @@ def measurement_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource]
             f"The Qibo circuit measures in mid-circuit, at qubits {early or measured}, and Qibo "
             "leaves such outcomes out of its results. Write this circuit in Qiskit."
         )
-    return _converted(circuit.nqubits, body, _flips(readout))
+    return _converted(parts.width, body, _flips(readout))
 
 
 def instrument_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource | None]:
@@ -109,9 +129,9 @@ def instrument_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource |
     return converted, source if source.noisy else None
 
 
-def state_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource]:
+def state_from_qibo(parts: Parts) -> tuple[QuantumCircuit, QiboSource]:
     """Return the noiseless circuit, with the errors of its final readout kept apart as flips."""
-    body, readout = _split(circuit)
+    body, readout = parts.body, parts.readout
     for gate in readout:
         if gate.basis:
             raise InputError(
@@ -130,7 +150,7 @@ def state_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource]:
                 )
             flips |= _flips_after(gate, flips)
             continue
-        if isinstance(gate, gates.M) and not _asks_to_collapse(gate) and not qubits & evolved:
+        if _is_reading(gate) and not qubits & evolved:
             raise InputError(
                 f"The M on qubits {list(gate.qubits)} is followed only by noise, so Qibo takes it "
                 "for a measurement in mid-circuit. Give its errors as a ReadoutError, or as "
@@ -139,7 +159,7 @@ def state_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource]:
         kept.append(gate)
         if not isinstance(gate, gates.Channel) and not _is_wait(gate):
             evolved |= qubits
-    return _converted(circuit.nqubits, kept[::-1], flips)
+    return _converted(parts.width, kept[::-1], flips)
 
 
 def _without_corrections(body: list[Any]) -> list[Any]:
@@ -157,23 +177,80 @@ def _without_corrections(body: list[Any]) -> list[Any]:
     return [gate for k, gate in enumerate(body) if k not in left_out]
 
 
-def _split(circuit: Circuit) -> tuple[list[Any], list[Any]]:
-    """Return a circuit's gates without its final measurements, and those."""
-    body: list[Any] = []
-    readout: list[Any] = []
-    used_later: set[int] = set()
-    for gate in reversed(list(_unfused(circuit.queue))):
-        is_last = used_later.isdisjoint(gate.qubits)
-        # Qibo marks an M as collapsing once anything follows it, even a barrier.
-        if isinstance(gate, gates.M) and is_last and not _asks_to_collapse(gate):
-            # NoiseModel.apply adds the same M again after each qubit's readout error.
-            if not any(gate is other for other in readout):
-                readout.append(gate)
-            continue
-        body.append(gate)
-        if not _is_wait(gate) and not isinstance(gate, gates.ReadoutErrorChannel):
+def split(circuit: Circuit) -> Parts:
+    """Take off a circuit's final measurements, with their padding."""
+    queue, doubts = list(_unfused(circuit.queue)), dict[int, str]()
+    kept = set[int]()
+    while True:
+        places, steps = _steps(queue, kept)
+        found = ending(steps)
+        after = found.steps
+        partly = {places[k] for k in after} & {p for k, p in enumerate(places) if k not in after}
+        joint = {place for place in partly if isinstance(queue[place], gates.M)}
+        if not joint:
+            break
+        # Qibo collapses all the qubits of an M, if one of them is used again.
+        kept |= joint
+        doubts |= dict.fromkeys(
+            (steps[k].qubits[0] for k in found.readings if places[k] in joint),
+            "shares its M with a qubit that is used again. So that measurement is kept, and erases "
+            "its X and Y correlations. Give it an M of its own if that was meant as the readout",
+        )
+    readings, padding = ({places[k] for k in one} for one in (found.readings, found.padding))
+    return _cut(circuit.nqubits, queue, readings, padding - partly, found.doubts | doubts)
+
+
+def split_as_released(circuit: Circuit) -> Parts:
+    """Take off only the measurements that waits alone follow, as up to revision 3."""
+    queue = list(_unfused(circuit.queue))
+    readings, used_later = set[int](), set[int]()
+    for place, gate in reversed(list(enumerate(queue))):
+        if _is_reading(gate) and used_later.isdisjoint(gate.qubits):
+            readings.add(place)
+        elif not _is_wait(gate) and not isinstance(gate, gates.ReadoutErrorChannel):
             used_later.update(gate.qubits)
-    return body[::-1], readout[::-1]
+    return _cut(circuit.nqubits, queue, readings, set(), {})
+
+
+def _cut(
+    width: int, queue: list[Any], readings: set[int], padding: set[int], doubts: dict[int, str]
+) -> Parts:
+    body = [gate for at, gate in enumerate(queue) if at not in readings and at not in padding]
+    # NoiseModel.apply adds the same M again after each qubit's readout error.
+    readout = {id(queue[at]): queue[at] for at in sorted(readings, reverse=True)}
+    return Parts(width, body, list(readout.values())[::-1], bool(padding), doubts)
+
+
+def _steps(queue: list[Any], kept: set[int]) -> tuple[list[int], list[Step]]:
+    """Return the place of each step's gate, and the steps. The gates at ``kept`` must stay."""
+    places, steps, was_read = list[int](), list[Step](), set[int]()
+    for place, gate in enumerate(queue):
+        qubits = gate.qubits
+        if _is_barrier(gate) or isinstance(gate, gates.ReadoutErrorChannel):
+            own = [Step("barrier", qubits)]
+        elif _is_reading(gate) and place not in kept:
+            was_read.update(qubits)
+            own = [Step("reading", [qubit]) for qubit in qubits]
+        elif isinstance(gate, gates.Align | gates.I):
+            own = [Step("wait" if _is_wait(gate) else "gate", [qubit]) for qubit in qubits]
+        elif len(qubits) != 1 or qubits[0] not in was_read or isinstance(gate, gates.M):
+            own = [Step("other", qubits)]
+        elif isinstance(gate, gates.Channel):
+            own = [Step("noise", qubits)]
+        else:
+            own = [Step("other", qubits)]
+            # Its angle may be a symbol, such as an earlier outcome.
+            with suppress(TypeError, ValueError):
+                if not getattr(gate, "symbolic_parameters", None):
+                    own = [Step("gate", qubits, matrix=_matrix(gate))]
+        places += [place] * len(own)
+        steps += own
+    return places, steps
+
+
+def _is_reading(gate: Any) -> bool:
+    # Qibo marks an M as collapsing once anything follows it, even a barrier.
+    return isinstance(gate, gates.M) and not _asks_to_collapse(gate)
 
 
 def _asks_to_collapse(gate: Any) -> bool:

@@ -5,10 +5,20 @@ from collections.abc import Iterator
 from typing import Any
 
 from qiskit import QuantumCircuit
-from qiskit.circuit import CONTROL_FLOW_OP_NAMES, ControlFlowOp, Gate, Instruction, Measure, Reset
+from qiskit.circuit import (
+    CONTROL_FLOW_OP_NAMES,
+    ControlFlowOp,
+    Gate,
+    Instruction,
+    Measure,
+    Parameter,
+    Reset,
+)
 from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate, get_standard_gate_name_mapping
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
+
+from qmt_plugin._errors import InputError, warn
 
 AER_NOISE = frozenset({"kraus", "qerror_loc", "quantum_channel", "roerror", "superop"})
 STANDARD = get_standard_gate_name_mapping()
@@ -56,6 +66,47 @@ def measures(circuit: QuantumCircuit) -> bool:
         step.name == "measure" or Measure() in (standard_form(step) or ())
         for step in steps_within(circuit)
     )
+
+
+def written_out(operation: ControlFlowOp) -> list[QuantumCircuit] | None:
+    """Return the blocks that a box or a loop runs in turn, if they are known before the run."""
+    if operation.name == "box":
+        return list(operation.blocks)
+    if operation.name != "for_loop":
+        return None
+    indices, counter, body = operation.params
+    jumps = operation_names(body) & {"break_loop", "continue_loop"}
+    if jumps or not isinstance(indices, range | tuple) or not isinstance(counter, Parameter | None):
+        return None
+    values = ({} if counter is None else {counter: index} for index in indices)
+    return [body.assign_parameters(value, strict=False) for value in values]
+
+
+def warn_of_annotations(circuit: QuantumCircuit) -> None:
+    """Name what a circuit's boxes ask for, since only their gates are run."""
+    asked = set[str]()
+    for box in (step.operation for step in steps_within(circuit) if step.name == "box"):
+        asked.update(f"the annotation {type(one).__name__}" for one in box.annotations)
+        asked.update([] if box.duration is None else ["a duration"])
+    if asked:
+        warn(
+            f"The circuit has boxes with {' and '.join(sorted(asked))}, which this library does "
+            "not honour: their gates run as they are written. Apply what they ask for first, or "
+            "give a sampler whose options do."
+        )
+
+
+def definition_of(operation: Any) -> QuantumCircuit | None:
+    """Return an operation's definition, unless it has none, or none until it is bound."""
+    try:
+        return getattr(operation, "definition", None)
+    except Exception as error:
+        # A definition is its author's code, and may fail in any way.
+        if operation.is_parameterized() and not operation.num_clbits:
+            return None
+        raise InputError(
+            f"The definition of {operation.name!r} fails with {type(error).__name__}: {error}"
+        ) from error
 
 
 def inlined(circuit: QuantumCircuit) -> QuantumCircuit:
@@ -114,7 +165,7 @@ def _is_subcircuit(operation: Any) -> bool:
     has_own_class = isinstance(operation, Gate) and type(operation) is not Gate
     if has_own_class or is_aer_noise(operation):
         return False
-    return getattr(operation, "definition", None) is not None
+    return definition_of(operation) is not None
 
 
 def _is_misnamed(operation: Any) -> bool:
@@ -123,8 +174,8 @@ def _is_misnamed(operation: Any) -> bool:
         return False
     if operation.is_parameterized():
         # It is opened once it can be. Until then, only a gate's name is harmless.
-        return not isinstance(STANDARD.get(operation.name), Gate) and bool(operation.definition)
-    has_meaning = operation.definition is not None or hasattr(operation, "__array__")
+        return not isinstance(STANDARD.get(operation.name), Gate) and bool(definition_of(operation))
+    has_meaning = definition_of(operation) is not None or hasattr(operation, "__array__")
     return has_meaning and standard_namesake(operation) is None
 
 

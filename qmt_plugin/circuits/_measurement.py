@@ -1,23 +1,24 @@
 """A measurement circuit from either SDK, in the one form that the runners read."""
 
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from qiskit import QuantumCircuit
 
 from qmt_plugin._checks import is_iterable, listed, whole_number
-from qmt_plugin._errors import InputError
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._extras import is_instance
 from qmt_plugin._types import Group
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._editing import (
     active_qubits,
-    final_readout,
     narrowed,
     with_plain_registers,
     without,
 )
+from qmt_plugin.circuits._ending import ending_of
 from qmt_plugin.circuits._expansion import expanded
 from qmt_plugin.circuits._instructions import (
     AER_NOISE,
@@ -25,6 +26,7 @@ from qmt_plugin.circuits._instructions import (
     is_reading,
     measures,
     operation_names,
+    warn_of_annotations,
 )
 from qmt_plugin.layout._final_steps import final_steps
 
@@ -76,6 +78,7 @@ class Measurement(SharedCircuit):
         readout: The qubit that each clbit is read from at the end, by rising clbit.
         inputs: The qubits that receive the probe. The others are ancillas.
         source: What ``body`` cannot hold of a measurement that was written in Qibo.
+        earlier: What checkpoints know it by, if that is not ``body``.
     """
 
     noun: ClassVar[str] = "The measurement"
@@ -84,6 +87,7 @@ class Measurement(SharedCircuit):
     readout: dict[int, int]
     inputs: tuple[int, ...]
     source: "QiboSource | None" = None
+    earlier: "Measurement | None" = None
 
     @property
     def num_qubits(self) -> int:
@@ -105,11 +109,9 @@ class Measurement(SharedCircuit):
         body = expanded(self.body, device)
         if not device.unitary or not measures(body):
             return replace(self, body=body)
-        # Here a reading counts as final even if the circuit waits after it.
-        body = without(body, _waits_after_readout(body))
         for clbit, qubit in self.readout.items():
             body.measure(qubit, clbit)
-        body, readout = _split_readout(body)
+        body, readout = _split_readout(without(body, ending_of(body).padding))
         return replace(self, body=body, readout=readout)
 
 
@@ -117,14 +119,35 @@ def read_measurement(
     circuit: object, ancillas: Iterable[int] = (), physical_qubits: Group = ()
 ) -> Measurement:
     """Check and copy a Qiskit or Qibo circuit. One that measures nothing measures every qubit."""
-    source = None
-    if is_instance(circuit, "qibo", "Circuit"):
-        from qmt_plugin.circuits._from_qibo import measurement_from_qibo
 
-        circuit, source = measurement_from_qibo(circuit)
-    whole = _whole(circuit, ancillas, physical_qubits)
-    body, readout = _split_readout(whole.body)
-    return Measurement(body, readout, whole.inputs, source)
+    def read(circuit: object, source: "QiboSource | None" = None) -> Measurement:
+        whole = _whole(circuit, ancillas, physical_qubits)
+        return Measurement(*_split_readout(whole.body), whole.inputs, source)
+
+    if not is_instance(circuit, "qibo", "Circuit"):
+        return read(circuit)
+    from qmt_plugin.circuits._from_qibo import measurement_from_qibo, split, split_as_released
+
+    named_wires(circuit, physical_qubits)
+    ancillas = listed(ancillas, "ancillas") if is_iterable(ancillas) else ancillas
+    parts, earlier = split(circuit), None
+    if parts.is_padded:
+        with suppress(InputError):
+            earlier = read(*measurement_from_qibo(split_as_released(circuit)))
+    return replace(read(*measurement_from_qibo(parts)), earlier=earlier)
+
+
+def named_wires(circuit: Any, chosen: Group | None) -> Group | None:
+    """Return the physical qubits that a Qibo circuit names, and warn if others were chosen."""
+    names = list(circuit.wire_names)
+    if names == list(range(len(names))):
+        return None
+    if chosen and list(chosen) != names:
+        warn(
+            f"The circuit's wire_names place it on {names}, but it runs on physical_qubits "
+            f"{list(chosen)}. Give the same in both, or a circuit without wire_names."
+        )
+    return tuple(names)
 
 
 def read_instrument(
@@ -135,6 +158,7 @@ def read_instrument(
     if is_instance(circuit, "qibo", "Circuit"):
         from qmt_plugin.circuits._from_qibo import instrument_from_qibo
 
+        named_wires(circuit, physical_qubits)
         circuit, source = instrument_from_qibo(circuit)
     return replace(_whole(circuit, ancillas, physical_qubits), source=source)
 
@@ -148,14 +172,17 @@ def _whole(circuit: object, ancillas: Iterable[int], physical_qubits: Group) -> 
         names = ", ".join(parameter.name for parameter in circuit.parameters)
         raise InputError(f"The measurement has unbound parameters ({names}); assign them first.")
     flat = inlined(circuit)
+    warn_of_annotations(flat)
     if circuit.layout is not None and 0 < len(physical_qubits) < circuit.num_qubits:
         flat = _on_physical_qubits(flat, physical_qubits)
+    elif circuit.layout is not None and physical_qubits != tuple(range(len(physical_qubits))):
+        warn(
+            "The measurement has a layout, by which its qubit k is physical qubit k, but it runs "
+            f"on physical_qubits {list(physical_qubits)}. List them in order, or give a circuit "
+            "that is not transpiled."
+        )
     inputs = _input_qubits(flat.num_qubits, ancillas)
     return Measurement(with_plain_registers(flat), {}, inputs)
-
-
-def _waits_after_readout(circuit: QuantumCircuit) -> set[int]:
-    return {at for at in final_readout(circuit) if circuit.data[at].name == "delay"}
 
 
 def _split_readout(circuit: QuantumCircuit) -> tuple[QuantumCircuit, dict[int, int]]:

@@ -4,14 +4,16 @@ import itertools
 import textwrap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Qubit as Wire
-from qiskit.transpiler import TranspilerError
+from qiskit.transpiler import PassManager, TranspilerError
+from qiskit.transpiler.passes import Optimize1qGatesDecomposition
 
 from qmt_plugin._checks import qubit_numbers
-from qmt_plugin._errors import InputError
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._summary import first_few
 from qmt_plugin._types import Group, Qubit
 from qmt_plugin.circuits._capabilities import Capabilities
@@ -51,8 +53,9 @@ def routed(state: State, device: Capabilities) -> State:
     if is_native(state.body, device.target, starts):
         return state
     try:
-        # The seed is fixed so that a circuit always ends on the qubits of an earlier calibration.
-        body = preset_passes(1, device.owner, device.target, starts).run(state.body)
+        body, has_swapped = _compiled(state.body, device, starts)
+        if state.may_cancel:
+            body = _compiled_as_released(state.body, device, starts, body)
     except TranspilerError as error:
         raise (UnboundError if state.body.parameters else InputError)(
             f"The circuit cannot be compiled for physical qubits {list(state.qubits or ())}. "
@@ -61,7 +64,38 @@ def routed(state: State, device: Capabilities) -> State:
         ) from error
     final = body.layout.final_index_layout()
     ends = tuple(final[wire] for wire in state.ends)
+    if has_swapped and not state.may_cancel:
+        body = PassManager(Optimize1qGatesDecomposition(target=device.target)).run(body)
     return replace(state, body=body, ends=ends).compact(device.qubits)
+
+
+def _compiled(
+    circuit: QuantumCircuit, device: Capabilities, starts: list[int]
+) -> tuple[QuantumCircuit, bool]:
+    """Translate and route, and cancel no gate. Tell also whether that took any swaps."""
+    # The seed is fixed so that a circuit always ends on the qubits of an earlier calibration.
+    passes = preset_passes(1, device.owner, device.target, starts)
+    passes.init = preset_passes(0, device.owner, device.target, starts).init
+    passes.optimization, swaps = None, list[int]()
+
+    def note_swaps(pass_: Any, dag: Any, **_: Any) -> None:
+        if pass_.name() == "SabreSwap":
+            swaps.append(dag.count_ops().get("swap", 0))
+
+    body = passes.run(circuit, callback=note_swaps)
+    return body, max(swaps, default=0) > circuit.count_ops().get("swap", 0)
+
+
+def _compiled_as_released(
+    circuit: QuantumCircuit, device: Capabilities, starts: list[int], whole: QuantumCircuit
+) -> QuantumCircuit:
+    body = preset_passes(1, device.owner, device.target, starts).run(circuit)
+    if (left := body.num_nonlocal_gates()) < (written := whole.num_nonlocal_gates()):
+        warn(
+            f"An earlier release began this run, and cancelled gates: it plays {left} two-qubit "
+            f"gates, where the circuit takes {written}. Run it anew if their noise matters."
+        )
+    return body
 
 
 def _faults(device: Capabilities) -> str:

@@ -1,28 +1,38 @@
 """A circuit from either SDK that prepares a state, in the one form that the runners read."""
 
 import copy
-import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from qiskit import QuantumCircuit
 from qiskit.exceptions import QiskitError
 
 from qmt_plugin._checks import read_qubits, real_array
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._extras import is_instance
-from qmt_plugin._types import Qubit, RealArray
+from qmt_plugin._summary import first_few
+from qmt_plugin._types import Group, Qubit, RealArray
 from qmt_plugin.circuits._axis_correction import find_corrections
 from qmt_plugin.circuits._editing import (
     active_qubits,
-    final_readout,
     narrowed,
+    plain_readout,
+    unboxed,
     with_plain_registers,
     without,
 )
-from qmt_plugin.circuits._instructions import inlined, measures, operation_names, steps_within
-from qmt_plugin.circuits._measurement import SharedCircuit
+from qmt_plugin.circuits._ending import ending_of
+from qmt_plugin.circuits._instructions import (
+    inlined,
+    measures,
+    operation_names,
+    steps_within,
+    warn_of_annotations,
+)
+from qmt_plugin.circuits._measurement import SharedCircuit, named_wires
 
 if TYPE_CHECKING:
     from qmt_plugin.circuits._from_qibo import QiboSource
@@ -38,6 +48,9 @@ class State(SharedCircuit):
         ends: The qubit of ``body`` on which each qubit of interest ends.
         parameters: The parameters, in the order of their values. ``body`` may have lost some.
         source: What ``body`` cannot hold of a circuit that was written in Qibo.
+        doubts: For some qubits of ``body``, how else the circuit may have been meant.
+        earlier: What checkpoints up to revision 3 took it for, if that differs.
+        may_cancel: Whether it is compiled as those checkpoints were, which cancels gates.
     """
 
     noun: ClassVar[str] = "The circuit"
@@ -47,10 +60,33 @@ class State(SharedCircuit):
     ends: tuple[int, ...]
     parameters: tuple[Any, ...] = ()
     source: "QiboSource | None" = None
+    doubts: Mapping[int, str] = field(default_factory=dict)
+    earlier: "State | None" = None
+    may_cancel: bool = False
 
-    def only(self, qubits: Iterable[int]) -> Self:
-        """Return the state with just these among its qubits of interest."""
-        return replace(self, ends=tuple(self.ends[qubit] for qubit in qubits))
+    def only(self, qubits: Sequence[int]) -> Self:
+        """Return the state with just these among its qubits of interest, and warn of doubts."""
+        by_doubt = defaultdict(list)
+        for qubit in qubits:
+            by_doubt[self.doubts.get(self.ends[qubit])].append(qubit)
+        for doubt, concerned in by_doubt.items():
+            if doubt is not None:
+                noun = "Qubit" if len(concerned) == 1 else "Each of the qubits"
+                warn(f"{noun} {first_few(concerned)} of the circuit {doubt}.")
+        ends = tuple(self.ends[qubit] for qubit in qubits)
+        return replace(
+            self, ends=ends, doubts={}, earlier=self.earlier and self.earlier.only(qubits)
+        )
+
+    def as_released(self) -> "State":
+        """Return the state as a run up to revision 3 played it, so that such a run can end."""
+        if self.earlier is not None:
+            warn(
+                "An earlier release began this run, and misread how its circuit ends: it kept "
+                "final measurements or their padding, or missed where a router moved the qubits. "
+                "The result is of that reading. Run it anew for the state that you meant."
+            )
+        return replace(self.earlier or self, may_cancel=True)
 
     def bound(self, values: RealArray) -> Self:
         """Return the state with these values for its parameters."""
@@ -89,6 +125,7 @@ def read_state(
     *,
     virtual: bool = True,
     needs_phases: bool = True,
+    follows_router: bool = True,
 ) -> State:
     """Check and copy a Qiskit or Qibo circuit, and take off its final measurements.
 
@@ -97,20 +134,15 @@ def read_state(
         physical_qubits: Where each of its qubits starts.
         virtual: Whether the qubits of interest of a transpiled circuit are those from before.
         needs_phases: Whether to warn if a transpiler may have dropped the last phase gates.
+        follows_router: The same as ``virtual`` for a Qibo circuit.
     """
-    source = None
     qubits = None if physical_qubits is None else read_qubits(physical_qubits)
     if is_instance(circuit, "qibo", "Circuit"):
-        from qmt_plugin.circuits._from_qibo import state_from_qibo
-
-        qubits = qubits or _named_wires(circuit)
-        circuit, source = state_from_qibo(circuit)
+        return _from_qibo(circuit, qubits, follows_router)
     if not isinstance(circuit, QuantumCircuit):
         raise InputError(
             f"circuit has type {type(circuit).__name__}; give a Qiskit or Qibo circuit."
         )
-    if not circuit.num_qubits:
-        raise InputError("The circuit has no qubits; give it at least one.")
     ends = tuple(range(circuit.num_qubits))
     if circuit.layout is not None:
         starts, final = _placement(circuit)
@@ -120,21 +152,26 @@ def read_state(
                 f"start on {starts}. Leave physical_qubits out."
             )
         qubits, ends = ends, tuple(final) if virtual else ends
-    if qubits is not None and len(qubits) != circuit.num_qubits:
-        raise InputError(
-            f"The circuit has {circuit.num_qubits} qubits, but physical_qubits has {len(qubits)}; "
-            "give one for each. To measure fewer, list them in measured."
+    whole = _checked(circuit, qubits)
+    plain, opened = plain_readout(whole), unboxed(whole) if measures(whole) else whole
+    found = ending_of(opened)
+    if needs_phases and circuit.layout is not None and not _is_fenced(opened, found.steps):
+        warn(
+            "The circuit was transpiled with final measurements and no barrier before them. From "
+            "optimization_level 2, Qiskit then drops phase gates, which changes X and Y "
+            "observables. Transpile it without the measurements."
         )
-    return State(
-        _without_readout(circuit, needs_phases), qubits, ends, tuple(circuit.parameters), source
-    )
+    state = State(_before(whole, plain), qubits, ends, tuple(circuit.parameters))
+    if len(found.readings) > sum(whole.data[at].name != "delay" for at in plain):
+        state = replace(state, body=_before(opened, found.steps), earlier=state)
+    return replace(state, doubts=found.doubts)
 
 
 def read_sampled(circuit: QuantumCircuit) -> tuple[State, dict[int, int]]:
     """Return the state before a circuit's measurements, and each clbit's place in its ``ends``."""
-    body = inlined(circuit)
-    final = final_readout(body)
-    steps = [step for at, step in enumerate(body.data) if at in final and step.clbits]
+    body = unboxed(inlined(circuit))
+    final = ending_of(body).readings
+    steps = [body.data[at] for at in sorted(final)]
     if not steps or any(one.name != "measure" for one in steps) or measures(without(body, final)):
         raise InputError(
             "A sampled circuit must end in plain measurements, and have no others. Run any other "
@@ -142,8 +179,8 @@ def read_sampled(circuit: QuantumCircuit) -> tuple[State, dict[int, int]]:
         )
     read = {body.find_bit(one.clbits[0]).index: body.find_bit(one.qubits[0]).index for one in steps}
     qubits = list(dict.fromkeys(read[clbit] for clbit in sorted(read)))
-    # Any phase gates that a transpiler dropped change nothing in this basis.
-    state = read_state(circuit, virtual=False, needs_phases=False)
+    # Neither phase gates that a transpiler dropped nor a trailing reset change these clbits.
+    state = replace(read_state(circuit, virtual=False, needs_phases=False), doubts={})
     return state.only(qubits), {clbit: qubits.index(read[clbit]) for clbit in sorted(read)}
 
 
@@ -172,9 +209,27 @@ def with_values(circuit: Any, parameter_values: Any) -> tuple[Any, RealArray]:
     return circuit, values
 
 
-def _named_wires(circuit: Any) -> tuple[Qubit, ...] | None:
-    names = list(circuit.wire_names)
-    return None if names == list(range(len(names))) else read_qubits(names)
+def _from_qibo(circuit: Any, qubits: Group | None, follows_router: bool) -> State:
+    from qmt_plugin.circuits._from_qibo import Parts, split, split_as_released, state_from_qibo
+    from qmt_plugin.circuits._qibo_layout import final_wires
+
+    named, wires = named_wires(circuit, qubits), tuple(range(circuit.nqubits))
+    qubits = qubits or (named and read_qubits(named))
+
+    def read(parts: Parts) -> State:
+        converted, source = state_from_qibo(parts)
+        whole = _checked(converted, qubits)
+        # The final readout was put last, and all other readings stand before an id gate.
+        return State(_before(whole, plain_readout(whole)), qubits, wires, source=source)
+
+    parts = split(circuit)
+    state = read(parts)
+    ends, doubts = final_wires(circuit) if follows_router else (wires, {})
+    earlier = None if ends == wires else state
+    if parts.is_padded:
+        with suppress(InputError):
+            earlier = read(split_as_released(circuit))
+    return replace(state, ends=ends, doubts=doubts | parts.doubts, earlier=earlier)
 
 
 def _placement(circuit: QuantumCircuit) -> tuple[list[int], list[int]]:
@@ -188,25 +243,29 @@ def _placement(circuit: QuantumCircuit) -> tuple[list[int], list[int]]:
     return layout.initial_index_layout(filter_ancillas=True), layout.final_index_layout()
 
 
-def _without_readout(circuit: QuantumCircuit, needs_phases: bool) -> QuantumCircuit:
+def _checked(circuit: QuantumCircuit, qubits: Group | None) -> QuantumCircuit:
+    """Return a copy with its sub-circuits opened."""
+    if not circuit.num_qubits:
+        raise InputError("The circuit has no qubits; give it at least one.")
+    if qubits is not None and len(qubits) != circuit.num_qubits:
+        raise InputError(
+            f"The circuit has {circuit.num_qubits} qubits, but physical_qubits has {len(qubits)}; "
+            "give one for each. To measure fewer, list them in measured."
+        )
     body = inlined(circuit)
     if "roerror" in operation_names(body):
         raise InputError(
             "The circuit has a ReadoutError on its own clbits, which are not the ones read here. "
             "Put it in the backend's noise model."
         )
+    warn_of_annotations(body)
+    return with_plain_registers(body) if measures(body) else body
+
+
+def _before(body: QuantumCircuit, readout: set[int]) -> QuantumCircuit:
+    """Return a circuit without these final steps, and without their axis corrections."""
     if not measures(body):
         return body
-    body = with_plain_registers(body)
-    readout = final_readout(body)
-    if needs_phases and circuit.layout is not None and not _is_fenced(body, readout):
-        warnings.warn(
-            "The circuit was transpiled with final measurements and no barrier before them. From "
-            "optimization_level 2, Qiskit then drops phase gates, which changes X and Y "
-            "observables. Transpile it without the measurements.",
-            QMTWarning,
-            stacklevel=4,
-        )
     try:
         corrections = find_corrections(body)
     except InputError:

@@ -30,6 +30,7 @@ from qmt_plugin.experiments._tailored_run import (
     tailored_facts,
     tailored_shadow,
 )
+from qmt_plugin.jobs._checkpoint import revision_of
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._resume import resumable
@@ -41,6 +42,7 @@ from qmt_plugin.shadows._shadow import Shadow
 from qmt_plugin.tailoring._tailor import Stage, listed_settings
 
 if TYPE_CHECKING:
+    from qmt_plugin.circuits._state import State
     from qmt_plugin.experiments._shadow_export import ShadowDesign
     from qmt_plugin.experiments._shadow_sampler import ShadowSampler
 
@@ -51,6 +53,7 @@ class ShadowExperiment(Experiment):
     Args:
         circuit: A Qiskit or Qibo circuit that prepares the state. Its final measurements are left
             out. If it is transpiled, ``measured`` and observables refer to its original qubits.
+            For a Qibo circuit, ``measured`` lists wires.
         physical_qubits: Where each of its qubits starts: by default, the backend's first qubits.
             The circuit is routed if need be, and the qubits on which it ends are calibrated.
         measured: The circuit's qubits to measure, by default all. Qubit ``k`` of the shadow is
@@ -95,9 +98,9 @@ class ShadowExperiment(Experiment):
         from qmt_plugin.experiments._shadow_sampler import basis_changes
 
         circuit, self._values = with_values(circuit, parameter_values)
-        state = read_state(circuit, physical_qubits)
+        state = read_state(circuit, physical_qubits, follows_router=measured is None)
         self._measured = None if measured is None else _subset(measured, len(state.ends))
-        self._state = state if self._measured is None else state.only(self._measured)
+        self._state = state.only(self._measured or range(len(state.ends)))
         self._exported: list[ShadowDesign] = []
         self._measurements = _per_qubit(measurement, len(self._state.ends))
         self._observables = None
@@ -153,7 +156,9 @@ class ShadowExperiment(Experiment):
         rng, bases = generator(seed), None
         if self._observables is not None:
             bases = listed_settings(self._observables, settings, rng)
-        circuits, design = exported(sampler, settings, rng, calibration, self._digest(), bases)
+        circuits, design = exported(
+            sampler, settings, rng, calibration, self._digest(self._state), bases
+        )
         if design not in self._exported:
             self._exported.append(design)
         return circuits
@@ -256,7 +261,8 @@ class ShadowExperiment(Experiment):
         known, calibrate, calibration_shots = self._calibration_choice(
             calibration, calibration_shots
         )
-        sampler = self._sampler(device, known, check_calibration)
+        state = self._state if revision_of(checkpoint) > 3 else self._state.as_released()
+        sampler = self._sampler(device, known, check_calibration, state)
         if self._observables is not None:
             choices = known, calibrate, calibration_shots, flag(check_drift, "check_drift")
             facts = partial(tailored_facts, sampler, self._values, self._observables, goal)
@@ -308,13 +314,17 @@ class ShadowExperiment(Experiment):
         return calibration_choice(calibration, shots, self._choice, self._twirl)
 
     def _sampler(
-        self, device: CircuitDevice, known: ShadowCalibration | None, check: bool
+        self,
+        device: CircuitDevice,
+        known: ShadowCalibration | None,
+        check: bool,
+        state: "State | None" = None,
     ) -> "ShadowSampler":
         from qmt_plugin.experiments._shadow_sampler import ShadowSampler
 
         sampler = ShadowSampler(
             device,
-            self._state,
+            state or self._state,
             self._values[None],
             self._measurements,
             self._ancillas,
@@ -327,14 +337,14 @@ class ShadowExperiment(Experiment):
             sampler.readout.require(known, check)
         return sampler
 
-    def _digest(self) -> str:
+    def _digest(self, state: "State") -> str:
         """Return what tells the circuits of this experiment from those of another."""
         from qmt_plugin.circuits._digest import circuit_digest
 
         arrays: list[Any] = [self._values]
         arrays += [part for one in self._measurements for part in (one.effects, one.probabilities)]
         numbers = [(np.round(array, 9) + 0).tolist() for array in arrays]
-        facts: tuple[Any, ...] = circuit_digest(self._state), self._state.ends, numbers
+        facts: tuple[Any, ...] = circuit_digest(state), state.ends, numbers
         if self._twirl or not self._choice.is_ideal:
             facts += self._twirl, self._choice.truth
         for one in self._observables or ():
@@ -346,7 +356,10 @@ class ShadowExperiment(Experiment):
         from qmt_plugin.experiments._shadow_export import ShadowDesign
 
         owners = owners_of(entries)
-        if len(owners) > 1 or any(not owner.startswith(self._digest()) for owner in owners):
+        digest, earlier = self._digest(self._state), self._state.earlier
+        if earlier and any(owner.startswith(self._digest(earlier)) for owner in owners):
+            digest = self._digest(self._state.as_released())
+        if len(owners) > 1 or any(not owner.startswith(digest) for owner in owners):
             raise InputError(
                 "Some results are of another state, measurement or backend. Analyse those of one "
                 "call of circuits(), with the experiment that made them."

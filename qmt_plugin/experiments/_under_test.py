@@ -174,7 +174,7 @@ class MeasurementUnderTest:
             from qmt_plugin.circuits._digest import circuit_digest
 
             facts["inputs"], facts["readout"] = self._measurement.inputs, self._measurement.readout
-            facts["circuit"] = circuit_digest(self._measurement)
+            facts["circuit"] = circuit_digest(self._measurement.earlier or self._measurement)
         return facts | options | self.choice.facts() | device.facts(self.qubits)
 
     def require_entangling(self, device: Device) -> None:

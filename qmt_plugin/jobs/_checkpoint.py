@@ -142,6 +142,17 @@ def opened(path: FilePath, header: dict[str, Any]) -> Iterator[Checkpoint]:
         yield checkpoint
 
 
+def revision_of(path: FilePath | None) -> int:
+    """Return the revision by which a run with this checkpoint goes. ``opened`` reports faults."""
+    if path is not None and (file := writable_target(path)).is_file():
+        with suppress(OSError, InputError), file.open("rb") as stream:
+            if stream.read(len(_OPENING)) == _OPENING:
+                header = restore(_OPENING + stream.readline())
+                if isinstance(header, dict) and header.get("revision", 1) in range(REVISION):
+                    return int(header.get("revision", 1))
+    return REVISION
+
+
 def _open(file: Path, name: str) -> tuple[FileIO, bool]:
     """Return the open file, and whether this made it."""
     with suppress(FileExistsError):

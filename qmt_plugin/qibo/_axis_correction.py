@@ -29,6 +29,7 @@ from qmt_plugin.backends._device import Device
 from qmt_plugin.backends._qibolab import QibolabDevice, pulses
 from qmt_plugin.circuits._frames import is_whole_turn, warn_of_frames, without_frame_change
 from qmt_plugin.circuits._from_qibo import TURN_MATRIX
+from qmt_plugin.circuits._qibo_layout import ORIGINS, origins
 from qmt_plugin.readout._compiling import correction
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._qubits import MeasuredQubits
@@ -141,7 +142,7 @@ class AxisCorrection(Optimizer):  # type: ignore[misc]
             raise InputError("Qibolab cannot measure in mid-circuit; measure only at the end.")
         wiring = {"nqubits": len(order), "wire_names": list(order)}
         new = _CorrectedCircuit(**circuit.init_kwargs | wiring)
-        rotated: set[int] = set()
+        rotated, held = set[int](), origins(circuit)
         for index, gate in enumerate(circuit.queue):
             if index in old:
                 continue
@@ -155,7 +156,8 @@ class AxisCorrection(Optimizer):  # type: ignore[misc]
                 for wire in sorted(set(gate.target_qubits) - rotated):
                     new.add(_rotation_gates(moves[wire], correction(self._model, names[wire])))
                     rotated.add(wire)
-                new.add(_plain_readout(gate, moves))
+                new.add(readout := _plain_readout(gate, moves))
+                setattr(readout, ORIGINS, tuple(held[wire] for wire in gate.target_qubits))
         _zero_frames(new)
         return new
 

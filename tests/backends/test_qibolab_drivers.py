@@ -185,7 +185,8 @@ def test_a_bare_acquisition_is_refused(driver):
 @pytest.mark.parametrize("name", ["Qblox", "RFSoC", "Keysight"])
 def test_jobs_that_an_earlier_release_joined_are_not_trusted(name, monkeypatch, tmp_path):
     backend, path = lab(name, monkeypatch)[0], tmp_path / "run.jsonl"
-    qmt.MeasurementTomography([0]).run(backend, shots=10, checkpoint=path)
-    path.write_text(path.read_text().replace('"revision":4', '"revision":3', 1))
+    with monkeypatch.context() as patch:
+        patch.setattr("qmt_plugin.jobs._resume.REVISION", 3)
+        qmt.MeasurementTomography([0]).run(backend, shots=10, checkpoint=path)
     with pytest.warns(qmt.QMTWarning, match=f"hold wrong data.*{name} driver"):
         qmt.MeasurementTomography([0]).run(backend, shots=10, checkpoint=path)

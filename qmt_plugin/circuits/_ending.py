@@ -1,0 +1,183 @@
+"""The one rule that tells which measurements are final, for the circuits of both SDKs.
+
+A reading is final if nothing later uses its clbit, and its qubit is then only padded: by barriers,
+waits, one-qubit gates that undo each other, further readings, and resets at the very end.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from qiskit import QuantumCircuit
+from qiskit.circuit import Reset
+from qiskit.circuit.controlflow import condition_resources, node_resources
+from qiskit.quantum_info import Operator
+
+from qmt_plugin._types import ComplexArray
+from qmt_plugin.circuits._instructions import is_aer_noise, is_reading, measures, standard_form
+
+# Rounding errors in a product of gates stay far below this.
+_SAME_GATE = 1e-8
+
+Kind = Literal["reading", "reading and reset", "reset", "barrier", "wait", "gate", "noise", "other"]
+
+
+class Step(NamedTuple):
+    """An instruction, as far as the rule looks at it. Only "other" and barriers are wider than one.
+
+    Attributes:
+        kind: What it does.
+        qubits: Where.
+        clbits: Those that it reads or writes.
+        matrix: That of a gate.
+    """
+
+    kind: Kind
+    qubits: Sequence[int]
+    clbits: frozenset[Hashable] = frozenset()
+    matrix: ComplexArray | None = None
+
+
+@dataclass
+class Ending:
+    """The steps of a circuit that come after its state.
+
+    Attributes:
+        readings: The positions of the final measurements.
+        padding: The positions of whatever else follows them, apart from barriers.
+        doubts: For some qubits, how else the circuit may have been meant.
+    """
+
+    readings: set[int] = field(default_factory=set)
+    padding: set[int] = field(default_factory=set)
+    doubts: dict[int, str] = field(default_factory=dict)
+
+    @property
+    def steps(self) -> set[int]:
+        """The positions of both."""
+        return self.readings | self.padding
+
+
+@dataclass
+class _Tail:
+    """What follows on one qubit, up to its next reading or reset."""
+
+    positions: list[int] = field(default_factory=list)
+    kinds: set[Kind] = field(default_factory=set)
+    product: ComplexArray = field(default_factory=lambda: np.eye(2, dtype=complex))
+    is_read_later: bool = False
+
+    @property
+    def is_diagonal(self) -> bool:
+        return abs(self.product[0, 1]) < _SAME_GATE
+
+    @property
+    def is_padding(self) -> bool:
+        is_identity = abs(self.product[0, 0] - self.product[1, 1]) < _SAME_GATE
+        return self.is_diagonal and is_identity and "noise" not in self.kinds
+
+
+def ending(steps: Sequence[Step]) -> Ending:
+    """Apply the rule."""
+    found, tails = Ending(), defaultdict[int, _Tail](_Tail)
+    busy, used, reset = set[int](), set[Hashable](), set[int]()
+    for position, step in reversed(list(enumerate(steps))):
+        if step.kind == "barrier":
+            continue
+        if step.kind == "other" or not busy.isdisjoint(step.qubits):
+            busy.update(step.qubits)
+            used |= step.clbits
+            continue
+        (qubit,) = step.qubits
+        tail, reads, resets = tails[qubit], "reading" in step.kind, "reset" in step.kind
+        may_end = used.isdisjoint(step.clbits) and not (resets and tail.is_read_later)
+        if (reads or resets) and not (may_end and tail.is_padding):
+            if reads and may_end and (tail.is_diagonal or "wait" in tail.kinds):
+                found.doubts[qubit] = (
+                    "is measured and then gets what looks like padding, but can change its state. "
+                    "So that measurement is kept, and erases the qubit's X and Y correlations. "
+                    "Remove it if it was meant as the readout"
+                )
+            busy.add(qubit)
+            used |= step.clbits
+        elif reads:
+            found.readings.add(position)
+            found.padding.update(tail.positions)
+            reset |= {qubit} if resets or "reset" in tail.kinds else set()
+            tails[qubit] = _Tail(is_read_later=True)
+        else:
+            tail.positions.append(position)
+            tail.kinds.add(step.kind)
+            tail.product = tail.product if step.matrix is None else tail.product @ step.matrix
+    working = {q for step in steps if step.kind not in ("barrier", "wait") for q in step.qubits}
+    # If every qubit is reset, the state can only be the one before.
+    for qubit in reset if working - reset else ():
+        found.doubts[qubit] = (
+            "ends in a measurement and a reset. Both are left out, so it is read in its state "
+            "before them. To read it in |0>, reset it without a measurement"
+        )
+    return found
+
+
+def ending_of(circuit: QuantumCircuit) -> Ending:
+    """Apply the rule to a Qiskit circuit whose boxes are open."""
+    return ending(list(_steps(circuit))) if measures(circuit) else Ending()
+
+
+def _steps(circuit: QuantumCircuit) -> Iterator[Step]:
+    place = {qubit: index for index, qubit in enumerate(circuit.qubits)}
+    # Matrices count only after a reading, and a deep circuit has many before.
+    was_read = set[int]()
+    # The qubit whose level each clbit holds right now.
+    holds: dict[Any, int] = {}
+    for step in circuit.data:
+        qubits, form = [place[qubit] for qubit in step.qubits], standard_form(step)
+        clbits = frozenset(_clbits(step))
+        if step.name in ("barrier", "delay"):
+            yield Step("wait" if step.name == "delay" else "barrier", qubits)
+            continue
+        is_active_reset = _flips_if_one(step) and [*map(holds.get, clbits)] == qubits
+        if holds:
+            holds = {bit: q for bit, q in holds.items() if q not in qubits and bit not in clbits}
+        if is_reading(step) or (form and clbits):
+            was_read.update(qubits)
+            holds[step.clbits[0]] = qubits[0]
+            yield Step("reading" if is_reading(step) else "reading and reset", qubits, clbits)
+        elif len(qubits) != 1 or qubits[0] not in was_read:
+            yield Step("other", qubits, clbits)
+        elif step.name == "reset" or form == [Reset()] or is_active_reset:
+            yield Step("reset", qubits)
+        elif is_aer_noise(step.operation):
+            yield Step("noise", qubits)
+        elif (step.is_standard_gate() or step.name == "unitary") and not step.is_parameterized():
+            yield Step("gate", qubits, matrix=Operator(step.operation).data)
+        else:
+            yield Step("other", qubits, clbits)
+
+
+def _clbits(step: Any) -> set[Any]:
+    """Return an instruction's clbits. Conditions and stores need not list those that they read."""
+    clbits = set(step.clbits)
+    if not step.is_control_flow() and step.name != "store":
+        return clbits
+    operation = step.operation
+    for name in ("condition", "target", "lvalue", "rvalue"):
+        if (part := getattr(operation, name, None)) is None:
+            continue
+        if isinstance(part, tuple) or hasattr(part, "accept"):
+            read = condition_resources(part) if isinstance(part, tuple) else node_resources(part)
+            clbits.update(read.clbits, *read.cregs)
+        else:
+            clbits.update(part if hasattr(part, "size") else [part])
+    return clbits
+
+
+def _flips_if_one(step: Any) -> bool:
+    """Tell whether an instruction is an X under the condition that one clbit is 1."""
+    if step.name != "if_else":
+        return False
+    condition, (then, *otherwise) = step.operation.condition, step.operation.blocks
+    is_one = condition[1] == 1 if isinstance(condition, tuple) else hasattr(condition, "var")
+    return is_one and not otherwise and [one.name for one in then.data] == ["x"]
