@@ -88,3 +88,7 @@ class Case:
     values: object = None
     #: Further arguments of the ShadowExperiment, which runs the first row.
     options: dict = field(default_factory=dict)
+    #: How many instructions at the end of a Qiskit circuit come after its state.
+    ending: int = 0
+    #: Whether it is a routed Qibo circuit, whose observables mean qubits and ``measured`` wires.
+    is_routed: bool = False

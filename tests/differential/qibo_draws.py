@@ -140,7 +140,7 @@ def build(dice, setup, noisy):
     mixed = noisy or dice.chance(0.15)
     circuit = qibo.Circuit(width, density_matrix=mixed, wire_names=_wire_names(dice, width, setup))
     circuit.add(_turn(dice, qubit) for qubit in range(width))
-    if width > 1 and dice.chance(0.5):
+    for _ in range(dice.integer(0, 3) if width > 1 else 0):
         circuit.add(gates.CNOT(*dice.sample(width, 2)))
     for _ in range(dice.integer(1, 4)):
         maker = dice.weighted({gate: 50, marker: 7, collapse: 1, channel: 25 * noisy})
@@ -203,9 +203,23 @@ def unroll(dice, circuit):
     return _unroller()(circuit)
 
 
-def route(dice, circuit):
-    passes = [transpiler.Sabre(seed=dice.seed()), _unroller()]
-    return transpiler.Passes(passes, connectivity=nx.path_graph(circuit.wire_names))(circuit)[0]
+def compiled(dice, circuit):
+    """Return the case of a circuit that is measured, placed, routed and perhaps unrolled."""
+    circuit = copy.deepcopy(circuit)
+    is_measured = not circuit.measurements and dice.chance(0.8)
+    if is_measured:
+        qubits = dice.sample(circuit.nqubits, circuit.nqubits)
+        circuit.add(dice.pick([[gates.M(*qubits)], [gates.M(qubit) for qubit in qubits]]))
+    elif circuit.measurements:
+        raise NotImplementedError("only the measured qubits could be followed")
+    graph = nx.path_graph([circuit.wire_names[k] for k in dice.sample(*[circuit.nqubits] * 2)])
+    router = dice.pick([transpiler.Sabre, transpiler.ShortestPaths])(seed=dice.seed())
+    passes = [router, *[_unroller()] * dice.chance(0.7)]
+    routed, layout = transpiler.Passes(passes, connectivity=graph)(circuit)
+    case = _case(routed)
+    if is_measured:
+        case.wires, case.is_routed = [layout[name] for name in circuit.wire_names], True
+    return case
 
 
 def through_qasm(dice, circuit):
@@ -217,7 +231,7 @@ def through_dict(dice, circuit):
     return qibo.Circuit.from_dict(circuit.raw)
 
 
-STEPS = {set_parameters: 0.3, invert: 0.05, unroll: 0.1, route: 0.1}
+STEPS = {set_parameters: 0.3, invert: 0.05, unroll: 0.1}
 STEPS |= {through_qasm: 0.15, through_dict: 0.15, fuse: 0.2}
 
 
@@ -234,6 +248,10 @@ def draw(dice, setup, takes_values):
             with dice.attempt(f"{step.__name__} in Qibo"):
                 dice.recipe.append(step.__name__)
                 case = _case(step(dice, copy.deepcopy(case.circuit)))
+    if dice.chance(0.35):
+        with dice.attempt("compile in Qibo"):
+            dice.recipe.append("compiled")
+            case = compiled(dice, case.circuit)
     trainable = case.circuit.trainable_gates
     if takes_values and trainable and dice.chance(0.3):
         with dice.attempt("set_parameters in Qibo"):

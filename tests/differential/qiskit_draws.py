@@ -1,6 +1,8 @@
 """Draw a Qiskit circuit, and perhaps transpile it, save it and reload it."""
 
 import io
+from contextlib import ExitStack
+from dataclasses import replace
 
 import numpy as np
 from differential import backends, qiskit_gates, truth
@@ -62,6 +64,9 @@ class Builder:
         operation = self.dice.retry("build a Qiskit gate", draw)
         for _ in range(2 if self.dice.chance(0.1) else 1):
             self.place(operation)
+
+    def late(self):
+        self.place(qiskit_gates.Late(self.qubit() + 1, self.angle(), self.dice.chance(0.6)))
 
     def clifford(self):
         self.place(qiskit_gates.clifford(self.dice, self.width))
@@ -147,7 +152,7 @@ class Builder:
 
 KINDS = {"gate": 60, "clifford": 2, "initialize": 2, "barrier": 4, "delay": 7, "stretch": 1}
 KINDS |= {"reset": 2, "measure": 2, "measure_2": 1, "measure_parity": 1}
-KINDS |= {"if_test": 2, "box": 2, "for_loop": 2}
+KINDS |= {"if_test": 2, "box": 2, "for_loop": 2, "late": 5}
 
 
 def build(dice):
@@ -166,6 +171,11 @@ def build(dice):
     if builder.symbols and dice.chance(0.5):
         rotate = dice.pick([circuit.rx, circuit.ry, circuit.rz, circuit.p])
         rotate(builder.angle(), builder.qubit())
+    if dice.chance(0.1):
+        with dice.attempt("fold in Qiskit"):
+            dice.recipe.append("folded")
+            once = truth.detached(circuit)
+            circuit.compose(truth.detached(once).inverse().compose(once), inplace=True)
     if dice.chance(0.2):
         circuit.global_phase = builder.angle()
     if dice.chance(0.3):
@@ -247,6 +257,37 @@ def _wires(circuit):
     return circuit.layout.final_index_layout() if circuit.layout else None
 
 
+def _padded(dice, circuit, qubit):
+    """Decouple a qubit with a sequence that is the identity."""
+    sequences = [["x", "x"], ["x", "y", "x", "y"], ["sx", "sx", "x"], ["id"], ["h", "z", "h", "x"]]
+    for name in dice.pick(sequences):
+        circuit.delay(dice.pick([0, 160]), qubit, "ns")
+        getattr(circuit, name)(qubit)
+
+
+def with_ending(dice, case):
+    """Add final measurements, which are boxed, decoupled or reset. The state stays."""
+    circuit, length = truth.detached(case.circuit), len(case.circuit)
+    circuit.add_register(clbits := ClassicalRegister(len(case.wires), "ending"))
+    styles = [name for name in ("boxed", "decoupled", "reset", "nested") if dice.chance(0.45)]
+    dice.recipe.append(f"ending({'+'.join(styles)})")
+    with ExitStack() as boxes:
+        for _ in {"boxed", "nested"}.intersection(styles):
+            boxes.enter_context(circuit.box())
+        circuit.measure(case.wires, clbits)
+        if dice.chance(0.5):
+            boxes.close()
+        for wire, clbit in zip(case.wires, clbits, strict=True):
+            if "reset" in styles and dice.chance(0.4):
+                with circuit.if_test((clbit, 1)):
+                    circuit.x(wire)
+            if "decoupled" in styles:
+                _padded(dice, circuit, wire)
+            if "reset" in styles and dice.chance(0.7):
+                circuit.reset(wire)
+    return replace(case, circuit=circuit, ending=len(circuit) - length)
+
+
 def draw(dice, setup, rows):
     # Each step works on a copy, so that a step that fails leaves no trace in the circuit.
     case = dice.retry("simulate in Qiskit", lambda: _case(dice, build(dice), None, rows))
@@ -270,6 +311,8 @@ def draw(dice, setup, rows):
                 used = [wire for wire in case.wires if wire < circuit.num_qubits]
                 case = _case(dice, circuit, None, rows)
                 case.qubits = used or [0]
+    if dice.chance(0.25):
+        case = with_ending(dice, case)
     if not is_placed and dice.chance(0.25):
         case.options["physical_qubits"] = dice.sample(backends.WIDTH, case.circuit.num_qubits)
     return case

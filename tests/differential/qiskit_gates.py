@@ -38,6 +38,18 @@ class Twist(Gate):
         self.definition = body
 
 
+class Late(Instruction):
+    """An instruction that has no definition until it is bound, and fails or stays silent."""
+
+    def __init__(self, width, angle, fails):
+        super().__init__("late", width, 0, [angle])
+        self.fails = fails
+
+    def _define(self):
+        if self.fails or not self.is_parameterized():
+            self.definition = Twist("late", self.num_qubits, float(self.params[0])).definition
+
+
 class MatrixOnly(Gate):
     def __init__(self, name, matrix):
         super().__init__(name, len(matrix).bit_length() - 1, [])

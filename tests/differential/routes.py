@@ -66,7 +66,7 @@ def experiment(dice, case, backend):
     measured = _measured(dice, case)
     options = dict(case.options)
     if measured != list(range(len(case.wires))):
-        options["measured"] = measured
+        options["measured"] = [case.wires[q] for q in measured] if case.is_routed else measured
     dice.recipe += [
         f"{key}={options[key]}".replace(" ", "")
         for key in ("physical_qubits", "measured")
@@ -92,10 +92,12 @@ def _widened(observable, wires, width):
 
 
 def _estimate(dice, case, estimator, terms):
-    wires = [case.wires[qubit] for qubit in _measured(dice, case)]
+    qubits = _measured(dice, case)
+    wires = [case.wires[qubit] for qubit in qubits]
     width = case.states[0].num_qubits
     rows, true = zip(*(observables(state, wires, terms) for state in case.states), strict=True)
-    rows = [[_widened(observable, wires, width) for observable in row] for row in rows]
+    places = qubits if case.is_routed else wires
+    rows = [[_widened(observable, places, width) for observable in row] for row in rows]
     if case.values is None:
         pub = (case.circuit, rows[0])
     else:

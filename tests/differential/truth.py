@@ -165,8 +165,9 @@ def detached(circuit):
     return result
 
 
-def qiskit_state(circuit, values=()):
+def qiskit_state(circuit, values=(), ending=0):
     bound = detached(circuit).assign_parameters(list(values))
+    del bound.data[len(bound) - ending :]
     qubits = {qubit: index for index, qubit in enumerate(bound.qubits)}
     clbits = {clbit: index for index, clbit in enumerate(bound.clbits)}
     start = {frozenset(): DensityMatrix.from_label("0" * bound.num_qubits)}

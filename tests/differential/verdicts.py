@@ -6,7 +6,7 @@ import traceback
 import warnings
 from dataclasses import dataclass, replace
 
-from differential import backends, inspection, qibo_draws, qiskit_draws, routes, truth
+from differential import backends, inspection, played, qibo_draws, qiskit_draws, routes, truth
 from differential.drawing import Dice
 from qiskit import QuantumCircuit
 from qiskit.primitives import BackendEstimatorV2
@@ -75,16 +75,19 @@ def _judge_error(error, case, setup):
 
 def _prepares_the_same(case):
     # This reaches into definitions, which a snapshot does not read.
-    state = truth.qiskit_state if isinstance(case.circuit, QuantumCircuit) else truth.qibo_state
     values = () if case.values is None else (case.values[0],)
-    return state(case.circuit, *values) == case.states[0]
+    if isinstance(case.circuit, QuantumCircuit):
+        return truth.qiskit_state(case.circuit, *values, ending=case.ending) == case.states[0]
+    return truth.qibo_state(case.circuit, *values) == case.states[0]
 
 
 def _judge(seed, describe):
     dice = Dice(seed)
     is_qibo, route = dice.chance(0.3), dice.pick(routes.ROUTES)
-    setup = backends.draw(dice, is_qibo)
-    if is_qibo:
+    setup, gates = backends.draw(dice, is_qibo), None
+    if not is_qibo and dice.chance(0.12):
+        case, setup, gates = played.draw(dice)
+    elif is_qibo:
         case = qibo_draws.draw(dice, setup, takes_values=route is routes.experiment)
     else:
         case = qiskit_draws.draw(dice, setup, rows=1 if route is routes.experiment else 2)
@@ -102,7 +105,10 @@ def _judge(seed, describe):
         if wrong:
             message = "; ".join(dict.fromkeys(map(str, wrong)))
             verdict = replace(verdict, kind="failed", cause="wrong value", message=message)
-    if inspection.snapshot(case.circuit) != before or not _prepares_the_same(case):
+        elif gates is not None and (message := played.miscount(setup.backend, gates)):
+            verdict = replace(verdict, kind="failed", cause="wrong gates", message=message)
+    is_intact = gates is not None or _prepares_the_same(case)
+    if inspection.snapshot(case.circuit) != before or not is_intact:
         verdict = replace(verdict, kind="failed", cause="changed the circuit")
     recipe = " ".join(dice.recipe)
     verdict.draw = f"{route.__name__} {setup.name} {'Qibo' if is_qibo else 'Qiskit'}[{recipe}]"
