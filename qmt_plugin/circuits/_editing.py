@@ -21,7 +21,9 @@ def narrowed(circuit: QuantumCircuit, kept: Iterable[int]) -> QuantumCircuit:
     """Return a circuit on these of its qubits, in this order. The others must be idle."""
     place = {circuit.qubits[wire]: position for position, wire in enumerate(kept)}
     narrow = QuantumCircuit(QuantumRegister(len(place), _free_name(circuit.cregs)))
-    if any(step.clbits or step.is_control_flow() or step.name == "store" for step in circuit.data):
+    # These can read clbits without listing them.
+    readers = ("if_else", "while_loop", "switch_case", "store")
+    if any(step.clbits or step.name in readers for step in circuit.data):
         narrow.add_bits(circuit.clbits)
         for register in circuit.cregs:
             narrow.add_register(register)

@@ -7,6 +7,7 @@ import networkx as nx
 import numpy as np
 import pytest
 import qibo
+from backends import cases
 from qibo import Circuit, gates
 from qibo.transpiler import NativeGates, Passes, Preprocessing, Sabre, Unroller
 from qiskit import QuantumCircuit, transpile
@@ -111,14 +112,7 @@ def test_the_sampler_takes_the_same_endings(end):
 def test_a_measurement_with_such_an_ending_runs_where_only_gates_do(end):
     end(circuit := pair())
     found = qmt.MeasurementTomography([0, 1], circuit).run(NUMPY, shots=2000, seed=1)
-    np.testing.assert_allclose(
-        found.povm.effects, qmt.POVM.from_circuit(pair_read()).effects, atol=0.05
-    )
-
-
-def pair_read():
-    boxed(circuit := pair())
-    return circuit
+    cases.assert_follows(found, cases.effects_of(pair()))
 
 
 def test_a_reading_that_is_used_or_followed_stays_without_a_word():
@@ -243,7 +237,7 @@ def test_an_instruction_that_is_defined_once_it_is_bound(tmp_path):
     found = MitigatedEstimator(AerSimulator(), seed=1).run([pub]).result()[0].data.evs
     np.testing.assert_allclose(found, [0.36 - 0.64, 1], atol=0.06)
     experiment = qmt.ShadowExperiment(circuit, parameter_values=[0.6, 0.8])
-    shadow = experiment.run(NUMPY, settings=3000, seed=1, checkpoint=tmp_path / "run")
+    shadow = experiment.run(NUMPY, settings=3000, shots=1, seed=1, checkpoint=tmp_path / "run")
     assert shadow.estimate("X").value == pytest.approx(0.96, abs=0.1)
 
 
@@ -284,7 +278,7 @@ def test_observables_follow_the_qubits_of_a_compiled_qibo_circuit(value, is_ours
 def test_measured_still_lists_the_wires_of_a_qibo_circuit():
     routed = compiled(triangle(0, 1, 2))
     experiment = qmt.ShadowExperiment(routed, measured=routed.measurements[0].qubits)
-    found = experiment.run(NUMPY, settings=5000, seed=1).estimate(ENERGY)
+    found = experiment.run(NUMPY, settings=5000, shots=1, seed=1).estimate(ENERGY)
     assert abs(found.value - EXACT) < 4 * found.stderr < 0.6
 
 
