@@ -21,7 +21,9 @@ from qmt_plugin.circuits._instructions import is_aer_noise, is_reading, measures
 # Rounding errors in a product of gates stay far below this.
 _SAME_GATE = 1e-8
 
-Kind = Literal["reading", "reading and reset", "reset", "barrier", "wait", "gate", "noise", "other"]
+StepKind = Literal[
+    "reading", "reading and reset", "reset", "barrier", "wait", "gate", "noise", "other"
+]
 
 
 class Step(NamedTuple):
@@ -34,7 +36,7 @@ class Step(NamedTuple):
         matrix: That of a gate.
     """
 
-    kind: Kind
+    kind: StepKind
     qubits: Sequence[int]
     clbits: frozenset[Hashable] = frozenset()
     matrix: ComplexArray | None = None
@@ -65,7 +67,7 @@ class _Tail:
     """What follows on one qubit, up to its next reading or reset."""
 
     positions: list[int] = field(default_factory=list)
-    kinds: set[Kind] = field(default_factory=set)
+    kinds: set[StepKind] = field(default_factory=set)
     product: ComplexArray = field(default_factory=lambda: np.eye(2, dtype=complex))
     is_read_later: bool = False
 
@@ -79,8 +81,8 @@ class _Tail:
         return self.is_diagonal and is_identity and "noise" not in self.kinds
 
 
-def ending(steps: Sequence[Step]) -> Ending:
-    """Apply the rule."""
+def ending(steps: Sequence[Step], of_state: bool = True) -> Ending:
+    """Apply the rule. Unless it is ``of_state``, only the circuit's clbits matter."""
     found, tails = Ending(), defaultdict[int, _Tail](_Tail)
     busy, used, reset = set[int](), set[Hashable](), set[int]()
     for position, step in reversed(list(enumerate(steps))):
@@ -112,18 +114,24 @@ def ending(steps: Sequence[Step]) -> Ending:
             tail.kinds.add(step.kind)
             tail.product = tail.product if step.matrix is None else tail.product @ step.matrix
     working = {q for step in steps if step.kind not in ("barrier", "wait") for q in step.qubits}
-    # If every qubit is reset, the state can only be the one before.
-    for qubit in reset if working - reset else ():
-        found.doubts[qubit] = (
-            "ends in a measurement and a reset. Both are left out, so it is read in its state "
-            "before them. To read it in |0>, reset it without a measurement"
-        )
+    is_whole_readout = working <= {steps[position].qubits[0] for position in found.readings}
+    if not of_state or is_whole_readout or not reset:
+        return found
+    # While other qubits go on unread, a reset may well be meant to leave an ancilla in |0>.
+    found = ending(
+        [step._replace(kind="other") if "reset" in step.kind else step for step in steps]
+    )
+    found.doubts |= dict.fromkeys(
+        reset,
+        "ends in a measurement and a reset, while other qubits are not measured. Both are kept, so "
+        "it is read in |0>. Remove them if they were meant as the readout",
+    )
     return found
 
 
-def ending_of(circuit: QuantumCircuit) -> Ending:
+def ending_of(circuit: QuantumCircuit, of_state: bool = True) -> Ending:
     """Apply the rule to a Qiskit circuit whose boxes are open."""
-    return ending(list(_steps(circuit))) if measures(circuit) else Ending()
+    return ending(list(_steps(circuit)), of_state) if measures(circuit) else Ending()
 
 
 def _steps(circuit: QuantumCircuit) -> Iterator[Step]:

@@ -111,7 +111,7 @@ class Measurement(SharedCircuit):
             return replace(self, body=body)
         for clbit, qubit in self.readout.items():
             body.measure(qubit, clbit)
-        body, readout = _split_readout(without(body, ending_of(body).padding))
+        body, readout = _split_readout(without(body, ending_of(body, of_state=False).padding))
         return replace(self, body=body, readout=readout)
 
 

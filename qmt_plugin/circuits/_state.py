@@ -124,7 +124,7 @@ def read_state(
     physical_qubits: Iterable[Qubit] | None = None,
     *,
     virtual: bool = True,
-    needs_phases: bool = True,
+    is_sampled: bool = False,
     follows_router: bool = True,
 ) -> State:
     """Check and copy a Qiskit or Qibo circuit, and take off its final measurements.
@@ -133,7 +133,7 @@ def read_state(
         circuit: What prepares the state from ``|0...0>``.
         physical_qubits: Where each of its qubits starts.
         virtual: Whether the qubits of interest of a transpiled circuit are those from before.
-        needs_phases: Whether to warn if a transpiler may have dropped the last phase gates.
+        is_sampled: Whether only its own clbits count, which neither last phases nor resets change.
         follows_router: The same as ``virtual`` for a Qibo circuit.
     """
     qubits = None if physical_qubits is None else read_qubits(physical_qubits)
@@ -154,8 +154,8 @@ def read_state(
         qubits, ends = ends, tuple(final) if virtual else ends
     whole = _checked(circuit, qubits)
     plain, opened = plain_readout(whole), unboxed(whole) if measures(whole) else whole
-    found = ending_of(opened)
-    if needs_phases and circuit.layout is not None and not _is_fenced(opened, found.steps):
+    found = ending_of(opened, of_state=not is_sampled)
+    if not is_sampled and circuit.layout is not None and not _is_fenced(opened, found.steps):
         warn(
             "The circuit was transpiled with final measurements and no barrier before them. From "
             "optimization_level 2, Qiskit then drops phase gates, which changes X and Y "
@@ -170,7 +170,7 @@ def read_state(
 def read_sampled(circuit: QuantumCircuit) -> tuple[State, dict[int, int]]:
     """Return the state before a circuit's measurements, and each clbit's place in its ``ends``."""
     body = unboxed(inlined(circuit))
-    final = ending_of(body).readings
+    final = ending_of(body, of_state=False).readings
     steps = [body.data[at] for at in sorted(final)]
     if not steps or any(one.name != "measure" for one in steps) or measures(without(body, final)):
         raise InputError(
@@ -179,8 +179,7 @@ def read_sampled(circuit: QuantumCircuit) -> tuple[State, dict[int, int]]:
         )
     read = {body.find_bit(one.clbits[0]).index: body.find_bit(one.qubits[0]).index for one in steps}
     qubits = list(dict.fromkeys(read[clbit] for clbit in sorted(read)))
-    # Neither phase gates that a transpiler dropped nor a trailing reset change these clbits.
-    state = replace(read_state(circuit, virtual=False, needs_phases=False), doubts={})
+    state = read_state(circuit, virtual=False, is_sampled=True)
     return state.only(qubits), {clbit: qubits.index(read[clbit]) for clbit in sorted(read)}
 
 

@@ -150,7 +150,7 @@ def test_an_ending_in_doubt_is_named_if_its_qubit_counts(value):
     ancilla.measure(1, 1)
     ancilla.reset(1)
     with pytest.warns(qmt.QMTWarning, match="Qubit 1 .* a measurement and a reset"):
-        assert value(ancilla, "YX", AerSimulator()) == pytest.approx(YX, abs=0.07)
+        assert value(ancilla, "ZI", AerSimulator()) == pytest.approx(1, abs=0.07)
     qmt.ShadowExperiment(ancilla, measured=[0])
 
 

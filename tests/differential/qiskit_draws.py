@@ -270,6 +270,9 @@ def with_ending(dice, case):
     circuit, length = truth.detached(case.circuit), len(case.circuit)
     circuit.add_register(clbits := ClassicalRegister(len(case.wires), "ending"))
     styles = [name for name in ("boxed", "decoupled", "reset", "nested") if dice.chance(0.45)]
+    if len(case.wires) < circuit.num_qubits and "reset" in styles:
+        # Beside qubits that are used and not read, a reset is taken to be meant.
+        styles.remove("reset")
     dice.recipe.append(f"ending({'+'.join(styles)})")
     with ExitStack() as boxes:
         for _ in {"boxed", "nested"}.intersection(styles):
