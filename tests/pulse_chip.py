@@ -8,7 +8,7 @@ from qiskit.circuit.library import RGate
 
 RELAXATION, RING_DOWN = 100_000, 1000
 # In ns. Few are multiples of an instrument's clock, and no two qubits are alike.
-DRIVE, FLUX, FLIGHT = (38, 41, 53), {0: 67, 2: 30}, (220, 252, 288)
+DRIVE, FLUX, FLIGHT = (38, 41, 52.5), {0: 67, 2: 30}, (220, 252, 288)
 PROBE, ACQUISITION = (900, 840, 760), (1000, 840, 808)
 HALF_TURN = (0.5, 0.3, 0.8)
 # A CZ turns both qubits about Z, which the native gate undoes.

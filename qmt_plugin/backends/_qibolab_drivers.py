@@ -1,6 +1,5 @@
 """What each of Qibolab's drivers must be sent, so that it plays what a timeline says."""
 
-import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -218,8 +217,13 @@ class QuantumMachines(_KnownDriver):
 
     def duration(self, channel: str, step: Any) -> float:
         """Return the length to which the driver pads a step."""
-        played = step.acquisition if isinstance(step, qibolab.Readout) else step
-        return max(self.tick * math.ceil(played.duration / self.tick), self._SHORTEST)
+        from qibolab._core.instruments.qm.config.pulses import baked_duration
+        from qibolab._core.instruments.qm.controller import channel_sampling_rate
+
+        if isinstance(step, qibolab.Readout):
+            channel, step = self._platform.channels[channel].probe, step.acquisition
+        rate = channel_sampling_rate(self._platform.config(channel))
+        return int(baked_duration(step.duration, rate))
 
     def can_wait(self, duration: float) -> bool:
         """Tell whether a channel can pause for so many whole ticks."""

@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Reset
+from qiskit.circuit.classical import expr
 from qiskit.circuit.controlflow import condition_resources, node_resources
 from qiskit.quantum_info import Operator
 
@@ -94,7 +95,11 @@ def ending(steps: Sequence[Step], of_state: bool = True) -> Ending:
             continue
         (qubit,) = step.qubits
         tail, reads, resets = tails[qubit], "reading" in step.kind, "reset" in step.kind
-        may_end = used.isdisjoint(step.clbits) and not (resets and tail.is_read_later)
+        # An active reset is often repeated. Any other reset before a reading is there for it.
+        is_repeated = of_state and qubit in reset
+        may_end = used.isdisjoint(step.clbits) and (
+            is_repeated or not (resets and tail.is_read_later)
+        )
         if (reads or resets) and not (may_end and tail.is_padding):
             if reads and may_end and (tail.is_diagonal or "wait" in tail.kinds):
                 found.doubts[qubit] = (
@@ -143,7 +148,7 @@ def _steps(circuit: QuantumCircuit) -> Iterator[Step]:
     for step in circuit.data:
         qubits, form = [place[qubit] for qubit in step.qubits], standard_form(step)
         clbits = frozenset(_clbits(step))
-        if step.name in ("barrier", "delay"):
+        if step.name in ("barrier", "delay") or step.name.startswith("save_"):
             yield Step("wait" if step.name == "delay" else "barrier", qubits)
             continue
         is_active_reset = _flips_if_one(step) and [*map(holds.get, clbits)] == qubits
@@ -183,9 +188,32 @@ def _clbits(step: Any) -> set[Any]:
 
 
 def _flips_if_one(step: Any) -> bool:
-    """Tell whether an instruction is an X under the condition that one clbit is 1."""
+    """Tell whether an instruction is an X if its clbit is 1, and otherwise at most waits."""
     if step.name != "if_else":
         return False
-    condition, (then, *otherwise) = step.operation.condition, step.operation.blocks
-    is_one = condition[1] == 1 if isinstance(condition, tuple) else hasattr(condition, "var")
-    return is_one and not otherwise and [one.name for one in then.data] == ["x"]
+    idle = ("delay", "barrier", "id")
+    then, otherwise, *_ = (
+        *([s.name for s in b.data if s.name not in idle] for b in step.operation.blocks),
+        [],
+    )
+    by_value = [then if _holds(step.operation.condition, bit) else otherwise for bit in (0, 1)]
+    return by_value == [[], ["x"]]
+
+
+def _holds(condition: Any, bit: int) -> int | None:
+    """Evaluate a condition on one clbit. One that is too involved holds for neither value."""
+    match condition:
+        case (_, value):
+            return bit == value
+        case expr.Var():
+            return bit
+        case expr.Value():
+            return int(condition.value)
+        case expr.Cast():
+            return _holds(condition.operand, bit)
+        case expr.Unary(op=expr.Unary.Op.LOGIC_NOT | expr.Unary.Op.BIT_NOT):
+            return not _holds(condition.operand, bit)
+        case expr.Binary(op=expr.Binary.Op.EQUAL | expr.Binary.Op.NOT_EQUAL):
+            are_equal = _holds(condition.left, bit) == _holds(condition.right, bit)
+            return are_equal == (condition.op is expr.Binary.Op.EQUAL)
+    return None

@@ -109,7 +109,7 @@ def instrument_from_qibo(circuit: Circuit) -> tuple[QuantumCircuit, QiboSource |
 
     The flips of that reading are listed as those of qubit ``nqubits + k``, where it is deferred to.
     """
-    queue, width = list(_unfused(circuit.queue)), circuit.nqubits
+    queue, width = list(unfused(circuit.queue)), circuit.nqubits
     if not any(isinstance(gate, gates.M) for gate in queue):
         queue.append(gates.M(*range(width)))
     converted, copies, flips = QuantumCircuit(width), list[Any](), dict[int, tuple[float, float]]()
@@ -179,7 +179,7 @@ def _without_corrections(body: list[Any]) -> list[Any]:
 
 def split(circuit: Circuit) -> Parts:
     """Take off a circuit's final measurements, with their padding."""
-    queue, doubts = list(_unfused(circuit.queue)), dict[int, str]()
+    queue, doubts = list(unfused(circuit.queue)), dict[int, str]()
     kept = set[int]()
     while True:
         places, steps = _steps(queue, kept)
@@ -202,7 +202,7 @@ def split(circuit: Circuit) -> Parts:
 
 def split_as_released(circuit: Circuit) -> Parts:
     """Take off only the measurements that waits alone follow, as up to revision 3."""
-    queue = list(_unfused(circuit.queue))
+    queue = list(unfused(circuit.queue))
     readings, used_later = set[int](), set[int]()
     for place, gate in reversed(list(enumerate(queue))):
         if _is_reading(gate) and used_later.isdisjoint(gate.qubits):
@@ -322,10 +322,11 @@ def _converted(
     return converted, QiboSource(tuple(copies), flips)
 
 
-def _unfused(queue: Iterable[Any]) -> Iterator[Any]:
+def unfused(queue: Iterable[Any]) -> Iterator[Any]:
+    """Yield a circuit's gates, with those inside fused ones."""
     for gate in queue:
         if isinstance(gate, gates.FusedGate):
-            yield from _unfused(gate.gates)
+            yield from unfused(gate.gates)
         elif isinstance(gate, gates.SpecialGate) and not _is_barrier(gate):
             raise InputError(f"{type(gate).__name__} cannot run on a device; remove it.")
         else:

@@ -10,6 +10,7 @@ from typing import Any
 from qibo import Circuit, gates
 
 from qmt_plugin._errors import warn
+from qmt_plugin.circuits._from_qibo import unfused
 
 # The attribute under which an ``M`` of this library's passes keeps the qubits from before them.
 ORIGINS = "_qmt_origins"
@@ -78,7 +79,7 @@ def _is_reordered(circuit: Circuit) -> bool:
 
 
 def _looks_compiled(circuit: Circuit) -> bool:
-    is_unrolled = all(isinstance(gate, (*_UNROLLED, gates.M)) for gate in circuit.queue)
+    is_unrolled = all(isinstance(gate, (*_UNROLLED, gates.M)) for gate in unfused(circuit.queue))
     return is_unrolled or circuit.init_kwargs.get("wire_names") is not None
 
 
@@ -93,11 +94,17 @@ def _explains(circuit: Circuit, origins: dict[int, int]) -> bool:
 def _warn_of_lost_layout(circuit: Circuit, wires: list[int]) -> None:
     in_order = {wire: place for place, wire in enumerate(wires)}
     is_shuffled = wires != sorted(wires) and not _is_ours(circuit)
-    if is_shuffled and _looks_compiled(circuit) and _explains(circuit, in_order):
+    if is_shuffled and _explains(circuit, in_order):
         warn(
             f"The circuit swaps qubits and measures its wires in the order {wires}, like a deep "
             "copy of a routed circuit, which has lost its layout. Observables are taken to mean "
             "the wires. Give the router's own circuit to have them follow their qubits."
+        )
+    elif not wires and circuit.init_kwargs.get("wire_names") and any(_swaps(circuit)):
+        warn(
+            "The circuit is placed and swaps qubits, but has no final M that would tell where a "
+            "router moved them. Observables are taken to mean the wires. To have them follow "
+            "their qubits, measure those before you compile."
         )
 
 
@@ -113,7 +120,7 @@ def _reachable(circuit: Circuit) -> dict[int, set[int]]:
 def _swaps(circuit: Circuit) -> Iterator[frozenset[int]]:
     """Yield the wires of each SWAP, and of each run of two-qubit gates that can be one."""
     runs: dict[int, tuple[frozenset[int], int]] = {}
-    for gate in circuit.queue:
+    for gate in unfused(circuit.queue):
         pair = frozenset(gate.qubits)
         if len(pair) != 2 or isinstance(gate, gates.M | gates.Channel):
             continue

@@ -115,6 +115,22 @@ def test_a_measurement_with_such_an_ending_runs_where_only_gates_do(end):
     cases.assert_follows(found, cases.effects_of(pair()))
 
 
+@pytest.mark.parametrize("rounds", [1, 2])
+def test_an_active_reset_may_be_padded_and_repeated(rounds):
+    circuit = pair()
+    first, second = circuit.clbits
+    for _ in range(rounds):
+        circuit.measure([0, 1], [0, 1])
+        with circuit.if_test(expr.equal(first, True)):
+            circuit.x(0)
+            circuit.delay(80, 0)
+        with circuit.if_test((second, 0)) as otherwise:
+            circuit.delay(80, 1)
+        with otherwise:
+            circuit.x(1)
+    assert by_shadow(circuit, "YX", AerSimulator()) == pytest.approx(YX, abs=0.06)
+
+
 def test_a_reading_that_is_used_or_followed_stays_without_a_word():
     used, turned, read_again = pair(), pair(), pair()
     used.measure(0, 0)
@@ -282,7 +298,16 @@ def test_measured_still_lists_the_wires_of_a_qibo_circuit():
     assert abs(found.value - EXACT) < 4 * found.stderr < 0.6
 
 
+def test_a_routed_qibo_circuit_keeps_its_layout_when_it_is_fused():
+    fused = compiled(triangle(0, 1, 2)).fuse()
+    assert by_shadow(fused, ENERGY, NUMPY) == pytest.approx(EXACT, abs=0.3)
+
+
 def test_a_qibo_layout_in_doubt_is_named():
+    unread = Circuit(2, wire_names=[1, 0])
+    unread.add(gates.SWAP(0, 1))
+    with pytest.warns(qmt.QMTWarning, match="no final M"):
+        qmt.ShadowExperiment(unread)
     with pytest.warns(qmt.QMTWarning, match="deep copy"):
         qmt.ShadowExperiment(compiled(triangle(0, 1, 2)).copy(deep=True))
     qmt.ShadowExperiment(copy.deepcopy(compiled(triangle(0, 1, 2))))

@@ -134,9 +134,9 @@ def _step(step, qubits, clbits, record, state):
     return enter(operation.definition, branches)
 
 
-def _without_final_measurements(circuit):
+def _without_final_measurements(steps):
     kept, needed = [], set()
-    for step in reversed(circuit.data):
+    for step in reversed(steps):
         bits = {*step.qubits, *step.clbits}
         if isinstance(step.operation, IDLE):
             continue
@@ -167,11 +167,10 @@ def detached(circuit):
 
 def qiskit_state(circuit, values=(), ending=0):
     bound = detached(circuit).assign_parameters(list(values))
-    del bound.data[len(bound) - ending :]
     qubits = {qubit: index for index, qubit in enumerate(bound.qubits)}
     clbits = {clbit: index for index, clbit in enumerate(bound.clbits)}
     start = {frozenset(): DensityMatrix.from_label("0" * bound.num_qubits)}
-    branches = _run(_without_final_measurements(bound), qubits, clbits, start)
+    branches = _run(_without_final_measurements(bound.data[: len(bound) - ending]), qubits, clbits, start)
     return _checked(reduce(operator.add, branches.values()))
 
 
