@@ -1,9 +1,14 @@
 """Loops that Numba compiles. Importing it takes time, so their modules are imported when used."""
 
+import logging
 from collections.abc import Callable
-from typing import Any, TypeVar
+from contextlib import suppress
+from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
+
+logger = logging.getLogger(__name__)
 
 KernelT = TypeVar("KernelT", bound=Callable[..., Any])
 
@@ -15,10 +20,26 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
+class _OptionalCache(FunctionCache):  # type: ignore[misc]
+    """A cache that is full, damaged or forbidden costs time only."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except Exception:
+            logger.info("A compiled kernel could not be read", exc_info=True)
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        try:
+            super().save_overload(*arguments)
+        except Exception:
+            logger.info("A compiled kernel could not be stored", exc_info=True)
+
+
 def compiled(function: KernelT) -> KernelT:
-    """Compile a function at its first call, and keep the machine code on disk."""
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:
-        # No folder can be written to, so each process compiles for itself.
-        return numba.njit(**_OPTIONS)(function)
+    """Compile a function at its first call, and keep the machine code on disk if that can be."""
+    kernel: Any = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):
+        kernel._cache = _OptionalCache(function)
+    return cast(KernelT, kernel)

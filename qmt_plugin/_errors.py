@@ -6,6 +6,9 @@ from typing import Any
 
 from qmt_plugin._printable import printable
 
+# The modules through which a call passes between a user's line and a warning.
+_INSIDE = "qmt_plugin.", "contextlib", "functools"
+
 
 class QMTError(Exception):
     """Base class of every error that the library raises on purpose.
@@ -97,6 +100,6 @@ class QMTWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a ``QMTWarning`` that points at the caller's own line, however deep its cause is."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("qmt_plugin."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, QMTWarning, stacklevel=level)

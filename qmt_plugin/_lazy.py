@@ -35,8 +35,11 @@ def lazy_names(
         return getattr(importlib.import_module(f"{package}.{modules[name]}"), name)
 
     def names() -> list[str]:
-        # help() fetches every name that is listed, and would not survive a missing extra.
-        available = needs is None or importlib.util.find_spec(needs[0]) is not None
-        return sorted({*vars(sys.modules[package]), *(modules if available else ())})
+        return sorted({*namespace, *modules} - missing)
 
+    # help() and a star import fetch every name that is listed, and a missing extra would end them.
+    namespace = vars(sys.modules[package])
+    missing = set() if needs is None or importlib.util.find_spec(needs[0]) else set(modules)
+    if missing:
+        namespace["__all__"] = [name for name in namespace["__all__"] if name not in missing]
     return get, names

@@ -1,6 +1,5 @@
 """Aer's simulator."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -10,7 +9,7 @@ import numpy as np
 from qiskit.circuit import Gate
 from qiskit.transpiler import Target
 
-from qmt_plugin._errors import QMTWarning
+from qmt_plugin._errors import warn
 from qmt_plugin._types import Bits, Group, IntArray, Qubit, RealArray
 from qmt_plugin.backends._aer_dense import DenseAerRunner, suits_one_state
 from qmt_plugin.backends._aer_slices import SlicedRunner, has_dense_method, suits_slices
@@ -110,11 +109,9 @@ class AerDevice(QiskitDevice):
         """Return a table's rows for running, and warn of what will not show in their shots."""
         errors = getattr(self._noise, "_local_readout_errors", ())
         if joint := [qubits for qubits in errors if len(qubits) > 1]:
-            warnings.warn(
+            warn(
                 f"Aer does not apply the noise model's joint readout errors on {joint} to ordinary "
-                "measurements, so the result will not show them. Use a SimulatedDetector.",
-                QMTWarning,
-                stacklevel=2,
+                "measurements, so the result will not show them. Use a SimulatedDetector."
             )
         return super().compiled(table)
 

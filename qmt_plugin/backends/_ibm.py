@@ -1,7 +1,6 @@
 """IBM's devices, and the simulated ones that are made from their snapshots."""
 
 import copy
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,7 +12,7 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Batch, SamplerV2
 from qiskit_ibm_runtime.utils.default_session import get_cm_session
 
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._types import Group
 from qmt_plugin.backends._aer import AerDevice
 from qmt_plugin.backends._aer_slices import SlicedRunner, suits_slices
@@ -155,12 +154,10 @@ class IBMDevice(_BilledByTime):
         mode = getattr(sampler, "_mode", True)
         lifetime = getattr(mode, "_max_time", None) or _LIFETIME
         if mode is not None and jobs > 1 and seconds > lifetime:
-            warnings.warn(
+            warn(
                 f"These jobs take about {seconds:,.0f} s, and their batch or session ends after "
                 f"{lifetime:,} s. Those still queued then fail, and a resumed run sends them "
-                "again. Give it a longer max_time, or run outside it.",
-                QMTWarning,
-                stacklevel=2,
+                "again. Give it a longer max_time, or run outside it."
             )
         # A batch's clock also runs while other users' jobs do. A job outside one never expires.
         if jobs < 2 or mode is not None or seconds > _LIFETIME / 2:

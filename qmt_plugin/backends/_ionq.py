@@ -1,11 +1,10 @@
 """IonQ's devices."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 
-from qmt_plugin._errors import QMTWarning
+from qmt_plugin._errors import warn
 from qmt_plugin.backends._qiskit import QiskitDevice
 from qmt_plugin.circuits._table import CircuitTable
 from qmt_plugin.circuits._to_qiskit import QiskitRows
@@ -24,11 +23,9 @@ class IonQDevice(QiskitDevice):
         for part in table.shared:
             part.require_unitary(self.name)
         if self.backend.gateset() != "native" and "simulator" not in self.name:
-            warnings.warn(
+            warn(
                 "IonQ's compiler merges gates and chooses the ions, so the result need not be that "
-                "of the qubits and probes asked for. Make the backend with gateset='native'.",
-                QMTWarning,
-                stacklevel=2,
+                "of the qubits and probes asked for. Make the backend with gateset='native'."
             )
         return super().compiled(table)
 

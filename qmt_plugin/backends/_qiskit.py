@@ -1,6 +1,5 @@
 """Any of Qiskit's backends, through its own ``run``."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -10,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 from qiskit.transpiler import Target
 
-from qmt_plugin._errors import QMTWarning
+from qmt_plugin._errors import warn
 from qmt_plugin._types import Bits, Group, IntArray, Sdk
 from qmt_plugin.backends._device import PortableDevice
 from qmt_plugin.backends._provider import experiments_of, is_done, retrieved
@@ -171,11 +170,9 @@ class QiskitDevice(PortableQiskit):
         """Return a table's rows for running, and warn of what will not show in their shots."""
         for name in sorted(self.capabilities.unusable & operation_names(table.measurement.body)):
             if is_provider_variant(name):
-                warnings.warn(
+                warn(
                     f"{self.name} is simulated, and has no noise for {name!r}. That runs as the "
-                    f"plain {name.partition('_')[0]!r}, whose errors the result will show.",
-                    QMTWarning,
-                    stacklevel=2,
+                    f"plain {name.partition('_')[0]!r}, whose errors the result will show."
                 )
         return QiskitRows(table, self.capabilities)
 

@@ -2,7 +2,6 @@
 
 import bisect
 import copy
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -13,7 +12,7 @@ import numpy as np
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._extras import is_instance
 from qmt_plugin._types import Bits, Group, IntArray
 from qmt_plugin.backends._device import CircuitDevice
@@ -269,12 +268,10 @@ class SamplerRunner(Runner[QiskitRows]):
             not self.limits.randomises or journal().revision == 1
         )
         if self._shares_twirls and device.shares_lopsided_flips:
-            warnings.warn(
+            warn(
                 "This sampler twirls many shots with the same flips, and error bars take shots to "
                 "be independent. With lopsided readout errors they are then too small. Set its "
-                "twirling.shots_per_randomization to 1.",
-                QMTWarning,
-                stacklevel=2,
+                "twirling.shots_per_randomization to 1."
             )
 
     @contextmanager

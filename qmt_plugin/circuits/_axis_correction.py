@@ -133,13 +133,11 @@ def _check_frames(circuit: QuantumCircuit, turns: Mapping[Address, ComplexArray]
         sorted(varying),
         "depend on a branch or a loop",
         "Unroll the loop, or give every branch the same sum of rz angles on that qubit.",
-        stacklevel=3,
     )
     warn_of_frames(
         sorted(off - varying),
         "do not sum to zero",
         "Compile the circuit again with pass_manager, and do not edit or optimise it afterwards.",
-        stacklevel=3,
     )
 
 

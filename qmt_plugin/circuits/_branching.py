@@ -18,7 +18,7 @@ from qmt_plugin.circuits._instructions import AER_NOISE
 from qmt_plugin.circuits._measurement import Measurement
 
 _WITHOUT_EFFECT = AER_NOISE | {"barrier", "delay"}
-_NOISELESS = Capabilities(ignored_delays=frozenset({"expr"}), simulated=True)
+_NOISELESS = Capabilities(unitary=True, ignored_delays=frozenset({"expr"}), simulated=True)
 # A branch with this share of the norm adds about 1e-24 to an effect.
 _NEGLIGIBLE = 1e-12
 

@@ -5,7 +5,6 @@ turned back by that sum. A tilted detector notices, unless the sum is zero.
 """
 
 import math
-import warnings
 import zlib
 from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate, ParameterExpression
 from qiskit.transpiler import Target
 
-from qmt_plugin._errors import QMTWarning
+from qmt_plugin._errors import warn
 from qmt_plugin._summary import first_few
 from qmt_plugin._types import ComplexArray, Qubit
 from qmt_plugin.circuits._flow import Address, Flow, Scope
@@ -113,15 +112,13 @@ def cancelling_gates(frame: DriveFrame, target: Target, qubit: int) -> list[Gate
     return []
 
 
-def warn_of_frames(qubits: Sequence[Qubit], cause: str, remedy: str, stacklevel: int) -> None:
+def warn_of_frames(qubits: Sequence[Qubit], cause: str, remedy: str) -> None:
     """Say that the axis corrections of these qubits, if any, hold on a simulator alone."""
     if qubits:
-        warnings.warn(
+        warn(
             f"The Z rotations before the axis correction on qubit {first_few(qubits)} {cause}. A "
             "simulator is not affected, but on hardware, where they only shift the phase of later "
-            f"pulses, the correction turns the wrong way. {remedy}",
-            QMTWarning,
-            stacklevel=stacklevel + 1,
+            f"pulses, the correction turns the wrong way. {remedy}"
         )
 
 

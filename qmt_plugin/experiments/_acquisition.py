@@ -1,7 +1,6 @@
 """Taking shots in rounds, and sharing them between the states and their calibration."""
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +8,7 @@ from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
-from qmt_plugin._errors import QMTWarning
+from qmt_plugin._errors import warn
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import RealArray
 from qmt_plugin.jobs._rounds import Request, take
@@ -176,7 +175,7 @@ def answer_of(parts: Sequence[Acquisition]) -> Answer:
     metadata["physical_qubits"] = list(dict.fromkeys(metadata["physical_qubits"]))
     metadata |= shots_spent(parts)
     if parts[0].precision is not None:
-        warn_if_missed([one for row in rows for one in row], parts[0].precision, stacklevel=4)
+        warn_if_missed([one for row in rows for one in row], parts[0].precision)
     return rows, metadata
 
 
@@ -189,15 +188,13 @@ def shots_spent(parts: Sequence[Acquisition]) -> dict[str, int]:
     }
 
 
-def warn_if_missed(estimates: Sequence[Estimate], precision: float, stacklevel: int) -> None:
+def warn_if_missed(estimates: Sequence[Estimate], precision: float) -> None:
     """Warn if an error bar is above the precision that was asked for."""
     worst = max(estimates, key=lambda one: one.stderr)
     if worst.stderr > precision:
-        warnings.warn(
+        warn(
             f"An error bar is {worst.stderr:.5g}, above the precision {precision:.5g}, and "
             f"{worst.calibration_stderr:.3g} of it is the calibration's. Raise max_shots or "
             "rounds, or give a longer calibration. With a preparation, its gauge and any given "
-            "populations set a limit that more shots do not lower.",
-            QMTWarning,
-            stacklevel=stacklevel,
+            "populations set a limit that more shots do not lower."
         )

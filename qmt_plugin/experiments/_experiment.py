@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, QMTWarning, warn
 from qmt_plugin._files import FilePath
 from qmt_plugin._types import Backend
 from qmt_plugin.backends._device import Device
@@ -63,11 +63,7 @@ class Experiment:
                 self.run(backend, checkpoint=checkpoint, **options)
         except Unfinished as stop:
             if not stop.outcome and not Device.of(backend).is_simulator:
-                warnings.warn(
-                    "Nothing was sent: this backend's jobs cannot be fetched later. Call run.",
-                    QMTWarning,
-                    stacklevel=2,
-                )
+                warn("Nothing was sent: this backend's jobs cannot be fetched later. Call run.")
             return stop.outcome
         return []
 

@@ -1,7 +1,6 @@
 """The readout of a whole device, from a few circuits that probe all qubits at once."""
 
 import copy
-import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any, Self, TypeAlias
@@ -9,7 +8,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 
 from qmt_plugin._checks import flag, read_qubits, whole_number
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._files import FilePath
 from qmt_plugin._summary import first_few
 from qmt_plugin._types import (
@@ -328,7 +327,7 @@ class ReadoutCalibration(Experiment):
         flips: Flips,
         earlier: ReadoutModel | None,
         receive: Callable[[ReadoutModel], None],
-        warn: bool,
+        reports_crosstalk: bool,
     ) -> list[Request]:
         """Return the requests of an estimator's round, whose model adds to any earlier shots."""
         from qmt_plugin.experiments._preparation_protocol import PreparationStep
@@ -343,7 +342,11 @@ class ReadoutCalibration(Experiment):
                 record = earlier._record + record
                 if self._from_sequences and earlier.preparation and preparation:
                     preparation = earlier.preparation._with(preparation, pooled=True)
-            receive(self._model(device, record, self._groups, flips, preparation, warn=warn))
+            receive(
+                self._model(
+                    device, record, self._groups, flips, preparation, None, reports_crosstalk
+                )
+            )
 
         # The estimator checks a reused preparation once for each call.
         requests = step.requests(shots, check_drift=False)
@@ -362,7 +365,7 @@ class ReadoutCalibration(Experiment):
         flips: Flips,
         preparation: Preparation | None,
         found: CrosstalkTest | None = None,
-        warn: bool = True,
+        reports_crosstalk: bool = True,
     ) -> ReadoutModel:
         name, digests = None, {}
         if isinstance(device, CircuitDevice):
@@ -379,7 +382,7 @@ class ReadoutCalibration(Experiment):
             fingerprints=digests,
             preparation=preparation,
             from_sequences=self._from_sequences,
-            warn=warn,
+            reports_crosstalk=reports_crosstalk,
         )
 
     @property
@@ -401,11 +404,9 @@ class ReadoutCalibration(Experiment):
         in_clusters = {qubit for group in self._groups or () if len(group) > 1 for qubit in group}
         if not faulty or not is_whole or faulty & in_clusters:
             return self
-        warnings.warn(
+        warn(
             "These qubits are faulty or not tuned, and are left out: "
-            f"{first_few([qubit for qubit in self._qubits if qubit in faulty])}.",
-            QMTWarning,
-            stacklevel=3,
+            f"{first_few([qubit for qubit in self._qubits if qubit in faulty])}."
         )
         return self._without(faulty)
 

@@ -1,12 +1,11 @@
 """A state on one device: where it sits, and its circuits in any table of bases."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from qmt_plugin._errors import QMTWarning
+from qmt_plugin._errors import warn
 from qmt_plugin._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.circuits._basis_change import BasisChangeLayer
@@ -132,10 +131,8 @@ def _without_first_resets(state: State) -> State:
     """Leave out the resets that would wipe a flip at the start. They do nothing to ``|0>``."""
     body = without_first_resets(state.body)
     if any(name.startswith(("reset", "measure_reset")) for name in operation_names(body)):
-        warnings.warn(
+        warn(
             "The circuit resets qubits in its course, and the excitation that this leaves is not "
-            "corrected: only that at the start is.",
-            QMTWarning,
-            stacklevel=5,
+            "corrected: only that at the start is."
         )
     return replace(state, body=body)

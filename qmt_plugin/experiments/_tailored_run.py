@@ -111,7 +111,7 @@ def tailored_shadow(
     part = TailoredShadows([observables], sampler, calibrator, goal, rng)
     acquire([part], calibrator, goal.queues, rng, goal.rounds or DEFAULT_ROUNDS)
     if goal.precision is not None:
-        warn_if_missed([one.estimate for one in part.found(0)], goal.precision, stacklevel=4)
+        warn_if_missed([one.estimate for one in part.found(0)], goal.precision)
     return part.shadow(0, measured)
 
 

@@ -1,6 +1,5 @@
 """The measurement under test, which every kind of tomography sends its probes into."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -9,7 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from qmt_plugin._checks import instance_of, read_qubits, require_room, whole_number
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._types import IntArray, Qubit
 from qmt_plugin.backends._device import CircuitDevice, Device, StateDevice
 from qmt_plugin.jobs._cost import Cost
@@ -190,7 +189,7 @@ class MeasurementUnderTest:
         if device is not None:
             provenance["backend"] = device.name
         if probes is not None and probes.has_circuits:
-            warnings.warn(UNMEASURED_GATES, QMTWarning, stacklevel=3)
+            warn(UNMEASURED_GATES)
         result.data._prepared = probes
         return replace(result, physical_qubits=self.probed, provenance=provenance, _prepared=probes)
 
@@ -216,7 +215,7 @@ class MeasurementUnderTest:
         try:
             return POVM(ideal_effects(self.measurement))
         except NoIdealError as error:
-            warnings.warn(f"The result will have no ideal POVM. {error}", QMTWarning, stacklevel=2)
+            warn(f"The result will have no ideal POVM. {error}")
             return None
 
     def __str__(self) -> str:

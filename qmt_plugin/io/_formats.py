@@ -1,11 +1,10 @@
 """What the readers of counts and of shadows do alike to find their table."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._files import FilePath
 from qmt_plugin.io._containers import Pairs
 from qmt_plugin.io._kinds import Kind
@@ -62,4 +61,4 @@ def refuse_foreign_json(value: Any) -> None:
 def warn_of(doubts: Sequence[str], path: FilePath) -> None:
     """Warn of whatever may have been misread."""
     for doubt in doubts:
-        warnings.warn(f"{os.fspath(path)}: {doubt}", QMTWarning, stacklevel=3)
+        warn(f"{os.fspath(path)}: {doubt}")

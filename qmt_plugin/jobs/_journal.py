@@ -5,7 +5,6 @@ again with the same generator, and the journal answers for the jobs that it hold
 """
 
 import logging
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -13,7 +12,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._errors import BackendError, InputError, QMTWarning
+from qmt_plugin._errors import BackendError, InputError, warn
 from qmt_plugin.probes._probe_set import ProbeSet
 
 logger = logging.getLogger(__name__)
@@ -156,11 +155,7 @@ def refuse_unless_begun(reason: str) -> None:
     """Refuse a new run. One that began before revision 4 has paid for shots, and only warns."""
     if journal().revision > 3:
         raise InputError(reason)
-    warnings.warn(
-        f"The checkpoint is resumed, but do not trust its result. {reason}",
-        QMTWarning,
-        stacklevel=3,
-    )
+    warn(f"The checkpoint is resumed, but do not trust its result. {reason}")
 
 
 @contextmanager

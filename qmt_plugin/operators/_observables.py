@@ -4,7 +4,6 @@ The SDKs' types are recognised by their attributes, so that neither SDK is impor
 """
 
 import itertools
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Number
@@ -14,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._checks import complex_array, require_room
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import hermitian_stack, projectors
 from qmt_plugin.operators._pauli import (
@@ -132,13 +131,11 @@ def warn_of_reordered_qubits(measured: Sequence[int] | None, observables: Sequen
     if measured is None or list(measured) == list(range(len(measured))):
         return
     if any(hasattr(one, "nqubits") for one in observables):
-        warnings.warn(
+        warn(
             f"The circuit measures its wires in the order {list(measured)}, and qubit k of the "
             "Hamiltonian is taken to be the k-th of these, not wire k. That is right if the "
             "Hamiltonian numbers the measured qubits 0, 1, 2 and so on. A Pauli label or a dict "
-            "of them gives no warning.",
-            QMTWarning,
-            stacklevel=3,
+            "of them gives no warning."
         )
 
 

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +11,7 @@ from typing import Any, Literal, Self, TypeAlias, TypeVar
 import numpy as np
 
 from qmt_plugin._checks import one_of, qubit_name, whole_number
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._result_table import ResultTable
 from qmt_plugin._summary import Summary, Tabulated, counted, first_few, percent, shortened
@@ -156,7 +155,7 @@ class Preparation(Tabulated):
 
     def _reported(self) -> Self:
         for doubt in self._doubts():
-            warnings.warn(doubt, QMTWarning, stacklevel=3)
+            warn(doubt)
         return self
 
     def _doubts(self) -> list[str]:

@@ -85,7 +85,6 @@ def measured_qubits(circuit: Circuit) -> MeasuredQubits:
         [circuit.wire_names[wire] for wire, turn in turns.items() if not is_whole_turn(turn.frame)],
         "do not sum to zero",
         "Apply AxisCorrection again, as the last pass.",
-        stacklevel=2,
     )
     wires = [wire for gate in circuit.measurements for wire in gate.target_qubits]
     return MeasuredQubits(

@@ -1,6 +1,5 @@
 """A readout model in the forms that Qiskit Experiments takes."""
 
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -17,7 +16,7 @@ from qiskit_experiments.library.tomography.basis import (
 )
 
 from qmt_plugin._checks import instance_of, qubit_numbers, require_room
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.readout._cluster_readout import ClusterReadout, read_measured
 from qmt_plugin.readout._model import ReadoutModel
@@ -84,11 +83,9 @@ def measurement_basis(model: ReadoutModel, physical_qubits: Iterable[int]) -> Lo
     }
     if len(readouts) < len(numbers):
         povms[tuple(numbers)] = {(0,) * len(numbers): _joint_effects(model, readouts)}
-        warnings.warn(
+        warn(
             f"Qubits {numbers} have crosstalk, which the default fitter of StateTomography "
-            "ignores. Set its analysis option fitter='cvxpy_gaussian_lstsq'.",
-            QMTWarning,
-            stacklevel=2,
+            "ignores. Set its analysis option fitter='cvxpy_gaussian_lstsq'."
         )
     pauli = PauliMeasurementBasis()
     rotations = [pauli.circuit([axis]).remove_final_measurements(False) for axis in range(3)]

@@ -1,7 +1,6 @@
 """Measurement tomography as an experiment of Qiskit Experiments."""
 
 import sys
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -28,7 +27,7 @@ from qmt_plugin._checks import (
     read_qubits,
     whole_number,
 )
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin.backends._device import CircuitDevice, Device
 from qmt_plugin.backends._qiskit import QiskitDevice
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
@@ -132,11 +131,9 @@ class MeasurementTomographyExperiment(BaseExperiment):  # type: ignore[misc]
 
     def _transpiled_circuits(self) -> list[QuantumCircuit]:
         if vars(self.transpile_options) != vars(self._default_transpile_options()):
-            warnings.warn(
+            warn(
                 f"The transpile options {vars(self.transpile_options)} are not applied to "
-                "measurement tomography: optimising or routing would change what is measured.",
-                QMTWarning,
-                stacklevel=2,
+                "measurement tomography: optimising or routing would change what is measured."
             )
         circuits = self._tomography.circuits(backend=self.backend)
         if self.backend is None or not isinstance(device := Device.of(self.backend), QiskitDevice):

@@ -1,14 +1,13 @@
 """The shots of one task for readout mitigation: each setting's readout is corrected by a model."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from qmt_plugin._checks import require_room
-from qmt_plugin._errors import QMTWarning
+from qmt_plugin._errors import warn
 from qmt_plugin._provenance import other_device
 from qmt_plugin._types import Bits, ComplexArray, Group, IntArray, Qubit, RealArray
 from qmt_plugin.circuits._basis_change import BasisChange, BasisChangeLayer
@@ -154,12 +153,9 @@ class GroupedAcquisition(TailoredAcquisition):
         if (preparation := self._model.preparation) is not None:
             least = min(one.estimate.stderr or np.inf for row in found for one in row)
             for doubt in preparation._lean_doubts(least, self.sampler.busy):
-                warnings.warn(doubt, QMTWarning, stacklevel=6)
+                warn(doubt)
         reported = [
-            [
-                total.reported(one, stacklevel=6)
-                for total, one in zip(self._sums[row], own, strict=True)
-            ]
+            [total.reported(one) for total, one in zip(self._sums[row], own, strict=True)]
             for row, own in enumerate(self.observables)
         ]
         groups = [tailor.design.cover for tailor in self._tailors]

@@ -1,6 +1,5 @@
 """Qiskit's sampler interface on top of readout mitigation."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
 from qmt_plugin._checks import is_iterable, whole_number
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._types import Bits, CircuitBackend, Seed
 from qmt_plugin.circuits._state import read_sampled
 from qmt_plugin.experiments._acquisition import shots_spent
@@ -225,10 +224,8 @@ def _warn_if_biased(raw: Bits, drawn: Bits, readouts: Sequence[ClusterReadout]) 
     bias = np.mean(1 - 2.0 * raw - unbiased, axis=0)
     left = np.mean(1 - 2.0 * drawn - unbiased, axis=0) @ bias
     if left > max(bias @ bias / 10, _SIGMAS * np.std(unbiased @ bias) / np.sqrt(len(raw))):
-        warnings.warn(
+        warn(
             "The outcomes are spread over so many strings that the corrected bit arrays keep part "
             "of the readout's bias. Take more shots, measure fewer qubits, or take expectation "
-            "values from an estimator.",
-            QMTWarning,
-            stacklevel=5,
+            "values from an estimator."
         )

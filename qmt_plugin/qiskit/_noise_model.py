@@ -1,12 +1,10 @@
 """A readout model as noise for Aer."""
 
-import warnings
-
 import numpy as np
 from qiskit_aer.noise import NoiseModel, ReadoutError, coherent_unitary_error
 
 from qmt_plugin._checks import instance_of, qubit_numbers
-from qmt_plugin._errors import QMTWarning
+from qmt_plugin._errors import warn
 from qmt_plugin._summary import first_few
 from qmt_plugin.operators._readout import flip_probabilities
 from qmt_plugin.readout._model import ReadoutModel
@@ -30,11 +28,9 @@ def noise_model(model: ReadoutModel) -> NoiseModel:
     detectors = instance_of(model, "model", ReadoutModel)._detectors
     qubits = qubit_numbers(detectors, "Aer numbers its qubits from 0.")
     if model.clusters:
-        warnings.warn(
+        warn(
             "Aer applies no joint readout errors, so the crosstalk within "
-            f"{first_few(model.clusters)} is left out. A SimulatedDetector samples joint POVMs.",
-            QMTWarning,
-            stacklevel=2,
+            f"{first_few(model.clusters)} is left out. A SimulatedDetector samples joint POVMs."
         )
     noise = NoiseModel()
     for qubit, detector in zip(qubits, detectors.values(), strict=True):

@@ -51,7 +51,7 @@ class CircuitCounts(NamedTuple):
 
     def shots(self, part: Any, width: int) -> Shots:
         """Read one of the parts."""
-        shots = read_shots(part, width, self.qubits, stacklevel=4)
+        shots = read_shots(part, width, self.qubits)
         if written := [clbit for clbit in self.unwritten if shots.bits[:, clbit].any()]:
             raise InputError(
                 f"qubits leaves out clbits {first_few(written)}, in which the counts have ones. "

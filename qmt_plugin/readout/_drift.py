@@ -1,13 +1,12 @@
 """What changed between two calibrations."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._result_table import ResultTable
 from qmt_plugin._summary import Summary, Tabulated, counted, first_few, shortened
 from qmt_plugin._types import Group, Qubit, RealArray
@@ -121,10 +120,8 @@ def warn_of_drift(qubits: Group, then: RealArray, now: RealArray) -> None:
         return
     named = [qubits[k] for k in clear[np.argsort(-evidence[clear])]] or list(qubits)
     size = np.abs(changes[clear] if len(clear) else changes.mean(axis=0)).max()
-    warnings.warn(
+    warn(
         f"The readout or the preparation of physical qubits {first_few(named)} has drifted since "
         f"the calibration: an outcome's probability changed by {size:.2g}. The error bars leave "
-        "that out. Calibrate again. If this persists, look for crosstalk, which can mimic drift.",
-        QMTWarning,
-        stacklevel=2,
+        "that out. Calibrate again. If this persists, look for crosstalk, which can mimic drift."
     )

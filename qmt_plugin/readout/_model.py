@@ -1,7 +1,6 @@
 """The readout of a whole device, as independent clusters of qubits."""
 
 import math
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
 from functools import cached_property
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qmt_plugin._checks import fraction, instance_of, qubit_name, whole_number
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._provenance import TWIRLED
@@ -258,7 +257,7 @@ class ReadoutModel(Tabulated):
         fingerprints: Mapping[Qubit, str] | None = None,
         preparation: Preparation | None = None,
         from_sequences: bool = False,
-        warn: bool = True,
+        reports_crosstalk: bool = True,
     ) -> Self:
         """Analyse a record. Without groups, they follow crosstalk as far as the probes allow.
 
@@ -273,8 +272,9 @@ class ReadoutModel(Tabulated):
         model._store(clusters, backend, time, coupling_map, own)
         model._preparation, model._from_sequences = preparation, from_sequences
         model._record, model._screen, model._fingerprints = record, found, dict(fingerprints or {})
-        for note in crosstalk_notes(found, model._cluster_of) if warn else ():
-            warnings.warn(note, QMTWarning, stacklevel=3)
+        if reports_crosstalk:
+            for note in crosstalk_notes(found, model._cluster_of):
+                warn(note)
         return model
 
     @cached_property
@@ -419,7 +419,7 @@ class ReadoutModel(Tabulated):
                     for terms in sums:
                         _warn_of_feed_forward(reading.qubits, terms.letters > 0)
                         total = corrector.add(terms, PartialEstimate())
-                        estimates.append(total.reported(terms, stacklevel=2))
+                        estimates.append(total.reported(terms))
                     results.append(estimates if is_many(observable) else estimates[0])
         return batch.shaped(results)
 
@@ -460,9 +460,7 @@ class ReadoutModel(Tabulated):
                 self._warn_of_other_route(reading.given)
                 _warn_of_feed_forward(reading.qubits, np.ones((1, width), dtype=bool))
                 for part in reading.parts:
-                    # In a comprehension, warnings would point here and not at the caller.
-                    found = quasi_probabilities(reading.shots(part, width), readouts, most)
-                    results.append(found)
+                    results.append(quasi_probabilities(reading.shots(part, width), readouts, most))
         return batch.shaped(results)
 
     def compare(self, earlier: "ReadoutModel", *, significance: float = 0.05) -> ReadoutDrift:
@@ -495,11 +493,9 @@ class ReadoutModel(Tabulated):
             twirled = any(TWIRLED in one for one in self._fingerprints.values())
             cause = None if twirled else "twirled these shots, perhaps in their readout too"
         if cause:
-            warnings.warn(
+            warn(
                 f"The runtime's sampler {cause}. The model was taken without that, so its "
-                "correction can be wrong. Calibrate through the same sampler.",
-                QMTWarning,
-                stacklevel=3,
+                "correction can be wrong. Calibrate through the same sampler."
             )
 
     @property
@@ -551,12 +547,10 @@ def _warn_of_feed_forward(qubits: object, supports: NDArray[np.bool_]) -> None:
     """Warn of terms that join a clbit which steered later gates with any other."""
     joint = supports[supports.sum(axis=1) > 1].any(axis=0)
     if steering := sorted(clbit for clbit in getattr(qubits, "steering", ()) if joint[clbit]):
-        warnings.warn(
+        warn(
             f"Clbits {first_few(steering)} steered later gates, and did so as they were misread. "
             "No correction of counts undoes that, so a value that joins them with other clbits is "
-            "wrong. Ask for them on their own, or for the other clbits alone.",
-            QMTWarning,
-            stacklevel=3,
+            "wrong. Ask for them on their own, or for the other clbits alone."
         )
 
 

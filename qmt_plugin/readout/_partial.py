@@ -1,7 +1,6 @@
 """One corrected value, with all that its error bar is made of."""
 
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._errors import QMTWarning
+from qmt_plugin._errors import warn
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._summary import first_few
 from qmt_plugin._types import Qubit, RealArray
@@ -79,10 +78,10 @@ class PartialEstimate:
             self.value, StateVariance(np.array([self.variance])), self.calibration()
         ).estimate
 
-    def reported(self, observable: PauliSum, stacklevel: int) -> Estimate:
+    def reported(self, observable: PauliSum) -> Estimate:
         """Return the estimate, with a warning if its error bar may not cover its bias."""
         estimate = self.estimate()
-        warn_of_bias(self.bias, estimate.stderr, self.culprits, stacklevel + 1)
+        warn_of_bias(self.bias, estimate.stderr, self.culprits)
         cautions = [*self.cautions, *outside_range(estimate, observable)]
         if (bias := self._faint_bias()) ** 2 > max(0.0, estimate.stderr**2 - self.axis_variance):
             cautions.append(
@@ -91,7 +90,7 @@ class PartialEstimate:
                 f"{estimate.stderr:.2g}. Calibrate with more shots."
             )
         for caution in dict.fromkeys(cautions):
-            warnings.warn(caution, QMTWarning, stacklevel=stacklevel + 1)
+            warn(caution)
         return estimate
 
     def _faint_bias(self) -> float:
@@ -104,17 +103,15 @@ class PartialEstimate:
         return sum(lever * abs(math.sin(one.tilt)) for one, lever in self.faint.items())
 
 
-def warn_of_bias(bias: float, stderr: float, qubits: Iterable[Qubit], stacklevel: int) -> None:
+def warn_of_bias(bias: float, stderr: float, qubits: Iterable[Qubit]) -> None:
     """Warn if what counts cannot undo may exceed an error bar."""
     if bias > stderr:
-        warnings.warn(
+        warn(
             f"The readout of physical qubits {first_few(list(qubits))} has a coherent part, or "
             f"depends on a qubit that was not measured. That can bias the result by up to "
             f"{bias:.2g}, against an error bar of {stderr:.2g}, and no processing of counts "
             "removes it. Turn the axes back with pass_manager(backend, model) and give its "
-            "measured_qubits, and measure clusters whole.",
-            QMTWarning,
-            stacklevel=stacklevel + 1,
+            "measured_qubits, and measure clusters whole."
         )
 
 

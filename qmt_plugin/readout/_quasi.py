@@ -1,7 +1,6 @@
 """Corrected distributions of bit strings."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._checks import real_array
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._linalg import nearest_distribution, tensor
 from qmt_plugin.operators._observables import pauli_sum
@@ -62,11 +61,9 @@ class QuasiProbabilities(dict[str, float]):
         Expectation values from it are biased: take those from ``expectation_value``.
         """
         if self.omitted > _NOTABLE_WEIGHT:
-            warnings.warn(
+            warn(
                 f"The truncation left out a weight of {self.omitted:.2g}, which is now spread over "
-                "the listed strings. Raise max_outcomes.",
-                QMTWarning,
-                stacklevel=2,
+                "the listed strings. Raise max_outcomes."
             )
         nearest = nearest_distribution(np.fromiter(self.values(), float, len(self)))
         return {key: p for key, p in zip(self, nearest.tolist(), strict=True) if p > 0}
@@ -82,7 +79,7 @@ def quasi_probabilities(
         q for readout, size in zip(readouts, residuals, strict=True) if size for q in readout.qubits
     ]
     bias = math.prod(1 + size for size in residuals) - 1
-    warn_of_bias(bias, 0.5 / math.sqrt(shots.total), culprits, stacklevel=3)
+    warn_of_bias(bias, 0.5 / math.sqrt(shots.total), culprits)
 
     if width <= EXACT_CLBITS and (max_outcomes is None or 2**width <= max_outcomes):
         values = _all_strings(shots, readouts)
@@ -111,7 +108,7 @@ def _warn_of_impossible(
     # It is the lowest of many.
     doubtful = replace(found, stderr=found.stderr * math.sqrt(1 + width / 8))
     for caution in impossible(doubtful, 0, 1):
-        warnings.warn(f"String {lowest:0{width}b}: {caution}", QMTWarning, stacklevel=4)
+        warn(f"String {lowest:0{width}b}: {caution}")
 
 
 def _all_strings(shots: Shots, readouts: Sequence[ClusterReadout]) -> RealArray:

@@ -74,7 +74,7 @@ class Record:
                     "the first of them rightmost, and a dictionary of counts."
                 )
         probes = [list(map(EIGENSTATE_LABELS.index, reversed(probe))) for probe in counts]
-        shots = [read_shots(table, len(qubits), stacklevel=5) for table in counts.values()]
+        shots = [read_shots(table, len(qubits)) for table in counts.values()]
         return cls.of(qubits, np.array(probes), shots)
 
     def __add__(self, other: "Record") -> "Record":

@@ -1,7 +1,6 @@
 """The shots of one circuit, from whatever an SDK returned. Types are told by their attributes."""
 
 import sys
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._checks import whole_number
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._types import IntArray
 from qmt_plugin.operators._outcomes import outcome_index
 from qmt_plugin.readout._qibo_results import register_shots, result_shots
@@ -49,7 +48,7 @@ class Shots:
         return int(self.counts.sum())
 
 
-def read_shots(counts: Any, num_clbits: int, qubits: object = None, stacklevel: int = 3) -> Shots:
+def read_shots(counts: Any, num_clbits: int, qubits: object = None) -> Shots:
     """Read a dictionary of counts, a ``BitArray``, the result of a PUB, or a Qibo result."""
     if hasattr(counts, "join_data"):
         counts = counts.join_data()
@@ -68,12 +67,10 @@ def read_shots(counts: Any, num_clbits: int, qubits: object = None, stacklevel: 
                 "Qibo result itself."
             )
         if isinstance(counts, Counter) and "qibo" in sys.modules and num_clbits > 1:
-            warnings.warn(
+            warn(
                 "counts is a Counter, and is read with clbit 0 rightmost. Qibo's frequencies() "
                 "have the other order: give the Qibo result itself. If the keys are in Qiskit's "
-                "order, give dict(counts).",
-                QMTWarning,
-                stacklevel=stacklevel,
+                "order, give dict(counts)."
             )
         return from_counts(counts, num_clbits)
     else:

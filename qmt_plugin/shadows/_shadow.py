@@ -1,7 +1,6 @@
 """Outcomes of a randomised measurement, and the estimates that follow from them."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, Self, TypeAlias, overload
@@ -18,7 +17,7 @@ from qmt_plugin._checks import (
     require_room,
     whole_number,
 )
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._reading import Reading
@@ -306,7 +305,7 @@ class Shadow(Summarised):
         if self.preparation is not None:
             least = min((found.stderr or np.inf for found, _ in pairs), default=np.inf)
             doubts += self.preparation._lean_doubts(least)
-        _warn(doubts, stacklevel=4)
+        _warn(doubts)
         return [found for found, _ in pairs]
 
     def fidelity(self, state: ArrayLike, qubits: Iterable[int] | None = None) -> Estimate:
@@ -385,7 +384,7 @@ class Shadow(Summarised):
                 found, more = convert(purity, part)
                 estimates.append(found)
                 doubts += cautions + more
-        _warn(doubts, stacklevel=4)
+        _warn(doubts)
         return estimates if many else estimates[0]
 
     @cached_property
@@ -422,7 +421,7 @@ class Shadow(Summarised):
                 means, absent = random_means(self._sites, self._records, letters, self._corrections)
             else:
                 means, absent = fixed_means(self._fixed, letters)
-        _warn(unmeasured(absent), stacklevel=4)
+        _warn(unmeasured(absent))
         return means
 
     def _summary(self) -> Summary:
@@ -468,9 +467,9 @@ def _each(
     return list(map(estimator, batch))
 
 
-def _warn(cautions: Sequence[str], stacklevel: int) -> None:
+def _warn(cautions: Sequence[str]) -> None:
     different = list(dict.fromkeys(cautions))
     if (more := len(different) - _MAX_WARNINGS) > 0:
         different[_MAX_WARNINGS - 1] += f" This call leaves out {counted(more, 'more warning')}."
     for caution in different[:_MAX_WARNINGS]:
-        warnings.warn(caution, QMTWarning, stacklevel=stacklevel)
+        warn(caution)

@@ -1,6 +1,5 @@
 """Confidence intervals for functions of a POVM."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from qmt_plugin._checks import MAX_SAMPLES, fraction, generator, require_room, whole_number
-from qmt_plugin._errors import InputError, QMTWarning
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._interval import Interval, finite_value, normal_interval, size_interval
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._types import ComplexArray, RealArray, Seed
@@ -63,11 +62,9 @@ class Bootstrap:
         gaps = [_continued(evaluate, x) - _continued(evaluate, x, _MAX_MIXING / 50) for x in nearby]
         kink = np.sqrt(np.mean(np.abs(gaps) ** 2, axis=0))
         if (kink > errors.std(axis=0) / 2 + 1e-9 * np.abs(estimate)).any():
-            warnings.warn(
+            warn(
                 "The function is not smooth at the edge of the physical set, where this POVM lies. "
-                "Its interval is widened, and is only a rough guide.",
-                QMTWarning,
-                stacklevel=3,
+                "Its interval is widened, and is only a rough guide."
             )
         return replace(interval, low=interval.low - kink, high=interval.high + kink)
 

@@ -170,7 +170,9 @@ def qiskit_state(circuit, values=(), ending=0):
     qubits = {qubit: index for index, qubit in enumerate(bound.qubits)}
     clbits = {clbit: index for index, clbit in enumerate(bound.clbits)}
     start = {frozenset(): DensityMatrix.from_label("0" * bound.num_qubits)}
-    branches = _run(_without_final_measurements(bound.data[: len(bound) - ending]), qubits, clbits, start)
+    branches = _run(
+        _without_final_measurements(bound.data[: len(bound) - ending]), qubits, clbits, start
+    )
     return _checked(reduce(operator.add, branches.values()))
 
 

@@ -5,7 +5,6 @@ penalty is read as a Gaussian prior on the curvature. Each refit draws the noise
 the curvature anew, so the refits also differ in whatever the probes do not resolve.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._errors import QMTWarning
+from qmt_plugin._errors import warn
 from qmt_plugin._interval import Interval, finite_value
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._threads import serial_blas
@@ -197,4 +196,4 @@ def _times(rows: RealArray, matrices: RealArray) -> RealArray:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, QMTWarning, stacklevel=4)
+    warn(message)
