@@ -14,7 +14,6 @@ from qmt_plugin._errors import (
     QMTWarning,
     SolverError,
 )
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._interval import Interval
 from qmt_plugin._lazy import lazy_names as _lazy_names
 from qmt_plugin._provenance import __version__ as __version__
@@ -57,6 +56,7 @@ from qmt_plugin.tomography._photon_counter._result import (
 from qmt_plugin.tomography._projection import project
 from qmt_plugin.tomography._reconstruct import reconstruct
 from qmt_plugin.tomography._result import TomographyResult
+from qmt_plugin.uncertainty._estimate import Estimate, covariance, propagate
 
 __all__ = [
     "POVM",
@@ -92,6 +92,7 @@ __all__ = [
     "TomographyData",
     "TomographyResult",
     "certify",
+    "covariance",
     "distance",
     "duals",
     "effect_fidelities",
@@ -105,6 +106,7 @@ __all__ = [
     "povms",
     "probes",
     "project",
+    "propagate",
     "read_calibration",
     "read_counts",
     "read_shadow",

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._interval import Interval
 from qmt_plugin._printable import printable
+from qmt_plugin.uncertainty._estimate import Estimate
 
 if TYPE_CHECKING:
     import pandas as pd

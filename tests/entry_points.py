@@ -140,6 +140,8 @@ def calls():
     add(
         qmt.plan_shots, probes=probes, num_outcomes=2, error=0.1, confidence=0.9, bound="fixed-shot"
     )
+    add(qmt.covariance, estimates=[qmt.Estimate(0.5, 0.01), qmt.Estimate(0.2, 0.01)])
+    add(qmt.propagate, function=np.log, estimates=[qmt.Estimate(0.5, 0.01)])
     add(qmt.project, matrices=povm.effects, distance="average")
     add(
         qmt.reconstruct_photon_counter,

@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-from faulty_device import WARM, FaultyDevice
+from faulty_device import WARM, Faults, FaultyDevice
 from qiskit import QuantumCircuit
 from qiskit.providers.fake_provider import GenericBackendV2
 from qiskit_aer import AerSimulator
@@ -63,6 +63,15 @@ def samples():
         "corrected-shadow": undone.run(warm, settings=60, shots=2, seed=1),
         "tailored-shadow": qmt.ShadowExperiment(circuit, observables={"ZZ": 1, "XI": 2}).run(
             AerSimulator(), total_shots=400, seed=1
+        ),
+        "checked-shadow": qmt.ShadowExperiment(circuit).run(
+            FaultyDevice([Faults(flips=(0.03, 0.08))] * 2),
+            settings=60,
+            shots=2,
+            seed=1,
+            calibration=qmt.ReadoutModel.from_assignment(
+                dict.fromkeys(range(2), qubit.assignment_matrix()), shots=500
+            ),
         ),
         "povm": qmt.POVM(qubit.effects, ["dark", "bright"]),
         "product-povm": qmt.ProductPOVM({(1,): qubit, (0,): qmt.povms.sic()}),

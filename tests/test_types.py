@@ -24,9 +24,9 @@ from qiskit_aer import AerSimulator
 import qmt_plugin as qmt
 from qmt_plugin import _types
 from qmt_plugin.duals import _families
+from qmt_plugin.estimation.drawn import _estimator as _estimation
 from qmt_plugin.operators import _distances
 from qmt_plugin.readout._model import ProbeCounts
-from qmt_plugin.shadows import _estimation
 from qmt_plugin.tomography import _adaptive, _estimators, _result
 
 PACKAGE = Path(qmt.__file__).parent

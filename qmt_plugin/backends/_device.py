@@ -41,6 +41,9 @@ _PROVIDERS = (
 _DETECTOR = "_detector.DetectorDevice"
 _PORTABLE = {"qiskit": "_qiskit.PortableQiskit", "qibo": "_qibo.PortableQibo"}
 
+# The amplitudes of so many qubits take 16 GiB.
+_WIDEST_STATE_VECTOR = 30
+
 
 class Device(ABC):
     """A backend, a sampler or a detector that takes states.
@@ -169,6 +172,12 @@ class CircuitDevice(Device):
     def twirls_readout(self) -> bool:
         """Whether it flips qubits at random before it reads them."""
         return False
+
+    def runs_cliffords_alone(self, width: int) -> bool:
+        """Tell whether it is a simulator that could run no other gates on so many qubits."""
+        backend = getattr(self.backend, "_backend", self.backend)
+        method = getattr(getattr(backend, "options", None), "method", None)
+        return method == "stabilizer" or (method == "automatic" and width > _WIDEST_STATE_VECTOR)
 
     @property
     def fault_in_two_readings(self) -> str:

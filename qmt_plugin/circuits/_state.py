@@ -167,9 +167,14 @@ def read_state(
     return replace(state, doubts=found.doubts)
 
 
-def read_sampled(circuit: QuantumCircuit) -> tuple[State, dict[int, int]]:
+def read_sampled(circuit: Any) -> tuple[State, dict[int, int]]:
     """Return the state before a circuit's measurements, and each clbit's place in its ``ends``."""
-    body = unboxed(inlined(circuit))
+    if is_instance(circuit, "qibo", "Circuit"):
+        from qmt_plugin.circuits._from_qibo import measurement_from_qibo, split
+
+        body, _ = measurement_from_qibo(split(circuit))
+    else:
+        body = unboxed(inlined(circuit))
     final = ending_of(body, of_state=False).readings
     steps = [body.data[at] for at in sorted(final)]
     if not steps or any(one.name != "measure" for one in steps) or measures(without(body, final)):
@@ -179,7 +184,7 @@ def read_sampled(circuit: QuantumCircuit) -> tuple[State, dict[int, int]]:
         )
     read = {body.find_bit(one.clbits[0]).index: body.find_bit(one.qubits[0]).index for one in steps}
     qubits = list(dict.fromkeys(read[clbit] for clbit in sorted(read)))
-    state = read_state(circuit, virtual=False, is_sampled=True)
+    state = read_state(circuit, virtual=False, is_sampled=True, follows_router=False)
     return state.only(qubits), {clbit: qubits.index(read[clbit]) for clbit in sorted(read)}
 
 

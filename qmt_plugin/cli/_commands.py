@@ -19,7 +19,7 @@ _MAX_PLANNED_QUBITS = 100
 
 
 @dataclass(frozen=True)
-class Plan(Summarised):
+class ShotPlan(Summarised):
     """The shots that an experiment needs."""
 
     probes: int
@@ -111,7 +111,7 @@ def calibrate(arguments: Namespace) -> qmt.ReadoutModel | Cost:
     return _run_or_cost(experiment, backend, arguments)
 
 
-def plan(arguments: Namespace) -> Plan:
+def plan(arguments: Namespace) -> ShotPlan:
     """Work out the shots for a given error bound."""
     width = whole_number(arguments.qubits, "--qubits")
     if width > _MAX_PLANNED_QUBITS:
@@ -120,7 +120,7 @@ def plan(arguments: Namespace) -> Plan:
     outcomes = 2**width if arguments.outcomes is None else arguments.outcomes
     options = {name: getattr(arguments, name) for name in ("error", "confidence", "bound")}
     shots, size = qmt.plan_shots(probes, outcomes, **options), len(probes.factors[0]) ** width
-    return Plan(size, shots, size * shots)
+    return ShotPlan(size, shots, size * shots)
 
 
 def show(arguments: Namespace) -> Any:

@@ -14,8 +14,8 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.duals._closed_form import per_outcome
 from qmt_plugin.duals._system import Block, BlockDuals, Product, Single, System
+from qmt_plugin.estimation.drawn._blocks import best_blocks, hedged_frequencies, information_terms
 from qmt_plugin.operators._linalg import TOLERANCE
-from qmt_plugin.shadows._blocks import best_blocks, hedged_frequencies, information_terms
 
 Blocks: TypeAlias = int | Iterable[Iterable[int]] | None
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from qmt_plugin._checks import complex_array, is_iterable, require_room
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.detectors._local_povm import weighted_duals
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import (
     TOLERANCE,
@@ -24,7 +25,6 @@ from qmt_plugin.operators._observables import pauli_sum
 from qmt_plugin.operators._outcomes import bit_count
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, reorder_qubits
-from qmt_plugin.shadows._local_povm import weighted_duals
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 
 Single: TypeAlias = POVM | RandomizedMeasurement

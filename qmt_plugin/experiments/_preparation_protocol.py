@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any, Self, TypeAlias
 
@@ -37,6 +37,7 @@ from qmt_plugin.preparation._sequences import (
     READ_TWICE,
     phases_of,
 )
+from qmt_plugin.readout._drift import warn_of_drift
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import Shots
 
@@ -164,15 +165,20 @@ class PreparationProtocol:
         require_room((len(self), shots, -(-len(self.qubits) // 8)), "The shots", "Take fewer.")
         taken: list[Shots] = []
 
-        def receive(bits: Bits) -> None:
-            taken.extend(map(Shots.merged, bits.reshape(-1, shots, bits.shape[1])))
+        def receive(rows: int, bits: Bits) -> None:
+            taken.extend(map(Shots.merged, np.split(bits, rows)))
             if len(taken) == len(self):
                 keep(*self._analysis(taken))
 
         stage = {"preparation": [list(self.qubits), self.header["rounds"]]}
         return [
             Request(
-                device.runner(table), np.full(rows, shots), width, stage, receive, calibrates=True
+                device.runner(table),
+                np.full(rows, shots),
+                width,
+                stage,
+                partial(receive, rows),
+                calibrates=True,
             )
             for table, (rows, width) in zip(self._tables(flips), self._shapes, strict=True)
         ]
@@ -293,7 +299,8 @@ class PreparationStep:
             return []
         sequences = [one.counts.sequences for one in self.preparation._of(self._qubits)]
         then = np.array([[own[name][:2] for name in PAULI_SEQUENCES] for own in sequences])
-        return [check_request(device, self._qubits, then, 2 * shots, self._flips, as_pulses=True)]
+        request = check_request(device, self._qubits, then, 2 * shots, self._flips, as_pulses=True)
+        return [request.then(lambda counts: warn_of_drift(self._qubits, *counts))]
 
     def _keep(self, preparation: Preparation, record: Record) -> None:
         self.preparation, self.record = preparation, record

@@ -3,6 +3,8 @@
 import copy
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
+from functools import reduce
+from operator import add
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -32,7 +34,12 @@ from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.jobs._rounds import Request, cost_of, take
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS
 from qmt_plugin.preparation._preparation import Preparation, PreparationChoice, PreparationLike
-from qmt_plugin.probes._simultaneous import cluster_probes, most_cluster_circuits, pair_probes
+from qmt_plugin.probes._simultaneous import (
+    balanced_signs,
+    cluster_probes,
+    most_cluster_circuits,
+    pair_probes,
+)
 from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
 from qmt_plugin.readout._executor_results import is_executor_result
 from qmt_plugin.readout._model import SIGNIFICANCE, ReadoutModel
@@ -324,37 +331,48 @@ class ReadoutCalibration(Experiment):
         self,
         device: CircuitDevice,
         shots: int,
+        poles: int,
         flips: Flips,
         earlier: ReadoutModel | None,
-        receive: Callable[[ReadoutModel], None],
+        receive: Callable[[ReadoutModel, Record], None],
         reports_crosstalk: bool,
     ) -> list[Request]:
-        """Return the requests of an estimator's round, whose model adds to any earlier shots."""
+        """Return the requests of an estimator's round, whose model adds to any earlier shots.
+
+        Each circuit of the design gets ``shots``, and the probes 0 and 1 get ``poles`` more.
+        """
         from qmt_plugin.experiments._preparation_protocol import PreparationStep
         from qmt_plugin.experiments._readout_jobs import record_request
 
-        step = PreparationStep(device, self._qubits, self._choice, flips)
+        step, records = PreparationStep(device, self._qubits, self._choice, flips), list[Record]()
 
-        def fitted(record: Record | None) -> None:
-            record, preparation = record or step.record, step.preparation
-            assert record is not None
+        def fitted(_: object) -> None:
+            new = reduce(add, records) if records else step.record
+            assert new is not None
+            record, preparation = new, step.preparation
             if earlier is not None and earlier._record is not None:
-                record = earlier._record + record
-                if self._from_sequences and earlier.preparation and preparation:
+                record = earlier._record + new
+                if not shots:
+                    preparation = earlier.preparation
+                elif self._from_sequences and earlier.preparation and preparation:
                     preparation = earlier.preparation._with(preparation, pooled=True)
-            receive(
-                self._model(
-                    device, record, self._groups, flips, preparation, None, reports_crosstalk
-                )
+            model = self._model(
+                device, record, self._groups, flips, preparation, None, reports_crosstalk
             )
+            if earlier is not None:
+                model._includes(earlier)
+            receive(model, new)
 
         # The estimator checks a reused preparation once for each call.
-        requests = step.requests(shots, check_drift=False)
-        if not self._from_sequences:
-            probes = self._design(self._couplings_on(device))
-            requests.append(
-                record_request(device, self._qubits, probes, shots, flips, self._as_pulses)
-            )
+        requests, designs = step.requests(shots, check_drift=False) if shots else [], []
+        if shots and not self._from_sequences:
+            designs.append((self._design(self._couplings_on(device)), shots))
+        if poles:
+            signs = balanced_signs(len(self._qubits))
+            designs.append((signs, -(-2 * poles // len(signs))))
+        for probes, each in designs:
+            request = record_request(device, self._qubits, probes, each, flips, self._as_pulses)
+            requests.append(request.then(records.append))
         return [*requests[:-1], requests[-1].then(fitted)]
 
     def _model(

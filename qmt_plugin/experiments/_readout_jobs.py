@@ -20,7 +20,6 @@ from qmt_plugin.jobs._rounds import Request, take
 from qmt_plugin.operators._pauli import EIGENSTATES
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.probes._simultaneous import CHECKED, check_probes
-from qmt_plugin.readout._drift import warn_of_drift
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import Shots
 
@@ -88,12 +87,10 @@ def check_request(
     as_pulses: bool,
     budget: float = np.inf,
 ) -> Request:
-    """Return the request that warns if some Pauli probes no longer give the counts ``then``."""
+    """Ask for a few Pauli probes' counts in ``then`` and now, each as ``(qubits, probes, 2)``."""
     probes, shots = check_probes(len(qubits)), check_shots(then, state_shots, budget)
     request = record_request(device, qubits, probes, shots, flips, as_pulses)
-    return request.then(
-        lambda record: warn_of_drift(qubits, then[:, CHECKED], record.probe_counts()[:, CHECKED])
-    )
+    return request.then(lambda record: (then[:, CHECKED], record.probe_counts()[:, CHECKED]))
 
 
 def take_record(

@@ -22,29 +22,29 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
 from qmt_plugin._types import Circuit, CircuitBackend, Observable, Results, Sdk, Seed
 from qmt_plugin.backends._device import CircuitDevice, Device
+from qmt_plugin.estimation._shots import Stage
+from qmt_plugin.estimation.planning._tailor import listed_settings
 from qmt_plugin.experiments._experiment import Experiment
-from qmt_plugin.experiments._tailored_run import (
+from qmt_plugin.experiments._shadow_run import (
+    checkpoint_facts,
     later_cost,
     read_goal,
     read_observables,
-    tailored_facts,
-    tailored_shadow,
+    taken_shadow,
 )
 from qmt_plugin.jobs._checkpoint import revision_of
 from qmt_plugin.jobs._cost import Cost
-from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._resume import resumable
-from qmt_plugin.jobs._rounds import take
 from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
+from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
-from qmt_plugin.tailoring._tailor import Stage, listed_settings
 
 if TYPE_CHECKING:
     from qmt_plugin.circuits._state import State
-    from qmt_plugin.experiments._shadow_export import ShadowDesign
-    from qmt_plugin.experiments._shadow_sampler import ShadowSampler
+    from qmt_plugin.experiments.states._shadow_calibrator import ShadowCalibrator
+    from qmt_plugin.experiments.states._shadow_export import ShadowDesign
 
 
 class ShadowExperiment(Experiment):
@@ -95,7 +95,7 @@ class ShadowExperiment(Experiment):
         observables: Observable | Sequence[Observable] | None = None,
     ) -> None:
         from qmt_plugin.circuits._state import read_state, with_values
-        from qmt_plugin.experiments._shadow_sampler import basis_changes
+        from qmt_plugin.experiments.states._shadow_sampler import basis_changes
 
         circuit, self._values = with_values(circuit, parameter_values)
         state = read_state(circuit, physical_qubits, follows_router=measured is None)
@@ -127,7 +127,7 @@ class ShadowExperiment(Experiment):
         settings: int,
         seed: Seed = None,
         backend: CircuitBackend | None = None,
-        calibration: bool | ShadowCalibration = True,
+        calibration: bool | ShadowCalibration | ReadoutModel = True,
         check_calibration: bool = True,
     ) -> list[Any]:
         """Return one new circuit per setting, and then those of the calibration, for ``analyze``.
@@ -146,11 +146,14 @@ class ShadowExperiment(Experiment):
                 ``analyze`` must then get too.
             check_calibration: As in ``run``.
         """
-        from qmt_plugin.experiments._shadow_export import exported
+        from qmt_plugin.experiments.states._shadow_export import exported
 
         settings = whole_number(settings, "settings")
-        known, _, _ = self._calibration_choice(calibration, None)
-        sampler = self._sampler(CircuitDevice.for_export(sdk, backend), known, check_calibration)
+        calibrator, device = (
+            self._calibrator(calibration, None, check_calibration),
+            CircuitDevice.for_export(sdk, backend),
+        )
+        sampler = calibrator.sampler(device, self._state, self._values[None])
         # A circuit takes a kilobyte or more, and a shot only a bit for each qubit.
         require_room((settings, 64, len(sampler.qubits)), "The circuits", "Take fewer settings.")
         rng, bases = generator(seed), None
@@ -168,7 +171,7 @@ class ShadowExperiment(Experiment):
         results: Results,
         *,
         circuits: Sequence[Circuit] | None = None,
-        calibration: bool | ShadowCalibration = True,
+        calibration: bool | ShadowCalibration | ReadoutModel = True,
     ) -> Shadow:
         """Return the shadow from the results of running ``circuits()`` yourself.
 
@@ -187,7 +190,8 @@ class ShadowExperiment(Experiment):
         """
         from qmt_plugin.circuits._results import circuit_results, with_labels_of
 
-        known, calibrate, _ = self._calibration_choice(calibration, None)
+        options = self._calibrator(calibration, None).options
+        known, calibrate = options.given, options.calibrates
         entries = with_labels_of(circuits, circuit_results(results))
         design = self._design_of(entries)
         readout = design.readout(self._measurements)
@@ -199,9 +203,9 @@ class ShadowExperiment(Experiment):
                 "These circuits were made for an earlier calibration. Give it as calibration=, or "
                 "False to do without."
             )
-        rows, shots, _ = snapshots.outcomes.shape
-        stages = None if self._observables is None else [Stage(rows * shots, shots)]
-        return readout.shadow(snapshots, taken if calibrate else known, self._measured, stages)
+        stage = Stage(len(snapshots.bits), int(snapshots.sizes[0]))
+        stages = None if self._observables is None else [stage]
+        return readout.shadow([snapshots], taken if calibrate else known, self._measured, stages)
 
     def run(
         self,
@@ -210,7 +214,7 @@ class ShadowExperiment(Experiment):
         settings: int | None = None,
         shots: int | None = None,
         seed: Seed = None,
-        calibration: bool | ShadowCalibration = True,
+        calibration: bool | ShadowCalibration | ReadoutModel = True,
         calibration_shots: int | None = None,
         checkpoint: FilePath | None = None,
         relaxation_time: float | None = None,
@@ -232,7 +236,7 @@ class ShadowExperiment(Experiment):
             shots: The shots of each setting.
             seed: Fixes the settings, and on a simulator the outcomes.
             calibration: ``False`` takes the measurement to be ideal. An earlier shadow's
-                ``calibration`` is reused.
+                ``calibration`` is reused, and so is a ``ReadoutModel``.
             calibration_shots: The shots of each of 6 probes in each basis, which all qubits take
                 at once. The default costs as many shots as the state, but is at least 1,000.
                 With observables, it goes to the probes that matter, as far as that pays.
@@ -247,7 +251,7 @@ class ShadowExperiment(Experiment):
                 state and calibration together.
             rounds: How often it waits for results, and learns from them. The default is as often as
                 pays, and at most three times.
-            max_shots: The most that a precision may spend on the state, or on the calibration.
+            max_shots: The most that a precision may spend, the calibration's shots included.
 
         Raises:
             InputError: The backend cannot run this, or the calibration is for other qubits, bases
@@ -258,45 +262,21 @@ class ShadowExperiment(Experiment):
         goal = read_goal(
             tailors, device, settings, shots, total_shots, precision, rounds, max_shots
         )
-        known, calibrate, calibration_shots = self._calibration_choice(
-            calibration, calibration_shots
+        calibrator = self._calibrator(
+            calibration, calibration_shots, check_calibration, check_drift
         )
-        state = self._state if revision_of(checkpoint) > 3 else self._state.as_released()
-        sampler = self._sampler(device, known, check_calibration, state)
-        if self._observables is not None:
-            choices = known, calibrate, calibration_shots, flag(check_drift, "check_drift")
-            facts = partial(tailored_facts, sampler, self._values, self._observables, goal)
-            with resumable(self, facts, seed, checkpoint) as rng:
-                return tailored_shadow(
-                    self._observables, sampler, goal, choices, self._measured, rng
-                )
-        shots = goal.unit or 1
-        settings = goal.shots // shots
-        sampler.require_room_to_draw(settings, shots)
-        if calibrate:
-            calibration_shots = calibration_shots or sampler.calibration_shots(settings * shots)
-            sampler.require_room_to_calibrate(calibration_shots)
-        facts = partial(sampler.facts, parameters=self._values, settings=settings, shots=shots)
+        revision = revision_of(checkpoint)
+        state = self._state if revision > 3 else self._state.as_released()
+        sampler = calibrator.sampler(device, state, self._values[None])
+        sampler.require_room(goal.shots)
+        facts = partial(checkpoint_facts, sampler, self._values, self._observables, goal)
         with resumable(self, facts, seed, checkpoint) as rng:
-            is_old = journal().revision == 1
-            if is_old:
+            if revision == 1:
                 # The rest of the run must have the pulses that it began with.
                 sampler.style = "u"
-                if known is not None:
-                    sampler.readout.require(known, check_calibration)
-            requests = [sampler.state_request(np.array([settings]), shots, rng)]
-            taken, checks = list[ShadowCalibration](), flag(check_drift, "check_drift")
-            calibrating = partial(
-                sampler.calibration_requests, calibration_shots or 0, taken.append, rng, checks
-            )
-            if calibrate and not is_old:
-                requests += calibrating()
-            if known is not None and checks and journal().revision > 2:
-                requests += sampler.check_requests(known, settings * shots)
-            (snapshots,), *_ = take(requests, rng)
-            if calibrate and is_old:
-                take(calibrating(), rng)
-            return sampler.readout.shadow(snapshots, taken[0] if taken else known, self._measured)
+                if calibrator.calibration is not None:
+                    sampler.readout.require(calibrator.calibration, check_calibration)
+            return taken_shadow(sampler, calibrator, self._observables, goal, self._measured, rng)
 
     def _with_later_rounds(self, first: Cost, device: Device, options: Mapping[str, Any]) -> Cost:
         if self._observables is None or options.get("rounds") == 1:
@@ -304,38 +284,24 @@ class ShadowExperiment(Experiment):
         assert isinstance(device, CircuitDevice)
         sizes = ("settings", "shots", "total_shots", "precision", "rounds", "max_shots")
         goal = read_goal(True, device, **{name: options[name] for name in sizes if name in options})
-        known, calibrate, _ = self._calibration_choice(options.get("calibration", True), None)
-        sampler = self._sampler(device, known, check=False)
-        return first._with_later(later_cost(self._observables, sampler, goal, known or calibrate))
+        calibrator = self._calibrator(options.get("calibration", True), None, False)
+        sampler = calibrator.sampler(device, self._state, self._values[None])
+        return first._with_later(later_cost(self._observables, sampler, goal, calibrator.options))
 
-    def _calibration_choice(
-        self, calibration: object, shots: object
-    ) -> tuple[ShadowCalibration | None, bool, int | None]:
-        return calibration_choice(calibration, shots, self._choice, self._twirl)
-
-    def _sampler(
+    def _calibrator(
         self,
-        device: CircuitDevice,
-        known: ShadowCalibration | None,
-        check: bool,
-        state: "State | None" = None,
-    ) -> "ShadowSampler":
-        from qmt_plugin.experiments._shadow_sampler import ShadowSampler
+        calibration: object,
+        shots: object,
+        checks_device: object = True,
+        checks_drift: object = True,
+    ) -> "ShadowCalibrator":
+        from qmt_plugin.experiments.states._calibrator import CalibrationOptions
+        from qmt_plugin.experiments.states._shadow_calibrator import ShadowCalibrator
 
-        sampler = ShadowSampler(
-            device,
-            state or self._state,
-            self._values[None],
-            self._measurements,
-            self._ancillas,
-            self._choice,
-            self._twirl,
+        options = CalibrationOptions.of(
+            calibration, shots, self._choice, self._twirl, checks_device, checks_drift
         )
-        check = flag(check, "check_calibration")
-        if known is not None:
-            sampler.follow(known)
-            sampler.readout.require(known, check)
-        return sampler
+        return ShadowCalibrator(options, self._measurements, self._ancillas)
 
     def _digest(self, state: "State") -> str:
         """Return what tells the circuits of this experiment from those of another."""
@@ -353,7 +319,7 @@ class ShadowExperiment(Experiment):
 
     def _design_of(self, entries: list[Any]) -> "ShadowDesign":
         from qmt_plugin.circuits._results import owners_of
-        from qmt_plugin.experiments._shadow_export import ShadowDesign
+        from qmt_plugin.experiments.states._shadow_export import ShadowDesign
 
         owners = owners_of(entries)
         digest, earlier = self._digest(self._state), self._state.earlier
@@ -378,26 +344,6 @@ class ShadowExperiment(Experiment):
 
     def __repr__(self) -> str:
         return f"<ShadowExperiment: {len(self._state.ends)} measured qubits>"
-
-
-def calibration_choice(
-    calibration: object, shots: object, choice: PreparationChoice, twirl: bool
-) -> tuple[ShadowCalibration | None, bool, int | None]:
-    """Return the calibration to reuse, whether to take one, and its shots if they are given."""
-    if not isinstance(calibration, bool | np.bool_ | ShadowCalibration):
-        raise InputError(
-            f"calibration is {calibration!r}; give True, False, or the calibration of a shadow "
-            "that has one."
-        )
-    known = calibration if isinstance(calibration, ShadowCalibration) else None
-    calibrate = known is None and bool(calibration)
-    choice.require_same(None if known is None else known.preparation, "calibration")
-    if (twirl or not choice.is_ideal) and known is None and not calibrate:
-        raise InputError(
-            "twirl=True and a measured preparation work through the calibration, and calibration "
-            "is False. Leave one or the other out."
-        )
-    return known, calibrate, None if shots is None else whole_number(shots, "calibration_shots")
 
 
 def _subset(measured: Iterable[int], width: int) -> list[int]:

@@ -49,7 +49,7 @@ def read_calibration(
         >>> _ = Path("m3.json").write_text('{"cals": [[[0.9, 0.2], [0.1, 0.8]]], "shots": 1000}')
         >>> model = qmt.read_calibration("m3.json")
         >>> print(model.expectation_value({"0": 900, "1": 100}, "Z", [0]))
-        1.000 ± 0.038
+        1.000 ± 0.039
     """
     if _is_folder(path):
         if (own := own_model_file(path, targets)) is not None:

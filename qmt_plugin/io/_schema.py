@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 
 from qmt_plugin._checks import instance_of
 from qmt_plugin._errors import InputError
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._interval import Interval
 from qmt_plugin._reading import Reading
+from qmt_plugin.detectors._drift import Drift
+from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.duals._design import OptimizedMeasurement
+from qmt_plugin.estimation._shots import Stage
 from qmt_plugin.operators._linalg import hermitian_stack
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM
@@ -32,10 +34,8 @@ from qmt_plugin.readout._published import Published
 from qmt_plugin.readout._quasi import QuasiProbabilities
 from qmt_plugin.readout._record import Record
 from qmt_plugin.shadows._calibration import ShadowCalibration
-from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
-from qmt_plugin.tailoring._tailor import Stage
 from qmt_plugin.tomography._compressive._result import CompressiveResult, Round
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._diagnostics import Diagnostics
@@ -44,6 +44,7 @@ from qmt_plugin.tomography._instrument._collection import InstrumentTomographyRe
 from qmt_plugin.tomography._instrument._result import InstrumentResult
 from qmt_plugin.tomography._photon_counter._result import PhotonCounterResult
 from qmt_plugin.tomography._result import TomographyResult
+from qmt_plugin.uncertainty._estimate import Estimate
 
 
 class _Kind(NamedTuple):
@@ -105,8 +106,13 @@ def _probes(factors: Any = None, **fields: Any) -> ProbeSet:
     return ProbeSet(**fields) if factors is None else ProbeSet.product(factors)
 
 
+def _site(uncertainty: Any = None, **fields: Any) -> LocalPOVM:
+    """Earlier releases stored a site's errors, which follow from its shadow's calibration."""
+    return LocalPOVM(**fields)
+
+
 def _shadow_fields(shadow: Shadow) -> Mapping[str, Any]:
-    fields = {"sites": shadow._sites, "bases": shadow.bases, "outcomes": shadow.outcomes}
+    fields = {"sites": tuple(shadow._sites), "bases": shadow.bases, "outcomes": shadow.outcomes}
     measured = {} if shadow._measured is None else {"measured": shadow._measured}
     return fields | {"calibration": shadow.calibration} | measured
 
@@ -163,7 +169,7 @@ _KINDS = {
         is_reading="_is_reading",
     ),
     "InstrumentTomographyResult": _by_attributes(InstrumentTomographyResult, "instruments"),
-    "Estimate": _by_attributes(Estimate, "value stderr calibration_stderr"),
+    "Estimate": _by_attributes(Estimate, "value stderr calibration_stderr", Estimate._restored),
     "Interval": _by_attributes(Interval, "value low high confidence"),
     "GoodnessOfFit": _by_attributes(GoodnessOfFit, "p_value misfit degrees_of_freedom"),
     "Diagnostics": _by_attributes(
@@ -188,9 +194,12 @@ _KINDS = {
         _Kind(Shadow, _shadow_fields, Shadow._assembled),
         excitations="_excitations",
         stages="_stages",
+        physical_qubits="_physical_qubits",
+        drifts="_drifts",
     ),
     "Stage": _by_attributes(Stage, "shots unit share planned slack"),
-    "Site": _by_attributes(LocalPOVM, "qubits probabilities conditional ideal uncertainty"),
+    "Site": _by_attributes(LocalPOVM, "qubits probabilities conditional ideal", _site),
+    "Drift": _by_attributes(Drift, "rises errors"),
     "ReadoutModel": _Kind(ReadoutModel, _model_fields, _model),
     "Record": _by_attributes(Record, "qubits probes sizes outcomes counts"),
     "Assignment": _by_attributes(Assignment, "qubits matrix shots"),

@@ -93,6 +93,15 @@ class Journal:
             self.add("choice", **(entry := choose()))
         return entry
 
+    def upcoming(self) -> list[Entry]:
+        """Return the entries that are still to be replayed, up to the end of the next jobs."""
+        found: list[Entry] = []
+        for entry in self.entries[self._position :]:
+            if found and found[-1]["kind"] in JOB_KINDS and entry["kind"] not in JOB_KINDS:
+                break
+            found.append(entry)
+        return found
+
     def split(self, circuits: list[int], weigh: Callable[[], list[Any]]) -> list[Any] | None:
         """Return the part of each circuit in the next jobs, if any of those is too large.
 

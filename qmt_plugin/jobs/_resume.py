@@ -37,8 +37,6 @@ def resumable(
     describe: Callable[[], dict[str, Any]],
     seed: Seed,
     checkpoint: FilePath | None,
-    *,
-    can_resume: bool = True,
 ) -> Iterator[np.random.Generator]:
     """Keep a journal of the jobs in this block, and attach it to whatever error ends the block.
 
@@ -48,7 +46,6 @@ def resumable(
             record. It is called only for a checkpoint or an error.
         seed: The run's seed.
         checkpoint: Where the journal is stored, and resumed from.
-        can_resume: Whether the caller takes a checkpoint at all.
 
     Yields:
         The generator for all of the run's random choices.
@@ -101,7 +98,7 @@ def resumable(
                 # A checkpoint that missed an entry does not hold all that the error does.
                 is_whole = file is not None and has_jobs and len(file.entries) == len(book.entries)
                 opening = opening | {"stopped": rng.bit_generator.state}
-                _attach(error, opening, book.entries, checkpoint if is_whole else None, can_resume)
+                _attach(error, opening, book.entries, checkpoint if is_whole else None)
             raise
 
 
@@ -130,7 +127,6 @@ def _attach(
     header: dict[str, Any],
     entries: list[Entry],
     path: FilePath | None,
-    can_resume: bool,
 ) -> None:
     partial = vars(error)["partial"] = {**header, "entries": entries, "data": None}
     try:
@@ -140,9 +136,7 @@ def _attach(
         logger.info("The finished jobs make no table of counts", exc_info=True)
     finished = sum(entry["kind"] == "finished" for entry in entries)
     jobs = f"{finished} finished job{'' if finished == 1 else 's'}"
-    if not can_resume:
-        error.add_note(f"{PARTIAL_NOTE} ({jobs}); qmt.save stores it.")
-    elif path is None:
+    if path is None:
         error.add_note(
             f"{PARTIAL_NOTE} ({jobs}). Store it with qmt.save(error.partial, path), and run again "
             "with checkpoint=path to resume."

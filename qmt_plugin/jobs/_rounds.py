@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,6 +36,7 @@ class Request:
         exact: Whether it would rather have more jobs than any padding.
         may_pad: Whether it takes padding even in jobs of its own. To do without, its shots must be
             small multiples of one number, or else they are cut into very many short circuits.
+        is_open_ended: Whether it takes as many times its shots as a checkpoint's jobs gave it.
         taken: The shots that it has cost, with padding.
     """
 
@@ -47,6 +49,7 @@ class Request:
     calibrates: bool = False
     exact: bool = False
     may_pad: bool = True
+    is_open_ended: bool = False
     taken: int = 0
 
     def then(self, use: Callable[[Any], Any]) -> "Request":
@@ -98,11 +101,15 @@ class _Round:
         shares_jobs = self._limits.drifts and all(one.runner.can_join for one in requests)
         apart = int(requests[0].counted) if shares_jobs else len(requests)
         groups = [*([one] for one in requests[:apart]), *filter(None, [requests[apart:]])]
+        # Without a record of how a round was sized, its jobs so far stand, and the rest is planned.
+        begun = self._begun() if any(request.is_open_ended for request in requests) else []
+        placed = [*zip(groups, self._starts.tolist(), strict=False)]
         self._slots = [
-            slot
-            for group, offset in zip(groups, self._starts.tolist(), strict=False)
-            for slot in self._planned(group, offset)
+            slot for job in begun for group, at in placed for slot in _held(job, group, at)
         ]
+        covered = sum(np.bincount(job.rows, job.wanted, self._starts[-1]) for job in begun)
+        missing = np.concatenate([request.shots for request in requests]) - np.int64(covered)
+        self._slots += [slot for group, at in placed for slot in self._planned(group, at, missing)]
         sizes = [len(slot.planned.rows) for slot in self._slots]
         if parts := book.split(
             sizes, lambda: [s.runner.parts(s.planned.rows) for s in self._slots]
@@ -112,10 +119,31 @@ class _Round:
                 replace(slot, planned=job) for slot, own in pairs for job in slot.planned.split(own)
             ]
 
-    def _planned(self, group: Sequence[Request], offset: int) -> list[_Slot]:
-        first, *others = group
-        runner = first.runner.joined([one.runner for one in others]) if others else first.runner
-        shots = np.concatenate([one.shots for one in group])
+    def _begun(self) -> list[PlannedJob]:
+        """Return the round's jobs that a checkpoint holds, and size the open requests by them."""
+        entries = {entry["job"]: entry for entry in self._book.upcoming() if "job" in entry}
+        jobs = [
+            PlannedJob(own["rows"], own["shots"], own["wanted"])
+            for _, own in sorted(entries.items())
+        ]
+        covered = sum(
+            (np.bincount(job.rows, job.wanted, self._starts[-1]) for job in jobs),
+            np.zeros(self._starts[-1]),
+        )
+        for request, own in zip(self._requests, np.split(covered, self._starts[1:-1]), strict=True):
+            if request.is_open_ended and own.any():
+                multiple = np.max(own / request.shots)
+                is_whole = np.allclose(own, multiple * request.shots)
+                request.shots = (
+                    own.astype(np.int64) if is_whole else math.ceil(multiple) * request.shots
+                )
+        return jobs
+
+    def _planned(self, group: Sequence[Request], offset: int, missing: IntArray) -> list[_Slot]:
+        (first, *others), runner = group, _joined(group)
+        shots = missing[offset : offset + sum(len(request.shots) for request in group)]
+        if not shots.any():
+            return []
         if self._book.revision == 1:
             return [_Slot(runner, offset, job) for job in first_revision_plan(shots, runner.limits)]
         spread = len({one.calibrates for one in group}) > 1
@@ -270,6 +298,18 @@ class _Round:
                 bits[places] = block[np.arange(entry["shots"]) < wanted[:, None]]
             free += added
         return bits
+
+
+def _joined(group: Sequence[Request]) -> Runner[Any]:
+    first, *others = (request.runner for request in group)
+    return first.joined(others) if others else first
+
+
+def _held(job: PlannedJob, group: Sequence[Request], offset: int) -> list[_Slot]:
+    """Return a job of a checkpoint as a slot, if it is one of this group's."""
+    if not 0 <= job.rows[0] - offset < sum(len(request.shots) for request in group):
+        return []
+    return [_Slot(_joined(group), offset, replace(job, rows=job.rows - offset))]
 
 
 def _branched(rng: np.random.Generator) -> np.random.Generator:

@@ -27,6 +27,7 @@ from qmt_plugin.operators._pauli import (
 _LETTERS = PAULI_LETTERS + EIGENSTATE_LABELS
 _PROJECTORS = np.round(pauli_coefficients(projectors(EIGENSTATES)), 12)
 _MAX_PROJECTORS = 16
+MOST_LISTED_QUBITS = 7
 # A label with more projectors than this stays whole, where its reader can take that.
 _MOST_EXPANDED = 8
 # For each letter, the Pauli letter in whose basis it is diagonal, and its value in either outcome.
@@ -66,6 +67,18 @@ class PauliSum:
         weights = np.zeros((4**width, 1))
         weights[self.letters @ 4 ** np.arange(width), 0] = self.coefficients
         return pauli_frame(2**width).combine(weights)[0]
+
+
+def all_strings(qubits: Sequence[int], width: int) -> NDArray[np.uint8]:
+    """Return all Pauli strings on some of ``width`` qubits. The identity comes first."""
+    if len(qubits) > MOST_LISTED_QUBITS:
+        raise InputError(
+            f"{len(qubits)} qubits have {4 ** len(qubits)} Pauli strings, and the limit is "
+            f"{MOST_LISTED_QUBITS} qubits. Choose a smaller subsystem, or estimate observables."
+        )
+    letters = np.zeros((4 ** len(qubits), width), dtype=np.uint8)
+    letters[:, qubits] = np.arange(len(letters))[:, None] >> 2 * np.arange(len(qubits)) & 3
+    return letters
 
 
 def is_many(observables: object) -> bool:

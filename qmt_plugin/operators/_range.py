@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._observables import PauliSum
+from qmt_plugin.uncertainty._estimate import Estimate
 
 # A value at the edge of its range strays this far in one estimate of 4,000.
 _SIGMAS = 3.5

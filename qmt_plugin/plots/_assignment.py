@@ -5,7 +5,6 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import SubFigure
 from matplotlib.ticker import FuncFormatter
 
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import projectors
 from qmt_plugin.operators._outcomes import default_labels
@@ -13,6 +12,7 @@ from qmt_plugin.plots._names import state_name
 from qmt_plugin.plots._panel import WIDTH, Panel, name_ticks
 from qmt_plugin.tomography._bootstrap import Bootstrap
 from qmt_plugin.tomography._result import TomographyResult
+from qmt_plugin.uncertainty._estimate import Estimate
 
 # Error bars are drawn up to this dimension, from so many samples, and written up to that one.
 _MOST_SAMPLED, _SAMPLES, _MOST_WRITTEN = 32, 200, 8

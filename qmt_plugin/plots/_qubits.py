@@ -10,9 +10,9 @@ from matplotlib.figure import SubFigure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import RealArray
 from qmt_plugin.plots._panel import WIDTH, Panel, name_ticks
+from qmt_plugin.uncertainty._estimate import Estimate
 
 # Probabilities are drawn on a logarithmic scale if they span more than this factor.
 _WIDE_RANGE = 8

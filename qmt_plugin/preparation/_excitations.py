@@ -10,9 +10,9 @@ from typing import Self
 import numpy as np
 
 from qmt_plugin._types import Bits, Group, RealArray
-from qmt_plugin.preparation._fit import PreparedQubit
 from qmt_plugin.preparation._preparation import Preparation
-from qmt_plugin.probes._twirling import UNSEEN_SHOTS
+from qmt_plugin.uncertainty._allowances import unseen
+from qmt_plugin.uncertainty._sources import Shifts
 
 # The best chance is the population itself. This one is nearly as good from 0 to 10%.
 _CHANCE = 0.04
@@ -47,24 +47,20 @@ class Excitations:
         """Return each run's weight. Their mean is 1 in the long run."""
         return self._factors(preparation)[0].prod(axis=1)
 
-    def shifts(self, preparation: Preparation, values: RealArray) -> dict[PreparedQubit, RealArray]:
-        """Return how each qubit's steps move ``weights @ values``."""
+    def shifts(self, preparation: Preparation, values: RealArray) -> Shifts:
+        """Return those of ``weights @ values``, for values of shape ``(runs, values)``."""
         factors, slopes = self._factors(preparation)
         # Products that leave one qubit out, without dividing by a factor that may be zero.
         slopes[:, 1:] *= np.cumprod(factors[:, :-1], axis=1)
         slopes[:, :-1] *= np.cumprod(factors[:, :0:-1], axis=1)[:, ::-1]
-        pairs = zip(preparation._of(self.qubits), (values @ slopes).tolist(), strict=True)
-        return {qubit: slope * qubit.population_shifts for qubit, slope in pairs}
+        pairs = zip(preparation._of(self.qubits), slopes.T @ values, strict=True)
+        return {qubit.source: np.outer(slope, qubit.population_shifts) for qubit, slope in pairs}
 
-    def unseen_variance(
-        self, preparation: Preparation, coefficients: RealArray, runs: RealArray
-    ) -> float:
-        """Return the variance of single flips that none of each term's ``runs`` drew."""
+    def unseen_variances(self, preparation: Preparation, runs: RealArray) -> RealArray:
+        """Return the variance of a string from single flips that none of its ``runs`` drew."""
         single = Excitations(self.qubits, self.chance, np.eye(len(self.qubits), dtype=np.uint8))
         reach = 2 * np.abs(single.weights(preparation)).max()
-        return UNSEEN_SHOTS * float(
-            np.sum((reach * coefficients / runs.clip(1 / self.chance)) ** 2)
-        )
+        return unseen(reach / runs.clip(1 / self.chance))
 
     def _factors(self, preparation: Preparation) -> tuple[RealArray, RealArray]:
         """Return each qubit's factor in each weight, and its derivative by the population."""

@@ -1,12 +1,12 @@
 """From the counts of each qubit's sequences to its parameters, for all qubits at once."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.preparation._pulses import PAULI_PHASES, string_matrices
@@ -24,6 +24,8 @@ from qmt_plugin.preparation._sequences import (
     probabilities,
     start,
 )
+from qmt_plugin.uncertainty._estimate import Estimate
+from qmt_plugin.uncertainty._sources import ErrorSource, Role
 
 # Longer strings can wrap round the sphere, so they join the fit once it is near.
 _SHORT = 3
@@ -95,26 +97,28 @@ class PreparedQubit:
         """How each step moves the population."""
         return -self.steps[:, Z] / 2
 
+    @cached_property
+    def source(self) -> ErrorSource:
+        """Its counts, with a mode for each of ``steps``."""
+        roles = np.full(len(self.steps), Role.DESIGN)
+        roles[-1] = Role.BOUND
+        if self.counts.population is not None:
+            roles[Z] = Role.FIXED
+        return ErrorSource(
+            (*self.counts.sequences.values(), self.parameters) if self.counts.sequences else (),
+            roles,
+        )
+
+    def includes(self, older: "PreparedQubit") -> None:
+        """Note that its counts are those of an older fit and more."""
+        correlation = np.zeros((len(self.steps),) * 2)
+        correlation[:-1, :-1] = (self.steps[:-1] @ np.linalg.pinv(older.steps[:-1])).T
+        self.source.includes(older.source, correlation)
+
     def shifts(self, function: Callable[[RealArray], RealArray]) -> tuple[RealArray, RealArray]:
         """Return a function of stacks of parameters at the fit, and how each step moves it."""
         values = function(np.vstack([self.parameters, self.parameters + _SMALL * self.steps]))
         return values[0], (values[1:] - values[0]) / _SMALL
-
-
-def shared_variance(shifts: Sequence[RealArray]) -> float:
-    """Return a value's variance from how each qubit's steps move it.
-
-    One cause, such as readings that excite, puts every qubit at the same edge of its gauge. So
-    those shifts add up before they are squared.
-    """
-    noise = sum(float(one[:-1] @ one[:-1]) for one in shifts)
-    return noise + sum(abs(float(one[-1])) for one in shifts) ** 2
-
-
-def noise_and_gauge(shifts: Collection[RealArray]) -> tuple[float, float]:
-    """Split ``shared_variance`` into what more shots lower, and what they do not."""
-    gauge = shared_variance([one[-1:] for one in shifts])
-    return shared_variance(list(shifts)) - gauge, gauge
 
 
 def prepared_states(parameters: RealArray, strings: RealArray) -> RealArray:

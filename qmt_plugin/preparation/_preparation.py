@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -12,14 +12,14 @@ import numpy as np
 
 from qmt_plugin._checks import one_of, qubit_name, whole_number
 from qmt_plugin._errors import InputError, warn
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._result_table import ResultTable
 from qmt_plugin._summary import Summary, Tabulated, counted, first_few, percent, shortened
-from qmt_plugin._types import CountsDict, Group, Qubit
+from qmt_plugin._types import CountsDict, Group, Qubit, RealArray
 from qmt_plugin.operators._outcomes import outcome_index
 from qmt_plugin.preparation._fit import PreparedQubit, QubitCounts, fit
 from qmt_plugin.preparation._pulses import QUARTER
 from qmt_plugin.preparation._sequences import LEAKAGE, LEAN, PULSE, Z
+from qmt_plugin.uncertainty._estimate import Estimate
 
 Truth: TypeAlias = Literal["ideal", "measured", "corrected"]
 TRUTHS: dict[Truth, str] = {
@@ -98,7 +98,7 @@ class Preparation(Tabulated):
     def populations(self) -> dict[Qubit, Estimate]:
         """Each qubit's chance of starting in ``|1>``. The error bar leaves out the gauge."""
         return {
-            qubit: _estimate(one.population, one.population_shifts)
+            qubit: _estimate(one.population, one, one.population_shifts)
             for qubit, one in self._qubits.items()
         }
 
@@ -123,7 +123,7 @@ class Preparation(Tabulated):
 
     def _parameter(self, place: int, unit: float) -> dict[Qubit, Estimate]:
         return {
-            qubit: _estimate(unit * one.parameters[place], unit * one.steps[:, place])
+            qubit: _estimate(unit * one.parameters[place], one, unit * one.steps[:, place])
             if one.is_fitted[place]
             else Estimate(0.0, math.inf, math.inf)
             for qubit, one in self._qubits.items()
@@ -150,6 +150,8 @@ class Preparation(Tabulated):
         """Return both in one. For a qubit that both cover, pool the counts or take the newer."""
         shared = [qubit for qubit in newer._qubits if qubit in self._qubits and pooled]
         sums = fit([self._qubits[q].counts + newer._qubits[q].counts for q in shared])
+        for qubit, pooled_fit in zip(shared, sums, strict=True):
+            pooled_fit.includes(self._qubits[qubit])
         qubits = self._qubits | newer._qubits | dict(zip(shared, sums, strict=True))
         return self._assembled(qubits, newer._device)
 
@@ -293,9 +295,10 @@ def truth_fact(preparation: Preparation | None, corrected: bool = False) -> tupl
     return "Preparation", TRUTHS[truth_of(preparation, corrected)]
 
 
-def _estimate(value: float, shifts: Sequence[float] | Any) -> Estimate:
+def _estimate(value: float, qubit: PreparedQubit, shifts: RealArray) -> Estimate:
+    """Return one of a qubit's figures, whose error bar leaves out the gauge."""
     stderr = float(np.linalg.norm(shifts[:-1]))
-    return Estimate(float(value), stderr, stderr)
+    return Estimate._shifted(value, stderr, stderr, {qubit.source: np.append(shifts[:-1], 0)})
 
 
 def _method(qubit: PreparedQubit) -> str:

@@ -139,16 +139,22 @@ ROWS_PER_PROBE = _BLOCK // 2
 
 
 def balanced_probes(
-    num_bases: Sequence[int], rng: np.random.Generator
+    num_bases: Sequence[int], rng: np.random.Generator, aligned: bool = True
 ) -> tuple[IntArray, IntArray]:
     """Return each qubit's Pauli probe and basis, as two arrays of shape ``(rows, qubits)``.
 
     Every qubit meets each probe in each basis in at least ``ROWS_PER_PROBE`` rows. Over those rows
     its neighbours are maximally mixed, so crosstalk adds its average and does not mimic a tilt.
     That is exact within each run of seven qubits, and holds in six blocks of seven otherwise.
+    If it is ``aligned``, one block gives all qubits 0 or 1 in their last basis, which for Pauli
+    shadows is Z. Flips that they share show only there.
     """
     blocks, width, columns = 3 * max(num_bases), len(num_bases), _SIGNS.shape[1]
     cells = rng.permuted(np.arange(blocks)[:, None] % (3 * np.array(num_bases)), axis=0)
+    if aligned:
+        poles, qubits = 3 * (np.array(num_bases) - 1), np.arange(width)
+        cells[(cells == poles).argmax(axis=0), qubits] = cells[0].copy()
+        cells[0] = poles
     bases, axes = np.divmod(cells, 3)
     runs = np.tile(np.arange(columns), (blocks, -(-width // columns), 1))
     patterns = rng.permuted(runs, axis=2).reshape(blocks, -1)[:, :width]

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from qmt_plugin._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.probes._simultaneous import hadamard_signs
+from qmt_plugin.uncertainty._allowances import shared_draws, unseen
+from qmt_plugin.uncertainty._sources import ErrorSource, Role, Shifts
 
 # Up to so many qubits get all their patterns of flips, and more get so many sets of four.
 _COMPLETE_QUBITS = 5
 _SETS = 8
-# As in the Agresti-Coull interval: an outcome that was never seen can still occur.
-UNSEEN_SHOTS = 2
 
 
 def balanced_flips(width: int, rng: np.random.Generator) -> tuple[IntArray, IntArray]:
@@ -43,25 +43,6 @@ def flips_per_draw(width: int) -> int:
     return 2 ** max(width, 2) if width <= _COMPLETE_QUBITS else 4 * _SETS
 
 
-def variance_of_mean(
-    deviations: RealArray, counts: IntArray, sets: IntArray | None = None
-) -> float:
-    """Return the variance of a mean over shots, of which those in one set share their flips."""
-    total = float(counts.sum())
-    shots = float(deviations**2 @ counts) / (total * (total - 1))
-    if sets is None or not shots:
-        return shots
-    # Sets that hold little of the variance say little about it.
-    own = np.bincount(sets, deviations**2 * counts)
-    if (drawn := float(own.sum() ** 2 / (own @ own))) < 2:
-        return shots
-    between = float(np.sum(np.bincount(sets, deviations * counts) ** 2)) / total**2
-    # A few sets can agree by luck, and the shots' own noise is there whatever they do.
-    excess = max(0.0, between * drawn / (drawn - 1) - shots)
-    # The excess is known from few sets, and so has the variance of Student's t.
-    return shots + excess * (drawn - 1) / max(drawn - 3, 1)
-
-
 @dataclass(frozen=True, eq=False)
 class TwirlRecord:
     """The twirled readout of qubits that were left as they start, with the flips taken back out.
@@ -83,7 +64,17 @@ class TwirlRecord:
     def __add__(self, more: Self) -> "TwirlRecord":
         sets = np.append(self.sets, np.where(more.sets, more.sets + self.sets.max(), 0))
         bits, counts = np.vstack([self.bits, more.bits]), np.append(self.counts, more.counts)
-        return TwirlRecord(self.qubits, self.spectators, bits, counts, sets)
+        whole = TwirlRecord(self.qubits, self.spectators, bits, counts, sets)
+        for source, older in zip(whole.sources, self.sources, strict=True):
+            source.includes(older, 1.0)
+        return whole
+
+    @cached_property
+    def sources(self) -> tuple[ErrorSource, ErrorSource]:
+        """Its shots, with a mode for each outcome, and its draws, with a mode for each set."""
+        return ErrorSource((self.bits, self.counts), Role.TWIRL), ErrorSource(
+            (self.bits, self.sets, "sets"), Role.TWIRL
+        )
 
     def on(self, qubits: Group) -> "TwirlRecord":
         """Return the record of some of the qubits, with the others as spectators."""
@@ -91,45 +82,56 @@ class TwirlRecord:
             return self
         others = (*self.spectators, *(qubit for qubit in self.qubits if qubit not in qubits))
         bits = self.bits[:, [*map(self.qubits.index, qubits)]]
-        return TwirlRecord(qubits, others, bits, self.counts, self.sets)
-
-    def factors(self, supports: NDArray[np.bool_], *, relative: bool = False) -> RealArray:
-        """Return what the readout scales a string of Z by, for supports ``(terms, qubits)``.
-
-        With ``relative``, that is divided by its qubits' own factors, which leaves correlations.
-        """
-        factors = np.concatenate([self._mean(self._signs(part)) for part in _pieces(supports)])
-        return factors / np.where(supports, self._singles, 1).prod(axis=1) if relative else factors
-
-    def deviations(
-        self, supports: NDArray[np.bool_], slopes: RealArray, *, relative: bool = False
-    ) -> RealArray:
-        """Return each outcome's effect on ``slopes @ log(factors)``."""
-        total = np.zeros(len(self.counts))
-        for part, own in zip(_pieces(supports), _pieces(slopes), strict=True):
-            signs = self._signs(part)
-            total += (signs / self._mean(signs) - 1) @ own
-        if relative:
-            total -= ((1 - 2.0 * self.bits) / self._singles - 1) @ (slopes @ supports)
-        return total
-
-    def variance(self, deviations: RealArray, reach: float) -> float:
-        """Return the variance of a value that one unseen flip could move by ``2 reach / shots``."""
-        unseen = UNSEEN_SHOTS * (2 * reach / self.counts.sum()) ** 2
-        return variance_of_mean(deviations, self.counts, self.sets) + float(unseen)
-
-    def doubts(self, supports: NDArray[np.bool_]) -> list[str]:
-        """Return the warning, if any, about factors that are too faint to divide by."""
-        if np.min(self.factors(supports) ** 2, initial=1) * self.counts.sum() >= 25:
-            return []
-        return [
-            "The twirled readout leaves a term too little signal for its calibration to measure, "
-            "so its value and its error bar mean nothing. Raise calibration_shots."
-        ]
+        part = TwirlRecord(qubits, others, bits, self.counts, self.sets)
+        vars(part)["sources"] = self.sources
+        return part
 
     @cached_property
-    def _singles(self) -> RealArray:
+    def gains(self) -> RealArray:
+        """What the readout scales each qubit's own Z by."""
         return self._mean(1 - 2.0 * self.bits)
+
+    @property
+    def offsets(self) -> RealArray:
+        """The most that each qubit's corrected reading is off by under a single draw of flips."""
+        return (1 / np.abs(self.gains) - 1).clip(0)
+
+    def pole_counts(self) -> RealArray:
+        """Return the counts that the probes 0 and 1 would give, as ``(qubits, 2, 2)``."""
+        signs = np.multiply.outer(self.gains, [[1, -1], [-1, 1]])
+        return (1 + signs) / 4 * self.counts.sum()
+
+    def factors(self, supports: NDArray[np.bool_]) -> RealArray:
+        """Return what correlations scale strings of Z by, beyond the ``gains`` of their qubits."""
+        factors = np.concatenate([self._mean(self._signs(part)) for part in _pieces(supports)])
+        return factors / np.where(supports, self.gains, 1).prod(axis=1)
+
+    def shifts(
+        self, supports: NDArray[np.bool_], terms: RealArray, with_gains: bool
+    ) -> tuple[Shifts, RealArray]:
+        """Return the shifts of values that are divided by those factors, and an allowance.
+
+        Args:
+            supports: Those of some strings.
+            terms: What each string adds to each value, of shape ``(strings, values)``.
+            with_gains: Whether the values are divided by its ``gains`` too.
+        """
+        total, deviations = self.counts.sum(), np.zeros((len(self.counts), terms.shape[1]))
+        for part, own in zip(_pieces(supports), _pieces(terms), strict=True):
+            signs = self._signs(part)
+            deviations -= (signs / self._mean(signs) - 1) @ own / total
+        if not with_gains:
+            deviations += ((1 - 2.0 * self.bits) / self.gains - 1) @ (supports.T @ terms) / total
+        excess, sums = shared_draws(deviations, self.counts, self.sets)
+        sums *= np.sqrt(excess / np.sum(sums**2, axis=0).clip(1e-300))
+        shifts = deviations.T * np.sqrt(self.counts), sums.T
+        reach = (supports.sum(axis=1) > (not with_gains)) @ np.abs(terms)
+        return dict(zip(self.sources, shifts, strict=True)), unseen(2 * reach / total)
+
+    def are_too_faint(self, supports: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Tell which strings keep a signal of under five standard errors."""
+        signals = self.factors(supports) * np.where(supports, self.gains, 1).prod(axis=1)
+        return signals**2 * self.counts.sum() < 25
 
     def _signs(self, supports: NDArray[np.bool_]) -> RealArray:
         return 1 - 2.0 * (self.bits.astype(np.float32) @ supports.T.astype(np.float32) % 2)

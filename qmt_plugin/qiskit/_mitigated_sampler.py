@@ -6,26 +6,30 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from qiskit import ClassicalRegister
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
 from qmt_plugin._checks import is_iterable, whole_number
 from qmt_plugin._errors import InputError, warn
+from qmt_plugin._files import FilePath
 from qmt_plugin._types import Bits, CircuitBackend, Seed
 from qmt_plugin.circuits._state import read_sampled
-from qmt_plugin.experiments._acquisition import shots_spent
+from qmt_plugin.detectors._cluster_readout import ClusterReadout
+from qmt_plugin.detectors._rotated_readout import RotatedReadout
+from qmt_plugin.experiments.states._acquisition import Acquisition
+from qmt_plugin.experiments.states._estimation import Task
+from qmt_plugin.experiments.states._loop import shots_spent
 from qmt_plugin.operators._linalg import nearest_distribution
 from qmt_plugin.operators._observables import pauli_sum
 from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
-from qmt_plugin.qiskit._grouped_acquisition import GroupedAcquisition
 from qmt_plugin.qiskit._mitigated_estimator import MitigatedEstimator
-from qmt_plugin.qiskit._pubs import FinishedJob, Task, parameter_rows
-from qmt_plugin.readout._cluster_readout import ClusterReadout
-from qmt_plugin.readout._expectation import string_values
+from qmt_plugin.qiskit._pubs import FinishedJob, variants, with_stand_in
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._quasi import EXACT_CLBITS, QuasiProbabilities, quasi_probabilities
 from qmt_plugin.readout._shots import Shots
+from qmt_plugin.shadows._calibration import ShadowCalibration
 
 # The work grows as this number times that of all observed strings.
 _MOST_STRINGS = 2**14
@@ -39,8 +43,8 @@ class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
 
     That is the distribution nearest to the quasi-probabilities. A result's metadata hold those
     as ``"quasi_probabilities"``, and the bit arrays that were measured as ``"raw"``. Circuits may
-    be transpiled or not, and all measurements must come at their end. A qubit is read once, into
-    however many clbits it is measured.
+    be Qiskit's or Qibo's, transpiled or not, and all measurements must come at their end. A qubit
+    is read once, into however many clbits it is measured.
 
     Args:
         backend: A Qiskit ``BackendV2`` or ``SamplerV2``, or a Qibo or Qibolab backend.
@@ -67,7 +71,7 @@ class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
     def __init__(
         self,
         backend: CircuitBackend,
-        model: ReadoutModel | None = None,
+        model: ReadoutModel | ShadowCalibration | None = None,
         *,
         default_shots: int = 1024,
         calibration_shots: int | None = None,
@@ -102,16 +106,23 @@ class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
         return self._default_shots
 
     @property
-    def model(self) -> ReadoutModel | None:
+    def model(self) -> ReadoutModel | ShadowCalibration | None:
         """The calibration of all qubits so far."""
         return self._estimator.model
 
-    def run(self, pubs: Iterable[SamplerPubLike], *, shots: int | None = None) -> FinishedJob:
+    def run(
+        self,
+        pubs: Iterable[SamplerPubLike],
+        *,
+        shots: int | None = None,
+        checkpoint: FilePath | None = None,
+    ) -> FinishedJob:
         """Sample each PUB, and return a job that is already done.
 
         Args:
             pubs: Circuits, or tuples ``(circuit[, parameter_values[, shots]])``.
             shots: Those of the PUBs that name none.
+            checkpoint: As in ``MitigatedEstimator.run``.
 
         Raises:
             InputError: A PUB cannot run as it is. Nothing has been submitted.
@@ -120,44 +131,48 @@ class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
         Warns:
             QMTWarning: If the outcomes are so spread out that no list of shots can be corrected.
         """
-        if not is_iterable(pubs) or hasattr(pubs, "num_qubits"):
+        if not is_iterable(pubs) or hasattr(pubs, "num_qubits") or hasattr(pubs, "nqubits"):
             raise InputError(f"pubs has type {type(pubs).__name__}; give a list of PUBs.")
         shots = self._default_shots if shots is None else whole_number(shots, "shots")
         samplings = [_Sampling.of(pub, shots) for pub in pubs]
-        results = []
-        with self._estimator._acquired([one.task for one in samplings]) as plans:
-            for sampling, parts in zip(samplings, plans, strict=True):
-                results.append(sampling.result(parts, self._estimator._rng))
-        return FinishedJob(results)
+        groups = [sampling.tasks for sampling in samplings]
+        with self._estimator._estimation.acquired(self, groups, checkpoint) as (plans, rng):
+            pairs = zip(samplings, plans, strict=True)
+            return FinishedJob([sampling.result(parts, rng) for sampling, parts in pairs])
 
 
 @dataclass(frozen=True, eq=False)
 class _Sampling:
-    """One PUB, as the task of reading its measured qubits once, and the column of each clbit."""
+    """One PUB, as the tasks of reading its measured qubits once, and the column of each clbit."""
 
     pub: SamplerPub
-    task: Task
+    tasks: list[Task]
     columns: dict[int, int]
 
     @classmethod
     def of(cls, pub_like: Any, shots: int) -> Self:
+        pub_like, written = with_stand_in(pub_like, values_at=1)
+        for gate in () if written is None else written.measurements:
+            pub_like[0].add_register(
+                register := ClassicalRegister(len(gate.qubits), gate.register_name)
+            )
+            pub_like[0].measure(gate.qubits, register)
         try:
             pub = SamplerPub.coerce(pub_like, shots)
         except (AttributeError, QiskitError, TypeError, ValueError) as error:
             raise InputError(f"A PUB cannot be read: {error}") from error
-        state, columns = read_sampled(pub.circuit)
-        values, parity = parameter_rows(pub), pauli_sum("Z" * len(state.ends), len(state.ends))
-        places = np.arange(len(values)).reshape(pub.shape)
-        task = Task(state, values, [[parity]] * len(values), None, places, {}, pub.shots)
-        return cls(pub, task, columns)
+        tasks, columns = [], dict[int, int]()
+        for circuit, values, _ in variants(pub, written):
+            state, columns = read_sampled(circuit)
+            parity = pauli_sum("Z" * len(state.ends), len(state.ends))
+            tasks.append(Task(state, values, [[parity]] * len(values), None, pub.shots))
+        return cls(pub, tasks, columns)
 
-    def result(
-        self, parts: Sequence[GroupedAcquisition], rng: np.random.Generator
-    ) -> SamplerPubResult:
+    def result(self, parts: Sequence[Acquisition], rng: np.random.Generator) -> SamplerPubResult:
         shape, circuit = self.pub.shape, self.pub.circuit
-        raw, drawn = np.zeros((2, self.task.places.size, self.pub.shots, circuit.num_clbits), bool)
+        raw, drawn = np.zeros((2, self.pub.size, self.pub.shots, circuit.num_clbits), bool)
         found = np.empty(len(raw), dtype=object)
-        rows = (row for part in parts for row in part.readings())
+        rows = [(own[0].bits, _readouts(part)) for part in parts for own in part.rounds]
         for row, (bits, readouts) in enumerate(rows):
             quasi, corrected = _corrected(bits, readouts, rng)
             raw[row][:, [*self.columns]] = bits[:, [*self.columns.values()]]
@@ -196,6 +211,12 @@ class _Sampling:
         return QuasiProbabilities(summed, truncated=quasi.truncated, omitted=quasi.omitted)
 
 
+def _readouts(part: Acquisition) -> Sequence[ClusterReadout]:
+    if isinstance(part.held, ShadowCalibration):
+        return part.held._readouts(part.sampler.qubits)
+    return [own.readout for own in part.calibration.blocks if isinstance(own, RotatedReadout)]
+
+
 def _corrected(
     bits: Bits, readouts: Sequence[ClusterReadout], rng: np.random.Generator
 ) -> tuple[QuasiProbabilities, Bits]:
@@ -220,7 +241,12 @@ def _corrected(
 
 def _warn_if_biased(raw: Bits, drawn: Bits, readouts: Sequence[ClusterReadout]) -> None:
     """Compare the qubits' means in the drawn shots with their unbiased ones."""
-    unbiased = string_values(readouts, raw, 3 * np.eye(raw.shape[1], dtype=np.uint8), corrects=True)
+    unbiased, columns = np.empty(raw.shape), np.ascontiguousarray(raw.T)
+    for readout in readouts:
+        signs = 1 - 2 * (
+            np.arange(len(readout.inverse)) >> np.arange(len(readout.reads))[:, None] & 1
+        )
+        unbiased[:, readout.clbits] = (signs @ readout.inverse).T[readout.outcomes(columns)]
     bias = np.mean(1 - 2.0 * raw - unbiased, axis=0)
     left = np.mean(1 - 2.0 * drawn - unbiased, axis=0) @ bias
     if left > max(bias @ bias / 10, _SIGMAS * np.std(unbiased @ bias) / np.sqrt(len(raw))):

@@ -2,14 +2,13 @@
 
 import uuid
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector
 from qiskit.exceptions import QiskitError
 from qiskit.primitives import BaseEstimatorV2, BasePrimitiveJob, DataBin, PrimitiveResult, PubResult
 from qiskit.primitives.containers.estimator_pub import EstimatorPub, EstimatorPubLike
@@ -17,61 +16,55 @@ from qiskit.primitives.containers.object_array import object_array
 from qiskit.providers import JobStatus
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
-from qmt_plugin._checks import generator, is_iterable, standard_error, whole_number
+from qmt_plugin._checks import is_iterable, standard_error
 from qmt_plugin._errors import InputError
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._extras import is_instance
-from qmt_plugin._types import CircuitBackend, IntArray, RealArray, Seed
-from qmt_plugin.backends._device import CircuitDevice
-from qmt_plugin.circuits._expansion import UnboundError
-from qmt_plugin.circuits._state import State, read_state
-from qmt_plugin.experiments._acquisition import (
-    MOST_ROUNDS,
-    Acquisition,
-    Answer,
-    Calibrator,
-    acquire,
-    answer_of,
-)
-from qmt_plugin.experiments._tailored_acquisition import Memory
-from qmt_plugin.jobs._resume import resumable
+from qmt_plugin._files import FilePath
+from qmt_plugin._types import CircuitBackend, IntArray, RealArray
+from qmt_plugin.circuits._state import read_state, with_values
+from qmt_plugin.experiments.states._acquisition import Acquisition
+from qmt_plugin.experiments.states._estimation import Estimation, Task
+from qmt_plugin.experiments.states._loop import shots_spent, warn_if_missed
 from qmt_plugin.operators._observables import PauliSum, pauli_sum
-from qmt_plugin.tailoring._tailor import Goal
+from qmt_plugin.preparation._preparation import Preparation, truth_of
+from qmt_plugin.uncertainty._estimate import Estimate
 
 # Qiskit takes smaller coefficients for rounding errors, whatever the observable's unit.
 _RESIDUE = 1e-8
 
 
+class EstimatorResult(PubResult):  # type: ignore[misc]
+    """The result of one PUB.
+
+    Attributes:
+        estimates: Its values as ``Estimate`` objects, in an array of the shape of ``data.evs``.
+            They know which shots and calibrations they share with any others.
+    """
+
+    __slots__ = ("estimates",)
+    estimates: Any
+
+
 @dataclass(frozen=True, eq=False)
-class Task:
+class _Pub:
     """One PUB, with each row of parameters listed once however it is broadcast.
 
     Attributes:
-        state: The circuit. Its qubits of interest are those on which some observable acts.
-        values: The parameter values, of shape ``(rows, parameters)``.
-        observables: For each row, what is asked of it, on the qubits of interest alone.
-        precision: The standard error to reach, if any.
+        tasks: Its rows, all in one task or each in its own.
         places: For each entry of the result, its position among all rows' observables.
-        metadata: That of the circuit.
-        shots: Those of each row, if it is a sampler's.
+        metadata: What its result says of it.
     """
 
-    state: State
-    values: RealArray
-    observables: list[list[PauliSum]]
-    precision: float | None
+    tasks: list[Task]
     places: IntArray
     metadata: dict[str, Any]
-    shots: int | None = None
 
     @classmethod
     def of(cls, pub_like: Any, precision: float | None, whole_projectors: bool) -> Self:
         """Read a PUB, whose circuit may be Qibo's too. Its own precision comes first."""
-        written: Any = pub_like[0] if isinstance(pub_like, Sequence) and pub_like else None
-        if from_qibo := is_instance(written, "qibo", "Circuit"):
-            pub_like = (QuantumCircuit(written.nqubits), *pub_like[1:])
+        pub_like, written = with_stand_in(pub_like, values_at=2)
         try:
-            pub_like, read = _taken_out(pub_like, whole_projectors)
+            pub_like, read = _taken_out(pub_like, whole_projectors, widens=written is not None)
             pub = EstimatorPub.coerce(pub_like, precision)
         except (QiskitError, TypeError, ValueError) as error:
             raise InputError(f"A PUB cannot be read: {error}") from error
@@ -86,55 +79,70 @@ class Task:
             acts |= one.letters.any(axis=0)
         sums = [PauliSum(one.letters[:, acts], one.coefficients) for one in sums]
 
-        values = parameter_rows(pub)
         rows, columns = np.broadcast_arrays(
             np.arange(bindings.size).reshape(bindings.shape), np.arange(len(sums)).reshape(shape)
         )
         order = np.argsort(rows, axis=None, kind="stable")
         # Broadcasting pairs every row with equally many observables.
         asked = columns.ravel()[order].reshape((bindings.size, -1) if order.size else (0, 0))
-        # As in Qiskit, observables are laid out on the circuit's own qubits.
-        state = read_state(written if from_qibo else circuit, virtual=False)
-        return cls(
-            state.only(np.flatnonzero(acts).tolist()),
-            values,
-            [[sums[column] for column in row] for row in asked],
-            standard_error(pub.precision),
-            np.argsort(order).reshape(pub.shape),
-            dict(circuit.metadata),
-        )
+        observables = [[sums[column] for column in row] for row in asked]
+        precision, tasks = standard_error(pub.precision), []
+        for bound, values, own in variants(pub, written):
+            # As in Qiskit, observables are laid out on the circuit's own qubits.
+            state = read_state(bound, virtual=False).only(np.flatnonzero(acts).tolist())
+            tasks.append(Task(state, values, observables[own], precision))
+        known = {"target_precision": precision, "circuit_metadata": dict(circuit.metadata)}
+        return cls(tasks, np.argsort(order).reshape(pub.shape), known)
 
-    def by_row(self) -> list[Self]:
-        """Return a task for each row of parameters. Only their answers are of use."""
-        pairs = zip(self.values, self.observables, strict=True)
-        return [replace(self, values=values[None], observables=[row]) for values, row in pairs]
-
-    def constants(self) -> Answer:
-        """Return the answer of a task whose observables act on no qubit."""
-        rows = self.observables
-        return [[Estimate(float(one.coefficients.sum()), 0.0) for one in row] for row in rows], {
-            "total_shots": 0,
-            "calibration_shots": 0,
-        }
-
-    def result(self, answer: Answer) -> PubResult:
-        """Lay an answer out in the PUB's shape."""
-        estimates, metadata = answer
-        table = [(e.value, e.stderr, e.calibration_stderr) for row in estimates for e in row]
+    def result(self, rows: Sequence[Sequence[Estimate]], metadata: dict[str, Any]) -> PubResult:
+        """Lay each row's estimates out in the PUB's shape."""
+        found = np.array([estimate for row in rows for estimate in row], dtype=object)
+        table = [(e.value, e.stderr, e.calibration_stderr) for e in found]
         evs, stds, calibration_stds = (
             np.asarray(column[self.places]) for column in np.reshape(table, (-1, 3)).T
         )
         data = DataBin(evs=evs, stds=stds, calibration_stds=calibration_stds, shape=evs.shape)
-        known = {"target_precision": self.precision, "circuit_metadata": self.metadata}
-        return PubResult(data, known | metadata)
+        result = EstimatorResult(data, self.metadata | metadata)
+        result.estimates = found[self.places]
+        return result
+
+
+def with_stand_in(pub_like: Any, values_at: int) -> tuple[Any, Any]:
+    """Return a PUB that Qiskit can broadcast, and the Qibo circuit that it stands for, if any."""
+    if is_instance(pub_like, "qibo", "Circuit"):
+        pub_like = (pub_like,)
+    written: Any = pub_like[0] if isinstance(pub_like, Sequence) and pub_like else None
+    if not is_instance(written, "qibo", "Circuit"):
+        return pub_like, None
+    stand_in = QuantumCircuit(written.nqubits)
+    if len(pub_like) > values_at and pub_like[values_at] is not None:
+        for angle in ParameterVector("θ", len(written.get_parameters("flatlist"))):
+            stand_in.rz(angle, 0)
+    return (stand_in, *pub_like[1:]), written
+
+
+def variants(pub: Any, written: Any) -> list[tuple[Any, RealArray, slice]]:
+    """Return a PUB's circuits, each with its parameter values and their rows.
+
+    A Qibo circuit holds its own values, so there is one for each row.
+    """
+    circuit, bindings = pub.circuit, pub.parameter_values
+    values = bindings.as_array(circuit.parameters).reshape(bindings.size, circuit.num_parameters)
+    if not np.isfinite(values).all():
+        raise InputError("A PUB has NaN or infinite parameter values; give finite ones.")
+    if written is None or not values.size:
+        return [(circuit if written is None else written, values, slice(None))]
+    bound = (with_values(written, row.tolist())[0] for row in values)
+    return [(own, np.zeros((1, 0)), slice(row, row + 1)) for row, own in enumerate(bound)]
 
 
 def _taken_out(
-    pub_like: Any, whole_projectors: bool
+    pub_like: Any, whole_projectors: bool, widens: bool
 ) -> tuple[Any, dict[tuple[int, ...], PauliSum]]:
     """Return a PUB with stand-ins for its sums of terms, and those sums by their places.
 
     Qiskit would silently drop terms below a fixed size, which in a small unit can be any of them.
+    If it ``widens``, a Qibo Hamiltonian may end before the circuit does.
     """
     if not isinstance(pub_like, Sequence) or len(pub_like) < 2:
         return pub_like, {}
@@ -143,8 +151,15 @@ def _taken_out(
         if (found := _read_sum(given[at], whole_projectors)) is not None:
             largest = np.abs(found.split()[1].coefficients).max(initial=0)
             kept = np.abs(found.coefficients) >= _RESIDUE * min(largest, 1)
-            read[at] = PauliSum(found.letters[kept], found.coefficients[kept])
-            given[at] = "I" * found.letters.shape[1]
+            letters = found.letters[kept]
+            if widens and hasattr(given[at], "nqubits"):
+                letters = np.pad(
+                    letters, ((0, 0), (0, max(0, pub_like[0].num_qubits - letters.shape[1])))
+                )
+            read[at], given[at] = (
+                PauliSum(letters, found.coefficients[kept]),
+                "I" * letters.shape[1],
+            )
     return (pub_like[0], given, *pub_like[2:]) if read else pub_like, read
 
 
@@ -168,55 +183,46 @@ def _read_sum(observable: Any, whole_projectors: bool) -> PauliSum | None:
     return found if len(found.letters) else None
 
 
-def parameter_rows(pub: Any) -> RealArray:
-    """Return the parameter values of a PUB, of shape ``(rows, parameters)``."""
-    circuit, bindings = pub.circuit, pub.parameter_values
-    values = bindings.as_array(circuit.parameters).reshape(bindings.size, circuit.num_parameters)
-    if not np.isfinite(values).all():
-        raise InputError("A PUB has NaN or infinite parameter values; give finite ones.")
-    return values
-
-
 class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
     """An estimator that checks and compiles all of its PUBs before it runs any."""
 
-    _calibrator: Calibrator[Any]
     # Whether it takes a product of many projectors as it is, and not as Pauli strings.
     _takes_projectors = False
 
-    def __init__(
-        self,
-        backend: CircuitBackend,
-        default_precision: float | None,
-        seed: Seed,
-        relaxation_time: float | None,
-        max_shots: int,
-        rounds: int | None,
-    ) -> None:
-        self._max_shots, self._memory = whole_number(max_shots, "max_shots"), Memory()
-        self._rounds = None if rounds is None else whole_number(rounds, "rounds")
-        self._default_precision = standard_error(default_precision)
-        CircuitDevice.of(backend, relaxation_time)
-        self._backend, self._rng, self._relaxation_time = backend, generator(seed), relaxation_time
+    def __init__(self, estimation: Estimation, default_precision: float | None) -> None:
+        self._estimation, self._default_precision = estimation, standard_error(default_precision)
 
     @property
     def backend(self) -> CircuitBackend:
         """Where the circuits run."""
-        return self._backend
+        return self._estimation.backend
 
     @property
     def default_precision(self) -> float | None:
         """The standard error to reach, where a call names none."""
         return self._default_precision
 
+    @property
+    def preparation(self) -> Preparation | None:
+        """The errors of preparation that its calibration knows, if any."""
+        return getattr(self._estimation.calibrator.calibration, "preparation", None)
+
     def run(
-        self, pubs: Iterable[EstimatorPubLike], *, precision: float | None = None
+        self,
+        pubs: Iterable[EstimatorPubLike],
+        *,
+        precision: float | None = None,
+        checkpoint: FilePath | None = None,
     ) -> "FinishedJob":
         """Estimate each PUB, and return a job that is already done.
+
+        Each result also holds its values as ``estimates``, which combine with their covariances.
 
         Args:
             pubs: Tuples ``(circuit, observables[, parameter_values[, precision]])``.
             precision: The standard error to reach, for the PUBs that name none.
+            checkpoint: A file that keeps every job of this call as it finishes. The same call
+                resumes from it, on an estimator that has made the same calls before.
 
         Raises:
             InputError: A PUB cannot run as it is. Nothing has been submitted.
@@ -226,53 +232,34 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
         if not is_iterable(pubs):
             raise InputError(f"pubs has type {type(pubs).__name__}; give a list of PUBs.")
         precision = self._default_precision if precision is None else standard_error(precision)
-        tasks = [Task.of(pub, precision, self._takes_projectors) for pub in pubs]
-        results = []
-        with self._acquired(tasks) as plans:
-            for task, plan in zip(tasks, plans, strict=True):
-                results.append(task.result(answer_of(plan) if plan else task.constants()))
-        return FinishedJob(results)
+        read = [_Pub.of(pub, precision, self._takes_projectors) for pub in pubs]
+        with self._estimation.acquired(self, [pub.tasks for pub in read], checkpoint) as (plans, _):
+            return FinishedJob([*map(self._result, read, plans)])
 
-    @contextmanager
-    def _acquired(self, tasks: Sequence[Task]) -> Iterator[list[list[Any]]]:
-        """Take each task's shots. An error in the block carries them too."""
-        # The backend's options may have changed since the last call.
-        device = CircuitDevice.of(self._backend, self._relaxation_time)
-        self._preview(tasks)
-        self._calibrator.begin_call()
-        plans = [self._plan(device, task) for task in tasks]
-        parts = [part for plan in plans for part in plan]
-        # Without a queue there is nothing to share, and each PUB may need its own calibration.
-        shares = device.is_remote
-        with resumable(self, partial(device.facts, ()), self._rng, None, can_resume=False):
-            for wave in filter(None, [parts] if shares else [[part] for part in parts]):
-                acquire(wave, self._calibrator, shares, self._rng, self._rounds or MOST_ROUNDS)
-            yield plans
-
-    def _preview(self, tasks: Sequence[Task]) -> None:
-        """Settle whatever all tasks of a call must agree on."""
-
-    def _goal(self, device: CircuitDevice, task: Task, shots: int) -> Goal:
-        """Return what each row of a task is to achieve with so many shots, or more."""
-        if task.shots is not None:
-            return Goal(task.shots, rounds=1, unit=task.shots)
-        rounds = self._rounds or (1 if device.is_remote and task.precision is None else None)
-        return Goal(
-            shots, task.precision, self._max_shots, rounds, device.is_remote, may_repeat=True
-        )
-
-    def _plan(self, device: CircuitDevice, task: Task) -> list[Acquisition]:
-        """Compile a task whole if that can be, and else row by row."""
-        if not task.state.ends or not task.observables:
-            return []
-        try:
-            return [self._compiled(device, task)]
-        except UnboundError:
-            return [self._compiled(device, row) for row in task.by_row()]
+    def _result(self, pub: _Pub, parts: Sequence[Acquisition]) -> PubResult:
+        if not parts:
+            rows = (row for task in pub.tasks for row in task.observables)
+            constants = [
+                [Estimate(float(one.coefficients.sum()), 0.0) for one in row] for row in rows
+            ]
+            return pub.result(constants, shots_spent(parts))
+        estimates = [row for part in parts for row in part.estimates()]
+        warn_if_missed(parts)
+        metadata: dict[str, Any] = {}
+        for part in parts:
+            rounds = {} if part.is_drawn else {"rounds": [len(own.stages) for own in part.planners]}
+            for key, value in (self._sizes(part) | rounds).items():
+                metadata[key] = (
+                    [*metadata.get(key, ()), *value] if isinstance(value, list) else value
+                )
+        qubits = dict.fromkeys(qubit for part in parts for qubit in part.sampler.layer.qubits)
+        truth = truth_of(parts[-1].preparation, parts[-1].sampler.undoes_excitation)
+        metadata |= {"physical_qubits": list(qubits), "preparation": truth}
+        return pub.result(estimates, metadata | shots_spent(parts))
 
     @abstractmethod
-    def _compiled(self, device: CircuitDevice, task: Task) -> Acquisition:
-        """Compile a task, and refuse it if the device cannot run it."""
+    def _sizes(self, part: Acquisition) -> dict[str, Any]:
+        """Return the metadata of how many shots each row took."""
 
 
 class FinishedJob(BasePrimitiveJob):  # type: ignore[misc]

@@ -1,22 +1,21 @@
 """Qiskit's estimator interface on top of robust shadows."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import get_args
+from typing import Any, get_args
 
 from qmt_plugin._checks import flag, instance_of, one_of, whole_number
 from qmt_plugin._types import CircuitBackend, Seed
-from qmt_plugin.backends._device import CircuitDevice
-from qmt_plugin.experiments._acquisition import Acquisition
-from qmt_plugin.experiments._preparation_protocol import PreparationProtocol
-from qmt_plugin.experiments._shadow import calibration_choice
-from qmt_plugin.experiments._shadow_acquisition import RandomShadows, TailoredShadows
-from qmt_plugin.experiments._shadow_calibrator import ShadowCalibrator
-from qmt_plugin.experiments._shadow_sampler import ShadowSampler, basis_changes, style_for
-from qmt_plugin.preparation._preparation import Preparation, PreparationChoice, PreparationLike
-from qmt_plugin.qiskit._pubs import PubEstimator, Task
+from qmt_plugin.estimation.drawn._estimator import Duals
+from qmt_plugin.estimation.planning._planner import Goal
+from qmt_plugin.experiments.states._acquisition import Acquisition
+from qmt_plugin.experiments.states._calibrator import CalibrationOptions, Calibrator
+from qmt_plugin.experiments.states._estimation import Estimation
+from qmt_plugin.experiments.states._readout_calibrator import ReadoutCalibrator
+from qmt_plugin.experiments.states._shadow_calibrator import ShadowCalibrator
+from qmt_plugin.experiments.states._shadow_sampler import FEWEST_CALIBRATION_SHOTS, basis_changes
+from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
+from qmt_plugin.qiskit._pubs import PubEstimator
+from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.shadows._calibration import ShadowCalibration
-from qmt_plugin.shadows._estimation import Duals
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 
 
@@ -34,11 +33,12 @@ class ShadowEstimator(PubEstimator):
         shots: With a ``measurement``, the shots of each setting.
         default_precision: The standard error to reach, where a call names none. Shots of the
             state and of the calibration are added until every error bar is below it.
-        max_shots: The most shots that a precision may spend on one shadow, or on a calibration.
+        max_shots: The most shots that a precision may spend on one shadow and its calibration.
         measurement: A measurement of every qubit to draw at random, in place of tailored settings.
         duals: As in ``Shadow.estimate``, by name.
         calibration: ``True`` calibrates each qubit when it is first measured, and keeps that for
-            later calls. ``False`` takes the measurement to be ideal. A given one is used as it is.
+            later calls. ``False`` takes the measurement to be ideal. A given one, which may be
+            a ``ReadoutModel``, is used as it is.
         calibration_shots: As in ``ShadowExperiment.run``.
         seed: Fixes the results of a sequence of calls on a simulator.
         relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
@@ -72,7 +72,7 @@ class ShadowEstimator(PubEstimator):
         max_shots: int = 10**7,
         measurement: RandomizedMeasurement | None = None,
         duals: Duals = "auto",
-        calibration: bool | ShadowCalibration = True,
+        calibration: bool | ShadowCalibration | ReadoutModel = True,
         calibration_shots: int | None = None,
         seed: Seed = None,
         relaxation_time: float | None = None,
@@ -82,61 +82,34 @@ class ShadowEstimator(PubEstimator):
         check_drift: bool = True,
         rounds: int | None = None,
     ) -> None:
-        super().__init__(backend, default_precision, seed, relaxation_time, max_shots, rounds)
-        self._settings = whole_number(settings, "settings")
-        self._shots = whole_number(shots, "shots")
-        self._tailors = measurement is None
-        self._duals: Duals = one_of(duals, "duals", get_args(Duals))
-        self._measurement = instance_of(
-            RandomizedMeasurement.pauli() if measurement is None else measurement,
-            "measurement",
-            RandomizedMeasurement,
+        self._shots, is_drawn = whole_number(shots, "shots"), measurement is not None
+        measurement = RandomizedMeasurement.pauli() if measurement is None else measurement
+        basis_changes(
+            [instance_of(measurement, "measurement", RandomizedMeasurement)], flag(twirl, "twirl")
         )
-        self._choice = PreparationChoice.of(preparation, has_state=True)
-        self._twirl = flag(twirl, "twirl")
-        basis_changes([self._measurement], self._twirl)
-        self._calibrator: ShadowCalibrator = ShadowCalibrator(
-            *calibration_choice(calibration, calibration_shots, self._choice, self._twirl),
-            self._max_shots,
-            self._rng,
-            flag(check_drift, "check_drift"),
+        choice = PreparationChoice.of(preparation, has_state=True)
+        options = CalibrationOptions.of(
+            calibration, calibration_shots, choice, twirl, check_calibration, check_drift
         )
-        self._checks = flag(check_calibration, "check_calibration")
-        self._was_wide = False
+        calibrator: Calibrator[Any] = ShadowCalibrator(options, measurement)
+        if isinstance(calibration, ReadoutModel) and not is_drawn:
+            calibrator = ReadoutCalibrator(options, FEWEST_CALIBRATION_SHOTS)
+        size, unit = (
+            whole_number(settings, "settings") * self._shots,
+            self._shots if is_drawn else None,
+        )
+        goal, duals = (
+            Goal(size, None, max_shots, rounds, unit=unit),
+            one_of(duals, "duals", get_args(Duals)),
+        )
+        estimation = Estimation(backend, calibrator, goal, seed, relaxation_time, is_drawn, duals)
+        super().__init__(estimation, default_precision)
 
     @property
-    def calibration(self) -> ShadowCalibration | None:
-        """The calibration of all qubits so far, for another estimator or a ``ShadowExperiment``."""
-        return self._calibrator.calibration
+    def calibration(self) -> ShadowCalibration | ReadoutModel | None:
+        """The ``ShadowCalibration`` of all qubits so far, or whatever calibration was given."""
+        return self._estimation.calibrator.calibration
 
-    @property
-    def preparation(self) -> Preparation | None:
-        """The errors of preparation that this calibration knows, if any."""
-        return None if self.calibration is None else self.calibration.preparation
-
-    def _preview(self, tasks: Sequence[Task]) -> None:
-        # A calibration holds for one style of pulses, so going back would take another.
-        self._was_wide |= any(style_for(task.state) == "uniform" for task in tasks)
-
-    def _compiled(self, device: CircuitDevice, task: Task) -> Acquisition:
-        measurements, calibrator = [self._measurement] * len(task.state.ends), self._calibrator
-        sampler = ShadowSampler(
-            device, task.state, task.values, measurements, None, self._choice, self._twirl
-        )
-        if calibrator.calibrates:
-            # This refuses a device that cannot measure the preparation.
-            PreparationProtocol.on(device, sampler.readout.prepared, self._choice)
-        if calibrator.calibration is not None and not calibrator.calibrates:
-            sampler.follow(calibrator.calibration)
-            sampler.readout.require(calibrator.calibration, self._checks)
-        elif self._was_wide:
-            sampler.style = "uniform"
-        goal, rows = self._goal(device, task, self._settings * self._shots), task.observables
-        if not self._tailors:
-            goal = replace(goal, unit=self._shots)
-            return RandomShadows(rows, sampler, calibrator, goal, self._duals, self._rng)
-        # Its shots answer no other questions, so only a calibration has use for a survey.
-        goal = replace(goal, surveys=calibrator.calibrates or calibrator.calibration is not None)
-        return TailoredShadows(
-            rows, sampler, calibrator, goal, self._rng, self._memory, self._duals, self._shots
-        )
+    def _sizes(self, part: Acquisition) -> dict[str, Any]:
+        settings = [-(-planner.shots // self._shots) for planner in part.planners]
+        return {"settings": settings, "shots": self._shots}

@@ -10,9 +10,10 @@ from qmt_plugin._checks import are_several, listed, real_array, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._summary import counted
 from qmt_plugin._types import Group, RealArray
+from qmt_plugin.detectors._cluster import Cluster
 from qmt_plugin.operators._linalg import tensor
-from qmt_plugin.readout._cluster import Cluster
 from qmt_plugin.readout._qubits import LARGEST_CLUSTER, read_groups
+from qmt_plugin.uncertainty._sources import Shifts
 
 # Without a tilt, a probe on the equator gives the mean of the two poles.
 _FROM_POLES = np.vstack([np.eye(2), np.full((4, 2), 0.5)])
@@ -77,9 +78,9 @@ class FlipCluster(Cluster):
     poles: Cluster
     by_probe: RealArray
 
-    def shot_variance(self, slope: RealArray) -> float:
-        """Return the variance that the probes' own shots give ``Σ slope × frequencies``."""
-        return self.poles.shot_variance(self.by_probe.T @ slope)
+    def shifts(self, slopes: RealArray) -> Shifts:
+        """Return those of values with slopes ``(values, probes, outcomes)`` by the frequencies."""
+        return self.poles.shifts(self.by_probe.T @ slopes)
 
     def covariance(self, mixing: RealArray, values: RealArray) -> RealArray:
         """Return that of ``mixing @ frequencies @ values``."""

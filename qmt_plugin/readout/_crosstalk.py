@@ -38,14 +38,19 @@ class CrosstalkTest:
     unsteady: list[Qubit]
 
 
-def screen(record: Record, significance: float) -> CrosstalkTest:
-    """Find crosstalk, with a chance of at most ``significance`` of any false pair."""
+def screen(record: Record, significance: float, probes_are_alike: bool = True) -> CrosstalkTest:
+    """Find crosstalk, with a chance of at most ``significance`` of any false pair.
+
+    Unless equal probes are made by equal pulses, circuits are not compared with each other.
+    """
     width = len(record.qubits)
     tests = max(1, math.comb(width, 2)) * len(_POOLS) * (len(_POOLS) + 2 * len(_AXES))
     penalty = math.log(2 * tests)
     threshold = penalty - math.log(significance)
     found = _correlated(record, threshold)
-    dependent, unsteady = _dependent(record, threshold, significance)
+    dependent, unsteady = (
+        _dependent(record, threshold, significance) if probes_are_alike else ([], [])
+    )
     for pair, exponent in dependent:
         found[pair] = max(exponent, found.get(pair, 0.0))
     names = record.qubits

@@ -10,7 +10,7 @@ from qmt_plugin._errors import InputError, warn
 from qmt_plugin._result_table import ResultTable
 from qmt_plugin._summary import Summary, Tabulated, counted, first_few, shortened
 from qmt_plugin._types import Group, Qubit, RealArray
-from qmt_plugin.readout._cluster import ROUNDING, QubitReadout
+from qmt_plugin.detectors._cluster import ROUNDING, QubitReadout
 
 # The chance that a check warns without cause, as it runs with every use of a calibration.
 _FALSE_ALARM = 1e-3
@@ -93,8 +93,8 @@ def drift(
     )
 
 
-def warn_of_drift(qubits: Group, then: RealArray, now: RealArray) -> None:
-    """Warn if qubits answer some probes otherwise than they did.
+def warn_of_drift(qubits: Group, then: RealArray, now: RealArray) -> bool:
+    """Warn if qubits answer some probes otherwise than they did, and tell whether they do.
 
     Args:
         qubits: Those that were checked.
@@ -117,11 +117,12 @@ def warn_of_drift(qubits: Group, then: RealArray, now: RealArray) -> None:
     clear = np.flatnonzero(evidence > chdtri(probes, _FALSE_ALARM / 2 / len(qubits)))
     together = np.sum(scores.sum(axis=0) ** 2) / len(qubits) / _CORRELATION
     if not len(clear) and together <= chdtri(probes, _FALSE_ALARM / 2):
-        return
+        return False
     named = [qubits[k] for k in clear[np.argsort(-evidence[clear])]] or list(qubits)
     size = np.abs(changes[clear] if len(clear) else changes.mean(axis=0)).max()
     warn(
         f"The readout or the preparation of physical qubits {first_few(named)} has drifted since "
-        f"the calibration: an outcome's probability changed by {size:.2g}. The error bars leave "
-        "that out. Calibrate again. If this persists, look for crosstalk, which can mimic drift."
+        f"the calibration: an outcome's probability changed by {size:.2g}. Calibrate again. If "
+        "this persists, look for crosstalk, which can mimic drift."
     )
+    return True

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from qmt_plugin._checks import fraction, instance_of, qubit_name, whole_number
 from qmt_plugin._errors import InputError, warn
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._provenance import TWIRLED
 from qmt_plugin._reading import Reading
@@ -21,6 +20,7 @@ from qmt_plugin._summary import Summary, Tabulated, counted, first_few
 from qmt_plugin._types import (
     CircuitBackend,
     Clusters,
+    ComplexArray,
     Counts,
     CountsDict,
     Group,
@@ -31,33 +31,47 @@ from qmt_plugin._types import (
     Qubit,
     RealArray,
 )
+from qmt_plugin.detectors._calibration import Calibration
+from qmt_plugin.detectors._cluster import Cluster, QubitReadout
+from qmt_plugin.detectors._cluster_readout import ClusterReadout, cluster_readouts
+from qmt_plugin.detectors._drift import Drift
+from qmt_plugin.detectors._local_povm import LocalPOVM
+from qmt_plugin.detectors._prepared_cluster import fitted_cluster, with_real_probes
+from qmt_plugin.detectors._rotated_readout import RotatedReadout
 from qmt_plugin.operators._linalg import from_spectrum
 from qmt_plugin.operators._newton import nearest_effects
-from qmt_plugin.operators._observables import as_list, is_many, pauli_sum, warn_of_reordered_qubits
+from qmt_plugin.operators._observables import (
+    PAULI_OF,
+    PauliSum,
+    as_list,
+    is_many,
+    pauli_sum,
+    warn_of_reordered_qubits,
+)
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import dense
 from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.readout._assignment import FlipCluster, Origin, read_assignments
 from qmt_plugin.readout._batches import Batch
-from qmt_plugin.readout._cluster import Cluster, QubitReadout
-from qmt_plugin.readout._cluster_readout import ClusterReadout, cluster_readouts, read_measured
+from qmt_plugin.readout._corrected import corrected
 from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
 from qmt_plugin.readout._drift import ReadoutDrift, drift
-from qmt_plugin.readout._expectation import Corrector
 from qmt_plugin.readout._model_summary import crosstalk_notes, qubit_table, summary_of
-from qmt_plugin.readout._partial import PartialEstimate
-from qmt_plugin.readout._prepared_cluster import fitted_cluster, with_real_probes
 from qmt_plugin.readout._published import Published, published
 from qmt_plugin.readout._quasi import QuasiProbabilities, quasi_probabilities
 from qmt_plugin.readout._qubits import (
     LARGEST_CLUSTER,
+    MeasuredQubits,
     read_clusters,
     read_couplings,
     read_groups,
+    read_measured,
 )
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import qibo_order
+from qmt_plugin.uncertainty._estimate import Derivation, Estimate
+from qmt_plugin.uncertainty._sources import Shifts
 
 # The most that the chance may be of reporting any pair on a device without crosstalk.
 SIGNIFICANCE = 0.05
@@ -216,7 +230,7 @@ class ReadoutModel(Tabulated):
         Example:
             >>> model = qmt.ReadoutModel.from_assignment({4: [[0.9, 0.2], [0.1, 0.8]]}, shots=1000)
             >>> print(model.expectation_value({"0": 900, "1": 100}, "Z", [4]))
-            1.000 ± 0.038
+            1.000 ± 0.039
         """
         assignments, origin = read_assignments(matrices, shots), Origin("assignment matrices")
         return cls._assigned(Published(assignments, origin, backend, time, coupling_map))
@@ -310,11 +324,20 @@ class ReadoutModel(Tabulated):
         """Each qubit's ``P(1|0)`` and ``P(0|1)``, averaged over the states of its neighbours."""
         return {
             qubit: (
-                _calibrated(one.flips[0], one.variances[0] ** 0.5),
-                _calibrated(one.flips[1], one.variances[1] ** 0.5),
+                self._figure(qubit, own.flips[0], own.variances[0] ** 0.5, np.eye(6)[0]),
+                self._figure(qubit, own.flips[1], own.variances[1] ** 0.5, -np.eye(6)[1]),
             )
-            for qubit, one in self._own_detectors.items()
+            for qubit, own in self._own_detectors.items()
         }
+
+    def _figure(self, qubit: Qubit, value: float, stderr: float, slopes: RealArray) -> Estimate:
+        """Return a figure with these slopes by a qubit's chances of reading 1."""
+
+        def shifts(_: int = 0) -> Shifts:
+            (cluster,) = (own for own in self._own_clusters if qubit in own.qubits)
+            return cluster.qubit_shifts(cluster.qubits.index(qubit), slopes)
+
+        return Estimate._of(value, float(stderr), float(stderr), Derivation(shifts, shifts))
 
     @property
     def tilts(self) -> dict[Qubit, Estimate]:
@@ -323,8 +346,11 @@ class ReadoutModel(Tabulated):
         A model from basis states knows nothing of tilts, and has NaN with an infinite error.
         """
         if not self._knows_tilts:
-            return dict.fromkeys(self._detectors, _calibrated(math.nan, math.inf))
-        return {q: _calibrated(one.tilt, one.tilt_stderr) for q, one in self._detectors.items()}
+            return dict.fromkeys(self._detectors, Estimate(math.nan, math.inf, math.inf))
+        return {
+            q: self._figure(q, own.tilt, own.tilt_stderr, own.tilt_slopes)
+            for q, own in self._detectors.items()
+        }
 
     @property
     def _knows_tilts(self) -> bool:
@@ -414,12 +440,13 @@ class ReadoutModel(Tabulated):
                 self._warn_of_other_route(reading.given)
                 warn_of_reordered_qubits(qibo_order(reading.given), observables)
                 sums = [pauli_sum(one, width, whole_projectors=True) for one in observables]
-                for part in reading.parts:
-                    corrector, estimates = Corrector(reading.shots(part, width), readouts), []
-                    for terms in sums:
-                        _warn_of_feed_forward(reading.qubits, terms.letters > 0)
-                        total = corrector.add(terms, PartialEstimate())
-                        estimates.append(total.reported(terms))
+                calibration = Calibration([*map(RotatedReadout, readouts)])
+                for terms in sums:
+                    _require_diagonal(terms)
+                    _warn_of_feed_forward(reading.qubits, terms.letters > 0)
+                for number, part in enumerate(reading.parts):
+                    shots = reading.shots(part, width)
+                    estimates = corrected(shots, calibration, sums, (reading.given, number))
                     results.append(estimates if is_many(observable) else estimates[0])
         return batch.shaped(results)
 
@@ -506,6 +533,32 @@ class ReadoutModel(Tabulated):
         names, rotations = read_measured(qubits)
         return len(names), cluster_readouts(names, rotations, self._cluster_of, self._detectors)
 
+    def _corrections(self, qubits: Group) -> dict[int, ComplexArray]:
+        """Return the unitaries that turn tilted axes back, by the place of their qubit."""
+        detectors = enumerate(self._detectors.get(qubit) for qubit in qubits)
+        return {k: own.rotation for k, own in detectors if own and own.correction is not None}
+
+    def _applied(
+        self,
+        meant: Sequence[LocalPOVM],
+        qubits: Group,
+        drifts: Sequence[Drift | None],
+        chosen: bool,
+    ) -> tuple[Calibration, Calibration]:
+        """Return what these POVMs really measure on some qubits: as sites, and for estimates."""
+        _, readouts = self._sites(MeasuredQubits(qubits, self._corrections(qubits)))
+        blocks = [RotatedReadout(own, (), [drifts[k] for k in own.clbits]) for own in readouts]
+        block_of = {tuple(block.columns): block for block in blocks}
+        sites = Calibration(
+            [block_of[povm.qubits].behind(povm) for povm in meant], None, self._preparation
+        )
+        return sites, Calibration(blocks, None, self._preparation) if chosen else sites
+
+    def _includes(self, older: "ReadoutModel") -> None:
+        """Note that its counts are those of an older model and more."""
+        for cluster, before in zip(self._clusters, older._clusters, strict=True):
+            cluster.includes(before)
+
     def table(self) -> ResultTable:
         """Return every qubit's flips and tilt, its excitation if that is known, and any faults."""
         return qubit_table(self)
@@ -554,8 +607,12 @@ def _warn_of_feed_forward(qubits: object, supports: NDArray[np.bool_]) -> None:
         )
 
 
-def _calibrated(value: float, stderr: float) -> Estimate:
-    return Estimate(value, float(stderr), float(stderr))
+def _require_diagonal(observable: PauliSum) -> None:
+    if len(crooked := np.flatnonzero((PAULI_OF[observable.letters] % 3).any(axis=1))):
+        raise InputError(
+            f"The term {observable.labels(crooked[:1])[0]} has X or Y, which counts do not "
+            "show. Rotate those qubits in the circuit and write Z, or use MitigatedEstimator."
+        )
 
 
 def _physical(cluster: Cluster) -> POVM:

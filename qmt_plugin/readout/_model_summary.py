@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._result_table import ResultTable
 from qmt_plugin._summary import (
     Summary,
@@ -18,9 +17,10 @@ from qmt_plugin._summary import (
     shortened,
 )
 from qmt_plugin._types import Qubit
+from qmt_plugin.detectors._cluster import Cluster
 from qmt_plugin.preparation._preparation import GIVEN_MEASUREMENT, truth_fact
-from qmt_plugin.readout._cluster import Cluster
 from qmt_plugin.readout._crosstalk import CrosstalkTest
+from qmt_plugin.uncertainty._estimate import Estimate
 
 # A qubit is poor if it misreads 0 or 1 more often than this.
 POOR = 0.1

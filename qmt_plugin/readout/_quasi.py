@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,13 +9,16 @@ from numpy.typing import NDArray
 from qmt_plugin._checks import real_array
 from qmt_plugin._errors import InputError, warn
 from qmt_plugin._types import RealArray
+from qmt_plugin.detectors._calibration import Calibration
+from qmt_plugin.detectors._cluster_readout import ClusterReadout
+from qmt_plugin.detectors._rotated_readout import RotatedReadout
+from qmt_plugin.estimation._reporting import coherent_bias
 from qmt_plugin.operators._linalg import nearest_distribution, tensor
 from qmt_plugin.operators._observables import pauli_sum
 from qmt_plugin.operators._range import impossible
-from qmt_plugin.readout._cluster_readout import ClusterReadout
-from qmt_plugin.readout._expectation import Corrector
-from qmt_plugin.readout._partial import PartialEstimate, warn_of_bias
+from qmt_plugin.readout._corrected import estimator_of
 from qmt_plugin.readout._shots import Shots
+from qmt_plugin.uncertainty._estimate import Estimate
 
 # A dictionary of every string on more clbits takes gigabytes.
 EXACT_CLBITS = 20
@@ -79,7 +81,8 @@ def quasi_probabilities(
         q for readout, size in zip(readouts, residuals, strict=True) if size for q in readout.qubits
     ]
     bias = math.prod(1 + size for size in residuals) - 1
-    warn_of_bias(bias, 0.5 / math.sqrt(shots.total), culprits)
+    if bias > (stderr := 0.5 / math.sqrt(shots.total)):
+        warn(coherent_bias(bias, stderr, culprits))
 
     if width <= EXACT_CLBITS and (max_outcomes is None or 2**width <= max_outcomes):
         values = _all_strings(shots, readouts)
@@ -104,9 +107,9 @@ def _warn_of_impossible(
     if values[lowest] * shots.total > -5 or width > _TESTED_CLBITS:
         return
     projector = pauli_sum(format(lowest, f"0{width}b"), width)
-    found = Corrector(shots, readouts).add(projector, PartialEstimate()).estimate()
+    found = estimator_of(shots, Calibration([*map(RotatedReadout, readouts)]))([projector])
     # It is the lowest of many.
-    doubtful = replace(found, stderr=found.stderr * math.sqrt(1 + width / 8))
+    doubtful = Estimate(found.values.item(), math.sqrt(found.variances.item() * (1 + width / 8)))
     for caution in impossible(doubtful, 0, 1):
         warn(f"String {lowest:0{width}b}: {caution}")
 

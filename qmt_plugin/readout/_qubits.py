@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from qmt_plugin._checks import are_several, is_iterable, listed, qubit_name
+from qmt_plugin._checks import are_several, complex_array, is_iterable, listed, qubit_name
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import ComplexArray, Group, Qubit
 
@@ -96,3 +96,15 @@ def read_couplings(coupling_map: Any, qubits: Sequence[Qubit]) -> tuple[tuple[Qu
         raise InputError(f"coupling_map must be a list of pairs of qubits: {error}") from error
     pairs = {(min(a, b), max(a, b)) for a, b in edges if a is not None and b is not None and a != b}
     return tuple((qubits[a], qubits[b]) for a, b in sorted(pairs))
+
+
+def read_measured(qubits: object) -> tuple[list[Qubit | None], dict[int, ComplexArray]]:
+    """Return the physical qubit behind each clbit, and the list's axis corrections."""
+    names = [None if qubit is None else qubit_name(qubit) for qubit in ordered(qubits, "qubits")]
+    if not names:
+        raise InputError("qubits is empty; give the physical qubit behind each clbit.")
+    turns = {
+        k: complex_array(rotation, "An axis correction")
+        for k, rotation in getattr(qubits, "turns", {}).items()
+    }
+    return names, turns

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from qmt_plugin._errors import InputError
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._types import Group, IntArray, RealArray
+from qmt_plugin.detectors._cluster import PROBES, Cluster
 from qmt_plugin.operators._linalg import TOLERANCE, tensor
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.readout._assignment import Assignment
-from qmt_plugin.readout._cluster import PROBES, Cluster
 from qmt_plugin.readout._shots import Shots, read_shots
 
 

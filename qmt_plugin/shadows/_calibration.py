@@ -1,7 +1,8 @@
 """What each qubit's measurement really does in every basis, from the counts of Pauli probes."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -20,13 +21,20 @@ from qmt_plugin._printable import printable
 from qmt_plugin._provenance import Fingerprint, other_device
 from qmt_plugin._result_table import ResultTable
 from qmt_plugin._summary import Summary, Tabulated, counted, percent, shortened
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin._types import ComplexArray, Group, IntArray, RealArray
+from qmt_plugin.detectors._calibration import Calibration
+from qmt_plugin.detectors._cluster import Cluster
+from qmt_plugin.detectors._cluster_readout import ClusterReadout
+from qmt_plugin.detectors._drift import Drift
+from qmt_plugin.detectors._local_povm import LocalPOVM
+from qmt_plugin.detectors._prepared_cluster import with_real_probes
 from qmt_plugin.operators._linalg import projectors
 from qmt_plugin.operators._pauli import EIGENSTATES, PAULI_MATRICES, pauli_coefficients
-from qmt_plugin.preparation._fit import PreparedQubit, to_perfect_probes
+from qmt_plugin.preparation._fit import to_perfect_probes
 from qmt_plugin.preparation._preparation import Preparation, truth_fact
 from qmt_plugin.probes._twirling import TwirlRecord
-from qmt_plugin.shadows._local_povm import LocalPOVM
+from qmt_plugin.uncertainty._allowances import hedged
+from qmt_plugin.uncertainty._sources import ErrorSource, Role
 
 # The duals of the six Pauli probes: E = Σ_i tr(E ρ_i) D_i.
 _DUALS = projectors(EIGENSTATES) - np.eye(2) / 3
@@ -37,8 +45,6 @@ POLES = np.array([[2, 3], [4, 5], [0, 1]])
 _POLE_DUALS = projectors(EIGENSTATES) - np.multiply.outer(
     np.arange(6) // 2 != POLES[:, :1] // 2, np.eye(2) / 2
 )
-# Added to every count for the error bars only: an outcome that was never seen can still occur.
-_HEDGE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +64,39 @@ class CalibrationKey:
         if self.ancilla != other.ancilla:
             return f"with the ancilla {self.ancilla!r}, not {other.ancilla!r}"
         return None
+
+
+@dataclass(frozen=True, eq=False)
+class CalibratedQubit:
+    """One qubit's measurement, with its counts of shape ``(probes, bases, outcomes)``."""
+
+    key: CalibrationKey
+    counts: IntArray
+
+    @cached_property
+    def source(self) -> ErrorSource:
+        """Its counts, with one mode fewer than there are outcomes for each probe and basis."""
+        roles = np.full(self.counts[..., 1:].shape, Role.DESIGN)
+        if self.counts.shape[1] == len(POLES):
+            roles[POLES, np.arange(3)[:, None]] = Role.X_POLES + np.arange(3)[:, None, None]
+        return ErrorSource((self.key.qubit, self.counts), roles.ravel())
+
+    def __add__(self, more: "CalibratedQubit") -> "CalibratedQubit":
+        whole = CalibratedQubit(more.key, frozen(self.counts + more.counts))
+        shares = np.sqrt(self.counts.sum(axis=2) / whole.counts.sum(axis=2))
+        whole.source.includes(self.source, shares.repeat(self.counts.shape[2] - 1))
+        return whole
+
+    def modes(self, duals: RealArray) -> RealArray:
+        """Return how each mode moves the effects, from the probes' duals ``(bases, 6, paulis)``."""
+        _, bases, outcomes = self.counts.shape
+        chances, shots = hedged(self.counts), self.counts.sum(axis=-1)[..., None, None]
+        covariance = chances[..., None] * (np.eye(outcomes) - chances[..., None, :]) / shots
+        # Frequencies sum to one, so the last follows from the others.
+        steps = np.linalg.cholesky(covariance[..., :-1, :-1])
+        steps = np.concatenate([steps, -steps.sum(axis=-2, keepdims=True)], axis=-2)
+        modes = np.einsum("iboe,bip,bc->ibecop", steps, duals, np.eye(bases))
+        return modes.reshape(-1, bases, outcomes, 4)
 
 
 class ShadowCalibration(Tabulated):
@@ -112,17 +151,17 @@ class ShadowCalibration(Tabulated):
             instance_of(preparation, "preparation", Preparation)._of(qubits)
         self._preparation = preparation
         self._twirl: TwirlRecord | None = None
-        self._entries: dict[int | str, tuple[CalibrationKey, IntArray]] = {}
+        self._entries: dict[int | str, CalibratedQubit] = {}
         for qubit, ancilla, digest, effects, table in rows:
             meant = frozen(complex_array(effects, "ideal"))
             partner = None if ancilla is None else qubit_name(ancilla)
             key = CalibrationKey(qubit, partner, str(digest), meant)
-            self._entries[qubit] = key, _checked_counts(table, key)
+            self._entries[qubit] = CalibratedQubit(key, _checked_counts(table, key))
 
     @classmethod
     def _of(
         cls,
-        entries: Sequence[tuple[CalibrationKey, IntArray]],
+        entries: Iterable[CalibratedQubit],
         backend: str,
         preparation: Preparation | None = None,
         twirl: TwirlRecord | None = None,
@@ -133,7 +172,7 @@ class ShadowCalibration(Tabulated):
             preparation,
             twirl,
         )
-        calibration._entries = {one.qubit: (one, frozen(counts)) for one, counts in entries}
+        calibration._entries = {entry.key.qubit: entry for entry in entries}
         return calibration
 
     @classmethod
@@ -160,54 +199,29 @@ class ShadowCalibration(Tabulated):
     @property
     def ancillas(self) -> tuple[int | str | None, ...]:
         """Each qubit's ancilla, or ``None``."""
-        return tuple(key.ancilla for key, _ in self._entries.values())
+        return tuple(entry.key.ancilla for entry in self._entries.values())
 
     @property
     def fingerprints(self) -> tuple[str, ...]:
         """Each qubit's digest of its device, settings and pulses, which a reuse must match."""
-        return tuple(key.fingerprint for key, _ in self._entries.values())
+        return tuple(entry.key.fingerprint for entry in self._entries.values())
 
     @property
     def ideal(self) -> tuple[ComplexArray, ...]:
         """The effects that were meant, of shape ``(bases, outcomes, 2, 2)`` for each qubit."""
-        return tuple(key.ideal for key, _ in self._entries.values())
+        return tuple(entry.key.ideal for entry in self._entries.values())
 
     @property
     def counts(self) -> tuple[IntArray, ...]:
         """The raw counts, of shape ``(6, bases, outcomes)`` for each qubit."""
-        return tuple(counts for _, counts in self._entries.values())
+        return tuple(entry.counts for entry in self._entries.values())
 
     @property
     def effects(self) -> tuple[ComplexArray, ...]:
         """The least-squares effects, shaped like ``ideal``. Unbiased, so not always positive."""
-        return tuple(map(_effects, self.counts, self._duals(by_poles=False)))
-
-    def _prepared(self, by_poles: bool) -> list[tuple[PreparedQubit, RealArray, RealArray]]:
-        """Return each qubit, its real probes' duals as Pauli coefficients, and their shifts."""
-        perfect = pauli_coefficients(_POLE_DUALS if by_poles else _DUALS[None])
-
-        def real(parameters: RealArray) -> RealArray:
-            each = [to_perfect_probes(parameters, one).swapaxes(-1, -2) @ one for one in perfect]
-            return np.stack(each, axis=-3)
-
-        qubits = [] if self._preparation is None else self._preparation._of(self._entries)
-        return [(qubit, *qubit.shifts(real)) for qubit in qubits]
-
-    def _duals(self, by_poles: bool) -> list[ComplexArray]:
-        """Return those of each qubit's real probes, of shape ``(bases or 1, 6, 2, 2)``."""
-        real: list[ComplexArray] = [
-            np.tensordot(duals, PAULI_MATRICES, 1) for _, duals, _ in self._prepared(by_poles)
-        ]
-        return real or [_POLE_DUALS if by_poles else _DUALS[None]] * len(self._entries)
-
-    def _moves(self, by_poles: bool) -> list[tuple[PreparedQubit, RealArray]]:
-        """Return how each qubit's steps move the Pauli coefficients of its effects."""
-        return [
-            (qubit, np.einsum("ebip,ibo->ebop", moves, _frequencies(counts)))
-            for (qubit, _, moves), counts in zip(
-                self._prepared(by_poles), self.counts, strict=False
-            )
-        ]
+        meant = [LocalPOVM.of((0,), np.ones(len(ideal)), ideal) for ideal in self.ideal]
+        sites = self._applied(meant, self.physical_qubits, [None] * len(meant), False)[0].sites
+        return tuple(np.tensordot(site.conditional, PAULI_MATRICES, 1) for site in sites)
 
     def _fewest_shots(self) -> IntArray:
         """Return those of any probe in any basis, and then those of the poles of X, Y and Z."""
@@ -222,7 +236,9 @@ class ShadowCalibration(Tabulated):
         self, keys: Sequence[CalibrationKey], backend: str, check_device: bool = True
     ) -> str | None:
         """Say why this calibration does not hold for a run, if it does not."""
-        own = {key.qubit: self._entries[key.qubit][0] for key in keys if key.qubit in self._entries}
+        own = {
+            key.qubit: self._entries[key.qubit].key for key in keys if key.qubit in self._entries
+        }
         for key in keys:
             if key.qubit in own and (difference := own[key.qubit].difference(key)):
                 return f"it measured physical qubit {key.qubit!r} {difference}"
@@ -246,13 +262,13 @@ class ShadowCalibration(Tabulated):
         """Return both calibrations in one, with counts added where a measurement is the same."""
         entries, are_same = dict(self._entries), True
         adds_counts_alone = not all(one.sum(axis=-1).all() for one in newer.counts)
-        for qubit, (key, counts) in newer._entries.items():
+        for qubit, entry in newer._entries.items():
             same = (
                 qubit in self._entries
-                and self._on([qubit])._mismatch([key], newer._backend) is None
+                and self._on([qubit])._mismatch([entry.key], newer._backend) is None
             )
             are_same &= same or qubit not in self._entries
-            entries[qubit] = key, counts + entries[qubit][1] if same else counts
+            entries[qubit] = entries[qubit] + entry if same else entry
         preparation, twirl = newer._preparation, newer._twirl
         if adds_counts_alone:
             preparation, twirl = self._preparation, self._twirl
@@ -265,11 +281,44 @@ class ShadowCalibration(Tabulated):
             twirl = self._twirl + twirl
         return self._of(list(entries.values()), newer._backend, preparation, twirl)
 
-    def _applied(self, povms: Sequence[LocalPOVM], by_poles: bool) -> list[LocalPOVM]:
-        """Return one POVM for each calibrated qubit, with the effects that it really has."""
+    def _applied(
+        self,
+        meant: Sequence[LocalPOVM],
+        qubits: Group,
+        drifts: Sequence[Drift | None],
+        chosen: bool,
+    ) -> tuple[Calibration, Calibration]:
+        """Return what these POVMs really measure on some qubits: as sites, and for estimates."""
+        perfect, sites = pauli_coefficients(_POLE_DUALS if chosen else _DUALS[None]), []
+
+        def real(parameters: RealArray) -> RealArray:
+            each = [to_perfect_probes(parameters, own).swapaxes(-1, -2) @ own for own in perfect]
+            return np.stack(each, axis=-3)
+
+        for povm, qubit, drift in zip(meant, qubits, drifts, strict=True):
+            entry, duals, modes = self._entries[qubit], perfect, {}
+            frequencies = entry.counts / entry.counts.sum(axis=-1, keepdims=True)
+            if self._preparation is not None:
+                (prepared,) = self._preparation._of([qubit])
+                duals, moves = prepared.shifts(real)
+                modes[prepared.source] = np.einsum("ebip,ibo->ebop", moves, frequencies)
+            effects = np.einsum("ibo,bip->bop", frequencies, duals)
+            modes[entry.source] = entry.modes(duals)
+            sites.append(replace(povm, conditional=effects, modes=modes).checked([drift]))
+        calibration = Calibration(sites, self._twirl and self._twirl.on(qubits), self._preparation)
+        return calibration, calibration
+
+    def _readouts(self, qubits: Group) -> list[ClusterReadout]:
+        """Return how the basis Z of Pauli shadows reads these qubits."""
+        clusters = [
+            Cluster.counted((qubit,), self._entries[qubit].counts[:, 2]) for qubit in qubits
+        ]
+        if (preparation := self._preparation) is not None:
+            clusters = [
+                with_real_probes(own, preparation._of(own.qubits), leaks=True) for own in clusters
+            ]
         return [
-            povm.measured_as(_effects(counts, duals), _independent_errors(counts, duals))
-            for povm, counts, duals in zip(povms, self.counts, self._duals(by_poles), strict=True)
+            ClusterReadout(own, {0: k}, {}, [own.detector(0)]) for k, own in enumerate(clusters)
         ]
 
     def table(self) -> ResultTable:
@@ -307,27 +356,6 @@ class ShadowCalibration(Tabulated):
 
     def __repr__(self) -> str:
         return f"<ShadowCalibration: qubits {list(self._entries)} of {printable(self._backend)}>"
-
-
-def _frequencies(counts: IntArray) -> RealArray:
-    return counts / counts.sum(axis=-1, keepdims=True)
-
-
-def _effects(counts: IntArray, duals: ComplexArray) -> ComplexArray:
-    return np.einsum("ibo,bixy->boxy", _frequencies(counts), duals)
-
-
-def _independent_errors(counts: IntArray, duals: ComplexArray) -> ComplexArray:
-    """Return one-sigma errors of the effects, of shape ``(errors, bases, outcomes, 2, 2)``."""
-    _, bases, outcomes = counts.shape
-    shots = counts.sum(axis=-1, keepdims=True)
-    chances = (counts + _HEDGE) / (shots + outcomes * _HEDGE)
-    covariance = chances[..., None] * (np.eye(outcomes) - chances[..., None, :]) / shots[..., None]
-    variances, directions = np.linalg.eigh(covariance)
-    # Frequencies sum to one, so the first direction has no variance.
-    steps = directions[..., 1:] * np.sqrt(variances[..., None, 1:].clip(0))
-    errors = np.einsum("iboe,bixy,bc->ibecoxy", steps, duals, np.eye(bases))
-    return errors.reshape(-1, bases, outcomes, 2, 2)
 
 
 def _checked_counts(table: ArrayLike, key: CalibrationKey) -> IntArray:

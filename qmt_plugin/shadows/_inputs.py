@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike, NDArray
 from qmt_plugin._checks import index_array, instance_of, is_iterable, real_array
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
+from qmt_plugin.detectors._local_povm import LocalPOVM
+from qmt_plugin.estimation._shots import Stage
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, block_key
 from qmt_plugin.operators._standard import pauli_basis
-from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._measurement import (
     RandomizedMeasurement,
     axis_effects,
@@ -132,10 +133,48 @@ def pauli_sites(
         else LocalPOVM.of(block, shares[block[0]], plain)
         for block in blocks
     ]
-    if len(blocks) < width:
-        bases = np.stack([bases[:, b] @ 3 ** np.arange(len(b)) for b in blocks], axis=-1)
-        bits = np.stack([bits[..., b] @ 2 ** np.arange(len(b)) for b in blocks], axis=-1)
-    return local_povms, bases, bits
+    return local_povms, *by_block(blocks, [3] * width, bases, bits)
+
+
+def by_block(
+    blocks: Sequence[Sequence[int]],
+    num_bases: Sequence[int],
+    bases: NDArray[Any],
+    bits: NDArray[Any],
+) -> tuple[NDArray[Any], NDArray[Any]]:
+    """Join the columns of each block's qubits, the first of them fastest."""
+    if len(blocks) == len(num_bases):
+        return bases, bits
+    steps = (np.cumprod([1, *(num_bases[qubit] for qubit in block[:-1])]) for block in blocks)
+    bases = np.stack([bases[:, b] @ step for b, step in zip(blocks, steps, strict=True)], axis=-1)
+    return bases, np.stack([bits[..., b] @ 2 ** np.arange(len(b)) for b in blocks], axis=-1)
+
+
+def by_qubit(
+    sites: Sequence[LocalPOVM], bases: NDArray[Any], outcomes: NDArray[Any]
+) -> tuple[NDArray[np.uint8], NDArray[np.uint8]]:
+    """Undo ``by_block`` for Pauli bases."""
+    places = sorted(
+        (q, column, k) for column, site in enumerate(sites) for k, q in enumerate(site.qubits)
+    )
+    qubits, columns, digits = np.array(places).T
+    if (qubits != columns).any():
+        bases, outcomes = bases[:, columns] // 3**digits % 3, outcomes[..., columns] >> digits & 1
+    return bases.astype(np.uint8, copy=False), outcomes.astype(np.uint8, copy=False)
+
+
+def require_rounds(outcomes: NDArray[Any], stages: Sequence[Stage]) -> None:
+    """Refuse rounds that do not describe these shots."""
+    rows, repeats, width = outcomes.shape
+    fits = sum(stage.shots for stage in stages) == rows * repeats and all(
+        0 < stage.share <= 1 + 1e-9
+        and 0 < stage.unit <= stage.shots
+        and stage.unit % repeats == stage.shots % stage.unit == 0
+        and (stage.planned is None or (stage.planned.ndim == 2 and stage.planned.shape[1] >= width))
+        for stage in stages
+    )
+    if not fits:
+        raise InputError(f"The rounds do not fit {rows} settings of {repeats} shots.")
 
 
 def axis_sites(axes: RealArray) -> tuple[list[LocalPOVM], NDArray[Any]]:

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from qmt_plugin._types import IntArray, RealArray
-from qmt_plugin.shadows._local_povm import LocalPOVM
-from qmt_plugin.shadows._records import Records
+from qmt_plugin.detectors._local_povm import LocalPOVM
+from qmt_plugin.estimation.drawn._records import Records
 
 _ENTRIES = 2**18
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Self, TypeAlias, overload
 
@@ -13,17 +14,25 @@ from qmt_plugin._checks import (
     flag,
     frozen,
     listed,
+    one_of,
     real_array,
     require_room,
     whole_number,
 )
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._estimate import Estimate
-from qmt_plugin._parallel import run_tasks
+from qmt_plugin._errors import InputError
 from qmt_plugin._reading import Reading
 from qmt_plugin._summary import Summarised, Summary, counted, qubits_are
 from qmt_plugin._threads import parallel_map, serial_blas
-from qmt_plugin._types import ComplexArray, Observable, RealArray
+from qmt_plugin._types import ComplexArray, Group, Observable, RealArray
+from qmt_plugin.detectors._calibration import Calibration
+from qmt_plugin.detectors._drift import Drift
+from qmt_plugin.detectors._local_povm import LocalPOVM
+from qmt_plugin.estimation._reporting import reported, unmeasured, warn_of
+from qmt_plugin.estimation._shots import Stage, StateShots
+from qmt_plugin.estimation.chosen._estimator import ChosenEstimator
+from qmt_plugin.estimation.drawn._duals import FIXED_DUALS, joint_povm_on
+from qmt_plugin.estimation.drawn._estimator import FITTED_DUALS, DrawnEstimator, Duals
+from qmt_plugin.estimation.drawn._records import Records
 from qmt_plugin.operators._linalg import (
     TOLERANCE,
     density_matrix,
@@ -32,7 +41,9 @@ from qmt_plugin.operators._linalg import (
     nearest_distribution,
 )
 from qmt_plugin.operators._observables import (
+    MOST_LISTED_QUBITS,
     PauliSum,
+    all_strings,
     as_list,
     is_many,
     pauli_sum,
@@ -42,27 +53,19 @@ from qmt_plugin.operators._observables import (
 from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.operators._pauli import pauli_frame
 from qmt_plugin.operators._povm import POVM
-from qmt_plugin.operators._range import outside_range
+from qmt_plugin.operators._range import impossible
 from qmt_plugin.preparation._excitations import Excitations
 from qmt_plugin.preparation._preparation import GIVEN_MEASUREMENT, Preparation, truth_fact
+from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.shadows import _inputs
 from qmt_plugin.shadows._calibration import ShadowCalibration
-from qmt_plugin.shadows._corrections import Corrections
-from qmt_plugin.shadows._duals import joint_povm_on
-from qmt_plugin.shadows._estimation import DualEstimator, Duals
-from qmt_plugin.shadows._fixed import FixedEstimator, FixedRecords
 from qmt_plugin.shadows._inputs import ShadowMeasurement
-from qmt_plugin.shadows._local_povm import LocalPOVM
 from qmt_plugin.shadows._purity import PurityEstimator, entropy_of
-from qmt_plugin.shadows._records import Records
-from qmt_plugin.shadows._subsystems import all_strings, fixed_means, random_means
-from qmt_plugin.tailoring._estimation import unmeasured
-from qmt_plugin.tailoring._tailor import Stage
+from qmt_plugin.uncertainty._estimate import Derivation, Estimate
+from qmt_plugin.uncertainty._sources import Shifts
 
 Subsystems: TypeAlias = Iterable[int] | Iterable[Iterable[int]] | None
-
-_OBSERVABLES_PER_TASK = 16
-_MAX_WARNINGS = 3
+Calibrated: TypeAlias = ShadowCalibration | ReadoutModel
 
 
 class Shadow(Summarised):
@@ -94,7 +97,7 @@ class Shadow(Summarised):
         if bases is None and any(len(local_povm.probabilities) > 1 for local_povm in local_povms):
             raise InputError("A randomised measurement needs bases=, the one drawn per setting.")
         drawn = np.zeros(shots.shape[::2], dtype=np.uint8) if bases is None else bases
-        self._store(local_povms, _inputs.basis_array(drawn, shots), shots, None)
+        self._store(local_povms, _inputs.basis_array(drawn, shots), shots)
 
     @classmethod
     def from_pauli(
@@ -147,21 +150,30 @@ class Shadow(Summarised):
         sites: Sequence[LocalPOVM],
         bases: NDArray[Any],
         outcomes: NDArray[Any],
-        calibration: ShadowCalibration | None = None,
+        calibration: Calibrated | None = None,
         measured: Sequence[int] | None = None,
         excitations: Excitations | None = None,
         stages: Sequence[Stage] | None = None,
+        physical_qubits: Group | None = None,
+        drifts: Sequence[Drift | None] | None = None,
     ) -> Self:
         """Build a shadow from its parts.
 
         ``measured`` is the circuit's qubit behind each qubit. Chosen settings have ``stages``.
+        A calibration gives the sites their effects, on ``physical_qubits`` or else on all its own.
         """
         shadow = cls.__new__(cls)
-        shadow._store(sites, bases, outcomes, calibration)
-        shadow._excitations = excitations
+        shadow._store(sites, bases, outcomes)
+        shadow._excitations, shadow._calibration = excitations, calibration
+        if calibration is not None:
+            shadow._physical_qubits, shadow._drifts = physical_qubits, drifts
+            qubits = physical_qubits or calibration.physical_qubits
+            real = calibration._applied(sites, qubits, drifts or [None] * len(qubits), bool(stages))
+            shadow._as_sites, shadow._for_estimates = real
         if stages is not None:
-            FixedRecords.require_consistent(sites, outcomes, stages)
+            _inputs.require_rounds(outcomes, stages)
             shadow._stages = tuple(stages)
+            _ = shadow._for_estimates.detectors
         if measured is not None and tuple(measured) != tuple(range(shadow.num_qubits)):
             shadow._measured = tuple(map(int, measured))
         return shadow
@@ -171,15 +183,21 @@ class Shadow(Summarised):
         local_povms: Sequence[LocalPOVM],
         bases: NDArray[Any],
         outcomes: NDArray[Any],
-        calibration: ShadowCalibration | None,
     ) -> None:
         _inputs.require_possible(local_povms, bases, outcomes)
-        self._sites, self._calibration = tuple(local_povms), calibration
+        self._as_sites = self._for_estimates = Calibration(tuple(local_povms))
+        self._calibration: Calibrated | None = None
+        self._physical_qubits: Group | None = None
+        self._drifts: Sequence[Drift | None] | None = None
         self._bases, self._outcomes = frozen(bases), frozen(outcomes)
         # None stands for 0, 1, 2 and so on.
         self._measured: tuple[int, ...] | None = None
         self._excitations: Excitations | None = None
         self._stages: tuple[Stage, ...] | None = None
+
+    @property
+    def _sites(self) -> Sequence[LocalPOVM]:
+        return self._as_sites.sites
 
     @property
     def num_qubits(self) -> int:
@@ -197,14 +215,14 @@ class Shadow(Summarised):
         return self._outcomes
 
     @property
-    def calibration(self) -> ShadowCalibration | None:
-        """The calibration that ``ShadowExperiment`` took, which a later run can reuse."""
+    def calibration(self) -> ShadowCalibration | ReadoutModel | None:
+        """The ``ShadowCalibration`` or ``ReadoutModel`` that an experiment took or was given."""
         return self._calibration
 
     @property
     def preparation(self) -> Preparation | None:
         """The errors of preparation that were kept out of that calibration, if any were."""
-        return None if self._calibration is None else self._calibration.preparation
+        return self._as_sites.preparation
 
     def povm(self, qubits: Sequence[int]) -> POVM:
         """Return the joint POVM of whole blocks, the draw of the basis included.
@@ -273,14 +291,7 @@ class Shadow(Summarised):
         warn_of_reordered_qubits(self._measured, observables)
         sums = pauli_sums(observables, self.num_qubits)
         estimator = self._estimator(duals, block_size, groups)
-        found = estimator.strings(sums) if isinstance(estimator, DualEstimator) else {}
-        others = [place for place in range(len(sums)) if place not in found]
-        starts = range(0, len(others), _OBSERVABLES_PER_TASK)
-        batches = [[sums[i] for i in others[at : at + _OBSERVABLES_PER_TASK]] for at in starts]
-        answers = run_tasks(partial(_each, estimator), batches, "Estimating") if others else []
-        found.update(zip(others, itertools.chain(*answers), strict=True))
-        pairs = [found[place] for place in range(len(sums))]
-        estimates = self._reported(pairs, sums)
+        estimates = reported(estimator(sums), estimator.origin(sums), sums, self.preparation)
         return estimates if many else estimates[0]
 
     def _estimator(
@@ -288,25 +299,17 @@ class Shadow(Summarised):
         duals: Duals | Mapping[tuple[int, ...], ArrayLike],
         block_size: int = 2,
         groups: int = 1,
-    ) -> DualEstimator | FixedEstimator:
-        if self._stages is not None:
-            return FixedEstimator(self._fixed, duals, groups)
-        return DualEstimator(
-            self._sites, self._records, duals, block_size, groups, self._corrections
-        )
-
-    def _reported(
-        self, pairs: Sequence[tuple[Estimate, list[str]]], observables: Sequence[PauliSum]
-    ) -> list[Estimate]:
-        """Give the warnings that go with some estimates, and return those."""
-        doubts = []
-        for (found, cautions), observable in zip(pairs, observables, strict=True):
-            doubts += cautions + outside_range(found, observable)
-        if self.preparation is not None:
-            least = min((found.stderr or np.inf for found, _ in pairs), default=np.inf)
-            doubts += self.preparation._lean_doubts(least)
-        _warn(doubts)
-        return [found for found, _ in pairs]
+    ) -> DrawnEstimator | ChosenEstimator:
+        if self._stages is None:
+            shots = self._records, self._for_estimates, self._excitations
+            return DrawnEstimator(*shots, duals, block_size, groups)
+        if isinstance(duals, Mapping) or whole_number(groups, "groups") > 1:
+            raise InputError(
+                "Your own duals and groups= need settings that were drawn at random, and these "
+                "were chosen. Leave them out."
+            )
+        fits = one_of(duals, "duals", (*FITTED_DUALS, *FIXED_DUALS)) in FITTED_DUALS
+        return self._fixed if fits else replace(self._fixed, optimises=False)
 
     def fidelity(self, state: ArrayLike, qubits: Iterable[int] | None = None) -> Estimate:
         """Estimate the fidelity of some qubits, or all, with a ket in Qiskit's order."""
@@ -376,36 +379,50 @@ class Shadow(Summarised):
         )
         many = bool(given) and all(map(are_several, given))
         parts = [self._chosen(part) for part in given] if many else [self._chosen(given)]
-        corrections, fixed = self._corrections, None if self._stages is None else self._fixed
-        estimator = PurityEstimator(self._sites, self._records, corrections, fixed)
+        fixed = None if self._stages is None else self._fixed
+        estimator = PurityEstimator(self._records, self._as_sites, self._excitations, fixed)
         estimates, doubts = [], []
         with parallel_map(len(parts)) as mapper:
-            for part, (purity, cautions) in zip(parts, mapper(estimator, parts), strict=True):
-                found, more = convert(purity, part)
-                estimates.append(found)
-                doubts += cautions + more
-        _warn(doubts)
+            for part, found in zip(parts, mapper(estimator, parts), strict=True):
+                sources = self._estimator("canonical").origin([]).sources
+                (purity,) = found.estimates(Derivation(partial(self._purity_shifts, part), sources))
+                if len(part) > MOST_LISTED_QUBITS:
+                    purity = purity._without_shifts()
+                estimate, more = convert(purity, part)
+                estimates.append(estimate)
+                doubts += [text for _, text in found.cautions] + found.drift_cautions()
+                doubts += impossible(purity, 2.0 ** -len(part), 1) + more
+        warn_of(doubts)
         return estimates if many else estimates[0]
+
+    def _purity_shifts(self, qubits: Sequence[int], _: int) -> Shifts:
+        """To first order, a purity errs as the observable that is twice the state."""
+        letters, estimator = all_strings(qubits, self.num_qubits)[1:], self._estimator("auto")
+        means = estimator.string_means(letters)[0] * 2 / 2 ** len(qubits)
+        return estimator.origin([PauliSum(letters[means != 0], means[means != 0])]).shifts(0)
 
     @cached_property
     def _records(self) -> Records:
-        corrections = self._corrections
-        if self._stages is None and corrections.twirl is None and corrections.excitations is None:
-            return Records.arrange(self._sites, self._bases, self._outcomes)
-        return Records.drawn(self._sites, self._bases, self._outcomes, corrections.weights())
+        shots, preparation = (self._sites, self._bases, self._outcomes), self.preparation
+        if self._excitations is not None and preparation is not None:
+            return Records.drawn(*shots, self._excitations.weights(preparation))
+        if self._stages is None and self._as_sites.twirl is None:
+            return Records.arrange(*shots)
+        return Records.drawn(*shots, None)
 
     @cached_property
-    def _fixed(self) -> FixedRecords:
+    def _fixed(self) -> ChosenEstimator:
         assert self._stages is not None
-        shots = self._bases, self._outcomes
-        return FixedRecords(self._sites, *shots, self._stages, self._corrections)
-
-    @cached_property
-    def _corrections(self) -> Corrections:
-        if (calibration := self._calibration) is None:
-            return Corrections()
-        moves = calibration._moves(by_poles=self._stages is not None)
-        return Corrections(calibration.preparation, moves, calibration._twirl, self._excitations)
+        bases, outcomes = _inputs.by_qubit(self._sites, self._bases, self._outcomes)
+        repeats, rounds, flips = outcomes.shape[1], [], self._excitations
+        edges = np.cumsum([0, *(stage.shots // repeats for stage in self._stages)]).tolist()
+        for stage, (start, end) in zip(self._stages, itertools.pairwise(edges), strict=True):
+            rows, count = slice(start, end, stage.unit // repeats), stage.shots // stage.unit
+            draws = np.arange(count) if self._as_sites.twirl or flips else None
+            starts = flips and replace(flips, flips=flips.flips[rows])
+            bits = outcomes[start:end].reshape(stage.shots, -1)
+            rounds.append(StateShots(bases[rows], np.full(count, stage.unit), bits, draws, starts))
+        return ChosenEstimator(rounds, self._stages, self._for_estimates)
 
     def _chosen(self, qubits: Iterable[int] | None) -> list[int]:
         given = range(self.num_qubits) if qubits is None else listed(qubits, "qubits")
@@ -415,14 +432,11 @@ class Shadow(Summarised):
         return chosen
 
     def _string_means(self, qubits: Sequence[int]) -> RealArray:
+        letters = all_strings(qubits, self.num_qubits)[1:]
         with serial_blas:
-            letters = all_strings(qubits, self.num_qubits)
-            if self._stages is None:
-                means, absent = random_means(self._sites, self._records, letters, self._corrections)
-            else:
-                means, absent = fixed_means(self._fixed, letters)
-        _warn(unmeasured(absent))
-        return means
+            means, unknown = self._estimator("canonical").string_means(letters)
+        warn_of(unmeasured(PauliSum(letters, means).labels(unknown > 0.05)))
+        return np.append(1.0, means)
 
     def _summary(self) -> Summary:
         settings, shots, _ = self._outcomes.shape
@@ -443,7 +457,7 @@ class Shadow(Summarised):
             if self._calibration is not None
             else GIVEN_MEASUREMENT,
         ]
-        if self._corrections.twirl is not None:
+        if self._as_sites.twirl is not None:
             facts.append(("Readout", "twirled, with each term calibrated on its own qubits"))
         blind = [qubit for site in self._sites if not site.reachable.all() for qubit in site.qubits]
         doubt = f"{qubits_are(blind)} dead or measured in too few bases, so some terms are refused."
@@ -451,7 +465,7 @@ class Shadow(Summarised):
             f"Classical shadow: {counted(self.num_qubits, 'qubit')}",
             facts,
             warnings=[doubt] * bool(blind),
-            verdict="" if self._calibration is None else self._calibration._verdict,
+            verdict=getattr(self._calibration, "_verdict", ""),
             advice=".estimate(observable) gives a value with its error bar.",
         )
         return summary if self._reading is None else self._reading.added_to(summary)
@@ -459,17 +473,3 @@ class Shadow(Summarised):
     def __repr__(self) -> str:
         settings, shots, _ = self._outcomes.shape
         return f"<Shadow: {self.num_qubits} qubits, {settings} settings of {shots} shots>"
-
-
-def _each(
-    estimator: DualEstimator | FixedEstimator, batch: Sequence[PauliSum]
-) -> list[tuple[Estimate, list[str]]]:
-    return list(map(estimator, batch))
-
-
-def _warn(cautions: Sequence[str]) -> None:
-    different = list(dict.fromkeys(cautions))
-    if (more := len(different) - _MAX_WARNINGS) > 0:
-        different[_MAX_WARNINGS - 1] += f" This call leaves out {counted(more, 'more warning')}."
-    for caution in different[:_MAX_WARNINGS]:
-        warn(caution)

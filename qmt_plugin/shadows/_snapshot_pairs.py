@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 
 from qmt_plugin._threads import parallel_map
 from qmt_plugin._types import IntArray, RealArray
-from qmt_plugin.shadows._local_povm import LocalPOVM
-from qmt_plugin.shadows._records import Records
+from qmt_plugin.detectors._local_povm import LocalPOVM
+from qmt_plugin.estimation.drawn._records import Records
 from qmt_plugin.shadows._setting_pairs import purities_by_setting
 from qmt_plugin.shadows._string_pairs import PairSum
+from qmt_plugin.uncertainty._allowances import ENOUGH_HITS, LOPSIDED_RARITY
 
 # Shots are paired between so many groups of settings, whose scatter gives the error bar.
 _GROUPS = 64
@@ -30,9 +31,6 @@ _TABLE, _FACTOR = 4**8, 4**4
 _MIXED_QUBITS = 10
 # A pair of shots takes as long, for each qubit, as so many entries of a table take for one shot.
 _PAIR_COST = 12
-# Uniform axes have a rarity of 9/5, and a few hundred of them stay below this.
-_LOPSIDED = 2.2
-_ENOUGH_HITS = 5
 
 
 class SnapshotPairs:
@@ -93,11 +91,11 @@ class SnapshotPairs:
     def _unlucky(self, value: float) -> float:
         """Return the variance of large strings along directions that the axes seldom come near."""
         rarity, dim = math.prod(map(_rarity, self._sites)), 2**self._width
-        if self._records.period > 1 or rarity < _LOPSIDED**self._width:
+        if self._records.period > 1 or rarity < LOPSIDED_RARITY**self._width:
             return 0.0
         hits, room = self._records.units / rarity, np.clip(1 - value, 0, 2 * max(value, 1 / dim))
         # A stabiliser state can have half of its strings there.
-        return float(min(room**2 / 3, 4 / (hits * dim) * math.exp(-hits / _ENOUGH_HITS)))
+        return float(min(room**2 / 3, 4 / (hits * dim) * math.exp(-hits / ENOUGH_HITS)))
 
     def table(self, units: slice, fixed: Sequence[int] = ()) -> NDArray[np.float32]:
         """Return the mean of every string, with the first site's Pauli slowest.

@@ -13,25 +13,24 @@ import numpy as np
 
 from qmt_plugin._threads import parallel_map
 from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.estimation._reporting import unmeasured
+from qmt_plugin.estimation.drawn._coverage import require_fair_draw
+from qmt_plugin.estimation.drawn._records import Records
 from qmt_plugin.operators._contraction import Contraction
 from qmt_plugin.operators._observables import PauliSum
-from qmt_plugin.shadows._coverage import require_fair_draw
-from qmt_plugin.shadows._records import Records
 from qmt_plugin.shadows._unit_sums import ThreeAxes, UnitSums, set_bits
-from qmt_plugin.tailoring._estimation import PSEUDO_FLIPS, unmeasured
+from qmt_plugin.uncertainty._allowances import (
+    SURVIVAL_POWER,
+    TELLING_SQUARES,
+    UNLIKE_THE_REST,
+    unseen,
+)
 
 _FIGURES = 9
 _MOST_OUTCOMES = 6**9
 _TASKS = 8
 # Below so many products of a shot and a support, threads cost more than they save.
 _SMALL_JOB = 2 * 10**6
-# A square of weight w is about 2^-w in a random state, and 1 with that chance in a stabiliser
-# state. In simulations, this power of 2^-w does well on both.
-_SURVIVAL_POWER = 0.75
-# Among more large strings, some products act on fewer qubits, and are measured far more often.
-_MOST_HIDDEN = 3
-# Correlations whose squares sum to this much show what kind of state it is.
-_TELLING = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +89,7 @@ class StringPairs:
         parts[0] = 1 / dim
         value, null = float(parts.sum()), float(nulls.sum())
         variance = max((self._units - 1) * changes.var() - null, null + luck.sum())
-        variance += PSEUDO_FLIPS * flips.max() ** 2
+        variance += unseen(flips.max())
         if self._is_drawn:
             strings = self._strings(odd[1:])
             require_fair_draw(strings, hits[1:], chances[1:], self._units, among=dim**2)
@@ -164,7 +163,7 @@ class StringPairs:
             return 1.0
         return min(
             1.0,
-            max(2 ** (-_SURVIVAL_POWER * weight), 3**weight / self._units / self._repeats / 100),
+            max(2 ** (-SURVIVAL_POWER * weight), 3**weight / self._units / self._repeats / 100),
         )
 
     def _unlucky(self, value: float, variance: float, largest: RealArray) -> float:
@@ -194,8 +193,10 @@ class StringPairs:
         correlations = dim * parts[weights >= min(2, len(self._metrics))].sum()
         share = np.clip(dim * unknown / 3.0**weights, 1e-300, 1 - 1e-9).max()
         # So many strings all escape in one draw of twenty.
-        strings = min(max(1, math.log(0.05) / math.log(share)), dim * unknown.sum(), _MOST_HIDDEN)
-        return float(np.clip(1 - correlations / _TELLING, 0, 1) * strings / dim / 2)
+        strings = min(
+            max(1, math.log(0.05) / math.log(share)), dim * unknown.sum(), UNLIKE_THE_REST
+        )
+        return float(np.clip(1 - correlations / TELLING_SQUARES, 0, 1) * strings / dim / 2)
 
     def _strings(self, cells: RealArray) -> PauliSum:
         """Return the string that one cell of each support, but the empty one, stands for."""

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._types import Bits, IntArray, RealArray
-from qmt_plugin.shadows._axes import signs_of
-from qmt_plugin.shadows._local_povm import LocalPOVM
-from qmt_plugin.shadows._records import Records
+from qmt_plugin.detectors._local_povm import LocalPOVM
+from qmt_plugin.detectors._measured_axes import signs_of
+from qmt_plugin.estimation.drawn._records import Records
 
 _ROUNDING = 1e-9
 

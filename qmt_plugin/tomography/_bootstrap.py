@@ -16,13 +16,12 @@ from qmt_plugin.operators._linalg import spectral_norms
 from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.tomography._unconstrained import UnconstrainedFit
+from qmt_plugin.uncertainty._allowances import GAP_SCALES
 
 Quantity: TypeAlias = Callable[[ComplexArray], Any]
 
 _SAMPLES_PER_TASK = 50
 _CANDIDATE_SIZES = 11
-# Set by simulation, so that exact ties and clear winners are both covered.
-_GAP_SCALES = (0.65, 1.8)
 _MAX_MIXING = 0.05
 _KINK_SAMPLES = 5
 
@@ -101,7 +100,7 @@ class Bootstrap:
             )
             return np.concatenate(parts) + (1 - gap_scale) * sizes
 
-        inflated, plain = map(simulate, _GAP_SCALES) if ties else [simulate(1.0)] * 2
+        inflated, plain = map(simulate, GAP_SCALES) if ties else [simulate(1.0)] * 2
         return size_interval(observed, sizes, inflated, plain, self._confidence)
 
     def _over_samples(self, quantity: Quantity) -> NDArray[Any]:

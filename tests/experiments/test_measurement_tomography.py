@@ -55,10 +55,11 @@ def test_the_sic_measurement_with_its_ancilla(make):
 
 def test_a_circuit_without_an_ideal_still_runs():
     circuit = QuantumCircuit(1, 1)
-    with circuit.for_loop(range(3)):
-        circuit.x(0)
+    circuit.x(0)
+    with circuit.while_loop((0, 1)):
+        circuit.z(0)
     circuit.measure(0, 0)
-    with pytest.warns(QMTWarning, match="no ideal POVM.*for_loop"):
+    with pytest.warns(QMTWarning, match="no ideal POVM.*while_loop"):
         result = MeasurementTomography([0], circuit).run(AerSimulator(), shots=100, seed=1)
     assert result.ideal is None
     assert_follows(result, cases.effects_of(np.eye(2))[::-1])

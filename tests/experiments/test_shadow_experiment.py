@@ -379,14 +379,20 @@ def test_a_calibration_is_stored_and_reused_only_where_it_holds():
 
 @pytest.mark.parametrize("outcomes", [[70, 30], [50, 0], [40, 30, 20, 10]])
 def test_calibration_errors_are_the_multinomial_ones(outcomes):
-    from qmt_plugin.shadows._calibration import _DUALS, _independent_errors
+    from qmt_plugin.shadows._calibration import CalibratedQubit
 
-    shots, hedged = sum(outcomes), np.add(outcomes, 0.5)
-    drawn = np.random.default_rng(0).multinomial(shots, hedged / hedged.sum(), (6, 20000))
-    scatter = np.tensordot(drawn / shots, _DUALS, (0, 0)).reshape(20000, -1)
-    errors = _independent_errors(np.tile(outcomes, (6, 1, 1)), _DUALS[None]).reshape(
-        -1, scatter.shape[1]
+    rng, shots, hedged = (
+        np.random.default_rng(0),
+        sum(outcomes),
+        np.add(outcomes, 3 / len(outcomes)),
     )
+    duals, drawn = (
+        rng.normal(size=(6, 4)),
+        rng.multinomial(shots, hedged / hedged.sum(), (6, 20000)),
+    )
+    scatter = np.tensordot(drawn / shots, duals, (0, 0)).reshape(20000, -1)
+    modes = CalibratedQubit(None, np.tile(outcomes, (6, 1, 1))).modes(duals[None])
+    errors = modes.reshape(-1, scatter.shape[1])
     truth = np.cov(scatter.T)
     np.testing.assert_allclose(errors.T @ errors.conj(), truth, atol=0.05 * abs(truth).max())
 

@@ -14,21 +14,29 @@ RELEASED = sorted(FOLDER.glob("v*/*.json"))
 NAMES = [path.stem for path in RELEASED if path.parent.name == f"v{VERSION}"]
 
 
-def assert_holds(found, expected):
-    """Everything expected is there. A later release may add to it."""
+def assert_holds(found, expected, are_worked_out=False):
+    """Everything expected is there. A later release may add to it.
+
+    Error bars that are worked out from the counts follow today's allowances. The samples have so
+    few shots that the outcomes which did not occur can make up most of one.
+    """
     if isinstance(expected, dict):
         for key, entry in expected.items():
-            assert_holds(found[key], entry)
+            if are_worked_out and key.endswith("stderr") and type(entry) is float:
+                assert 0.95 * entry <= found[key] <= np.sqrt(1.5 / 0.5) * entry + 1e-9
+            else:
+                assert_holds(found[key], entry, are_worked_out)
     elif isinstance(expected, list):
         for pair in zip(found, expected, strict=True):
-            assert_holds(*pair)
+            assert_holds(*pair, are_worked_out)
     else:
         assert found == (pytest.approx(expected, abs=1e-9) if type(expected) is float else expected)
 
 
 @pytest.mark.parametrize("path", RELEASED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_every_released_sample_opens_whole(path):
-    assert_holds(fingerprint(qmt.load(path)), json.loads(path.with_suffix(".expected").read_text()))
+    found, expected = qmt.load(path), json.loads(path.with_suffix(".expected").read_text())
+    assert_holds(fingerprint(found), expected, isinstance(found, qmt.ReadoutModel | qmt.Shadow))
 
 
 def test_every_kind_has_a_sample():

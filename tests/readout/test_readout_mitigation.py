@@ -173,9 +173,10 @@ def test_a_dead_qubit_blocks_only_what_needs_it(clusters):
 
 def test_one_bit_string_and_perfect_data():
     perfect = qmt.ReadoutModel({(0,): detector(0, 0), (1,): detector(0, 0)})
-    # Nine equal shots do not rule the other outcome out: it counts as two that were not seen.
+    # Nine equal shots do not rule the other outcome out: it counts as 1.5 that were not seen.
+    # Such a shot would move the mean by 2 / 9, times a certainty of 9 / 11.
     certain = perfect.expectation_value({"10": 9}, "ZI", [0, 1])
-    assert (certain.value, certain.stderr) == pytest.approx((-1, 2 * np.sqrt(2) / 9))
+    assert (certain.value, certain.stderr) == pytest.approx((-1, np.sqrt(1.5) * 2 / 11))
     assert perfect.quasi_probabilities({"10": 9}, [0, 1]) == {"10": 1}
     noisy = qmt.ReadoutModel({(0,): detector(0.1, 0.1)})
     estimate = noisy.expectation_value({"0": 100}, "Z", [0])

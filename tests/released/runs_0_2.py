@@ -99,7 +99,7 @@ def tailored(circuit, arguments=None, **sizes):
 
 
 def reused(backend, **options):
-    earlier = shadow(pair)(backend, seed=2).calibration
+    earlier = qmt.load(Path(__file__).parent / "0.2.0/checkpoints/shadow-reused.json").calibration
     sizes = {"settings": 60, "shots": 2, "calibration": earlier}
     return shadow(pair, sizes=sizes)(backend, **options)
 

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 from functools import cache, reduce
 
 import numpy as np
@@ -13,7 +14,9 @@ from qiskit.quantum_info import (
 from sampling import AXES, Sampler, ising_chain, noisy_axes
 
 import qmt_plugin as qmt
-from qmt_plugin.shadows._local_povm import LocalPOVM
+from qmt_plugin.detectors._local_povm import LocalPOVM
+from qmt_plugin.operators._pauli import pauli_coefficients
+from qmt_plugin.uncertainty._sources import ErrorSource
 
 DUALS = ["canonical", "average_optimal", "half_sided", "empirical", "optimized", "auto"]
 STATE = random_statevector(8, seed=1)
@@ -182,7 +185,7 @@ def test_calibration_error_equals_the_bias_of_one_sigma(duals):
     # The true detector is one sigma off, so the bias of the estimate is the error bar's whole size.
     sites = [LocalPOVM.of((q,), np.full(3, 1 / 3), AXES).measured_as(NOISY[q]) for q in range(3)]
     shift = noisy_axes(0.17, 0.0, -0.35) - NOISY[1]
-    sites[1] = sites[1].measured_as(NOISY[1], shift[None])
+    sites[1] = replace(sites[1], modes={ErrorSource(): pauli_coefficients(shift)[None]})
     records = Sampler(STATE, [NOISY[0], NOISY[1] + shift, NOISY[2]])(10**6, 1, 1)
     estimate = qmt.Shadow._assembled(sites, *records).estimate(OBSERVABLE, duals)
     noise = np.sqrt(estimate.stderr**2 - estimate.calibration_stderr**2)
@@ -265,7 +268,7 @@ def test_bad_records_are_named(bases, bits, cause):
 
 
 def test_blocks_of_a_long_chain_are_not_stranded_by_greed():
-    from qmt_plugin.shadows._blocks import best_blocks
+    from qmt_plugin.estimation.drawn._blocks import best_blocks
 
     links = np.tile([1.0, 1.1, 1.0, 0.0], 4)[:-1]
     blocks = best_blocks(np.diag(links, 1) + np.diag(links, -1), [1] * 16, 2)

@@ -11,8 +11,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import qmt_plugin as qmt
 from qmt_plugin._threads import serial_blas
-from qmt_plugin.shadows import _cross_fitting
-from qmt_plugin.shadows._estimation import DualEstimator
+from qmt_plugin.estimation.drawn import _cross_fitting
+from qmt_plugin.estimation.drawn._estimator import DrawnEstimator
+from qmt_plugin.uncertainty._linearised import Linearised
 
 STATE = random_statevector(32, seed=2)
 LABELS = ["IIIIY", "ZIIXI", "IXYIZ", "YZXIY", "XYZZX"]
@@ -26,7 +27,7 @@ def numbers(estimates):
 
 def one_by_one(shadow, labels, duals):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(DualEstimator, "strings", lambda *_: {})
+        patch.setattr(DrawnEstimator, "_strings", lambda *_: ([], Linearised.exact([])))
         return numbers(shadow.estimate(labels, duals))
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from qibocal.auto.operation import Protocol
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import Group
 from qmt_plugin.experiments._readout import ReadoutCalibration
 from qmt_plugin.operators._outcomes import default_labels
@@ -15,6 +14,7 @@ from qmt_plugin.qibo._qibocal._folder import Acquired, Fitted, group_of, groups_
 from qmt_plugin.qibo._qibocal._platform import SharedParameters, update_qubit
 from qmt_plugin.qibo._qibocal._report import HeatMap, figure_of, table_of
 from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.uncertainty._estimate import Estimate
 
 
 @dataclass

@@ -10,14 +10,15 @@ from functools import cached_property
 
 import numpy as np
 
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.operators._contraction import Contraction
 from qmt_plugin.operators._pauli import pauli_coefficients
-from qmt_plugin.preparation._fit import PreparedQubit, shared_variance
+from qmt_plugin.preparation._fit import PreparedQubit
 from qmt_plugin.tomography._goodness import GoodnessOfFit, tail_chance
 from qmt_plugin.tomography._instrument._model import InstrumentModel, as_table, shots_of_rows
+from qmt_plugin.uncertainty._estimate import Estimate
+from qmt_plugin.uncertainty._sources import ErrorSource, Role, Shifts, by_role, calibration_variance
 
 # An outcome that the fit rules out is given so many counts.
 _PSEUDO_COUNTS = 0.5
@@ -42,27 +43,31 @@ class InstrumentErrors:
         self._shots, self._chances = shots_of_rows(counts), model.chances(choi).clip(0)
         self._weights = self._shots / (self._chances + _PSEUDO_COUNTS / self._shots)
 
-    def shifts(self, observables: ComplexArray) -> tuple[RealArray, list[RealArray], RealArray]:
+    def shifts(self, observables: ComplexArray) -> tuple[RealArray, Shifts, RealArray]:
         """Return how the values ``Σ_m tr(G_m J_m)`` of some stacks ``G`` err.
 
         Returns:
-            Their covariance from shot noise, how each qubit's steps move them, and how far they
-            would move in a fit without positivity.
+            Their covariance from shot noise, their shifts, and how far they would move in a fit
+            without positivity.
         """
         gradients = pauli_coefficients(observables)
         responses = self._solved(gradients)
         covariance = np.einsum("amp,bmp->ab", gradients, responses)
         slopes = self._weights.T * self._predicted(responses)
-        moves = [-np.einsum("erm,amr->ea", own, slopes) for own in self._moves]
+        shifts = {self._source: (slopes / np.sqrt(self._weights.T)).reshape(len(slopes), -1)}
+        for qubit, own in zip(self._prepared, self._moves, strict=True):
+            shifts[qubit.source] = -np.einsum("erm,amr->ae", own, slopes)
         deviations = as_table(self._counts) / self._shots - self._chances
-        return covariance, moves, np.einsum("rm,amr->a", deviations, slopes)
+        return covariance, shifts, np.einsum("rm,amr->a", deviations, slopes)
 
-    def estimate(self, value: float, observable: ComplexArray) -> Estimate:
-        """Give the value of one such stack its error bar."""
+    def estimate(self, value: float, observable: ComplexArray, gap: float = 0.0) -> Estimate:
+        """Give the value of one such stack its error bar, with any further ``gap`` in it."""
         covariance, shifts, gaps = self.shifts(observable[None])
-        calibration = shared_variance([own[:, 0] for own in shifts])
-        variance = max(0.0, float(covariance[0, 0])) + calibration + float(gaps[0]) ** 2
-        return Estimate(value, variance**0.5, calibration**0.5)
+        return estimate_from(value, max(0.0, covariance.item()) + gaps.item() ** 2 + gap**2, shifts)
+
+    @cached_property
+    def _source(self) -> ErrorSource:
+        return ErrorSource((self._counts,), Role.STATE)
 
     def goodness_of_fit(self) -> GoodnessOfFit:
         """Test the residuals of the unconstrained fit, and how far that is from being positive."""
@@ -135,3 +140,10 @@ class InstrumentErrors:
                 factors.append(cho_factor(information, overwrite_a=True, check_finite=False))
             sums = np.kron(np.eye(self._model.dim**2), np.eye(self._model.dim**2, 1))
             return factors, np.array([cho_solve(factor, sums) for factor in factors])
+
+
+def estimate_from(value: float, variance: float, shifts: Shifts) -> Estimate:
+    """Return a value with this variance from its own shots, and with that of the preparation."""
+    sums = sum(by_role(own.ravel(), source.roles) for source, own in shifts.items())
+    calibration = float(calibration_variance(np.asarray(sums)))
+    return Estimate._shifted(value, (variance + calibration) ** 0.5, calibration**0.5, shifts)

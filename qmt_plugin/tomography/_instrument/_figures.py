@@ -6,11 +6,10 @@ of something that is. A stack ``G`` stands for the value ``Σ_m tr(G_m J_m)``.
 
 import numpy as np
 
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import unpacked
-from qmt_plugin.preparation._fit import shared_variance
-from qmt_plugin.tomography._instrument._errors import InstrumentErrors
+from qmt_plugin.tomography._instrument._errors import InstrumentErrors, estimate_from
+from qmt_plugin.uncertainty._estimate import Estimate
 
 # A circuit whose gates read every basis state this well is taken to be meant for reading those.
 _NEARLY_DIAGONAL = 0.9
@@ -63,10 +62,10 @@ def destructiveness(
     covariance, shifts, gaps = errors.shifts(stacks)
     value = float(np.linalg.norm(vector))
     along = vector / value if value else np.eye(len(vector))[0]
-    calibration = shared_variance([own @ along for own in shifts])
-    variance = max(0.0, float(along @ covariance @ along)) + calibration
+    variance = max(0.0, float(along @ covariance @ along))
+    moved = {source: along @ own for source, own in shifts.items()}
     # Noise at right angles only lengthens a vector, which matters for one that is all but zero.
-    across = np.trace(covariance) + sum(np.sum(own**2) for own in shifts) - variance
+    across = np.trace(covariance) - variance
+    across += sum(np.sum(own**2) - np.sum(moved[s] ** 2) for s, own in list(shifts.items())[1:])
     excess = value - np.sqrt(max(0.0, value**2 - max(0.0, across)))
-    stderr = np.sqrt(variance + excess**2 + (along @ gaps) ** 2)
-    return Estimate(value, float(stderr), calibration**0.5)
+    return estimate_from(value, float(variance + excess**2 + (along @ gaps) ** 2), moved)

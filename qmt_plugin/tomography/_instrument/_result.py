@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from qmt_plugin._checks import frozen, index_array, instance_of, one_of, require_room, whole_number
 from qmt_plugin._errors import InputError
-from qmt_plugin._estimate import Estimate
 from qmt_plugin._provenance import provenance
 from qmt_plugin._result_table import ResultTable
 from qmt_plugin._summary import Summary, Tabulated, counted, percent
@@ -27,6 +26,7 @@ from qmt_plugin.tomography._goodness import GoodnessOfFit
 from qmt_plugin.tomography._instrument import _figures
 from qmt_plugin.tomography._instrument._errors import InstrumentErrors
 from qmt_plugin.tomography._instrument._model import InstrumentModel
+from qmt_plugin.uncertainty._estimate import Estimate, linear
 
 InstrumentMethod: TypeAlias = Literal["mle", "pls"]
 INSTRUMENT_METHODS: tuple[InstrumentMethod, ...] = ("mle", "pls")
@@ -141,7 +141,7 @@ class InstrumentResult(Tabulated):
         own, best = (
             float(_figures.values_of(stack, one)) for one in (self.choi, self._most_likely)
         )
-        return _widened(self._errors.estimate(best, stack), own)
+        return self._errors.estimate(own, stack, gap=own - best)
 
     @cached_property
     def _prepared(self) -> list[PreparedQubit]:
@@ -267,7 +267,7 @@ def doubts_of(preparation: Preparation | None, misfits: bool, where: str = "") -
 
 def _widened(best: Estimate, value: float) -> Estimate:
     """Return another estimator's value, whose gap to the most likely one joins the error bar."""
-    return Estimate(value, math.hypot(best.stderr, value - best.value), best.calibration_stderr)
+    return linear(value, [1, 1], [best, Estimate(0.0, abs(value - best.value))])
 
 
 def require_small(probed: int, outcomes: int) -> None:

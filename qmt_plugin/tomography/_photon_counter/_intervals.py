@@ -18,6 +18,7 @@ from qmt_plugin._parallel import run_tasks
 from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.tomography._photon_counter._model import CounterModel
+from qmt_plugin.uncertainty._allowances import COUNTER_FLOOR, COUNTER_ONE_SIDED
 
 # The prior's standard deviation of k x''(k): in the first round, and at least.
 _FIRST_BEND = 3.0
@@ -25,10 +26,6 @@ _LEAST_BEND = 0.1
 _ROUNDS = 4
 # In √k, where a coherent probe blurs over ±0.5.
 _NEIGHBOURHOOD = 0.6
-# Both are set by the coverage of simulated detectors' entries near 0. The first is in standard
-# errors of an entry whose neighbours are known, the second in mean errors of the refits.
-_UNSEEN = 2.0
-_ONE_SIDED = 1.5
 # In units of χ², and as a share of the terms in the gradient.
 _GAP = 1e-3
 _ROUNDING = 1e-13
@@ -84,7 +81,9 @@ class LooseFit:
         effects = _minimise(hessians, _times(self.effects, hessians) + noise)
         # Refits stick at zero, although the counts cannot tell zero from a small probability.
         unseen = (
-            _UNSEEN * abs(rng.standard_normal(effects.shape)) / np.linalg.norm(self.roots, axis=1)
+            COUNTER_FLOOR
+            * abs(rng.standard_normal(effects.shape))
+            / np.linalg.norm(self.roots, axis=1)
         )
         effects = np.maximum(effects, np.minimum(unseen, 1))
         return self.model.expand(effects / effects.sum(axis=0))
@@ -155,7 +154,9 @@ def _ends(
         low_imag, high_imag = _ends(estimate.imag, middle.imag, refits.imag, confidence)
         return low + 1j * low_imag, high + 1j * high_imag
     # Near 0 or 1 the errors have one sign, and their mean shows more of them than their spread.
-    error = np.maximum(refits.std(axis=0, ddof=1), _ONE_SIDED * abs(refits.mean(axis=0) - middle))
+    error = np.maximum(
+        refits.std(axis=0, ddof=1), COUNTER_ONE_SIDED * abs(refits.mean(axis=0) - middle)
+    )
     reach = stdtrit(len(refits) - 1, (1 + confidence) / 2) * error
     return np.minimum(middle - reach, estimate), np.maximum(middle + reach, estimate)
 

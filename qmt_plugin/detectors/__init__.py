@@ -1,0 +1,1 @@
+"""What each detector really measures, as the estimators need to know it."""

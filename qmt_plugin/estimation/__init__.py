@@ -1,0 +1,1 @@
+"""From a state's shots and a calibration to values."""

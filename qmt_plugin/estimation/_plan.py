@@ -1,0 +1,108 @@
+"""The circuits of one round, and the random flips that they draw."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from qmt_plugin._types import Bits, Group, IntArray
+from qmt_plugin.estimation._shots import StateShots
+from qmt_plugin.preparation._excitations import Excitations
+from qmt_plugin.probes._twirling import balanced_flips, flips_per_draw
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Rows of shots, in the order of their variants.
+
+    Attributes:
+        variants: The row of parameter values that each prepares.
+        settings: The basis of each qubit.
+        shots: Those of each row.
+        twirl_flips: 0, or the sense of a flip before the readout. Unread qubits come last.
+        start_flips: The qubits that are flipped before the state's circuit.
+        draws: A number that a row shares with those that drew the same flips.
+    """
+
+    variants: IntArray
+    settings: Bits
+    shots: IntArray
+    twirl_flips: IntArray | None = None
+    start_flips: Excitations | None = None
+    draws: IntArray | None = None
+
+    def cut(self, parts: IntArray | int) -> Self:
+        """Return it with each row cut into so many equal ones."""
+        rows = np.repeat(np.arange(len(self.shots)), parts)
+        flips, draws = (own if own is None else own[rows] for own in (self.twirl_flips, self.draws))
+        shots = (self.shots // parts)[rows]
+        return type(self)(self.variants[rows], self.settings[rows], shots, flips, None, draws)
+
+    def shots_of(self, outcomes: Bits) -> dict[int, StateShots]:
+        """Undo the twirl in the outcomes of all rows, and return each variant's shots."""
+        if self.twirl_flips is not None:
+            flipped = self.twirl_flips[:, : outcomes.shape[1]] > 0
+            outcomes = outcomes ^ np.repeat(flipped, self.shots, axis=0)
+        variants, starts = np.unique(self.variants, return_index=True)
+        edges, places = np.append(starts, len(self.shots)), np.append(0, np.cumsum(self.shots))
+        found, flips = {}, self.start_flips
+        for variant, start, end in zip(variants.tolist(), edges, edges[1:], strict=False):
+            found[variant] = StateShots(
+                self.settings[start:end],
+                self.shots[start:end],
+                outcomes[places[start] : places[end]],
+                None if self.draws is None else self.draws[start:end],
+                flips and replace(flips, flips=flips.flips[start:end]),
+            )
+        return found
+
+
+class Randomisation(Protocol):
+    """Something that a plan's circuits do at random, and that the analysis takes back out."""
+
+    def applied(self, plan: Plan, rng: np.random.Generator) -> Plan:
+        """Return the plan with a draw of it."""
+
+
+@dataclass(frozen=True)
+class IndependentTwirl:
+    """Each row flips each of so many qubits by a coin of its own."""
+
+    width: int
+
+    def applied(self, plan: Plan, rng: np.random.Generator) -> Plan:
+        """Return the plan with a draw of it."""
+        flips: Any = rng.integers(2, size=(len(plan.shots), self.width), dtype=plan.settings.dtype)
+        return replace(plan, twirl_flips=flips, draws=np.arange(len(flips)))
+
+
+@dataclass(frozen=True)
+class BalancedTwirl:
+    """Each row is cut into sets, in which each of so many qubits is flipped half of the time."""
+
+    width: int
+
+    def applied(self, plan: Plan, rng: np.random.Generator) -> Plan:
+        """Return the plan with a draw of it."""
+        drawn = [balanced_flips(self.width, rng) for _ in plan.shots]
+        flips, sets = map(np.concatenate, zip(*drawn, strict=True))
+        origins = np.arange(len(flips)) // flips_per_draw(self.width)
+        plan = plan.cut(flips_per_draw(self.width))
+        return replace(plan, twirl_flips=flips, draws=origins * (sets.max() + 1) + sets)
+
+
+@dataclass(frozen=True)
+class StartFlips:
+    """The flips that undo the initial excitation, drawn for each row or for each shot."""
+
+    qubits: Group
+    per_shot: bool
+
+    def applied(self, plan: Plan, rng: np.random.Generator) -> Plan:
+        """Return the plan with a draw of it."""
+        plan = (
+            plan.cut(plan.shots)
+            if self.per_shot
+            else replace(plan, draws=np.arange(len(plan.shots)))
+        )
+        return replace(plan, start_flips=Excitations.drawn(self.qubits, len(plan.shots), rng))

@@ -1,0 +1,1 @@
+"""Estimates from settings that were chosen."""

@@ -1,0 +1,176 @@
+"""The weighted sum of all shots of chosen settings.
+
+Nothing that weights a shot depends on that shot, so the estimate is unbiased. A round's share was
+fixed before it was taken, and its duals come from earlier rounds. The first round has none before
+it, so each third of it gets the duals of the other two.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.estimation._settings import measures, one_hot, positions
+from qmt_plugin.estimation._shots import SettingShots, Stage, StateShots
+from qmt_plugin.estimation.chosen._duals import SettingDuals
+from qmt_plugin.estimation.chosen._moments import Moments, Strings, rows_of
+from qmt_plugin.estimation.chosen._reader import Reader
+from qmt_plugin.uncertainty._allowances import unseen_in_sum
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_FOLDS = 3
+# A first round with a smaller share is not worth the work.
+_LEAST_SHARE_TO_FOLD = 0.2
+
+
+class WeightedShots:
+    """Some sums of strings, as far as any shot measured those.
+
+    Args:
+        letters: The strings, without the identity.
+        coefficients: Of shape ``(strings, values)``.
+        rounds: The shots.
+        stages: What was fixed before each round.
+        reader: Gives the shots' values.
+        optimise: Whether to fit duals to a single sum. If not, a string's shots count alike.
+
+    Attributes:
+        values: The sums.
+        deviations: For each round, by how much each entry's part in them differs from its mean.
+        moments: Those of all shots.
+        by_cell: As in ``Reader.shifts``.
+        joint: As in ``Reader.shifts``.
+    """
+
+    def __init__(
+        self,
+        letters: Bits,
+        coefficients: RealArray,
+        rounds: Sequence[StateShots],
+        stages: Sequence[Stage],
+        reader: Reader,
+        optimise: bool,
+    ) -> None:
+        patterns = [measures(shots.settings, letters) for shots in rounds]
+        # Where each string has just one setting, its weights are forced.
+        optimise = optimise and any((pattern.sum(axis=0) > 1).any() for pattern in patterns)
+        strings, folds = Strings.apart(letters), None
+        if optimise:
+            strings = Strings.largest_joint(letters, np.abs(coefficients[:, 0]), rounds[0].settings)
+            if len(rounds) == 1 or stages[0].share >= _LEAST_SHARE_TO_FOLD:
+                folds = rounds[0].folds(_FOLDS)
+        parts = [
+            Moments.of(strings, shots, reader, None if number else folds, pattern=patterns[number])
+            for number, shots in enumerate(rounds)
+        ]
+        self.moments = Moments.pooled(strings, (part for own in parts for part in own))
+        self.values, self.deviations = np.zeros(coefficients.shape[1]), list[RealArray]()
+        self.by_cell = np.zeros((reader.num_cells, len(letters)))
+        self.joint: list[tuple[Bits, IntArray, RealArray]] = []
+        self._reader, self._coefficients, self._marks = reader, coefficients, one_hot(letters)
+        # A product of projectors that was never met can still be, and then jumps from 0 to 1.
+        self._sizes = np.where((letters > 3).any(axis=1), 0.5, self.moments.certainties)
+        self._jumps = np.zeros((len(letters) + self._marks.shape[1], coefficients.shape[1]))
+        self._chances = np.zeros_like(self._jumps)
+
+        hits = np.array([sum(part.hits for part in own) for own in parts])
+        each = _shares(letters, stages, hits) / hits.clip(1)
+        for number, (shots, pattern) in enumerate(zip(rounds, patterns, strict=True)):
+            fold_of = np.zeros(len(shots.bits), dtype=np.intp) if folds is None or number else folds
+            weights = coefficients * each[number, :, None]
+            fitted = None
+            if optimise:
+                earlier = [part for own in parts[:number] for part in own]
+                fitted = fitted_weights(shots, pattern, weights, fold_of, parts[number], earlier)
+            deviations = np.zeros((len(shots.bits), coefficients.shape[1]))
+            for setting, own in rows_of(pattern):
+                group, first = shots.group(setting), pattern.indptr[setting]
+                mine = weights[None, own] if fitted is None else fitted[:, first : first + len(own)]
+                deviations[group.entries] = self._add(group, own, mine, fold_of[group.entries])
+            self.deviations.append(deviations)
+
+    def unseen(self, scatter: RealArray) -> RealArray:
+        """Return the variance of outcomes that were too rare to occur, beside that ``scatter``."""
+        moments, sizes = self.moments, np.abs(self._coefficients)
+        each = sizes.T * (moments.hits > 0) / moments.hits.clip(1)
+        jumps = np.sqrt(np.max(self._jumps / self._chances.clip(1), axis=0))
+        # Only a term that is all but certain can hide a flip. Its fourth power says how nearly.
+        rare = unseen_in_sum(jumps, 2 * each @ moments.certainties**4, scatter)
+        # One shot of a string shows no scatter at all.
+        single = (moments.means**2 * (moments.hits == 1)) @ sizes**2
+        return single + np.minimum(rare, np.vecdot(each, sizes.T))
+
+    def _add(
+        self, group: SettingShots, own: IntArray, weights: RealArray, fold_of: IntArray
+    ) -> RealArray:
+        """Count a setting with weights ``(folds, strings, values)``, and return its deviations."""
+        moments, size = self.moments, len(group.outcomes)
+        places = fold_of * size + group.kinds
+        counts = np.bincount(places, group.repeats, len(weights) * size).reshape(-1, size)
+        hits, means = moments.hits[own], moments.means[own]
+        # A string's mean comes from the same shots, which hides one shot's worth of their scatter.
+        widened = weights * np.sqrt(hits / (hits - 1).clip(1))[:, None]
+        centred, parts = np.empty((len(weights), size, weights.shape[2])), np.zeros(1)
+        for part, values, cells in self._reader.values(group, moments.strings.letters[own]):
+            self.values += np.tensordot(counts[:, part] @ values, weights)
+            parts = parts + (cells.T * counts[:, part].sum(axis=0)) @ values / hits
+            centred[:, part] = (values - means) @ widened
+        self.by_cell[:, own] += parts
+        if self._reader.has_joint_blocks:
+            self.joint.append((group.bases, own, parts))
+        # What one shot would change if a string were reversed in it, or one qubit.
+        shots, jumps, marks = (
+            counts.sum(axis=1),
+            2 * weights * self._sizes[own, None],
+            self._marks[own].T,
+        )
+        used = weights.any(axis=0)
+        self._jumps[own] += np.tensordot(shots, jumps**2, 1)
+        self._jumps[-len(marks) :] += np.tensordot(shots, (marks @ jumps) ** 2, 1)
+        self._chances[own] += shots.sum() * used
+        self._chances[-len(marks) :] += shots.sum() * (marks.astype(float) @ used > 0)
+        return centred.reshape(-1, centred.shape[2])[places]
+
+
+def fitted_weights(
+    shots: StateShots,
+    pattern: "csr_array",
+    plain: RealArray,
+    fold_of: IntArray,
+    folds: Sequence[Moments],
+    earlier: Sequence[Moments],
+) -> RealArray:
+    """Return each fold's weights of the entries of ``pattern``, fitted to all shots but its own."""
+    weights = []
+    for fold, own in enumerate(folds):
+        others = [*earlier, *(other for other in folds if other is not own)]
+        duals = SettingDuals(shots.settings, pattern, Moments.pooled(own.strings, others))
+        taken = np.bincount(shots.setting_of, fold_of == fold).astype(float)
+        weights.append(duals.weights(duals.multipliers(taken, plain * own.hits[:, None])))
+    return np.array(weights)
+
+
+def _shares(letters: Bits, stages: Sequence[Stage], hits: RealArray) -> RealArray:
+    """Return each round's share in each string, from its shots of them ``(rounds, strings)``.
+
+    A string that was planned for gets the shares that were fixed then, and what is left of it goes
+    to the last round that measured it. Any other string counts all of its shots alike.
+    """
+    if len(stages) == 1:
+        return np.sign(hits)
+    planned = np.array(
+        [
+            (own > 0) & (stage.planned is not None and positions(letters, stage.planned) >= 0)
+            for stage, own in zip(stages, hits, strict=True)
+        ]
+    )
+    shares, left = np.zeros(hits.shape), np.ones(len(letters))
+    for number, stage in enumerate(stages):
+        later = sum(other.share for other in stages[number:])
+        fraction = np.where(planned[number + 1 :].any(axis=0), stage.share / later, 1)
+        shares[number] = left * fraction * planned[number]
+        left -= shares[number]
+    return shares + left * hits / hits.sum(axis=0).clip(1)

@@ -1,0 +1,207 @@
+"""The settings of one round, and the shots of each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.estimation._settings import gains, greedy_settings, measures, positions
+from qmt_plugin.estimation._shots import StateShots
+from qmt_plugin.estimation.chosen._duals import SettingDuals
+from qmt_plugin.estimation.chosen._moments import Moments, Strings, rows_of
+from qmt_plugin.estimation.chosen._reader import Reader
+from qmt_plugin.operators._observables import PauliSum
+from qmt_plugin.operators._outcomes import distinct
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_SWEEPS = 12
+# With more observables than this, each setting's shots follow the strings' variances alone.
+_MOST_JOINT_OBSERVABLES = 32
+MOST_ROWS = 20_000
+_LEAST_SHARE = 1e-9
+# Against a setting's own scatter, the model of its variance counts as so many shots.
+_TRUSTED_SHOTS = 200
+# The settings without shots follow the others, once those make up more than this share.
+_PRIOR_SHARE = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """Some observables without their constants, over one list of strings.
+
+    Attributes:
+        letters: The strings.
+        coefficients: Of shape ``(strings, observables)``.
+    """
+
+    letters: Bits
+    coefficients: "csr_array"
+
+    @classmethod
+    def of(cls, observables: Sequence[PauliSum], slack: RealArray | float = 0.0) -> Self:
+        """Leave out each observable's smallest terms, up to sizes that sum to ``slack``."""
+        from scipy.sparse import csr_array
+
+        letters, values, owners = [], [], []
+        for number, (one, own) in enumerate(
+            zip(observables, np.broadcast_to(slack, len(observables)), strict=True)
+        ):
+            sizes = np.abs(one.coefficients) * one.letters.any(axis=1)
+            order = np.argsort(sizes, kind="stable")
+            # The largest term stays, so that there is always something to measure.
+            kept = np.sort(
+                order[np.cumsum(sizes[order]) > min(own, sizes.sum() - sizes.max(initial=0) / 2)]
+            )
+            letters.append(one.letters[kept])
+            values.append(one.coefficients[kept])
+            owners.append(np.full(len(kept), number))
+        strings = np.vstack(letters)
+        first, rows = distinct(strings)
+        entries = np.concatenate(values), (rows, np.concatenate(owners))
+        return cls(strings[first], csr_array(entries, (len(first), len(observables))))
+
+    def __len__(self) -> int:
+        return len(self.letters)
+
+
+class Design:
+    """Settings for some observables, with the share of the shots that is best for each.
+
+    Args:
+        targets: What is to be estimated.
+        batches: Earlier shots, from which the covariances are learnt.
+        reader: Gives their values.
+        most: The most settings that could be run.
+        doubt: As in ``SettingDuals``.
+        evens: Whether the largest variance is to be least, and not the sum of the variances.
+
+    Attributes:
+        cover: The number of settings that it takes to measure every string.
+        variances: That of each observable, times the number of shots.
+    """
+
+    def __init__(
+        self,
+        targets: Targets,
+        batches: Sequence[StateShots],
+        reader: Reader | None,
+        most: int,
+        doubt: float = 0.0,
+        evens: bool = False,
+    ) -> None:
+        self.targets, letters, width = targets, targets.letters, targets.letters.shape[1]
+        sizes = (targets.coefficients**2).sum(axis=1)
+        strings = Strings.apart(letters)
+        if (
+            batches
+            and len(letters) > 1
+            and targets.coefficients.shape[1] <= _MOST_JOINT_OBSERVABLES
+        ):
+            strings = Strings.largest_joint(letters, sizes, batches[-1].settings[:, :width])
+        self.moments = Moments.pooled(
+            strings, (Moments.of(strings, batch, reader)[0] for batch in batches if reader)
+        )
+        drawn, self.cover = greedy_settings(
+            letters, sizes * (self.moments.variances + doubt), min(most, MOST_ROWS)
+        )
+        # Settings with shots have the best known variances, and greed seldom finds uniform ones.
+        uniform = np.repeat(np.arange(3, dtype=np.uint8)[:, None], letters.shape[1], axis=1)
+        tried = [batch.settings[batch.setting_shots > 1, :width] for batch in batches]
+        pool = np.vstack([drawn, uniform, *tried])
+        first, kinds = distinct(pool)
+        pattern = measures(pool[first], letters)
+        useful = _undominated(pattern)
+        self._settings, self._pattern = pool[first][useful], pattern[useful]
+        self._shares = np.bincount(kinds)[useful] / np.bincount(kinds)[useful].sum()
+        self._duals = SettingDuals(self._settings, self._pattern, self.moments, doubt)
+        self._doubt, self._emphasis = doubt, np.ones(targets.coefficients.shape[1])
+        for sweep in range(_SWEEPS):
+            multipliers = self._sweep(evens)
+            if sweep == _SWEEPS // 3 and reader and strings.joint.any() and not doubt:
+                self._duals.scales = self._surprises(multipliers, batches, reader)
+        self._multipliers()
+
+    def _multipliers(self) -> RealArray:
+        """Return ``λ`` for the present shares, and note the variances that come with them."""
+        coefficients, moments = self.targets.coefficients, self.moments
+        if moments.strings.joint.any():
+            multipliers = self._duals.multipliers(self._shares, dense := coefficients.toarray())
+            self.variances = np.sum(dense * multipliers, axis=0)
+            return multipliers * np.sqrt(self._emphasis)
+        hits = self.string_shares
+        costs = (moments.variances + self._doubt) / np.where(hits, hits, np.inf)
+        self.variances = costs @ coefficients**2
+        return (costs * np.sqrt(coefficients**2 @ self._emphasis))[:, None]
+
+    def _sweep(self, evens: bool) -> RealArray:
+        """Move shots towards the settings whose single shots scatter most, and return the old λ."""
+        multipliers = self._multipliers()
+        shares = self._shares * np.sqrt(self._duals.shot_variances(multipliers))
+        self._shares = (shares / shares.sum()).clip(_LEAST_SHARE)
+        if evens:
+            emphasis = self._emphasis * self.variances
+            self._emphasis = (emphasis / emphasis.max()).clip(_LEAST_SHARE)
+        return multipliers
+
+    def _surprises(
+        self, multipliers: RealArray, batches: Sequence[StateShots], reader: Reader
+    ) -> RealArray:
+        """Return each setting's real variance over that of the model, a product state."""
+        pattern, moments, weights = self._pattern, self.moments, self._duals.weights(multipliers)
+        seen, shots = np.zeros((2, len(self._settings)))
+        for batch in batches:
+            places = positions(self._settings, batch.settings[:, : self._settings.shape[1]])
+            for setting, own in rows_of(pattern):
+                if places[setting] < 0 or batch.setting_shots[places[setting]] < 2:
+                    continue
+                group = batch.group(places[setting])
+                mine, counts = weights[pattern.indptr[setting] :][: len(own)], group.counts()
+                parts = reader.values(group, moments.strings.letters[own])
+                values = np.vstack([one @ mine for _, one, _ in parts])
+                seen[setting] += np.sum(counts @ (values - counts @ values / counts.sum()) ** 2)
+                shots[setting] += counts.sum() - 1
+        expected = self._duals.shot_variances(multipliers)
+        ratios = seen / np.where(expected > 0, expected, np.inf)
+        # A setting that is hardly used says little, however far off its model is.
+        known = self._shares * np.minimum(shots, _TRUSTED_SHOTS) / _TRUSTED_SHOTS
+        typical = (known @ (ratios / shots.clip(1)) + _PRIOR_SHARE) / (known.sum() + _PRIOR_SHARE)
+        return (ratios + _TRUSTED_SHOTS * typical) / (shots + _TRUSTED_SHOTS)
+
+    @property
+    def string_shares(self) -> RealArray:
+        """The share of the shots that measures each string."""
+        return self._shares @ self._pattern
+
+    def rows(self, count: int, covers: bool) -> tuple[Bits, IntArray]:
+        """Share out so many equal rows, and return the settings with the rows of each.
+
+        Args:
+            count: The number of rows.
+            covers: Whether no later round will measure what this one leaves out.
+        """
+        wanted, pattern = count * self._shares, self._pattern
+        # Were the shots not whole numbers, these weights would be least at just those shares.
+        weights = (wanted @ pattern) ** 2
+        rows = np.floor(wanted * max(0.0, 1 - self.cover / count)).astype(np.int64)
+        hits = rows @ pattern
+        for _ in range(count - int(rows.sum())):
+            worth = gains(weights, hits) if covers else weights / ((hits + 0.5) * (hits + 1))
+            best = int((pattern @ worth).argmax())
+            rows[best] += 1
+            hits[pattern.indices[pattern.indptr[best] : pattern.indptr[best + 1]]] += 1
+        return self._settings[rows > 0], rows[rows > 0]
+
+
+def _undominated(pattern: "csr_array") -> IntArray:
+    """Return the settings that measure some string, and not just a part of another's strings."""
+    sizes = np.diff(pattern.indptr)
+    if len(sizes) > 2**12:
+        return np.flatnonzero(sizes)
+    holds = (pattern @ pattern.T).toarray() == sizes[:, None]
+    # Of settings that measure the same strings, the first stays.
+    beaten = holds & ((sizes[:, None] < sizes) | np.tri(len(sizes), k=-1, dtype=bool))
+    return np.flatnonzero((sizes > 0) & ~beaten.any(axis=1))

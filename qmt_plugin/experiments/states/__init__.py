@@ -1,0 +1,1 @@
+"""The one way from a state on a device to its estimates."""

@@ -1,0 +1,185 @@
+"""An estimator of either SDK, without the PUBs and results of any."""
+
+import copy
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from qmt_plugin._checks import generator, whole_number
+from qmt_plugin._files import FilePath
+from qmt_plugin._types import CircuitBackend, RealArray, Seed
+from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.circuits._digest import circuit_digest
+from qmt_plugin.circuits._expansion import UnboundError
+from qmt_plugin.circuits._state import State
+from qmt_plugin.estimation.drawn._estimator import Duals
+from qmt_plugin.estimation.planning._planner import Goal, PriorCache
+from qmt_plugin.experiments.states._acquisition import Acquisition
+from qmt_plugin.experiments.states._calibrator import Calibrator
+from qmt_plugin.experiments.states._loop import acquire
+from qmt_plugin.jobs._resume import resumable
+from qmt_plugin.operators._observables import PauliSum
+from qmt_plugin.uncertainty._sources import digest
+
+# An estimator's rounds, if a precision needs them all.
+_MOST_ROUNDS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """A state with rows of parameter values, and what is asked of each row.
+
+    Attributes:
+        state: The circuit. Its qubits of interest are those on which some observable acts.
+        values: The parameter values, of shape ``(rows, parameters)``.
+        observables: Those of each row, on the qubits of interest alone.
+        precision: The standard error to reach, if any.
+        shots: Those of each row, if it is a sampler's.
+    """
+
+    state: State
+    values: RealArray
+    observables: list[list[PauliSum]]
+    precision: float | None = None
+    shots: int | None = None
+
+    def by_row(self) -> list[Self]:
+        """Return a task for each row of parameters."""
+        pairs = zip(self.values, self.observables, strict=True)
+        return [replace(self, values=values[None], observables=[row]) for values, row in pairs]
+
+    def facts(self) -> list[Any]:
+        """Return what a checkpoint must agree on."""
+        terms = [
+            part
+            for row in self.observables
+            for one in row
+            for part in (one.letters, one.coefficients.round(12))
+        ]
+        state = self.state
+        return [
+            circuit_digest(state),
+            state.qubits,
+            state.ends,
+            self.values,
+            digest(terms).hex(),
+            self.precision,
+            self.shots,
+        ]
+
+
+class Estimation:
+    """Takes the shots of one call after another, and keeps what they share.
+
+    Threads may share it: their calls take turns. A call that fails leaves it as it was.
+
+    Args:
+        backend: Where the circuits run.
+        calibrator: What calibrates them.
+        goal: What each row gets at the least, the most that a precision may take, and the rounds.
+        seed: Fixes a sequence of calls. Without one, each call draws afresh.
+        relaxation_time: On Qibolab, the nanoseconds between shots.
+        is_drawn: Whether the settings are drawn at random, and not tailored.
+        duals: As in ``Shadow.estimate``.
+    """
+
+    def __init__(
+        self,
+        backend: CircuitBackend,
+        calibrator: Calibrator[Any],
+        goal: Goal,
+        seed: Seed,
+        relaxation_time: float | None,
+        is_drawn: bool = False,
+        duals: Duals = "auto",
+    ) -> None:
+        CircuitDevice.of(backend, relaxation_time)
+        self.backend, self.calibrator, self._relaxation_time = backend, calibrator, relaxation_time
+        rounds = None if goal.rounds is None else whole_number(goal.rounds, "rounds")
+        self._goal = replace(goal, most=whole_number(goal.most, "max_shots"), rounds=rounds)
+        self._rng = None if seed is None else generator(seed)
+        self._is_drawn, self._duals, self._priors = is_drawn, duals, PriorCache()
+        self._lock = threading.RLock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        with self._lock:
+            return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _lock=threading.RLock())
+
+    @contextmanager
+    def acquired(
+        self, owner: object, groups: Sequence[Sequence[Task]], checkpoint: FilePath | None = None
+    ) -> Iterator[tuple[list[list[Acquisition]], np.random.Generator]]:
+        """Take groups of tasks, and yield their parts. An error in the block carries the shots."""
+        # The backend's options may have changed since the last call.
+        device = CircuitDevice.of(self.backend, self._relaxation_time)
+        tasks = [task for group in groups for task in group]
+        with (
+            self._lock,
+            resumable(owner, partial(self._facts, device, tasks), self._rng, checkpoint) as rng,
+        ):
+            calibrator, priors = self.calibrator.copied(), copy.copy(self._priors)
+            calibrator.preview([task.state for task in tasks])
+            compiled = partial(self._compiled, device, calibrator, priors, rng)
+            plans = [
+                [part for task in group for part in _planned(task, compiled)] for group in groups
+            ]
+            parts = [part for plan in plans for part in plan]
+            # Without a queue there is nothing to share, and each task may need its own calibration.
+            for wave in filter(None, [parts] if device.is_remote else [[part] for part in parts]):
+                acquire(wave, calibrator, rng, self._goal.rounds or _MOST_ROUNDS)
+            calibrator.conclude()
+            yield plans, rng
+            self.calibrator, self._priors = calibrator, priors
+
+    def _facts(self, device: CircuitDevice, tasks: Sequence[Task]) -> dict[str, Any]:
+        goal, options = self._goal, self.calibrator.options
+        qubits = tuple(dict.fromkeys(q for task in tasks for q in task.state.qubits or ()))
+        return {
+            "circuit": [task.facts() for task in tasks],
+            "shots": [goal.shots, goal.unit, goal.most, goal.rounds, options.shots],
+            "twirl": options.twirls,
+            **options.choice.facts(),
+            **device.facts(qubits),
+        }
+
+    def _compiled(
+        self,
+        device: CircuitDevice,
+        calibrator: Calibrator[Any],
+        priors: PriorCache,
+        rng: np.random.Generator,
+        task: Task,
+    ) -> Acquisition:
+        goal, queues = self._goal, device.is_remote
+        goal = replace(
+            goal,
+            precision=task.precision,
+            rounds=goal.rounds or (1 if queues and task.precision is None else None),
+            queues=queues,
+            may_repeat=True,
+            per_setting=goal.per_setting and task.precision is None,
+        )
+        if task.shots is not None:
+            goal = Goal(task.shots, rounds=1, unit=task.shots, queues=queues)
+        sampler = calibrator.sampler(device, task.state, task.values)
+        return Acquisition(
+            task.observables, sampler, calibrator, goal, rng, self._is_drawn, self._duals, priors
+        )
+
+
+def _planned(task: Task, compiled: Callable[[Task], Acquisition]) -> list[Acquisition]:
+    """Compile a task whole if that can be, and else row by row."""
+    if not task.state.ends or not task.observables:
+        return []
+    try:
+        return [compiled(task)]
+    except UnboundError:
+        return [*map(compiled, task.by_row())]

@@ -1,1 +1,0 @@
-"""Pauli settings that are chosen for some observables, and the best use of their shots."""

@@ -1,0 +1,1 @@
+"""Values with their sources of error, and the allowances in error bars."""
