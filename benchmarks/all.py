@@ -15,7 +15,7 @@ from importlib.metadata import version
 from _timing import ROWS
 
 BENCHMARKS = "projection eight_qubits likelihood accuracy aer_run compressive shadows readout"
-BENCHMARKS += " compilation preparation violations files tailored mitigated_shots"
+BENCHMARKS += " compilation preparation violations files tailored mitigated_shots estimators"
 PACKAGES = "qmt-plugin numpy scipy cvxpy scs qiskit qiskit-aer pennylane numba mthree"
 PACKAGES += " qiskit-mitigation pandas pyarrow"
 

@@ -92,7 +92,7 @@ def observables(data) -> list[bool]:
         "separate, default": (partial(separate, *data), 8),
         "separate, calibrated, default": (partial(calibrated, *noisy), 8),
         "one sum, canonical": (partial(summed, *data, "canonical"), None),
-        "one sum, default": (partial(summed, *data), 8),
+        "one sum, default": (partial(summed, *data), 4),
     }
     tasks = {name: task for name, (task, _) in jobs.items()}
     times = best_times({"baseline": partial(_packed.values, bases, bits, strings), **tasks}, 15)
