@@ -7,7 +7,9 @@ from collections.abc import Callable, Mapping
 ROWS: list[tuple[str, str, str]] = []
 
 
-def best_times(tasks: Mapping[str, Callable[[], object]], repeats: int, clock=time.perf_counter) -> dict[str, float]:
+def best_times(
+    tasks: Mapping[str, Callable[[], object]], repeats: int, clock=time.perf_counter
+) -> dict[str, float]:
     """Return each task's fastest time in seconds, taking turns so that all meet the same load."""
     best = dict.fromkeys(tasks, float("inf"))
     for _ in range(repeats):

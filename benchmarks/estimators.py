@@ -6,7 +6,7 @@ import warnings
 from functools import partial
 
 import numpy as np
-from _timing import best_times, note, report
+from _timing import best_times, report
 from qiskit import QuantumCircuit
 from qiskit.circuit.library import efficient_su2
 from qiskit.primitives import BackendEstimatorV2
@@ -42,24 +42,28 @@ def estimated(make, pub):
 
 
 def main() -> bool:
-    """Print each estimator's time over that of ``BackendEstimatorV2``, all with their defaults."""
+    """Print each estimator's time over Qiskit's, which gets as many shots of the state."""
     warnings.simplefilter("ignore")
     noise = NoiseModel()
     noise.add_all_qubit_readout_error(ReadoutError([[0.99, 0.01], [0.03, 0.97]]))
     backend = AerSimulator(noise_model=noise)
-    makers = {
-        "Qiskit": partial(BackendEstimatorV2, backend=backend),
-        "MitigatedEstimator": partial(MitigatedEstimator, backend, seed=1),
-        "ShadowEstimator": partial(ShadowEstimator, backend, seed=1),
-    }
     met = []
     for name, pub in (("276 correlators", correlators()), (f"{ROWS} rows", sweep())):
-        tasks = {label: partial(estimated, make, pub) for label, make in makers.items()}
-        times = best_times(tasks, 3, time.process_time)
-        note(f"{name}: BackendEstimatorV2 takes {times['Qiskit']:.2f} s")
-        for label in list(makers)[1:]:
-            ratio = times[label] / times["Qiskit"]
-            met.append(report(f"{name}, {label} / Qiskit", ratio, at_most=3))
+        for kind in (MitigatedEstimator, ShadowEstimator):
+            ours = partial(kind, backend, seed=1)
+            spent = estimated(ours, pub)[0].metadata
+            # Qiskit gives each setting of each row the same shots. A sweep's energy takes two.
+            settings = 2 * ROWS if len(pub) > 2 else 1
+            shots = (spent["total_shots"] - spent["calibration_shots"]) / settings
+            options = {"default_precision": shots**-0.5}
+            makers = {
+                "ours": ours,
+                "Qiskit": partial(BackendEstimatorV2, backend=backend, options=options),
+            }
+            tasks = {label: partial(estimated, make, pub) for label, make in makers.items()}
+            times = best_times(tasks, 2, time.process_time)
+            label = f"{name}, {kind.__name__} / BackendEstimatorV2 ({times['Qiskit']:.2f} s)"
+            met.append(report(label, times["ours"] / times["Qiskit"], at_most=3))
     return all(met)
 
 

@@ -11,7 +11,12 @@ from qiskit.transpiler import Target
 
 from qmt_plugin._errors import warn
 from qmt_plugin._types import Bits, Group, IntArray, Qubit, RealArray
-from qmt_plugin.backends._aer_dense import DenseAerRunner, suits_one_state
+from qmt_plugin.backends._aer_dense import (
+    DenseAerRunner,
+    ProductAerRunner,
+    suits_one_state,
+    suits_product,
+)
 from qmt_plugin.backends._aer_slices import SlicedRunner, has_dense_method, suits_slices
 from qmt_plugin.backends._provider import experiments_of
 from qmt_plugin.backends._qiskit import BINDABLE, BINDABLE_PAIRS, BackendRunner, QiskitDevice
@@ -90,14 +95,20 @@ class AerDevice(QiskitDevice):
 
     def runner(self, table: CircuitTable) -> Runner[Any]:
         """Compile a table, and refuse whatever the device cannot run."""
+        is_plain = self.has_stock_run and self._has_exact_gates and not self.capabilities.qubits
+        read = [table.qubits[qubit] for qubit in table.measurement.readout.values()]
+        # A checkpoint of an earlier release has Aer's own jobs.
+        if is_plain and journal().revision > 3 and suits_product(table):
+            return ProductAerRunner(self, table, np.array([*map(self._flips, read)]))
         is_local = "barrier" not in getattr(self._noise, "noise_instructions", ())
         if is_local and not self._has_own_passes and suits_slices(self, table):
             return SlicedRunner(self, table)
-        is_dense = has_dense_method(self)
-        is_plain = self.has_stock_run and self._has_exact_gates and not self.capabilities.qubits
-        # A checkpoint of the first release has Aer's own jobs.
-        if is_dense and is_plain and journal().revision > 1 and suits_one_state(table):
-            read = [table.qubits[qubit] for qubit in table.measurement.readout.values()]
+        if (
+            has_dense_method(self)
+            and is_plain
+            and journal().revision > 1
+            and suits_one_state(table)
+        ):
             return DenseAerRunner(self, table, np.array([*map(self._flips, read)]))
         return AerRunner(self, table)
 

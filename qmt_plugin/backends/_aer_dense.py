@@ -1,5 +1,6 @@
-"""One state in many bases on Aer, where no noise acts before the readout."""
+"""Shortcuts on Aer, where no noise acts before the readout."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ from qiskit.circuit import Gate
 from qiskit_aer.library import SaveStatevector
 
 from qmt_plugin._types import ComplexArray, IntArray, RealArray
-from qmt_plugin.backends._collapse import collapse, final_rotations
+from qmt_plugin.backends._aer_slices import SLICE
+from qmt_plugin.backends._collapse import collapse, final_rotations, rotation_matrices
 from qmt_plugin.backends._provider import experiments_of
 from qmt_plugin.backends._qiskit import BackendRunner, QiskitDevice
 from qmt_plugin.circuits._editing import without_first_resets
@@ -19,6 +21,8 @@ from qmt_plugin.jobs._runner import Job
 _WIDEST = 20
 # With fewer bases for each state, Aer is faster at whole circuits.
 _FEWEST_ROWS = 8
+# States are simulated together up to so many amplitudes.
+_AMPLITUDES = 2**20
 
 
 def suits_one_state(table: CircuitTable) -> bool:
@@ -59,9 +63,11 @@ class DenseAerRunner(BackendRunner):
         """Run one job to its end."""
         bits = np.empty((len(rows), shots, len(self._flips)), dtype=np.uint8)
         variants = self._states.variants[rows]
-        for variant in np.unique(variants).tolist():
+        wanted = np.unique(variants).tolist()
+        for place, variant in enumerate(wanted):
             if variant not in self._simulated:
-                self._simulated = {variant: self._ket(variant)}
+                some = wanted[place : place + max(1, _AMPLITUDES >> len(self._table.qubits))]
+                self._simulated = dict(zip(some, self._kets(some), strict=True))
             choices = np.repeat(self._choices[rows[variants == variant]], shots, axis=0)
             origins = np.zeros(len(choices), dtype=np.int64)
             read = collapse(self._simulated[variant], origins, self._gates, choices, rng)
@@ -70,14 +76,53 @@ class DenseAerRunner(BackendRunner):
             bits[..., clbit] ^= rng.random(bits.shape[:2]) < self._flips[clbit, bits[..., clbit]]
         return Job(None, lambda: bits)
 
-    def _ket(self, variant: int) -> ComplexArray:
-        """Return the state before the rotations, with the read qubits as its highest bits."""
+    def _kets(self, variants: list[int]) -> ComplexArray:
+        """Return the states before the rotations, with the read qubits as their highest bits."""
         wires, read = range(len(self._table.qubits)), [*self._table.measurement.readout.values()]
         translator = Translator(self._device.capabilities, tuple(wires), wires)
-        circuit = translator.translate(without_first_resets(self._states.variant(variant).body))
-        circuit.append(SaveStatevector(len(wires)), wires)
-        job = self._backend.run(circuit, shots=1, method="statevector", noise_model=None)
-        (result,) = experiments_of(job.result(), None)
+        state = self._states.state
+        state = replace(state, body=translator.translate(without_first_resets(state.body)))
+        circuits = [state.bound(self._states.values[variant]).body.copy() for variant in variants]
+        for circuit in circuits:
+            circuit.append(SaveStatevector(len(wires)), wires)
+        job = self._backend.run(circuits, shots=1, method="statevector", noise_model=None)
+        kets = [np.asarray(one.data.statevector) for one in experiments_of(job.result(), None)]
         # Qubit 0 is the lowest bit, and so the last axis.
-        tensor = np.asarray(result.data.statevector, dtype=np.complex128).reshape([2] * len(wires))
-        return np.moveaxis(tensor, -1 - np.array(read), np.arange(len(read))).reshape(1, -1)
+        tensor = np.reshape(kets, [-1] + [2] * len(wires)).astype(np.complex128)
+        return np.moveaxis(tensor, -1 - np.array(read), 1 + np.arange(len(read))).reshape(
+            len(kets), 1, -1
+        )
+
+
+def suits_product(table: CircuitTable) -> bool:
+    """Tell whether a table only rotates qubits one by one, and more than a slice of them."""
+    is_product = isinstance(table.preparations, np.ndarray) and not table.measurement.body.data
+    return is_product and len(table.qubits) > SLICE
+
+
+class ProductAerRunner(BackendRunner):
+    """Draws each qubit's shots from its own chance, where Aer would take them one at a time."""
+
+    can_join = False
+
+    def __init__(self, device: QiskitDevice, table: CircuitTable, flips: RealArray) -> None:
+        super().__init__(device, table)
+        self._table, self._flips = table, flips
+
+    def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
+        """Run one job to its end."""
+        table, (up, down) = self._table, self._flips.T
+        assert isinstance(table.preparations, np.ndarray)
+        steps = [(table.measurement.inputs, table.preparations[rows])]
+        for layer in table.rotations:
+            sign = -1 if layer.purpose == "basis change" else 1
+            place = sum(one.at_start for one in table.rotations[: len(steps) - 1])
+            step = layer.qubits, layer.of_rows(rows) * [sign, 1]
+            steps.insert(place if layer.at_start else len(steps), step)
+        kets = np.tile([[1 + 0j], [0]], (len(rows), len(table.qubits), 1, 1))
+        for qubits, directions in steps:
+            kets[:, qubits] = rotation_matrices(directions) @ kets[:, qubits]
+        ones = np.abs(kets[:, [*table.measurement.readout.values()], 1, 0]) ** 2
+        chances = up + ones * (1 - up - down)
+        bits = np.array([rng.random((shots, len(own))) < own for own in chances], dtype=np.uint8)
+        return Job(None, lambda: bits)

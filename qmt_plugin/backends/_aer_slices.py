@@ -17,7 +17,7 @@ from qmt_plugin.circuits._table import CircuitTable
 from qmt_plugin.jobs._journal import salvaging
 from qmt_plugin.jobs._runner import Job
 
-_SLICE = 5
+SLICE = 5
 # No dense method gets far beyond this.
 _DENSE_QUBITS = 24
 
@@ -30,7 +30,7 @@ def has_dense_method(device: QiskitDevice) -> bool:
 
 def suits_slices(device: QiskitDevice, table: CircuitTable) -> bool:
     """Tell whether ``SlicedRunner`` should run a table, on a simulator whose noise is local."""
-    if not table.qubitwise or len(table.qubits) <= _SLICE:
+    if not table.qubitwise or len(table.qubits) <= SLICE:
         return False
     # A user's own run() may add crosstalk, so it gets whole circuits if it can simulate them.
     return device.has_stock_run or (has_dense_method(device) and len(table.qubits) > _DENSE_QUBITS)
@@ -57,8 +57,8 @@ class SlicedRunner(BackendRunner):
             parts = experiments_of(job.result(), [part.name for part in slices])
             counts = [getattr(parts[at].data, "counts", {}) for at in np.argsort(order)]
             with salvaging(counts):
-                bits = shuffled_shots(counts, shots, readings * _SLICE, rng)
-            bits = bits.reshape(len(rows), -1, shots, readings, _SLICE).transpose(0, 2, 3, 1, 4)
+                bits = shuffled_shots(counts, shots, readings * SLICE, rng)
+            bits = bits.reshape(len(rows), -1, shots, readings, SLICE).transpose(0, 2, 3, 1, 4)
             bits = bits.reshape(len(rows), shots, readings, -1)[..., : self._width]
             return bits.reshape(len(rows), shots, -1)
 
@@ -75,15 +75,15 @@ def _slices(circuit: QuantumCircuit, width: int) -> list[QuantumCircuit]:
         if step.name != "barrier":
             steps[step.qubits[0]].append(step)
     read = {own[-1].clbits[0]: own for own in steps.values() if own[-1].clbits}
-    register = ClassicalRegister(_SLICE * circuit.num_clbits // width, "c")
+    register = ClassicalRegister(SLICE * circuit.num_clbits // width, "c")
     places = {
-        clbit: register[number // width * _SLICE + number % width % _SLICE]
+        clbit: register[number // width * SLICE + number % width % SLICE]
         for number, clbit in enumerate(circuit.clbits)
     }
     slices = []
-    for first in range(0, width, _SLICE):
+    for first in range(0, width, SLICE):
         part = QuantumCircuit(*circuit.qregs, register, name=f"{circuit.name}_{first}")
-        for clbit in circuit.clbits[first : min(first + _SLICE, width)]:
+        for clbit in circuit.clbits[first : min(first + SLICE, width)]:
             for step in read[clbit]:
                 part._append(step.replace(clbits=[places[step.clbits[0]]]) if step.clbits else step)
         slices.append(part)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,6 +63,11 @@ class Calibration:
     twirl: TwirlRecord | None = None
     preparation: Preparation | None = None
     reuses_preparation: bool = False
+
+    @cached_property
+    def readers(self) -> dict[tuple[int, ...], Any]:
+        """What an estimator has worked out for some of its columns."""
+        return {}
 
     @cached_property
     def sites(self) -> Sequence[LocalPOVM]:

@@ -35,13 +35,23 @@ def one_hot(letters: NDArray[Any]) -> NDArray[np.bool_]:
 
 def measures(bases: NDArray[Any], letters: NDArray[Any]) -> "csr_array":
     """Return the matrix ``(settings, strings)`` that is 1 where a setting measures a string."""
-    from scipy.sparse import csr_array, vstack
+    from scipy.sparse import csr_array
 
     wanted = one_hot(letters).astype(np.float32).T
     weights, step = wanted.sum(axis=0), max(1, _PAIRS_AT_ONCE // max(1, len(letters)))
     parts = (one_hot(bases[start : start + step] + 1) for start in range(0, len(bases) or 1, step))
-    blocks = [csr_array(one.astype(np.float32) @ wanted == weights, dtype=float) for one in parts]
-    return blocks[0] if len(blocks) == 1 else vstack(blocks, format="csr")
+    blocks = (one.astype(np.float32) @ wanted == weights for one in parts)
+    strings, sizes = zip(*((np.nonzero(one)[1], one.sum(axis=1)) for one in blocks), strict=True)
+    edges = np.cumsum(np.concatenate([[0], *sizes]))
+    return csr_array(
+        (np.ones(edges[-1]), np.concatenate(strings), edges), (len(bases), len(letters))
+    )
+
+
+def hits_of(pattern: "csr_array", shots: RealArray) -> RealArray:
+    """Return ``shots @ pattern``, without the overhead that SciPy has on small ones."""
+    each = shots.repeat(np.diff(pattern.indptr))
+    return np.bincount(pattern.indices, each, pattern.shape[1]).astype(float)
 
 
 def positions(strings: NDArray[Any], among: NDArray[Any]) -> IntArray:

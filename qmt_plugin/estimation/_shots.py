@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,28 +42,18 @@ class Stage:
         return replace(self, planned=planned[is_inside][:, columns])
 
 
-@dataclass(frozen=True, eq=False)
-class SettingShots:
-    """All shots of one setting in a round.
+class Outcomes(NamedTuple):
+    """The different outcomes of each setting of a round, one setting after another.
 
     Attributes:
-        bases: The setting.
-        entries: Their places in the round.
-        outcomes: The different outcomes.
-        kinds: Which of those each entry has.
-        repeats: How many shots each entry stands for, unless that is one.
+        bits: Those outcomes.
+        starts: Where each setting's begin, and at last their number.
+        kinds: Which of them each entry of the round has.
     """
 
-    bases: Bits
-    entries: IntArray
-    outcomes: Bits
+    bits: Bits
+    starts: IntArray
     kinds: IntArray
-    repeats: IntArray | None
-
-    def counts(self, weights: NDArray[Any] | None = None) -> RealArray:
-        """Return how often each outcome occurred. Each entry of the round may have a weight."""
-        own = self.repeats if weights is None else weights[self.entries]
-        return np.bincount(self.kinds, own, len(self.outcomes)).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,26 +114,28 @@ class StateShots:
         """The same with each setting's outcomes listed once, if the order tells nothing."""
         if not (self.draws is None and self.excitations is None and self.repeats is None):
             return self
-        groups = [self.group(setting) for setting in range(len(self.settings))]
-        sizes = np.array([len(group.outcomes) for group in groups])
-        bits = np.vstack([group.outcomes for group in groups])
-        repeats = np.concatenate([group.counts() for group in groups]).astype(np.int64)
-        return StateShots(self.settings, sizes, bits, repeats=repeats)
+        bits, starts, _ = self.outcomes
+        return StateShots(self.settings, np.diff(starts), bits, repeats=self.counts().astype(int))
 
-    def group(self, setting: int) -> SettingShots:
-        """Return the shots of one of ``settings``."""
-        if setting not in self._groups:
-            order, starts = self._sorted
-            entries = order[starts[setting] : starts[setting + 1]]
-            bits, kinds = self.bits[entries], np.arange(len(entries))
-            if self.repeats is None:
-                first, kinds = distinct(np.packbits(bits, axis=1))
-                bits = bits[first]
-            repeats = None if self.repeats is None else self.repeats[entries]
-            self._groups[setting] = SettingShots(
-                self.settings[setting], entries, bits, kinds, repeats
-            )
-        return self._groups[setting]
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        """Its different outcomes."""
+        first = kinds = np.arange(len(self.bits))
+        if self.repeats is None:
+            size = -(-self.bits.shape[1] // 8) + 4
+            keys = np.zeros((len(self.bits), max(size, 8)), dtype=np.uint8)
+            keys[:, :4] = self.setting_of.astype(">u4")[:, None].view(np.uint8)
+            keys[:, 4:size] = np.packbits(self.bits, axis=1)
+            # Whole numbers sort much faster than bytes.
+            lines = keys.view(f"V{size}") if size > 8 else keys.view(">u8").astype(np.uint64)
+            _, first, kinds = np.unique(lines[:, 0], return_index=True, return_inverse=True)
+        starts = np.searchsorted(self.setting_of[first], np.arange(len(self.settings) + 1))
+        return Outcomes(self.bits[first], starts, kinds)
+
+    def counts(self, weights: NDArray[Any] | None = None) -> RealArray:
+        """Return how often each of ``outcomes`` occurred. Each entry may have a weight."""
+        own = self.repeats if weights is None else weights
+        return np.bincount(self.outcomes.kinds, own, len(self.outcomes.bits)).astype(float)
 
     def folds(self, count: int) -> IntArray:
         """Deal the shots of each setting out evenly to independent parts, and return each one's."""
@@ -163,15 +155,6 @@ class StateShots:
     @cached_property
     def _distinct(self) -> tuple[IntArray, IntArray]:
         return distinct(self.bases)
-
-    @cached_property
-    def _sorted(self) -> tuple[IntArray, IntArray]:
-        starts = np.append(0, np.cumsum(np.bincount(self._distinct[1], self.sizes)))
-        return np.argsort(self.setting_of, kind="stable"), starts.astype(np.int64)
-
-    @cached_property
-    def _groups(self) -> dict[int, SettingShots]:
-        return {}
 
 
 def _widened(table: Bits, columns: Sequence[int], filling: int) -> Bits:

@@ -13,7 +13,7 @@ from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.estimation._settings import greedy_settings, measures, survey
 from qmt_plugin.estimation._shots import Stage, StateShots
 from qmt_plugin.estimation.chosen._duals import SettingDuals
-from qmt_plugin.estimation.chosen._moments import Moments, Strings, rows_of
+from qmt_plugin.estimation.chosen._moments import Moments, Strings
 from qmt_plugin.estimation.chosen._reader import Reader
 from qmt_plugin.estimation.chosen._weighting import WeightedShots
 from qmt_plugin.estimation.planning._design import Design, Targets
@@ -65,11 +65,11 @@ def test_the_duals_are_the_unbiased_weights_of_least_variance():
     (moments,) = Moments.of(joint, product_shots(bases, 20_000, rng), IDEAL)
     pattern, shots = measures(bases, letters), rng.integers(1, 50, len(bases)).astype(float)
     coefficients = rng.normal(size=len(letters))
-    duals = SettingDuals(bases, pattern, moments)
+    duals = SettingDuals(pattern, moments)
     found = duals.weights(duals.multipliers(shots, coefficients[:, None]))[:, 0]
 
     weights, variance, total = cp.Variable(pattern.nnz), 0, 0
-    for setting, own in rows_of(pattern):
+    for setting, own in enumerate(np.split(pattern.indices, pattern.indptr[1:-1])):
         # The exact covariance of the product state, from all eight outcomes.
         outcomes = np.arange(8)[:, None] >> np.arange(3) & 1
         chances = np.prod((1 + (1 - 2 * outcomes) * BLOCH[range(3), bases[setting]]) / 2, axis=1)

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qmt_plugin._types import Bits, RealArray
-from qmt_plugin.estimation.chosen._moments import Moments, rows_of
+from qmt_plugin._types import RealArray
+from qmt_plugin.estimation._settings import hits_of
+from qmt_plugin.estimation.chosen._moments import Moments
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -22,8 +23,7 @@ class SettingDuals:
     An entry is one string in one setting that measures it, in the order of ``pattern.data``.
 
     Args:
-        settings: Of shape ``(settings, qubits)``.
-        pattern: The strings that each measures.
+        pattern: The strings that each setting measures.
         moments: What is known of the state.
         doubt: A variance to add to each string, if that knowledge is of another state.
 
@@ -31,40 +31,37 @@ class SettingDuals:
         scales: A factor on each setting's covariance. All are 1 at first.
     """
 
-    def __init__(
-        self, settings: Bits, pattern: "csr_array", moments: Moments, doubt: float = 0.0
-    ) -> None:
-        from scipy.sparse import csr_array, diags_array
+    def __init__(self, pattern: "csr_array", moments: Moments, doubt: float = 0.0) -> None:
+        from scipy.sparse import csr_array
 
         self.pattern, self._variances = pattern, moments.variances + doubt
-        self._joint = moments.strings.joint & moments.sums[0].any()
-        is_joint = self._joint[pattern.indices]
-        self._inverse = diags_array(~is_joint / self._variances[pattern.indices], format="csr")
-        blocks, entries = [], []
-        for setting, own in rows_of(pattern) if is_joint.any() else ():
-            if len(places := np.flatnonzero(self._joint[own])):
-                matrix = moments.covariance(settings[setting], own[places])
-                blocks.append(np.linalg.inv(matrix + doubt * np.eye(len(places))).ravel())
-                entries.append(pattern.indptr[setting] + places)
-        self.scales = np.ones(len(settings))
-        self._settings = np.repeat(np.arange(len(settings)), np.diff(pattern.indptr))
-        if blocks:
-            rows = np.concatenate([np.repeat(one, len(one)) for one in entries])
-            columns = np.concatenate([np.tile(one, len(one)) for one in entries])
-            self._values = np.concatenate(blocks)
-            self._inverse += csr_array((self._values, (rows, columns)), self._inverse.shape)
-            place = (np.cumsum(self._joint) - 1)[pattern.indices]
-            self._cells = place[rows] * self._joint.sum() + place[columns]
-            self._owners = self._settings[rows]
-        else:
-            self._joint = np.zeros_like(self._joint)
+        self.scales = np.ones(pattern.shape[0])
+        self._settings = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+        is_joint = (moments.strings.joint & moments.sums[0].any())[pattern.indices]
+        self._joint = np.bincount(pattern.indices, is_joint, pattern.shape[1]) > 0
+        self._diagonal, self._inverse = ~is_joint / self._variances[pattern.indices], None
+        if not len(entries := np.flatnonzero(is_joint)):
+            return
+        sizes = np.bincount(self._settings[entries], minlength=pattern.shape[0])
+        groups = np.split(entries, np.cumsum(sizes[sizes > 0])[:-1])
+        matrices = (moments.covariance(pattern.indices[own]) for own in groups)
+        inverses = (np.linalg.inv(own + doubt * np.eye(len(own))).ravel() for own in matrices)
+        self._values, lengths = np.concatenate([*inverses]), sizes[self._settings] * is_joint
+        rows, edges = np.arange(pattern.nnz).repeat(lengths), np.append(0, np.cumsum(lengths))
+        self._owners = self._settings[rows]
+        columns = entries[
+            (np.cumsum(sizes) - sizes)[self._owners] + np.arange(len(rows)) - edges[rows]
+        ]
+        self._inverse = csr_array((self._values, columns, edges), (pattern.nnz, pattern.nnz))
+        place = (np.cumsum(self._joint) - 1)[pattern.indices]
+        self._cells = place[rows] * self._joint.sum() + place[columns]
 
     def multipliers(self, shots: RealArray, coefficients: RealArray) -> RealArray:
         """Return ``λ`` for coefficients ``(strings, observables)``. Without shots it is 0."""
         from scipy.linalg import cho_factor, cho_solve
 
         shots = shots / self.scales
-        hits = shots @ self.pattern
+        hits = hits_of(self.pattern, shots)
         solution = coefficients * (self._variances / np.where(hits, hits, np.inf))[:, None]
         if (size := int(self._joint.sum())) and (kept := hits[self._joint] > 0).any():
             information = np.bincount(self._cells, self._values * shots[self._owners], size**2)
@@ -78,7 +75,9 @@ class SettingDuals:
 
     def weights(self, multipliers: RealArray) -> RealArray:
         """Return each entry's weight in one shot, of shape ``(entries, observables)``."""
-        return self._inverse @ multipliers[self.pattern.indices] / self.scales[self._settings, None]
+        own = multipliers[self.pattern.indices]
+        joint = 0 if self._inverse is None else self._inverse @ own
+        return (self._diagonal[:, None] * own + joint) / self.scales[self._settings, None]
 
     def shot_variances(self, multipliers: RealArray) -> RealArray:
         """Return the variance of one shot of each setting, summed over the observables."""

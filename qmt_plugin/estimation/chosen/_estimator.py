@@ -139,7 +139,7 @@ class _Sums:
         self._asked[kinds, owners] = np.concatenate([terms.coefficients for terms in sums])
         self._asked *= self._terms.coefficients[:, None]
         self._qubits = np.flatnonzero(every.any(axis=0))
-        reader = self._reader = Reader(calibration, self._qubits.tolist())
+        reader = self._reader = Reader.of(calibration, self._qubits.tolist())
         reader.require(self._terms.letters[:, self._qubits])
         self._measured = calibration.rewritten(self._terms.letters, np.abs(self._asked).max(axis=1))
         matrix, letters = self._measured.matrix, self._measured.letters[:, self._qubits]
@@ -179,8 +179,8 @@ class _Sums:
             rare = unseen(np.sqrt((squares.max(axis=0) - scatter / repeats.sum()).clip(0)))
             excess, sums = np.zeros_like(scatter), deviations[:0]
             if shots.draws is not None:
-                draws = np.unique(shots.draws, return_inverse=True)[1].repeat(shots.sizes)
-                excess, sums = shared_draws(deviations, 1, draws)
+                numbers = np.unique(shots.draws, return_inverse=True)[1]
+                excess, sums = shared_draws(deviations, 1, numbers.repeat(shots.sizes))
             found.scatter[:, number] = scatter + excess + rare
             if keeps_shifts:
                 are_many = len(sums) >= _MANY_DRAWS

@@ -1,6 +1,6 @@
 """What some shots have shown of the means and covariances of Pauli strings."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._types import Bits, IntArray, RealArray
-from qmt_plugin.estimation._settings import commuting_sum, measures, one_hot
+from qmt_plugin.estimation._settings import commuting_sum, hits_of, measures, one_hot
 from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.estimation.chosen._reader import Reader
 
@@ -41,11 +41,12 @@ class Strings:
     def largest_joint(cls, letters: Bits, sizes: RealArray, settings: Bits) -> Self:
         """Join as many of the largest strings as these settings leave affordable."""
         ranked = np.argsort(-sizes, kind="stable")[:_MOST_JOINT]
-        pattern = measures(settings, letters[ranked])
         # Each setting costs a few calls, whatever its size.
         count = len(ranked) if len(settings) <= _MOST_ENTRIES // 2**9 else 0
-        while count and np.sum(pattern[:, :count].sum(axis=1) ** 2) > _MOST_ENTRIES:
-            count = count * 3 // 4
+        if len(settings) * count**2 > _MOST_ENTRIES:
+            pattern = measures(settings, letters[ranked])
+            while count and np.sum(pattern[:, :count].sum(axis=1) ** 2) > _MOST_ENTRIES:
+                count = count * 3 // 4
         return cls(letters, np.isin(np.arange(len(letters)), ranked[:count]))
 
     @classmethod
@@ -89,21 +90,20 @@ class Moments:
         if pattern is None:
             pattern = measures(shots.settings[:, : letters.shape[1]], letters)
         parts = [weights] if folds is None else [folds == fold for fold in range(folds.max() + 1)]
+        counts = np.array([shots.counts(part) for part in parts])
+        squares = counts if weights is None else shots.counts(weights**2)[None]
+        totals = shots.setting_shots[None]
+        if folds is not None:
+            totals = np.add.reduceat(counts, shots.outcomes.starts[:-1], axis=1)
         sums = np.zeros((len(parts), 3, len(letters)))
-        occupied = np.zeros((len(shots.settings), len(parts), reader.num_cells))
-        totals = np.zeros(occupied.shape[:2])
-        for setting, own in enumerate(np.split(pattern.indices, pattern.indptr[1:-1])):
-            group = shots.group(setting)
-            counts = np.array([group.counts(part) for part in parts])
-            squares = counts if weights is None else group.counts(weights**2)[None]
-            totals[setting] = shots.setting_shots[setting] if folds is None else counts.sum(axis=1)
-            sums[:, 0, own] += totals[setting, :, None]
-            for part, values, cells in reader.values(group, letters[own]):
-                sums[:, 1, own] += counts[:, part] @ values
-                sums[:, 2, own] += squares[:, part] @ values**2
-                occupied[setting] += counts[:, part] @ cells
+        occupied = np.zeros((*totals.shape, reader.num_cells))
+        for piece in reader.pieces(shots, letters, pattern):
+            sums[:, 1, piece.strings] += counts[:, piece.rows] @ piece.values
+            sums[:, 2, piece.strings] += squares[:, piece.rows] @ piece.values**2
+            occupied[:, piece.settings] += piece.by_setting(counts, piece.cells)
+        sums[:, 0] = [hits_of(pattern, own) for own in totals]
         each = np.insert(reader.factor_sums(shots.settings, occupied), 0, totals[..., None], axis=2)
-        by_basis = np.einsum("sfkq,sqb->fkqb", each, np.eye(3)[shots.settings])
+        by_basis = np.einsum("fskq,sqb->fkqb", each, np.eye(3)[shots.settings])
         return [
             cls(strings, *own) for own in zip(sums, by_basis[:, :, : letters.shape[1]], strict=True)
         ]
@@ -187,28 +187,24 @@ class Moments:
                 bounds[0, factor] = commuting_sum(letters[terms], sizes[terms, factor])
         return bounds.reshape(len(bounds), -1, 3)
 
-    def covariance(self, bases: Bits, own: IntArray) -> RealArray:
-        """Return that of the strings ``own`` of a setting.
+    def covariance(self, own: IntArray) -> RealArray:
+        """Return that of the strings ``own``, which one setting measures.
 
         Their variances are as measured, and their correlations are those of the product state with
         the measured Bloch vectors. A setting's own sample covariance would do worse: it misses rare
         outcomes, and the best weights would then lean on just those gaps.
         """
-        supports = (self.strings.letters[own] > 0).astype(float)
-        means, seconds = self.bloch[:, np.arange(len(bases)), bases]
-        logs = np.log(np.maximum(np.abs(means), 1e-9))
-        sizes, signs = supports @ logs, 1 - 2 * (supports @ (means < 0) % 2)
-        apart = sizes[:, None] + sizes
+        marks, excess, halves, scales, ridge = (part[own] for part in self._product_model)
+        apart = halves[:, None] + halves
+        matrix = scales[:, None] * (np.exp(excess @ marks.T - apart) - np.exp(-apart)) * scales
+        matrix.flat[:: len(own) + 1] += ridge
+        return matrix
+
+    @cached_property
+    def _product_model(self) -> tuple[NDArray[Any], ...]:
+        marks, (means, seconds) = 1.0 * one_hot(self.strings.letters), self.bloch.reshape(2, -1)
         # Where two strings overlap, a mean square takes the place of the square of a mean.
-        shared = supports * (np.log(seconds) - 2 * logs) @ supports.T
-        model = np.exp(apart + shared) - np.exp(apart)
-        scales = signs * np.sqrt(self.variances[own] / model.diagonal())
-        ridge = _RIDGE * self.variances[own] + 1 / (self.hits[own] + _UNSEEN)
-        return scales[:, None] * model * scales + np.diag(ridge)
-
-
-def rows_of(pattern: "csr_array") -> Iterator[tuple[int, Any]]:
-    """Yield each setting that measures any string, with the numbers of those strings."""
-    starts: Sequence[int] = pattern.indptr.tolist()
-    for setting in np.flatnonzero(np.diff(pattern.indptr)).tolist():
-        yield setting, pattern.indices[starts[setting] : starts[setting + 1]]
+        excess = marks * np.log(seconds / np.maximum(means**2, 1e-18))
+        signs, halves = 1 - 2 * (marks @ (means < 0) % 2), excess.sum(axis=1) / 2
+        scales = signs * np.sqrt(self.variances / -np.expm1(-2 * halves))
+        return marks, excess, halves, scales, _RIDGE * self.variances + 1 / (self.hits + _UNSEEN)

@@ -6,21 +6,72 @@ A string's value is a product of one weight for each block, so no width needs a 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qmt_plugin._types import Bits, IntArray, Qubit, RealArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._detector import Detector, Setting
-from qmt_plugin.estimation._shots import SettingShots
+from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.operators._observables import OUTCOME_VALUES, PAULI_OF
 from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.uncertainty._sources import Shifts, add_shifts
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 _VALUES_AT_ONCE = 2**20
+# Settings are read together while that takes fewer values than a call's overhead is worth.
+_VALUES_TO_SPARE = 2**15
 # It stands for a weight of zero, so that a product can be divided by any of its factors.
 _NEXT_TO_NOTHING = 1e-100
 _BASIS_OF = (PAULI_OF.astype(np.intp) - 1).clip(0)
+
+
+class Piece(NamedTuple):
+    """Some of a round's different outcomes, with the strings that their settings measure.
+
+    Attributes:
+        settings: Those settings.
+        entries: Their part of the pattern's entries.
+        rows: The outcomes.
+        sizes: How many of those each setting has.
+        strings: The numbers of the strings.
+        measured: Which of those each setting measures.
+        values: Each string's value in each outcome, or 0 where it is not measured.
+        cells: Marks the cells of each outcome.
+    """
+
+    settings: slice
+    entries: slice
+    rows: slice
+    sizes: IntArray
+    strings: IntArray
+    measured: NDArray[np.bool_]
+    values: RealArray
+    cells: RealArray
+
+    def by_setting(self, counts: RealArray, table: NDArray[Any]) -> RealArray:
+        """Sum a table over outcomes with the round's counts, as ``(folds, settings, columns)``."""
+        own = counts[:, self.rows]
+        if len(self.sizes) == 1:
+            return (own @ table)[:, None]
+        return np.add.reduceat(own[..., None] * table, np.cumsum(self.sizes) - self.sizes, axis=1)
+
+    def spread(self, weights: RealArray) -> RealArray:
+        """Lay weights ``(folds, the pattern's entries)`` out as ``(folds, settings, strings)``."""
+        factors = np.zeros((len(weights), *self.measured.shape))
+        factors[:, self.measured] = weights[:, self.entries]
+        return factors
+
+    def weighted(self, values: RealArray, factors: RealArray, weights: RealArray) -> RealArray:
+        """Sum values over the strings, with such factors and with weights ``(strings, sums)``."""
+        if len(self.sizes) == 1:
+            return values @ (factors[:, 0, :, None] * weights)
+        return values * factors.repeat(self.sizes, axis=1) @ weights
 
 
 class Reader:
@@ -44,6 +95,14 @@ class Reader:
         self._singles = np.array([own[0] for own in self._places if len(own) == 1], dtype=np.intp)
         self._joint = list(zip(self._detectors, self._places, strict=True))[len(self._singles) :]
 
+    @classmethod
+    def of(cls, calibration: Calibration, columns: Sequence[int]) -> Self:
+        """Return the reader that the calibration keeps, since a sweep's rows all need the same."""
+        if (reader := calibration.readers.get(key := tuple(columns))) is None:
+            calibration.readers.clear()
+            reader = calibration.readers[key] = cls(calibration, columns)
+        return reader
+
     @property
     def singles(self) -> list[tuple[int, Detector]]:
         """The blocks of one qubit, each with its place among ``columns``."""
@@ -60,36 +119,49 @@ class Reader:
         for detector, places in zip(self._detectors, self._places, strict=True):
             detector.require(letters[:, places])
 
-    def values(
-        self, group: SettingShots, letters: Bits
-    ) -> Iterator[tuple[slice, RealArray, RealArray]]:
-        """Yield some of a setting's outcomes at a time, each string's values, and their cells."""
-        weights = self._weights(group.bases, self._padded(letters))
-        logs, negative = np.log(np.abs(weights)), (weights < 0).astype(np.float32)
-        step = max(1, _VALUES_AT_ONCE // max(weights.shape))
-        for start in range(0, len(group.outcomes), step):
-            part = slice(start, start + step)
-            cells = self._cells(group.outcomes[part])
-            values = 1 - 2.0 * ((cells @ negative).astype(np.int32) & 1)
-            if logs.any():
-                values *= np.exp(cells @ logs)
-            yield part, values, cells
+    def pieces(self, shots: StateShots, letters: Bits, pattern: "csr_array") -> Iterator[Piece]:
+        """Read a round, whose settings measure these strings as in ``pattern``."""
+        (bits, starts, _), letters = shots.outcomes, self._padded(letters)
+        # The weights of a joint block depend on the setting.
+        together = 1 if self._joint else max(1, _VALUES_TO_SPARE // max(len(letters), 1))
+        is_first = np.diff(starts[:-1] // together, prepend=-1) > 0
+        for first, end in pairwise(
+            [*np.flatnonzero(is_first | (np.diff(starts) > together)).tolist(), len(is_first)]
+        ):
+            edges = pattern.indptr[first : end + 1]
+            strings, places = np.unique(pattern.indices[edges[0] : edges[-1]], return_inverse=True)
+            measured = np.zeros((end - first, len(strings)), dtype=bool)
+            measured[np.arange(end - first).repeat(np.diff(edges)), places] = True
+            weights = self._weights(shots.settings[first], letters[strings])
+            logs, negative = np.log(np.abs(weights)), (weights < 0).astype(np.float32)
+            step = max(1, _VALUES_AT_ONCE // max(weights.shape)) if end - first == 1 else len(bits)
+            for start in range(starts[first], starts[end], step):
+                rows = slice(start, min(start + step, starts[end]))
+                sizes = np.diff(starts[first : end + 1].clip(rows.start, rows.stop))
+                cells = self._cells(bits[rows])
+                values = 1 - 2.0 * ((cells @ negative).astype(np.int32) & 1)
+                if logs.any():
+                    values *= np.exp(cells @ logs)
+                if len(sizes) > 1:
+                    values *= measured.repeat(sizes, axis=0)
+                where = slice(first, end), slice(edges[0], edges[-1]), rows
+                yield Piece(*where, sizes, strings, measured, values, cells)
 
     def factor_sums(self, settings: Bits, occupied: RealArray) -> RealArray:
-        """Sum each column's own value and its square, as ``(settings, folds, 2, columns)``.
+        """Sum each column's own value and its square, as ``(folds, settings, 2, columns)``.
 
-        ``occupied`` counts the cells, and has the shape ``(settings, folds, cells)``.
+        ``occupied`` counts the cells, and has the shape ``(folds, settings, cells)``.
         """
         sums, count = np.zeros((*occupied.shape[:2], 2, len(self.columns))), len(self._singles)
         own = self._single_weights[np.arange(count), settings[:, self._singles] + 1]
         seen = occupied[..., : 2 * count].reshape(*occupied.shape[:2], 2, count)
-        sums[..., self._singles] = np.einsum("sfoq,psqo->sfpq", seen, [own, own**2])
+        sums[..., self._singles] = np.einsum("fsoq,psqo->fspq", seen, [own, own**2])
         for (detector, places), cells in zip(self._joint, self._joint_cells, strict=True):
             signs = _ideal_values(3 * np.eye(len(places), dtype=np.uint8))
             own = np.array(
                 [signs @ detector.inverse(tuple(at)) for at in settings[:, places].tolist()]
             )
-            sums[..., places] = np.einsum("sfo,psqo->sfpq", occupied[..., cells], [own, own**2])
+            sums[..., places] = np.einsum("fso,psqo->fspq", occupied[..., cells], [own, own**2])
         return sums
 
     def shifts(
@@ -140,18 +212,29 @@ class Reader:
 
     def biases(self, letters: Bits) -> tuple[RealArray, list[Qubit]]:
         """Return the most that each string is off by what counts cannot undo, and the culprits."""
-        letters, factors, culprits = self._padded(letters), np.ones(len(letters)), list[Qubit]()
-        for detector, places in zip(self._detectors, self._places, strict=True):
-            first, kinds = distinct(own := np.ascontiguousarray(letters[:, places]))
-            sizes = np.zeros(len(first))
-            for kind, string in enumerate(own[first]):
-                if string.any():
-                    setting = tuple(np.where(string, _BASIS_OF[string], 2).tolist())
-                    weights = _joint_weights(detector, setting, string[None])[0]
-                    sizes[kind] = detector.residual(setting, weights)
-            factors *= 1 + sizes[kinds]
-            culprits += detector.names if sizes.any() else []
-        return factors - 1, culprits
+        letters, count = self._padded(letters), len(self._singles)
+        sizes = [*self._single_residuals[np.arange(count), letters[:, self._singles]].T]
+        for detector, places in self._joint:
+            first, kinds = distinct(own := letters[:, places])
+            sizes.append(np.array([_residual(detector, string) for string in own[first]])[kinds])
+        pairs = zip(self._detectors, sizes, strict=True)
+        culprits = [name for detector, own in pairs if own.any() for name in detector.names]
+        return np.prod(1 + np.array(sizes), axis=0) - 1, culprits
+
+    @cached_property
+    def _single_residuals(self) -> RealArray:
+        singles = zip(self._detectors, self._single_weights, strict=False)
+        found = [
+            [
+                0,
+                *(
+                    one.residual((basis,), own)
+                    for basis, own in zip(_BASIS_OF[1:], weights[1:], strict=True)
+                ),
+            ]
+            for one, weights in singles
+        ]
+        return np.reshape(found, (-1, len(_BASIS_OF)))
 
     def _padded(self, letters: Bits) -> Bits:
         missing = len(self.columns) - letters.shape[1]
@@ -193,6 +276,12 @@ class Reader:
             for _, places in self._joint
         )
         return np.hstack([1 - bits, bits, *joint], dtype=np.float32)
+
+
+def _residual(detector: Detector, string: Bits) -> float:
+    setting = tuple(np.where(string, _BASIS_OF[string], 2).tolist())
+    weights = _joint_weights(detector, setting, string[None])[0]
+    return detector.residual(setting, weights) if string.any() else 0.0
 
 
 def _joint_weights(detector: Detector, setting: Setting, letters: Bits) -> RealArray:

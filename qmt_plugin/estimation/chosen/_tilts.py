@@ -10,7 +10,7 @@ import numpy as np
 
 from qmt_plugin._types import RealArray
 from qmt_plugin.detectors._measured_axes import OTHER_BASES
-from qmt_plugin.estimation._settings import measures
+from qmt_plugin.estimation._settings import hits_of, measures
 from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.estimation.chosen._moments import Moments, Strings
 from qmt_plugin.estimation.chosen._reader import Reader
@@ -42,7 +42,8 @@ def tilt_slopes(
     # The strings with one letter of a short term changed.
     changed = letters[terms]
     changed[np.arange(len(terms)), qubits] = 1 + OTHER_BASES[bases, sides]
-    hits = sum(shots.setting_shots @ measures(shots.settings, changed) for shots in rounds)
+    pairs = [(shots, measures(shots.settings, changed)) for shots in rounds]
+    hits = np.sum([hits_of(own, shots.setting_shots) for shots, own in pairs], axis=0)
     has_gaps = np.bincount(terms, hits < _FEWEST_HITS, len(letters)) > 0
     is_known = (lengths <= _SHORT) | ((lengths <= _LONGEST_TRIED) & ~has_gaps)
     kept = is_known[terms]

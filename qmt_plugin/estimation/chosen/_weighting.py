@@ -12,10 +12,10 @@ import numpy as np
 
 from qmt_plugin._types import Bits, IntArray, RealArray
 from qmt_plugin.estimation._settings import measures, one_hot, positions
-from qmt_plugin.estimation._shots import SettingShots, Stage, StateShots
+from qmt_plugin.estimation._shots import Stage, StateShots
 from qmt_plugin.estimation.chosen._duals import SettingDuals
-from qmt_plugin.estimation.chosen._moments import Moments, Strings, rows_of
-from qmt_plugin.estimation.chosen._reader import Reader
+from qmt_plugin.estimation.chosen._moments import Moments, Strings
+from qmt_plugin.estimation.chosen._reader import Piece, Reader
 from qmt_plugin.uncertainty._allowances import unseen_in_sum
 
 if TYPE_CHECKING:
@@ -71,6 +71,9 @@ class WeightedShots:
         self.by_cell = np.zeros((reader.num_cells, len(letters)))
         self.joint: list[tuple[Bits, IntArray, RealArray]] = []
         self._reader, self._coefficients, self._marks = reader, coefficients, one_hot(letters)
+        if np.count_nonzero(coefficients, axis=0).max() < 2:
+            # To reverse a qubit is then the same as to reverse a string.
+            self._marks = self._marks[:, :0]
         # A product of projectors that was never met can still be, and then jumps from 0 to 1.
         self._sizes = np.where((letters > 3).any(axis=1), 0.5, self.moments.certainties)
         self._jumps = np.zeros((len(letters) + self._marks.shape[1], coefficients.shape[1]))
@@ -85,12 +88,19 @@ class WeightedShots:
             if optimise:
                 earlier = [part for own in parts[:number] for part in own]
                 fitted = fitted_weights(shots, pattern, weights, fold_of, parts[number], earlier)
-            deviations = np.zeros((len(shots.bits), coefficients.shape[1]))
-            for setting, own in rows_of(pattern):
-                group, first = shots.group(setting), pattern.indptr[setting]
-                mine = weights[None, own] if fitted is None else fitted[:, first : first + len(own)]
-                deviations[group.entries] = self._add(group, own, mine, fold_of[group.entries])
-            self.deviations.append(deviations)
+            size, count = len(shots.outcomes.bits), len(parts[number])
+            places = fold_of * size + shots.outcomes.kinds
+            counts = (
+                np.bincount(places, shots.repeats, count * size).reshape(count, size).astype(float)
+            )
+            centred = np.empty((count, size, coefficients.shape[1]))
+            for piece in reader.pieces(shots, letters, pattern):
+                factors = (
+                    piece.measured[None].astype(float) if fitted is None else piece.spread(fitted)
+                )
+                own = weights[piece.strings] if fitted is None else np.ones((len(piece.strings), 1))
+                centred[:, piece.rows] = self._add(piece, shots, counts, factors, own)
+            self.deviations.append(centred.reshape(count * size, -1)[places])
 
     def unseen(self, scatter: RealArray) -> RealArray:
         """Return the variance of outcomes that were too rare to occur, beside that ``scatter``."""
@@ -104,35 +114,34 @@ class WeightedShots:
         return single + np.minimum(rare, np.vecdot(each, sizes.T))
 
     def _add(
-        self, group: SettingShots, own: IntArray, weights: RealArray, fold_of: IntArray
+        self,
+        piece: Piece,
+        shots: StateShots,
+        counts: RealArray,
+        factors: RealArray,
+        weights: RealArray,
     ) -> RealArray:
-        """Count a setting with weights ``(folds, strings, values)``, and return its deviations."""
-        moments, size = self.moments, len(group.outcomes)
-        places = fold_of * size + group.kinds
-        counts = np.bincount(places, group.repeats, len(weights) * size).reshape(-1, size)
-        hits, means = moments.hits[own], moments.means[own]
-        # A string's mean comes from the same shots, which hides one shot's worth of their scatter.
-        widened = weights * np.sqrt(hits / (hits - 1).clip(1))[:, None]
-        centred, parts = np.empty((len(weights), size, weights.shape[2])), np.zeros(1)
-        for part, values, cells in self._reader.values(group, moments.strings.letters[own]):
-            self.values += np.tensordot(counts[:, part] @ values, weights)
-            parts = parts + (cells.T * counts[:, part].sum(axis=0)) @ values / hits
-            centred[:, part] = (values - means) @ widened
+        """Count a piece that is ``weighted`` so, and return each fold's deviations."""
+        own, values = piece.strings, piece.values
+        hits, means = self.moments.hits[own], self.moments.means[own]
+        self.values += np.sum(piece.by_setting(counts, values) * factors, axis=(0, 1)) @ weights
+        parts = (piece.cells.T * counts[:, piece.rows].sum(axis=0)) @ values / hits
         self.by_cell[:, own] += parts
         if self._reader.has_joint_blocks:
-            self.joint.append((group.bases, own, parts))
+            self.joint.append((shots.settings[piece.settings.start], own, parts))
         # What one shot would change if a string were reversed in it, or one qubit.
-        shots, jumps, marks = (
-            counts.sum(axis=1),
-            2 * weights * self._sizes[own, None],
-            self._marks[own].T,
-        )
-        used = weights.any(axis=0)
-        self._jumps[own] += np.tensordot(shots, jumps**2, 1)
-        self._jumps[-len(marks) :] += np.tensordot(shots, (marks @ jumps) ** 2, 1)
-        self._chances[own] += shots.sum() * used
-        self._chances[-len(marks) :] += shots.sum() * (marks.astype(float) @ used > 0)
-        return centred.reshape(-1, centred.shape[2])[places]
+        taken = piece.by_setting(counts, np.ones((len(values), 1)))
+        jumps, used = 2 * weights * self._sizes[own, None], 1.0 * (weights != 0)
+        self._jumps[own] += np.sum(taken * factors**2, axis=(0, 1))[:, None] * jumps**2
+        self._chances[own] += np.sum(taken * piece.measured, axis=(0, 1))[:, None] * used
+        if len(marks := self._marks[own].T):
+            moved = factors[:, :, None] * marks @ jumps
+            self._jumps[-len(marks) :] += np.tensordot(taken[..., 0], moved**2)
+            can_move = piece.measured[:, None] * marks @ used > 0
+            self._chances[-len(marks) :] += np.tensordot(taken.sum(axis=(0, 2)), can_move, 1)
+        # A string's mean comes from the same shots, which hides one shot's worth of their scatter.
+        widened = weights * np.sqrt(hits / (hits - 1).clip(1))[:, None]
+        return piece.weighted(values - means, factors, widened)
 
 
 def fitted_weights(
@@ -147,9 +156,9 @@ def fitted_weights(
     weights = []
     for fold, own in enumerate(folds):
         others = [*earlier, *(other for other in folds if other is not own)]
-        duals = SettingDuals(shots.settings, pattern, Moments.pooled(own.strings, others))
+        duals = SettingDuals(pattern, Moments.pooled(own.strings, others))
         taken = np.bincount(shots.setting_of, fold_of == fold).astype(float)
-        weights.append(duals.weights(duals.multipliers(taken, plain * own.hits[:, None])))
+        weights.append(duals.weights(duals.multipliers(taken, plain * own.hits[:, None]))[:, 0])
     return np.array(weights)
 
 

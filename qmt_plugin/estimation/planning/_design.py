@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from qmt_plugin._types import Bits, IntArray, RealArray
-from qmt_plugin.estimation._settings import gains, greedy_settings, measures, positions
+from qmt_plugin.estimation._settings import gains, greedy_settings, hits_of, measures, positions
 from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.estimation.chosen._duals import SettingDuals
-from qmt_plugin.estimation.chosen._moments import Moments, Strings, rows_of
+from qmt_plugin.estimation.chosen._moments import Moments, Strings
 from qmt_plugin.estimation.chosen._reader import Reader
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.operators._outcomes import distinct
@@ -94,7 +94,8 @@ class Design:
         evens: bool = False,
     ) -> None:
         self.targets, letters, width = targets, targets.letters, targets.letters.shape[1]
-        sizes = (targets.coefficients**2).sum(axis=1)
+        self._squares = targets.coefficients**2
+        sizes = self._squares.sum(axis=1)
         strings = Strings.apart(letters)
         if (
             batches
@@ -117,7 +118,7 @@ class Design:
         useful = _undominated(pattern)
         self._settings, self._pattern = pool[first][useful], pattern[useful]
         self._shares = np.bincount(kinds)[useful] / np.bincount(kinds)[useful].sum()
-        self._duals = SettingDuals(self._settings, self._pattern, self.moments, doubt)
+        self._duals = SettingDuals(self._pattern, self.moments, doubt)
         self._doubt, self._emphasis = doubt, np.ones(targets.coefficients.shape[1])
         for sweep in range(_SWEEPS):
             multipliers = self._sweep(evens)
@@ -134,8 +135,8 @@ class Design:
             return multipliers * np.sqrt(self._emphasis)
         hits = self.string_shares
         costs = (moments.variances + self._doubt) / np.where(hits, hits, np.inf)
-        self.variances = costs @ coefficients**2
-        return (costs * np.sqrt(coefficients**2 @ self._emphasis))[:, None]
+        self.variances = costs @ self._squares
+        return (costs * np.sqrt(self._squares @ self._emphasis))[:, None]
 
     def _sweep(self, evens: bool) -> RealArray:
         """Move shots towards the settings whose single shots scatter most, and return the old λ."""
@@ -151,19 +152,27 @@ class Design:
         self, multipliers: RealArray, batches: Sequence[StateShots], reader: Reader
     ) -> RealArray:
         """Return each setting's real variance over that of the model, a product state."""
-        pattern, moments, weights = self._pattern, self.moments, self._duals.weights(multipliers)
+        pattern, letters, weights = (
+            self._pattern,
+            self.targets.letters,
+            self._duals.weights(multipliers),
+        )
         seen, shots = np.zeros((2, len(self._settings)))
         for batch in batches:
-            places = positions(self._settings, batch.settings[:, : self._settings.shape[1]])
-            for setting, own in rows_of(pattern):
-                if places[setting] < 0 or batch.setting_shots[places[setting]] < 2:
-                    continue
-                group = batch.group(places[setting])
-                mine, counts = weights[pattern.indptr[setting] :][: len(own)], group.counts()
-                parts = reader.values(group, moments.strings.letters[own])
-                values = np.vstack([one @ mine for _, one, _ in parts])
-                seen[setting] += np.sum(counts @ (values - counts @ values / counts.sum()) ** 2)
-                shots[setting] += counts.sum() - 1
+            settings, counts = batch.settings[:, : self._settings.shape[1]], batch.counts()[None]
+            places, own = positions(settings, self._settings), measures(settings, letters)
+            is_ours, sizes = places >= 0, np.diff(own.indptr)
+            entries = np.arange(own.nnz) + (pattern.indptr[places] - own.indptr[:-1]).repeat(sizes)
+            mine = weights[entries * is_ours.repeat(sizes)].T
+            sums = np.zeros((2, len(settings), len(mine)))
+            for piece in reader.pieces(batch, letters, own):
+                ones = np.ones((len(piece.strings), 1))
+                values = piece.weighted(piece.values, piece.spread(mine), ones)[..., 0].T
+                sums[0, piece.settings] += piece.by_setting(counts, values)[0]
+                sums[1, piece.settings] += piece.by_setting(counts, values**2)[0]
+            scatter = np.sum(sums[1] - sums[0] ** 2 / batch.setting_shots[:, None], axis=1).clip(0)
+            np.add.at(seen, places[is_ours], scatter[is_ours])
+            np.add.at(shots, places[is_ours], batch.setting_shots[is_ours] - 1)
         expected = self._duals.shot_variances(multipliers)
         ratios = seen / np.where(expected > 0, expected, np.inf)
         # A setting that is hardly used says little, however far off its model is.
@@ -174,7 +183,7 @@ class Design:
     @property
     def string_shares(self) -> RealArray:
         """The share of the shots that measures each string."""
-        return self._shares @ self._pattern
+        return hits_of(self._pattern, self._shares)
 
     def rows(self, count: int, covers: bool) -> tuple[Bits, IntArray]:
         """Share out so many equal rows, and return the settings with the rows of each.
@@ -185,9 +194,9 @@ class Design:
         """
         wanted, pattern = count * self._shares, self._pattern
         # Were the shots not whole numbers, these weights would be least at just those shares.
-        weights = (wanted @ pattern) ** 2
+        weights = hits_of(pattern, wanted) ** 2
         rows = np.floor(wanted * max(0.0, 1 - self.cover / count)).astype(np.int64)
-        hits = rows @ pattern
+        hits = hits_of(pattern, rows * 1.0)
         for _ in range(count - int(rows.sum())):
             worth = gains(weights, hits) if covers else weights / ((hits + 0.5) * (hits + 1))
             best = int((pattern @ worth).argmax())

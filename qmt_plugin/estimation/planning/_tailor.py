@@ -49,7 +49,7 @@ class Tailor(Planner):
         if prior is not None:
             observables = [*map(prior.calibration.as_measured, observables)]
         if prior is not None and prior.rounds:
-            reader = Reader(prior.calibration, range(observables[0].letters.shape[1]))
+            reader = Reader.of(prior.calibration, range(observables[0].letters.shape[1]))
             rounds = [shots.on(reader.columns).merged for shots in prior.rounds]
         self._is_informed = bool(rounds)
         if found is not None:

@@ -187,10 +187,10 @@ class Acquisition:
         """Return what estimates from a row's shots so far."""
         if self.is_drawn:
             return self.shadow(row)._estimator(self._duals)
-        stages = self.planners[row].stages
-        return ChosenEstimator(
-            self.rounds[row], stages, self.calibration, self._duals in FITTED_DUALS
-        )
+        planner = self.planners[row]
+        # A budget's later rounds are sure to come, so until then plain duals tell enough.
+        fits = self._duals in FITTED_DUALS and not (planner.is_open and self.goal.precision is None)
+        return ChosenEstimator(self.rounds[row], planner.stages, self.calibration, fits)
 
     def shadow(self, row: int, measured: Sequence[int] | None = None) -> Shadow:
         """Return a row's shots so far, if they are those of a shadow."""
