@@ -23,6 +23,8 @@ from qmt_plugin.uncertainty._sources import ErrorSource, Role, Shifts
 _RANK_TOLERANCE = 1e-7
 # The most joint outcomes for which duals are fitted: those of Pauli shadows on four qubits.
 MAX_JOINT_OUTCOMES = 6**4
+# A frame operator with such a ratio of eigenvalues is solved to 11 digits, faster than by an SVD.
+_WELL_POSED = 1e-5
 
 
 def weighted_duals(effects: RealArray, weights: RealArray) -> RealArray:
@@ -31,6 +33,10 @@ def weighted_duals(effects: RealArray, weights: RealArray) -> RealArray:
     The weights are positive. If the effects are incomplete, the rows of the Paulis that they do not
     span are a least-squares compromise, and not unbiased.
     """
+    frame = effects.T * weights @ effects
+    least, *_, most = np.linalg.eigvalsh(frame)
+    if least > _WELL_POSED * most:
+        return np.linalg.solve(frame, effects.T * weights).astype(float, copy=False)
     roots = np.sqrt(weights)
     return np.linalg.pinv(roots[:, None] * effects, rcond=_RANK_TOLERANCE) * roots
 
@@ -149,6 +155,8 @@ class LocalPOVM:
     def reachable(self) -> NDArray[np.bool_]:
         """Whether each Pauli is a combination of the effects."""
         bias = self.canonical @ self.effects - np.eye(self.effects.shape[1])
+        if not self.modes:
+            return np.abs(bias).max(axis=1) < 1e-6
         # A calibration must show the detector to see it, well above its noise.
         noise = np.sqrt(np.sum((self.canonical @ self.joint(self.noise)) ** 2, axis=0))
         return (np.abs(bias).max(axis=1) < 1e-6) & (noise.max(axis=1) < 1 / 3)

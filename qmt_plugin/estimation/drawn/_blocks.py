@@ -31,10 +31,10 @@ def mutual_information(codes: NDArray[Any], sizes: Sequence[int]) -> RealArray:
     """Return the mutual information of each pair of rows of outcomes."""
     starts = np.cumsum([0, *sizes])
     joint = np.zeros((starts[-1], starts[-1]))
+    outcomes = (np.arange(starts[-1]) - starts[:-1].repeat(sizes)).astype(codes.dtype)
     for first in range(0, codes.shape[1], _CHUNK):
-        rows = codes[:, first : first + _CHUNK] + starts[:-1, None]
-        seen = np.zeros((starts[-1], rows.shape[1]), dtype=np.float32)
-        np.put_along_axis(seen, rows, 1, axis=0)
+        rows = codes[:, first : first + _CHUNK].repeat(sizes, axis=0)
+        seen = (rows == outcomes[:, None]).astype(np.float32)
         joint += seen @ seen.T
     joint /= codes.shape[1]
     terms = information_terms(joint, joint.diagonal(), joint.diagonal())

@@ -2,7 +2,7 @@
 
 The units are cut into three folds, and each is evaluated with the mean of the duals fitted to the
 other two. Those two also test each other's fits, so even the choice among duals never sees the fold
-that it is applied to.
+that it is applied to. With so many shots that pilots serve, one fit is as good as the mean of two.
 """
 
 from collections.abc import Callable, Sequence
@@ -88,13 +88,12 @@ class Candidate:
     """One kind of duals, fitted to each fold.
 
     Attributes:
-        values: Gives the estimate from each shot of a fold or a pilot, with the mean of the duals
-            of some folds.
+        values: Gives the estimate from each shot of a fold or a pilot, with the duals of a fold.
         canonical: Whether these are the canonical weights, less some controls.
         add_slopes: Counts all else that depends on the calibration, given each fold's share.
     """
 
-    values: Callable[[Records, tuple[int, ...]], RealArray]
+    values: Callable[[Records, int], RealArray]
     canonical: bool = True
     add_slopes: Callable[[Sensitivity, RealArray], None] = lambda *_: None
 
@@ -102,20 +101,20 @@ class Candidate:
 def controlled(terms: Terms, folds: Folds, pilots: Sequence[Records]) -> list[Candidate]:
     """Return canonical duals: plain, with the basis control variate, and with all controls."""
     period, control = folds.records.period, BasisControlVariate(terms)
-    values, means = zip(*map(control.fit, pilots), strict=True)
-    canonical = dict(zip(pilots, values, strict=True))
-
-    def plain(records: Records, _: tuple[int, ...]) -> RealArray:
-        return (
-            canonical[records] if records in canonical else terms.values(terms.canonical, records)
-        )
+    fitted = cache(lambda fold: control.fit(pilots[fold]))
 
     @cache
-    def steadied(records: Records, fits: tuple[int, ...]) -> RealArray:
+    def plain(records: Records, _: int) -> RealArray:
+        if records in pilots[: FOLDS if pilots is folds.parts else -1]:
+            return fitted(pilots.index(records))[0]
+        return terms.values(terms.canonical, records)
+
+    @cache
+    def steadied(records: Records, fit: int) -> RealArray:
         # A complete list of settings holds each basis exactly as often as expected.
         if period > 1:
-            return plain(records, fits)
-        return plain(records, fits) - control.values(np.mean([means[j] for j in fits], 0), records)
+            return plain(records, fit)
+        return plain(records, fit) - control.values(fitted(fit)[1], records)
 
     if pilots is not folds.parts:
         return [Candidate(plain), Candidate(steadied)]
@@ -126,15 +125,13 @@ def controlled(terms: Terms, folds: Folds, pilots: Sequence[Records]) -> list[Ca
     }
     tables = []
     for i, fold in enumerate(pilots if windows else ()):
-        rounds = steadied(fold, (i,)).reshape(-1, period)
+        rounds = steadied(fold, i).reshape(-1, period)
         # Differences between listed settings add nothing to the error, so they are not fitted.
         tables.append(fit_windows(problems[fold], (rounds - rounds.mean(axis=0)).ravel()))
 
-    def optimized(records: Records, fits: tuple[int, ...]) -> RealArray:
-        total = steadied(records, fits).copy()
-        for place, problem in enumerate(problems[records]):
-            total -= np.mean([tables[j][place] for j in fits], axis=0).take(problem.outcomes)
-        return total
+    def optimized(records: Records, fit: int) -> RealArray:
+        controls = (tables[fit][k].take(one.outcomes) for k, one in enumerate(problems[records]))
+        return steadied(records, fit) - sum(controls)
 
     def add_slopes(sensitivity: Sensitivity, shares: RealArray) -> None:
         # The basis control variate is a function of the bases alone, which no calibration can bias.
@@ -152,19 +149,23 @@ def empirical(
     block_size: int,
 ) -> Candidate:
     """Return the duals of the observed frequencies, on blocks of the local POVMs ``members``."""
-    fitted = []
-    for fold, pilot in enumerate(pilots):
-        blocks = correlated_blocks(folds.sites, members, pilot, block_size)
+
+    @cache
+    def fitted(fold: int) -> tuple[Terms, list[RealArray]]:
+        blocks = correlated_blocks(folds.sites, members, pilots[fold], block_size)
         terms = Terms(observable, blocks)
         duals = {block: folds.fit(empirical_duals, block, fold) for block in blocks}
-        fitted.append((terms, unbiased_tables(terms, duals)))
+        return terms, unbiased_tables(terms, duals)
 
-    def values(records: Records, fits: tuple[int, ...]) -> RealArray:
-        return np.mean([fitted[j][0].values(fitted[j][1], records) for j in fits], axis=0)
+    def values(records: Records, fit: int) -> RealArray:
+        terms, tables = fitted(fit)
+        # Single precision halves the time of many shots, and errs far less than any number of them.
+        kind: Any = float if pilots is folds.parts else np.float32
+        return terms.values([table.astype(kind) for table in tables], records)
 
     def add_slopes(sensitivity: Sensitivity, shares: RealArray) -> None:
-        for (terms, tables), share in zip(fitted, shares, strict=True):
-            sensitivity.add_products(terms, tables, share)
+        for fold in np.flatnonzero(shares).tolist():
+            sensitivity.add_products(*fitted(fold), shares[fold])
 
     return Candidate(values, canonical=False, add_slopes=add_slopes)
 
@@ -181,16 +182,20 @@ def cross_fit(
 
     @cache
     def tried(candidate: int, pilot: int, fit: int) -> RealArray:
-        return records.per_unit(candidates[candidate].values(pilots[pilot], (fit,)))
+        return records.per_unit(candidates[candidate].values(pilots[pilot], fit))
 
     for i, (j, k) in enumerate(_OTHERS):
-        tests = [(tried(c, j, k), tried(c, k, j)) for c in range(len(candidates))]
-        best = int(np.argmin([sum(map(records.variance_of_mean, test)) for test in tests]))
+        fits = {j: k, k: j} if pilots is folds.parts else {j: k}
+        scores = [
+            sum(records.variance_of_mean(tried(c, test, fit)) for fit, test in fits.items())
+            for c in range(len(candidates))
+        ]
+        best = int(np.argmin(scores))
         if pilots is folds.parts:
             parts.append((tried(best, i, j) + tried(best, i, k)) / 2)
         else:
-            parts.append(records.per_unit(candidates[best].values(folds.parts[i], (j, k))))
-        shares[best, [j, k]] += 1 / (2 * FOLDS)
+            parts.append(records.per_unit(candidates[best].values(folds.parts[i], j)))
+        shares[best, list(fits)] += 1 / (len(fits) * FOLDS)
     if slopes is not None:
         slopes.add_products(terms, terms.canonical, shares[[c.canonical for c in candidates]].sum())
         for candidate, share in zip(candidates, shares, strict=True):

@@ -21,10 +21,10 @@ _SHOTS = 256
 
 
 @compiled
-def _rows(count: int) -> RealArray:
+def _rows(count: int, like: NDArray[Any]) -> NDArray[Any]:
     """Return rows of ones that start on a cache line, so that no vector load straddles two."""
-    raw = np.ones(count * _SHOTS + 8)
-    start = -(np.int64(raw.ctypes.data) // 8) % 8
+    raw = np.ones(count * _SHOTS + 16, dtype=like.dtype)
+    start = -np.int64(raw.ctypes.data) % 64 // raw.itemsize
     return raw[start : start + count * _SHOTS].reshape(count, _SHOTS)
 
 
@@ -79,7 +79,7 @@ def weighted_sums(
 ) -> RealArray:
     """Return ``coefficients @ products`` for each shot of ``codes`` ``(sites, shots)``."""
     sums, one = np.empty(codes.shape[1]), len(layout[3])
-    values, total, product = _rows(one + 1), _rows(1)[0], _rows(1)[0]
+    values, total, product = _rows(one + 1, tables), _rows(1, tables)[0], _rows(1, tables)[0]
     outcomes = np.empty((len(layout[0]), _SHOTS), dtype=np.uint32)
     for start in range(0, codes.shape[1], _SHOTS):
         size = min(_SHOTS, codes.shape[1] - start)
@@ -120,7 +120,11 @@ def unit_moments(
     """
     shots, repeats = codes.shape[1], codes.shape[1] // len(weights)
     moments, sums = np.zeros((len(factors), 5)), np.empty(shots)
-    values, others, work = _rows(len(layout[3]) + 1), _rows(len(layout[3]) + 1), _rows(4)
+    values, others, work = (
+        _rows(len(layout[3]) + 1, tables),
+        _rows(len(layout[3]) + 1, tables),
+        _rows(4, tables),
+    )
     product, partner, total, scale = work[0], work[1], work[2], work[3]
     outcomes, open_units = np.empty((len(layout[0]), _SHOTS), np.uint32), np.zeros(len(factors))
     for start in range(0, shots, _SHOTS):
@@ -173,8 +177,12 @@ def derivative_sums(
     """Return the derivative of ``coefficients @ products @ weights`` by each table's entries."""
     _, _, edges, offsets = layout
     sums, one = np.zeros(len(tables)), len(offsets)
-    values, slopes, before = _rows(one + 1), _rows(one + 1), _rows(factors.shape[1])
-    after, outcomes = _rows(1)[0], np.empty((len(edges) - 1, _SHOTS), dtype=np.uint32)
+    values, slopes, before = (
+        _rows(one + 1, tables),
+        _rows(one + 1, tables),
+        _rows(factors.shape[1], tables),
+    )
+    after, outcomes = _rows(1, tables)[0], np.empty((len(edges) - 1, _SHOTS), dtype=np.uint32)
     for start in range(0, codes.shape[1], _SHOTS):
         size = min(_SHOTS, codes.shape[1] - start)
         _outcomes(codes, layout, start, size, outcomes)

@@ -75,7 +75,7 @@ class Terms:
         from qmt_plugin.estimation.drawn._product_kernels import weighted_sums
 
         weights = self.coefficients if coefficients is None else coefficients
-        fixed = self._layout, _flat(tables), self.factors, weights
+        fixed = self._layout, (flat := _flat(tables)), self.factors, weights.astype(flat.dtype)
         chunks = list(records.chunks(_PRODUCTS_PER_TASK // len(weights)))
         with parallel_map(len(chunks)) as mapper:
             sums = np.concatenate(
