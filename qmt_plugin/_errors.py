@@ -90,7 +90,7 @@ class QMTWarning(UserWarning):
         >>> with warnings.catch_warnings(record=True, action="always") as caught:
         ...     value = model.expectation_value({"0": 1000}, "Z", [0])
         >>> print(caught[0].category.__name__, str(caught[0].message).partition(". ")[0])
-        QMTWarning The value 1.2857 ± 0.0024 is outside its possible range, -1 to 1
+        QMTWarning The value 1.2857 ± 0.0031 is outside its possible range, -1 to 1
     """
 
     def __str__(self) -> str:

@@ -73,7 +73,7 @@ class AxisErrors:
         typical = max(0.0, np.sum((squares / 2 - self.noise)[is_faint]) / max(is_faint.sum(), 1))
         trust = typical / np.where(is_faint, typical + self.noise, np.inf)
         shrunk = trust**2 * squares / 2 + trust * self.noise
-        return np.maximum(shrunk, beyond_noise(squares, self.noise, 2) * is_faint)
+        return np.maximum(shrunk, beyond_noise(squares, self.noise, 2, 3) * is_faint)
 
     @cached_property
     def _common(self) -> RealArray:

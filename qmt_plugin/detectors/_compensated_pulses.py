@@ -59,11 +59,6 @@ class CompensatedPulses:
         phases[is_off, 0] = _solved(plain._axis, errors, goals[is_off])
         return cls(detector, qubit, twirled, phases)
 
-    @property
-    def is_aimed(self) -> np.typing.NDArray[np.bool_]:
-        """Which bases have other than their plain pulses."""
-        return ~np.isnan(self.phases[:, 0, 1])
-
     def scales(self) -> tuple[RealArray, RealArray | None]:
         """Return each basis's signal over what its calibration shows, and how the steps move that.
 

@@ -8,7 +8,7 @@ import numpy as np
 from qmt_plugin._types import RealArray
 from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.uncertainty._allowances import hedged
-from qmt_plugin.uncertainty._sources import ErrorSource, Role
+from qmt_plugin.uncertainty._sources import CHECKS, ErrorSource, Role
 
 # What a further chance of reading 0 as 1, and 1 as 0, does to the chances of the two outcomes.
 _MISREADINGS = np.array([[[-1.0, 0], [1, 0]], [[0, 1], [0, -1]]])
@@ -20,7 +20,7 @@ class Drift:
 
     Attributes:
         rises: The further chance of reading 0 as 1, and of reading 1 as 0.
-        errors: Their standard errors, of the check and of the calibration together.
+        errors: Their standard errors from the check's shots, and then from the calibration's.
     """
 
     rises: RealArray
@@ -29,11 +29,11 @@ class Drift:
     @cached_property
     def source(self) -> ErrorSource:
         """The check, with a mode for the change and one for each error."""
-        return ErrorSource(roles=np.array([Role.DRIFT, Role.DRIFT_NOISE, Role.DRIFT_NOISE]))
+        return ErrorSource(roles=np.repeat(list(Role)[CHECKS], [1, 2, 2]))
 
     def flips(self, place: int, width: int) -> RealArray:
         """Return what each mode adds to the chances of a block's outcomes, as matrices."""
-        modes = np.tensordot(np.vstack([self.rises, np.diag(self.errors)]), _MISREADINGS, 1)
+        modes = np.tensordot(np.vstack([self.rises, *map(np.diag, self.errors)]), _MISREADINGS, 1)
         return np.array(
             [tensor([np.eye(2**place), own, np.eye(2 ** (width - 1 - place))]) for own in modes]
         )
@@ -81,4 +81,4 @@ class DriftTracker:
     @property
     def drift(self) -> Drift:
         """That difference so far."""
-        return Drift(self._rises, np.sqrt(self._own_variances + self._shared_errors**2))
+        return Drift(self._rises, np.array([np.sqrt(self._own_variances), self._shared_errors]))

@@ -86,17 +86,18 @@ def student(draws: Any) -> Any:
 _LEVEL = 0.05
 
 
-def beyond_noise(square: Any, noise: Any, components: int = 1) -> Any:
+def beyond_noise(square: Any, noise: Any, components: int = 1, tests: int = 1) -> Any:
     """Return the part of a squared bias that noise alone gives in only 5% of cases.
 
     Args:
         square: The sum of the squares of its ``components``, as they were measured.
         noise: The variance of one of them.
         components: The degrees of freedom of that χ².
+        tests: How many such biases share those 5%, as a qubit's three bases do.
     """
     from scipy.special import chdtri
 
-    return np.maximum(square - chdtri(components, _LEVEL) * noise, 0)
+    return np.maximum(square - chdtri(components, _LEVEL / tests) * noise, 0)
 
 
 def beyond_floor(square: Any, noise: Any, tests: int = 1) -> Any:

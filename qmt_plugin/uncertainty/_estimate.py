@@ -13,6 +13,7 @@ from qmt_plugin._checks import listed
 from qmt_plugin._errors import InputError, warn
 from qmt_plugin._types import RealArray
 from qmt_plugin.uncertainty._sources import (
+    CHECKS,
     ErrorSource,
     KeyedShifts,
     Role,
@@ -119,7 +120,7 @@ class Estimate:
         origin, number = vars(self)["_origin"]
         found: KeyedShifts = {}
         for source, shifts in origin.shifts(number).items():
-            counted = np.logical_not(np.isin(source.roles, [Role.DRIFT, Role.DRIFT_NOISE]))
+            counted = np.logical_not(np.isin(source.roles, list(Role)[CHECKS]))
             if (own := shifts.ravel() * counted).any():
                 _add(found, source, own)
         # Shifts are noisy, and the error bar was found in ways that leave their noise out.

@@ -9,7 +9,7 @@ import numpy as np
 from qmt_plugin._types import RealArray
 from qmt_plugin.uncertainty._allowances import beyond_noise
 from qmt_plugin.uncertainty._estimate import Derivation, Estimate
-from qmt_plugin.uncertainty._sources import Role, Shifts, calibration_variance
+from qmt_plugin.uncertainty._sources import CHECKS, Role, Shifts, calibration_variance
 
 # The chance that a check warns of drift without cause, as one runs with each use of a calibration.
 DRIFT_ALARM = 1e-3
@@ -90,20 +90,21 @@ class Linearised:
         """Return the values with their error bars, which any sign of a drift widens."""
         calibration = self.calibration_variances
         if self.calibration[:, Role.DRIFT].any():
-            drifts, noise = self.calibration[:, [Role.DRIFT, Role.DRIFT_NOISE]].T
-            calibration = calibration + beyond_noise(drifts**2, noise.clip(0))
+            # A check measures the calibration's whole error, of which the bar holds the noise.
+            drifts, own, shared = self.calibration[:, CHECKS].T
+            calibration = calibration + (beyond_noise(drifts**2, own.clip(0)) - shared).clip(0)
         errors = np.sqrt([self.state_variances + calibration, calibration]).tolist()
         rows = enumerate(zip(self.values.tolist(), *errors, strict=True))
         return [Estimate._of(value, stderr, own, origin, row) for row, (value, stderr, own) in rows]
 
     def drift_cautions(self) -> list[str]:
         """Return the warning, if any, that a check of the calibration moves one of the values."""
-        drifts, noise = self.calibration[:, [Role.DRIFT, Role.DRIFT_NOISE]].T
+        drifts, own, shared = self.calibration[:, CHECKS].T
         if not drifts.any():
             return []
         from scipy.special import chdtri
 
-        is_clear = drifts**2 > chdtri(1, DRIFT_ALARM / len(drifts)) * noise.clip(0)
+        is_clear = drifts**2 > chdtri(1, DRIFT_ALARM / len(drifts)) * (own + shared).clip(0)
         if not (is_clear := is_clear & (drifts**2 > self.variances)).any():
             return []
         row = int(np.abs(drifts * is_clear).argmax())

@@ -29,12 +29,14 @@ class Role(IntEnum):
     FIXED = 5
     # The edge of a gauge. One cause can put every qubit at its edge, so these add up unsquared.
     BOUND = 6
-    # The change that a check of the calibration found, and that check's noise.
-    DRIFT, DRIFT_NOISE = 7, 8
-    STATE = 9
+    # The change that a check of the calibration found, its noise from the check's own shots, and
+    # its noise from the calibration's, which the value has too.
+    DRIFT, CHECK_NOISE, SHARED_NOISE = 7, 8, 9
+    STATE = 10
 
 
 GROWING = slice(Role.DESIGN, Role.FIXED)
+CHECKS = slice(Role.DRIFT, Role.STATE)
 
 
 @dataclass(eq=False)

@@ -13,9 +13,10 @@ from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.estimation._settings import greedy_settings, measures, survey
 from qmt_plugin.estimation._shots import Stage, StateShots
 from qmt_plugin.estimation.chosen._duals import SettingDuals
+from qmt_plugin.estimation.chosen._estimator import ChosenEstimator
 from qmt_plugin.estimation.chosen._moments import Moments, Strings
 from qmt_plugin.estimation.chosen._reader import Reader
-from qmt_plugin.estimation.chosen._weighting import WeightedShots
+from qmt_plugin.estimation.chosen._weighting import WeightedShots, fitted_weights
 from qmt_plugin.estimation.planning._design import Design, Targets
 from qmt_plugin.operators._observables import PauliSum
 
@@ -108,3 +109,38 @@ def test_weights_that_are_learnt_from_very_few_shots_add_no_bias(rounds):
         found = WeightedShots(letters, coefficients[:, None], batches, stages, IDEAL, True)
         errors.append(found.values[0])
     assert abs(np.mean(errors) - coefficients @ means) < 3 * np.std(errors) / np.sqrt(len(errors))
+
+
+def test_no_shot_of_a_fold_bears_on_that_folds_weights():
+    """Reversing all its outcomes moves the weights of the other folds alone."""
+    rng = np.random.default_rng(4)
+    letters = np.array([[3, 0, 0], [3, 1, 0], [0, 1, 0], [3, 2, 0], [3, 0, 1]], dtype=np.uint8)
+    shots = product_shots(np.array([[2, 0, 0], [2, 1, 0], [0, 0, 2]], dtype=np.uint8), 30, rng)
+    folds, pattern = shots.folds(3), measures(shots.settings, letters)
+    joint = Strings.largest_joint(letters, np.ones(5), shots.settings)
+
+    def weights(bits):
+        own = StateShots(shots.bases, shots.sizes, bits)
+        parts = Moments.of(joint, own, IDEAL, folds)
+        return fitted_weights(own, pattern, np.ones((5, 1)) / 90, folds, parts, [])
+
+    before, after = weights(shots.bits), weights(shots.bits ^ (folds == 1)[:, None])
+    np.testing.assert_allclose(after[1], before[1], atol=1e-12)
+    assert np.abs(after - before)[[0, 2]].max(axis=1).min() > 1e-3
+
+
+def test_shots_that_share_their_flips_do_not_count_as_independent():
+    """Each draw of flips shifts all of its shots, as a lopsided readout does."""
+    rng, found = np.random.default_rng(5), []
+    calibration, rows = Calibration(qmt.Shadow.from_pauli([[0]], [[0]])._sites), 40
+    for _ in range(200):
+        chances = np.repeat(0.3 + rng.choice([-0.1, 0.1], rows), 200)
+        bits = (rng.random(len(chances)) < chances).astype(np.uint8)[:, None]
+        shots = StateShots(
+            np.full((rows, 1), 2, np.uint8), np.full(rows, 200), bits, np.arange(rows)
+        )
+        estimator = ChosenEstimator([shots], [Stage(len(bits), 200)], calibration)
+        own = estimator([PauliSum(np.array([[3]], np.uint8), np.ones(1))])
+        found.append((own.values[0], own.variances[0]))
+    values, variances = np.transpose(found)
+    assert 0.85 < np.sqrt(variances.mean()) / np.sqrt(np.mean((values - 0.4) ** 2)) < 1.2

@@ -179,11 +179,10 @@ def test_one_bit_string_and_perfect_data():
     assert (certain.value, certain.stderr) == pytest.approx((-1, np.sqrt(1.5) * 2 / 11))
     assert perfect.quasi_probabilities({"10": 9}, [0, 1]) == {"10": 1}
     noisy = qmt.ReadoutModel({(0,): detector(0.1, 0.1)})
-    estimate = noisy.expectation_value({"0": 100}, "Z", [0])
-    assert (estimate.value, estimate.stderr) == pytest.approx(
-        (1.25, np.sqrt(0.075**2 + 2 * 0.0225**2))
-    )
-    assert noisy.expectation_value({"0": 1}, "Z", [0]).stderr == np.inf
+    # A reading counts 1.25 here, so one that was not seen moves the mean by so much more.
+    estimate = noisy.expectation_value({"0": 18}, "Z", [0])
+    assert (estimate.value, estimate.stderr) == pytest.approx((1.25, np.sqrt(1.5) * 2.5 / 20))
+    assert noisy.expectation_value({"0": 1}, "Z", [0]).stderr > 1.25
 
 
 def test_every_form_of_counts():

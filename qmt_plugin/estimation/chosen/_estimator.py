@@ -23,7 +23,7 @@ from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.uncertainty._allowances import hidden_by_mean, shared_draws, unseen
 from qmt_plugin.uncertainty._estimate import Derivation
 from qmt_plugin.uncertainty._linearised import Linearised
-from qmt_plugin.uncertainty._sources import ErrorSource, Role, Shifts, add_shifts
+from qmt_plugin.uncertainty._sources import ErrorSource, Role, Shifts, add_shifts, calibration_variance
 
 # Values are estimated together up to this number, and this many products of one with an entry.
 _MOST_VALUES, _MOST_DEVIATIONS = 512, 2**23
@@ -156,7 +156,12 @@ class _Sums:
         self._add_calibration(shifts)
         self._add_unmeasured()
         if keeps_shifts:
-            self.found.shifts = shifts | {estimator.source: np.vstack(deviations).T}
+            by_shots = np.vstack(deviations).T
+            # By the uncertainty relation, what a tilt can do to any combination of values goes as
+            # that combination's spread. So their allowances are correlated as their shots are.
+            scales = np.sqrt(self._from_tilts / np.vecdot(by_shots, by_shots).clip(1e-300))
+            tilts = ErrorSource((estimator.source.key, "tilts"), Role.FIXED)
+            self.found.shifts = shifts | {estimator.source: by_shots, tilts: scales[:, None] * by_shots}
 
     def _add_scatter(self, keeps_shifts: bool) -> tuple[Shifts, list[RealArray]]:
         """Count the state's shots. Return the shifts by the populations, and those by the shots."""
@@ -217,9 +222,9 @@ class _Sums:
             axis_variances, found.floor = axes.variances(slopes, columns)
             faint_biases = axes.evident_biases(slopes, columns)
         found.calibration += calibration.propagated(shifts, len(found.values))
-        rest = found.variances
+        rest = found.state_variances + calibration_variance(found.calibration)
         found.calibration[:, Role.DESIGN] += axis_variances
-        errors = np.sqrt(found.variances)
+        errors, self._from_tilts = np.sqrt(found.variances), (found.variances - rest).clip(0)
         biases, culprits = self._reader.biases(letters)
         for row in np.flatnonzero((biases := biases @ np.abs(coefficients)) > errors).tolist():
             found.cautions.append((row, coherent_bias(biases[row], errors[row], culprits)))

@@ -129,7 +129,7 @@ class Moments:
     @cached_property
     def certainties(self) -> RealArray:
         """The means, shrunk towards 0 where the shots are too few to tell them from luck."""
-        return (self.means * self.hits / (self.hits + _UNSEEN)).clip(-1, 1)
+        return self.means * self.hits / (self.hits + _UNSEEN)
 
     @cached_property
     def bloch(self) -> RealArray:

@@ -199,7 +199,7 @@ class Reader:
                 setting = tuple(bases[columns].tolist())
                 weights = _joint_weights(detector, setting, letters[measured][:, columns])
                 pulled = parts[cells].T / weights @ detector.inverse(setting).T
-                moved = (weights[:, :, None] * pulled[:, None]).reshape(len(weights), -1)
+                moved = (weights[:, :, None] * pulled[:, None]).reshape(-1, weights.shape[1] ** 2)
                 slope = -(coefficients[measured].T @ moved).reshape(-1, *[weights.shape[1]] * 2)
                 by_setting[setting] = by_setting[setting] + slope
             add_shifts(shifts, detector.shifts(by_setting) if by_setting else {})
@@ -300,5 +300,6 @@ def _ideal_values(letters: Bits) -> RealArray:
     """Return the eigenvalues of strings on one block, with its first qubit fastest."""
     values = OUTCOME_VALUES[letters[:, 0]]
     for column in letters.T[1:]:
-        values = (OUTCOME_VALUES[column][:, :, None] * values[:, None]).reshape(len(letters), -1)
+        values = (OUTCOME_VALUES[column][:, :, None] * values[:, None])
+        values = values.reshape(len(letters), 2 * values.shape[2])
     return values

@@ -108,7 +108,7 @@ class WeightedShots:
         each = sizes.T * (moments.hits > 0) / moments.hits.clip(1)
         jumps = np.sqrt(np.max(self._jumps / self._chances.clip(1), axis=0))
         # Only a term that is all but certain can hide a flip. Its fourth power says how nearly.
-        rare = unseen_in_sum(jumps, 2 * each @ moments.certainties**4, scatter)
+        rare = unseen_in_sum(jumps, 2 * each @ (moments.certainties**4).clip(0, 1), scatter)
         # One shot of a string shows no scatter at all.
         single = (moments.means**2 * (moments.hits == 1)) @ sizes**2
         return single + np.minimum(rare, np.vecdot(each, sizes.T))

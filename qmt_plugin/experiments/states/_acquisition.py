@@ -99,6 +99,12 @@ class Acquisition:
         )
 
     @property
+    def may_pad(self) -> bool:
+        """Whether its circuits' shots are too ragged to be sent without a few to spare."""
+        is_random = self.is_drawn or self.goal.draws_flips or self.sampler.undoes_excitation
+        return is_random or len(self.observables) > 1
+
+    @property
     def row_shots(self) -> IntArray:
         """The shots that each row has been given, or is sure to get."""
         planned = [
@@ -341,8 +347,7 @@ class Acquisition:
                 self.rounds[row].append(shots)
 
         request = self.sampler.request(whole, self._rng).then(add)
-        is_ragged = self.is_drawn or self.goal.draws_flips or self.sampler.undoes_excitation
-        return [replace(request, may_pad=is_ragged or len(plans) > 1)]
+        return [replace(request, may_pad=self.may_pad)]
 
     def _prior(self, row: int) -> PriorShots:
         return PriorShots(self.rounds[row], self.calibration)

@@ -11,6 +11,7 @@ from qmt_plugin._types import IntArray
 from qmt_plugin.experiments.states._acquisition import Acquisition
 from qmt_plugin.experiments.states._calibrator import Calibrator, Work
 from qmt_plugin.jobs._journal import Entry, journal
+from qmt_plugin.jobs._plan import MAX_PADDING
 from qmt_plugin.jobs._rounds import take
 from qmt_plugin.shadows._calibration import POLES
 
@@ -83,7 +84,9 @@ def _decided(parts: Sequence[Acquisition], calibrator: Calibrator[Any], first_co
             charged = (
                 spent - max(0, first_cost - part.most // 2) + (targets - growth.had) @ growth.costs
             )
-            rows = part.grow(growth, targets, int(part.most - charged))
+            # Jobs may take a little more than they were asked for.
+            left = (part.most - charged) / (1 + MAX_PADDING * part.may_pad)
+            rows = part.grow(growth, targets, int(left))
             if part.sampler.device.may_drift and rows:
                 shots, share, reached = part.coming
                 spare = min(
