@@ -130,7 +130,10 @@ def test_a_faint_tilt_is_in_the_error_bar_where_commuting_terms_add_up():
     for seed in range(10):
         found = experiment.run(device, total_shots=5000, seed=seed).estimate(observable)
         scores.append(found.value / found.stderr)
-    assert np.abs(scores).max() < 1.96
+        # The tilt is known from two probes of about 1,000 shots. Apart, the terms would give √8.
+        assert found.stderr > 0.95 * 8 / np.sqrt(2000)
+    # It is 1.35 of those standard errors.
+    assert np.sqrt(np.mean(np.square(scores))) < 1.6
 
 
 def test_qibo_circuits_and_hamiltonians():
@@ -143,7 +146,7 @@ def test_qibo_circuits_and_hamiltonians():
     ket = backend.execute_circuit(circuit).state()
     experiment = qmt.ShadowExperiment(circuit, observables=hamiltonian)
     for where in (backend, AerSimulator()):
-        found = experiment.run(where, precision=0.02, seed=1).estimate(hamiltonian)
+        found = experiment.run(where, precision=0.02, rounds=4, seed=1).estimate(hamiltonian)
         assert_near(found, np.vdot(ket, hamiltonian.matrix @ ket).real, 0.02)
 
 

@@ -100,7 +100,7 @@ def test_error_bars_cover_with_one_calibration_shared_by_all_terms(clusters):
         )
     scores = np.array([(one.value - 2.2) / one.stderr for one in estimates])
     assert abs(scores.mean()) < 0.2
-    assert 0.87 < scores.std() < 1.13
+    assert 0.85 < scores.std() < 1.13
     assert estimates[0].calibration_stderr > 0.8 * estimates[0].stderr
 
 

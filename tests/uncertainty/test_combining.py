@@ -18,7 +18,10 @@ import qmt_plugin as qmt
 from qmt_plugin import Estimate
 from qmt_plugin.qiskit import MitigatedEstimator, ShadowEstimator
 
-pytestmark = pytest.mark.filterwarnings("error::qmt_plugin.QMTWarning")
+# Among hundreds of calibrations, the screens for crosstalk give a false alarm or two.
+pytestmark = pytest.mark.filterwarnings(
+    "error::qmt_plugin.QMTWarning", "ignore:.*(crosstalk|same probe):qmt_plugin.QMTWarning"
+)
 
 MATRICES = [np.array([[1 - up, down], [up, 1 - down]]) for up, down in ((0.04, 0.12), (0.06, 0.09))]
 FIRST = {"IZ": 1.0, "XY": 0.8, "ZZ": -0.3}
@@ -125,13 +128,9 @@ def test_values_of_the_same_counts_share_them_across_calls():
 
 
 ESTIMATORS = {
-    "mitigated": lambda seed: MitigatedEstimator(
-        backend(), seed=seed
-    ),
+    "mitigated": lambda seed: MitigatedEstimator(backend(), seed=seed),
     "twirled": lambda seed: MitigatedEstimator(backend(), seed=seed, twirl=True),
-    "tailored": lambda seed: ShadowEstimator(
-        backend(), seed=seed, settings=2000
-    ),
+    "tailored": lambda seed: ShadowEstimator(backend(), seed=seed, settings=2000),
     "drawn": lambda seed: ShadowEstimator(
         backend(), seed=seed, measurement=qmt.RandomizedMeasurement.pauli()
     ),
@@ -139,7 +138,6 @@ ESTIMATORS = {
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::qmt_plugin.QMTWarning")
 @pytest.mark.parametrize("kind", ESTIMATORS)
 def test_estimates_of_an_estimator_across_pubs_and_calls(kind):
     runs = []
@@ -152,7 +150,6 @@ def test_estimates_of_an_estimator_across_pubs_and_calls(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::qmt_plugin.QMTWarning")
 def test_shadows_share_a_calibration_that_one_reuses_from_the_other():
     runs, sizes = [], {"settings": 3000, "shots": 20}
     for seed in range(80):

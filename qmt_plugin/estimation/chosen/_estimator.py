@@ -23,7 +23,13 @@ from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.uncertainty._allowances import hidden_by_mean, shared_draws, unseen
 from qmt_plugin.uncertainty._estimate import Derivation
 from qmt_plugin.uncertainty._linearised import Linearised
-from qmt_plugin.uncertainty._sources import ErrorSource, Role, Shifts, add_shifts, calibration_variance
+from qmt_plugin.uncertainty._sources import (
+    ErrorSource,
+    Role,
+    Shifts,
+    add_shifts,
+    calibration_variance,
+)
 
 # Values are estimated together up to this number, and this many products of one with an entry.
 _MOST_VALUES, _MOST_DEVIATIONS = 512, 2**23
@@ -161,7 +167,10 @@ class _Sums:
             # that combination's spread. So their allowances are correlated as their shots are.
             scales = np.sqrt(self._from_tilts / np.vecdot(by_shots, by_shots).clip(1e-300))
             tilts = ErrorSource((estimator.source.key, "tilts"), Role.FIXED)
-            self.found.shifts = shifts | {estimator.source: by_shots, tilts: scales[:, None] * by_shots}
+            self.found.shifts = shifts | {
+                estimator.source: by_shots,
+                tilts: scales[:, None] * by_shots,
+            }
 
     def _add_scatter(self, keeps_shifts: bool) -> tuple[Shifts, list[RealArray]]:
         """Count the state's shots. Return the shifts by the populations, and those by the shots."""

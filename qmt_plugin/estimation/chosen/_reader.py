@@ -300,6 +300,6 @@ def _ideal_values(letters: Bits) -> RealArray:
     """Return the eigenvalues of strings on one block, with its first qubit fastest."""
     values = OUTCOME_VALUES[letters[:, 0]]
     for column in letters.T[1:]:
-        values = (OUTCOME_VALUES[column][:, :, None] * values[:, None])
+        values = OUTCOME_VALUES[column][:, :, None] * values[:, None]
         values = values.reshape(len(letters), 2 * values.shape[2])
     return values

@@ -8,15 +8,20 @@ import numpy as np
 
 from qmt_plugin._errors import warn
 from qmt_plugin._types import IntArray
+from qmt_plugin.detectors._axis_errors import SIGNIFICANT_TILT
 from qmt_plugin.experiments.states._acquisition import Acquisition
 from qmt_plugin.experiments.states._calibrator import Calibrator, Work
 from qmt_plugin.jobs._journal import Entry, journal
 from qmt_plugin.jobs._plan import MAX_PADDING
 from qmt_plugin.jobs._rounds import take
 from qmt_plugin.shadows._calibration import POLES
+from qmt_plugin.uncertainty._sources import Role
 
 # Against a drift, a round may spend this share of its state's shots on the calibration.
 _PACING_SHARE = 1 / 3
+# A tilt that widens an error bar has a χ² of about 5. With so many times the shots it is gone, or
+# it is significant and gets corrected, and either way the calibration need not grow much further.
+_LOOK_AGAIN = SIGNIFICANT_TILT / 5
 
 
 def acquire(
@@ -30,8 +35,8 @@ def acquire(
     beside = calibrator.beside({part: part.state_shots for part in parts}, rng, is_first=True)
     _take_round(parts, calibrator, first, beside, rng)
     first_cost = _calibration_shots(parts)
-    for _ in range(rounds - 1):
-        decide = partial(_decided, parts, calibrator, first_cost)
+    for later in reversed(range(rounds - 1)):
+        decide = partial(_decided, parts, calibrator, first_cost, later)
         is_unrecorded = journal().revision < 4 and bool(journal().upcoming())
         if journal().revision > 3:
             decision = journal().choice(decide)
@@ -71,8 +76,10 @@ def _take_round(
         calibrations, beside, states_wait = [], beside if states_wait else [], False
 
 
-def _decided(parts: Sequence[Acquisition], calibrator: Calibrator[Any], first_cost: int) -> Entry:
-    """Plan a further round. It rests on error bars, so a checkpoint keeps the outcome."""
+def _decided(
+    parts: Sequence[Acquisition], calibrator: Calibrator[Any], first_cost: int, later: int
+) -> Entry:
+    """Plan a round with so many ``later`` ones. It rests on error bars, so checkpoints keep it."""
     decision: Entry = {"rows": [], "calibration": [], "checks": []}
     spent = _calibration_shots(parts)
     for part in parts:
@@ -87,6 +94,8 @@ def _decided(parts: Sequence[Acquisition], calibrator: Calibrator[Any], first_co
             # Jobs may take a little more than they were asked for.
             left = (part.most - charged) / (1 + MAX_PADDING * part.may_pad)
             rows = part.grow(growth, targets, int(left))
+            if later > 1 and not part.is_drawn:
+                targets[Role.DESIGN] = min(targets[0], _LOOK_AGAIN * growth.had[Role.DESIGN])
             if part.sampler.device.may_drift and rows:
                 shots, share, reached = part.coming
                 spare = min(

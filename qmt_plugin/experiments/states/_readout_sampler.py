@@ -110,10 +110,9 @@ class ReadoutSampler(StateSampler):
             return False
         # Whether a tilt stands out depends on error bars, which a later release may change.
         if not self._as_pulses:
-            old = self._corrections
-            found = journal().choice(lambda: {"turns": list(held._corrections(self.read).items())})
-            self._corrections = dict(found["turns"])
-            return bool(old or self._corrections)
+            turns = dict(journal().choice(lambda: {"turns": self._turns(held)})["turns"])
+            self._corrections, old = turns, self._corrections
+            return turns.keys() != old.keys() or any((turns[k] != old[k]).any() for k in old)
         phases = journal().choice(lambda: {"phases": self._aimed(held, letters)})["phases"]
         self._phases, old_phases = phases, self._phases
         return not np.array_equal(phases, old_phases, equal_nan=True)
@@ -155,6 +154,16 @@ class ReadoutSampler(StateSampler):
         prepared = preparation._of(self.read) if preparation else [None] * len(self.read)
         pairs = zip(self.read, prepared, strict=True)
         return [(model._detectors[qubit], own, self.twirls) for qubit, own in pairs]
+
+    def _turns(self, model: ReadoutModel) -> list[tuple[int, ComplexArray]]:
+        """Return new axis corrections, unless those in use are within half an error bar of them."""
+        new, old = model._corrections(self.read), self._corrections
+        still_hold = new.keys() == old.keys() and all(
+            # A turn by an angle moves its unitary by half of that.
+            2 * np.linalg.norm(new[k] - old[k], 2) < model._detectors[self.read[k]].tilt_stderr / 2
+            for k in old
+        )
+        return list((old if still_hold else new).items())
 
     def _aimed(self, model: ReadoutModel, letters: Bits) -> RealArray:
         """Return new pulses if more of those in use miss, and else the old ones."""
