@@ -63,6 +63,7 @@ nav:
       - calibrations-from-elsewhere.md
       - transpiler.md
       - Estimators: estimators.md
+      - combining.md
       - shadow-experiments.md
       - shadows.md
       - dual-frames.md

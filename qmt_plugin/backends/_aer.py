@@ -37,7 +37,6 @@ class AerDevice(QiskitDevice):
 
     @cached_property
     def capabilities(self) -> Capabilities:
-        """Its qubits and instructions."""
         found, target = super().capabilities, self.backend.target
         gates = {name for name in target if isinstance(target.operation_from_name(name), Gate)}
         # Aer refuses a gate that its noise model does not list, even if its target has it.
@@ -83,7 +82,6 @@ class AerDevice(QiskitDevice):
         return any(type(one).__name__ != "RelaxationNoisePass" for one in passes)
 
     def has_kraus_noise(self, circuits: Sequence[Any], overrides: Mapping[str, Any]) -> bool:
-        """Tell whether Aer may simulate these circuits with noise that is no mixture of gates."""
         if overrides.get("method", self.backend.options.method) != "automatic":
             return False
         if (model := overrides.get("noise_model", self._noise)) is not None:
@@ -94,7 +92,6 @@ class AerDevice(QiskitDevice):
         return any("quantum_channel" in operation_names(circuit) for circuit in circuits)
 
     def runner(self, table: CircuitTable) -> Runner[Any]:
-        """Compile a table, and refuse whatever the device cannot run."""
         is_plain = self.has_stock_run and self._has_exact_gates and not self.capabilities.qubits
         read = [table.qubits[qubit] for qubit in table.measurement.readout.values()]
         # A checkpoint of an earlier release has Aer's own jobs.
@@ -117,7 +114,6 @@ class AerDevice(QiskitDevice):
         return np.zeros(2) if error is None else error.probabilities[[0, 1], [1, 0]]
 
     def compiled(self, table: CircuitTable) -> QiskitRows:
-        """Return a table's rows for running, and warn of what will not show in their shots."""
         errors = getattr(self._noise, "_local_readout_errors", ())
         if joint := [qubits for qubits in errors if len(qubits) > 1]:
             warn(
@@ -136,7 +132,6 @@ class AerRunner(BackendRunner):
     """Lets Aer bind the angles, which it does in C++, far faster than it reads circuits."""
 
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
-        """Start one job."""
         # A user's own run() may read the gates, or not know of bindings.
         if not self._device.has_stock_run:
             return super().submit(rows, shots, rng)

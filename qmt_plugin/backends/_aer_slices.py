@@ -46,7 +46,6 @@ class SlicedRunner(BackendRunner):
         self._width = len(table.qubits)
 
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
-        """Start one job."""
         slices = [part for circuit in self.circuits(rows) for part in _slices(circuit, self._width)]
         readings = self.tables[0].num_clbits // self._width
         order = self._device.sending_order(slices, shots)

@@ -59,11 +59,9 @@ class DetectorDevice(StateDevice):
 
     @property
     def detector_povm(self) -> POVM | None:
-        """What it measures, if it is a simulated detector."""
         return self.backend.povm if isinstance(self.backend, SimulatedDetector) else None
 
     def facts(self, qubits: Group) -> dict[str, Any]:
-        """Return what tells it from other devices in a checkpoint, as far as that can be known."""
         if (povm := self.detector_povm) is not None:
             return {"backend": ["SimulatedDetector", povm.effects]}
         function = self.backend
@@ -83,7 +81,6 @@ class DetectorDevice(StateDevice):
         return Cost(calls, len(sent), sum(sent.tolist()), None)
 
     def counts(self, probes: ProbeSet, shots: IntArray, rng: np.random.Generator) -> IntArray:
-        """Return counts of shape ``(probes, outcomes)``."""
         detector = self.backend
         if journal().purpose == "cost":
             raise Unfinished(self.cost(shots))

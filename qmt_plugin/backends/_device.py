@@ -212,7 +212,6 @@ class CircuitDevice(Device):
         return {qubit: self.fingerprint((qubit,), flips.get(qubit, ())) for qubit in qubits}
 
     def facts(self, qubits: Group) -> dict[str, Any]:
-        """Return what tells it from other devices in a checkpoint, as far as that can be known."""
         noise = _digest(self.first_revision_ties(qubits)[0][1])
         settings = _digest(self.readout_settings(qubits))
         facts = {"backend": self.name, "noise": noise, "settings of the readout": settings}

@@ -144,7 +144,6 @@ class IBMDevice(_BilledByTime):
         return [] if chosen is None else [chosen]
 
     def first_revision_ties(self, qubits: Group) -> list[tuple[str, list[Any]]]:
-        """Return each name and facts by which the first release knew this measurement."""
         sampler = self._default_sampler
         return [(self.name, []), (sampler.name, [sampler.backend.options.twirling])]
 
@@ -213,7 +212,6 @@ class SimulatedIBMDevice(_BilledByTime):
     """One of the runtime's fake backends, which Aer runs."""
 
     def runner(self, table: CircuitTable) -> Runner[Any]:
-        """Compile a table, and refuse whatever the device cannot run."""
         return SlicedRunner(self, table) if suits_slices(self, table) else super().runner(table)
 
     def first_revision_ties(self, qubits: Group) -> list[tuple[str, list[Any]]]:
@@ -222,7 +220,6 @@ class SimulatedIBMDevice(_BilledByTime):
 
     @cached_property
     def in_local_runtime(self) -> AerDevice:
-        """What the runtime's sampler simulates when it is given this backend."""
         return AerDevice(AerSimulator.from_backend(self.backend))
 
     def simulator_of(self, qubits: Group) -> Any:

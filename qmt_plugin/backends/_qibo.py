@@ -74,7 +74,6 @@ class QiboDevice(PortableQibo):
         return replace(super().capabilities, ignored_delays=frozenset({"dt", "expr"}))
 
     def runner(self, table: CircuitTable) -> Runner[Any]:
-        """Compile a table, and refuse whatever the device cannot run."""
         # A subclass may add noise in execute_circuit, which the dense runner would bypass.
         dense = not self.may_drift and self.name in _DENSE
         if dense and table.reads_twice:
@@ -92,5 +91,4 @@ class QiboDevice(PortableQibo):
         )
 
     def circuits(self, table: CircuitTable) -> list[Any]:
-        """Return every row as a new circuit, as it would be run."""
         return QiboRunner(self.backend, self._checked(table)).circuits(np.arange(len(table)))

@@ -33,7 +33,6 @@ class DenseQiboRunner(QiboRunner):
             )
 
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
-        """Run one job to its end."""
         preparations, measurement = self._table.preparations, self._table.measurement
         if isinstance(preparations, StateRows):
             read = np.empty((len(rows), shots, len(self._read)), dtype=np.uint8)

@@ -119,7 +119,6 @@ class QibolabDevice(CircuitDevice):
         return driver_of(self.backend.platform).fault_in_two_readings
 
     def runner(self, table: CircuitTable) -> Runner[Any]:
-        """Compile a table, and refuse whatever the device cannot run."""
         rows, driver = QibolabRows(self, table), driver_of(self.backend.platform)
         duration, deepest = rows.longest()
         (circuit,) = rows.timelines(np.array([deepest]), driver)

@@ -86,7 +86,6 @@ class Qblox(_KnownDriver):
         return int(step.duration)
 
     def can_wait(self, duration: float) -> bool:
-        """Tell whether a channel can pause for so many whole ticks."""
         return duration % self._LONGEST_WAIT >= self._SHORTEST_WAIT
 
     def require_playable(self, circuit: Timeline) -> None:
@@ -114,7 +113,6 @@ class Qblox(_KnownDriver):
             )
 
     def most_shots(self, circuit: Timeline) -> int:
-        """Return the most shots of a circuit that one execution can take."""
         return self._BINS // max(_readings(circuit).values())
 
     def uploads(self, circuits: Sequence[Timeline], shots: int, relaxation: int) -> list[Any]:
@@ -140,7 +138,6 @@ class Qblox(_KnownDriver):
         ]
 
     def fault_in_earlier_job(self, rows: IntArray, circuit: Timeline) -> str:
-        """Say what went wrong in a job of revision 2 or 3 with such circuits, if anything did."""
         if len(rows) == 1 == max(_readings(circuit).values()):
             return ""
         return "readings came up to 20 µs late, so the qubits' decay looks like readout error"
@@ -226,7 +223,6 @@ class QuantumMachines(_KnownDriver):
         return int(baked_duration(step.duration, rate))
 
     def can_wait(self, duration: float) -> bool:
-        """Tell whether a channel can pause for so many whole ticks."""
         return duration >= self._SHORTEST
 
     def delay(self, duration: float) -> Any:
@@ -245,7 +241,6 @@ class QuantumMachines(_KnownDriver):
         return sequences
 
     def fault_in_earlier_job(self, rows: IntArray, circuit: Timeline) -> str:
-        """Say what went wrong in a job of revision 2 or 3 with such circuits, if anything did."""
         pausing = {on for on, step in circuit.sequence() if isinstance(step, qibolab.Delay)}
         if pausing <= _readings(circuit).keys():
             return ""
@@ -270,7 +265,6 @@ class Keysight(_KnownDriver):
         return sequences
 
     def fault_in_earlier_job(self, rows: IntArray, circuit: Timeline) -> str:
-        """Say what went wrong in a job of revision 2 or 3 with such circuits, if anything did."""
         if len(rows) > 1 and any(s.duration != s.probe.duration for *_, s in circuit.readings):
             return "readings drifted away from their pulses, as probes and acquisitions differ"
         if rows[-1] in rows[:-1]:

@@ -43,7 +43,6 @@ class PortableQiskit(PortableDevice):
     has_pulse_styles = True
 
     def circuits(self, table: CircuitTable) -> list[Any]:
-        """Return every row as a new circuit, as it would be run."""
         return QiskitRows(table, self.capabilities).circuits(np.arange(len(table)))
 
 
@@ -57,12 +56,10 @@ class QiskitDevice(PortableQiskit):
 
     @property
     def is_simulator(self) -> bool:
-        """Whether it draws its shots from a seed."""
         return hasattr(self.backend.options, "seed_simulator")
 
     @property
     def is_remote(self) -> bool:
-        """Whether it may queue or drift, as anything but an SDK's own simulator may."""
         return not self.has_stock_run
 
     @property
@@ -72,7 +69,6 @@ class QiskitDevice(PortableQiskit):
 
     @cached_property
     def capabilities(self) -> Capabilities:
-        """Its qubits and instructions."""
         target: Target = self.backend.target
         qubits = tuple(range(target.num_qubits or 0))
         # A simulated device lists its model's other detectors and resets, and cannot run them.
@@ -157,7 +153,6 @@ class QiskitDevice(PortableQiskit):
         return counts
 
     def runner(self, table: CircuitTable) -> Runner[Any]:
-        """Compile a table, and refuse whatever the device cannot run."""
         return BackendRunner(self, table)
 
     def circuits(self, table: CircuitTable) -> list[Any]:
@@ -193,7 +188,6 @@ class QiskitDevice(PortableQiskit):
         return [getattr(readouts.get((qubit,)), "error", None) for qubit in qubits]
 
     def first_revision_ties(self, qubits: Group) -> list[tuple[str, list[Any]]]:
-        """Return each name and facts by which the first release knew this measurement."""
         names = (self.name, f"BackendSamplerV2({self.name})", f"SamplerV2({self.name})")
         return list(zip(names, [self.simulated_noise(qubits)] * len(names), strict=True))
 

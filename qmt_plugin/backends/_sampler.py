@@ -61,17 +61,14 @@ class SamplerDevice(PortableQiskit):
 
     @property
     def is_simulator(self) -> bool:
-        """Whether it draws its shots from a seed."""
         return self.capabilities.simulated
 
     @property
     def is_remote(self) -> bool:
-        """Whether it may queue or drift, as anything but an SDK's own simulator may."""
         return not is_stock(self.backend.run) or (self.owner is not None and self.owner.is_remote)
 
     @property
     def hardware(self) -> str:
-        """What does the measuring, by whichever route it is reached."""
         return self.name if self._measuring is None else self._measuring.hardware
 
     @property
@@ -81,7 +78,6 @@ class SamplerDevice(PortableQiskit):
 
     @property
     def twirls_readout(self) -> bool:
-        """Whether it flips qubits at random before it reads them."""
         return bool(option(self._options, "twirling.enable_measure"))
 
     @property
@@ -104,7 +100,6 @@ class SamplerDevice(PortableQiskit):
 
     @cached_property
     def capabilities(self) -> Capabilities:
-        """Its qubits and instructions."""
         if self.owner is not None:
             return replace(self.owner.capabilities, merges_pulses=twirls(self._options))
         exact = isinstance(self.backend, StatevectorSampler)
@@ -120,11 +115,9 @@ class SamplerDevice(PortableQiskit):
         )
 
     def runner(self, table: CircuitTable) -> Runner[Any]:
-        """Compile a table, and refuse whatever the device cannot run."""
         return SamplerRunner(self, table)
 
     def circuits(self, table: CircuitTable) -> list[Any]:
-        """Return every row as a new circuit, as it would be run."""
         if self.owner is not None:
             return self.owner.circuits(table)
         return self.compiled(table).circuits(np.arange(len(table)))
@@ -170,7 +163,6 @@ class SamplerDevice(PortableQiskit):
         return settings + self._own_settings(qubits)
 
     def first_revision_ties(self, qubits: Group) -> list[tuple[str, list[Any]]]:
-        """Return each name and facts by which the first release knew this measurement."""
         overrides = option(self._options, "run_options")
         noise = [] if self.owner is None else self.owner.simulated_noise(qubits, overrides)
         twirling = [self._options.twirling] if hasattr(self._options, "twirling") else []
@@ -322,7 +314,6 @@ class SamplerRunner(Runner[QiskitRows]):
         return Job(job_id, wait, partial(is_done, job))
 
     def joined(self, others: Sequence[Self]) -> Self:
-        """Return one runner for its own tables and for those of others on the same device."""
         whole = super().joined(others)
         whole._qubits = tuple({qubit for runner in (self, *others) for qubit in runner._qubits})
         whole._shares = dict(pair for runner in (self, *others) for pair in runner._shares.items())

@@ -44,14 +44,12 @@ class MeasuredAxes:
 
     @property
     def columns(self) -> Sequence[int]:
-        """The place of each of its qubits in a shot."""
         return self.povm.qubits
 
     names = columns
 
     @property
     def sources(self) -> Sequence[ErrorSource]:
-        """Those of its errors."""
         return list(self.povm.modes)
 
     @cached_property
@@ -63,7 +61,6 @@ class MeasuredAxes:
 
     @cached_property
     def qubit_axes(self) -> Sequence[QubitAxes]:
-        """What is known of each qubit's axes."""
         if len(self.columns) > 1:
             return [QubitAxes(np.zeros(3), np.zeros((3, 2)), np.zeros(3))] * len(self.columns)
         tilts, noise, is_tilted = self._across
@@ -74,7 +71,6 @@ class MeasuredAxes:
         ]
 
     def require(self, letters: Bits) -> None:
-        """Refuse strings ``(strings, its qubits)`` that it cannot measure."""
         paulis = np.unique(PAULI_OF[letters] @ 4 ** np.arange(letters.shape[1]))
         self.povm.require_reachable(paulis[paulis > 0])
 
@@ -83,7 +79,6 @@ class MeasuredAxes:
         return self._inverses[_number(setting)]
 
     def residual(self, setting: Setting, weights: RealArray) -> float:
-        """Return the size of what these weights of its outcomes measure beyond the basis states."""
         if len(setting) == 1:
             return 0.0
         from scipy.special import chdtri
@@ -96,7 +91,6 @@ class MeasuredAxes:
         return float(np.abs(stray).sum()) if evidence > chdtri(len(stray), FALSE_ALARM) else 0.0
 
     def shifts(self, slopes: Mapping[Setting, RealArray]) -> Shifts:
-        """Return those of values with these slopes ``(values, outcomes, states)`` by each ``A``."""
         if not self.povm.modes:
             return {}
         parts = (own.reshape(len(own), -1) @ self._moves[_number(at)] for at, own in slopes.items())

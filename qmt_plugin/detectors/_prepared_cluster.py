@@ -35,12 +35,10 @@ class PreparedCluster(Cluster):
     moves: dict[PreparedQubit, RealArray]
 
     def includes(self, older: Cluster) -> None:
-        """Note that its counts are those of an older cluster and more."""
         if self.counted_as is not None and isinstance(older, PreparedCluster) and older.counted_as:
             self.counted_as.includes(older.counted_as)
 
     def shifts(self, slopes: RealArray) -> Shifts:
-        """Return those of values with slopes ``(values, probes, outcomes)`` by the frequencies."""
         flat = slopes.reshape(len(slopes), -1)
         shifts = {q.source: flat @ own.reshape(len(own), -1).T for q, own in self.moves.items()}
         if self.counted_as is None:

@@ -39,7 +39,6 @@ class RotatedReadout:
 
     @property
     def columns(self) -> Sequence[int]:
-        """The place of each of its qubits in a shot."""
         return self.readout.clbits
 
     @property
@@ -49,13 +48,11 @@ class RotatedReadout:
 
     @property
     def sources(self) -> Sequence[ErrorSource]:
-        """Those of its errors."""
         size = 2 ** len(self.columns)
         return list(self.shifts({(2,) * len(self.columns): np.zeros((1, size, size))}))
 
     @property
     def qubit_axes(self) -> Sequence[QubitAxes]:
-        """What is known of each qubit's axes."""
         readout = self.readout
         found = [readout.detectors[place].axes(place in readout.turns) for place in readout.reads]
         for place, pulses in enumerate(self.pulses):
@@ -69,7 +66,6 @@ class RotatedReadout:
         _ = self.readout.inverse
 
     def inverse(self, setting: Setting) -> RealArray:
-        """Return the inverse of a setting's assignment matrix."""
         own = (
             self.readout.inverse if self.twirl_gain is None else _MIXED + _SIGNED / self.twirl_gain
         )
@@ -78,11 +74,9 @@ class RotatedReadout:
         return tensor([_MIXED + _SIGNED / scale for scale in self._scales_in(setting)]) @ own
 
     def residual(self, setting: Setting, weights: RealArray) -> float:
-        """Return the size of what these weights of its outcomes measure beyond the basis states."""
         return 0.0 if self.twirl_gain is not None else self.readout.residual(weights)
 
     def shifts(self, slopes: Mapping[Setting, RealArray]) -> Shifts:
-        """Return those of values with these slopes ``(values, outcomes, states)`` by each ``A``."""
         readout, shifts, by_readout = self.readout, Shifts(), np.zeros(1)
         own = readout.assignment if self.twirl_gain is None else _MIXED + _SIGNED * self.twirl_gain
         for setting, slope in slopes.items():

@@ -79,11 +79,9 @@ class FlipCluster(Cluster):
     by_probe: RealArray
 
     def shifts(self, slopes: RealArray) -> Shifts:
-        """Return those of values with slopes ``(values, probes, outcomes)`` by the frequencies."""
         return self.poles.shifts(self.by_probe.T @ slopes)
 
     def covariance(self, mixing: RealArray, values: RealArray) -> RealArray:
-        """Return that of ``mixing @ frequencies @ values``."""
         return self.poles.covariance(mixing @ self.by_probe, values)
 
 

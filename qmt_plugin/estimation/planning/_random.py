@@ -75,7 +75,6 @@ class RandomPlanner(Planner):
     def plan(
         self, rng: np.random.Generator, room: RealArray | float = 1.0, recalibrates: bool = False
     ) -> RoundPlan | None:
-        """Return the next round, if one is needed and allowed."""
         count = self._first
         if self.stages:
             wanted = np.max(self.forecast / room) / (self.goal.precision or np.inf) ** 2

@@ -44,7 +44,6 @@ class Tailor(Planner):
         prior: PriorShots | None,
         found: Linearised | None = None,
     ) -> None:
-        """Design the next round. Shots that come without the values so far are another state's."""
         goal, reader, rounds = self.goal, None, []
         if prior is not None:
             observables = [*map(prior.calibration.as_measured, observables)]
@@ -88,7 +87,6 @@ class Tailor(Planner):
     def plan(
         self, rng: np.random.Generator, room: RealArray | float = 1.0, recalibrates: bool = False
     ) -> RoundPlan | None:
-        """Return the next round, if one is needed and allowed."""
         goal = self.goal
         shots, share = (
             self._of_budget(recalibrates) if goal.precision is None else self._for_precision(room)

@@ -49,7 +49,6 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
         self._is_first = False
 
     def sampler(self, device: CircuitDevice, state: State, values: RealArray) -> ReadoutSampler:
-        """Place a state, and refuse it if the device or a given calibration does not suit it."""
         options = self.options
         sampler = ReadoutSampler(
             device, state, values, options.choice, options.twirls, options.given
@@ -62,7 +61,6 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
         return sampler
 
     def suited(self, goal: Goal, sampler: ReadoutSampler) -> Goal:
-        """Return a goal with what this way of measuring means for its plans."""
         if sampler.twirls:
             return replace(
                 goal, least_unit=flips_per_draw(len(sampler.read) + len(sampler.spectators))
@@ -81,7 +79,6 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
         return model if is_whole and not mismatch(model, sampler, sampler.read) else None
 
     def first(self, clients: Sequence[Client], rng: np.random.Generator) -> Work:
-        """Return the requests for whatever these tasks need, and is not calibrated yet."""
         if all(self.of(client.sampler) is not None for client in clients):
             return []
         # More qubits take no more circuits, so the earlier ones are renewed with them.
@@ -99,7 +96,6 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
         return self._requests(clients[0], qubits, shots, 0, None)
 
     def must_come_first(self, queues: bool) -> bool:
-        """Tell whether the states' circuits had better wait for the calibration's result."""
         # A tilt or a pulse's error changes the states' circuits. Most detectors have no tilt, which
         # is worth a bet only where it saves a wait. A twirl cancels most errors of the pulses.
         model, options = self.calibration, self.options
@@ -135,7 +131,6 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
         return work
 
     def growth(self, client: Client) -> Growth:
-        """Return how a task's calibration can grow."""
         had, costs, twirl = np.ones(5, dtype=np.int64), np.zeros(5), client.sampler.twirl
         part_of, paced = np.arange(5), Role.TWIRL
         if self.options.calibrates:
@@ -149,7 +144,6 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
         return Growth(had, costs, part_of, (part_of == paced) & (costs > 0))
 
     def more(self, extra: Mapping[Any, IntArray], rng: np.random.Generator) -> Work:
-        """Return the requests that give each task's parts so many more shots."""
         work = [
             self._twirl(one, int(own[Role.TWIRL]), rng)
             for one, own in extra.items()

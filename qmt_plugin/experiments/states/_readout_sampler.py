@@ -75,7 +75,6 @@ class ReadoutSampler(StateSampler):
 
     @property
     def layer(self) -> BasisChangeLayer:
-        """The gates in which its circuits end."""
         if self._as_pulses:
             return self._pulse_layer(self._phases.reshape(len(self.read), -1, 2))
         changes = (_PAULI_BASES,) * len(self.read)

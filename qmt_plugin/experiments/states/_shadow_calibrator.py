@@ -65,7 +65,6 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
         self._was_wide |= any(style_for(state) == "uniform" for state in states)
 
     def sampler(self, device: CircuitDevice, state: State, values: RealArray) -> ShadowSampler:
-        """Place a state, and refuse it if the device or a given calibration does not suit it."""
         options, each = self.options, self._measurements
         each = [each] * len(state.ends) if isinstance(each, RandomizedMeasurement) else each
         sampler = ShadowSampler(
@@ -78,7 +77,6 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
         return sampler
 
     def suited(self, goal: Goal, sampler: ShadowSampler) -> Goal:
-        """Return a goal with what this way of measuring means for its plans."""
         if self.options.calibrates:
             # This refuses a device that cannot measure the preparation.
             PreparationProtocol.on(sampler.device, sampler.readout.prepared, self.options.choice)
@@ -103,7 +101,6 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
         return None if readout.mismatch(whole) else whole
 
     def first(self, clients: Sequence[Client], rng: np.random.Generator) -> Work:
-        """Return the requests for whatever these tasks need, and is not calibrated yet."""
         if not self.options.calibrates:
             return []
         new = [client for client in clients if self.of(client.sampler) is None]
@@ -166,7 +163,6 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
         return requests
 
     def growth(self, client: Client) -> Growth:
-        """Return how a task's calibration can grow."""
         options, whole = self.options, np.arange(5) == 0
         if not options.calibrates or (options.shots and client.goal.precision is None):
             return Growth(np.ones(5, int), np.zeros(5), np.arange(5), whole & False)
@@ -177,7 +173,6 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
         return Growth(had, costs, np.array([0, 1, 2, 3, 0]), costs == 2)
 
     def more(self, extra: Mapping[Any, IntArray], rng: np.random.Generator) -> Work:
-        """Return the requests that give each task's parts so many more shots."""
         # The whole design probes the poles too.
         wanted = {
             client: np.append(own[0], (own[1:4] - own[0]).clip(0)) for client, own in extra.items()

@@ -329,7 +329,6 @@ class ShadowSampler(StateSampler):
 
     @property
     def layer(self) -> BasisChangeLayer:
-        """The gates in which its circuits end."""
         ancillas = tuple(self._ancillas.values())
         return BasisChangeLayer(
             self.qubits,
