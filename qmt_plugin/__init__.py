@@ -65,6 +65,7 @@ __all__ = [
     "CompressiveResult",
     "CompressiveTomography",
     "Estimate",
+    "Estimator",
     "InputError",
     "InstrumentResult",
     "InstrumentTomography",
@@ -121,10 +122,11 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from qmt_plugin.plots._plot import plot
     from qmt_plugin.plots._report import report
+    from qmt_plugin.primitives._estimator import Estimator
 else:
     # These modules take seconds to import.
     __getattr__, __dir__ = _lazy_names(
         __name__,
-        {"plot": "plots._plot", "report": "plots._report"},
+        {"Estimator": "primitives._estimator", "plot": "plots._plot", "report": "plots._report"},
         subpackages=("qibo", "qiskit"),
     )

@@ -30,7 +30,7 @@ def suits_one_state(table: CircuitTable) -> bool:
     rows = table.preparations
     if not isinstance(rows, StateRows) or len(table.qubits) > _WIDEST:
         return False
-    if table.measurement.body.data or any(layer.at_start for layer in table.rotations):
+    if table.measurement.body.data or table.changes_start:
         return False
     used: set[Any] = set()
     for step in without_first_resets(rows.state.body).data:

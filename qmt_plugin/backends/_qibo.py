@@ -82,8 +82,7 @@ class QiboDevice(PortableQibo):
         if dense and is_deferred:
             shape = [2 ** len(table.qubits)] * (1 + table.is_mixed)
             require_room(shape, "The state, with a qubit for each reading,", "Take fewer qubits.")
-        is_flipped = any(layer.at_start for layer in table.rotations)
-        is_state = isinstance(table.preparations, StateRows) and not is_flipped
+        is_state = isinstance(table.preparations, StateRows) and not table.changes_start
         is_plain = isinstance(table.preparations, np.ndarray) and not table.measurement.body.data
         is_product = is_plain and (table.qubitwise or bool(table.rotations))
         return (DenseQiboRunner if dense and (is_state or is_product) else QiboRunner)(

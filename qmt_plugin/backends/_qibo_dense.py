@@ -68,8 +68,12 @@ class DenseQiboRunner(QiboRunner):
             return np.array([*map(drawn, np.abs((gates @ prepared)[..., 1, 0]) ** 2)])
         firsts = [*map(drawn, np.abs(prepared[..., 1, 0]) ** 2)]
         chances = zip(np.abs(gates[..., 1, :]) ** 2, firsts, strict=True)
+        repeats = table.measurement.num_clbits // len(columns) - 1
         return np.array(
-            [np.hstack([drawn(ones[columns, first]), first]) for ones, first in chances]
+            [
+                np.hstack([drawn(ones[columns, first]), *[first] * repeats])
+                for ones, first in chances
+            ]
         )
 
     def _entangled(

@@ -1,7 +1,7 @@
 """One-qubit measurements as gates: a rotation for each basis, or a dilation with an ancilla."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -74,6 +74,8 @@ class BasisChangeLayer:
         spectators: The qubits that a twirl flips, and nothing reads. Their bases follow the others.
         pulses: Strings of quarter turns to play in place of the changes, with a string for each
             basis, of shape ``(qubits and spectators, bases, pulses)``.
+        frames: For each of those strings, a rotation about Z that follows it. Hardware would play
+            nothing for that, so its opposite stands at the start, where it changes no state.
     """
 
     qubits: Group
@@ -84,6 +86,7 @@ class BasisChangeLayer:
     style: PulseStyle = "fewest"
     spectators: Group = ()
     pulses: RealArray | None = None
+    frames: RealArray | None = None
 
     def table(
         self,
@@ -114,7 +117,13 @@ class BasisChangeLayer:
 
     def _rotations(self, measured: Sequence[int], bases: IntArray) -> tuple[Rotations, ...]:
         if self.pulses is not None:
-            return pulse_layers(measured, self.pulses, bases, at_start=False)
+            layers = pulse_layers(measured, self.pulses, bases, at_start=False)
+            if self.frames is None:
+                return layers
+            read = tuple(measured[: len(self.qubits)])
+            turns = np.tile(np.outer(self.frames, [0, 1]), (len(read), 1, 1))
+            last = Rotations(read, turns, bases[:, : len(read)], "frame")
+            return replace(last, directions=-turns, at_start=True), *layers, last
         every = (*self.changes, *[FLIPS] * len(self.spectators))
         axes = {k: one.axes for k, one in enumerate(every) if one.axes is not None}
         options = np.zeros((len(axes), max(map(len, axes.values()), default=1), 2))

@@ -20,7 +20,8 @@ MAX_ANGLES = 4
 # A probe takes +Z to its direction, and a basis change takes its direction onto +Z. Either leaves a
 # rotation about Z free. An axis correction is exactly the shortest rotation from +Z. So is a
 # pulse, which is the quarter turn whose errors a measured preparation knows, or else nothing.
-Purpose: TypeAlias = Literal["probe", "basis change", "axis correction", "pulse"]
+# A frame is a rotation about Z by its azimuth. It stands twice in a circuit, with opposite signs.
+Purpose: TypeAlias = Literal["probe", "basis change", "axis correction", "pulse", "frame"]
 
 SAME_ANGLE = 1e-9
 _QUARTER = np.pi / 2
@@ -68,16 +69,21 @@ class GateSequence:
     serves: _OfDirection | None = None
 
 
-def u_gate(onto_z: bool) -> GateSequence:
-    """Return the rotation about an axis in the equator, as one U gate."""
-    sign = -1 if onto_z else 1
-    return GateSequence(("u",), lambda polar, azimuth: (sign * polar, azimuth, -azimuth))
+def u_gate(onto_z: bool, is_frame: bool = False) -> GateSequence:
+    """Return the rotation about an axis in the equator, or a frame, as one U gate."""
+    sign, back = -1 if onto_z else 1, 0 if is_frame else -1
+    return GateSequence(("u",), lambda polar, azimuth: (sign * polar, azimuth, back * azimuth))
 
 
 def sequences(gates: NativeGates, purpose: Purpose) -> list[GateSequence]:
     """Return the ways to rotate with these gates, the best first."""
     onto_z = purpose == "basis change"
     z = next((name for name in FRAME_CHANGES if name in gates.free), None)
+    if purpose == "frame":
+        if z is not None:
+            return [GateSequence((z,), lambda _, azimuth: [azimuth])]
+        ways = (way for way in _PHASE_GATES if set(way[2]) <= gates.fixed.keys())
+        return [GateSequence(names, serves=_at(0.0, angle)) for angle, _, names in ways]
     if purpose == "pulse":
         # A quarter turn such as H also rotates about Z, which no frame change around it undoes.
         plain = {

@@ -53,14 +53,14 @@ class NativeLayer:
         self._qubits, self._translator = qubits, translator
         self.parameters = list(ParameterVector(name, MAX_ANGLES * len(qubits)))
         # A device with none of the known gates gets this, for its provider to translate.
-        self._fallback = u_gate(onto_z=purpose == "basis change")
+        self._fallback = u_gate(purpose == "basis change", purpose == "frame")
         self._gates: list[Mapping[str, Gate]] = []
         self._options: list[list[GateSequence]] = []
         known: dict[tuple[str, ...], list[GateSequence]] = {}
         for qubit in qubits:
             own = _PORTABLE if translator.target is None else translator.one_qubit_gates(qubit)
             gates = {name: _usable(gate) for name, gate in own.items() if name not in unusable}
-            if "u" in gates and not table.qubitwise and purpose != "pulse":
+            if "u" in gates and not table.qubitwise and purpose not in ("pulse", "frame"):
                 # Aer samples Clifford circuits slowly, which pays only at a whole device's width.
                 gates = {"u": gates["u"]}
             if tuple(gates) not in known:

@@ -125,9 +125,14 @@ class CircuitTable:
 
     @property
     def reads_twice(self) -> bool:
-        """Whether the body is one reading of each qubit, into the clbits after the readout's."""
+        """Whether the body only reads each qubit once or more, into the clbits after the last."""
         steps = self.measurement.body.data
         return self.qubitwise and bool(steps) and all(map(is_reading, steps))
+
+    @property
+    def changes_start(self) -> bool:
+        """Whether any row rotates its qubits before all else, and not just about Z."""
+        return any(layer.at_start and layer.purpose != "frame" for layer in self.rotations)
 
     def expanded(self, device: Capabilities) -> Self:
         """Return the table with its measurement in instructions that a device runs as defined."""

@@ -27,6 +27,7 @@ GateRule: TypeAlias = Callable[[Any, list[int]], list[Any]]
 # Qibo's Clifford simulator runs these for Pauli probes, and no U3.
 SIMULATOR_GATES = NativeGates({"rz", "ry"})
 PULSE_GATES = NativeGates({"gpi", "gpi2"})
+_FRAMES = NativeGates({"rz"})
 _ROTATIONS = {"rz": gates.RZ, "ry": gates.RY, "gpi": gates.GPI, "gpi2": gates.GPI2}
 
 
@@ -127,7 +128,7 @@ def rotation_gates(
     directions: RealArray, wires: Sequence[int], natives: NativeGates, purpose: Purpose
 ) -> Iterator[list[Any]]:
     """Yield a layer of rotations for each row of ``directions``, of shape ``(rows, wires, 2)``."""
-    options = sequences(PULSE_GATES if purpose == "pulse" else natives, purpose)
+    options = sequences({"pulse": PULSE_GATES, "frame": _FRAMES}.get(purpose, natives), purpose)
     kinds, angles = choose(options, directions.reshape(-1, 2))
     cells = zip(kinds.tolist(), angles.tolist(), strict=True)
     for _ in directions:

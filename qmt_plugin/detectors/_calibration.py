@@ -14,6 +14,7 @@ from qmt_plugin.detectors._cluster import ROUNDING
 from qmt_plugin.detectors._detector import Detector
 from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.detectors._measured_axes import MeasuredAxes
+from qmt_plugin.detectors._twirled_factors import TwirledFactors
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.preparation._preparation import Preparation
@@ -60,7 +61,7 @@ class Calibration:
     """
 
     blocks: Sequence[LocalPOVM] | Sequence[Detector]
-    twirl: TwirlRecord | None = None
+    twirl: TwirlRecord | TwirledFactors | None = None
     preparation: Preparation | None = None
     reuses_preparation: bool = False
 

@@ -8,7 +8,7 @@ import numpy as np
 from qmt_plugin._types import Bits, Group, IntArray
 from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.preparation._excitations import Excitations
-from qmt_plugin.probes._twirling import balanced_flips, flips_per_draw
+from qmt_plugin.probes._twirling import balanced_flips, flips_per_draw, twirl_variants
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +22,7 @@ class Plan:
         twirl_flips: 0, or the sense of a flip before the readout. Unread qubits come last.
         start_flips: The qubits that are flipped before the state's circuit.
         draws: A number that a row shares with those that drew the same flips.
+        twirl_variants: Those of a full twirl, which also tell who is turned about Z.
     """
 
     variants: IntArray
@@ -30,13 +31,15 @@ class Plan:
     twirl_flips: IntArray | None = None
     start_flips: Excitations | None = None
     draws: IntArray | None = None
+    twirl_variants: Bits | None = None
 
     def cut(self, parts: IntArray | int) -> Self:
         """Return it with each row cut into so many equal ones."""
         rows = np.repeat(np.arange(len(self.shots)), parts)
-        flips, draws = (own if own is None else own[rows] for own in (self.twirl_flips, self.draws))
+        drawn = {name: getattr(self, name) for name in ("twirl_flips", "draws", "twirl_variants")}
+        drawn = {name: own[rows] for name, own in drawn.items() if own is not None}
         shots = (self.shots // parts)[rows]
-        return type(self)(self.variants[rows], self.settings[rows], shots, flips, None, draws)
+        return type(self)(self.variants[rows], self.settings[rows], shots, **drawn)
 
     def shots_of(self, outcomes: Bits) -> dict[int, StateShots]:
         """Undo the twirl in the outcomes of all rows, and return each variant's shots."""
@@ -89,6 +92,24 @@ class BalancedTwirl:
         origins = np.arange(len(flips)) // flips_per_draw(self.width)
         plan = plan.cut(flips_per_draw(self.width))
         return replace(plan, twirl_flips=flips, draws=origins * (sets.max() + 1) + sets)
+
+
+@dataclass(frozen=True)
+class FullTwirl:
+    """Each row is cut into a set of four, which also turns the qubits that are read about Z."""
+
+    read: int
+    spectators: int
+
+    def applied(self, plan: Plan, rng: np.random.Generator) -> Plan:
+        """Return the plan with a draw of it. Equal rows that follow each other share arrays."""
+        is_first: Any = np.diff(
+            np.column_stack([plan.variants, plan.settings]), axis=0, prepend=-1
+        ).any(axis=1)
+        places = np.arange(len(is_first)) - np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
+        variants = twirl_variants(self.read, self.spectators, places, rng)
+        flips: Any = variants & 1
+        return replace(plan.cut(4), twirl_flips=flips, twirl_variants=variants)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 from qmt_plugin._errors import InputError, QMTWarning, warn
@@ -31,11 +32,7 @@ class Experiment:
                 a seed, random settings need a little more or less padding in each run.
         """
         options = options | {"checkpoint": None, "seed": copy.deepcopy(options.get("seed"))}
-        try:
-            with only_to("cost"):
-                self.run(backend, **options)
-        except Unfinished as stop:
-            first: Cost = stop.outcome
+        first = first_cost(partial(self.run, backend, **options))
         with warnings.catch_warnings():
             # The first round has given them.
             warnings.simplefilter("ignore", QMTWarning)
@@ -54,19 +51,34 @@ class Experiment:
             checkpoint: The file that remembers the jobs.
             options: Those of ``run``.
         """
-        if checkpoint is None:
-            raise InputError("submit needs checkpoint=, by which run finds the jobs again.")
         # A caller's own generator must be in the same state for run.
         options["seed"] = copy.deepcopy(options.get("seed"))
-        try:
-            with only_to("submit"):
-                self.run(backend, checkpoint=checkpoint, **options)
-        except Unfinished as stop:
-            if not stop.outcome and not Device.of(backend).is_simulator:
-                warn("Nothing was sent: this backend's jobs cannot be fetched later. Call run.")
-            return stop.outcome
-        return []
+        return sent_jobs(partial(self.run, backend, **options), checkpoint, backend)
 
     def _with_later_rounds(self, first: Cost, device: Device, options: Mapping[str, Any]) -> Cost:
         """Add the most that can follow on the first round's results."""
         return first
+
+
+def first_cost(run: Callable[[], object]) -> Cost:
+    """Return what the first round of a run would take."""
+    try:
+        with only_to("cost"):
+            run()
+    except Unfinished as stop:
+        return stop.outcome
+    return Cost()
+
+
+def sent_jobs(run: Callable[..., object], checkpoint: FilePath, backend: Backend) -> list[str]:
+    """Take a run as far as it goes without waiting, and return the ids of the jobs that it sent."""
+    if checkpoint is None:
+        raise InputError("submit needs checkpoint=, by which run finds the jobs again.")
+    try:
+        with only_to("submit"):
+            run(checkpoint=checkpoint)
+    except Unfinished as stop:
+        if not stop.outcome and not Device.of(backend).is_simulator:
+            warn("Nothing was sent: this backend's jobs cannot be fetched later. Call run.")
+        return stop.outcome
+    return []

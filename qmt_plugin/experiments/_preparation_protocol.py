@@ -51,6 +51,8 @@ USUAL_CIRCUITS = 36
 # In so many more circuits, neighbours are at opposite poles, which shows their crosstalk.
 _PATTERNS = 3
 _TWICE = (*READ_TWICE, COLLAPSE_CHECK)
+# Each half turn comes in both senses. The last circuit shows whether a reading collapses the state.
+_THRICE = ("MMM", "MM00M", "00MMM", "22MM22M", "0MMM")
 _MERGED = (
     "Twirling merges strings of pulses into two, so a measured preparation would not describe "
     "them. Switch off the sampler's twirling.enable_measure and enable_gates. To twirl the "
@@ -70,12 +72,14 @@ class PreparationProtocol:
         given: A user's populations, if those are not measured.
         rounds: If they are measured by CNOTs, and not by reading twice, the pairs for that.
         device: What the qubits belong to, if that is known.
+        skips_pulses: Whether it measures the populations alone, and so reads three times.
     """
 
     qubits: Group
     given: Preparation | None = None
     rounds: tuple[_Pairs, ...] = ()
     device: str | None = None
+    skips_pulses: bool = False
 
     @classmethod
     def on(
@@ -112,7 +116,8 @@ class PreparationProtocol:
             # Such a checkpoint took a device without these to have no reading in mid-circuit.
             reads_twice &= any(name in target for name in DYNAMIC)
         reads_twice &= not device.fault_in_two_readings
-        return cls(qubits, None, () if reads_twice else _rounds(device, qubits), hardware)
+        rounds = () if reads_twice else _rounds(device, qubits)
+        return cls(qubits, None, rounds, hardware, choice.skips_pulses)
 
     @property
     def header(self) -> dict[str, Any]:
@@ -127,7 +132,7 @@ class PreparationProtocol:
         if choice.is_ideal or choice.reused:
             return None
         rounds = tuple(tuple(map(tuple, pairs)) for pairs in header.get("rounds", ()))
-        return cls(qubits, choice.given, rounds, header.get("device"))
+        return cls(qubits, choice.given, rounds, header.get("device"), choice.skips_pulses)
 
     def __len__(self) -> int:
         return sum(rows for rows, _ in self._shapes)
@@ -141,7 +146,7 @@ class PreparationProtocol:
         """Return new circuits, for a user to run."""
         return [circuit for table in self._tables(flips) for circuit in device.circuits(table)]
 
-    def read(self, entries: Sequence[Any]) -> tuple[Preparation, Record]:
+    def read(self, entries: Sequence[Any]) -> tuple[Preparation, Record | None]:
         """Analyse the results of ``circuits``, which may have been run several times over."""
         if any(map(was_twirled, entries)):
             raise InputError(f"These results come from a sampler that twirls. {_MERGED}")
@@ -154,34 +159,44 @@ class PreparationProtocol:
     def requests(
         self,
         device: CircuitDevice,
-        shots: int,
+        shots: int | IntArray,
         flips: Flips,
-        keep: Callable[[Preparation, Record], None],
+        keep: Callable[[Preparation, Record | None], None],
     ) -> list[Request]:
         """Return the requests of one round, whose last hands the analysis to ``keep``.
 
         That gets the preparation, and the record of the circuits that give Pauli probes.
         """
-        require_room((len(self), shots, -(-len(self.qubits) // 8)), "The shots", "Take fewer.")
+        each = np.full(len(self), shots)
+        require_room((int(each.sum()), -(-len(self.qubits) // 8)), "The shots", "Take fewer.")
         taken: list[Shots] = []
 
-        def receive(rows: int, bits: Bits) -> None:
-            taken.extend(map(Shots.merged, np.split(bits, rows)))
+        def receive(own: IntArray, bits: Bits) -> None:
+            taken.extend(map(Shots.merged, np.split(bits, np.cumsum(own)[:-1])))
             if len(taken) == len(self):
                 keep(*self._analysis(taken))
 
         stage = {"preparation": [list(self.qubits), self.header["rounds"]]}
+        sizes, widths = zip(*self._shapes, strict=True)
+        parts = zip(self._tables(flips), np.split(each, np.cumsum(sizes)[:-1]), widths, strict=True)
         return [
-            Request(
-                device.runner(table),
-                np.full(rows, shots),
-                width,
-                stage,
-                partial(receive, rows),
-                calibrates=True,
-            )
-            for table, (rows, width) in zip(self._tables(flips), self._shapes, strict=True)
+            Request(device.runner(table), own, width, stage, partial(receive, own), calibrates=True)
+            for table, own, width in parts
         ]
+
+    @property
+    def fewest_units(self) -> int:
+        """The least that ``shared_out`` takes."""
+        return len(self) + len(self) % 2
+
+    def shared_out(self, units: int) -> IntArray:
+        """Return how many of so many units of shots each circuit does best with."""
+        if self.rounds:
+            return (units + np.arange(len(self))) // len(self)
+        # A flipped start only tells what an excited qubit reads, which need not be known well.
+        flipped, check = max(1, units // 20), max(1, units // 50)
+        plain = units - 2 * flipped - check
+        return np.array([plain // 2, plain - plain // 2, flipped, flipped, check])
 
     @property
     def _reads_twice(self) -> bool:
@@ -193,6 +208,8 @@ class PreparationProtocol:
         width = len(self.qubits)
         twice = [(len(_TWICE), 2 * width)] * self._reads_twice
         copies = [(4, len(pairs)) for pairs in self.rounds for _ in range(3)]
+        if self.skips_pulses:
+            return copies or [(len(_THRICE), 3 * width)]
         return [(len(READ_ONCE) + _PATTERNS, width), *twice, *copies]
 
     @property
@@ -209,41 +226,43 @@ class PreparationProtocol:
             phases = phases_of([sequence.split("M")[part] for sequence in sequences])
             return pulse_layers(places, phases, choices, at_start=not part)
 
+        def again(readings: int, layers: tuple[Any, ...]) -> CircuitTable:
+            body = QuantumCircuit(*readout.body.qregs, ClassicalRegister(readings * width, "c"))
+            for start in range(width, readings * width, width):
+                body.measure(places, range(start, start + width))
+            probes, whole = _no_probes(len(layers[0].choices), width), replace(readout, body=body)
+            return CircuitTable(
+                self.qubits, probes, whole, layers, qubitwise=True, reads_midway=True
+            )
+
         readout, choices = readout_of(self.qubits, flips), self._choices
-        once = pulses(READ_ONCE, 0, choices)
+        copies = [_copying(pairs, times) for pairs in self.rounds for times in range(3)]
+        if self.skips_pulses:
+            alike = np.arange(len(_THRICE))[:, None]
+            return copies or [again(3, pulses(_THRICE, 0, alike) + pulses(_THRICE, 2, alike))]
+        once, alike = pulses(READ_ONCE, 0, choices), np.arange(len(_TWICE))[:, None]
         tables = [
             CircuitTable(
                 self.qubits, _no_probes(len(choices), width), readout, once, qubitwise=True
             )
         ]
         if self._reads_twice:
-            body = QuantumCircuit(*readout.body.qregs, ClassicalRegister(2 * width, "c"))
-            body.measure(places, range(width, 2 * width))
-            alike = np.arange(len(_TWICE))[:, None]
-            layers = pulses(_TWICE, 0, alike) + pulses(_TWICE, 1, alike)
-            twice = replace(readout, body=body)
-            tables.append(
-                CircuitTable(
-                    self.qubits,
-                    _no_probes(len(_TWICE), width),
-                    twice,
-                    layers,
-                    qubitwise=True,
-                    reads_midway=True,
-                )
-            )
-        return tables + [_copying(pairs, times) for pairs in self.rounds for times in range(3)]
+            tables.append(again(2, pulses(_TWICE, 0, alike) + pulses(_TWICE, 1, alike)))
+        return tables + copies
 
-    def _analysis(self, shots: Sequence[Shots]) -> tuple[Preparation, Record]:
-        width, choices = len(self.qubits), self._choices
+    def _analysis(self, shots: Sequence[Shots]) -> tuple[Preparation, Record | None]:
+        width, choices = len(self.qubits), self._choices[: 0 if self.skips_pulses else None]
         once, rest = shots[: len(choices)], iter(shots[len(choices) :])
         # Where neighbours differ, crosstalk would look like a misfit.
         counts: dict[str, IntArray] = {}
         for name, one in zip(READ_ONCE, once, strict=False):
             counts[name] = counts.get(name, 0) + _outcome_counts(one, width)
-        if self._reads_twice:
+        readings: Any = [None] * width
+        if self._reads_twice and self.skips_pulses:
+            readings = _three_readings(shots, self.qubits)
+        elif self._reads_twice:
             counts |= {name: _outcome_counts(next(rest), width) for name in _TWICE}
-            _require_collapse(counts, self.qubits)
+            _require_collapse(counts[COLLAPSE_CHECK], counts["MM"], counts["00MM"], self.qubits)
         copies: dict[Qubit, IntArray] = {}
         for pairs in self.rounds:
             tables = np.stack(
@@ -259,15 +278,19 @@ class PreparationProtocol:
                 {name: table[k] for name, table in counts.items()},
                 given.get(qubit),
                 copies.get(qubit),
+                readings[k],
             )
             for k, qubit in enumerate(self.qubits)
         }
+        preparation = Preparation._fitted(by_qubit, self.device)._reported()
+        if self.skips_pulses:
+            return preparation, None
         letters = np.array(
             [PAULI_SEQUENCES.index(one) if one in PAULI_SEQUENCES else -1 for one in READ_ONCE]
         )[choices]
         rows = np.flatnonzero(letters[:, 0] >= 0)
         record = Record.of(self.qubits, letters[rows], [once[row] for row in rows.tolist()])
-        return Preparation._fitted(by_qubit, self.device)._reported(), record
+        return preparation, record
 
 
 class PreparationStep:
@@ -298,11 +321,13 @@ class PreparationStep:
         if self.preparation is None or not check_drift:
             return []
         sequences = [one.counts.sequences for one in self.preparation._of(self._qubits)]
+        if not all(sequences):
+            return []
         then = np.array([[own[name][:2] for name in PAULI_SEQUENCES] for own in sequences])
         request = check_request(device, self._qubits, then, 2 * shots, self._flips, as_pulses=True)
         return [request.then(lambda counts: warn_of_drift(self._qubits, *counts))]
 
-    def _keep(self, preparation: Preparation, record: Record) -> None:
+    def _keep(self, preparation: Preparation, record: Record | None) -> None:
         self.preparation, self.record = preparation, record
 
 
@@ -359,16 +384,29 @@ def _outcome_counts(shots: Shots, width: int) -> IntArray:
     return np.stack([shots.total - first - last + both, last - both, first - both, both], axis=1)
 
 
-def _require_collapse(counts: Mapping[str, IntArray], qubits: Group) -> None:
+def _three_readings(shots: Sequence[Shots], qubits: Group) -> IntArray:
+    """Return each qubit's counts as ``excitation`` takes them, from the circuits ``_THRICE``."""
+    counts = np.zeros((len(shots), len(qubits), 8), dtype=np.int64)
+    for table, own in zip(counts, shots, strict=True):
+        last, first, second = np.split(own.bits, 3, axis=1)
+        np.add.at(
+            table, (np.arange(len(qubits)), first + 2 * second + 4 * last), own.counts[:, None]
+        )
+    pairs = (counts[..., :4] + counts[..., 4:])[..., [0, 2, 1, 3]]
+    _require_collapse(pairs[4], pairs[0] + pairs[1], pairs[2] + pairs[3], qubits)
+    return counts[:4].reshape(2, 2, -1, 8).transpose(2, 0, 1, 3)
+
+
+def _require_collapse(between: IntArray, plain: IntArray, flipped: IntArray, qubits: Group) -> None:
     """Refuse readings that follow the qubit, but not each other: the fit would find it cold."""
 
-    def moments(name: str) -> RealArray:
+    def moments(counts: IntArray) -> RealArray:
         signs = np.array([[1, 1, -1, -1], [1, -1, 1, -1], [1, -1, -1, 1]])
-        return signs @ counts[name].T / counts[name].sum(axis=1)
+        return signs @ counts.T / counts.sum(axis=1)
 
-    first, last, both = moments(COLLAPSE_CHECK)
-    expected = np.abs(((moments("MM") - moments("00MM"))[:2] / 2).prod(axis=0))
-    noise = 1 / np.sqrt(counts[COLLAPSE_CHECK].sum(axis=1))
+    first, last, both = moments(between)
+    expected = np.abs(((moments(plain) - moments(flipped))[:2] / 2).prod(axis=0))
+    noise = 1 / np.sqrt(between.sum(axis=1))
     if (apart := np.abs(both - first * last) < expected / 2 - 4 * noise).any():
         raise BackendError(
             f"On physical qubits {first_few([qubits[k] for k in np.flatnonzero(apart)])}, two "

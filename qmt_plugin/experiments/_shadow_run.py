@@ -10,7 +10,6 @@ from qmt_plugin._checks import standard_error, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
 from qmt_plugin.backends._device import CircuitDevice
-from qmt_plugin.estimation._plan import Plan
 from qmt_plugin.estimation.planning._design import MOST_ROWS
 from qmt_plugin.estimation.planning._planner import Goal
 from qmt_plugin.estimation.planning._tailor import DEFAULT_ROUNDS, rows_for
@@ -130,6 +129,4 @@ def later_cost(
         # A budget's calibration takes no more than its state, and checks for drift take no more.
         shots = shots * (1 + (goal.precision is None) + sampler.device.may_drift)
         rows += _CALIBRATION_CIRCUITS
-    bases, zero = np.zeros((1, len(sampler.qubits)), dtype=np.uint8), np.zeros(1, dtype=np.int64)
-    request = sampler.request(Plan(zero, bases, zero + 1), np.random.default_rng(0))
-    return largest_cost(shots, rows, request.runner.limits, rounds)
+    return largest_cost(shots, rows, sampler.limits, rounds)

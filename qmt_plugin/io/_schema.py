@@ -185,7 +185,9 @@ _KINDS = {
     ),
     "Preparation": _Kind(Preparation, _preparation_fields, Preparation._assembled),
     "PreparedQubit": _by_attributes(PreparedQubit, "counts parameters steps is_fitted p_value"),
-    "QubitCounts": _by_attributes(QubitCounts, "sequences population copies"),
+    "QubitCounts": _with_optional(
+        _by_attributes(QubitCounts, "sequences population copies"), readings="readings"
+    ),
     "PreparedProbes": _by_attributes(PreparedProbes, "preparation qubits factors"),
     "ProbeGates": _by_attributes(ProbeGates, "phases unitaries"),
     "Excitations": _by_attributes(Excitations, "qubits chance flips"),

@@ -140,14 +140,14 @@ class _Round:
         return jobs
 
     def _planned(self, group: Sequence[Request], offset: int, missing: IntArray) -> list[_Slot]:
-        (first, *others), runner = group, _joined(group)
+        first, runner = group[0], _joined(group)
         shots = missing[offset : offset + sum(len(request.shots) for request in group)]
         if not shots.any():
             return []
         if self._book.revision == 1:
             return [_Slot(runner, offset, job) for job in first_revision_plan(shots, runner.limits)]
         spread = len({one.calibrates for one in group}) > 1
-        padding = MAX_PADDING * (first.may_pad or bool(others))
+        padding = MAX_PADDING * any(request.may_pad for request in group)
         jobs = plan(shots, runner.limits, spread=spread, exact=first.exact, padding=padding)
         return [_Slot(runner, offset, job) for job in jobs]
 

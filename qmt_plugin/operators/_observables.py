@@ -45,10 +45,12 @@ class PauliSum:
         letters: 0, 1, 2, 3 for I, X, Y, Z, of shape ``(terms, qubits)``, qubit 0 first. Where
             whole projectors were asked for, 4 to 9 stand for ``0 1 + - r l``.
         coefficients: One real number per term.
+        draws: If it is the mean of strings that were sampled from a larger set, their number.
     """
 
     letters: NDArray[np.uint8]
     coefficients: RealArray
+    draws: int = 0
 
     def labels(self, terms: Any) -> list[str]:
         """Return the labels of the terms that an index picks, with qubit 0 rightmost."""

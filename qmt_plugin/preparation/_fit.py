@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from qmt_plugin.preparation._sequences import (
     probabilities,
     start,
 )
+from qmt_plugin.preparation._three_readings import excitation, first_ones, within_physical
 from qmt_plugin.uncertainty._estimate import Estimate
 from qmt_plugin.uncertainty._sources import ErrorSource, Role
 
@@ -55,17 +57,29 @@ class QubitCounts:
         population: The user's value, if the counts were not to tell it.
         copies: A neighbour's counts after CNOTs from this qubit, by their number (0 to 2), this
             qubit's flip, the neighbour's flip and the outcome.
+        readings: Those of three readings in a row, as ``excitation`` takes them.
     """
 
     sequences: Mapping[str, IntArray]
     population: Estimate | None = None
     copies: IntArray | None = None
+    readings: IntArray | None = None
 
     def __add__(self, other: "QubitCounts") -> "QubitCounts":
         names = dict.fromkeys([*self.sequences, *other.sequences])
-        sums = {one: self.sequences.get(one, 0) + other.sequences.get(one, 0) for one in names}
-        both = [one for one in (self.copies, other.copies) if one is not None]
-        return replace(self, sequences=sums, copies=np.sum(both, axis=0) if both else None)  # type: ignore[arg-type]
+        sums: Any = {one: self.sequences.get(one, 0) + other.sequences.get(one, 0) for one in names}
+        tables: dict[str, Any] = {
+            name: own + getattr(other, name)
+            for name in ("copies", "readings")
+            if (own := getattr(self, name)) is not None and getattr(other, name) is not None
+        }
+        return replace(self, sequences=sums, **tables)
+
+    @property
+    def tables(self) -> list[IntArray]:
+        """All of its counts."""
+        further = (own for own in (self.copies, self.readings) if own is not None)
+        return [*self.sequences.values(), *further]
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,10 +118,8 @@ class PreparedQubit:
         roles[-1] = Role.BOUND
         if self.counts.population is not None:
             roles[Z] = Role.FIXED
-        return ErrorSource(
-            (*self.counts.sequences.values(), self.parameters) if self.counts.sequences else (),
-            roles,
-        )
+        tables = self.counts.tables
+        return ErrorSource((*tables, self.parameters) if tables else (), roles)
 
     def includes(self, older: "PreparedQubit") -> None:
         """Note that its counts are those of an older fit and more."""
@@ -150,7 +162,14 @@ def fit(qubits: Sequence[QubitCounts]) -> list[PreparedQubit]:
     with serial_blas:
         for names, group in alike.items():
             fitted |= dict(zip(group, _fit_alike(names, group), strict=True))
-    return [_with_population(fitted[one]) for one in qubits]
+    found: dict[QubitCounts, tuple[float, float, float]] = {}
+    if thrice := [one for one in qubits if one.readings is not None]:
+        counts = np.array([one.readings for one in thrice])
+        populations, stderrs, gauges = excitation(counts)
+        populations, gauges = within_physical(populations, gauges, first_ones(counts))
+        rows = zip(1 - 2 * populations, 2 * stderrs, gauges, strict=True)
+        found = dict(zip(thrice, rows, strict=True))
+    return [_with_population(fitted[one], found.get(one)) for one in qubits]
 
 
 def _fit_alike(names: Sequence[str], group: Sequence[QubitCounts]) -> list[PreparedQubit]:
@@ -178,7 +197,12 @@ def _fit_alike(names: Sequence[str], group: Sequence[QubitCounts]) -> list[Prepa
     own = np.ix_(np.ones(len(group), dtype=bool), free, free)
     steps[own] = scales[:, None, None] * _whitened(information[own])
     if free[Z]:
-        steps[:, -1, Z] = -2 * _gauges(parameters, steps)
+        # A qubit that starts in 1 reads so, which bounds how many do.
+        plain = counts[:, names.index("M")]
+        raw = plain[:, :2].min(axis=1) / plain.sum(axis=1)
+        widths = (1 - parameters[:, Z]) / 2, _gauges(parameters, steps), raw / (1 - raw)
+        populations, gauges = within_physical(*widths)
+        parameters[:, Z], steps[:, -1, Z] = 1 - 2 * populations, -2 * gauges
     rows_of = zip(group, parameters, steps, p_values.tolist(), strict=True)
     return [PreparedQubit(one, values, own, free, p_value) for one, values, own, p_value in rows_of]
 
@@ -273,14 +297,20 @@ class _Likelihood:
         return parameters, information, squares
 
 
-def _with_population(qubit: PreparedQubit) -> PreparedQubit:
+def _with_population(
+    qubit: PreparedQubit, read: tuple[float, float, float] | None
+) -> PreparedQubit:
     """Set the population of a qubit that was not read twice. No other parameter depends on it."""
     counts = qubit.counts
     if counts.population is not None:
         z, stderr, gauge = 1 - 2 * counts.population.value, 2 * counts.population.stderr, 0.0
+    elif read is not None:
+        z, stderr, gauge = read
     elif counts.copies is not None:
         flipped = string_matrices(qubit.parameters[PULSE], PAULI_PHASES[1])[2, 2]
         z, stderr, gauge = _copied_polarisation(counts.copies, (1 - flipped) / 2)
+        population, gauge = map(float, within_physical((1 - z) / 2, gauge, 1))
+        z = 1 - 2 * population
     else:
         return qubit
     parameters, steps = qubit.parameters.copy(), qubit.steps.copy()

@@ -130,9 +130,9 @@ class Preparation(Tabulated):
         }
 
     @property
-    def _has_pulses(self) -> bool:
+    def _is_measured(self) -> bool:
         """Whether it holds counts, and not just populations that a user gave."""
-        return all(one.counts.sequences for one in self._qubits.values())
+        return all(one.counts.tables for one in self._qubits.values())
 
     def _of(self, qubits: Iterable[Qubit]) -> list[PreparedQubit]:
         wanted = list(qubits)
@@ -224,7 +224,7 @@ class Preparation(Tabulated):
         return f"<Preparation: {counted(len(self._qubits), 'qubit')}>"
 
 
-PreparationLike: TypeAlias = Truth | Preparation
+PreparationLike: TypeAlias = Truth | Literal["populations"] | Preparation
 
 
 @dataclass(frozen=True)
@@ -234,10 +234,12 @@ class PreparationChoice:
     Attributes:
         truth: What the values are to be those of.
         given: An earlier measurement, or a user's populations.
+        skips_pulses: Whether only the populations are measured, and the pulses count as perfect.
     """
 
     truth: Truth = "ideal"
     given: Preparation | None = None
+    skips_pulses: bool = False
 
     @classmethod
     def of(cls, preparation: object, *, has_state: bool) -> Self:
@@ -246,7 +248,9 @@ class PreparationChoice:
             given = Preparation._assembled(preparation._qubits, preparation._device)
             choice = cls("corrected" if preparation._undone else "measured", given)
         else:
-            choice = cls(one_of(preparation, "preparation, unless it is a Preparation,", TRUTHS))
+            names = (*TRUTHS, "populations")
+            name: Any = one_of(preparation, "preparation, unless it is a Preparation,", names)
+            choice = cls("measured", None, True) if name == "populations" else cls(name)
         if choice.truth == "corrected" and not has_state:
             raise InputError(
                 "A corrected preparation is for shadows and estimators, which have a circuit whose "
@@ -262,7 +266,8 @@ class PreparationChoice:
     @property
     def reused(self) -> Preparation | None:
         """The earlier measurement, if that leaves nothing to measure."""
-        return self.given if self.given is not None and self.given._has_pulses else None
+        is_enough = self.given is not None and (self.skips_pulses or self.given._is_measured)
+        return self.given if is_enough else None
 
     def require_same(self, held: Preparation | None, holder: str) -> None:
         """Refuse populations other than those with which a given calibration was taken."""
@@ -281,6 +286,7 @@ class PreparationChoice:
         given = self.given and {q: p.value for q, p in self.given.populations.items()}
         return {
             "preparation": None if self.is_ideal else self.truth,
+            **({"pulses": "ideal"} if self.skips_pulses else {}),
             "populations": given and [list(given), np.array(list(given.values()))],
         }
 
@@ -302,8 +308,8 @@ def _estimate(value: float, qubit: PreparedQubit, shifts: RealArray) -> Estimate
 
 
 def _method(qubit: PreparedQubit) -> str:
-    if qubit.is_fitted[Z]:
-        return "from two readings in a row"
+    if qubit.is_fitted[Z] or qubit.counts.readings is not None:
+        return f"from {'two' if qubit.is_fitted[Z] else 'three'} readings in a row"
     return "as given" if qubit.counts.copies is None else "from CNOTs onto a neighbour"
 
 

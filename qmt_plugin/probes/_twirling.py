@@ -12,12 +12,16 @@ from numpy.typing import NDArray
 
 from qmt_plugin._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.probes._simultaneous import hadamard_signs
-from qmt_plugin.uncertainty._allowances import shared_draws, unseen
+from qmt_plugin.uncertainty._allowances import shared_draws, unseen_in_sum
 from qmt_plugin.uncertainty._sources import ErrorSource, Role, Shifts
 
 # Up to so many qubits get all their patterns of flips, and more get so many sets of four.
 _COMPLETE_QUBITS = 5
 _SETS = 8
+# A factor must be so many standard errors from zero to be divided by.
+LEAST_SIGNAL = 5
+# The products in the field of four elements, whose sums are exclusive ors.
+_TIMES = np.array([[0, 0, 0, 0], [0, 1, 2, 3], [0, 2, 3, 1], [0, 3, 1, 2]], dtype=np.uint8)
 
 
 def balanced_flips(width: int, rng: np.random.Generator) -> tuple[IntArray, IntArray]:
@@ -36,6 +40,30 @@ def balanced_flips(width: int, rng: np.random.Generator) -> tuple[IntArray, IntA
         flips, numbers = signs ^ rng.integers(2, size=(_SETS, 1, width)), 1 + np.arange(_SETS)
     senses = (flips.cumsum(axis=1) + rng.integers(2, size=(len(flips), 1, width))) % 2
     return (flips * (1 + senses)).reshape(-1, width), np.repeat(numbers, flips.shape[1])
+
+
+def sets_per_array(read: int, spectators: int) -> int:
+    """Return the sets of four after which ``twirl_variants`` has balanced every pair of qubits."""
+    return int(4 ** (((read + bool(spectators) - 1).bit_length() + 1) // 2))
+
+
+def twirl_variants(read: int, spectators: int, places: IntArray, rng: np.random.Generator) -> Bits:
+    """Return each qubit's variant, ``2 × z + flip``, in the four circuits of some sets.
+
+    Within a set every qubit has each variant once, so all errors of first order cancel. The sets
+    whose ``places`` run through ``sets_per_array`` are an orthogonal array, in which any qubit that
+    is read meets every variant of any other, so those of second order cancel too. Each array is
+    shifted at random, which leaves no bias at any order.
+    """
+    size = sets_per_array(read, spectators)
+    columns = np.append(np.arange(read), read + np.arange(spectators) % max(size - read, 1))
+    shifts = rng.integers(
+        4, size=(np.count_nonzero(places % size == 0), len(columns)), dtype=np.uint8
+    )
+    variants = shifts[np.cumsum(places % size == 0) - 1]
+    for digit in range(0, size.bit_length() - 1, 2):
+        variants ^= _TIMES[places[:, None] >> digit & 3, columns >> digit & 3]
+    return (variants[:, None] ^ np.arange(4, dtype=np.uint8)[:, None]).reshape(-1, len(columns))
 
 
 def flips_per_draw(width: int) -> int:
@@ -103,8 +131,11 @@ class TwirlRecord:
 
     def factors(self, supports: NDArray[np.bool_]) -> RealArray:
         """Return what correlations scale strings of Z by, beyond the ``gains`` of their qubits."""
-        factors = np.concatenate([self._mean(self._signs(part)) for part in _pieces(supports)])
-        return factors / np.where(supports, self.gains, 1).prod(axis=1)
+        return self.signals(supports) / np.where(supports, self.gains, 1).prod(axis=1)
+
+    def signals(self, supports: NDArray[np.bool_]) -> RealArray:
+        """Return the mean of each string of Z."""
+        return np.concatenate([self._mean(self._signs(part)) for part in _pieces(supports)])
 
     def shifts(
         self, supports: NDArray[np.bool_], terms: RealArray, with_gains: bool
@@ -125,13 +156,14 @@ class TwirlRecord:
         excess, sums = shared_draws(deviations, self.counts, self.sets)
         sums *= np.sqrt(excess / np.sum(sums**2, axis=0).clip(1e-300))
         shifts = deviations.T * np.sqrt(self.counts), sums.T
-        reach = (supports.sum(axis=1) > (not with_gains)) @ np.abs(terms)
-        return dict(zip(self.sources, shifts, strict=True)), unseen(2 * reach / total)
+        sizes = 2 * np.abs(terms) * (supports.sum(axis=1) > (not with_gains))[:, None] / total
+        scatter = self.counts @ deviations**2
+        allowance = unseen_in_sum((supports.T @ sizes).max(axis=0), sizes.sum(axis=0), scatter)
+        return dict(zip(self.sources, shifts, strict=True)), allowance
 
     def are_too_faint(self, supports: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """Tell which strings keep a signal of under five standard errors."""
-        signals = self.factors(supports) * np.where(supports, self.gains, 1).prod(axis=1)
-        return signals**2 * self.counts.sum() < 25
+        return self.signals(supports) ** 2 * self.counts.sum() < LEAST_SIGNAL**2
 
     def _signs(self, supports: NDArray[np.bool_]) -> RealArray:
         return 1 - 2.0 * (self.bits.astype(np.float32) @ supports.T.astype(np.float32) % 2)

@@ -13,7 +13,7 @@ from qmt_plugin.experiments.states._readout_calibrator import ReadoutCalibrator
 from qmt_plugin.experiments.states._shadow_calibrator import ShadowCalibrator
 from qmt_plugin.experiments.states._shadow_sampler import FEWEST_CALIBRATION_SHOTS
 from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
-from qmt_plugin.qiskit._pubs import PubEstimator
+from qmt_plugin.primitives._pubs import PubEstimator
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement

@@ -24,8 +24,8 @@ from qmt_plugin.experiments.states._loop import shots_spent
 from qmt_plugin.operators._linalg import nearest_distribution
 from qmt_plugin.operators._observables import pauli_sum
 from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
+from qmt_plugin.primitives._pubs import FinishedJob, variants, with_stand_in
 from qmt_plugin.qiskit._mitigated_estimator import MitigatedEstimator
-from qmt_plugin.qiskit._pubs import FinishedJob, variants, with_stand_in
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._quasi import EXACT_CLBITS, QuasiProbabilities, quasi_probabilities
 from qmt_plugin.readout._shots import Shots

@@ -110,6 +110,9 @@ def beyond_floor(square: Any, noise: Any, tests: int = 1) -> Any:
     return np.maximum(square - (3 + 2 * np.log(tests)) * noise, 0)
 
 
+# The chance that noise alone passes for a gauge. One can put a precision out of reach.
+GAUGE_ALARM = 1e-3
+
 # Strings that no shot measured.
 #
 # Such a term counts with the square of the most that it can be. Random settings leave very many

@@ -20,6 +20,7 @@ from qmt_plugin.estimation.chosen._tilts import tilt_slopes
 from qmt_plugin.estimation.chosen._weighting import WeightedShots
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.operators._outcomes import distinct
+from qmt_plugin.probes._twirling import TwirlRecord
 from qmt_plugin.uncertainty._allowances import hidden_by_mean, shared_draws, unseen
 from qmt_plugin.uncertainty._estimate import Derivation
 from qmt_plugin.uncertainty._linearised import Linearised
@@ -96,6 +97,9 @@ class ChosenEstimator:
                     self, [parts[row][1] for row in rows], bool(is_fitted[rows[0]]), keeps_shifts
                 )
                 found.put(rows, sums.found)
+                for column, row in enumerate(rows):
+                    if observables[row].draws:
+                        found.unmeasured[row] += sums.sampling_variance(column, observables[row])
         found.values += [constant for constant, _ in parts]
         return found
 
@@ -172,6 +176,15 @@ class _Sums:
                 tilts: scales[:, None] * by_shots,
             }
 
+    def sampling_variance(self, column: int, sample: PauliSum) -> float:
+        """Return the variance of a mean of sampled strings, from the choice of those strings."""
+        moments, constant = self._shots.moments, sample.split()[0]
+        # The square of a string's mean, less what its own noise adds to that.
+        squares = (moments.means**2 * moments.hits - 1) / (moments.hits - 1).clip(1)
+        sizes = np.abs(self._asked[:, column] * self._terms.coefficients) * (moments.hits > 1)
+        second = np.abs(sample.coefficients).sum() * (sizes @ squares + abs(constant))
+        return max(0.0, float(second - (self.found.values[column] + constant) ** 2)) / sample.draws
+
     def _add_scatter(self, keeps_shifts: bool) -> tuple[Shifts, list[RealArray]]:
         """Count the state's shots. Return the shifts by the populations, and those by the shots."""
         found, shifts, kept = self.found, Shifts(), list[RealArray]()
@@ -207,7 +220,7 @@ class _Sums:
         hidden, draws, twirl = np.zeros(1), moments.hits / float(shared), self._calibration.twirl
         if (excitations := self._rounds[0].excitations) is not None and preparation is not None:
             hidden = excitations.unseen_variances(preparation, draws)
-        if twirl is not None and self._calibration.sites:
+        if isinstance(twirl, TwirlRecord) and self._calibration.sites:
             offsets = (moments.strings.letters > 0) @ twirl.offsets[self._reader.columns] ** 2
             hidden = hidden + hidden_by_mean(offsets, draws)
         found.unseen += (hidden * (moments.hits > 0)) @ self._coefficients**2

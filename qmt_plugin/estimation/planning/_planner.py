@@ -37,6 +37,7 @@ class Goal:
         least_unit: A number by which those must divide.
         draws_flips: Whether each row draws flips, so that it takes many rows to average them.
         surveys: Whether a few shots go to all pairs of bases, for other questions and for tilts.
+        budget: The shots of all states of a call and of their calibration, if those are limited.
     """
 
     shots: int
@@ -51,6 +52,7 @@ class Goal:
     least_unit: int = 1
     draws_flips: bool = False
     surveys: bool = False
+    budget: int | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.uncertainty._linearised import Linearised
 
 DEFAULT_ROUNDS = 3
-_BAR_NOISE = 6
+_BAR_NOISE, _LAST_MARGIN = 6, 0.05
 # Terms are left out while their sizes sum to less than this share of the error bar.
 _NEGLIGIBLE = 0.15
 # Fewer shots than this gain nothing from a second round, and so many are not worth a second queue.
@@ -36,7 +36,11 @@ _DOUBT = 0.015
 
 
 class Tailor(Planner):
-    """Chooses the settings of each round for some observables."""
+    """Chooses the settings of each round for some observables.
+
+    Attributes:
+        slack: For each, the most that the terms which it leaves out can add up to.
+    """
 
     def learn(
         self,
@@ -62,13 +66,13 @@ class Tailor(Planner):
         else:
             sizes = (np.abs(one.coefficients[one.letters.any(axis=1)]) for one in observables)
             errors = np.array([one.max(initial=0) for one in sizes]) / goal.shots
-        self._slack = _NEGLIGIBLE * errors
+        self.slack = _NEGLIGIBLE * errors
         if not any(one.letters.any() for one in observables):
             # A row of constants, among rows that measure, gets one setting like any other.
             along_z = np.full((1, observables[0].letters.shape[1]), 3, dtype=np.uint8)
             observables = [PauliSum(along_z, np.full(1, 1e-9))] * len(observables)
         self.design = Design(
-            Targets.of(observables, self._slack),
+            Targets.of(observables, self.slack),
             rounds,
             reader,
             goal.most if goal.precision or goal.per_setting else goal.shots,
@@ -92,6 +96,13 @@ class Tailor(Planner):
             self._of_budget(recalibrates) if goal.precision is None else self._for_precision(room)
         )
         return self._rows(shots, share, rng) if shots >= 1 else None
+
+    def plan_rows(self, count: int, unit: int, share: float, covers: bool) -> RoundPlan:
+        """Return a round of so many equal rows, as in ``Design.rows``."""
+        stage = Stage(
+            count * unit, unit, share, self.design.targets.letters, float(self.slack.max())
+        )
+        return RoundPlan(stage, *self.design.rows(count, covers))
 
     def _of_budget(self, recalibrates: bool) -> tuple[int, float]:
         """Return the shots of the next round, and its share."""
@@ -121,7 +132,7 @@ class Tailor(Planner):
         """Return the shots of the next round, and its share."""
         goal, taken = self.goal, self.shots
         assert goal.precision is not None
-        allowed = (room * goal.precision**2 - self._slack**2).clip(goal.precision**2 / 100) / MARGIN
+        allowed = (room * goal.precision**2 - self.slack**2).clip(goal.precision**2 / 100) / MARGIN
         fewest = max(goal.shots - taken, 2 * self.design.cover * goal.least_unit)
         later = (goal.rounds or DEFAULT_ROUNDS) - len(self.stages) - 1
         if not self.stages:
@@ -193,8 +204,13 @@ class Tailor(Planner):
         if repeats:
             settings = np.vstack([settings, survey(width, rng)])
             rows_of = np.append(rows_of, np.full(survey_size(width), repeats))
-        stage = Stage(count * unit, unit, share, design.targets.letters, float(self._slack.max()))
+        stage = Stage(count * unit, unit, share, design.targets.letters, float(self.slack.max()))
         return RoundPlan(stage, settings, rows_of)
+
+
+def bar_margin(shots: float, is_last: bool) -> float:
+    """Return by how much to aim below a variance, whose forecast rests on so many shots."""
+    return 1 + (_LAST_MARGIN + _BAR_NOISE / math.sqrt(shots)) * is_last
 
 
 def rows_for(cover: int, draws: bool) -> int:

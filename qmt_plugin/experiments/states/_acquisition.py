@@ -50,6 +50,7 @@ class Acquisition:
         planners: That of each row.
         rounds: The shots of each row.
         spent: The requests for its state, and for the calibrations that are charged to it.
+        has_pilot: Whether its first round is there only to plan the next.
     """
 
     def __init__(
@@ -76,7 +77,7 @@ class Acquisition:
         self.rounds: list[list[StateShots]] = []
         self._plans: dict[int, RoundPlan] = {}
         self._found: dict[int, tuple[ChosenEstimator | DrawnEstimator, Linearised]] = {}
-        self._latest_share = 0.0
+        self._latest_share, self.has_pilot = 0.0, False
         self._follow()
         self._begin()
         sampler.require_room(sum(plan.stage.shots for plan in self._plans.values()))
@@ -102,7 +103,7 @@ class Acquisition:
     def may_pad(self) -> bool:
         """Whether its circuits' shots are too ragged to be sent without a few to spare."""
         is_random = self.is_drawn or self.goal.draws_flips or self.sampler.undoes_excitation
-        return is_random or len(self.observables) > 1
+        return (is_random or len(self.observables) > 1) and not self._calibrator.is_paired
 
     @property
     def row_shots(self) -> IntArray:
@@ -195,7 +196,8 @@ class Acquisition:
             return self.shadow(row)._estimator(self._duals)
         planner = self.planners[row]
         # A budget's later rounds are sure to come, so until then plain duals tell enough.
-        fits = self._duals in FITTED_DUALS and not (planner.is_open and self.goal.precision is None)
+        is_early = planner.is_open or (self.has_pilot and len(planner.stages) == 1)
+        fits = self._duals in FITTED_DUALS and not (is_early and self.goal.precision is None)
         return ChosenEstimator(self.rounds[row], planner.stages, self.calibration, fits)
 
     def shadow(self, row: int, measured: Sequence[int] | None = None) -> Shadow:
@@ -244,6 +246,21 @@ class Acquisition:
         if not parts:
             return None
         return VarianceBudget(np.array(states, dtype=float), np.max(parts, axis=0), max(floors))
+
+    def forecast(self, row: int) -> RealArray:
+        """Design a row's next round, and return its observables' variances for one shot of it."""
+        planner = self.planners[row]
+        assert isinstance(planner, Tailor)
+        with serial_blas:
+            planner.learn(self.observables[row], self._prior(row), self.found(row))
+        # What a pilot gave says little of a design that has learnt from it.
+        return planner.design.variances if len(planner.stages) == 1 else planner.forecast
+
+    def plan_rows(self, row: int, count: int, unit: int, share: float, covers: bool) -> None:
+        """Give a row a round of just this size."""
+        planner = self.planners[row]
+        assert isinstance(planner, Tailor)
+        self._plans[row] = planner.plan_rows(count, unit, share, covers)
 
     def grow(self, growth: Growth, targets: RealArray, most: int) -> list[int]:
         """Plan the rows' next round for a calibration with these targets, and return those rows."""
@@ -298,7 +315,7 @@ class Acquisition:
     def _begin(self) -> None:
         """Plan each row's first round."""
         first: dict[tuple[PauliSum, ...], tuple[Planner, RoundPlan | None]] = {}
-        self.planners: list[Planner] = []
+        self.planners: list[Any] = []
         self.rounds, self._plans = [[] for _ in self.observables], {}
         for row, asked in enumerate(map(tuple, self.observables)):
             # Rows mostly ask for the very same observables.

@@ -109,13 +109,16 @@ class CalibrationOptions:
 
 
 class Calibrator(ABC, Generic[SamplerT]):
-    """One of the two ways to calibrate: each basis with its rotation, or the readout alone.
+    """A way to calibrate: each basis with its rotation, the readout alone, or a full twirl.
 
     Attributes:
         calibration: That of all qubits so far.
         fresh: What the latest round saw of each qubit.
         has_warned: Whether this call has warned of a drift.
+        is_paired: Whether each round holds a calibration of its own, which all tasks share.
     """
+
+    is_paired = False
 
     def __init__(self, options: CalibrationOptions) -> None:
         self.options, self.calibration = options, options.given
@@ -159,13 +162,13 @@ class Calibrator(ABC, Generic[SamplerT]):
         """Tell whether the states' circuits had better wait for the calibration's result."""
         return False
 
-    @abstractmethod
     def beside(self, shots: Mapping[Any, int], rng: np.random.Generator, is_first: bool) -> Work:
         """Return what must run among so many shots of each task, such as a check for drift."""
+        return []
 
-    @abstractmethod
     def growth(self, client: Client) -> Growth:
-        """Return how a task's calibration can grow."""
+        """Return how a task's calibration can grow on its own."""
+        return Growth(np.ones(5, int), np.zeros(5), np.arange(5), np.zeros(5, bool))
 
     @abstractmethod
     def more(self, extra: Mapping[Any, IntArray], rng: np.random.Generator) -> Work:

@@ -11,6 +11,8 @@ from qmt_plugin._types import IntArray
 from qmt_plugin.detectors._axis_errors import SIGNIFICANT_TILT
 from qmt_plugin.experiments.states._acquisition import Acquisition
 from qmt_plugin.experiments.states._calibrator import Calibrator, Work
+from qmt_plugin.experiments.states._paired_rounds import first_round, next_round
+from qmt_plugin.experiments.states._twirl_calibrator import TwirlCalibrator
 from qmt_plugin.jobs._journal import Entry, journal
 from qmt_plugin.jobs._plan import MAX_PADDING
 from qmt_plugin.jobs._rounds import take
@@ -32,11 +34,16 @@ def acquire(
         # The first release took the calibration after the state.
         _take_round(parts, calibrator, [], [], rng)
     first = calibrator.first(parts, rng)
+    if isinstance(calibrator, TwirlCalibrator):
+        opening = journal().choice(partial(first_round, parts, calibrator, rounds - 1))
+        first = calibrator.more({parts[0]: opening["calibration"][0]}, rng)
     beside = calibrator.beside({part: part.state_shots for part in parts}, rng, is_first=True)
     _take_round(parts, calibrator, first, beside, rng)
     first_cost = _calibration_shots(parts)
     for later in reversed(range(rounds - 1)):
         decide = partial(_decided, parts, calibrator, first_cost, later)
+        if isinstance(calibrator, TwirlCalibrator):
+            decide = partial(next_round, parts, calibrator, later)
         is_unrecorded = journal().revision < 4 and bool(journal().upcoming())
         if journal().revision > 3:
             decision = journal().choice(decide)
@@ -44,7 +51,8 @@ def acquire(
             decision = _inferred(journal().upcoming()) if is_unrecorded else decide()
         for part, rows in zip(parts, decision["rows"], strict=True):
             part.expect(rows)
-        more = calibrator.more(dict(zip(parts, decision["calibration"], strict=True)), rng)
+        extra = dict(zip(parts, decision["calibration"], strict=False))
+        more = calibrator.more(extra, rng) if extra else []
         if not more and not any(decision["rows"]):
             break
         for _, request in more:
@@ -139,10 +147,15 @@ def shots_spent(parts: Sequence[Acquisition]) -> dict[str, int]:
 
 def warn_if_missed(parts: Sequence[Acquisition]) -> None:
     """Warn if an error bar is above the precision that was asked for, any drift apart."""
-    if (precision := parts[0].goal.precision) is None:
+    found = [
+        (part.found(row), precision)
+        for part in parts
+        for row in range(len(part.observables))
+        if (precision := part.goal.precision) is not None
+    ]
+    if not found:
         return
-    found = [part.found(row) for part in parts for row in range(len(part.observables))]
-    worst = max(found, key=lambda own: own.variances.max())
+    worst, precision = max(found, key=lambda pair: pair[0].variances.max() / pair[1] ** 2)
     place = worst.variances.argmax()
     if (stderr := worst.variances[place] ** 0.5) > precision:
         warn(

@@ -30,6 +30,9 @@ from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._record import Record
 from qmt_plugin.uncertainty._sources import Role
 
+# The share of a budget that goes to its calibration, or to the check of a given one.
+UNPAIRED_SHARE = 0.4
+
 
 class ReadoutCalibrator(Calibrator[ReadoutSampler]):
     """Its parts are the whole design, the probes 0 and 1, and each task's own twirl.
@@ -37,9 +40,11 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
     Args:
         options: What the user chose.
         fewest: The shots of each of its circuits, at the least.
+        is_kept: Whether later calls reuse what it takes.
     """
 
-    def __init__(self, options: CalibrationOptions, fewest: int) -> None:
+    def __init__(self, options: CalibrationOptions, fewest: int, is_kept: bool = True) -> None:
+        self._is_kept = is_kept
         super().__init__(options)
         self._fewest = options.shots or fewest
         # The readout errors of a Qibo circuit under which the model was taken.
@@ -47,6 +52,10 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
         # Those of each circuit of its design, and those of each qubit's probes 0 and 1.
         self._shots = self._pole_shots = 0
         self._is_first = False
+
+    def begin_call(self) -> None:
+        super().begin_call()
+        self.calibration = self.calibration if self._is_kept else self.options.given
 
     def sampler(self, device: CircuitDevice, state: State, values: RealArray) -> ReadoutSampler:
         options = self.options
@@ -91,6 +100,9 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
             # Where a precision raises the first round to spare a wait, the calibration follows.
             affordable = clients[0].goal.most // USUAL_CIRCUITS
             shots = max(shots, min(max(client.setting_shots for client in clients), affordable))
+        if (budget := clients[0].goal.budget) is not None:
+            circuits = len(self._experiment(qubits).probes) or USUAL_CIRCUITS
+            shots = int(budget * UNPAIRED_SHARE) // circuits
         self._flips, self._is_first = sampler.flips, True
         self._current.add("model")
         return self._requests(clients[0], qubits, shots, 0, None)

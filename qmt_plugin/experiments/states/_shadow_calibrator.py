@@ -165,7 +165,7 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
     def growth(self, client: Client) -> Growth:
         options, whole = self.options, np.arange(5) == 0
         if not options.calibrates or (options.shots and client.goal.precision is None):
-            return Growth(np.ones(5, int), np.zeros(5), np.arange(5), whole & False)
+            return super().growth(client)
         had = np.append(self.of(client.sampler)._fewest_shots(), 1)
         if client.is_drawn:
             return Growth(had, client.sampler.calibration_cost * whole, np.zeros(5, int), whole)

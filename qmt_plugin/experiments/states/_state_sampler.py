@@ -23,6 +23,7 @@ from qmt_plugin.detectors._drift import Drift
 from qmt_plugin.estimation._plan import Plan, Randomisation
 from qmt_plugin.jobs._journal import Entry, journal
 from qmt_plugin.jobs._rounds import Request
+from qmt_plugin.jobs._runner import Limits
 from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.preparation._pulses import PAULI_PHASES
 from qmt_plugin.probes._twirling import TwirlRecord, balanced_flips
@@ -133,6 +134,12 @@ class StateSampler(ABC):
         stage = {"bases": codes[first], **self.pulses}
         return self.entries(self.table(plan, first), rows, plan.shots, stage, plan.shots_of)
 
+    @property
+    def limits(self) -> Limits:
+        """Those of the jobs that play it."""
+        bases, zero = np.zeros((1, len(self.qubits)), dtype=np.uint8), np.zeros(1, dtype=np.int64)
+        return self.request(Plan(zero, bases, zero + 32), np.random.default_rng(0)).runner.limits
+
     def table(self, plan: Plan, rows: IntArray | slice = slice(None)) -> CircuitTable:
         """Return the circuits of some rows of a plan."""
         first: tuple[Rotations, ...] = ()
@@ -149,9 +156,10 @@ class StateSampler(ABC):
         shots: IntArray,
         stage: Entry,
         receive: Callable[[Bits], Any],
+        layer: BasisChangeLayer | None = None,
     ) -> Request:
         """Ask for outcomes of their own for each entry of ``rows``, one entry after another."""
-        changes = self.layer.changes
+        changes = (layer or self.layer).changes
 
         def by_entry(bits: Bits) -> Any:
             outcomes = joined_outcomes(bits, changes)

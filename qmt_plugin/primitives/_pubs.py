@@ -233,17 +233,25 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
             raise InputError(f"pubs has type {type(pubs).__name__}; give a list of PUBs.")
         precision = self._default_precision if precision is None else standard_error(precision)
         read = [_Pub.of(pub, precision, self._takes_projectors) for pub in pubs]
-        with self._estimation.acquired(self, [pub.tasks for pub in read], checkpoint) as (plans, _):
+        with self._acquired([pub.tasks for pub in read], checkpoint) as (plans, _):
             return FinishedJob([*map(self._result, read, plans)])
 
+    def _acquired(self, groups: Sequence[Sequence[Task]], checkpoint: FilePath | None) -> Any:
+        return self._estimation.acquired(self, groups, checkpoint)
+
+    def _estimates(
+        self, tasks: Sequence[Task], parts: Sequence[Acquisition]
+    ) -> list[list[Estimate]]:
+        """Return those of each row. Tasks without parts ask only for constants."""
+        if parts:
+            return [row for part in parts for row in part.estimates()]
+        rows = (row for task in tasks for row in task.observables)
+        return [[Estimate(float(one.coefficients.sum()), 0.0) for one in row] for row in rows]
+
     def _result(self, pub: _Pub, parts: Sequence[Acquisition]) -> PubResult:
+        estimates = self._estimates(pub.tasks, parts)
         if not parts:
-            rows = (row for task in pub.tasks for row in task.observables)
-            constants = [
-                [Estimate(float(one.coefficients.sum()), 0.0) for one in row] for row in rows
-            ]
-            return pub.result(constants, shots_spent(parts))
-        estimates = [row for part in parts for row in part.estimates()]
+            return pub.result(estimates, shots_spent(parts))
         warn_if_missed(parts)
         metadata: dict[str, Any] = {}
         for part in parts:

@@ -1,0 +1,95 @@
+"""The factor by which a fully twirled readout scales each string, from rounds of its own shots."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qmt_plugin._types import Group, RealArray
+from qmt_plugin.preparation._preparation import Preparation
+from qmt_plugin.preparation._sequences import Z
+from qmt_plugin.probes._twirling import LEAST_SIGNAL, TwirlRecord
+from qmt_plugin.uncertainty._sources import ErrorSource, Shifts, add_shifts
+
+
+@dataclass(frozen=True, eq=False)
+class TwirledFactors:
+    """A string on the qubits ``S`` is scaled by ``c_S / Π (1 - 2 p_q)``.
+
+    Here ``c_S`` is its twirled mean on the start, and ``p_q`` are the initial excitations.
+
+    Attributes:
+        records: The start in each round.
+        shares: Each round's part in the states' values. Weighted alike, a drift cancels.
+        preparation: The excitations, unless they are taken to be zero.
+    """
+
+    records: Sequence[TwirlRecord]
+    shares: RealArray
+    preparation: Preparation | None
+
+    def on(self, qubits: Group) -> "TwirledFactors":
+        """Return those of some of the qubits."""
+        return TwirledFactors(
+            [one.on(qubits) for one in self.records], self.shares, self.preparation
+        )
+
+    @property
+    def sources(self) -> list[ErrorSource]:
+        """The shots of its rounds."""
+        return [source for record in self.records for source in record.sources]
+
+    @cached_property
+    def shots(self) -> float:
+        """The shots that would give its variance if they all counted alike."""
+        return float(1 / np.sum(self.shares**2 / [one.counts.sum() for one in self.records]))
+
+    def factors(self, supports: NDArray[np.bool_]) -> RealArray:
+        """Return those of some strings."""
+        signals = self._signals(supports).sum(axis=0)
+        # An exact zero is luck, and cannot be divided by.
+        signals = np.where(np.abs(signals) * self.shots < 1, 1 / self.shots, signals)
+        return signals / np.where(supports, self._polarisations, 1).prod(axis=1)
+
+    def shifts(
+        self, supports: NDArray[np.bool_], terms: RealArray, with_gains: bool
+    ) -> tuple[Shifts, RealArray]:
+        """As in ``TwirlRecord``."""
+        shifts, allowance = Shifts(), np.zeros(terms.shape[1])
+        wholes = self.factors(supports) * np.where(supports, self._polarisations, 1).prod(axis=1)
+        for record, own in zip(self.records, self._signals(supports) / wholes, strict=True):
+            more, unseen = record.shifts(supports, terms * own[:, None], with_gains)
+            shifts, allowance = add_shifts(shifts, more), allowance + unseen
+        if self.preparation is not None:
+            slopes = supports.T @ terms / self._polarisations[:, None]
+            for qubit, slope in zip(
+                self.preparation._of(self.records[0].qubits), slopes, strict=True
+            ):
+                shifts[qubit.source] = np.outer(slope, qubit.steps[:, Z])
+        return shifts, allowance
+
+    def are_too_faint(self, supports: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """As in ``TwirlRecord``."""
+        return self._signals(supports).sum(axis=0) ** 2 * self.shots < LEAST_SIGNAL**2
+
+    def _signals(self, supports: NDArray[np.bool_]) -> RealArray:
+        """Return each round's part in each ``c_S``."""
+        # The rows of a sweep all ask for the same strings, several times over.
+        if (found := self._latest.get(key := supports.tobytes())) is None:
+            self._latest.clear()
+            found = self.shares[:, None] * [record.signals(supports) for record in self.records]
+            self._latest[key] = found
+        return found
+
+    @cached_property
+    def _latest(self) -> dict[bytes, RealArray]:
+        return {}
+
+    @cached_property
+    def _polarisations(self) -> RealArray:
+        qubits = self.records[0].qubits
+        if self.preparation is None:
+            return np.ones(len(qubits))
+        return np.array([qubit.parameters[Z] for qubit in self.preparation._of(qubits)])

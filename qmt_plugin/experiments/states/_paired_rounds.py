@@ -1,0 +1,166 @@
+"""The size of rounds that each hold their own calibration, for a precision or for a budget.
+
+Such a round is an estimate of its own. With the variance ``P`` so far and ``N`` from a new round,
+the share ``P / (P + N)`` for that round gives the least variance, ``1 / (1 / P + 1 / N)``.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import RealArray
+from qmt_plugin.estimation.planning._design import MOST_ROWS
+from qmt_plugin.estimation.planning._planner import HEADROOM
+from qmt_plugin.estimation.planning._split import ShotVariances, Split, guessed
+from qmt_plugin.estimation.planning._tailor import bar_margin, rows_for
+from qmt_plugin.experiments.states._acquisition import Acquisition
+from qmt_plugin.experiments.states._twirl_calibrator import TwirlCalibrator
+from qmt_plugin.jobs._journal import Entry
+from qmt_plugin.probes._twirling import sets_per_array
+from qmt_plugin.uncertainty._sources import Role
+
+# A round before the last takes this share of what seems to be missing. With one setting it only has
+# to pin the variances down, and with more it also improves their design.
+_MIDDLE_SHARES = 0.7, 0.3
+# A forecast from few shots can be far too high, so such a round is at most so many times the rest.
+_MOST_GROWTH = 100
+# The noise gets at least this share of a precision's variance, whatever the gauge takes.
+_LEAST_ROOM = 0.25
+# What a set of four leaves of second order is far below the noise of so many shots.
+_MOST_SHOTS_PER_SET = 1024
+# So many sets make the rounding of a split cheap.
+_FEWEST_SETS = 32
+
+
+def first_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later: int) -> Entry:
+    """Plan a round with so many ``later`` ones, from what is typical of a device."""
+    is_warm, goal = calibrator.protocol is not None, parts[0].goal
+    variances = ShotVariances.of(
+        [
+            guessed(part.observables[row], part.planners[row].forecast, is_warm)
+            for part, row in _rows(parts)
+        ]
+    )
+    if goal.budget is not None:
+        split = variances.for_total(goal.budget)
+    else:
+        split = variances.for_variances(_squared_precisions(parts) / HEADROOM)
+    total, count = min(split.total, _most(parts)), len(split.states)
+    if later:
+        # Knowledge of the state often lowers what a sum's precision takes tenfold.
+        is_sum = goal.budget is None and max(max(part.covers) for part in parts) > 1
+        pilot = count * (total / count / (10 if is_sum else 1)) ** (2 / 3)
+        pilot = max(pilot, 2 * _fewest(parts, calibrator))
+        total = pilot if 3 * pilot < total or goal.budget is None else total
+        for part in parts:
+            part.has_pilot = total < split.total
+    return _planned(parts, calibrator, split.scaled(total), 1.0, not parts[0].has_pilot)
+
+
+def next_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later: int) -> Entry:
+    """Plan a further round with so many ``later`` ones, if one is needed and allowed."""
+    nothing: Entry = {"rows": [[] for _ in parts], "calibration": [], "checks": [0] * len(parts)}
+    spent = sum(request.taken for part in parts for request in part.spent)
+    goal, left = parts[0].goal, _most(parts) - spent
+    if left < _fewest(parts, calibrator):
+        return nothing
+    assert calibrator.calibration is not None
+    found = [part.found(row) for part, row in _rows(parts)]
+    sums = np.vstack([own.calibration for own in found])
+    wholes = np.concatenate([own.variances for own in found])
+    missing = np.concatenate([own.unmeasured for own in found])
+    fixed = sums[:, Role.FIXED] + sums[:, Role.BOUND] ** 2
+    past = (wholes - missing - fixed).clip(1e-300)
+    if goal.budget is None:
+        wanted = _squared_precisions(parts)
+        if np.all((wholes <= wanted) | (past + missing <= _LEAST_ROOM * wanted)):
+            return nothing
+    forecasts = np.concatenate([part.forecast(row) for part, row in _rows(parts)])
+    each = [calibrator.calibration.shots, calibrator.excitation_shots]
+    by_shot = np.vstack([forecasts, (sums[:, [Role.TWIRL, Role.DESIGN]] * each).T])
+    rows = np.arange(len(found)).repeat([len(own.values) for own in found])
+    variances = ShotVariances(rows, by_shot)
+    is_sum = max(max(part.covers) for part in parts) > 1
+    if goal.budget is not None:
+        split = variances.for_total(left * (_MIDDLE_SHARES[1] / later if later else 1))
+    else:
+        slack = np.concatenate([part.planners[row].slack for part, row in _rows(parts)])
+        allowed = np.maximum(wanted - fixed - slack**2, _LEAST_ROOM * wanted)
+        allowed /= bar_margin(spent / len(found), is_last=not later)
+        # Strings that no shot has measured still need a round of their own.
+        kept = min(float(np.min(allowed / past)), 0.1 if np.any(missing > wanted / 4) else 0.95)
+        split = variances.for_variances((allowed - kept**2 * past) / (1 - kept) ** 2)
+        total = split.total
+        if later and total > spent:
+            total = max(min(total * _MIDDLE_SHARES[is_sum] / later, _MOST_GROWTH * spent), spent)
+        split = split.scaled(max(min(total, left / (1 + bool(later))), _fewest(parts, calibrator)))
+    new = variances.variances(split)
+    # Each value counts by its own scale, unless it is the sum of the variances that is to be least.
+    weights = 1 / wanted if goal.budget is None else np.ones(len(past))
+    share = float(weights @ past / (weights @ (past + new)))
+    if goal.budget is None and not later and split.total < left:
+        share = max(share, 1 - kept)
+    return _planned(parts, calibrator, split, share, True)
+
+
+def _planned(
+    parts: Sequence[Acquisition],
+    calibrator: TwirlCalibrator,
+    split: Split,
+    share: float,
+    covers: bool,
+) -> Entry:
+    """Cut a split into sets of four circuits, whose shots are all multiples of one unit."""
+    spent = sum(request.taken for part in parts for request in part.spent)
+    cover = max(max(part.covers) for part in parts)
+    array = max(
+        sets_per_array(len(part.sampler.qubits), len(part.sampler.spectators)) for part in parts
+    )
+    sets = max(array, _FEWEST_SETS, rows_for(cover, draws=False) * (cover > 1))
+    size = float(split.states.mean())
+    size = max(min(size / sets, _MOST_SHOTS_PER_SET), split.states.max() / MOST_ROWS)
+    # A job may play each circuit in two halves.
+    unit = max(1, 2 * math.floor(size / 8))
+    fewest = np.array([1] * len(split.states) + [1, _fewest_heat_sets(calibrator)])
+    shots = np.array([*split.states, split.factors, split.excitation])
+    counts = np.maximum(np.ceil(shots / (4 * unit)), fewest).astype(np.int64) * (fewest > 0)
+    # Rounding up must not exceed what is left, and the largest parts can spare a set best.
+    for _ in range(int(counts.sum() - (_most(parts) - spent) // (4 * unit))):
+        if (counts <= fewest).all():
+            raise InputError(
+                f"{_most(parts):,} shots are too few for {len(split.states)} states and their "
+                f"calibration. Allow at least {_fewest(parts, calibrator):,}."
+            )
+        counts[(counts - fewest).argmax()] -= 1
+    for (part, row), count in zip(_rows(parts), counts.tolist(), strict=False):
+        part.plan_rows(row, count, 4 * unit, share, covers)
+    return {
+        "rows": [list(range(len(part.planners))) for part in parts],
+        "calibration": [np.append(counts[-2:], unit)],
+        "checks": [0] * len(parts),
+    }
+
+
+def _rows(parts: Sequence[Acquisition]) -> list[tuple[Acquisition, int]]:
+    return [(part, row) for part in parts for row in range(len(part.planners))]
+
+
+def _squared_precisions(parts: Sequence[Acquisition]) -> RealArray:
+    sizes = [len(part.observables[row]) for part, row in _rows(parts)]
+    return np.repeat([part.goal.precision or np.inf for part, _ in _rows(parts)], sizes) ** 2
+
+
+def _most(parts: Sequence[Acquisition]) -> int:
+    """Return the shots that the call may take in all."""
+    return parts[0].goal.budget or parts[0].most * len(_rows(parts))
+
+
+def _fewest_heat_sets(calibrator: TwirlCalibrator) -> int:
+    return 0 if calibrator.protocol is None else -(-calibrator.protocol.fewest_units // 4)
+
+
+def _fewest(parts: Sequence[Acquisition], calibrator: TwirlCalibrator) -> int:
+    """Return the shots of the smallest round."""
+    return 4 * (len(_rows(parts)) + 1 + _fewest_heat_sets(calibrator))

@@ -1,0 +1,84 @@
+"""A calibration that every round takes for itself, beside the states and in step with them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import Flips, Group, IntArray, RealArray
+from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.circuits._state import State
+from qmt_plugin.detectors._twirled_factors import TwirledFactors
+from qmt_plugin.estimation.planning._planner import Goal
+from qmt_plugin.experiments._preparation_protocol import (
+    PreparationProtocol,
+    require_unmerged_pulses,
+)
+from qmt_plugin.experiments.states._calibrator import Calibrator, Client, Work
+from qmt_plugin.experiments.states._twirl_sampler import TwirlSampler
+from qmt_plugin.preparation._preparation import Preparation
+from qmt_plugin.probes._twirling import TwirlRecord
+
+
+class TwirlCalibrator(Calibrator[TwirlSampler]):
+    """It twirls the start as the states are twirled, and reads the start three times for its heat.
+
+    Attributes:
+        protocol: What measures the excitation, if anything does.
+        excitation_shots: Those that it has had in this call.
+    """
+
+    is_paired = True
+
+    def begin_call(self) -> None:
+        super().begin_call()
+        self.calibration: TwirledFactors | None = None
+        self.excitation_shots, self._preparation = 0, self.options.choice.given
+
+    def sampler(self, device: CircuitDevice, state: State, values: RealArray) -> TwirlSampler:
+        require_unmerged_pulses(device)
+        return TwirlSampler(device, state, values, self.options.choice)
+
+    def suited(self, goal: Goal, sampler: TwirlSampler) -> Goal:
+        return replace(goal, least_unit=4, draws_flips=True)
+
+    def first(self, clients: Sequence[Client], rng: np.random.Generator) -> Work:
+        """Settle which qubits all circuits twirl. Its shots come with each round."""
+        samplers, choice = [client.sampler for client in clients], self.options.choice
+        busy = tuple(dict.fromkeys(qubit for sampler in samplers for qubit in sampler.busy))
+        self._read: Group = tuple(dict.fromkeys(q for sampler in samplers for q in sampler.qubits))
+        self._flips: Flips = {q: pair for one in samplers for q, pair in one.flips.items()}
+        for sampler in samplers:
+            sampler.twirl_among(busy)
+            if any(sampler.flips.get(q) != self._flips.get(q) for q in sampler.qubits):
+                raise InputError(
+                    "The Qibo circuits of one call give a qubit different readout errors, and "
+                    "share one calibration. Estimate them in separate calls."
+                )
+        qubits = busy if choice.truth == "corrected" else self._read
+        self.protocol = PreparationProtocol.on(samplers[0].device, qubits, choice)
+        return []
+
+    def more(self, extra: Mapping[Any, IntArray], rng: np.random.Generator) -> Work:
+        """Return a round's requests, from its sets of the start and of the heat, and its unit."""
+        client, (factors, heat, unit) = next(iter(extra.items()))
+        sampler, planner = client.sampler, client.planners[0]
+
+        def pool(found: Preparation, _: object) -> None:
+            known = self._preparation
+            self._preparation = found if known is None else known._with(found, pooled=True)
+
+        def add(record: TwirlRecord) -> None:
+            records = [*(self.calibration.records if self.calibration else ()), record]
+            shares = np.array([stage.share for stage in planner.stages])
+            self.calibration = TwirledFactors(records, shares, self._preparation)
+
+        requests = []
+        if self.protocol is not None:
+            shots = self.protocol.shared_out(4 * int(heat)) * int(unit)
+            requests = self.protocol.requests(sampler.device, shots, self._flips, pool)
+            self.excitation_shots += int(shots.sum())
+        start = sampler.start_request(self._read, self._flips, int(factors), int(unit), rng)
+        return [(client, replace(one, may_pad=False)) for one in (*requests, start.then(add))]

@@ -1,0 +1,295 @@
+"""The estimator that is right with no options, for circuits and observables of either SDK."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+
+from qmt_plugin._checks import flag, real_array, standard_error, whole_number
+from qmt_plugin._errors import InputError, warn
+from qmt_plugin._extras import is_instance
+from qmt_plugin._files import FilePath
+from qmt_plugin._types import Circuit, CircuitBackend, Observable, Seed
+from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.circuits._state import read_state, with_values
+from qmt_plugin.estimation.planning._planner import Goal
+from qmt_plugin.experiments._experiment import first_cost, sent_jobs
+from qmt_plugin.experiments.states._acquisition import Acquisition
+from qmt_plugin.experiments.states._calibrator import CalibrationOptions, Calibrator
+from qmt_plugin.experiments.states._estimation import Estimation, Task
+from qmt_plugin.experiments.states._loop import warn_if_missed
+from qmt_plugin.experiments.states._readout_calibrator import ReadoutCalibrator
+from qmt_plugin.experiments.states._twirl_calibrator import TwirlCalibrator
+from qmt_plugin.jobs._cost import Cost
+from qmt_plugin.operators._observables import PauliSum, as_list, is_many, pauli_sum
+from qmt_plugin.operators._stabilisers import with_stabilisers
+from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
+from qmt_plugin.primitives._pubs import PubEstimator
+from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.uncertainty._estimate import Estimate
+
+# Without a precision or a budget, each state gets so many shots, and so does the calibration.
+_DEFAULT_SHOTS = 10_000
+_DEFAULT_ROUNDS = 3
+# Without a twirl, so many shots of each circuit begin a calibration.
+_FEWEST_SHOTS = 100
+
+_Circuits = Circuit | Sequence[Circuit]
+_Observables = Observable | Sequence[Observable]
+_Values = (
+    Sequence[float] | Sequence[Sequence[float]] | Mapping[Any, float] | np.typing.ArrayLike | None
+)
+_Estimates = Estimate | list[Estimate] | list[list[Estimate]] | list[list[list[Estimate]]]
+
+
+class Estimator(PubEstimator):
+    """Expectation values in the state that a circuit really prepares, free of readout errors.
+
+    Each call tailors its settings, twirls the readout, and calibrates it beside the state. It is
+    also a Qiskit ``EstimatorV2``.
+
+    Args:
+        backend: A Qiskit ``BackendV2`` or ``SamplerV2``, or a Qibo or Qibolab backend.
+        preparation: ``"auto"`` measures the initial excitation where the backend can read a qubit
+            in mid-circuit, and else warns. The other choices are those of ``ShadowExperiment``.
+        twirl: ``False`` calibrates each detector and its tilt instead, which takes far more shots.
+        model: A calibration to use in place of one with each call. There is then no twirl.
+        entangled: Whether settings may measure pairs of qubits in entangled bases.
+        seed: Fixes the results of a sequence of calls on a simulator.
+        rounds: How often a call may wait for results. With 1 it plans from typical errors alone.
+        max_shots: The most that a precision may spend for each state, with the calibration.
+        relaxation_time: On Qibolab, the nanoseconds between shots, if not the platform's.
+
+    Example:
+        >>> from qiskit import QuantumCircuit
+        >>> from qiskit_aer import AerSimulator
+        >>> bell = QuantumCircuit(2)
+        >>> _ = bell.h(0), bell.cx(0, 1)
+        >>> round(qmt.Estimator(AerSimulator(), seed=1).estimate(bell, "YY").value, 2)
+        -1.0
+    """
+
+    def __init__(
+        self,
+        backend: CircuitBackend,
+        *,
+        preparation: PreparationLike | Literal["auto"] = "auto",
+        twirl: bool = True,
+        model: ReadoutModel | None = None,
+        entangled: bool = False,
+        seed: Seed = None,
+        rounds: int = _DEFAULT_ROUNDS,
+        max_shots: int = 10**8,
+        relaxation_time: float | None = None,
+    ) -> None:
+        if not isinstance(model, ReadoutModel | None):
+            raise InputError(f"model has type {type(model).__name__}; give a ReadoutModel.")
+        if flag(entangled, "entangled"):
+            raise InputError("entangled=True is not available yet; leave it out.")
+        device, twirls = (
+            CircuitDevice.of(backend, relaxation_time),
+            flag(twirl, "twirl") and not model,
+        )
+        if isinstance(preparation, str) and preparation == "auto":
+            preparation = _automatic(device, model)
+        choice = replace(PreparationChoice.of(preparation, has_state=True), skips_pulses=twirls)
+        options = CalibrationOptions.of(model or True, None, choice, twirls, name="model")
+        calibrator: Calibrator[Any] = TwirlCalibrator(options)
+        if not twirls:
+            calibrator = ReadoutCalibrator(options, _FEWEST_SHOTS, is_kept=False)
+        goal = Goal(1, None, max_shots, whole_number(rounds, "rounds"))
+        super().__init__(Estimation(backend, calibrator, goal, seed, relaxation_time), None)
+        self._takes_projectors = True
+
+    def estimate(
+        self,
+        circuit: _Circuits,
+        observables: _Observables,
+        parameter_values: _Values = None,
+        *,
+        precision: float | None = None,
+        budget: int | None = None,
+        checkpoint: FilePath | None = None,
+    ) -> _Estimates:
+        """Return an ``Estimate``, or a list of them for a list of observables.
+
+        Rows of parameter values add an outer list, and so does a list of circuits. All of them
+        share one calibration, and their estimates know that when they are combined.
+
+        Args:
+            circuit: What prepares the state, in Qiskit or Qibo, compiled or not.
+            observables: Pauli labels, dicts of them, operators of either SDK, or matrices. They act
+                on the circuit's qubits from before it was compiled, or on all of its own. A
+                ``StabilizerState`` or a bit string stands for the fidelity with that state.
+            parameter_values: One value for each parameter, or rows of those.
+            precision: The standard error that each value is to reach.
+            budget: All shots of the call, the calibration's too. Without this or a precision,
+                it is 10,000 for each state, and 10,000 more.
+            checkpoint: A file that keeps every job as it finishes. The same call resumes from it,
+                on an estimator that has made the same calls before.
+
+        Raises:
+            InputError: Something cannot run as it is. Nothing has been submitted.
+            BackendError: A job failed, or did not return the shots asked for.
+        """
+        precision = standard_error(precision)
+        if precision is not None and budget is not None:
+            raise InputError("Give a precision or a budget, and not both.")
+        budget = None if budget is None else whole_number(budget, "budget")
+        circuits = list(circuit) if isinstance(circuit, list | tuple) else [circuit]
+        rows, has_rows = _rows_of(parameter_values)
+        stderr = precision or (budget or _DEFAULT_SHOTS) ** -0.5
+        groups = [
+            self._tasks(one, as_list(observables), rows, precision, stderr) for one in circuits
+        ]
+        with self._acquired(groups, checkpoint, budget) as (plans, _):
+            found = [self._estimates(*pair) for pair in zip(groups, plans, strict=True)]
+            warn_if_missed([part for parts in plans for part in parts])
+        shaped: list[Any] = [
+            [row if is_many(observables) else row[0] for row in own] for own in found
+        ]
+        shaped = shaped if has_rows else [own[0] for own in shaped]
+        return shaped if isinstance(circuit, list | tuple) else shaped[0]
+
+    def cost(
+        self,
+        circuit: _Circuits,
+        observables: _Observables,
+        parameter_values: _Values = None,
+        *,
+        precision: float | None = None,
+        budget: int | None = None,
+        checkpoint: FilePath | None = None,
+    ) -> Cost:
+        """Return the most that ``estimate`` would take with these arguments, and send nothing.
+
+        For a precision, that is what ``max_shots`` allows. Give a budget to know the price.
+        """
+        twin = self._twin()
+        call = partial(twin.estimate, circuit, observables, parameter_values)
+        first = first_cost(partial(call, precision=precision, budget=budget))
+        return twin._estimation.with_later_rounds(first)
+
+    def submit(
+        self,
+        circuit: _Circuits,
+        observables: _Observables,
+        parameter_values: _Values = None,
+        *,
+        precision: float | None = None,
+        budget: int | None = None,
+        checkpoint: FilePath,
+    ) -> list[str]:
+        """Send what can be sent, and return the ids of those jobs at once.
+
+        The same call to ``estimate`` collects them, in any process. Calling ``submit`` again sends
+        nothing twice, and sends the next round if its jobs are done.
+        """
+        call = partial(self._twin().estimate, circuit, observables, parameter_values)
+        return sent_jobs(
+            partial(call, precision=precision, budget=budget), checkpoint, self.backend
+        )
+
+    def _twin(self) -> "Estimator":
+        """Return an estimator whose next call is this one's, and leaves this one as it is."""
+        twin = copy.copy(self)
+        twin._estimation = self._estimation.twin()
+        return twin
+
+    def _acquired(
+        self,
+        groups: Sequence[Sequence[Task]],
+        checkpoint: FilePath | None,
+        budget: int | None = None,
+    ) -> Any:
+        tasks = [task for group in groups for task in group]
+        precisions = [task.precision for task in tasks if task.precision is not None]
+        if not precisions:
+            states = sum(len(task.values) for task in tasks)
+            budget = budget or _DEFAULT_SHOTS * (states + 1)
+        # A PUB without a precision, among others that have one, gets about the default shots.
+        default = _DEFAULT_SHOTS**-0.5 if precisions else None
+        groups = [[self._sampled(task, default) for task in group] for group in groups]
+        return self._estimation.acquired(self, groups, checkpoint, budget)
+
+    def _sampled(self, task: Task, default: float | None) -> Task:
+        """Return a task with any default precision, and with stabilisers for whole projectors."""
+        precision, width = task.precision or default, len(task.state.ends)
+        stderr, rng = precision or _DEFAULT_SHOTS**-0.5, self._estimation.side_generator()
+        different = dict.fromkeys(one for row in task.observables for one in row)
+        read = {one: with_stabilisers(one, width, stderr, rng) for one in different}
+        rows = [[read[one] for one in row] for row in task.observables]
+        return replace(task, observables=rows, precision=precision)
+
+    def _tasks(
+        self,
+        circuit: Any,
+        given: list[Any],
+        rows: list[Any],
+        precision: float | None,
+        stderr: float,
+    ) -> list[Task]:
+        """Read one circuit. A Qibo circuit holds its own values, so it has a task for each row."""
+        bound = [with_values(circuit, row) for row in rows]
+        if not is_instance(circuit, "qibo", "Circuit"):
+            bound = [(circuit, np.array([values for _, values in bound]))]
+        tasks, sums = [], None
+        for own, values in bound:
+            # Observables that are as wide as a compiled circuit have been laid out on it.
+            is_laid_out = any(_width(one) == getattr(own, "num_qubits", None) for one in given)
+            state = read_state(own, virtual=not is_laid_out)
+            if sums is None:
+                rng, width = self._estimation.side_generator(), len(state.ends)
+                sums = [with_stabilisers(_widened(one, width), width, stderr, rng) for one in given]
+                acts = np.vstack([np.zeros(width), *(one.letters for one in sums)]).any(axis=0)
+                sums = [replace(one, letters=one.letters[:, acts]) for one in sums]
+            values = np.atleast_2d(values)
+            state = state.only(np.flatnonzero(acts).tolist())
+            tasks.append(Task(state, values, [sums] * len(values), precision))
+        return tasks
+
+    def _sizes(self, part: Acquisition) -> dict[str, Any]:
+        return {"shots": [planner.shots for planner in part.planners]}
+
+
+def _automatic(device: CircuitDevice, model: ReadoutModel | None) -> PreparationLike:
+    """Return the preparation that ``"auto"`` stands for."""
+    if model is not None:
+        return "ideal" if model.preparation is None else "measured"
+    if device.capabilities.reads_twice and not device.fault_in_two_readings:
+        return "measured"
+    warn(
+        f"{device.name} cannot read a qubit in mid-circuit, so the initial excitation is taken to "
+        "be zero. If it is not, values come out too large by twice that on each qubit of a term. "
+        'Give the populations as a Preparation, or preparation="measured" to find them by CNOTs.'
+    )
+    return "ideal"
+
+
+def _rows_of(parameter_values: Any) -> tuple[list[Any], bool]:
+    """Return the rows of parameter values, and whether they were given as rows."""
+    if parameter_values is None or isinstance(parameter_values, Mapping):
+        return [parameter_values], False
+    is_list = isinstance(parameter_values, list | tuple) and len(parameter_values) > 0
+    if is_list and all(isinstance(row, Mapping) for row in parameter_values):
+        return list(parameter_values), True
+    values = real_array(parameter_values, "parameter_values")
+    if values.ndim not in (1, 2) or (values.ndim == 2 and not len(values)):
+        raise InputError(f"parameter_values has shape {values.shape}; give one row, or several.")
+    return np.atleast_2d(values).tolist(), values.ndim == 2
+
+
+def _width(observable: Any) -> int:
+    first = next(iter(observable), "") if isinstance(observable, Mapping) else observable
+    return len(first) if isinstance(first, str) else getattr(observable, "num_qubits", -1)
+
+
+def _widened(observable: Any, width: int) -> Any:
+    """Return a Qibo Hamiltonian that ends before the circuit does on all of its qubits."""
+    if (own := getattr(observable, "nqubits", width)) >= width:
+        return observable
+    terms = pauli_sum(observable, own)
+    return PauliSum(np.pad(terms.letters, ((0, 0), (0, width - own))), terms.coefficients)
