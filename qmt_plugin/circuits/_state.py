@@ -192,7 +192,12 @@ def with_values(circuit: Any, parameter_values: Any) -> tuple[Any, RealArray]:
     """Return a circuit and one value for each parameter that it still has."""
     if is_instance(circuit, "qibo", "Circuit") and parameter_values is not None:
         # Deep-copied together, a dictionary's keys stay the gates of the copy.
-        circuit, values = copy.deepcopy((circuit, parameter_values))
+        count, (circuit, values) = (
+            circuit.trainable_gates.nparams,
+            copy.deepcopy((circuit, parameter_values)),
+        )
+        # Qibo counts a copy's parameters twice.
+        circuit.trainable_gates.nparams = count
         try:
             circuit.set_parameters(values)
         except (KeyError, RuntimeError, TypeError, ValueError) as error:

@@ -29,7 +29,7 @@ class Drift:
     @cached_property
     def source(self) -> ErrorSource:
         """The check, with a mode for the change and one for each error."""
-        return ErrorSource(roles=np.repeat(list(Role)[CHECKS], [1, 2, 2]))
+        return ErrorSource((self.rises, self.errors), np.repeat(list(Role)[CHECKS], [1, 2, 2]))
 
     def flips(self, place: int, width: int) -> RealArray:
         """Return what each mode adds to the chances of a block's outcomes, as matrices."""

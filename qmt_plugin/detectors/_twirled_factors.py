@@ -11,7 +11,7 @@ from qmt_plugin._types import Group, RealArray
 from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.preparation._sequences import Z
 from qmt_plugin.probes._twirling import LEAST_SIGNAL, TwirlRecord
-from qmt_plugin.uncertainty._sources import ErrorSource, Shifts, add_shifts
+from qmt_plugin.uncertainty._sources import ErrorSource, Role, Shifts, add_shifts
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,14 +60,20 @@ class TwirledFactors:
         shifts, allowance = Shifts(), np.zeros(terms.shape[1])
         wholes = self.factors(supports) * np.where(supports, self._polarisations, 1).prod(axis=1)
         for record, own in zip(self.records, self._signals(supports) / wholes, strict=True):
-            more, unseen = record.shifts(supports, terms * own[:, None], with_gains)
-            shifts, allowance = add_shifts(shifts, more), allowance + unseen
+            more, rare = record.shifts(supports, terms * own[:, None], with_gains)
+            shifts, allowance = add_shifts(shifts, more), np.maximum(allowance, rare)
         if self.preparation is not None:
             slopes = supports.T @ terms / self._polarisations[:, None]
-            for qubit, slope in zip(
-                self.preparation._of(self.records[0].qubits), slopes, strict=True
-            ):
-                shifts[qubit.source] = np.outer(slope, qubit.steps[:, Z])
+            qubits = self.preparation._of(self.records[0].qubits)
+            # Each qubit's error allows for excitations that no shot showed. A product over many
+            # qubits needs that once, since their counts add up.
+            rare = np.array([qubit.unseen_polarisation for qubit in qubits])
+            for qubit, slope, own in zip(qubits, slopes, rare, strict=True):
+                steps = qubit.steps[:, Z].copy()
+                steps[Z] = np.sqrt(max(steps[Z] ** 2 - own, 0)) * np.sign(steps[Z])
+                shifts[qubit.source] = np.outer(slope, steps)
+            source = ErrorSource((qubits[0].source.key, "unseen"), Role.Z_POLES)
+            shifts[source] = np.sqrt(np.max(rare[:, None] * slopes**2, axis=0))[:, None]
         return shifts, allowance
 
     def are_too_faint(self, supports: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -26,6 +26,7 @@ from qmt_plugin.preparation._sequences import (
     start,
 )
 from qmt_plugin.preparation._three_readings import excitation, first_ones, within_physical
+from qmt_plugin.uncertainty._allowances import unseen
 from qmt_plugin.uncertainty._estimate import Estimate
 from qmt_plugin.uncertainty._sources import ErrorSource, Role
 
@@ -110,6 +111,12 @@ class PreparedQubit:
     def population_shifts(self) -> RealArray:
         """How each step moves the population."""
         return -self.steps[:, Z] / 2
+
+    @property
+    def unseen_polarisation(self) -> float:
+        """The part of its polarisation's variance that three readings allow for rare outcomes."""
+        readings = self.counts.readings
+        return 0.0 if readings is None else unseen(2 / readings[0].sum())
 
     @cached_property
     def source(self) -> ErrorSource:

@@ -22,6 +22,7 @@ from qmt_plugin.experiments.states._calibrator import CalibrationOptions, Calibr
 from qmt_plugin.experiments.states._estimation import Estimation, Task
 from qmt_plugin.experiments.states._loop import warn_if_missed
 from qmt_plugin.experiments.states._readout_calibrator import ReadoutCalibrator
+from qmt_plugin.experiments.states._shadow_sampler import FEWEST_CALIBRATION_SHOTS
 from qmt_plugin.experiments.states._twirl_calibrator import TwirlCalibrator
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.operators._observables import PauliSum, as_list, is_many, pauli_sum
@@ -34,8 +35,7 @@ from qmt_plugin.uncertainty._estimate import Estimate
 # Without a precision or a budget, each state gets so many shots, and so does the calibration.
 _DEFAULT_SHOTS = 10_000
 _DEFAULT_ROUNDS = 3
-# Without a twirl, so many shots of each circuit begin a calibration.
-_FEWEST_SHOTS = 100
+
 
 _Circuits = Circuit | Sequence[Circuit]
 _Observables = Observable | Sequence[Observable]
@@ -99,7 +99,7 @@ class Estimator(PubEstimator):
         options = CalibrationOptions.of(model or True, None, choice, twirls, name="model")
         calibrator: Calibrator[Any] = TwirlCalibrator(options)
         if not twirls:
-            calibrator = ReadoutCalibrator(options, _FEWEST_SHOTS, is_kept=False)
+            calibrator = ReadoutCalibrator(options, FEWEST_CALIBRATION_SHOTS, is_kept=False)
         goal = Goal(1, None, max_shots, whole_number(rounds, "rounds"))
         super().__init__(Estimation(backend, calibrator, goal, seed, relaxation_time), None)
         self._takes_projectors = True

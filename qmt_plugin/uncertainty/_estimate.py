@@ -13,7 +13,6 @@ from qmt_plugin._checks import listed
 from qmt_plugin._errors import InputError, warn
 from qmt_plugin._types import RealArray
 from qmt_plugin.uncertainty._sources import (
-    CHECKS,
     ErrorSource,
     KeyedShifts,
     Role,
@@ -87,7 +86,7 @@ class Estimate:
             value=value,
             stderr=stderr,
             calibration_stderr=calibration_stderr,
-            _origin=(origin, number),
+            _origin=(origin, number, 1.0),
         )
         return estimate
 
@@ -117,19 +116,19 @@ class Estimate:
         """Its shifts, whose squares sum to just its variance."""
         if "_origin" not in vars(self):
             return self._with_remainder({}, ())
-        origin, number = vars(self)["_origin"]
+        origin, number, scale = vars(self)["_origin"]
         found: KeyedShifts = {}
         for source, shifts in origin.shifts(number).items():
-            counted = np.logical_not(np.isin(source.roles, list(Role)[CHECKS]))
-            if (own := shifts.ravel() * counted).any():
-                _add(found, source, own)
-        # Shifts are noisy, and the error bar was found in ways that leave their noise out.
-        shrunk = [
-            math.sqrt(min(1.0, wanted / had)) if had else 1.0
+            if shifts.any():
+                _add(found, source, scale * shifts.ravel())
+        # Shifts are noisy, and the error bar leaves their noise out. An allowance that is smaller
+        # than the scatter comes from the same outcomes, and so is shared as they are.
+        ratios = [
+            wanted / had if 2 * had > wanted else 1.0
             for wanted, had in zip(self._variances, variances(found), strict=True)
         ]
         found = {
-            key: (source, own * shrunk[source.roles is not Role.STATE])
+            key: (source, own * math.sqrt(ratios[source.roles is not Role.STATE]))
             for key, (source, own) in found.items()
         }
         # Estimates of one observable from the same data have the same allowances too.
@@ -266,8 +265,8 @@ def propagate(function: Callable[..., float], estimates: Iterable[Estimate]) -> 
         raise InputError(f"function has type {type(function).__name__}; give one of the values.")
     values = [estimate.value for estimate in given]
 
-    def at(place: int = -1, step: float = 0.0) -> float:
-        point = [value + step * (k == place) for k, value in enumerate(values)]
+    def at(steps: Any = 0.0) -> float:
+        point = np.add(values, steps).tolist()
         found = np.asarray(function(*point))
         if found.size != 1 or found.dtype.kind not in "fiub" or not np.isfinite(found).all():
             raise InputError(f"The function gives {found} at {point}; it must give a real number.")
@@ -279,10 +278,13 @@ def propagate(function: Callable[..., float], estimates: Iterable[Estimate]) -> 
             size = abs(estimate.value)
             step = _STEP * (estimate.stderr if estimate.stderr < math.inf else size or 1)
             step = max(step, _LEAST_STEP * size)
-            up, down = at(place, step), at(place, -step)
+            up, down = (at(own * (np.arange(len(given)) == place)) for own in (step, -step))
             slopes[place] = (up - down) / (2 * step)
             bend += abs(up + down - 2 * middle) / 2 * min(estimate.stderr / step, 1 / _STEP) ** 2
-    _require_straight(bend, slopes, given)
+    # A product of two values bends only where both move.
+    steps = _STEP * np.nan_to_num([estimate.stderr for estimate in given], posinf=0)
+    together = abs(at(steps) + at(-steps) - 2 * middle) - 1e-14 * abs(middle)
+    _require_straight(max(bend, together / 2 / _STEP**2), slopes, given)
     return linear(middle, slopes, given)
 
 
@@ -292,12 +294,10 @@ def linear(value: float, slopes: Sequence[float], estimates: Sequence[Estimate])
     if len(terms) == 1 and "_origin" in vars(terms[0][1]):
         # A change of units or an offset need not know the errors yet.
         ((slope, only),) = terms
-        origin, number = vars(only)["_origin"]
-        scaled = origin._replace(
-            shifts=lambda _: {source: slope * own for source, own in origin.shifts(number).items()}
-        )
-        size = abs(slope)
-        return Estimate._of(value, size * only.stderr, size * only.calibration_stderr, scaled)
+        origin, number, scale = vars(only)["_origin"]
+        scaled = Estimate(value, abs(slope) * only.stderr, abs(slope) * only.calibration_stderr)
+        vars(scaled)["_origin"] = origin, number, scale * slope
+        return scaled
     total: KeyedShifts = {}
     for slope, estimate in terms:
         if slope == 1 and not total:

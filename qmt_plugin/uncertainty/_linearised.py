@@ -7,9 +7,14 @@ from typing import Self
 import numpy as np
 
 from qmt_plugin._types import RealArray
-from qmt_plugin.uncertainty._allowances import beyond_noise
 from qmt_plugin.uncertainty._estimate import Derivation, Estimate
-from qmt_plugin.uncertainty._sources import CHECKS, Role, Shifts, calibration_variance
+from qmt_plugin.uncertainty._sources import (
+    CHECKS,
+    Role,
+    Shifts,
+    calibration_variance,
+    drift_variance,
+)
 
 # The chance that a check warns of drift without cause, as one runs with each use of a calibration.
 DRIFT_ALARM = 1e-3
@@ -88,11 +93,7 @@ class Linearised:
 
     def estimates(self, origin: Derivation) -> list[Estimate]:
         """Return the values with their error bars, which any sign of a drift widens."""
-        calibration = self.calibration_variances
-        if self.calibration[:, Role.DRIFT].any():
-            # A check measures the calibration's whole error, of which the bar holds the noise.
-            drifts, own, shared = self.calibration[:, CHECKS].T
-            calibration = calibration + (beyond_noise(drifts**2, own.clip(0)) - shared).clip(0)
+        calibration = self.calibration_variances + drift_variance(self.calibration)
         errors = np.sqrt([self.state_variances + calibration, calibration]).tolist()
         rows = enumerate(zip(self.values.tolist(), *errors, strict=True))
         return [Estimate._of(value, stderr, own, origin, row) for row, (value, stderr, own) in rows]

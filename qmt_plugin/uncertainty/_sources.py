@@ -16,6 +16,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.uncertainty._allowances import beyond_noise
 
 
 class Role(IntEnum):
@@ -33,6 +34,9 @@ class Role(IntEnum):
     # its noise from the calibration's, which the value has too.
     DRIFT, CHECK_NOISE, SHARED_NOISE = 7, 8, 9
     STATE = 10
+    # What faint tilts can do, and the least error that their noise allows. Their signs are unknown,
+    # so those of different states add up unsquared.
+    TILT, FLOOR = 11, 12
 
 
 GROWING = slice(Role.DESIGN, Role.FIXED)
@@ -50,6 +54,7 @@ class ErrorSource:
             and its own: one number, one for each mode, or a matrix.
         lookalike: What it shares with sources that may or may not be the same data.
         owner: An object whose id is among the data, and so must live as long.
+        family: For faint tilts, what tells their calibration from others.
         hides: The keys of the sources that are lost in it, or ``None`` if even those are lost.
     """
 
@@ -58,12 +63,18 @@ class ErrorSource:
     earlier: list[tuple["ErrorSource", Any]] = field(default_factory=list)
     lookalike: bytes | None = None
     owner: object = None
+    family: bytes = b""
     hides: frozenset[bytes] | None = frozenset()
 
     @cached_property
     def key(self) -> bytes:
         """A digest of the data."""
         return digest(self.data) if self.data else os.urandom(16)
+
+    @property
+    def first_key(self) -> bytes:
+        """The key that it had before its counts grew."""
+        return self.earlier[0][0].key if self.earlier else self.key
 
     def includes(self, older: "ErrorSource", correlation: Any) -> None:
         """Note that these data are those of ``older`` and more."""
@@ -114,24 +125,33 @@ def calibration_variance(sums: RealArray) -> RealArray:
     return sums[..., : Role.BOUND].sum(axis=-1).clip(0) + sums[..., Role.BOUND] ** 2
 
 
+def drift_variance(sums: RealArray) -> RealArray:
+    """Return what a check in ``by_role`` adds to a variance that holds the calibration's noise."""
+    drifts, own, shared = np.moveaxis(sums[..., CHECKS], -1, 0)
+    return (beyond_noise(drifts**2, own.clip(0)) - shared).clip(0) if drifts.any() else 0 * drifts
+
+
 def variances(errors: KeyedShifts) -> tuple[float, float]:
     """Return one value's variance from the state's shots, and from calibrations."""
-    state = calibration = 0.0
-    bounds = defaultdict[bytes, float](float)
+    sums, bounds = np.zeros(len(Role)), defaultdict[bytes, float](float)
+    tilts = defaultdict[tuple[Role, bytes], float](float)
     for source, shifts in errors.values():
-        if source.roles is Role.STATE:
-            state += float(shifts @ shifts)
+        if source.roles is Role.TILT or source.roles is Role.FLOOR:
+            tilts[source.roles, source.family] += float(np.linalg.norm(shifts))
             continue
-        is_bound = source.roles == Role.BOUND
-        noise = shifts * np.logical_not(is_bound)
-        calibration += noise @ noise
+        sums += by_role(shifts, source.roles)
         # A gauge stays what it is when its counts grow.
-        bounds[source.earlier[0][0].key if source.earlier else source.key] += np.sum(shifts - noise)
+        bounds[source.first_key] += float(np.sum(shifts * (source.roles == Role.BOUND)))
         for older, correlation in source.earlier:
             if older.key in errors:
                 before = _seen_by(errors[older.key][1], correlation)
-                calibration += 2 * before @ noise[: len(before)]
-    return float(state), max(0.0, float(calibration)) + sum(map(abs, bounds.values())) ** 2
+                sums[0] += 2 * before @ (shifts * (source.roles != Role.BOUND))[: len(before)]
+    sums[Role.BOUND] = sum(map(abs, bounds.values()))
+    for (role, _), size in tilts.items():
+        sums[role] += size**2
+    least = sums[Role.FLOOR] - sums[Role.STATE]
+    calibration = max(calibration_variance(sums) + sums[Role.TILT], least) + drift_variance(sums)
+    return float(sums[Role.STATE]), float(calibration)
 
 
 def covariances(values: Sequence[KeyedShifts]) -> RealArray:
@@ -147,6 +167,7 @@ def covariances(values: Sequence[KeyedShifts]) -> RealArray:
     matrix, bounds = np.zeros((len(values),) * 2), np.zeros(len(values))
     for key, places in users.items():
         source, shifts = values[places[0]][key][0], stacked(key)
+        shifts *= np.logical_not(np.isin(source.roles, [*list(Role)[CHECKS], Role.FLOOR]))
         if np.any(is_bound := source.roles == Role.BOUND):
             bounds[places] += shifts @ is_bound
             shifts *= np.logical_not(is_bound)

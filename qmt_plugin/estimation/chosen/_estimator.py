@@ -169,12 +169,12 @@ class _Sums:
             by_shots = np.vstack(deviations).T
             # By the uncertainty relation, what a tilt can do to any combination of values goes as
             # that combination's spread. So their allowances are correlated as their shots are.
-            scales = np.sqrt(self._from_tilts / np.vecdot(by_shots, by_shots).clip(1e-300))
-            tilts = ErrorSource((estimator.source.key, "tilts"), Role.FIXED)
-            self.found.shifts = shifts | {
-                estimator.source: by_shots,
-                tilts: scales[:, None] * by_shots,
-            }
+            family = min((one.first_key for one in self._reader.sources), default=b"")
+            unit = by_shots / np.linalg.norm(by_shots, axis=1, keepdims=True).clip(1e-300)
+            self.found.shifts = shifts | {estimator.source: by_shots}
+            for role, own in ((Role.TILT, self._from_tilts), (Role.FLOOR, self.found.floor)):
+                source = ErrorSource((estimator.source.key, role), role, family=family)
+                self.found.shifts[source] = np.sqrt(own)[:, None] * unit
 
     def sampling_variance(self, column: int, sample: PauliSum) -> float:
         """Return the variance of a mean of sampled strings, from the choice of those strings."""
@@ -204,18 +204,19 @@ class _Sums:
             scatter = repeats @ squares
             # An outcome that occurred once or twice may well be more frequent than that.
             rare = unseen(np.sqrt((squares.max(axis=0) - scatter / repeats.sum()).clip(0)))
+            found.unseen = np.maximum(found.unseen, rare)
             excess, sums = np.zeros_like(scatter), deviations[:0]
             if shots.draws is not None:
                 numbers = np.unique(shots.draws, return_inverse=True)[1]
                 excess, sums = shared_draws(deviations, 1, numbers.repeat(shots.sizes))
-            found.scatter[:, number] = scatter + excess + rare
+            found.scatter[:, number] = scatter + excess
             if keeps_shifts:
                 are_many = len(sums) >= _MANY_DRAWS
                 sums = sums * np.sqrt(
                     (excess + scatter * are_many) / np.sum(sums**2, 0).clip(1e-300)
                 )
                 kept += [sums] if are_many else [deviations * np.sqrt(repeats)[:, None], sums]
-        found.unseen += self._shots.unseen(found.scatter.sum(axis=1))
+        found.unseen = np.maximum(found.unseen, self._shots.unseen(found.scatter.sum(axis=1)))
         shared = max(1 if one.draws is None else one.sizes.max() for one in self._rounds)
         hidden, draws, twirl = np.zeros(1), moments.hits / float(shared), self._calibration.twirl
         if (excitations := self._rounds[0].excitations) is not None and preparation is not None:
@@ -246,7 +247,7 @@ class _Sums:
         found.calibration += calibration.propagated(shifts, len(found.values))
         rest = found.state_variances + calibration_variance(found.calibration)
         found.calibration[:, Role.DESIGN] += axis_variances
-        errors, self._from_tilts = np.sqrt(found.variances), (found.variances - rest).clip(0)
+        errors, self._from_tilts = np.sqrt(found.variances), axis_variances
         biases, culprits = self._reader.biases(letters)
         for row in np.flatnonzero((biases := biases @ np.abs(coefficients)) > errors).tolist():
             found.cautions.append((row, coherent_bias(biases[row], errors[row], culprits)))

@@ -18,7 +18,7 @@ from qmt_plugin.detectors._detector import Detector, Setting
 from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.operators._observables import OUTCOME_VALUES, PAULI_OF
 from qmt_plugin.operators._outcomes import distinct
-from qmt_plugin.uncertainty._sources import Shifts, add_shifts
+from qmt_plugin.uncertainty._sources import ErrorSource, Shifts, add_shifts
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -107,6 +107,11 @@ class Reader:
     def singles(self) -> list[tuple[int, Detector]]:
         """The blocks of one qubit, each with its place among ``columns``."""
         return list(zip(self._singles.tolist(), self._detectors, strict=False))
+
+    @cached_property
+    def sources(self) -> list[ErrorSource]:
+        """Those of its blocks' errors."""
+        return [source for detector in self._detectors for source in detector.sources]
 
     @property
     def num_cells(self) -> int:

@@ -1,9 +1,9 @@
 """What a state's shots are to achieve, and what every way of planning its rounds has."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -65,6 +65,11 @@ class RoundPlan:
     stage: Stage
     settings: Bits
     rows: IntArray
+
+    @classmethod
+    def of(cls, fields: Mapping[str, Any]) -> Self:
+        """Return the plan that a checkpoint holds."""
+        return cls(Stage(**fields["stage"]), fields["settings"], fields["rows"])
 
 
 class PriorShots(NamedTuple):

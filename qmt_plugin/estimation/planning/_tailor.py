@@ -42,13 +42,16 @@ class Tailor(Planner):
         slack: For each, the most that the terms which it leaves out can add up to.
     """
 
+    _has_tilts = False
+
     def learn(
         self,
         observables: Sequence[PauliSum],
         prior: PriorShots | None,
         found: Linearised | None = None,
     ) -> None:
-        goal, reader, rounds = self.goal, None, []
+        goal, reader, rounds, had_tilts = self.goal, None, [], self._has_tilts
+        self._has_tilts = prior is not None and bool(prior.calibration.tilted_axes)
         if prior is not None:
             observables = [*map(prior.calibration.as_measured, observables)]
         if prior is not None and prior.rounds:
@@ -82,9 +85,12 @@ class Tailor(Planner):
         if goal.per_setting:
             self.goal = replace(goal, shots=goal.shots * self.design.cover, per_setting=False)
         self.forecast = self.design.variances
-        if self.stages and not (len(self.stages) == 1 and self.is_open):
-            # The last round was no pilot, and has shown what such a plan really gives.
-            last = self.stages[-1]
+        if not self.stages or (len(self.stages) == 1 and self.is_open):
+            return
+        # The last round was no pilot. Unless tilts have since added strings, it has shown what such
+        # a plan really gives.
+        last = self.stages[-1]
+        if had_tilts or not self._has_tilts:
             shown = self._scatter[-1] * last.shots / (last.share + self.left) ** 2
             self.forecast = np.maximum(self.forecast, shown)
 

@@ -4,6 +4,7 @@ import copy
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -76,6 +77,7 @@ class Acquisition:
         self._calibration: Calibration | None = None
         self.rounds: list[list[StateShots]] = []
         self._plans: dict[int, RoundPlan] = {}
+        self._decided: dict[int, RoundPlan] = {}
         self._found: dict[int, tuple[ChosenEstimator | DrawnEstimator, Linearised]] = {}
         self._latest_share, self.has_pilot = 0.0, False
         self._follow()
@@ -169,15 +171,23 @@ class Acquisition:
         if ready:
             return ready
         for row, plan in self._plans.items():
-            # Rounding could change a second choice, so a checkpoint keeps the first.
-            kept = journal().choice(lambda plan=plan: asdict(plan))  # type: ignore[misc]
-            self._plans[row] = RoundPlan(Stage(**kept["stage"]), kept["settings"], kept["rows"])
+            if plan is not self._decided.get(row):
+                # Rounding could change a second choice, so a checkpoint keeps the first.
+                self._plans[row] = RoundPlan.of(journal().choice(partial(asdict, plan)))
         return self._requests()
 
-    def expect(self, rows: Sequence[int]) -> None:
-        """Take a round for just these rows, whose plans a checkpoint may hold."""
+    @property
+    def planned(self) -> list[Any]:
+        """The rows that take the next round, each with its plan, as a checkpoint keeps them."""
+        return [[row, asdict(plan)] for row, plan in self._plans.items()]
+
+    def expect(self, planned: Sequence[Any]) -> None:
+        """Take the round that was ``planned``. An earlier release kept each plan by itself."""
+        self._decided = {row: RoundPlan.of(plan) for row, plan in planned if plan is not None}
         stand_in = RoundPlan(Stage(0, 0), np.zeros((0, 0), np.uint8), np.zeros(0, np.int64))
-        self._plans = {row: self._plans.get(row, stand_in) for row in rows}
+        self._plans = {
+            row: self._decided.get(row) or self._plans.get(row, stand_in) for row, _ in planned
+        }
 
     def refresh(self) -> None:
         """Note that there are new shots, of the state or of its calibration."""
@@ -262,8 +272,8 @@ class Acquisition:
         assert isinstance(planner, Tailor)
         self._plans[row] = planner.plan_rows(count, unit, share, covers)
 
-    def grow(self, growth: Growth, targets: RealArray, most: int) -> list[int]:
-        """Plan the rows' next round for a calibration with these targets, and return those rows."""
+    def grow(self, growth: Growth, targets: RealArray, most: int) -> list[Any]:
+        """Plan the rows' next round for a calibration with these targets, and return that."""
         left = growth.had / targets
         for row in self._short:
             planner, room = self.planners[row], np.ones(1)
@@ -272,7 +282,7 @@ class Acquisition:
                 room = self._room(self.found(row), growth, left)
             if (plan := planner.plan(self._rng, room, bool(left[0] < 1 / 2))) is not None:
                 self._plans[row] = plan
-        return list(self._plans)
+        return self.planned
 
     def _room(self, found: Linearised, growth: Growth, left: RealArray | float) -> RealArray:
         """Return the share of a squared precision beside so much of each part's variance."""

@@ -25,6 +25,8 @@ from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.shadows._calibration import ShadowCalibration
 
 SamplerT = TypeVar("SamplerT", bound=StateSampler)
+# The shots of each circuit of a first calibration, however small max_shots is.
+FEWEST_IN_A_PINCH = 100
 
 
 class Client(Protocol):

@@ -36,6 +36,8 @@ def acquire(
     first = calibrator.first(parts, rng)
     if isinstance(calibrator, TwirlCalibrator):
         opening = journal().choice(partial(first_round, parts, calibrator, rounds - 1))
+        for part, rows in zip(parts, opening["rows"], strict=True):
+            part.expect(rows)
         first = calibrator.more({parts[0]: opening["calibration"][0]}, rng)
     beside = calibrator.beside({part: part.state_shots for part in parts}, rng, is_first=True)
     _take_round(parts, calibrator, first, beside, rng)
@@ -50,7 +52,8 @@ def acquire(
         else:
             decision = _inferred(journal().upcoming()) if is_unrecorded else decide()
         for part, rows in zip(parts, decision["rows"], strict=True):
-            part.expect(rows)
+            # A checkpoint of an earlier release goes on in its own form.
+            part.expect(rows if journal().revision > 3 else [[row, None] for row, _ in rows])
         extra = dict(zip(parts, decision["calibration"], strict=False))
         more = calibrator.more(extra, rng) if extra else []
         if not more and not any(decision["rows"]):
@@ -91,11 +94,11 @@ def _decided(
     decision: Entry = {"rows": [], "calibration": [], "checks": []}
     spent = _calibration_shots(parts)
     for part in parts:
-        growth, rows, checks = calibrator.growth(part), list[int](), 0
+        growth, rows, checks = calibrator.growth(part), list[Any](), 0
         targets, most = growth.had * 1.0, None if part.goal.precision is None else part.most
         if (budget := part.budget(growth)) is not None:
             targets = budget.targets(growth, spent, most)
-            # The shortest calibration can exceed max_shots by itself, and then counts for half.
+            # A calibration of a given size can exceed max_shots by itself, and counts for half.
             charged = (
                 spent - max(0, first_cost - part.most // 2) + (targets - growth.had) @ growth.costs
             )
@@ -129,7 +132,7 @@ def _inferred(entries: Sequence[Entry]) -> Entry:
         extra[1 + np.argmax(poles) if any(poles) else 0] = 1
     # The whole design's shots are taken off those of the poles.
     extra[1:4] += extra[0] * (extra[1:4] > 0)
-    return {"rows": [[0] * has_state], "calibration": [extra], "checks": [0]}
+    return {"rows": [[[0, None]] * has_state], "calibration": [extra], "checks": [0]}
 
 
 def _calibration_shots(parts: Sequence[Acquisition]) -> int:

@@ -5,7 +5,7 @@ the share ``P / (P + N)`` for that round gives the least variance, ``1 / (1 / P 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -72,26 +72,38 @@ def next_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later:
     wholes = np.concatenate([own.variances for own in found])
     missing = np.concatenate([own.unmeasured for own in found])
     fixed = sums[:, Role.FIXED] + sums[:, Role.BOUND] ** 2
-    past = (wholes - missing - fixed).clip(1e-300)
+    # The allowance for excited qubits that no shot has shown falls as the square of the shots.
+    unseen, had = sums[:, Role.Z_POLES], calibrator.excitation_shots
+    past = (wholes - missing - fixed - unseen).clip(1e-300)
     if goal.budget is None:
         wanted = _squared_precisions(parts)
-        if np.all((wholes <= wanted) | (past + missing <= _LEAST_ROOM * wanted)):
+        if np.all((wholes <= wanted) | (wholes - fixed <= _LEAST_ROOM * wanted)):
             return nothing
     forecasts = np.concatenate([part.forecast(row) for part, row in _rows(parts)])
-    each = [calibrator.calibration.shots, calibrator.excitation_shots]
+    each = [calibrator.calibration.shots, had]
     by_shot = np.vstack([forecasts, (sums[:, [Role.TWIRL, Role.DESIGN]] * each).T])
     rows = np.arange(len(found)).repeat([len(own.values) for own in found])
     variances = ShotVariances(rows, by_shot)
     is_sum = max(max(part.covers) for part in parts) > 1
+
+    def settled(split_of: Callable[[ShotVariances], Split], share: float) -> Split:
+        more = float(had)
+        for _ in range(5):
+            extra = unseen * more * (had / (had + more or 1) / share) ** 2
+            split = split_of(ShotVariances(rows, by_shot + np.outer([0, 0, 1], extra)))
+            more = max(split.excitation, had)
+        return split
+
     if goal.budget is not None:
-        split = variances.for_total(left * (_MIDDLE_SHARES[1] / later if later else 1))
+        split = settled(lambda own: own.for_total(left), 1)
     else:
         slack = np.concatenate([part.planners[row].slack for part, row in _rows(parts)])
         allowed = np.maximum(wanted - fixed - slack**2, _LEAST_ROOM * wanted)
         allowed /= bar_margin(spent / len(found), is_last=not later)
         # Strings that no shot has measured still need a round of their own.
-        kept = min(float(np.min(allowed / past)), 0.1 if np.any(missing > wanted / 4) else 0.95)
-        split = variances.for_variances((allowed - kept**2 * past) / (1 - kept) ** 2)
+        kept = min(float(np.min(allowed / past)), 0.1 if np.any(missing > wanted / 4) else 0.9)
+        needed = (allowed - kept**2 * past) / (1 - kept) ** 2
+        split = settled(lambda own: own.for_variances(needed), 1 - kept)
         total = split.total
         if later and total > spent:
             total = max(min(total * _MIDDLE_SHARES[is_sum] / later, _MOST_GROWTH * spent), spent)
@@ -137,7 +149,7 @@ def _planned(
     for (part, row), count in zip(_rows(parts), counts.tolist(), strict=False):
         part.plan_rows(row, count, 4 * unit, share, covers)
     return {
-        "rows": [list(range(len(part.planners))) for part in parts],
+        "rows": [part.planned for part in parts],
         "calibration": [np.append(counts[-2:], unit)],
         "checks": [0] * len(parts),
     }

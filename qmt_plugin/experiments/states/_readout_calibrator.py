@@ -20,7 +20,13 @@ from qmt_plugin.experiments._preparation_protocol import (
 )
 from qmt_plugin.experiments._readout import ReadoutCalibration
 from qmt_plugin.experiments._readout_jobs import check_request
-from qmt_plugin.experiments.states._calibrator import CalibrationOptions, Calibrator, Client, Work
+from qmt_plugin.experiments.states._calibrator import (
+    FEWEST_IN_A_PINCH,
+    CalibrationOptions,
+    Calibrator,
+    Client,
+    Work,
+)
 from qmt_plugin.experiments.states._readout_sampler import ReadoutSampler, mismatch, require_model
 from qmt_plugin.experiments.states._state_sampler import StateSampler
 from qmt_plugin.jobs._rounds import Request
@@ -96,13 +102,14 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
         known = [qubit for qubit in known if qubit not in sampler.device.capabilities.faulty]
         needed = (qubit for client in clients for qubit in client.sampler.needed_qubits)
         qubits, shots = tuple(dict.fromkeys([*known, *needed])), self._fewest
-        if self.options.shots is None:
+        goal, circuits = clients[0].goal, len(self._experiment(qubits).probes) or USUAL_CIRCUITS
+        if goal.budget is not None:
+            shots = int(goal.budget * UNPAIRED_SHARE) // circuits
+        elif self.options.shots is None:
             # Where a precision raises the first round to spare a wait, the calibration follows.
-            affordable = clients[0].goal.most // USUAL_CIRCUITS
-            shots = max(shots, min(max(client.setting_shots for client in clients), affordable))
-        if (budget := clients[0].goal.budget) is not None:
-            circuits = len(self._experiment(qubits).probes) or USUAL_CIRCUITS
-            shots = int(budget * UNPAIRED_SHARE) // circuits
+            shots = max(shots, *(client.setting_shots for client in clients))
+            affordable = max(goal.most // (circuits + self.options.twirls), FEWEST_IN_A_PINCH)
+            shots = shots if goal.precision is None else min(shots, affordable)
         self._flips, self._is_first = sampler.flips, True
         self._current.add("model")
         return self._requests(clients[0], qubits, shots, 0, None)

@@ -18,7 +18,13 @@ from qmt_plugin.estimation._settings import one_hot
 from qmt_plugin.estimation.planning._budget import Growth
 from qmt_plugin.estimation.planning._planner import Goal, likely_shots
 from qmt_plugin.experiments._preparation_protocol import PreparationProtocol, PreparationStep
-from qmt_plugin.experiments.states._calibrator import CalibrationOptions, Calibrator, Client, Work
+from qmt_plugin.experiments.states._calibrator import (
+    FEWEST_IN_A_PINCH,
+    CalibrationOptions,
+    Calibrator,
+    Client,
+    Work,
+)
 from qmt_plugin.experiments.states._readout_calibrator import model_check
 from qmt_plugin.experiments.states._shadow_sampler import (
     FEWEST_CALIBRATION_SHOTS,
@@ -117,6 +123,10 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
             # These usually reach the precision, which spares a wait.
             likely = _CALIBRATION_FACTOR * max(likely_shots(one, goal.precision) for one in asked)
             likely = min(likely, goal.most)
+        affordable = max(goal.most // sampler.calibration_cost, FEWEST_IN_A_PINCH)
+        is_short = goal.precision and affordable < FEWEST_CALIBRATION_SHOTS
+        if is_short and self.options.shots is None and journal().revision > 3:
+            return np.array([affordable, 0, 0, 0])
         if self.options.shots is not None or client.is_open:
             return np.array([self.options.shots or FEWEST_CALIBRATION_SHOTS, 0, 0, 0])
         if client.is_drawn:
