@@ -156,7 +156,10 @@ Observable: TypeAlias = (
 # By bit string, hex string or number.
 CountsDict: TypeAlias = Mapping[str, int] | Mapping[int, int]
 # The shots of one circuit.
-Counts: TypeAlias = CountsDict | QiskitBitArray | QiskitPubResult | QiboResult
+Booleans: TypeAlias = NDArray[np.bool_]
+Counts: TypeAlias = (
+    CountsDict | QiskitBitArray | QiskitPubResult | QiboResult | Booleans | Mapping[str, Booleans]
+)
 # The results of several circuits: a job's, a list with those of several jobs or of each circuit,
 # or a table of counts.
 Results: TypeAlias = QiskitResult | Iterable[QiskitResult | Counts | ArrayLike]

@@ -285,6 +285,10 @@ def calls():
     add(tools.MitigatedSampler(aer, model).run, pubs=[measured], shots=9)
     add(tools.AxisCorrection, model=model, backend=device)
     add(tools.MeasurementTomographyExperiment, **subject, backend=aer)
+    add(qmt.Estimator, backend=aer, preparation="auto", twirl=True, model=model, seed=1, rounds=2)
+    estimator = qmt.Estimator(aer)
+    add(estimator.estimate, circuit=circuit, observables="ZZ", budget=500)
+    add(qmt.qibo.vqe_loss, estimator=estimator, budget=500)
     add(tools.MitigatedEstimator, **budget, model=model)
     add(
         tools.ShadowEstimator,
@@ -313,6 +317,7 @@ def calls():
     other = qibo.Circuit(1)
     other.add(qibo.gates.M(0))
     add(qmt.qibo.AxisCorrection, model=model, backend=None)
+    add(qmt.qibo.pass_manager, backend=qibo.construct_backend("numpy"), model=model, seed=1)
     add(
         qmt.qibo.ReadoutPlacer,
         model=model,

@@ -34,8 +34,9 @@ class Faults:
     decay: float = 0.0
     early_kick: float = 0.0
     late_kick: float = 0.0
-    # The share of shots in which every reading gives 1.
+    # The share of shots that follow no pulse, and the chance that each of their readings gives 1.
     leakage: float = 0.0
+    leak_reads: float = 1.0
 
     @property
     def true_flips(self):
@@ -144,7 +145,11 @@ class FaultyDevice(AerSimulator):
             bits[:, [last[q] for q in pair if q in last]] ^= rng.random((shots, 1)) < chance
         for qubit in filter(lambda qubit: self.faults[qubit].leakage, last):
             own = [clbit for clbit, source in reads.items() if source == qubit]
-            bits[:, own] |= rng.random((shots, 1)) < self.faults[qubit].leakage
+            fault, ones = self.faults[qubit], True
+            leaked = rng.random((shots, 1)) < fault.leakage
+            if fault.leak_reads < 1:
+                ones = rng.random((shots, len(own))) < fault.leak_reads
+            bits[:, own] = np.where(leaked, ones, bits[:, own])
         return bits[:, : circuit.num_clbits]
 
     def _result(self, circuit, shots, rng, memory):
@@ -161,6 +166,22 @@ class FaultyDevice(AerSimulator):
         }
         data |= {"memory": [names[kind] for kind in kinds.tolist()]} if memory else {}
         return {"shots": shots, "success": True, "data": data, "header": header}
+
+
+class DriftingDevice(FaultyDevice):
+    """Both flips of every qubit rise by ``drift`` in each million shots."""
+
+    def __init__(self, faults, drift, **options):
+        super().__init__(faults, **options)
+        self.drift, self.clock = drift, 0
+
+    def bits(self, circuit, shots, rng):
+        bits, chance = (
+            super().bits(circuit, shots, rng),
+            self.drift * (self.clock + shots / 2) / 1e6,
+        )
+        self.clock += shots
+        return bits ^ (rng.random(bits.shape) < chance)
 
 
 def really_prepared(circuit, faults):

@@ -30,7 +30,7 @@ _FAINTEST = 1e-5
 _MOST_STRINGS = 20_000
 _TOO_FAINT = (
     "The twirled readout leaves a term too little signal for its calibration to measure, so its "
-    "value and its error bar mean nothing. Raise calibration_shots."
+    "value and its error bar mean nothing. Allow more shots."
 )
 
 

@@ -5,7 +5,7 @@ Everything else is linear in those, which keeps estimates unbiased and their err
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
@@ -139,8 +139,6 @@ class Cluster:
         shots: Those of each probe. They are infinite where a POVM was given.
     """
 
-    knows_tilts: ClassVar[bool] = True
-
     qubits: Group
     frequencies: RealArray
     shots: RealArray
@@ -156,6 +154,11 @@ class Cluster:
         """Return the cluster with these effects, and no uncertainty."""
         born = Frame([PROBES] * len(qubits)).overlaps(effects)
         return cls(qubits, born, np.full(len(born), np.inf))
+
+    @property
+    def knows_tilts(self) -> bool:
+        """Whether it has met more than basis states."""
+        return len(self.shots) == 6 ** len(self.qubits)
 
     def effects(self) -> ComplexArray:
         """Return the unbiased effects, which need not be positive."""

@@ -4,7 +4,7 @@ In basis ``b`` the sign of a qubit's outcome has the mean ``offset + gain n_b·<
 and over the gain, it estimates the operator ``n_b·σ``. Observables are rewritten in those.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,8 +16,9 @@ from qmt_plugin.detectors._axis_errors import FALSE_ALARM, SIGNIFICANT_TILT, Qub
 from qmt_plugin.detectors._cluster import ROUNDING
 from qmt_plugin.detectors._detector import Setting
 from qmt_plugin.detectors._local_povm import LocalPOVM
-from qmt_plugin.operators._linalg import tensor
+from qmt_plugin.operators._linalg import projectors, tensor
 from qmt_plugin.operators._observables import PAULI_OF
+from qmt_plugin.operators._pauli import EIGENSTATES
 from qmt_plugin.uncertainty._sources import ErrorSource, Shifts
 
 # For each basis, the two others.
@@ -133,6 +134,12 @@ class MeasuredAxes:
         """How each mode moves each setting's ``A``, as ``(settings, entries, modes)``."""
         moves = self.povm.all_modes[0] @ self._states
         return moves.reshape(*moves.shape[:2], -1).transpose(1, 2, 0)
+
+
+def perfect_detectors(columns: Iterable[int]) -> list[MeasuredAxes]:
+    """Return detectors that read these columns without any error."""
+    effects = projectors(EIGENSTATES[[[2, 3], [4, 5], [0, 1]]]).round(12)
+    return [MeasuredAxes(LocalPOVM.of([column], np.full(3, 1 / 3), effects)) for column in columns]
 
 
 def signs_of(conditional: RealArray) -> RealArray:

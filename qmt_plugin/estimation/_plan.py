@@ -10,6 +10,9 @@ from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.preparation._excitations import Excitations
 from qmt_plugin.probes._twirling import balanced_flips, flips_per_draw, twirl_variants
 
+# Rows share a set of four up to so many shots, whose noise is far above what the set leaves.
+_SHOTS_PER_SET = 256
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -107,7 +110,11 @@ class FullTwirl:
             np.column_stack([plan.variants, plan.settings]), axis=0, prepend=-1
         ).any(axis=1)
         places = np.arange(len(is_first)) - np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
-        variants = twirl_variants(self.read, self.spectators, places, rng)
+        places, turns = np.divmod(places, max(1, _SHOTS_PER_SET // int(plan.shots.max())))
+        sets = twirl_variants(self.read, self.spectators, places[turns == 0], rng)
+        variants = sets.reshape(-1, 4, sets.shape[1])[np.cumsum(turns == 0) - 1].reshape(
+            -1, sets.shape[1]
+        )
         flips: Any = variants & 1
         return replace(plan.cut(4), twirl_flips=flips, twirl_variants=variants)
 

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from qmt_plugin._errors import warn
 from qmt_plugin._summary import counted, first_few
-from qmt_plugin._types import Group, Qubit
+from qmt_plugin._types import Group, Qubit, RealArray
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.operators._range import outside_range
 from qmt_plugin.preparation._preparation import Preparation
@@ -12,6 +14,30 @@ from qmt_plugin.uncertainty._estimate import Derivation, Estimate
 from qmt_plugin.uncertainty._linearised import Linearised
 
 _MOST_WARNINGS = 3
+
+
+class UnmeasuredHeat:
+    """The doubt about a real device whose start was taken to be perfect. It is said once."""
+
+    def __init__(self) -> None:
+        self._is_said = False
+
+    def warn_if_it_matters(
+        self, estimates: Sequence[Estimate], observables: Sequence[PauliSum], limits: RealArray
+    ) -> None:
+        """Warn if excitations up to these ``limits`` could move a value by over its error bar."""
+        for estimate, observable in zip(estimates, observables, strict=True):
+            constant, terms = observable.split()
+            sizes = np.abs(terms.coefficients)
+            loss = sizes @ (1 - np.where(terms.letters, 1 - 2 * limits, 1).prod(axis=1))
+            bias = abs(estimate.value - constant) * loss / (sizes.sum() or 1)
+            if bias > estimate.stderr and not self._is_said:
+                self._is_said = True
+                warn(
+                    f"The qubits were taken to start in 0. If they are warm, {estimate} is too far "
+                    f"from {constant:g} by up to {bias:.2g}. qmt.Estimator measures that at little "
+                    'cost, and so does preparation="populations".'
+                )
 
 
 def reported(

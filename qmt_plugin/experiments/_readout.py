@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import reduce
 from operator import add
@@ -27,6 +28,7 @@ from qmt_plugin._types import (
     Seed,
 )
 from qmt_plugin.backends._device import CircuitDevice, Device, StateDevice
+from qmt_plugin.estimation._reporting import UnmeasuredHeat
 from qmt_plugin.experiments._experiment import Experiment
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import journal
@@ -75,7 +77,8 @@ class ReadoutCalibration(Experiment):
             36 circuits that take the place of the usual ones. Clusters take theirs too. A
             ``Preparation`` reuses an earlier measurement, or gives populations.
         tilts: ``False`` prepares basis states alone, in at most 8 circuits without clusters. The
-            model then knows the flips, and nothing of tilts. It takes no ``preparation``.
+            model then knows the flips, and nothing of tilts. Of a ``preparation`` it measures only
+            the populations, in 5 circuits.
 
     Example:
         >>> from qiskit_aer import AerSimulator
@@ -98,10 +101,13 @@ class ReadoutCalibration(Experiment):
         self._choice = PreparationChoice.of(preparation, has_state=False)
         self._tilts = flag(tilts, "tilts")
         if not self._tilts and not self._choice.is_ideal:
-            raise InputError(
-                "tilts=False takes no preparation: an imperfect pulse leaves a state off the Z "
-                "axis, and what a detector reads there depends on its tilt. Leave one of them out."
-            )
+            known = () if self._choice.given is None else self._choice.given._qubits.values()
+            if any(qubit.counts.sequences for qubit in known):
+                raise InputError(
+                    "tilts=False takes no errors of pulses: those leave a state off the Z axis, "
+                    'where a reading depends on the tilt. Give preparation="measured" instead.'
+                )
+            self._choice = replace(self._choice, skips_pulses=True)
         self._groups = read_clusters(clusters, self._qubits, _LARGEST_CLUSTER)
         self._largest = whole_number(max_cluster_size, "max_cluster_size", minimum=2)
         if self._largest > _LARGEST_CLUSTER:
@@ -305,7 +311,10 @@ class ReadoutCalibration(Experiment):
             return own | device.facts(working._qubits)
 
         with resumable(self, facts, seed, checkpoint) as rng:
-            return working._run(device, shots, rng)
+            model = working._run(device, shots, rng)
+        if isinstance(device, CircuitDevice) and not device.is_simulator and self._choice.is_ideal:
+            model._heat = UnmeasuredHeat()
+        return model
 
     def _run(self, device: Device, shots: int, rng: np.random.Generator) -> ReadoutModel:
         from qmt_plugin.experiments._preparation_protocol import PreparationStep
@@ -354,7 +363,7 @@ class ReadoutCalibration(Experiment):
                 record = earlier._record + new
                 if not shots:
                     preparation = earlier.preparation
-                elif self._from_sequences and earlier.preparation and preparation:
+                elif not self._choice.reused and earlier.preparation and preparation:
                     preparation = earlier.preparation._with(preparation, pooled=True)
             model = self._model(
                 device, record, self._groups, flips, preparation, None, reports_crosstalk
@@ -411,7 +420,8 @@ class ReadoutCalibration(Experiment):
     def _from_sequences(self) -> bool:
         """Whether the circuits that measure the preparation tell the detectors too."""
         are_single = self._groups is not None and all(len(group) == 1 for group in self._groups)
-        return are_single and self._as_pulses and self._choice.reused is None
+        measures_pulses = self._choice.reused is None and not self._choice.skips_pulses
+        return are_single and self._as_pulses and measures_pulses
 
     def _without_faulty(self, device: Device) -> Self:
         """Return a calibration of a whole device less its faulty qubits, or any other as it is."""

@@ -110,7 +110,9 @@ def taken_shadow(
     acquire([part], calibrator, rng, 1 if observables is None else goal.rounds or DEFAULT_ROUNDS)
     calibrator.conclude()
     warn_if_missed([part])
-    return part.shadow(0, measured)
+    shadow = part.shadow(0, measured)
+    shadow._heat = part.heat
+    return shadow
 
 
 def later_cost(

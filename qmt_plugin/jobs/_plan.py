@@ -72,7 +72,7 @@ def plan(
     jobs = []
     for number, (least, most, unit) in enumerate(classes):
         own = np.where((shots >= least) & (shots <= most), shots, 0)
-        unit = _halved(own, unit) if spread else unit
+        unit = _halved(own, unit, padding) if spread else unit
         rows, wanted, times = _repeated(own, unit)
         size = _circuits_per_job(unit, limits)
         if spread:
@@ -159,10 +159,10 @@ def _best_unit(
     return float(costs.min()), int(units[costs.argmin()])
 
 
-def _halved(shots: IntArray, unit: int) -> int:
+def _halved(shots: IntArray, unit: int, padding: float) -> int:
     """Return half the shots per circuit, if the circuits are few and that pads little."""
     half = -(-unit // 2)
-    is_tight = np.ceil(shots / half).sum() * half <= (1 + MAX_PADDING) * shots.sum(dtype=float)
+    is_tight = np.ceil(shots / half).sum() * half <= (1 + padding) * shots.sum(dtype=float)
     return half if is_tight and np.ceil(shots / unit).sum() < _FEW_CIRCUITS else unit
 
 

@@ -14,7 +14,7 @@ from qmt_plugin._extras import is_instance
 from qmt_plugin._files import FilePath
 from qmt_plugin._types import Circuit, CircuitBackend, Observable, Seed
 from qmt_plugin.backends._device import CircuitDevice
-from qmt_plugin.circuits._state import read_state, with_values
+from qmt_plugin.circuits._state import State, read_state, with_values
 from qmt_plugin.estimation.planning._planner import Goal
 from qmt_plugin.experiments._experiment import first_cost, sent_jobs
 from qmt_plugin.experiments.states._acquisition import Acquisition
@@ -100,6 +100,8 @@ class Estimator(PubEstimator):
         calibrator: Calibrator[Any] = TwirlCalibrator(options)
         if not twirls:
             calibrator = ReadoutCalibrator(options, FEWEST_CALIBRATION_SHOTS, is_kept=False)
+        # Its user has chosen an ideal start, or been warned of it, unless a model implies that.
+        calibrator.heat = calibrator.heat if model else None
         goal = Goal(1, None, max_shots, whole_number(rounds, "rounds"))
         super().__init__(Estimation(backend, calibrator, goal, seed, relaxation_time), None)
         self._takes_projectors = True
@@ -135,10 +137,7 @@ class Estimator(PubEstimator):
             InputError: Something cannot run as it is. Nothing has been submitted.
             BackendError: A job failed, or did not return the shots asked for.
         """
-        precision = standard_error(precision)
-        if precision is not None and budget is not None:
-            raise InputError("Give a precision or a budget, and not both.")
-        budget = None if budget is None else whole_number(budget, "budget")
+        precision, budget = read_size(precision, budget)
         circuits = list(circuit) if isinstance(circuit, list | tuple) else [circuit]
         rows, has_rows = _rows_of(parameter_values)
         stderr = precision or (budget or _DEFAULT_SHOTS) ** -0.5
@@ -243,7 +242,9 @@ class Estimator(PubEstimator):
             state = read_state(own, virtual=not is_laid_out)
             if sums is None:
                 rng, width = self._estimation.side_generator(), len(state.ends)
-                sums = [with_stabilisers(_widened(one, width), width, stderr, rng) for one in given]
+                sums = [
+                    with_stabilisers(_widened(one, own, state), width, stderr, rng) for one in given
+                ]
                 acts = np.vstack([np.zeros(width), *(one.letters for one in sums)]).any(axis=0)
                 sums = [replace(one, letters=one.letters[:, acts]) for one in sums]
             values = np.atleast_2d(values)
@@ -253,6 +254,13 @@ class Estimator(PubEstimator):
 
     def _sizes(self, part: Acquisition) -> dict[str, Any]:
         return {"shots": [planner.shots for planner in part.planners]}
+
+
+def read_size(precision: float | None, budget: int | None) -> tuple[float | None, int | None]:
+    """Check how the size of a call was given."""
+    if precision is not None and budget is not None:
+        raise InputError("Give a precision or a budget, and not both.")
+    return standard_error(precision), None if budget is None else whole_number(budget, "budget")
 
 
 def _automatic(device: CircuitDevice, model: ReadoutModel | None) -> PreparationLike:
@@ -287,9 +295,13 @@ def _width(observable: Any) -> int:
     return len(first) if isinstance(first, str) else getattr(observable, "num_qubits", -1)
 
 
-def _widened(observable: Any, width: int) -> Any:
-    """Return a Qibo Hamiltonian that ends before the circuit does on all of its qubits."""
-    if (own := getattr(observable, "nqubits", width)) >= width:
+def _widened(observable: Any, circuit: Any, state: State) -> Any:
+    """Return an observable on all qubits, if it is Qibo's or its circuit was padded by Qibo."""
+    own, width = getattr(observable, "nqubits", None), len(state.ends)
+    if own is None:
+        read = {wire for gate in getattr(circuit, "measurements", ()) for wire in gate.qubits}
+        own = len(read) if read == set(state.ends[: _width(observable)]) else width
+    if not 0 < own < width:
         return observable
-    terms = pauli_sum(observable, own)
+    terms = pauli_sum(observable, own, whole_projectors=True)
     return PauliSum(np.pad(terms.letters, ((0, 0), (0, width - own))), terms.coefficients)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -71,8 +71,6 @@ class FlipCluster(Cluster):
         poles: The same as rows of frequencies, whose shots are the only source of noise.
         by_probe: The matrix that takes those rows to the rows of ``frequencies``.
     """
-
-    knows_tilts: ClassVar[bool] = False
 
     assignment: Assignment
     poles: Cluster

@@ -17,7 +17,7 @@ from qmt_plugin._checks import (
 from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._summary import counted, first_few
 from qmt_plugin._types import Qubit
-from qmt_plugin.readout._shots import Shots, qibo_samples, read_shots
+from qmt_plugin.readout._shots import Shots, is_bit_table, qibo_samples, read_shots
 
 _MOST_CIRCUITS = 10**7
 
@@ -63,10 +63,10 @@ class CircuitCounts(NamedTuple):
 class Batch:
     """Whatever counts a correction was given, as a flat list that remembers its shape."""
 
-    def __init__(self, counts: object, qubits: object) -> None:
+    def __init__(self, counts: object, qubits: object, is_one: bool = False) -> None:
         self.readings: list[CircuitCounts] = []
         self._size = 0
-        self._layout = self._add(counts, qubits, "")
+        self._layout = (self._add_circuit if is_one else self._add)(counts, qubits, "")
 
     def shaped(self, results: Sequence[Any]) -> Any:
         """Nest one result for each part of each reading, as the counts were nested."""
@@ -114,6 +114,8 @@ def _entries(counts: Any) -> list[Any] | None:
     """Return the results in a list or in a job's result, and ``None`` for those of one circuit."""
     if hasattr(counts, "results") and hasattr(counts, "get_counts"):
         return _counts_of_job(counts)
+    if is_bit_table(counts):
+        return None
     if isinstance(counts, Mapping | str | bytes | set | frozenset) or not is_iterable(counts):
         return None
     if not (entries := listed(counts, "counts", _MOST_CIRCUITS)):

@@ -38,6 +38,7 @@ from qmt_plugin.detectors._drift import Drift
 from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.detectors._prepared_cluster import fitted_cluster, with_real_probes
 from qmt_plugin.detectors._rotated_readout import RotatedReadout
+from qmt_plugin.estimation._reporting import UnmeasuredHeat, reported
 from qmt_plugin.operators._linalg import from_spectrum
 from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._observables import (
@@ -68,6 +69,7 @@ from qmt_plugin.readout._qubits import (
     read_groups,
     read_measured,
 )
+from qmt_plugin.readout._randomised import RandomisedShots, is_executor_item
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import qibo_order
 from qmt_plugin.uncertainty._estimate import Derivation, Estimate
@@ -119,6 +121,7 @@ class ReadoutModel(Tabulated):
     """
 
     _reading: Reading | None = None
+    _heat: UnmeasuredHeat | None = None
 
     def __init__(
         self,
@@ -391,12 +394,22 @@ class ReadoutModel(Tabulated):
     # A label is a sequence of labels to a type checker, so the order of these matters.
     @overload
     def expectation_value(  # type: ignore[overload-overlap]
-        self, counts: Counts, observable: Observable, qubits: Measured
+        self,
+        counts: Counts,
+        observable: Observable,
+        qubits: Measured,
+        *,
+        signs: ArrayLike | None = None,
     ) -> Estimate: ...
 
     @overload
-    def expectation_value(
-        self, counts: Counts, observable: Sequence[Observable], qubits: Measured
+    def expectation_value(  # type: ignore[overload-overlap]
+        self,
+        counts: Counts,
+        observable: Sequence[Observable],
+        qubits: Measured,
+        *,
+        signs: ArrayLike | None = None,
     ) -> list[Estimate]: ...
 
     @overload
@@ -417,6 +430,8 @@ class ReadoutModel(Tabulated):
         counts: Counts | ManyCounts,
         observable: Observable | Sequence[Observable],
         qubits: Measured | Iterable[Measured],
+        *,
+        signs: ArrayLike | None = None,
     ) -> Estimate | list[Estimate] | list[list[Estimate]]:
         """Return an observable's corrected value as an ``Estimate``, or a list for a list.
 
@@ -424,34 +439,52 @@ class ReadoutModel(Tabulated):
             counts: A dictionary of counts, a ``BitArray``, a sampler's result for one PUB, or a
                 Qibo result. In Qibo, clbit ``k`` is the ``k``-th qubit to be measured. A list of
                 those, a job's whole result or a sweep of parameters gives lists of that shape.
+                IBM's executor gives booleans ``(shots, clbits)``, or a dictionary with those of
+                each randomisation and their ``measurement_flips``.
             observable: Any observable of I, Z, 0 and 1 on the clbits, with clbit 0 rightmost. Each
                 circuit gets all those of a list.
             qubits: The physical qubit behind each clbit, as a list or as ``{clbit: qubit}``, or
                 one of those for each entry of ``counts``. For a compiled circuit, give its
                 ``measured_qubits`` unchanged: that also tells which axes were turned back.
+            signs: For such booleans, 1 or -1 for each shot or each randomisation, as probabilistic
+                error cancellation gives them. Each shot's value is multiplied by its sign.
 
         Raises:
             InputError: A qubit is not calibrated, or the observable acts on a dead one.
         """
-        batch, observables, results = Batch(counts, qubits), as_list(observable), []
+        batch, observables, results = (
+            Batch(counts, qubits, signs is not None),
+            as_list(observable),
+            [],
+        )
         for reading in batch.readings:
             with reading.named():
+                is_random = signs is not None or is_executor_item(reading.given)
                 width, readouts = self._sites(reading.qubits)
                 self._warn_of_other_route(reading.given)
                 warn_of_reordered_qubits(qibo_order(reading.given), observables)
-                sums = [pauli_sum(one, width, whole_projectors=True) for one in observables]
+                sums = [pauli_sum(one, width, not is_random) for one in observables]
                 calibration = Calibration([*map(RotatedReadout, readouts)])
                 for terms in sums:
                     _require_diagonal(terms)
                     _warn_of_feed_forward(reading.qubits, terms.letters > 0)
                 for number, part in enumerate(reading.parts):
-                    shots = reading.shots(part, width)
-                    estimates = corrected(shots, calibration, sums, (reading.given, number))
+                    if is_random:
+                        estimator = RandomisedShots.of(part, signs, width).estimator(calibration)
+                        wide = RandomisedShots.widened(sums)
+                        estimates = reported(estimator(wide), estimator.origin(wide), wide, None)
+                    else:
+                        shots = reading.shots(part, width)
+                        estimates = corrected(shots, calibration, sums, (reading.given, number))
+                    if self._heat is not None:
+                        self._heat.warn_if_it_matters(
+                            estimates, sums, self._false_ones(reading.qubits)
+                        )
                     results.append(estimates if is_many(observable) else estimates[0])
         return batch.shaped(results)
 
     @overload
-    def quasi_probabilities(
+    def quasi_probabilities(  # type: ignore[overload-overlap]
         self, counts: Counts, qubits: Measured, *, max_outcomes: int | None = None
     ) -> QuasiProbabilities: ...
 
@@ -497,6 +530,11 @@ class ReadoutModel(Tabulated):
 
     def _povm_with_leakage(self, cluster: Cluster) -> POVM:
         return self._povms[cluster.qubits] if self._preparation is None else _physical(cluster)
+
+    def _false_ones(self, qubits: Iterable[Qubit | None]) -> RealArray:
+        """Return how often each of some qubits reads its start wrongly, which bounds its heat."""
+        rates = np.array([0 if q is None else self._detectors[q].ones[0] for q in qubits])
+        return np.minimum(rates, 1 - rates)
 
     def _probe_counts(self, qubits: Group) -> RealArray:
         """Return what the Pauli probes gave, as counts of shape ``(qubits, 6, 2)``."""

@@ -58,6 +58,8 @@ def read_shots(counts: Any, num_clbits: int, qubits: object = None) -> Shots:
                 f"The BitArray holds {counts.size} circuits; index it, and give one at a time."
             )
         bits = unpacked(counts).reshape(counts.num_shots, counts.num_bits)
+    elif is_bit_table(counts):
+        bits = counts
     elif hasattr(counts, "samples") and hasattr(counts, "frequencies"):
         bits = qibo_samples(counts)
     elif isinstance(counts, Mapping):
@@ -84,6 +86,11 @@ def read_shots(counts: Any, num_clbits: int, qubits: object = None) -> Shots:
             "entries; give some shots, and the physical qubit behind each of their bits."
         )
     return Shots.merged(bits.astype(np.uint8, copy=False))
+
+
+def is_bit_table(counts: Any) -> bool:
+    """Tell whether counts are booleans ``(shots, clbits)``, as IBM's executor gives them."""
+    return isinstance(counts, np.ndarray) and counts.dtype == bool and counts.ndim == 2
 
 
 def unpacked(bit_array: Any) -> NDArray[np.uint8]:

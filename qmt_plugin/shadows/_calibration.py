@@ -339,6 +339,14 @@ class ShadowCalibration(Tabulated):
         pairs = zip(self.effects, self.ideal, strict=True)
         return [np.abs(np.linalg.eigvalsh(real - ideal)).max(axis=(1, 2)) for real, ideal in pairs]
 
+    def _false_ones(self, qubits: Group) -> RealArray:
+        """Return how often each of some qubits reads its start wrongly, which bounds its heat."""
+        own = self._on(qubits)
+        starts = (counts[0] / counts[0].sum(axis=-1, keepdims=True) for counts in own.counts)
+        pairs = zip(starts, own.ideal, strict=True)
+        certain = [(seen, ideal[..., 0, 0].real) for seen, ideal in pairs]
+        return np.array([np.abs(seen - due).flat[due.argmin()] for seen, due in certain])
+
     @property
     def _verdict(self) -> str:
         errors = [float(own.max()) for own in self._errors]

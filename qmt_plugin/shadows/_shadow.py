@@ -27,7 +27,7 @@ from qmt_plugin._types import ComplexArray, Group, Observable, RealArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._drift import Drift
 from qmt_plugin.detectors._local_povm import LocalPOVM
-from qmt_plugin.estimation._reporting import reported, unmeasured, warn_of
+from qmt_plugin.estimation._reporting import UnmeasuredHeat, reported, unmeasured, warn_of
 from qmt_plugin.estimation._shots import Stage, StateShots
 from qmt_plugin.estimation.chosen._estimator import ChosenEstimator
 from qmt_plugin.estimation.drawn._duals import FIXED_DUALS, joint_povm_on
@@ -88,6 +88,7 @@ class Shadow(Summarised):
     """
 
     _reading: Reading | None = None
+    _heat: UnmeasuredHeat | None = None
 
     def __init__(
         self, measurement: ShadowMeasurement, outcomes: ArrayLike, bases: ArrayLike | None = None
@@ -292,6 +293,9 @@ class Shadow(Summarised):
         sums = pauli_sums(observables, self.num_qubits)
         estimator = self._estimator(duals, block_size, groups)
         estimates = reported(estimator(sums), estimator.origin(sums), sums, self.preparation)
+        if self._heat is not None and self._calibration is not None:
+            qubits = self._physical_qubits or self._calibration.physical_qubits
+            self._heat.warn_if_it_matters(estimates, sums, self._calibration._false_ones(qubits))
         return estimates if many else estimates[0]
 
     def _estimator(

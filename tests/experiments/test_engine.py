@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import qibo
-from faulty_device import Faults, FaultyDevice
+from faulty_device import DriftingDevice, Faults, FaultyDevice
 from qiskit import QuantumCircuit, transpile
 from qiskit.circuit import Parameter
 from qiskit.quantum_info import Pauli, Statevector
@@ -96,24 +96,13 @@ def test_a_drift_between_calls_is_in_the_error_bar_or_in_a_warning(kind):
     assert silent <= 1
 
 
-class Drifting(FaultyDevice):
-    """Its flips rise by 0.01 in 300,000 shots."""
-
-    clock = 0
-
-    def bits(self, circuit, shots, rng):
-        rise, self.clock = (self.clock + shots / 2) / 3e7, self.clock + shots
-        self.change(flips=(0.015 + round(rise, 3), 0.04 + round(rise, 3)))
-        return super().bits(circuit, shots, rng)
-
-
 @pytest.mark.slow
 @ESTIMATORS
 def test_a_steady_drift_hits_the_state_and_its_calibration_alike(kind):
     silent = []
     for seed in range(12):
         with warnings.catch_warnings(record=True, action="always") as caught:
-            found = result(kind(Drifting([PLAIN] * 3), seed=seed), precision=0.005)
+            found = result(kind(DriftingDevice([PLAIN] * 3, 0.03), seed=seed), precision=0.005)
         silent += [] if caught else [*scores(found)]
     assert np.mean(np.square(silent or [0])) < 2
 

@@ -148,7 +148,7 @@ def test_error_bars_of_single_qubits_are_binomial():
         (lambda: Model.from_backend(StatevectorSampler()), "behind a sampler"),
         (lambda: Model.from_backend(qibo.construct_backend("numpy")), "publishes no"),
         (lambda: Model.from_backend(qmt.qibo.emulator(1)), "calibration.json"),
-        (lambda: qmt.ReadoutCalibration([0], tilts=False, preparation="measured"), "takes no"),
+        (lambda: qmt.ReadoutCalibration([0], tilts=False, preparation="corrected"), "To find a"),
     ],
 )
 def test_bad_input(call, message):

@@ -14,7 +14,7 @@ from qmt_plugin._types import IntArray, Qubit, RealArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._drift import Drift, DriftTracker
 from qmt_plugin.estimation._plan import Plan
-from qmt_plugin.estimation._reporting import reported
+from qmt_plugin.estimation._reporting import UnmeasuredHeat, reported
 from qmt_plugin.estimation._shots import Stage, StateShots
 from qmt_plugin.estimation.chosen._estimator import ChosenEstimator
 from qmt_plugin.estimation.drawn._estimator import FITTED_DUALS, DrawnEstimator, Duals
@@ -104,8 +104,8 @@ class Acquisition:
     @property
     def may_pad(self) -> bool:
         """Whether its circuits' shots are too ragged to be sent without a few to spare."""
-        is_random = self.is_drawn or self.goal.draws_flips or self.sampler.undoes_excitation
-        return (is_random or len(self.observables) > 1) and not self._calibrator.is_paired
+        is_ragged = self.is_drawn or self.goal.draws_flips or len(self.observables) > 1
+        return self.sampler.undoes_excitation or (is_ragged and not self._calibrator.is_paired)
 
     @property
     def row_shots(self) -> IntArray:
@@ -227,10 +227,20 @@ class Acquisition:
         """Return each row's estimates, give any warnings, and leave the shots for later plans."""
         self._remember()
         parts = self.preparation, self.sampler.busy, not self._calibrator.has_warned
-        return [
+        rows = [
             reported(self.found(row), self._found[row][0].origin(own), own, *parts)
             for row, own in enumerate(self.observables)
         ]
+        if (heat := self.heat) is not None:
+            for pair in zip(rows, self.observables, strict=True):
+                heat.warn_if_it_matters(*pair, self.held._false_ones(self.sampler.qubits))
+        return rows
+
+    @property
+    def heat(self) -> UnmeasuredHeat | None:
+        """The doubt about its start, if that is a real device's and was not measured."""
+        is_real = not self.sampler.device.is_simulator and self.held is not None
+        return self._calibrator.heat if is_real and self.preparation is None else None
 
     def budget(self, growth: Growth) -> VarianceBudget | None:
         """Design the next round of each row that needs one, and return what they all need."""

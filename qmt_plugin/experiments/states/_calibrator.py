@@ -14,6 +14,7 @@ from qmt_plugin._types import Group, IntArray, Qubit, RealArray
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.circuits._state import State
 from qmt_plugin.detectors._drift import FreshCounts
+from qmt_plugin.estimation._reporting import UnmeasuredHeat
 from qmt_plugin.estimation.planning._budget import Growth
 from qmt_plugin.estimation.planning._planner import Goal
 from qmt_plugin.experiments.states._state_sampler import StateSampler
@@ -117,6 +118,7 @@ class Calibrator(ABC, Generic[SamplerT]):
         calibration: That of all qubits so far.
         fresh: What the latest round saw of each qubit.
         has_warned: Whether this call has warned of a drift.
+        heat: What warns of an excitation that it does not measure, unless the user chose so.
         is_paired: Whether each round holds a calibration of its own, which all tasks share.
     """
 
@@ -124,6 +126,7 @@ class Calibrator(ABC, Generic[SamplerT]):
 
     def __init__(self, options: CalibrationOptions) -> None:
         self.options, self.calibration = options, options.given
+        self.heat: UnmeasuredHeat | None = UnmeasuredHeat()
         self.begin_call()
 
     def begin_call(self) -> None:

@@ -107,7 +107,7 @@ def _decided(
             rows = part.grow(growth, targets, int(left))
             if later > 1 and not part.is_drawn:
                 targets[Role.DESIGN] = min(targets[0], _LOOK_AGAIN * growth.had[Role.DESIGN])
-            if part.sampler.device.may_drift and rows:
+            if part.sampler.device.may_drift and rows and part.goal.budget is None:
                 shots, share, reached = part.coming
                 spare = min(
                     _PACING_SHARE * shots * len(rows), float(part.most - charged - part.state_shots)

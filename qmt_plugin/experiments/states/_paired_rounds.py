@@ -18,6 +18,7 @@ from qmt_plugin.estimation.planning._tailor import bar_margin, rows_for
 from qmt_plugin.experiments.states._acquisition import Acquisition
 from qmt_plugin.experiments.states._twirl_calibrator import TwirlCalibrator
 from qmt_plugin.jobs._journal import Entry
+from qmt_plugin.jobs._plan import MAX_PADDING
 from qmt_plugin.probes._twirling import sets_per_array
 from qmt_plugin.uncertainty._sources import Role
 
@@ -44,7 +45,7 @@ def first_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later
         ]
     )
     if goal.budget is not None:
-        split = variances.for_total(goal.budget)
+        split = variances.for_total(_most(parts))
     else:
         split = variances.for_variances(_squared_precisions(parts) / HEADROOM)
     total, count = min(split.total, _most(parts)), len(split.states)
@@ -166,7 +167,8 @@ def _squared_precisions(parts: Sequence[Acquisition]) -> RealArray:
 
 def _most(parts: Sequence[Acquisition]) -> int:
     """Return the shots that the call may take in all."""
-    return parts[0].goal.budget or parts[0].most * len(_rows(parts))
+    most = parts[0].goal.budget or parts[0].most * len(_rows(parts))
+    return int(most / (1 + MAX_PADDING * parts[0].may_pad))
 
 
 def _fewest_heat_sets(calibrator: TwirlCalibrator) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from qmt_plugin._errors import InputError
 from qmt_plugin._types import Flips, Group, IntArray, Qubit, RealArray
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.circuits._state import State
@@ -29,6 +30,7 @@ from qmt_plugin.experiments.states._calibrator import (
 )
 from qmt_plugin.experiments.states._readout_sampler import ReadoutSampler, mismatch, require_model
 from qmt_plugin.experiments.states._state_sampler import StateSampler
+from qmt_plugin.jobs._plan import MAX_PADDING
 from qmt_plugin.jobs._rounds import Request
 from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
 from qmt_plugin.probes._twirling import TwirlRecord, flips_per_draw
@@ -105,6 +107,9 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
         goal, circuits = clients[0].goal, len(self._experiment(qubits).probes) or USUAL_CIRCUITS
         if goal.budget is not None:
             shots = int(goal.budget * UNPAIRED_SHARE) // circuits
+            if shots < FEWEST_IN_A_PINCH:
+                least = math.ceil(FEWEST_IN_A_PINCH * circuits / UNPAIRED_SHARE)
+                raise InputError(f"Without a twirl, the budget must be {least:,} shots or more.")
         elif self.options.shots is None:
             # Where a precision raises the first round to spare a wait, the calibration follows.
             shots = max(shots, *(client.setting_shots for client in clients))
@@ -140,7 +145,11 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
         is_reused = model is not None and not (self.options.twirls and model.preparation is None)
         if is_reused and not (is_first and "model" in self._current):
             budget = sum(count * len(one.observables) for one, count in shots.items())
-            checks = model_check(model, sampler, qubits, max(shots.values()), budget)
+            most = max(shots.values())
+            if client.goal.budget is not None:
+                # A check takes about as many shots as it is told of.
+                most = budget = int(UNPAIRED_SHARE * client.goal.budget / (1 + MAX_PADDING))
+            checks = model_check(model, sampler, qubits, most, budget)
             return work + [(client, self._checking(qubits, check)) for check in checks]
         if is_first and (reused := self.options.choice.reused) is not None:
             step = PreparationStep(
@@ -183,6 +192,7 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
     def _experiment(self, qubits: Sequence[Qubit]) -> ReadoutCalibration:
         choice = self.options.choice
         truth: PreparationLike = "ideal" if choice.is_ideal else "measured"
+        truth = "populations" if choice.skips_pulses else truth
         return ReadoutCalibration(qubits, preparation=choice.given or truth)
 
     def _requests(

@@ -11,8 +11,7 @@ from qmt_plugin.circuits._state import State
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._compensated_pulses import PLAIN_PHASES
 from qmt_plugin.detectors._drift import Drift
-from qmt_plugin.detectors._local_povm import LocalPOVM
-from qmt_plugin.detectors._measured_axes import MeasuredAxes
+from qmt_plugin.detectors._measured_axes import perfect_detectors
 from qmt_plugin.detectors._twirled_factors import TwirledFactors
 from qmt_plugin.estimation._plan import FullTwirl, Plan, StartFlips
 from qmt_plugin.experiments.states._state_sampler import StateSampler
@@ -38,10 +37,7 @@ class TwirlSampler(StateSampler):
         self, device: CircuitDevice, state: State, values: RealArray, choice: PreparationChoice
     ) -> None:
         super().__init__(device, state, values, True, choice.truth == "corrected")
-        povms = (
-            LocalPOVM.of([k], _PAULI.probabilities, _PAULI.effects) for k in range(len(self.qubits))
-        )
-        self._perfect = [*map(MeasuredAxes, povms)]
+        self._perfect = perfect_detectors(range(len(self.qubits)))
         self.twirl_among(self.busy)
 
     def twirl_among(self, qubits: Group) -> None:
