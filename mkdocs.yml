@@ -59,10 +59,12 @@ nav:
       - compressive.md
       - photon-counters.md
   - Mitigate:
+      - The estimator: estimator.md
+      - how-to/zero-noise.md
       - Readout: readout.md
       - calibrations-from-elsewhere.md
       - transpiler.md
-      - Estimators: estimators.md
+      - Other estimators: estimators.md
       - combining.md
       - shadow-experiments.md
       - shadows.md

@@ -2,6 +2,7 @@
 
 Needs the extra ``bench``. The truth is the state that the circuit really prepares. A cell is the
 error of the observable that fares worst, as a mean over the runs. A star marks a warning in most.
+``qmt.Estimator`` has no option set, and shows its coverage and its error bars over its real error.
 """
 
 import sys
@@ -12,6 +13,7 @@ from pathlib import Path
 import mthree
 import numpy as np
 from _timing import note, report
+from joblib import Parallel, delayed
 from qiskit import QuantumCircuit, transpile
 from qiskit.primitives import BindingsArray, ObservablesArray
 from qiskit.quantum_info import SparsePauliOp
@@ -23,30 +25,66 @@ import qmt_plugin as qmt
 from qmt_plugin.qiskit import MitigatedEstimator, ShadowEstimator
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from faulty_device import Faults, FaultyDevice, really_prepared
+from faulty_device import DriftingDevice, Faults, FaultyDevice, really_prepared
 
 WIDTH, SHOTS, RUNS = 4, 32_768, 5
+BUDGET, DEFAULT_RUNS = 100_000, 60
 BASE, PAIRS = Faults(flips=(0.015, 0.04)), [(0, 1), (2, 3)]
 DIAGONAL = ["IIIZ", "IIZZ", "ZZZZ"]
 LABELS = [*DIAGONAL, "IIIX", "XXXX"]
 MEASURED = {"preparation": "measured"}
+EVERY = {"thermal": 0.02, "over_rotation": 0.03, "tilt": 0.05, "decay": 0.05, "leakage": 0.01}
 # Each violation's qubit, and its remedy.
 VIOLATIONS = {
     "None": (BASE, {}),
     "Thermal 2%": (replace(BASE, thermal=0.02), MEASURED),
     "Over-rotation 3%": (replace(BASE, over_rotation=0.03), MEASURED),
+    "Tilt 0.05": (replace(BASE, tilt=0.05), {}),
     "Correlated 1%": (BASE, {"twirl": True}),
-    "Drift 0.01": (replace(BASE, flips=(0.025, 0.05)), {}),
+    "Drift 0.01 between calls": (replace(BASE, flips=(0.025, 0.05)), {}),
+    "Drift 0.01 in 100,000 shots": (BASE, {}),
     "Decay 5%": (replace(BASE, decay=0.05), MEASURED),
     "Leakage 1%": (replace(BASE, leakage=0.01), MEASURED),
+    "Leakage 2%, read either way": (replace(BASE, leakage=0.02, leak_reads=0.5), MEASURED),
+    "All at once": (replace(BASE, **EVERY, leak_reads=0.5), MEASURED | {"twirl": True}),
 }
 
 
 def state() -> QuantumCircuit:
+    """Return one whose values are well inside their range, so that no error gives itself away."""
     circuit = QuantumCircuit(WIDTH)
     circuit.ry(0.9, 0)
     circuit.cx(range(WIDTH - 1), range(1, WIDTH))
+    circuit.ry(0.75, 0)
     return transpile(circuit, basis_gates=["rz", "sx", "x", "cx"])
+
+
+def device_with(violation: str) -> FaultyDevice:
+    is_all, faults = violation.startswith("All"), [VIOLATIONS[violation][0]] * WIDTH
+    together = [(*pair, 0.01) for pair in PAIRS if is_all or violation.startswith("Correlated")]
+    return DriftingDevice(faults, 0.1 * (is_all or violation.endswith("shots")), together=together)
+
+
+def truth_on(device: FaultyDevice) -> np.ndarray:
+    prepared = really_prepared(state(), device.faults)
+    return np.array([prepared.expectation_value(SparsePauliOp(one)).real for one in LABELS])
+
+
+def default_run(violation: str, seed: int) -> list[list[float]]:
+    estimator = qmt.Estimator(device := device_with(violation), seed=seed)
+    if violation.endswith("calls"):
+        device.faults, later = [BASE] * WIDTH, device.faults
+        estimator.estimate(state(), LABELS, budget=2000)
+        device.faults = later
+    found = estimator.estimate(state(), LABELS, budget=BUDGET)
+    return [[one.value for one in found] - truth_on(device), [one.stderr for one in found]]
+
+
+def default(violation: str) -> tuple[float, float]:
+    """Return the coverage of the 95% intervals, and the error bars over the real error."""
+    runs = Parallel(2)(delayed(default_run)(violation, seed) for seed in range(DEFAULT_RUNS))
+    errors, bars = np.swapaxes(runs, 0, 1)
+    return np.mean(np.abs(errors) < 1.96 * bars), np.sqrt(np.mean(bars**2) / np.mean(errors**2))
 
 
 def counts_on(device: FaultyDevice, seed: int) -> dict[str, int]:
@@ -90,7 +128,7 @@ def m3(earlier: FaultyDevice, device: FaultyDevice, seed: int):
     return np.transpose([quasi.expval_and_stddev(label) for label in DIAGONAL])
 
 
-def trex(_: FaultyDevice, device: FaultyDevice, seed: int, twirl: bool = False):
+def trex(_: FaultyDevice, device: FaultyDevice, seed: int, twirl: bool = False, **__):
     """Run its program on our device, since its local mode takes only a plain noise model."""
     method, task, rng = TREX(), MitigationTask(), np.random.default_rng(seed)
     # Without broadcasting, version 0.1.1 returns variances in place of its error bars.
@@ -113,16 +151,12 @@ def trex(_: FaultyDevice, device: FaultyDevice, seed: int, twirl: bool = False):
 
 
 def cell(estimate, violation: str, remedied: bool) -> tuple[float, bool]:
-    fault, remedy = VIOLATIONS[violation]
-    together = [(*pair, 0.01) for pair in PAIRS if violation.startswith("Correlated")]
-    device = FaultyDevice([fault] * WIDTH, together=together)
-    # The remedy for drift is to calibrate with the run.
-    is_stale = violation.startswith("Drift") and not remedied
-    earlier = FaultyDevice([BASE] * WIDTH) if is_stale else device
-    prepared = really_prepared(state(), device.faults)
-    truth = np.array([prepared.expectation_value(SparsePauliOp(one)).real for one in LABELS])
-    scores, warned = [], 0
+    remedy, scores, warned = VIOLATIONS[violation][1], [], 0
     for seed in range(RUNS):
+        device = device_with(violation)
+        # The remedy for a drift between calls is to calibrate with the run.
+        is_stale = violation.endswith("calls") and not remedied
+        earlier, truth = FaultyDevice([BASE] * WIDTH) if is_stale else device, truth_on(device)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             values, errors = estimate(earlier, device, seed, **(remedy if remedied else {}))
@@ -138,18 +172,22 @@ def main() -> bool:
         "`ShadowEstimator`": shadows,
     }
     peers = {"M3": m3, "TREX": trex}
-    print(f"| Violation | {' | '.join([*ours, *peers])} |\n| --- |{' ---: |' * 5}")
-    worst = 0.0
+    print(f"| Violation | `Estimator` | {' | '.join([*ours, *peers])} |\n| --- |{' ---: |' * 6}")
+    coverages, ratios = [], []
     for violation in VIOLATIONS:
-        texts = []
+        coverage, ratio = default(violation)
+        coverages, ratios = [*coverages, coverage], [*ratios, ratio]
+        texts = [f"{coverage:.0%}, {ratio:.2f}"]
         for name, estimate in (ours | peers).items():
-            has_remedy = name in ours or (name == "TREX" and "twirl" in VIOLATIONS[violation][1])
+            remedy = VIOLATIONS[violation][1]
+            has_remedy = "twirl" in remedy if name == "TREX" else name in ours
+            has_remedy &= bool(remedy) or violation.endswith("calls")
             cells = [cell(estimate, violation, one) for one in (False, True)[: 1 + has_remedy]]
             texts.append(" → ".join(f"{size:.1f}" + r"\*" * warns for size, warns in cells))
-            worst = max([worst, *(size for size, warns in cells[1:] if name in ours and not warns)])
         print(f"| {violation} | {' | '.join(texts)} |", flush=True)
-    note("With the remedy, over all estimators and violations")
-    return report("Worst error without a warning, in error bars", worst, at_most=3)
+    note("qmt.Estimator with no option, over all violations")
+    covers = report("Least coverage of 95% intervals", min(coverages), at_least=0.92)
+    return report("Widest error bars over the real error", max(ratios), at_most=1.3) and covers
 
 
 if __name__ == "__main__":
