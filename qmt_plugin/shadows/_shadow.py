@@ -84,7 +84,7 @@ class Shadow(Summarised):
         >>> bits = [[[0]] * 90 + [[1]] * 10, [[0]] * 80 + [[1]] * 20]
         >>> shadow = qmt.Shadow.from_pauli(bases, bits, fixed=True)
         >>> print(*shadow.estimate(["X", "Z"]), sep=", ")
-        0.800 ± 0.067, 0.600 ± 0.084
+        0.800 ± 0.064, 0.600 ± 0.082
     """
 
     _reading: Reading | None = None

@@ -260,7 +260,8 @@ def propagate(function: Callable[..., float], estimates: Iterable[Estimate]) -> 
         >>> print(qmt.propagate(lambda once, thrice: (once**3 / thrice) ** 0.5, noisy))
         1.001 ± 0.021
     """
-    given = _checked(estimates)
+    if not (given := _checked(estimates)):
+        raise InputError("estimates is empty; give one for each argument of the function.")
     if not callable(function):
         raise InputError(f"function has type {type(function).__name__}; give one of the values.")
     values = [estimate.value for estimate in given]

@@ -61,6 +61,8 @@ def estimated(estimator, device, pub, seed=1, **options):
 @pytest.mark.parametrize("twirl", [False, True])
 def test_values_are_those_of_the_truth_that_was_asked_for(estimator, preparation, twirl):
     device, scores = FaultyDevice(FAULTS, **CROSSTALK if twirl else {}), []
+    # That screen raises a false alarm in up to 5% of calibrations, and there are dozens here.
+    warnings.filterwarnings("ignore", "Qubits . answered the same probe differently")
     if twirl:
         # The fit of the preparation sees that one qubit pushes another.
         warnings.filterwarnings("ignore", "The model of preparation")

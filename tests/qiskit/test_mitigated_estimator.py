@@ -97,6 +97,7 @@ def test_a_routed_circuit_on_a_simulated_ibm_device():
     assert job.result()[0].data.evs == pytest.approx(exact((ansatz(), ENERGY)), abs=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:The qubits were taken to start in 0")
 def test_turned_bases_on_qibo_and_qibolab():
     qibo = pytest.importorskip("qibo")
     circuit = QuantumCircuit(1)

@@ -69,8 +69,9 @@ def test_half_a_run_that_steers_itself_keeps_its_shots_and_ends_rightly(name, tm
     before = path.read_bytes()
     found = run(backend(), seed=1, checkpoint=path)
     assert path.read_bytes().startswith(before)
-    assert finished_jobs(path) <= 1.5 * finished_jobs(CHECKPOINTS / f"{name}.jsonl")
     released = qmt.load(CHECKPOINTS / f"{name}.json")
+    spent = [len(one.outcomes) + one.calibration.counts[0].sum() for one in (found, released)]
+    assert spent[0] <= 1.5 * spent[1]
     np.testing.assert_array_equal(found.outcomes[:10], released.outcomes[:10])
     for observable in runs_0_2.OBSERVABLES:
         new, old = found.estimate(observable), released.estimate(observable)
