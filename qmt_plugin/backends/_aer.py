@@ -109,6 +109,9 @@ class AerDevice(QiskitDevice):
             return DenseAerRunner(self, table, np.array([*map(self._flips, read)]))
         return AerRunner(self, table)
 
+    def readout_error(self, qubit: Qubit, instruction: str) -> float | None:
+        return float(self._flips(qubit).mean()) if self.has_stock_run else None
+
     def _flips(self, qubit: Qubit) -> RealArray:
         error = None if self._noise is None else _readout_error(self._noise, qubit)
         return np.zeros(2) if error is None else error.probabilities[[0, 1], [1, 0]]

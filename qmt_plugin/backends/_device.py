@@ -184,6 +184,13 @@ class CircuitDevice(Device):
         """Why its readings in mid-circuit cannot be trusted, if they cannot, as a sentence."""
         return ""
 
+    def readout_error(self, qubit: Qubit, instruction: str) -> float | None:
+        """Return the mean error that it states for a reading, if it does."""
+        target, places = self.capabilities.target, self.capabilities.qubits
+        if target is None or instruction not in target or qubit not in places:
+            return None
+        return getattr(target[instruction].get((places.index(qubit),)), "error", None)
+
     def simulated_noise(self, qubits: Group) -> list[Any]:
         """Return the numbers in a simulator's noise on some qubits."""
         return []

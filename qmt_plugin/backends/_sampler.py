@@ -14,7 +14,7 @@ from qiskit.providers import BackendV2
 
 from qmt_plugin._errors import InputError, warn
 from qmt_plugin._extras import is_instance
-from qmt_plugin._types import Bits, Group, IntArray
+from qmt_plugin._types import Bits, Group, IntArray, Qubit
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.backends._provider import checked_backend, in_sent_order, is_done, retrieved
 from qmt_plugin.backends._qiskit import (
@@ -155,6 +155,11 @@ class SamplerDevice(PortableQiskit):
         """The function that finds one of its jobs by its id, if there is any."""
         own = getattr(self.backend, "retrieve_job", None)
         return own if self.owner is None else self.owner.job_finder(self.backend)
+
+    def readout_error(self, qubit: Qubit, instruction: str) -> float | None:
+        return (
+            None if self._measuring is None else self._measuring.readout_error(qubit, instruction)
+        )
 
     def readout_settings(self, qubits: Group) -> list[Any]:
         """Return its backend's settings, and those of its own that change the readout or reset."""

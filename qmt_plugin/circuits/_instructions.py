@@ -53,6 +53,11 @@ def standard_form(step: Any) -> list[Instruction] | None:
     return [Reset()] if shape == (1, 0) and step.name.startswith("reset_") else None
 
 
+def reading(name: str) -> Instruction:
+    """Return the instruction of this name that reads one qubit."""
+    return Measure() if name == "measure" else Instruction(name, 1, 1, [])
+
+
 def is_reading(step: Any) -> bool:
     """Tell whether an instruction measures one qubit, and does nothing else."""
     if step.name == "measure":

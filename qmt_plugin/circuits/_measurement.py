@@ -79,6 +79,7 @@ class Measurement(SharedCircuit):
         inputs: The qubits that receive the probe. The others are ancillas.
         source: What ``body`` cannot hold of a measurement that was written in Qibo.
         earlier: What checkpoints know it by, if that is not ``body``.
+        instruction: The device's name for the final readout.
     """
 
     noun: ClassVar[str] = "The measurement"
@@ -88,6 +89,7 @@ class Measurement(SharedCircuit):
     inputs: tuple[int, ...]
     source: "QiboSource | None" = None
     earlier: "Measurement | None" = None
+    instruction: str = "measure"
 
     @property
     def num_qubits(self) -> int:

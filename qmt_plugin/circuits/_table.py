@@ -7,7 +7,7 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 from qiskit import QuantumCircuit
 
-from qmt_plugin._types import Group, IntArray, RealArray
+from qmt_plugin._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._expansion import expanded
 from qmt_plugin.circuits._instructions import is_reading
@@ -39,11 +39,13 @@ class StateRows:
         state: The circuit.
         values: Its parameter values, of shape ``(variants, parameters)``.
         variants: Which of those each row takes.
+        twirls: What each row does about each reading that steers the circuit, if anything.
     """
 
     state: State
     values: RealArray
     variants: IntArray
+    twirls: Bits | None = None
 
     def __len__(self) -> int:
         return len(self.variants)

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,15 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin._types import Bits, IntArray, RealArray
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._expansion import UnboundError
-from qmt_plugin.circuits._instructions import STANDARD, steps_within
+from qmt_plugin.circuits._instructions import STANDARD, reading, steps_within
 from qmt_plugin.circuits._preparation import split_product
 from qmt_plugin.circuits._pulses import FRAME_CHANGES, Purpose
 from qmt_plugin.circuits._qiskit_layers import NativeLayer
 from qmt_plugin.circuits._routing import positions, require_working_gates
+from qmt_plugin.circuits._steering import DynamicCircuit
 from qmt_plugin.circuits._table import LARGE_STATE, CircuitTable, StateRows
 from qmt_plugin.circuits._translation import Translator
 from qmt_plugin.operators._outcomes import distinct
@@ -90,7 +91,7 @@ class QiskitRows:
         self.num_clbits = self._blank.num_clbits
         readout = self._blank.copy()
         for clbit, qubit in measurement.readout.items():
-            readout.measure(qubit, clbit)
+            readout.append(reading(measurement.instruction), [qubit], [clbit])
         self._readout = self._translator.translate(readout)
         self._body = self._translated(measurement.body)
 
@@ -100,6 +101,8 @@ class QiskitRows:
         self._directions = np.zeros((len(table), 0, 2))
         if isinstance(rows, StateRows):
             self._compile_state(rows)
+            if rows.twirls is not None:
+                self._twirl_readings(rows.twirls)
         elif isinstance(rows, list):
             self._compile_entangled(rows)
         else:
@@ -286,6 +289,24 @@ class QiskitRows:
             self._state_opening(rows.variant(k).body) for k in range(len(rows.values))
         ]
         self._opening_of = rows.variants
+
+    def _twirl_readings(self, twirls: Bits) -> None:
+        """Edit the compiled state for each twirl, which is far faster than to compile each."""
+        wires = self._translator.positions
+        plain = [DynamicCircuit(opening, wires) for opening in self._openings]
+
+        @cache
+        def pulses(name: str, wire: int) -> list[Any]:
+            # A flip is two quarter turns, as in the calibration.
+            gates = [STANDARD["sx"]] * 2 if name == "x" else [STANDARD["rz"].base_class(np.pi)]
+            circuit = self._blank.copy_empty_like()
+            for gate in gates:
+                circuit.append(gate, [wires.index(wire)])
+            return list(self._translator.translate(circuit).data)
+
+        first, kinds = distinct(np.column_stack([self._opening_of, twirls]))
+        self._openings = [plain[self._opening_of[at]].twirled(twirls[at], pulses) for at in first]
+        self._opening_of = kinds
 
     def _state_opening(self, body: QuantumCircuit) -> QuantumCircuit:
         # A tilted detector must meet a state in the frame in which it met the probes.

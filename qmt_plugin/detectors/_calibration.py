@@ -14,6 +14,7 @@ from qmt_plugin.detectors._cluster import ROUNDING
 from qmt_plugin.detectors._detector import Detector
 from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.detectors._measured_axes import MeasuredAxes
+from qmt_plugin.detectors._steering import Divisor, SteeringFactors
 from qmt_plugin.detectors._twirled_factors import TwirledFactors
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.operators._outcomes import distinct
@@ -58,12 +59,14 @@ class Calibration:
         twirl: What shows the readout's correlations, if it was twirled.
         preparation: That of the probes if it was measured, which weighs any flips at the start.
         reuses_preparation: Whether that was measured elsewhere, so that its shots cannot grow.
+        steering: What undoes the errors of the readings that steer the state's circuit, if any do.
     """
 
     blocks: Sequence[LocalPOVM] | Sequence[Detector]
     twirl: TwirlRecord | TwirledFactors | None = None
     preparation: Preparation | None = None
     reuses_preparation: bool = False
+    steering: SteeringFactors | None = None
 
     @cached_property
     def readers(self) -> dict[tuple[int, ...], Any]:
@@ -108,6 +111,8 @@ class Calibration:
         for block in self.blocks:
             yield from block.modes if isinstance(block, LocalPOVM) else block.sources
         yield from () if self.twirl is None else self.twirl.sources
+        for twirled in self.steering.twirled.values() if self.steering else ():
+            yield from twirled.sources
         if self.preparation is not None:
             yield from (qubit.source for qubit in self.preparation._qubits.values())
 
@@ -134,6 +139,8 @@ class Calibration:
         if self.twirl is None:
             return observable
         factors = self.twirl.factors(observable.letters > 0)
+        if self.steering is not None:
+            factors = factors * self.steering.factors(observable.letters)
         return PauliSum(observable.letters, observable.coefficients / factors)
 
     def rewritten(self, letters: Bits, sizes: RealArray) -> Rewritten:
@@ -178,4 +185,13 @@ class Calibration:
         shifts, allowance = self.twirl.shifts(supports, terms, with_gains=not self.sites)
         found.calibration[:, Role.TWIRL] += allowance
         found.caution(self.twirl.are_too_faint(supports) @ (used != 0), _TOO_FAINT)
+        return shifts
+
+    def steering_shifts(self, found: Linearised, divisors: Sequence[Divisor]) -> Shifts:
+        """Do the same for the eigenvalues of the steering readings."""
+        assert self.steering is not None
+        shifts, allowance, are_too_faint = self.steering.shifts(divisors)
+        found.calibration[:, Role.TWIRL] += allowance
+        found.caution(are_too_faint, _TOO_FAINT)
+        found.cautions += [(0, text) for text in self.steering.cautions]
         return shifts

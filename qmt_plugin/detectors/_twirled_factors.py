@@ -1,7 +1,7 @@
 """The factor by which a fully twirled readout scales each string, from rounds of its own shots."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -21,14 +21,21 @@ class TwirledFactors:
     Here ``c_S`` is its twirled mean on the start, and ``p_q`` are the initial excitations.
 
     Attributes:
-        records: The start in each round.
+        records: The start in each round. If it was read twice, they list each qubit twice.
         shares: Each round's part in the states' values. Weighted alike, a drift cancels.
         preparation: The excitations, unless they are taken to be zero.
+        variants: The same for a device's other readings, by the names of their instructions.
     """
 
     records: Sequence[TwirlRecord]
     shares: RealArray
     preparation: Preparation | None
+    variants: Mapping[str, "TwirledFactors"] = field(default_factory=dict)
+
+    @cached_property
+    def qubits(self) -> Group:
+        """Those that were read."""
+        return tuple(dict.fromkeys(self.records[0].qubits))
 
     def on(self, qubits: Group) -> "TwirledFactors":
         """Return those of some of the qubits."""
@@ -51,20 +58,20 @@ class TwirledFactors:
         signals = self._signals(supports).sum(axis=0)
         # An exact zero is luck, and cannot be divided by.
         signals = np.where(np.abs(signals) * self.shots < 1, 1 / self.shots, signals)
-        return signals / np.where(supports, self._polarisations, 1).prod(axis=1)
+        return signals / self._polarisation_of(supports)
 
     def shifts(
         self, supports: NDArray[np.bool_], terms: RealArray, with_gains: bool
     ) -> tuple[Shifts, RealArray]:
         """As in ``TwirlRecord``."""
         shifts, allowance = Shifts(), np.zeros(terms.shape[1])
-        wholes = self.factors(supports) * np.where(supports, self._polarisations, 1).prod(axis=1)
+        wholes = self.factors(supports) * self._polarisation_of(supports)
         for record, own in zip(self.records, self._signals(supports) / wholes, strict=True):
             more, rare = record.shifts(supports, terms * own[:, None], with_gains)
             shifts, allowance = add_shifts(shifts, more), np.maximum(allowance, rare)
         if self.preparation is not None:
-            slopes = supports.T @ terms / self._polarisations[:, None]
-            qubits = self.preparation._of(self.records[0].qubits)
+            slopes = self._on_start(supports).T @ terms / self._polarisations[:, None]
+            qubits = self.preparation._of(self.qubits)
             # Each qubit's error allows for excitations that no shot showed. A product over many
             # qubits needs that once, since their counts add up.
             rare = np.array([qubit.unseen_polarisation for qubit in qubits])
@@ -79,6 +86,13 @@ class TwirledFactors:
     def are_too_faint(self, supports: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """As in ``TwirlRecord``."""
         return self._signals(supports).sum(axis=0) ** 2 * self.shots < LEAST_SIGNAL**2
+
+    def _on_start(self, supports: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Return the qubits whose start each string depends on. Two readings of one cancel."""
+        return np.logical_xor.reduce(np.hsplit(supports, supports.shape[1] // len(self.qubits)))
+
+    def _polarisation_of(self, supports: NDArray[np.bool_]) -> RealArray:
+        return np.where(self._on_start(supports), self._polarisations, 1).prod(axis=1)
 
     def _signals(self, supports: NDArray[np.bool_]) -> RealArray:
         """Return each round's part in each ``c_S``."""
@@ -95,7 +109,6 @@ class TwirledFactors:
 
     @cached_property
     def _polarisations(self) -> RealArray:
-        qubits = self.records[0].qubits
         if self.preparation is None:
-            return np.ones(len(qubits))
-        return np.array([qubit.parameters[Z] for qubit in self.preparation._of(qubits)])
+            return np.ones(len(self.qubits))
+        return np.array([qubit.parameters[Z] for qubit in self.preparation._of(self.qubits)])

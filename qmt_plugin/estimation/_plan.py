@@ -5,7 +5,8 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from qmt_plugin._types import Bits, Group, IntArray
+from qmt_plugin._types import Bits, Group, IntArray, RealArray
+from qmt_plugin.estimation._masks import Masks
 from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.preparation._excitations import Excitations
 from qmt_plugin.probes._twirling import balanced_flips, flips_per_draw, twirl_variants
@@ -26,6 +27,8 @@ class Plan:
         start_flips: The qubits that are flipped before the state's circuit.
         draws: A number that a row shares with those that drew the same flips.
         twirl_variants: Those of a full twirl, which also tell who is turned about Z.
+        reading_variants: The same for the readings that steer the state's circuit.
+        masks: The errors that those make on purpose.
     """
 
     variants: IntArray
@@ -35,12 +38,20 @@ class Plan:
     start_flips: Excitations | None = None
     draws: IntArray | None = None
     twirl_variants: Bits | None = None
+    reading_variants: Bits | None = None
+    masks: Masks | None = None
+
+    @property
+    def starts(self) -> IntArray:
+        """Where each run of rows with the same variant and setting begins."""
+        keys = np.column_stack([self.variants, self.settings])
+        return np.flatnonzero(np.diff(keys, axis=0, prepend=-1).any(axis=1))
 
     def cut(self, parts: IntArray | int) -> Self:
         """Return it with each row cut into so many equal ones."""
         rows = np.repeat(np.arange(len(self.shots)), parts)
-        drawn = {name: getattr(self, name) for name in ("twirl_flips", "draws", "twirl_variants")}
-        drawn = {name: own[rows] for name, own in drawn.items() if own is not None}
+        names = "twirl_flips", "draws", "twirl_variants", "reading_variants", "masks"
+        drawn = {name: own[rows] for name in names if (own := getattr(self, name)) is not None}
         shots = (self.shots // parts)[rows]
         return type(self)(self.variants[rows], self.settings[rows], shots, **drawn)
 
@@ -59,6 +70,7 @@ class Plan:
                 outcomes[places[start] : places[end]],
                 None if self.draws is None else self.draws[start:end],
                 flips and replace(flips, flips=flips.flips[start:end]),
+                masks=self.masks and self.masks[start:end],
             )
         return found
 
@@ -99,24 +111,38 @@ class BalancedTwirl:
 
 @dataclass(frozen=True)
 class FullTwirl:
-    """Each row is cut into a set of four, which also turns the qubits that are read about Z."""
+    """Each row is cut into a set of four, which also turns the qubits that are read about Z.
+
+    The ``readings`` that steer a circuit each count as one more qubit that is read.
+    """
 
     read: int
     spectators: int
+    readings: int = 0
 
     def applied(self, plan: Plan, rng: np.random.Generator) -> Plan:
         """Return the plan with a draw of it. Equal rows that follow each other share arrays."""
-        is_first: Any = np.diff(
-            np.column_stack([plan.variants, plan.settings]), axis=0, prepend=-1
-        ).any(axis=1)
-        places = np.arange(len(is_first)) - np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
+        starts, count = plan.starts, len(plan.shots)
+        places = np.arange(count) - starts.repeat(np.diff(starts, append=count))
         places, turns = np.divmod(places, max(1, _SHOTS_PER_SET // int(plan.shots.max())))
-        sets = twirl_variants(self.read, self.spectators, places[turns == 0], rng)
-        variants = sets.reshape(-1, 4, sets.shape[1])[np.cumsum(turns == 0) - 1].reshape(
-            -1, sets.shape[1]
-        )
-        flips: Any = variants & 1
-        return replace(plan.cut(4), twirl_flips=flips, twirl_variants=variants)
+        sets = twirl_variants(self.readings + self.read, self.spectators, places[turns == 0], rng)
+        rows = 4 * (np.cumsum(turns == 0) - 1)[:, None] + np.arange(4)
+        midway, last = np.hsplit(sets[rows.ravel()], [self.readings])
+        flips: Any = last & 1
+        plan = replace(plan.cut(4), twirl_flips=flips, twirl_variants=last)
+        return replace(plan, reading_variants=midway) if self.readings else plan
+
+
+@dataclass(frozen=True, eq=False)
+class StratifiedMasks:
+    """Each row gets a mask. The ``chances`` of each reading's errors decide only the cost."""
+
+    chances: RealArray
+
+    def applied(self, plan: Plan, rng: np.random.Generator) -> Plan:
+        """Return the plan with a draw of it."""
+        rows = np.diff(plan.starts, append=len(plan.shots))
+        return replace(plan, masks=Masks.stratified(self.chances, rows, plan.shots.max(), rng))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.estimation._masks import Masks
 from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.preparation._excitations import Excitations
 
@@ -42,7 +43,7 @@ class Stage:
         return replace(self, planned=planned[is_inside][:, columns])
 
 
-class Outcomes(NamedTuple):
+class SettingOutcomes(NamedTuple):
     """The different outcomes of each setting of a round, one setting after another.
 
     Attributes:
@@ -67,6 +68,7 @@ class StateShots:
         draws: For each row, a number that it shares with the rows that drew the same random flips.
         excitations: The flips at the start of each row, if the initial excitation is undone.
         repeats: If each row has a setting of its own, how many shots each entry may stand for.
+        masks: Those of each row, if its circuit has steering readings that need any.
     """
 
     bases: Bits
@@ -75,6 +77,7 @@ class StateShots:
     draws: IntArray | None = None
     excitations: Excitations | None = None
     repeats: IntArray | None = None
+    masks: Masks | None = None
 
     @classmethod
     def counted(cls, bits: Bits, counts: IntArray) -> Self:
@@ -112,13 +115,13 @@ class StateShots:
     @cached_property
     def merged(self) -> "StateShots":
         """The same with each setting's outcomes listed once, if the order tells nothing."""
-        if not (self.draws is None and self.excitations is None and self.repeats is None):
+        if any(own is not None for own in (self.draws, self.excitations, self.repeats, self.masks)):
             return self
         bits, starts, _ = self.outcomes
         return StateShots(self.settings, np.diff(starts), bits, repeats=self.counts().astype(int))
 
     @cached_property
-    def outcomes(self) -> Outcomes:
+    def outcomes(self) -> SettingOutcomes:
         """Its different outcomes."""
         first = kinds = np.arange(len(self.bits))
         if self.repeats is None:
@@ -130,7 +133,7 @@ class StateShots:
             lines = keys.view(f"V{size}") if size > 8 else keys.view(">u8").astype(np.uint64)
             _, first, kinds = np.unique(lines[:, 0], return_index=True, return_inverse=True)
         starts = np.searchsorted(self.setting_of[first], np.arange(len(self.settings) + 1))
-        return Outcomes(self.bits[first], starts, kinds)
+        return SettingOutcomes(self.bits[first], starts, kinds)
 
     def counts(self, weights: NDArray[Any] | None = None) -> RealArray:
         """Return how often each of ``outcomes`` occurred. Each entry may have a weight."""

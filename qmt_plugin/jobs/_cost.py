@@ -15,6 +15,8 @@ class Cost(Summarised):
         shots: All shots, those of calibrations and padding included.
         seconds: The device's time, or ``None`` if the backend tells too little.
         is_upper_limit: Whether the run adapts to its results, and may take less.
+        overhead: The factor γ² by which correcting the readings that steer a circuit raises the
+            shots for a given error bar. It follows from the backend's stated errors, or from 2%.
     """
 
     jobs: int = 0
@@ -22,6 +24,7 @@ class Cost(Summarised):
     shots: int = 0
     seconds: float | None = 0.0
     is_upper_limit: bool = False
+    overhead: float = 1.0
 
     def _with_later(self, later: "Cost", times: int = 1) -> "Cost":
         """Return the upper limit for a run that goes on with so many further rounds at most."""
@@ -44,4 +47,6 @@ class Cost(Summarised):
         facts.append(
             ("Device time", "unknown" if self.seconds is None else f"{self.seconds:,.1f} s")
         )
+        if self.overhead > 1:
+            facts.append(("Feed-forward overhead", f"{self.overhead:.3g} times the shots"))
         return Summary("Cost of the run" + ", at most" * self.is_upper_limit, facts)

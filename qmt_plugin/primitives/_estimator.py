@@ -170,7 +170,9 @@ class Estimator(PubEstimator):
         twin = self._twin()
         call = partial(twin.estimate, circuit, observables, parameter_values)
         first = first_cost(partial(call, precision=precision, budget=budget))
-        return twin._estimation.with_later_rounds(first)
+        return replace(
+            twin._estimation.with_later_rounds(first), overhead=twin._estimation.overhead
+        )
 
     def submit(
         self,

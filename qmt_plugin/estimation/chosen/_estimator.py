@@ -11,6 +11,7 @@ from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import Bits, RealArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._measured_axes import MeasuredAxes
+from qmt_plugin.detectors._steering import Divisor
 from qmt_plugin.estimation._reporting import coherent_bias, unmeasured
 from qmt_plugin.estimation._settings import commuting_sum
 from qmt_plugin.estimation._shots import Stage, StateShots
@@ -111,17 +112,24 @@ class ChosenEstimator:
         reader = Reader(calibration, np.flatnonzero(letters.any(axis=0)).tolist())
         reader.require(letters[:, reader.columns])
         strings = Strings.apart(found.letters[:, reader.columns])
-        parts = (
-            Moments.of(
-                strings, shots.on(reader.columns), reader, weights=self.start_weights(shots)
-            )[0]
-            for shots in self.rounds
-        )
-        moments = Moments.pooled(strings, parts)
+        moments = self.moments(strings, [shots.on(reader.columns) for shots in self.rounds], reader)
         means, unknown = moments.means, 1.0 * (moments.hits == 0)
         if found.matrix is not None:
             means, unknown = found.matrix @ means, abs(found.matrix) @ unknown
         return scales * means, np.abs(scales) * unknown + found.dropped
+
+    def moments(self, strings: Strings, rounds: Sequence[StateShots], reader: Reader) -> Moments:
+        """Return those of some strings, in which each shot has its weight."""
+        parts = (Moments.of(strings, one, reader, weights=self.weights(one))[0] for one in rounds)
+        return Moments.pooled(strings, parts)
+
+    def weights(self, shots: StateShots) -> RealArray | None:
+        """Return the weight of each shot of a round, from its masks and its flips at the start."""
+        starts, steering = self.start_weights(shots), self.calibration.steering
+        if shots.masks is None or steering is None:
+            return starts
+        own = (shots.masks.scales * steering.mask_weights(shots.masks.errors)).repeat(shots.sizes)
+        return own if starts is None else own * starts
 
     def start_weights(self, shots: StateShots) -> RealArray | None:
         """Return the weight of each shot of a round that undoes the initial excitation, if any."""
@@ -162,6 +170,9 @@ class _Sums:
         self._shots = WeightedShots(letters, self._coefficients, self._rounds, stages, reader, fits)
 
         self.found = Linearised.exact(self._shots.values, len(self._rounds))
+        self._means, self._divisors = self._shots.moments.means, list[Divisor]()
+        if self._rounds[0].masks is not None:
+            self._means = estimator.moments(self._shots.moments.strings, self._rounds, reader).means
         shifts, deviations = self._add_scatter(keeps_shifts)
         self._add_calibration(shifts)
         self._add_unmeasured()
@@ -180,7 +191,7 @@ class _Sums:
         """Return the variance of a mean of sampled strings, from the choice of those strings."""
         moments, constant = self._shots.moments, sample.split()[0]
         # The square of a string's mean, less what its own noise adds to that.
-        squares = (moments.means**2 * moments.hits - 1) / (moments.hits - 1).clip(1)
+        squares = (self._means**2 * moments.hits - 1) / (moments.hits - 1).clip(1)
         sizes = np.abs(self._asked[:, column] * self._terms.coefficients) * (moments.hits > 1)
         second = np.abs(sample.coefficients).sum() * (sizes @ squares + abs(constant))
         return max(0.0, float(second - (self.found.values[column] + constant) ** 2)) / sample.draws
@@ -193,7 +204,9 @@ class _Sums:
             zip(self._rounds, self._shots.deviations, strict=True)
         ):
             weights = self._estimator.start_weights(shots)
-            if weights is not None and shots.excitations and preparation:
+            if shots.masks is not None:
+                deviations = self._add_masks(shots, deviations, shifts)
+            elif weights is not None and shots.excitations and preparation:
                 by_row = np.add.reduceat(deviations, np.cumsum(shots.sizes) - shots.sizes)
                 add_shifts(shifts, shots.excitations.shifts(preparation, by_row))
                 # Such weights average to 1, so they need only act on what differs between shots.
@@ -227,6 +240,23 @@ class _Sums:
         found.unseen += (hidden * (moments.hits > 0)) @ self._coefficients**2
         return shifts, kept
 
+    def _add_masks(self, shots: StateShots, parts: RealArray, shifts: Shifts) -> RealArray:
+        """Weight each shot's part in the values, and return the independent errors of that."""
+        masks, steering = shots.masks, self._calibration.steering
+        assert masks is not None
+        assert steering is not None
+        by_row = (
+            np.add.reduceat(parts, np.cumsum(shots.sizes) - shots.sizes) * masks.scales[:, None]
+        )
+        if shots.excitations and (preparation := self._calibration.preparation):
+            masked = by_row * steering.mask_weights(masks.errors)[:, None]
+            add_shifts(shifts, shots.excitations.shifts(preparation, masked))
+            by_row *= shots.excitations.weights(preparation)[:, None]
+        self._divisors += steering.mask_divisors(masks.errors, by_row)
+        weighted = parts * np.asarray(self._estimator.weights(shots))[:, None]
+        self.found.values += np.sum(weighted - parts, axis=0)
+        return masks.modes(weighted, shots.sizes)
+
     def _add_calibration(self, shifts: Shifts) -> None:
         found, shots, calibration = self.found, self._shots, self._calibration
         moments, matrix, coefficients = shots.moments, self._measured.matrix, self._coefficients
@@ -234,10 +264,11 @@ class _Sums:
         add_shifts(shifts, self._reader.shifts(letters, coefficients, shots.by_cell, shots.joint))
         if calibration.twirl is not None:
             supports = _padded(self._terms.letters, calibration.width) > 0
-            terms = (
-                self._asked * (moments.means if matrix is None else matrix @ moments.means)[:, None]
-            )
+            terms = self._asked * (self._means if matrix is None else matrix @ self._means)[:, None]
             add_shifts(shifts, calibration.twirl_shifts(found, supports, terms, self._asked))
+            if calibration.steering is not None:
+                self._divisors += calibration.steering.divisors(self._terms.letters, terms)
+                add_shifts(shifts, calibration.steering_shifts(found, self._divisors))
         axes, columns = calibration.axis_errors, np.array(self._reader.columns)
         axis_variances = faint_biases = np.zeros(len(found.values))
         if axes.noise[columns].any() or axes.misses[columns].any():

@@ -40,6 +40,7 @@ class WeightedShots:
     Attributes:
         values: The sums.
         deviations: For each round, by how much each entry's part in them differs from its mean.
+            Under masks, whose means differ, it is that whole part.
         moments: Those of all shots.
         by_cell: As in ``Reader.shifts``.
         joint: As in ``Reader.shifts``.
@@ -139,6 +140,8 @@ class WeightedShots:
             self._jumps[-len(marks) :] += np.tensordot(taken[..., 0], moved**2)
             can_move = piece.measured[:, None] * marks @ used > 0
             self._chances[-len(marks) :] += np.tensordot(taken.sum(axis=(0, 2)), can_move, 1)
+        if shots.masks is not None:
+            return piece.weighted(values, factors, weights)
         # A string's mean comes from the same shots, which hides one shot's worth of their scatter.
         widened = weights * np.sqrt(hits / (hits - 1).clip(1))[:, None]
         return piece.weighted(values - means, factors, widened)

@@ -273,8 +273,12 @@ class Acquisition:
         assert isinstance(planner, Tailor)
         with serial_blas:
             planner.learn(self.observables[row], self._prior(row), self.found(row))
+        steering = self.sampler.steering
+        masks = 1 if steering is None else steering.mask_overhead(self.sampler.chances)
         # What a pilot gave says little of a design that has learnt from it.
-        return planner.design.variances if len(planner.stages) == 1 else planner.forecast
+        return np.maximum(
+            masks * planner.design.variances, planner.forecast * (len(planner.stages) > 1)
+        )
 
     def plan_rows(self, row: int, count: int, unit: int, share: float, covers: bool) -> None:
         """Give a row a round of just this size."""

@@ -23,6 +23,7 @@ from qmt_plugin.estimation.planning._planner import Goal, PriorCache
 from qmt_plugin.experiments.states._acquisition import Acquisition
 from qmt_plugin.experiments.states._calibrator import Calibrator
 from qmt_plugin.experiments.states._loop import acquire
+from qmt_plugin.experiments.states._overhead import largest_overhead
 from qmt_plugin.experiments.states._readout_calibrator import UNPAIRED_SHARE
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import journal
@@ -130,6 +131,13 @@ class Estimation:
             return np.random.default_rng(
                 0 if self._rng is None else copy.deepcopy(self._rng).integers(2**63)
             )
+
+    @property
+    def overhead(self) -> float:
+        """The most by which steering readings raise the shots of the call that was last costed."""
+        return max(
+            map(largest_overhead, self._costed if self.calibrator.is_paired else ()), default=1.0
+        )
 
     def with_later_rounds(self, first: Cost) -> Cost:
         """Return the most that a call can take, whose first round was costed as this."""

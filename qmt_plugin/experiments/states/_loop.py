@@ -54,6 +54,8 @@ def acquire(
         for part, rows in zip(parts, decision["rows"], strict=True):
             # A checkpoint of an earlier release goes on in its own form.
             part.expect(rows if journal().revision > 3 else [[row, None] for row, _ in rows])
+        for part, chances in zip(parts, decision.get("chances", ()), strict=False):
+            part.sampler.chances = chances
         extra = dict(zip(parts, decision["calibration"], strict=False))
         more = calibrator.more(extra, rng) if extra else []
         if not more and not any(decision["rows"]):

@@ -13,9 +13,10 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
 from qmt_plugin.estimation.planning._design import MOST_ROWS
 from qmt_plugin.estimation.planning._planner import HEADROOM
-from qmt_plugin.estimation.planning._split import ShotVariances, Split, guessed
+from qmt_plugin.estimation.planning._split import ShotSplit, ShotVariances, guessed
 from qmt_plugin.estimation.planning._tailor import bar_margin, rows_for
 from qmt_plugin.experiments.states._acquisition import Acquisition
+from qmt_plugin.experiments.states._overhead import least_chances, require_hope
 from qmt_plugin.experiments.states._twirl_calibrator import TwirlCalibrator
 from qmt_plugin.jobs._journal import Entry
 from qmt_plugin.jobs._plan import MAX_PADDING
@@ -33,14 +34,21 @@ _LEAST_ROOM = 0.25
 _MOST_SHOTS_PER_SET = 1024
 # So many sets make the rounding of a split cheap.
 _FEWEST_SETS = 32
+# With so many, masks that deserve less than one set cost little when they get a whole one.
+_SETS_WITH_MASKS = 256
 
 
 def first_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later: int) -> Entry:
     """Plan a round with so many ``later`` ones, from what is typical of a device."""
     is_warm, goal = calibrator.protocol is not None, parts[0].goal
+    for part in parts:
+        if part.sampler.are_chances_known:
+            require_hope(part, part.sampler.chances, _most(parts))
     variances = ShotVariances.of(
         [
-            guessed(part.observables[row], part.planners[row].forecast, is_warm)
+            guessed(
+                part.observables[row], part.planners[row].forecast, is_warm, part.sampler.overheads
+            )
             for part, row in _rows(parts)
         ]
     )
@@ -80,14 +88,19 @@ def next_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later:
         wanted = _squared_precisions(parts)
         if np.all((wholes <= wanted) | (wholes - fixed <= _LEAST_ROOM * wanted)):
             return nothing
+    starts = calibrator.calibration, *calibrator.calibration.variants.values()
+    for part in parts:
+        if (steering := part.calibration.steering) is not None:
+            part.sampler.chances, shots = steering.chances, min(one.shots for one in starts)
+            require_hope(part, least_chances(steering.chances, shots), _most(parts))
     forecasts = np.concatenate([part.forecast(row) for part, row in _rows(parts)])
-    each = [calibrator.calibration.shots, had]
+    each = [sum(one.shots for one in starts), had]
     by_shot = np.vstack([forecasts, (sums[:, [Role.TWIRL, Role.DESIGN]] * each).T])
     rows = np.arange(len(found)).repeat([len(own.values) for own in found])
     variances = ShotVariances(rows, by_shot)
     is_sum = max(max(part.covers) for part in parts) > 1
 
-    def settled(split_of: Callable[[ShotVariances], Split], share: float) -> Split:
+    def settled(split_of: Callable[[ShotVariances], ShotSplit], share: float) -> ShotSplit:
         more = float(had)
         for _ in range(5):
             extra = unseen * more * (had / (had + more or 1) / share) ** 2
@@ -121,22 +134,26 @@ def next_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later:
 def _planned(
     parts: Sequence[Acquisition],
     calibrator: TwirlCalibrator,
-    split: Split,
+    split: ShotSplit,
     share: float,
     covers: bool,
 ) -> Entry:
     """Cut a split into sets of four circuits, whose shots are all multiples of one unit."""
     spent = sum(request.taken for part in parts for request in part.spent)
     cover = max(max(part.covers) for part in parts)
+    samplers = [part.sampler for part in parts]
     array = max(
-        sets_per_array(len(part.sampler.qubits), len(part.sampler.spectators)) for part in parts
+        sets_per_array(len(one.qubits) + len(one.chances), len(one.spectators)) for one in samplers
     )
-    sets = max(array, _FEWEST_SETS, rows_for(cover, draws=False) * (cover > 1))
+    sets = _SETS_WITH_MASKS if any(one.has_masks for one in samplers) else _FEWEST_SETS
+    sets = max(array, sets, rows_for(cover, draws=False) * (cover > 1))
     size = float(split.states.mean())
     size = max(min(size / sets, _MOST_SHOTS_PER_SET), split.states.max() / MOST_ROWS)
     # A job may play each circuit in two halves.
     unit = max(1, 2 * math.floor(size / 8))
-    fewest = np.array([1] * len(split.states) + [1, _fewest_heat_sets(calibrator)])
+    fewest = np.array(
+        [1] * len(split.states) + [len(calibrator.starts), _fewest_heat_sets(calibrator)]
+    )
     shots = np.array([*split.states, split.factors, split.excitation])
     counts = np.maximum(np.ceil(shots / (4 * unit)), fewest).astype(np.int64) * (fewest > 0)
     # Rounding up must not exceed what is left, and the largest parts can spare a set best.
@@ -153,6 +170,7 @@ def _planned(
         "rows": [part.planned for part in parts],
         "calibration": [np.append(counts[-2:], unit)],
         "checks": [0] * len(parts),
+        "chances": [one.chances for one in samplers],
     }
 
 
@@ -177,4 +195,4 @@ def _fewest_heat_sets(calibrator: TwirlCalibrator) -> int:
 
 def _fewest(parts: Sequence[Acquisition], calibrator: TwirlCalibrator) -> int:
     """Return the shots of the smallest round."""
-    return 4 * (len(_rows(parts)) + 1 + _fewest_heat_sets(calibrator))
+    return 4 * (len(_rows(parts)) + len(calibrator.starts) + _fewest_heat_sets(calibrator))

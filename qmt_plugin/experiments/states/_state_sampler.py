@@ -11,12 +11,13 @@ from qmt_plugin._checks import require_room
 from qmt_plugin._errors import warn
 from qmt_plugin._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.backends._device import CircuitDevice
-from qmt_plugin.circuits._basis_change import BasisChangeLayer, joined_outcomes
+from qmt_plugin.circuits._basis_change import BasisChange, BasisChangeLayer, joined_outcomes
 from qmt_plugin.circuits._editing import without_first_resets
 from qmt_plugin.circuits._expansion import UnboundError
 from qmt_plugin.circuits._instructions import operation_names
 from qmt_plugin.circuits._routing import routed
 from qmt_plugin.circuits._state import State
+from qmt_plugin.circuits._steering import steers
 from qmt_plugin.circuits._table import LARGE_STATE, CircuitTable, Rotations, StateRows, pulse_layers
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._drift import Drift
@@ -56,6 +57,8 @@ class StateSampler(ABC):
         UnboundError: It compiles only once it is bound, so each variant needs a sampler of its own.
     """
 
+    corrects_steering = False
+
     def __init__(
         self,
         device: CircuitDevice,
@@ -78,6 +81,11 @@ class StateSampler(ABC):
             self._state = routed(state.bound(values[0]), found)
         if undoes_excitation:
             self._state = _without_first_resets(self._state)
+        if not self.corrects_steering and steers(self._state.body):
+            warn(
+                "Readings steer this circuit, and a wrong record applies the wrong gates. Those "
+                "errors are left in the result. qmt.Estimator corrects them, if it twirls."
+            )
         self.busy: Group = self._state.qubits or ()
         self.qubits: Group = tuple(self.busy[end] for end in self._state.ends)
         self.spectators = tuple(q for q in self.busy if twirls and q not in self.qubits)
@@ -107,6 +115,10 @@ class StateSampler(ABC):
         """Suit the layer to a calibration, and tell if earlier shots of these strings are void."""
         return False
 
+    def reading_twirls(self, plan: Plan) -> Bits | None:
+        """Return what each row does about each reading that steers the circuit, if anything."""
+        return None
+
     def randomised(self, plan: Plan, rng: np.random.Generator) -> Plan:
         """Return a plan with its flips."""
         for randomisation in self.randomisations:
@@ -124,14 +136,16 @@ class StateSampler(ABC):
         self.require_room(int(plan.shots.sum()))
         plan = self.randomised(plan, rng)
         codes, starts = self.codes(plan), [plan.start_flips.flips] if plan.start_flips else []
+        twirls = [] if (own := self.reading_twirls(plan)) is None else [own]
         keys = np.hstack(
             [
                 np.ascontiguousarray(part).view(np.uint8)
-                for part in (plan.variants[:, None], codes, *starts)
+                for part in (plan.variants[:, None], codes, *starts, *twirls)
             ]
         )
         first, rows = distinct(keys)
         stage = {"bases": codes[first], **self.pulses}
+        stage |= {"readings": twirls[0][first]} if twirls else {}
         return self.entries(self.table(plan, first), rows, plan.shots, stage, plan.shots_of)
 
     @property
@@ -146,7 +160,8 @@ class StateSampler(ABC):
         if plan.start_flips is not None and (starts := plan.start_flips.flips[rows]).any():
             qubits = range(len(self.busy))
             first = pulse_layers(qubits, PAULI_PHASES[:2], starts.astype(np.int64), at_start=True)
-        states = StateRows(self._state, self._values, plan.variants[rows])
+        twirls = None if (own := self.reading_twirls(plan)) is None else own[rows]
+        states = StateRows(self._state, self._values, plan.variants[rows], twirls)
         return self.layer.table(self.busy, states, self.codes(plan)[rows], first)
 
     def entries(
@@ -156,10 +171,10 @@ class StateSampler(ABC):
         shots: IntArray,
         stage: Entry,
         receive: Callable[[Bits], Any],
-        layer: BasisChangeLayer | None = None,
+        changes: Sequence[BasisChange] = (),
     ) -> Request:
         """Ask for outcomes of their own for each entry of ``rows``, one entry after another."""
-        changes = (layer or self.layer).changes
+        changes = changes or self.layer.changes
 
         def by_entry(bits: Bits) -> Any:
             outcomes = joined_outcomes(bits, changes)

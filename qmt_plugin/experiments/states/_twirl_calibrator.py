@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import Flips, Group, IntArray, RealArray
+from qmt_plugin._types import Flips, IntArray, RealArray
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.circuits._state import State
 from qmt_plugin.detectors._twirled_factors import TwirledFactors
@@ -17,7 +18,7 @@ from qmt_plugin.experiments._preparation_protocol import (
     require_unmerged_pulses,
 )
 from qmt_plugin.experiments.states._calibrator import Calibrator, Client, Work
-from qmt_plugin.experiments.states._twirl_sampler import TwirlSampler
+from qmt_plugin.experiments.states._twirl_sampler import StartReading, TwirlSampler
 from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.probes._twirling import TwirlRecord
 
@@ -28,6 +29,7 @@ class TwirlCalibrator(Calibrator[TwirlSampler]):
     Attributes:
         protocol: What measures the excitation, if anything does.
         excitation_shots: Those that it has had in this call.
+        starts: How it reads the start, with each instruction that the states use.
     """
 
     is_paired = True
@@ -48,7 +50,8 @@ class TwirlCalibrator(Calibrator[TwirlSampler]):
         """Settle which qubits all circuits twirl. Its shots come with each round."""
         samplers, choice = [client.sampler for client in clients], self.options.choice
         busy = tuple(dict.fromkeys(qubit for sampler in samplers for qubit in sampler.busy))
-        self._read: Group = tuple(dict.fromkeys(q for sampler in samplers for q in sampler.qubits))
+        self.starts = _start_readings(samplers)
+        self._records: dict[str, list[TwirlRecord]] = {one.instruction: [] for one in self.starts}
         self._flips: Flips = {q: pair for one in samplers for q, pair in one.flips.items()}
         for sampler in samplers:
             sampler.twirl_among(busy)
@@ -57,7 +60,8 @@ class TwirlCalibrator(Calibrator[TwirlSampler]):
                     "The Qibo circuits of one call give a qubit different readout errors, and "
                     "share one calibration. Estimate them in separate calls."
                 )
-        qubits = busy if choice.truth == "corrected" else self._read
+        read = tuple(dict.fromkeys(qubit for start in self.starts for qubit in start.qubits))
+        qubits = busy if choice.truth == "corrected" else read
         self.protocol = PreparationProtocol.on(samplers[0].device, qubits, choice)
         return []
 
@@ -70,15 +74,39 @@ class TwirlCalibrator(Calibrator[TwirlSampler]):
             known = self._preparation
             self._preparation = found if known is None else known._with(found, pooled=True)
 
-        def add(record: TwirlRecord) -> None:
-            records = [*(self.calibration.records if self.calibration else ()), record]
-            shares = np.array([stage.share for stage in planner.stages])
-            self.calibration = TwirledFactors(records, shares, self._preparation)
+        def add(instruction: str, record: TwirlRecord) -> None:
+            self._records[instruction] = [*self._records[instruction], record]
+            if instruction == self.starts[-1].instruction:
+                shares = np.array([stage.share for stage in planner.stages])
+                each = {
+                    name: TwirledFactors(records, shares, self._preparation)
+                    for name, records in self._records.items()
+                }
+                self.calibration = replace(each.pop("measure"), variants=each)
 
         requests = []
         if self.protocol is not None:
             shots = self.protocol.shared_out(4 * int(heat)) * int(unit)
             requests = self.protocol.requests(sampler.device, shots, self._flips, pool)
             self.excitation_shots += int(shots.sum())
-        start = sampler.start_request(self._read, self._flips, int(factors), int(unit), rng)
-        return [(client, replace(one, may_pad=False)) for one in (*requests, start.then(add))]
+        for place, start in enumerate(self.starts):
+            sets = (int(factors) + place) // len(self.starts)
+            request = sampler.start_request(start, self._flips, sets, int(unit), rng)
+            requests.append(request.then(partial(add, start.instruction)))
+        return [(client, replace(one, may_pad=False)) for one in requests]
+
+
+def _start_readings(samplers: Sequence[TwirlSampler]) -> list[StartReading]:
+    """Return one for each instruction. Steering readings share that of the final readout."""
+    qubits = {"measure": [qubit for sampler in samplers for qubit in sampler.qubits]}
+    repeated = set[str]()
+    for steering in filter(None, (sampler.steering for sampler in samplers)):
+        for reading in np.flatnonzero(steering.matters.any(axis=1)):
+            qubits.setdefault(name := steering.instructions[reading], []).append(
+                steering.qubits[reading]
+            )
+            repeated |= {name} if steering.matters[reading, 1] else set()
+    return [
+        StartReading(name, tuple(dict.fromkeys(own)), name in repeated)
+        for name, own in qubits.items()
+    ]

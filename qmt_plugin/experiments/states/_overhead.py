@@ -1,0 +1,44 @@
+"""The price of correcting the readings that steer a circuit, and when it is too high to try."""
+
+import numpy as np
+
+from qmt_plugin._errors import InputError
+from qmt_plugin._types import RealArray
+from qmt_plugin.experiments.states._acquisition import Acquisition
+from qmt_plugin.probes._twirling import LEAST_SIGNAL
+
+
+def largest_overhead(part: Acquisition) -> float:
+    """Return the factor γ² by which the shots rise for the term of a task that fares worst."""
+    each = (part.sampler.overheads(one.letters) for one in set().union(*part.observables))
+    return max(float(own.max(initial=1)) for own in each)
+
+
+def least_chances(chances: RealArray, shots: float) -> RealArray:
+    """Return the chances of errors that were measured with so many shots, less all doubt."""
+    errors = chances[:, 1:].clip(0)
+    errors = (errors - LEAST_SIGNAL * np.sqrt(errors / shots)).clip(0)
+    return np.column_stack([1 - errors.sum(axis=1), errors])
+
+
+def require_hope(part: Acquisition, chances: RealArray, most: int) -> None:
+    """Refuse a task whose steering readings alone would take more than the ``most`` shots.
+
+    Without a precision, a value should at least be told from zero when it is as large as can be.
+    """
+    for observable in set().union(*part.observables) if part.sampler.steering else ():
+        terms = observable.split()[1]
+        if not len(terms.letters):
+            continue
+        overheads, sizes = (
+            part.sampler.overheads(terms.letters, chances),
+            np.abs(terms.coefficients),
+        )
+        error = part.goal.precision or sizes.sum() / LEAST_SIGNAL
+        if (needed := sizes**2 @ (overheads - 1) / error**2) > most:
+            raise InputError(
+                f"Correcting the {len(chances)} readings that steer the circuit raises the shots "
+                f"{overheads.max():.3g} times. An error bar of {error:.2g} would take over "
+                f"{needed:.2g} of them, and {most:,} are allowed. Allow more, use fewer or better "
+                "readings, or leave their errors in with twirl=False."
+            )
