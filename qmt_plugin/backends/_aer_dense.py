@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 from qiskit_aer.library import SaveStatevector
 
@@ -81,7 +82,9 @@ class DenseAerRunner(BackendRunner):
         wires, read = range(len(self._table.qubits)), [*self._table.measurement.readout.values()]
         translator = Translator(self._device.capabilities, tuple(wires), wires)
         state = self._states.state
-        state = replace(state, body=translator.translate(without_first_resets(state.body)))
+        # A twirl also flips the qubits of the call's other states.
+        body = QuantumCircuit(len(wires), state.body.num_clbits).compose(state.body)
+        state = replace(state, body=translator.translate(without_first_resets(body)))
         circuits = [state.bound(self._states.values[variant]).body.copy() for variant in variants]
         for circuit in circuits:
             circuit.append(SaveStatevector(len(wires)), wires)

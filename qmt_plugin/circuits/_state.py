@@ -7,7 +7,9 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import numpy as np
 from qiskit import QuantumCircuit
+from qiskit.circuit import ParameterVector
 from qiskit.exceptions import QiskitError
 
 from qmt_plugin._checks import read_qubits, real_array
@@ -207,7 +209,11 @@ def with_values(circuit: Any, parameter_values: Any) -> tuple[Any, RealArray]:
     names = [parameter.name for parameter in circuit.parameters]
     given = [] if parameter_values is None else parameter_values
     if isinstance(given, dict):
-        by_name = {getattr(key, "name", key): value for key, value in given.items()}
+        by_name: dict[Any, Any] = {}
+        for key, value in given.items():
+            is_vector = isinstance(key, ParameterVector) and np.shape(value) == (len(key),)
+            pairs = zip(key, value, strict=True) if is_vector else [(key, value)]
+            by_name |= {getattr(own, "name", own): number for own, number in pairs}
         given = [by_name[name] for name in names] if by_name.keys() == set(names) else [[]]
     values = real_array(given, "parameter_values")
     if values.shape != (len(names),):

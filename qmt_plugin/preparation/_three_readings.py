@@ -26,6 +26,8 @@ _FEATURES = np.stack(
     axis=-1,
 )
 _DIFFERENCE = 1e-6
+# The standard error of a population of which the counts say nothing.
+UNKNOWN_POPULATION = 0.5
 
 
 class Excitation(NamedTuple):
@@ -59,7 +61,9 @@ def excitation(counts: IntArray) -> Excitation:
     is_common = gauges[pooled].sum() > -ndtri(GAUGE_ALARM) * np.sqrt(noise[pooled].sum())
     gauges = np.where(is_own, gauges, is_common * gauges[pooled].sum() / max(pooled.sum(), 1))
     return Excitation(
-        populations * is_seen, np.where(is_seen, variances**0.5, 0.5), gauges * is_seen
+        populations * is_seen,
+        np.where(is_seen, variances**0.5, UNKNOWN_POPULATION),
+        gauges * is_seen,
     )
 
 

@@ -1,7 +1,7 @@
 """The estimator that is right with no options, for circuits and observables of either SDK."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -12,6 +12,7 @@ from qmt_plugin._checks import flag, real_array, standard_error, whole_number
 from qmt_plugin._errors import InputError, warn
 from qmt_plugin._extras import is_instance
 from qmt_plugin._files import FilePath
+from qmt_plugin._summary import first_few
 from qmt_plugin._types import Circuit, CircuitBackend, Observable, Seed
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.circuits._state import State, read_state, with_values
@@ -124,7 +125,7 @@ class Estimator(PubEstimator):
         Args:
             circuit: What prepares the state, in Qiskit or Qibo, compiled or not.
             observables: Pauli labels, dicts of them, operators of either SDK, or matrices. They act
-                on the circuit's qubits from before it was compiled, or on all of its own. A
+                on all of a Qiskit circuit's qubits, or if fewer on those from before compiling. A
                 ``StabilizerState`` or a bit string stands for the fidelity with that state.
             parameter_values: One value for each parameter, or rows of those.
             precision: The standard error that each value is to reach.
@@ -141,9 +142,9 @@ class Estimator(PubEstimator):
         circuits = list(circuit) if isinstance(circuit, list | tuple) else [circuit]
         rows, has_rows = _rows_of(parameter_values)
         stderr = precision or (budget or _DEFAULT_SHOTS) ** -0.5
-        groups = [
-            self._tasks(one, as_list(observables), rows, precision, stderr) for one in circuits
-        ]
+        rng = self._estimation.side_generator(may_resume=checkpoint is not None)
+        read = partial(with_stabilisers, stderr=stderr, rng=rng)
+        groups = [_tasks(one, as_list(observables), rows, precision, read) for one in circuits]
         with self._acquired(groups, checkpoint, budget) as (plans, _):
             found = [self._estimates(*pair) for pair in zip(groups, plans, strict=True)]
             warn_if_missed([part for parts in plans for part in parts])
@@ -213,49 +214,71 @@ class Estimator(PubEstimator):
             budget = budget or _DEFAULT_SHOTS * (states + 1)
         # A PUB without a precision, among others that have one, gets about the default shots.
         default = _DEFAULT_SHOTS**-0.5 if precisions else None
-        groups = [[self._sampled(task, default) for task in group] for group in groups]
+        rng = self._estimation.side_generator(may_resume=checkpoint is not None)
+        groups = [[_sampled(task, default, rng) for task in group] for group in groups]
         return self._estimation.acquired(self, groups, checkpoint, budget)
-
-    def _sampled(self, task: Task, default: float | None) -> Task:
-        """Return a task with any default precision, and with stabilisers for whole projectors."""
-        precision, width = task.precision or default, len(task.state.ends)
-        stderr, rng = precision or _DEFAULT_SHOTS**-0.5, self._estimation.side_generator()
-        different = dict.fromkeys(one for row in task.observables for one in row)
-        read = {one: with_stabilisers(one, width, stderr, rng) for one in different}
-        rows = [[read[one] for one in row] for row in task.observables]
-        return replace(task, observables=rows, precision=precision)
-
-    def _tasks(
-        self,
-        circuit: Any,
-        given: list[Any],
-        rows: list[Any],
-        precision: float | None,
-        stderr: float,
-    ) -> list[Task]:
-        """Read one circuit. A Qibo circuit holds its own values, so it has a task for each row."""
-        bound = [with_values(circuit, row) for row in rows]
-        if not is_instance(circuit, "qibo", "Circuit"):
-            bound = [(circuit, np.array([values for _, values in bound]))]
-        tasks, sums = [], None
-        for own, values in bound:
-            # Observables that are as wide as a compiled circuit have been laid out on it.
-            is_laid_out = any(_width(one) == getattr(own, "num_qubits", None) for one in given)
-            state = read_state(own, virtual=not is_laid_out)
-            if sums is None:
-                rng, width = self._estimation.side_generator(), len(state.ends)
-                sums = [
-                    with_stabilisers(_widened(one, own, state), width, stderr, rng) for one in given
-                ]
-                acts = np.vstack([np.zeros(width), *(one.letters for one in sums)]).any(axis=0)
-                sums = [replace(one, letters=one.letters[:, acts]) for one in sums]
-            values = np.atleast_2d(values)
-            state = state.only(np.flatnonzero(acts).tolist())
-            tasks.append(Task(state, values, [sums] * len(values), precision))
-        return tasks
 
     def _sizes(self, part: Acquisition) -> dict[str, Any]:
         return {"shots": [planner.shots for planner in part.planners]}
+
+
+def _tasks(
+    circuit: Any,
+    given: list[Any],
+    rows: list[Any],
+    precision: float | None,
+    read: Callable[..., PauliSum],
+) -> list[Task]:
+    """Read one circuit. A Qibo circuit holds its own values, so it has a task for each row."""
+    bound = [with_values(circuit, row) for row in rows]
+    if not is_instance(circuit, "qibo", "Circuit"):
+        bound = [(circuit, np.array([values for _, values in bound]))]
+    # Observables that are as wide as a compiled circuit have been laid out on it.
+    is_laid_out = any(_width(one) == getattr(circuit, "num_qubits", None) for one in given)
+    states = [read_state(own, virtual=not is_laid_out) for own, _ in bound]
+    given, width = [_widened(one, bound[0][0], states[0]) for one in given], len(states[0].ends)
+    asked = _for_each_row([given] * len(rows), partial(read, width=width))
+    different = set().union(*asked)
+    if is_laid_out:
+        _warn_if_moved(circuit, different)
+    acts = np.vstack([np.zeros(width), *(one.letters for one in different)]).any(axis=0)
+    narrow = {one: replace(one, letters=one.letters[:, acts]) for one in different}
+    each, tasks = ([narrow[one] for one in row] for row in asked), []
+    for state, (_, values) in zip(states, bound, strict=True):
+        values, state = np.atleast_2d(values), state.only(np.flatnonzero(acts).tolist())
+        tasks.append(Task(state, values, [next(each) for _ in values], precision))
+    return tasks
+
+
+def _sampled(task: Task, default: float | None, rng: np.random.Generator) -> Task:
+    """Return a task with any default precision, and with stabilisers for whole projectors."""
+    precision = task.precision or default
+    stderr, width = precision or _DEFAULT_SHOTS**-0.5, len(task.state.ends)
+    read = partial(with_stabilisers, width=width, stderr=stderr, rng=rng)
+    return replace(task, observables=_for_each_row(task.observables, read), precision=precision)
+
+
+def _for_each_row(
+    rows: Sequence[Sequence[Any]], read: Callable[[Any], PauliSum]
+) -> list[list[PauliSum]]:
+    """Read each observable once, but sample anew for each row, so that no two share their luck."""
+    known: dict[int, PauliSum] = {}
+    for row in rows:
+        known |= {id(one): read(one) for one in row if id(one) not in known}
+    return [[read(one) if known[id(one)].draws else known[id(one)] for one in row] for row in rows]
+
+
+def _warn_if_moved(circuit: Any, observables: Iterable[PauliSum]) -> None:
+    """Warn if observables would fit a circuit from before it was compiled too, and differ there."""
+    final = [] if circuit.layout is None else circuit.layout.final_index_layout()
+    if len(final) == circuit.num_qubits and any(
+        (one.letters[:, final] != one.letters).any() for one in observables
+    ):
+        warn(
+            f"Compiling moved the circuit's qubits to {first_few(final)}, and kept its width. The "
+            "observables are taken to be laid out already, as in Qiskit. If they are not, give "
+            "observable.apply_layout(circuit.layout). The method run gives no such warning."
+        )
 
 
 def read_size(precision: float | None, budget: int | None) -> tuple[float | None, int | None]:
@@ -294,7 +317,10 @@ def _rows_of(parameter_values: Any) -> tuple[list[Any], bool]:
 
 def _width(observable: Any) -> int:
     first = next(iter(observable), "") if isinstance(observable, Mapping) else observable
-    return len(first) if isinstance(first, str) else getattr(observable, "num_qubits", -1)
+    if isinstance(first, str):
+        return len(first)
+    is_matrix = isinstance(observable, np.ndarray) and observable.ndim == 2
+    return len(first).bit_length() - 1 if is_matrix else getattr(observable, "num_qubits", -1)
 
 
 def _widened(observable: Any, circuit: Any, state: State) -> Any:

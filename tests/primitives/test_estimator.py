@@ -296,3 +296,50 @@ def test_the_fidelity_with_a_wide_stabiliser_state_and_the_chance_of_a_long_bit_
     mixed.s(9)
     found = qmt.Estimator(noisy(), seed=1).estimate(mixed, ["r0000-001X", "l0000-001+"])
     assert_near(found, [1, 0], 0.06)
+
+
+def test_circuits_on_different_qubits_share_a_call():
+    narrow = QuantumCircuit(2)
+    narrow.ry(0.7, 0)
+    result = qmt.Estimator(noisy(), seed=1).run([(narrow, "IZ"), (state(), "XZY")]).result()
+    for part, truth in zip(result, [np.cos(0.7), *truths(["XZY"])], strict=True):
+        assert abs(part.data.evs - truth) < 4 * part.data.stds < 0.08
+
+
+def test_a_layout_that_keeps_the_width_is_not_passed_over_in_silence():
+    compiled = transpile(state(), coupling_map=[[0, 1], [1, 2]], initial_layout=[2, 1, 0])
+    laid_out = SparsePauliOp("ZXI").apply_layout(compiled.layout)
+    estimator = qmt.Estimator(noisy(), seed=1)
+    for observable in (laid_out, laid_out.to_matrix()):
+        with pytest.warns(qmt.QMTWarning, match=r"moved the circuit's qubits to 2, 1, 0"):
+            assert_near([estimator.estimate(compiled, observable)], truths(["ZXI"]), 0.03)
+    assert_near([estimator.estimate(compiled, "IXI")], truths(["IXI"]), 0.03)
+
+
+@pytest.mark.parametrize("seed", [1, None])
+def test_no_two_values_share_a_sample_of_stabilisers(seed):
+    circuit = QuantumCircuit(12)
+    circuit.rx(Parameter("angle"), 0)
+    estimator = qmt.Estimator(AerSimulator(), preparation="ideal", seed=seed)
+    calls = [estimator.estimate(circuit, "0" * 12, [[np.pi]] * 4, budget=2000) for _ in range(2)]
+    # No shot scatters here, so equal samples would give equal values.
+    assert len({round(one.value, 9) for call in calls for one in call}) > 4
+    assert [one.value for one in calls[0]] != [one.value for one in calls[1]]
+
+
+def test_the_check_of_a_model_stays_within_a_small_budget():
+    model = qmt.ReadoutCalibration(range(3)).run(CliffordLine(3, 0, (0.02, 0.05), 0), shots=500)
+    device = CliffordLine(3, 0, (0.02, 0.05), 0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", qmt.QMTWarning)
+        qmt.Estimator(device, model=model, seed=1).estimate(ghz(3), "XXX", budget=1000)
+    assert 800 < device.shots <= 1000
+
+
+def test_a_vector_of_parameters_can_be_a_key():
+    circuit = real_amplitudes(2, reps=1)
+    values = {circuit.parameters[0].vector: [0.3, 1.1, -0.4, 0.8]}
+    truth = Statevector(circuit.assign_parameters(values)).expectation_value(SparsePauliOp("XZ"))
+    assert_near(
+        [qmt.Estimator(noisy(), seed=1).estimate(circuit, "XZ", values)], [truth.real], 0.03
+    )

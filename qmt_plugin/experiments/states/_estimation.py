@@ -94,6 +94,8 @@ class Estimation:
         duals: As in ``Shadow.estimate``.
     """
 
+    _calls = 0
+
     def __init__(
         self,
         backend: CircuitBackend,
@@ -125,12 +127,12 @@ class Estimation:
         twin._rng = copy.deepcopy(self._rng)
         return twin
 
-    def side_generator(self) -> np.random.Generator:
+    def side_generator(self, may_resume: bool) -> np.random.Generator:
         """Return one for choices before the next call, which a resumed call makes alike."""
         with self._lock:
-            return np.random.default_rng(
-                0 if self._rng is None else copy.deepcopy(self._rng).integers(2**63)
-            )
+            if self._rng is None:
+                return np.random.default_rng(self._calls if may_resume else None)
+            return np.random.default_rng(copy.deepcopy(self._rng).integers(2**63))
 
     @property
     def overhead(self) -> float:
@@ -185,7 +187,7 @@ class Estimation:
                 acquire(wave, calibrator, rng, goal.rounds or _MOST_ROUNDS)
             calibrator.conclude()
             yield plans, rng
-            self.calibrator, self._priors = calibrator, priors
+            self.calibrator, self._priors, self._calls = calibrator, priors, self._calls + 1
 
     def _facts(
         self, device: CircuitDevice, tasks: Sequence[Task], budget: int | None

@@ -167,5 +167,6 @@ def warn_if_missed(parts: Sequence[Acquisition]) -> None:
             f"An error bar is {stderr:.5g}, above the precision {precision:.5g}, and "
             f"{worst.calibration_variances[place] ** 0.5:.3g} of it is the calibration's. Raise "
             "max_shots or rounds, or give a longer calibration. With a preparation, its gauge and "
-            "any given populations set a limit that more shots do not lower."
+            "any given populations set a limit that more shots do not lower, and so does the "
+            "sample of a wide state's stabilisers."
         )

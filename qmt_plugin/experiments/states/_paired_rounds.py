@@ -96,6 +96,9 @@ def next_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later:
     forecasts = np.concatenate([part.forecast(row) for part, row in _rows(parts)])
     each = [sum(one.shots for one in starts), had]
     by_shot = np.vstack([forecasts, (sums[:, [Role.TWIRL, Role.DESIGN]] * each).T])
+    if not calibrator.knows_excitations:
+        # Those shots were too few to tell their own variance, which is near that of the factors.
+        by_shot[2] = by_shot[1]
     rows = np.arange(len(found)).repeat([len(own.values) for own in found])
     variances = ShotVariances(rows, by_shot)
     is_sum = max(max(part.covers) for part in parts) > 1

@@ -20,6 +20,7 @@ from qmt_plugin.experiments._preparation_protocol import (
 from qmt_plugin.experiments.states._calibrator import Calibrator, Client, Work
 from qmt_plugin.experiments.states._twirl_sampler import StartReading, TwirlSampler
 from qmt_plugin.preparation._preparation import Preparation
+from qmt_plugin.preparation._three_readings import UNKNOWN_POPULATION
 from qmt_plugin.probes._twirling import TwirlRecord
 
 
@@ -38,6 +39,12 @@ class TwirlCalibrator(Calibrator[TwirlSampler]):
         super().begin_call()
         self.calibration: TwirledFactors | None = None
         self.excitation_shots, self._preparation = 0, self.options.choice.given
+
+    @property
+    def knows_excitations(self) -> bool:
+        """Whether the shots so far have told something of each, if they are measured."""
+        known = () if self._preparation is None else self._preparation.populations.values()
+        return self.protocol is None or all(one.stderr < UNKNOWN_POPULATION / 2 for one in known)
 
     def sampler(self, device: CircuitDevice, state: State, values: RealArray) -> TwirlSampler:
         require_unmerged_pulses(device)
