@@ -163,7 +163,8 @@ class QiskitDevice(PortableQiskit):
 
     def compiled(self, table: CircuitTable) -> QiskitRows:
         """Return a table's rows for running, and warn of what will not show in their shots."""
-        for name in sorted(self.capabilities.unusable & operation_names(table.measurement.body)):
+        names = {table.measurement.instruction, *operation_names(table.measurement.body)}
+        for name in sorted(self.capabilities.unusable & names):
             if is_provider_variant(name):
                 warn(
                     f"{self.name} is simulated, and has no noise for {name!r}. That runs as the "

@@ -61,7 +61,8 @@ def measured_qubits(circuit: QuantumCircuit) -> MeasuredQubits:
 
     The list also knows the axis corrections in the circuit, so hand it to a ``ReadoutModel`` as
     it is: a slice or ``list(...)`` of it forgets them. A clbit that nothing writes has ``None``.
-    Its ``steering`` holds the clbits whose final value a later condition or store read.
+    Its ``steering`` holds the clbits whose final value a later condition or store read, and
+    its ``instructions`` tell which come from a reading such as ``measure_2``.
 
     It gives a ``QMTWarning`` if an axis correction would be wrong on hardware, because the qubit's
     ``rz`` angles do not sum to zero in every shot.

@@ -117,7 +117,9 @@ def reading_inverted(operation: Any, bits: Collection[Clbit], blocks: Sequence[A
             target = expr.Index(target.target, _inverted(target.index, bits), target.type)
         return Store(target, _inverted(operation.rvalue, bits))
     if operation.name == "switch_case":
-        target, is_plain = operation.target, not isinstance(operation.target, expr.Expr)
+        target = operation.target
+        target = target.var if isinstance(target, expr.Var) and not target.standalone else target
+        is_plain = not isinstance(target, expr.Expr)
         mask = _mask(target, bits) if is_plain else 0
         cases = [
             ([value if value is CASE_DEFAULT else value ^ mask for value in values], block)

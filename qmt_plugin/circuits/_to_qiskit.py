@@ -14,7 +14,7 @@ from qiskit.circuit import Parameter
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import Bits, IntArray, RealArray
 from qmt_plugin.circuits._capabilities import Capabilities
-from qmt_plugin.circuits._expansion import UnboundError
+from qmt_plugin.circuits._expansion import UnboundError, expanded
 from qmt_plugin.circuits._instructions import STANDARD, reading, steps_within
 from qmt_plugin.circuits._preparation import split_product
 from qmt_plugin.circuits._pulses import FRAME_CHANGES, Purpose
@@ -92,6 +92,8 @@ class QiskitRows:
         readout = self._blank.copy()
         for clbit, qubit in measurement.readout.items():
             readout.append(reading(measurement.instruction), [qubit], [clbit])
+        if measurement.instruction != "measure":
+            readout = expanded(readout, device)
         self._readout = self._translator.translate(readout)
         self._body = self._translated(measurement.body)
 

@@ -4,13 +4,13 @@ import copy
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._checks import flag, read_qubits, whole_number
+from qmt_plugin._checks import flag, listed, read_qubits, whole_number
 from qmt_plugin._errors import InputError, warn
 from qmt_plugin._files import FilePath
 from qmt_plugin._summary import first_few
@@ -79,6 +79,8 @@ class ReadoutCalibration(Experiment):
         tilts: ``False`` prepares basis states alone, in at most 8 circuits without clusters. The
             model then knows the flips, and nothing of tilts. Of a ``preparation`` it measures only
             the populations, in 5 circuits.
+        instructions: A device's other readings to calibrate beside ``measure``, such as
+            ``["measure_2"]``. Each takes the design's circuits once more.
 
     Example:
         >>> from qiskit_aer import AerSimulator
@@ -96,7 +98,9 @@ class ReadoutCalibration(Experiment):
         coupling_map: Iterable[Sequence[Qubit]] | None = None,
         preparation: PreparationLike = "ideal",
         tilts: bool = True,
+        instructions: Iterable[str] = (),
     ) -> None:
+        self._instructions = _other_readings(instructions)
         self._qubits = read_qubits(physical_qubits)
         self._choice = PreparationChoice.of(preparation, has_state=False)
         self._tilts = flag(tilts, "tilts")
@@ -171,6 +175,10 @@ class ReadoutCalibration(Experiment):
         if protocol is not None:
             circuits, labels = circuits + protocol.circuits(device, {}), labels + protocol.labels
             design[PROTOCOL] = self._exported_protocol = protocol.header
+        for name in self._instructions_on(device):
+            table = probe_table(self._qubits, self._probing(couplings), {}, self._as_pulses, name)
+            circuits += device.circuits(table)
+            labels += [f"{name} {row}" for row in range(len(table))]
         self._exported = [*(other for other in self._exported if other != couplings), couplings]
         design |= {_COUPLINGS: [list(pair) for pair in couplings]} if couplings else {}
         return labelled(circuits, labels, self._owner, **design)
@@ -225,6 +233,7 @@ class ReadoutCalibration(Experiment):
                 f"Some results are of another calibration ({owner}). Analyse them with the "
                 "experiment that made their circuits."
             )
+        entries, others = self._split_off_instructions(entries)
         whole = entries
         entries, preparation, record = split_off_preparation(
             whole, self._qubits, self._choice, self._exported_protocol
@@ -239,16 +248,34 @@ class ReadoutCalibration(Experiment):
                 "each circuit."
             )
         assert record is not None
-        return ReadoutModel._fitted(
-            record,
-            self._groups,
-            backend,
-            time,
-            couplings,
+        fit = partial(
+            ReadoutModel._fitted,
+            groups=self._groups,
+            backend=backend,
+            time=time,
+            coupling_map=couplings,
             largest=self._largest,
             preparation=preparation,
-            from_sequences=self._from_sequences,
         )
+        variants = {name: fit(own) for name, own in others.items()}
+        return fit(record, from_sequences=self._from_sequences, variants=variants)
+
+    def _split_off_instructions(self, entries: list[Any]) -> tuple[list[Any], dict[str, Record]]:
+        """Read the results of the other readings, which come last unless they have labels."""
+        from qmt_plugin.circuits._results import labels_of
+        from qmt_plugin.experiments._readout_jobs import read_record
+
+        records = {}
+        for name in reversed(self._instructions):
+            probes = self._probing(self._possible_couplings(entries, -1)[0])
+            labels = [f"{name} {row}" for row in range(len(probes))]
+            found = labels_of(entries) or ([""] * len(entries) + labels)[len(labels) :]
+            own = [entry for entry, label in zip(entries, found, strict=True) if label in labels]
+            entries = [
+                one for one, label in zip(entries, found, strict=True) if label not in labels
+            ]
+            records[name] = read_record(own, self._qubits, probes, labels)
+        return entries, records
 
     def _read(self, entries: list[Any], known: Sequence[_Couplings]) -> tuple[Record, _Couplings]:
         """Read results under the design that they fit, which may be the first release's."""
@@ -308,6 +335,7 @@ class ReadoutCalibration(Experiment):
         def facts() -> dict[str, Any]:
             own = {"qubits": working._qubits, "shots": shots, **self._choice.facts()}
             own |= {} if self._tilts else {"tilts": False}
+            own |= {"instructions": self._instructions} if self._instructions else {}
             return own | device.facts(working._qubits)
 
         with resumable(self, facts, seed, checkpoint) as rng:
@@ -318,16 +346,43 @@ class ReadoutCalibration(Experiment):
 
     def _run(self, device: Device, shots: int, rng: np.random.Generator) -> ReadoutModel:
         from qmt_plugin.experiments._preparation_protocol import PreparationStep
+        from qmt_plugin.experiments._readout_jobs import record_request
+
+        step, records = PreparationStep(device, self._qubits, self._choice), dict[str, Record]()
+        beside, probes = step.requests(shots), self._probing(self._couplings_on(device))
+        for name in self._instructions_on(device):
+            assert isinstance(device, CircuitDevice)
+            request = record_request(device, self._qubits, probes, shots, {}, self._as_pulses, name)
+            beside.append(request.then(partial(records.__setitem__, name)))
+        model = self._plain_model(device, shots, rng, step, beside)
+        for name, record in records.items():
+            model._variants[name] = ReadoutModel._fitted(
+                record,
+                self._groups,
+                model.backend,
+                model.time,
+                model._couplings,
+                largest=self._largest,
+                preparation=step.preparation,
+            )
+        return model
+
+    def _plain_model(
+        self, device: Device, shots: int, rng: np.random.Generator, step: Any, beside: list[Request]
+    ) -> ReadoutModel:
+        """Calibrate ``measure``, with these requests in the first round."""
         from qmt_plugin.experiments._readout_jobs import take_record
 
-        qubits, couplings = self._qubits, self._couplings_on(device)
-        step, aligned = PreparationStep(device, qubits, self._choice), journal().revision > 2
+        qubits, couplings, aligned = (
+            self._qubits,
+            self._couplings_on(device),
+            journal().revision > 2,
+        )
         if self._from_sequences:
-            take(step.requests(shots), rng)
-            assert step.record is not None
+            take(beside, rng)
             return self._model(device, step.record, self._groups, {}, step.preparation)
         probes, as_pulses = self._design(couplings, aligned), self._as_pulses
-        record = take_record(device, qubits, probes, shots, rng, as_pulses, step.requests(shots))
+        record = take_record(device, qubits, probes, shots, rng, as_pulses, beside)
         groups, found = self._groups, screen(record, SIGNIFICANCE)
         if groups is None:
             groups = joined(list(found.pairs), qubits, self._largest)
@@ -465,9 +520,23 @@ class ReadoutCalibration(Experiment):
     def _design(self, couplings: Sequence[tuple[Qubit, Qubit]], aligned: bool = True) -> IntArray:
         if self._from_sequences:
             return np.zeros((0, len(self._qubits)), dtype=np.int64)
+        return self._probing(couplings, aligned)
+
+    def _probing(self, couplings: Sequence[tuple[Qubit, Qubit]], aligned: bool = True) -> IntArray:
+        """Return the probes of a reading that the preparation's circuits do not tell."""
         if self._groups is None:
             return pair_probes(len(self._qubits), self._tilts)
         return cluster_probes(self._groups, self._qubits, couplings, aligned, self._tilts)
+
+    def _instructions_on(self, device: Device) -> list[str]:
+        """Return the other readings, and refuse a device that does not list them."""
+        target = device.capabilities.target if isinstance(device, CircuitDevice) else None
+        for name in self._instructions:
+            if device.sdk != "qiskit" or (
+                device.backend is not None and name not in (target or ())
+            ):
+                raise InputError(f"{device.name} has no {name!r}; leave it out of instructions.")
+        return self._instructions
 
     @property
     def _owner(self) -> str:
@@ -502,3 +571,13 @@ class ReadoutCalibration(Experiment):
 
     def __repr__(self) -> str:
         return f"<ReadoutCalibration: {len(self._qubits)} qubits>"
+
+
+def _other_readings(instructions: Iterable[str]) -> list[str]:
+    names = (
+        [instructions] if isinstance(instructions, str) else listed(instructions, "instructions")
+    )
+    for name in names:
+        if not isinstance(name, str) or not (name == "measure" or name.startswith("measure_")):
+            raise InputError(f"instructions holds {name!r}; give names such as 'measure_2'.")
+    return [name for name in dict.fromkeys(names) if name != "measure"]

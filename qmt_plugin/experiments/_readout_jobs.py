@@ -1,6 +1,7 @@
 """The circuits of a readout calibration on their way to a device, and their shots coming back."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -42,10 +43,13 @@ def readout_of(qubits: Group, flips: Flips, read: Sequence[int] | None = None) -
     return plain_readout(len(qubits), range(len(qubits)) if read is None else read, flips=by_place)
 
 
-def probe_table(qubits: Group, probes: IntArray, flips: Flips, as_pulses: bool) -> CircuitTable:
+def probe_table(
+    qubits: Group, probes: IntArray, flips: Flips, as_pulses: bool, instruction: str = "measure"
+) -> CircuitTable:
     """Return the circuits that prepare these Pauli probes and read every qubit."""
     directions, layers = pauli_preparations(probes, as_pulses)
-    return CircuitTable(qubits, directions, readout_of(qubits, flips), layers, qubitwise=True)
+    readout = replace(readout_of(qubits, flips), instruction=instruction)
+    return CircuitTable(qubits, directions, readout, layers, qubitwise=True)
 
 
 def record_request(
@@ -55,6 +59,7 @@ def record_request(
     shots: int,
     flips: Flips,
     as_pulses: bool = False,
+    instruction: str = "measure",
 ) -> Request:
     """Return the request whose result is the ``Record`` of these probes."""
     require_room((len(probes), shots, -(-len(qubits) // 16)), "The shots", "Take fewer.")
@@ -62,7 +67,7 @@ def record_request(
     def record(bits: Bits) -> Record:
         return Record.of(qubits, probes, list(map(Shots.merged, np.split(bits, len(probes)))))
 
-    runner = device.runner(probe_table(qubits, probes, flips, as_pulses))
+    runner = device.runner(probe_table(qubits, probes, flips, as_pulses, instruction))
     numbers = np.full(len(probes), shots)
     return Request(runner, numbers, len(qubits), {"paulis": probes}, record, calibrates=True)
 

@@ -128,6 +128,7 @@ def _model_fields(model: ReadoutModel) -> Mapping[str, Any]:
     measured = {"record": model._record, "groups": groups, "found": model._screen}
     if model.preparation is not None:
         measured |= {"preparation": model.preparation, "from_sequences": model._from_sequences}
+    measured |= {"variants": model._variants} if model._variants else {}
     return fields | measured | {"fingerprints": model._fingerprints}
 
 

@@ -171,6 +171,7 @@ class ReadoutModel(Tabulated):
         self._screen = CrosstalkTest({}, [])
         # A digest of each qubit's simulated noise, if the calibration was run here.
         self._fingerprints: dict[Qubit, str] = {}
+        self._variants: dict[str, ReadoutModel] = {}
 
     @classmethod
     def from_counts(
@@ -275,6 +276,7 @@ class ReadoutModel(Tabulated):
         preparation: Preparation | None = None,
         from_sequences: bool = False,
         reports_crosstalk: bool = True,
+        variants: Mapping[str, "ReadoutModel"] | None = None,
     ) -> Self:
         """Analyse a record. Without groups, they follow crosstalk as far as the probes allow.
 
@@ -289,6 +291,7 @@ class ReadoutModel(Tabulated):
         model._store(clusters, backend, time, coupling_map, own)
         model._preparation, model._from_sequences = preparation, from_sequences
         model._record, model._screen, model._fingerprints = record, found, dict(fingerprints or {})
+        model._variants = dict(variants or {})
         if reports_crosstalk:
             for note in crosstalk_notes(found, model._cluster_of):
                 warn(note)
@@ -363,6 +366,11 @@ class ReadoutModel(Tabulated):
     def preparation(self) -> Preparation | None:
         """The errors of preparation that were kept apart from the detectors', if any were."""
         return self._preparation
+
+    @property
+    def instructions(self) -> Mapping[str, "ReadoutModel"]:
+        """The model of each other reading that was calibrated, such as ``"measure_2"``."""
+        return MappingProxyType(self._variants)
 
     @property
     def dead_qubits(self) -> list[Qubit]:
@@ -467,7 +475,7 @@ class ReadoutModel(Tabulated):
                 calibration = Calibration([*map(RotatedReadout, readouts)])
                 for terms in sums:
                     _require_diagonal(terms)
-                    _warn_of_feed_forward(reading.qubits, terms.letters > 0)
+                    self._check_clbits(reading.qubits, terms.letters > 0)
                 for number, part in enumerate(reading.parts):
                     if is_random:
                         estimator = RandomisedShots.of(part, signs, width).estimator(calibration)
@@ -518,7 +526,7 @@ class ReadoutModel(Tabulated):
             with reading.named():
                 width, readouts = self._sites(reading.qubits)
                 self._warn_of_other_route(reading.given)
-                _warn_of_feed_forward(reading.qubits, np.ones((1, width), dtype=bool))
+                self._check_clbits(reading.qubits, np.ones((1, width), dtype=bool))
                 for part in reading.parts:
                     results.append(quasi_probabilities(reading.shots(part, width), readouts, most))
         return batch.shaped(results)
@@ -569,7 +577,26 @@ class ReadoutModel(Tabulated):
 
     def _sites(self, qubits: object) -> tuple[int, list[ClusterReadout]]:
         names, rotations = read_measured(qubits)
-        return len(names), cluster_readouts(names, rotations, self._cluster_of, self._detectors)
+        kinds, readouts = getattr(qubits, "instructions", {}), []
+        for kind in dict.fromkeys([None, *kinds.values()]):
+            # A reading that has no model passes for perfect, and nothing may then ask for it.
+            model = self if kind is None else self._variants.get(kind)
+            own = [q if model and kinds.get(k) == kind else None for k, q in enumerate(names)]
+            found = cluster_readouts(
+                own, rotations, (model or self)._cluster_of, (model or self)._detectors
+            )
+            readouts += [one for one in found if kinds.get(one.clbits[0]) == kind]
+        return len(names), readouts
+
+    def _check_clbits(self, qubits: object, supports: NDArray[np.bool_]) -> None:
+        """Refuse terms on a kind of reading that has no model, and warn of any feed-forward."""
+        for clbit, name in getattr(qubits, "instructions", {}).items():
+            if name not in self._variants and supports[:, clbit].any():
+                raise InputError(
+                    f"Clbit {clbit} comes from {name}, whose errors are not those of measure. "
+                    f"Calibrate with instructions=[{name!r}], or ask for the other clbits alone."
+                )
+        _warn_of_feed_forward(qubits, supports)
 
     def _corrections(self, qubits: Group) -> dict[int, ComplexArray]:
         """Return the unitaries that turn tilted axes back, by the place of their qubit."""
@@ -635,13 +662,19 @@ def _detectors_of(clusters: Sequence[Cluster]) -> dict[Qubit, QubitReadout]:
 
 
 def _warn_of_feed_forward(qubits: object, supports: NDArray[np.bool_]) -> None:
-    """Warn of terms that join a clbit which steered later gates with any other."""
+    """Warn of terms that join a clbit which steered later gates with any other, or follow those."""
     joint = supports[supports.sum(axis=1) > 1].any(axis=0)
     if steering := sorted(clbit for clbit in getattr(qubits, "steering", ()) if joint[clbit]):
         warn(
             f"Clbits {first_few(steering)} steered later gates, and did so as they were misread. "
             "No correction of counts undoes that, so a value that joins them with other clbits is "
-            "wrong. Ask for them on their own, or for the other clbits alone."
+            "wrong. Ask for them on their own, or use qmt.Estimator."
+        )
+    elif steered := sorted(k for k in getattr(qubits, "steered", ()) if supports[:, k].any()):
+        warn(
+            f"Clbits {first_few(steered)} are read after gates that other readings steered. A "
+            "wrong record applies the wrong gates, and those errors are left in the result. "
+            "qmt.Estimator corrects them."
         )
 
 

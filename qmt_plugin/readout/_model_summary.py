@@ -53,6 +53,9 @@ def summary_of(model: Any) -> Summary:
         shots = counted(int(record.shots.sum()), "shot")
         facts.append(("Data", f"{shots} in {counted(len(record.shots), 'circuit')}"))
     facts.append(GIVEN_MEASUREMENT if record is None else truth_fact(preparation))
+    for name, variant in model.instructions.items():
+        typical = np.median([np.mean(one.flips) for one in variant._own_detectors.values()])
+        facts.append((f"Median flip of {name}", percent(float(typical))))
     if any(up.stderr for up, _ in model.flips.values()):
         notes.append("Error bars are one standard error.")
     doubts = crosstalk_notes(model._screen, model._cluster_of)

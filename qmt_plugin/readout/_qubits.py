@@ -21,6 +21,8 @@ class MeasuredQubits(list[Qubit | None]):
         from_qibo: Whether the circuit is Qibo's, whose bit strings have clbit 0 leftmost.
         steering: The clbits whose final value a later condition, switch, loop or store read. A
             wrong reading of one changed the rest of its shot.
+        steered: The clbits that such a wrong reading can reach.
+        instructions: The name of each clbit's reading, unless that is ``measure``.
     """
 
     def __init__(
@@ -30,15 +32,19 @@ class MeasuredQubits(list[Qubit | None]):
         from_qibo: bool = False,
         *,
         steering: Iterable[int] = (),
+        steered: Iterable[int] = (),
+        instructions: Mapping[int, str] | None = None,
     ) -> None:
         super().__init__(qubits)
         self.turns: dict[int, ComplexArray] = dict(turns or {})
         self.from_qibo = from_qibo
         self.steering: frozenset[int] = frozenset(steering)
+        self.steered: frozenset[int] = frozenset(steered)
+        self.instructions: dict[int, str] = dict(instructions or {})
 
     def copy(self) -> "MeasuredQubits":
         """Return a copy that keeps the attributes."""
-        return MeasuredQubits(self, self.turns, self.from_qibo, steering=self.steering)
+        return MeasuredQubits(self, **vars(self))
 
 
 def ordered(given: object, name: str) -> list[object]:

@@ -13,7 +13,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._provenance import provenance
 from qmt_plugin._result_table import ResultTable
 from qmt_plugin._summary import Summary, Tabulated, counted, percent
-from qmt_plugin._types import ComplexArray, Group, IntArray
+from qmt_plugin._types import ComplexArray, Group, IntArray, RealArray
 from qmt_plugin.operators._linalg import density_matrix, output_traced
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.operators._povm import POVM
@@ -115,6 +115,49 @@ class InstrumentResult(Tabulated):
             for choi in (self.choi, self._most_likely)
         )
         return _widened(best, own.value)
+
+    @cached_property
+    def error_chances(self) -> dict[str, Estimate]:
+        """The chances of one qubit's errors, as a mean over ``|0>`` and ``|1>``.
+
+        A reading has ``"record"`` for a wrong record alone, ``"flip"`` for a flipped qubit alone,
+        and ``"both"``. A reset has ``"reset"`` for a qubit that is left in ``|1>``, and
+        ``"record"`` for any wrong record of a reading before it.
+
+        Raises:
+            InputError: It is not a reading of one qubit along Z.
+        """
+        before, record, after = np.indices((2, 2, 2))
+        wrong, flipped = record != before, after != before
+        events = {"record": wrong & ~flipped, "flip": flipped & ~wrong, "both": wrong & flipped}
+        if self._resets:
+            events = ({"record": wrong} if self._reads else {}) | {"reset": after == 1}
+        diagonals = {name: own.swapaxes(0, 1).reshape(2, 4, 1) for name, own in events.items()}
+        return {name: self._linear(own * np.eye(4) / (2 + 0j)) for name, own in diagonals.items()}
+
+    @property
+    def _transitions(self) -> RealArray:
+        """The chances ``[x, m, y]`` that the level ``x`` is read as ``m``, and ends as ``y``."""
+        if (
+            self.choi.shape != (2, 4, 4)
+            or self.ideal is None
+            or abs(self.ideal.effects[0, 0, 0]) < 1 - 1e-8
+        ):
+            raise InputError(
+                "This instrument is no reading of one qubit along Z, with the record 0 for |0>. "
+                "Ask for its chances with .probability."
+            )
+        return np.einsum("maa->ma", self.choi).real.reshape(2, 2, 2).swapaxes(0, 1)
+
+    @property
+    def _reads(self) -> bool:
+        """Whether it is meant to tell ``|1>`` from ``|0>``, as a reset alone is not."""
+        return not _has_subspaces(self)
+
+    @property
+    def _resets(self) -> bool:
+        """Whether ``|1>`` mostly ends in ``|0>``. One plain reading never counts as a reset."""
+        return bool(self._transitions[1, :, 1].sum() < 1 / 2) and not self._is_reading
 
     @cached_property
     def goodness_of_fit(self) -> GoodnessOfFit:
