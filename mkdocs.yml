@@ -61,6 +61,7 @@ nav:
   - Mitigate:
       - The estimator: estimator.md
       - how-to/zero-noise.md
+      - how-to/dynamic-circuits.md
       - Readout: readout.md
       - calibrations-from-elsewhere.md
       - transpiler.md

@@ -12,7 +12,8 @@ WIDTH, BITS = 3, 3
 def draw(seed, suits_aer=False):
     """Half of the draws have Clifford gates and Paulis under parities, with a few exceptions.
 
-    Aer cannot index a register, or switch on an expression.
+    Aer cannot index a register, cast one, switch on an expression, or use a last clbit that
+    nothing writes.
     """
     rng = np.random.default_rng(seed)
     register, rarely = ClassicalRegister(BITS, "m"), 0.1 if seed % 2 else 0.7
@@ -31,8 +32,9 @@ def draw(seed, suits_aer=False):
     for qubit in range(WIDTH):
         circuit.u(*rng.uniform(0.3, 2.8, 3), qubit)
     circuit.cx([0, 1], [1, 2])
-    for _ in range(2):
-        for clbit in rng.permutation(BITS)[: rng.integers(1, 3)].tolist():
+    for turn in range(2):
+        clbits = rng.permutation(BITS)[: rng.integers(1, 3)].tolist()
+        for clbit in clbits if turn else {*clbits[1:], BITS - 1}:
             circuit.measure(qubit := int(rng.integers(WIDTH)), clbit)
             if rng.random() < 0.2:
                 circuit.reset(qubit)
@@ -54,7 +56,7 @@ def _branch(circuit, register, rng, rarely, correction, suits_aer):
         (register, value),
         expr.less(register, max(value, 1)),
         expr.logic_or(expr.logic_and(first, expr.logic_not(second)), expr.equal(register, value)),
-        expr.cast(expr.bit_and(register, max(value, 1)), expr.lift(True).type),
+        (expr.not_equal if suits_aer else expr.logic_and)(expr.bit_and(register, 6), 2),
         *["switch", "nested", "stored"],
     ]
     options = others if rng.random() < rarely else parities
