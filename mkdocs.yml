@@ -63,6 +63,7 @@ nav:
       - how-to/zero-noise.md
       - how-to/dynamic-circuits.md
       - Readout: readout.md
+      - IQ points and leakage: iq.md
       - calibrations-from-elsewhere.md
       - transpiler.md
       - Other estimators: estimators.md

@@ -291,5 +291,6 @@ def active_reset(then=0.0):
     circuit.measure(0, 0)
     with circuit.if_test((0, 1)):
         circuit.x(0)
-    circuit.rx(then, 0) if then else circuit.h(0)
-    return circuit, "Z" if then else "X", np.cos(then)
+    if then:
+        circuit.rx(then, 0)
+    return circuit, "Z", np.cos(then)

@@ -169,6 +169,11 @@ class CircuitDevice(Device):
         return self.name
 
     @property
+    def returns_points(self) -> bool:
+        """Whether it can return IQ points in place of bits."""
+        return False
+
+    @property
     def twirls_readout(self) -> bool:
         """Whether it flips qubits at random before it reads them."""
         return False

@@ -76,6 +76,10 @@ class IBMDevice(_BilledByTime):
         return False
 
     @property
+    def returns_points(self) -> bool:
+        return True
+
+    @property
     def has_one_queue(self) -> bool:
         """``True``: a batch, a session and the backend all take a sampler's jobs."""
         return True

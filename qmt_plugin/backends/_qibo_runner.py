@@ -61,12 +61,14 @@ def sampled_bits(
     Their columns are the clbits ``midway``, and then the readout's, with the highest first.
     """
     clbits = [*midway, *reversed(measurement.readout)]
-    bits: Bits = np.zeros((len(samples), shots, measurement.num_clbits), dtype=np.uint8)
+    are_points = any(map(np.iscomplexobj, samples))
+    shape = len(samples), shots, measurement.num_clbits
+    bits: Any = np.zeros(shape, dtype=complex if are_points else np.uint8)
     with salvaging(samples):
         for circuit_bits, sample in zip(bits, samples, strict=True):
             require_all("shots", len(sample), shots)
             require_all("bits per shot", sample.shape[1], len(clbits))
-            if ((sample != 0) & (sample != 1)).any():
+            if not are_points and ((sample != 0) & (sample != 1)).any():
                 raise BackendError("The backend returned shots other than 0 and 1; check it.")
             circuit_bits[:, clbits] = sample
     return bits

@@ -17,6 +17,7 @@ from qiskit.circuit.library import CXGate, CZGate, UGate, iSwapGate
 from qiskit.transpiler import Target
 
 from qmt_plugin._errors import InputError, warn
+from qmt_plugin._summary import first_few
 from qmt_plugin._types import Bits, Group, IntArray, Qubit, Sdk
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.backends._qibo_runner import sampled_bits, seeded
@@ -47,7 +48,7 @@ from qmt_plugin.circuits._to_qibo import (
 )
 from qmt_plugin.circuits._translation import Translator
 from qmt_plugin.jobs._journal import journal, salvaging
-from qmt_plugin.jobs._runner import Job, Limits, Runner, widened
+from qmt_plugin.jobs._runner import Job, Limits, Runner, require_all, widened
 
 _ENTANGLERS = {"CZ": CZGate(), "CNOT": CXGate(), "iSWAP": iSwapGate()}
 # A checkpoint loses at most the job that was running.
@@ -62,6 +63,12 @@ class _Barrier(NamedTuple):
 
 class _Reading(NamedTuple):
     """Wires that are read together in mid-circuit."""
+
+    qubits: list[int]
+
+
+class _Rx12(NamedTuple):
+    """A half turn between the levels 1 and 2, for which Qibo has no gate."""
 
     qubits: list[int]
 
@@ -112,6 +119,10 @@ class QibolabDevice(CircuitDevice):
             unitary=True,
             reads_twice=collapses(self.backend.platform),
         )
+
+    @property
+    def returns_points(self) -> bool:
+        return True
 
     @property
     def fault_in_two_readings(self) -> str:
@@ -190,7 +201,14 @@ class QibolabRows:
                 )
         require_working_gates(table.measurement.body, table.qubits, capabilities)
         self._device, self._table = device, table
-        self.num_clbits = table.measurement.num_clbits
+        self.num_clbits, self.returns_points = table.measurement.num_clbits, table.returns_points
+        natives = device.tuned.natives.single_qubit
+        if table.third_level is not None and (
+            untuned := [q for q in table.qubits if q in natives and not natives[q].RX12]
+        ):
+            raise InputError(
+                f"Qubits {first_few(untuned)} have no RX12; tune it, or give levels=2."
+            )
         self._wire_names = device.wire_names(table.qubits)
         self._wires = [self._wire_names.index(qubit) for qubit in table.qubits]
         self._translator = Translator(
@@ -222,11 +240,18 @@ class QibolabRows:
         owners = {channel: ("coupler", c) for channel, c in device.tuned.coupler_channels.items()}
         owners |= device.tuned.qubit_channels
         timelines = []
-        for queue in self._queues(rows):
+        for row, queue in zip(rows, self._queues(rows), strict=True):
             circuit, free = Timeline(clock), defaultdict[Any, float](float)
+            if (marks := self._table.third_level) is not None:
+                queue[-1:-1] = [
+                    _Rx12([wire]) for wire in itertools.compress(self._wires, marks[row])
+                ]
             for gate in queue:
                 native = qibolab.PulseSequence()
-                if not isinstance(gate, _Barrier):
+                if isinstance(gate, _Rx12):
+                    natives = device.tuned.natives.single_qubit[names[gate.qubits[0]]]
+                    native = natives.RX12.create_sequence()
+                elif not isinstance(gate, _Barrier):
                     native = device.compiler.get_sequence(gate, device.tuned, names)
                 busy = {names[wire] for wire in gate.qubits}
                 busy |= {owners.get(channel, channel) for channel in native.channels}
@@ -374,18 +399,27 @@ class QibolabRunner(Runner[QibolabRows]):
             for done in range(0, shots, most):
                 nshots = min(most, shots - done)
                 sequences = driver.uploads(circuits, nshots, relaxation)
-                results = platform.execute(sequences, nshots=nshots, relaxation_time=relaxation)
+                options = {"nshots": nshots, "relaxation_time": relaxation, **self._acquisition}
+                results = platform.execute(sequences, **options)
                 returned += results.values()
                 with salvaging(returned):
                     parts.append(self._bits(rows, circuits, results, nshots))
         return Job(None, lambda: np.concatenate(parts, axis=1))
 
+    @property
+    def _acquisition(self) -> dict[str, Any]:
+        points = {"acquisition_type": qibolab.AcquisitionType.INTEGRATION}
+        return points if self.tables[0].returns_points else {}
+
     def _bits(self, rows: IntArray, circuits: list[Timeline], results: Any, shots: int) -> Bits:
         width, blocks = max(table.num_clbits for table in self.tables), []
         meanings = self.gathered(rows, QibolabRows.meanings)
         for circuit, meaning in zip(circuits, meanings, strict=True):
-            sample = np.array([results[timed.step.id] for timed in circuit.readings]).T
-            blocks.append(widened(sampled_bits([sample], shots, *meaning), width))
+            sample = np.array([results[timed.step.id] for timed in circuit.readings])
+            if self._acquisition:
+                require_all("numbers per IQ point", sample[0].size // len(sample[0]), 2)
+                sample = sample @ [1, 1j]
+            blocks.append(widened(sampled_bits([sample.T], shots, *meaning), width))
         return np.concatenate(blocks)
 
 

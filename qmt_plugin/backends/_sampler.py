@@ -12,7 +12,7 @@ import numpy as np
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 
-from qmt_plugin._errors import InputError, warn
+from qmt_plugin._errors import BackendError, InputError, warn
 from qmt_plugin._extras import is_instance
 from qmt_plugin._types import Bits, Group, IntArray, Qubit
 from qmt_plugin.backends._device import CircuitDevice
@@ -30,6 +30,7 @@ from qmt_plugin.circuits._table import CircuitTable, StateRows
 from qmt_plugin.circuits._to_qiskit import QiskitRows, Template, job_order
 from qmt_plugin.jobs._journal import journal, salvaging
 from qmt_plugin.jobs._runner import Job, Limits, Runner, require_all, widened
+from qmt_plugin.readout._points import are_points
 from qmt_plugin.readout._shots import unpacked
 
 # The key in a circuit's metadata by which its result is recognised.
@@ -75,6 +76,11 @@ class SamplerDevice(PortableQiskit):
     def has_one_queue(self) -> bool:
         """Whether every route to its backend makes the same jobs."""
         return self.owner is not None and self.owner.has_one_queue
+
+    @property
+    def returns_points(self) -> bool:
+        has_option = hasattr(option(self._options, "execution"), "meas_type")
+        return has_option and self.owner is not None and self.owner.returns_points
 
     @property
     def twirls_readout(self) -> bool:
@@ -139,7 +145,10 @@ class SamplerDevice(PortableQiskit):
 
     def limits_for(self, rows: QiskitRows) -> Limits:
         """Return what one job of these circuits may hold, and refuse what cannot give bits."""
-        if (kind := option(self._options, "execution.meas_type")) not in (None, "classified"):
+        kind = option(self._options, "execution.meas_type")
+        if rows.returns_points and twirls(self._options):
+            raise InputError("IQ points cannot be twirled; switch the sampler's twirling off.")
+        if not rows.returns_points and kind not in (None, "classified"):
             raise InputError(f"The sampler's meas_type is {kind!r}; bits need 'classified'.")
         limits = Limits() if self.owner is None else self.owner.limits_for(rows, self._options)
         keeps_jobs = limits.keeps_jobs and self.job_finder is not None
@@ -291,6 +300,9 @@ class SamplerRunner(Runner[QiskitRows]):
             circuit = one.circuit.copy() if len(self.tables) > 1 else one.circuit
             circuit.metadata = {_POSITION: position}
             pubs.append((circuit, one.values) if one.values.size else circuit)
+        if self.tables[0].returns_points:
+            sampler = _with_own_options(sampler)
+            sampler.options.execution.meas_type = "kerneled"
         if self.limits.randomises and not self._shares_twirls:
             sampler = device.with_a_twirl_for_each_shot(sampler, shots)
         if not device.is_local_runtime:
@@ -392,7 +404,8 @@ class SamplerRunner(Runner[QiskitRows]):
     def _wait(self, result: Any, parts: list[tuple[Template, QiskitRows]], shots: int) -> Bits:
         results = list(result())
         tags = [(one.metadata.get("circuit_metadata") or {}).get(_POSITION) for one in results]
-        returned = [{name: unpacked(array) for name, array in one.data.items()} for one in results]
+        read = _kerneled if self.tables[0].returns_points else unpacked
+        returned = [{name: read(array) for name, array in one.data.items()} for one in results]
         width, blocks = max(sum(table.registers.values()) for table in self.tables), []
         with salvaging(returned):
             in_order = in_sent_order(returned, tags, range(len(parts)))
@@ -405,6 +418,12 @@ class SamplerRunner(Runner[QiskitRows]):
                 require_all("shots", bits.shape[1], shots)
                 blocks.append(widened(bits, width))
         return np.concatenate(blocks)[job_order([template for template, _ in parts])]
+
+
+def _kerneled(register: Any) -> Any:
+    if not are_points(register):
+        raise BackendError("The sampler returned bits where IQ points were asked for; check it.")
+    return register
 
 
 def _has_angles(table: CircuitTable) -> bool:

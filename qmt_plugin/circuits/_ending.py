@@ -1,7 +1,8 @@
 """The one rule that tells which measurements are final, for the circuits of both SDKs.
 
 A reading is final if nothing later uses its clbit, and its qubit is then only padded: by barriers,
-waits, one-qubit gates that undo each other, further readings, and resets at the very end.
+waits, one-qubit gates that undo each other, further readings, and resets at the very end. A
+condition uses its clbit, so an active reset belongs to the state.
 """
 
 from collections import defaultdict
@@ -21,9 +22,18 @@ from qmt_plugin.circuits._instructions import is_aer_noise, is_reading, measures
 
 # Rounding errors in a product of gates stay far below this.
 _SAME_GATE = 1e-8
+_RESETS = "reset", "active reset"
 
 StepKind = Literal[
-    "reading", "reading and reset", "reset", "barrier", "wait", "gate", "noise", "other"
+    "reading",
+    "reading and reset",
+    "reset",
+    "active reset",
+    "barrier",
+    "wait",
+    "gate",
+    "noise",
+    "other",
 ]
 
 
@@ -112,7 +122,7 @@ def ending(steps: Sequence[Step], of_state: bool = True) -> Ending:
         elif reads:
             found.readings.add(position)
             found.padding.update(tail.positions)
-            reset |= {qubit} if resets or "reset" in tail.kinds else set()
+            reset |= {qubit} if resets or not tail.kinds.isdisjoint(_RESETS) else set()
             tails[qubit] = _Tail(is_read_later=True)
         else:
             tail.positions.append(position)
@@ -136,7 +146,22 @@ def ending(steps: Sequence[Step], of_state: bool = True) -> Ending:
 
 def ending_of(circuit: QuantumCircuit, of_state: bool = True) -> Ending:
     """Apply the rule to a Qiskit circuit whose boxes are open."""
-    return ending(list(_steps(circuit)), of_state) if measures(circuit) else Ending()
+    if not measures(circuit):
+        return Ending()
+    steps = list(_steps(circuit))
+    literal = [one._replace(kind="other") if one.kind == "active reset" else one for one in steps]
+    padded = ending(steps, of_state)
+    if not of_state or all(one.kind != "active reset" for one in steps):
+        return padded
+    # Feed-forward is written to change the state. On every qubit, it may just end the shot.
+    found = ending(literal)
+    reset = {steps[at].qubits[0] for at in padded.padding if steps[at].kind == "active reset"}
+    found.doubts |= dict.fromkeys(
+        reset if len(reset) > 1 else (),
+        "ends in a measurement and an active reset. Both are kept, so it is read in |0>. Remove "
+        "them if they were meant as the readout",
+    )
+    return found
 
 
 def _steps(circuit: QuantumCircuit) -> Iterator[Step]:
@@ -160,7 +185,9 @@ def _steps(circuit: QuantumCircuit) -> Iterator[Step]:
             yield Step("reading" if is_reading(step) else "reading and reset", qubits, clbits)
         elif len(qubits) != 1 or qubits[0] not in was_read:
             yield Step("other", qubits, clbits)
-        elif step.name == "reset" or form == [Reset()] or is_active_reset:
+        elif is_active_reset:
+            yield Step("active reset", qubits, clbits)
+        elif step.name == "reset" or form == [Reset()]:
             yield Step("reset", qubits)
         elif is_aer_noise(step.operation):
             yield Step("noise", qubits)

@@ -347,7 +347,7 @@ def _append(circuit: QuantumCircuit, gate: Any) -> None:
     except (TypeError, ValueError) as error:
         raise InputError(
             f"The {type(gate).__name__} gate on qubits {qubits} cannot be read ({error}). "
-            "Give it numeric parameters or a unitary matrix."
+            "Give it numeric parameters or a unitary matrix, and write any feed-forward in Qiskit."
         ) from error
 
 

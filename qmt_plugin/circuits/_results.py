@@ -17,11 +17,12 @@ from qmt_plugin._checks import is_iterable, listed, whole_number
 from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._extras import is_instance
 from qmt_plugin._summary import first_few
-from qmt_plugin._types import Group
+from qmt_plugin._types import ComplexArray, Group
 from qmt_plugin.circuits._aer_order import SPOILT, spoilt_by_order
 from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.operators._outcomes import outcome_index
 from qmt_plugin.readout._executor_results import StoredPub, is_executor_result, stored_pubs
+from qmt_plugin.readout._points import are_points
 from qmt_plugin.readout._shots import Shots, from_counts, qibo_samples, read_shots
 
 # Qibo's circuits have no metadata, but a result holds its circuit's M gate.
@@ -277,3 +278,15 @@ def _column(measurement: Measurement, key: object, from_qibo: bool) -> int:
         f"Outcome {key!r} does not say which of the {num_clbits} clbits it covers. Give the "
         "results themselves, or bit strings over all clbits."
     )
+
+
+def points_of(entry: Any, width: int) -> ComplexArray:
+    """Return one circuit's IQ points, of shape ``(shots, clbits)``."""
+    entry = entry.result if isinstance(entry, _Labelled) else entry
+    points = entry.join_data() if hasattr(entry, "join_data") else entry
+    if not are_points(points) or points.shape[1:] != (width,):
+        raise InputError(
+            f"Each circuit's result must be IQ points, as a complex array (shots, {width}). Set "
+            "the sampler's execution.meas_type to 'kerneled'."
+        )
+    return points

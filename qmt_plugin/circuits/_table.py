@@ -112,6 +112,8 @@ class CircuitTable:
         qubitwise: Whether no gate joins two qubits, and each row is sent as a circuit of its own.
         reads_midway: Whether the body's readings are results, and must all come before the
             rotations. SDKs that leave such readings out of their results are then worked around.
+        returns_points: Whether each shot is an IQ point for each clbit, and not a bit.
+        third_level: Marks each row's qubits that get ``RX12`` just before the readout.
     """
 
     qubits: Group
@@ -121,6 +123,8 @@ class CircuitTable:
     style: PulseStyle = "fewest"
     qubitwise: bool = False
     reads_midway: bool = False
+    returns_points: bool = False
+    third_level: np.typing.NDArray[np.bool_] | None = None
 
     def __len__(self) -> int:
         return len(self.preparations)

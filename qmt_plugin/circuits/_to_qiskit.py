@@ -77,7 +77,7 @@ class QiskitRows:
                     f"{part.noun} holds Qibo noise (a channel, or p0 or p1), which Qiskit would "
                     "drop. Run it on a Qibo simulator, or remove it and give Aer a noise model."
                 )
-        self._table, self._device = table, device
+        self._table, self._device, self.returns_points = table, device, table.returns_points
         self._translator = Translator(device, table.qubits, positions(table.qubits, device))
         measurement, rows = table.expanded(device).measurement, table.preparations
         if device.unitary:

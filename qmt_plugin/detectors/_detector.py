@@ -15,6 +15,7 @@ class Detector(Protocol):
     """A block's outcomes and basis states both run over its qubits, the first fastest.
 
     Each setting has an assignment matrix ``A[outcome, state]``, whose inverse gives the duals.
+    A block of one qubit may have three states, and more outcomes than states.
     """
 
     @property

@@ -25,11 +25,18 @@ from qmt_plugin.uncertainty._sources import Shifts, add_shifts
 _FALSE_ALARM = 1e-4
 # The weights of correlated readings come from a table of two to the power of their masked errors.
 _MOST_JOINT_ERRORS = 10
+# It keeps the overhead of a dead detector finite.
+_DEAD = 1e-3
 
 
 def walsh(bits: int) -> RealArray:
     """Return the matrix ``(-1)^(j·k)`` for numbers of so many bits."""
     return 1 - 2.0 * hadamard_signs(2**bits, np.arange(2**bits))
+
+
+def _sizes(chances: RealArray) -> RealArray:
+    """Return the sizes of the eigenvalues. An inverted detector costs no more than any other."""
+    return np.abs(chances @ walsh(2)).clip(_DEAD)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,12 +78,12 @@ class Steering:
 
     def mask_overhead(self, chances: RealArray) -> float:
         """Return the factor γ² by which the masks raise the shots."""
-        weights = 1 / (self.masked_part(chances) @ walsh(2)).clip(1e-3) @ walsh(2) / 4
+        weights = 1 / _sizes(self.masked_part(chances)) @ walsh(2) / 4
         return float(np.exp(min(2 * np.log(np.abs(weights).sum(axis=1)).sum(), 300)))
 
     def overheads(self, letters: Bits, chances: RealArray) -> RealArray:
         """Return the same for each of some strings, with its rescaling."""
-        logs = np.log((chances @ walsh(2)).clip(1e-3))
+        logs = np.log(_sizes(chances))
         own = logs[np.arange(len(logs)), self.characters(letters)].sum(axis=1)
         return self.mask_overhead(chances) * np.exp((-2 * own).clip(max=300))
 

@@ -125,10 +125,12 @@ class StateShots:
         """Its different outcomes."""
         first = kinds = np.arange(len(self.bits))
         if self.repeats is None:
-            size = -(-self.bits.shape[1] // 8) + 4
+            # The cells of IQ points take a byte each.
+            packed = self.bits if self.bits.max(initial=0) > 1 else np.packbits(self.bits, axis=1)
+            size = packed.shape[1] + 4
             keys = np.zeros((len(self.bits), max(size, 8)), dtype=np.uint8)
             keys[:, :4] = self.setting_of.astype(">u4")[:, None].view(np.uint8)
-            keys[:, 4:size] = np.packbits(self.bits, axis=1)
+            keys[:, 4:size] = packed
             # Whole numbers sort much faster than bytes.
             lines = keys.view(f"V{size}") if size > 8 else keys.view(">u8").astype(np.uint64)
             _, first, kinds = np.unique(lines[:, 0], return_index=True, return_inverse=True)

@@ -34,7 +34,7 @@ from qmt_plugin.tomography._reconstruct import reconstruct
 from qmt_plugin.tomography._result import TomographyResult
 
 _FIRST_SHARE = 0.5
-# Each of the preparation's 36 circuits gets one shot for so many of the budget.
+# Each of the preparation's circuits gets one shot for so many of the budget.
 _PREPARATION_SHARE = 72
 
 

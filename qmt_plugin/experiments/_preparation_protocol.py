@@ -46,13 +46,15 @@ PROTOCOL = "qmt_preparation"
 _LABEL = "preparation "
 # Where an experiment has no calibration whose shots it could follow.
 FEWEST_SHOTS = 1000
-# The circuits of the usual protocol, which reads twice.
+# About the circuits of the usual protocol. Plans in checkpoints rest on this number.
 USUAL_CIRCUITS = 36
 # In so many more circuits, neighbours are at opposite poles, which shows their crosstalk.
 _PATTERNS = 3
 _TWICE = (*READ_TWICE, COLLAPSE_CHECK)
 # Each half turn comes in both senses. The last circuit shows whether a reading collapses the state.
 _THRICE = ("MMM", "MM00M", "00MMM", "22MM22M", "0MMM")
+# With those of the pulses, the plain start gets as many circuits that read thrice as read twice.
+_THRICE_MORE = (*_THRICE[:4], "MMM", "MM22M")
 _MERGED = (
     "Twirling merges strings of pulses into two, so a measured preparation would not describe "
     "them. Switch off the sampler's twirling.enable_measure and enable_gates. To twirl the "
@@ -73,6 +75,7 @@ class PreparationProtocol:
         rounds: If they are measured by CNOTs, and not by reading twice, the pairs for that.
         device: What the qubits belong to, if that is known.
         skips_pulses: Whether it measures the populations alone, and so reads three times.
+        tells_leaks: Whether it also reads three times, which tells heat from any leakage.
     """
 
     qubits: Group
@@ -80,6 +83,7 @@ class PreparationProtocol:
     rounds: tuple[_Pairs, ...] = ()
     device: str | None = None
     skips_pulses: bool = False
+    tells_leaks: bool = False
 
     @classmethod
     def on(
@@ -117,12 +121,14 @@ class PreparationProtocol:
             reads_twice &= any(name in target for name in DYNAMIC)
         reads_twice &= not device.fault_in_two_readings
         rounds = () if reads_twice else _rounds(device, qubits)
-        return cls(qubits, None, rounds, hardware, choice.skips_pulses)
+        tells_leaks = reads_twice and not choice.skips_pulses and journal().revision > 3
+        return cls(qubits, None, rounds, hardware, choice.skips_pulses, tells_leaks)
 
     @property
     def header(self) -> dict[str, Any]:
         """What an analysis must know of exported circuits, as JSON."""
-        return {"rounds": [[*map(list, pairs)] for pairs in self.rounds], "device": self.device}
+        rounds = [[*map(list, pairs)] for pairs in self.rounds]
+        return {"rounds": rounds, "device": self.device, "thrice": self.tells_leaks}
 
     @classmethod
     def from_header(
@@ -132,7 +138,12 @@ class PreparationProtocol:
         if choice.is_ideal or choice.reused:
             return None
         rounds = tuple(tuple(map(tuple, pairs)) for pairs in header.get("rounds", ()))
-        return cls(qubits, choice.given, rounds, header.get("device"), choice.skips_pulses)
+        tells_leaks = (
+            header.get("thrice", False) and choice.given is None and not choice.skips_pulses
+        )
+        return cls(
+            qubits, choice.given, rounds, header.get("device"), choice.skips_pulses, tells_leaks
+        )
 
     def __len__(self) -> int:
         return sum(rows for rows, _ in self._shapes)
@@ -210,7 +221,8 @@ class PreparationProtocol:
         copies = [(4, len(pairs)) for pairs in self.rounds for _ in range(3)]
         if self.skips_pulses:
             return copies or [(len(_THRICE), 3 * width)]
-        return [(len(READ_ONCE) + _PATTERNS, width), *twice, *copies]
+        thrice = [(len(_THRICE_MORE), 3 * width)] * self.tells_leaks
+        return [(len(READ_ONCE) + _PATTERNS, width), *twice, *thrice, *copies]
 
     @property
     def _choices(self) -> IntArray:
@@ -237,9 +249,13 @@ class PreparationProtocol:
 
         readout, choices = readout_of(self.qubits, flips), self._choices
         copies = [_copying(pairs, times) for pairs in self.rounds for times in range(3)]
+
+        def thrice(sequences: Sequence[str]) -> CircuitTable:
+            alike = np.arange(len(sequences))[:, None]
+            return again(3, pulses(sequences, 0, alike) + pulses(sequences, 2, alike))
+
         if self.skips_pulses:
-            alike = np.arange(len(_THRICE))[:, None]
-            return copies or [again(3, pulses(_THRICE, 0, alike) + pulses(_THRICE, 2, alike))]
+            return copies or [thrice(_THRICE)]
         once, alike = pulses(READ_ONCE, 0, choices), np.arange(len(_TWICE))[:, None]
         tables = [
             CircuitTable(
@@ -248,7 +264,7 @@ class PreparationProtocol:
         ]
         if self._reads_twice:
             tables.append(again(2, pulses(_TWICE, 0, alike) + pulses(_TWICE, 1, alike)))
-        return tables + copies
+        return tables + ([thrice(_THRICE_MORE)] if self.tells_leaks else copies)
 
     def _analysis(self, shots: Sequence[Shots]) -> tuple[Preparation, Record | None]:
         width, choices = len(self.qubits), self._choices[: 0 if self.skips_pulses else None]
@@ -259,10 +275,16 @@ class PreparationProtocol:
             counts[name] = counts.get(name, 0) + _outcome_counts(one, width)
         readings: Any = [None] * width
         if self._reads_twice and self.skips_pulses:
-            readings = _three_readings(shots, self.qubits)
+            own = _three_readings(shots, width)
+            twice = (own[..., :4] + own[..., 4:])[..., [0, 2, 1, 3]]
+            _require_collapse(twice[4], twice[0] + twice[1], twice[2] + twice[3], self.qubits)
+            readings = own[:4].reshape(2, 2, width, 8).transpose(2, 0, 1, 3)
         elif self._reads_twice:
             counts |= {name: _outcome_counts(next(rest), width) for name in _TWICE}
             _require_collapse(counts[COLLAPSE_CHECK], counts["MM"], counts["00MM"], self.qubits)
+        if self.tells_leaks:
+            own = _three_readings([next(rest) for _ in _THRICE_MORE], width)
+            readings = np.array([own[:2] + own[4:], own[2:4]]).transpose(2, 0, 1, 3)
         copies: dict[Qubit, IntArray] = {}
         for pairs in self.rounds:
             tables = np.stack(
@@ -349,7 +371,10 @@ def split_off_preparation(
         exported: The header of its latest circuits, for results that do not carry one.
     """
     carried = [one[PROTOCOL] for one in map(metadata_of, entries) if PROTOCOL in one]
-    protocol = PreparationProtocol.from_header(qubits, choice, carried[0] if carried else exported)
+    header = carried[0] if carried else exported
+    if not header and entries and not choice.is_ideal:
+        header = {"thrice": _has_three_readings(entries[-1], len(qubits))}
+    protocol = PreparationProtocol.from_header(qubits, choice, header)
     if protocol is None:
         return entries, choice.reused, None
     first = len(entries) - len(protocol)
@@ -384,17 +409,22 @@ def _outcome_counts(shots: Shots, width: int) -> IntArray:
     return np.stack([shots.total - first - last + both, last - both, first - both, both], axis=1)
 
 
-def _three_readings(shots: Sequence[Shots], qubits: Group) -> IntArray:
-    """Return each qubit's counts as ``excitation`` takes them, from the circuits ``_THRICE``."""
-    counts = np.zeros((len(shots), len(qubits), 8), dtype=np.int64)
+def _three_readings(shots: Sequence[Shots], width: int) -> IntArray:
+    """Return counts ``(circuits, qubits, 8)``, with the first reading as the lowest bit."""
+    counts = np.zeros((len(shots), width, 8), dtype=np.int64)
     for table, own in zip(counts, shots, strict=True):
         last, first, second = np.split(own.bits, 3, axis=1)
-        np.add.at(
-            table, (np.arange(len(qubits)), first + 2 * second + 4 * last), own.counts[:, None]
-        )
-    pairs = (counts[..., :4] + counts[..., 4:])[..., [0, 2, 1, 3]]
-    _require_collapse(pairs[4], pairs[0] + pairs[1], pairs[2] + pairs[3], qubits)
-    return counts[:4].reshape(2, 2, -1, 8).transpose(2, 0, 1, 3)
+        np.add.at(table, (np.arange(width), first + 2 * second + 4 * last), own.counts[:, None])
+    return counts
+
+
+def _has_three_readings(entry: Any, width: int) -> bool:
+    """Tell whether a result has more clbits than two readings give."""
+    try:
+        shots_of(entry, {"c": 2 * width})
+    except InputError:
+        return True
+    return False
 
 
 def _require_collapse(between: IntArray, plain: IntArray, flipped: IntArray, qubits: Group) -> None:

@@ -30,6 +30,7 @@ from qmt_plugin._types import (
 from qmt_plugin.backends._device import CircuitDevice, Device, StateDevice
 from qmt_plugin.estimation._reporting import UnmeasuredHeat
 from qmt_plugin.experiments._experiment import Experiment
+from qmt_plugin.io._points import QUBITS
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._resume import resumable
@@ -45,6 +46,7 @@ from qmt_plugin.probes._simultaneous import (
 from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
 from qmt_plugin.readout._executor_results import is_executor_result
 from qmt_plugin.readout._model import SIGNIFICANCE, ReadoutModel
+from qmt_plugin.readout._points import FEWEST_POINTS
 from qmt_plugin.readout._qubits import read_clusters, read_couplings
 from qmt_plugin.readout._record import Record
 
@@ -74,13 +76,16 @@ class ReadoutCalibration(Experiment):
         coupling_map: The pairs of neighbours, whose probes vary independently. They are the
             backend's by default. Failing that, they follow the order of the qubits.
         preparation: ``"measured"`` tells the errors of preparation from those of the detectors, in
-            36 circuits that take the place of the usual ones. Clusters take theirs too. A
+            42 circuits that take the place of the usual ones. Clusters take theirs too. A
             ``Preparation`` reuses an earlier measurement, or gives populations.
         tilts: ``False`` prepares basis states alone, in at most 8 circuits without clusters. The
             model then knows the flips, and nothing of tilts. Of a ``preparation`` it measures only
             the populations, in 5 circuits.
         instructions: A device's other readings to calibrate beside ``measure``, such as
             ``["measure_2"]``. Each takes the design's circuits once more.
+        iq: Whether to take IQ points in place of bits, from Qibolab or IBM, for a model like that
+            of ``ReadoutModel.from_iq``. That takes 4 circuits, and none of the options above.
+        levels: With points from Qibolab, 3 also prepares the third level, in 9 circuits.
 
     Example:
         >>> from qiskit_aer import AerSimulator
@@ -99,11 +104,20 @@ class ReadoutCalibration(Experiment):
         preparation: PreparationLike = "ideal",
         tilts: bool = True,
         instructions: Iterable[str] = (),
+        iq: bool = False,
+        levels: int = 2,
     ) -> None:
         self._instructions = _other_readings(instructions)
         self._qubits = read_qubits(physical_qubits)
         self._choice = PreparationChoice.of(preparation, has_state=False)
-        self._tilts = flag(tilts, "tilts")
+        self._tilts, self._iq = flag(tilts, "tilts"), flag(iq, "iq")
+        self._levels = whole_number(levels, "levels", minimum=2, maximum=3)
+        if self._levels > 2 and not self._iq:
+            raise InputError("Bits cannot tell three levels apart; give iq=True with levels=3.")
+        if self._iq and (clusters is not None or self._instructions or not self._choice.is_ideal):
+            raise InputError(
+                "iq=True takes no clusters, instructions or preparation; leave those out."
+            )
         if not self._tilts and not self._choice.is_ideal:
             known = () if self._choice.given is None else self._choice.given._qubits.values()
             if any(qubit.counts.sequences for qubit in known):
@@ -140,6 +154,8 @@ class ReadoutCalibration(Experiment):
         """
         if self._working is not None:
             return self._working.probes
+        if self._iq:
+            return self._level_design()[1]
         return self._probes(self._exported[-1] if self._exported else self._couplings)
 
     def circuits(self, sdk: Sdk = "qiskit", *, backend: CircuitBackend | None = None) -> list[Any]:
@@ -166,6 +182,8 @@ class ReadoutCalibration(Experiment):
         from qmt_plugin.experiments._preparation_protocol import PROTOCOL, PreparationProtocol
         from qmt_plugin.experiments._readout_jobs import probe_table
 
+        if self._iq:
+            return self._point_circuits(device, design)
         couplings = self._couplings_on(device)
         protocol = PreparationProtocol.on(device, self._qubits, self._choice, exported=True)
         circuits, labels = [], self._labels(couplings)
@@ -225,13 +243,20 @@ class ReadoutCalibration(Experiment):
     def _analyzed(
         self, entries: list[Any], backend: str | None, time: datetime | None
     ) -> ReadoutModel:
-        from qmt_plugin.circuits._results import owners_of
+        from qmt_plugin.circuits._results import in_circuit_order, owners_of
+        from qmt_plugin.experiments._point_jobs import read_levels
         from qmt_plugin.experiments._preparation_protocol import split_off_preparation
 
         for owner in owners_of(entries) - {self._owner}:
             raise InputError(
                 f"Some results are of another calibration ({owner}). Analyse them with the "
                 "experiment that made their circuits."
+            )
+        if self._iq:
+            design, labels = self._level_design()
+            points = read_levels(in_circuit_order(entries, labels), self._qubits, design)
+            return ReadoutModel.from_iq(
+                points, backend=backend, time=time, coupling_map=self._couplings
             )
         entries, others = self._split_off_instructions(entries)
         whole = entries
@@ -336,12 +361,44 @@ class ReadoutCalibration(Experiment):
             own = {"qubits": working._qubits, "shots": shots, **self._choice.facts()}
             own |= {} if self._tilts else {"tilts": False}
             own |= {"instructions": self._instructions} if self._instructions else {}
+            own |= {"levels": self._levels} if self._iq else {}
             return own | device.facts(working._qubits)
 
         with resumable(self, facts, seed, checkpoint) as rng:
-            model = working._run(device, shots, rng)
+            model = (working._run_points if self._iq else working._run)(device, shots, rng)
         if isinstance(device, CircuitDevice) and not device.is_simulator and self._choice.is_ideal:
             model._heat = UnmeasuredHeat()
+        return model
+
+    def _level_design(self) -> tuple[IntArray, list[str]]:
+        from qmt_plugin.experiments._point_jobs import level_design, level_labels
+
+        return (design := level_design(len(self._qubits), self._levels)), level_labels(design)
+
+    def _point_circuits(self, device: CircuitDevice, design: dict[str, Any]) -> list[Any]:
+        from qmt_plugin.circuits._results import labelled
+        from qmt_plugin.experiments._point_jobs import level_table
+
+        if device.sdk == "qibo" or self._levels > 2:
+            raise InputError("No circuit can ask Qibolab for IQ points, or hold RX12. Call run.")
+        levels, labels = self._level_design()
+        circuits = device.circuits(level_table(self._qubits, levels))
+        return labelled(circuits, labels, self._owner, **design, **{QUBITS: list(self._qubits)})
+
+    def _run_points(self, device: Device, shots: int, rng: np.random.Generator) -> ReadoutModel:
+        from qmt_plugin.experiments._point_jobs import points_request, require_points
+
+        device, design = require_points(device, self._levels), self._level_design()[0]
+        if shots * len(design) < FEWEST_POINTS * self._levels:
+            raise InputError(
+                f"shots is {shots}; each level needs {FEWEST_POINTS} IQ points or more."
+            )
+        (points,) = take([points_request(device, self._qubits, design, shots)], rng)
+        now, couplings = datetime.now(UTC), self._couplings_on(device)
+        model = ReadoutModel.from_iq(points, backend=device.name, time=now, coupling_map=couplings)
+        model._fingerprints = {
+            q: one.text for q, one in device.fingerprints(self._qubits, {}).items()
+        }
         return model
 
     def _run(self, device: Device, shots: int, rng: np.random.Generator) -> ReadoutModel:

@@ -7,11 +7,13 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime
 from pathlib import Path
 
-from qmt_plugin._checks import instance_of
+from qmt_plugin._checks import flag, instance_of
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath, decode, parsing, reading
 from qmt_plugin._types import Qubit
 from qmt_plugin.io._counts import read_counts
+from qmt_plugin.io._kinds import kind_of, unpacked
+from qmt_plugin.io._points import points_in
 from qmt_plugin.io._qibocal import (
     own_model_file,
     qibocal_calibration,
@@ -29,7 +31,7 @@ _QIBOCAL = re.compile(r'"single_qubits"\s*:\s*\{')
 
 
 def read_calibration(
-    path: FilePath, *, targets: Iterable[Qubit | Sequence[Qubit]] | None = None
+    path: FilePath, *, targets: Iterable[Qubit | Sequence[Qubit]] | None = None, iq: bool = False
 ) -> ReadoutModel:
     """Read another tool's readout calibration. Nothing in it is ever run.
 
@@ -37,9 +39,12 @@ def read_calibration(
 
     Args:
         path: M3's calibration file; Qibocal's output folder, one action's folder in it, or its
-            ``calibration.json``; or counts by probe, in a file that ``read_counts`` takes.
+            ``calibration.json``; or counts by probe, in a file that ``read_counts`` takes; or IQ
+            points, as a table with ``state``, ``i`` and ``q``, as arrays, or as a kerneled result.
         targets: Those to take from Qibocal's output, as in its runcard: a qubit, or a list of them
             for a mitigation matrix. The default is all.
+        iq: Whether to take the IQ points from Qibocal's output, and not its threshold. Those of
+            ``qutrit_classification`` always are.
 
     Raises:
         InputError: The file is broken or of another kind, or it calibrates a qubit twice.
@@ -54,13 +59,18 @@ def read_calibration(
     if _is_folder(path):
         if (own := own_model_file(path, targets)) is not None:
             return instance_of(load(own), f"The content of {own}", ReadoutModel)
-        return ReadoutModel._assigned(qibocal_folder(path, targets))
+        found = qibocal_folder(path, targets, flag(iq, "iq"))
+        return ReadoutModel._assigned(found)._with_doubts()
     with reading(path) as content:
         refuse_part_of_folder(path)
         if targets is not None:
             raise InputError("targets chooses among those in Qibocal's folders; leave it out.")
-        if (found := _of_json(content)) is not None:
-            return ReadoutModel._assigned(found)
+        if (other := _of_json(content)) is not None:
+            return ReadoutModel._assigned(other)
+        if (points := points_in(plain := unpacked(content), kind_of(plain))) is not None:
+            return ReadoutModel.from_iq(points)
+        if flag(iq, "iq"):
+            raise InputError("This file holds no IQ points; leave iq out.")
     return ReadoutModel.from_counts(read_counts(path))
 
 

@@ -1,7 +1,8 @@
 """Files of counts."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeAlias, get_args
@@ -24,6 +25,7 @@ from qmt_plugin.io._json_tables import json_table
 from qmt_plugin.io._kinds import Kind, kind_of, unpacked
 from qmt_plugin.io._numbers import is_number, parse_reals
 from qmt_plugin.io._pauli_records import is_pauli_records
+from qmt_plugin.io._points import ARE_POINTS, points_in
 from qmt_plugin.io._qiskit_results import is_list_of_counts, is_qiskit_result, result_table
 from qmt_plugin.io._roles import MEAN, Choices, Columns, Where
 from qmt_plugin.io._saving import is_saved, restore
@@ -96,12 +98,13 @@ def read_counts(
             if mirrored or shots or given or choices:
                 raise InputError("A saved file needs no options; leave them out.")
             return _saved_data(content)
-        if kind == "numpy":
-            table, given = archive_table(numpy_arrays(content), given, choices)
-        elif kind == "json":
-            table = _json_table(content, given, choices, mirrored)
-        else:
-            table = _found_table(content, kind, choices, sheet)
+        with _unless_points(content, kind):
+            if kind == "numpy":
+                table, given = archive_table(numpy_arrays(content), given, choices)
+            elif kind == "json":
+                table = _json_table(content, given, choices, mirrored)
+            else:
+                table = _found_table(content, kind, choices, sheet)
         table = choices.applied(table)
         stated = _stated(table)
         entries = entries_of(table, choices, given, mirrored, stated)
@@ -112,6 +115,17 @@ def read_counts(
         data = data_of(entries.probes, entries.outcomes, counts, found, **options)
     warn_of(found.doubts, path)
     return data
+
+
+@contextmanager
+def _unless_points(content: bytes, kind: Kind) -> Iterator[None]:
+    """Name IQ points as the cause, if a file that has no counts holds those."""
+    try:
+        yield
+    except InputError:
+        if points_in(content, kind) is not None:
+            raise InputError(ARE_POINTS) from None
+        raise
 
 
 def _saved_data(content: bytes) -> TomographyData:

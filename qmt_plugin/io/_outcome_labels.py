@@ -60,6 +60,10 @@ def parse_outcomes(
     for text in texts:
         if not is_numbered_outcome(text):
             raise column.error(text, f"the outcome {text!r} is not a bit string or a number.")
+    if _are_levels(set(words.values())):
+        return _listed(
+            column, {t: (own := w[:: -1 if mirrored else 1], own) for t, w in words.items()}
+        )
     if any(re.match("[0-9]*[2-9]", word) for word in words.values()):
         return _decimal(column, words, probes.num_qubits, mirrored, is_header)
     indices = {text: int(word, 2 if word.isdigit() else 16) for text, word in words.items()}
@@ -69,6 +73,13 @@ def parse_outcomes(
     if bits > 1 and (len(widths) > 1 or 0 in widths):
         bits = max(bits, probes.num_qubits or 0)
     return _bit_strings(column, indices, bits, mirrored)
+
+
+def _are_levels(words: set[str]) -> bool:
+    """Tell strings of 0, 1 and 2 for several qubits from bit strings with a typing error."""
+    width, with_two = len(min(words)), sum("2" in word for word in words)
+    is_padded = all(len(word) == width and not word.strip("012") for word in words)
+    return is_padded and width > 1 and min(words).startswith("0") and 3 * with_two > len(words)
 
 
 def _decimal(

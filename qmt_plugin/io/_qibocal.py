@@ -11,7 +11,7 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath, as_path, decode, parsing, reading
 from qmt_plugin._summary import first_few
 from qmt_plugin._types import Group
-from qmt_plugin.io._qibocal_actions import OPERATIONS, Action
+from qmt_plugin.io._qibocal_actions import OPERATIONS, QUTRITS, Action
 from qmt_plugin.readout._assignment import Origin, as_group
 from qmt_plugin.readout._published import Published, from_fidelities
 from qmt_plugin.readout._qubits import LARGEST_CLUSTER, ordered, read_groups
@@ -43,15 +43,17 @@ def refuse_part_of_folder(path: FilePath) -> None:
         raise InputError("This is one file of Qibocal's output; give the folder that it is in.")
 
 
-def qibocal_folder(path: FilePath, targets: object) -> Published:
+def qibocal_folder(path: FilePath, targets: object, iq: bool) -> Published:
     """Read the folder of a run, of one of its actions, or of a platform."""
     folder, name = Path(path).expanduser().resolve(), os.fspath(path)
     files, is_action = _action_files(folder), (folder / _ACTION).is_file()
-    if not files and targets is None and (folder / _CALIBRATION).is_file():
+    if not files and targets is None and not iq and (folder / _CALIBRATION).is_file():
         with reading(folder / _CALIBRATION) as content:
             return qibocal_calibration(content)
     operations = {file.parent: _operation(file) for file in files}
     actions = [Action(*pair) for pair in operations.items() if pair[1] in OPERATIONS]
+    # A folder that holds both gave the model of its bits before points could be read.
+    actions = [one for one in actions if iq or one.operation != QUTRITS] or actions
     if not actions:
         found = f"only {first_few(sorted(set(operations.values())))}" if files else "no action"
         raise InputError(
@@ -59,12 +61,15 @@ def qibocal_folder(path: FilePath, targets: object) -> Published:
             f"{', '.join(OPERATIONS)}, or a platform's {_CALIBRATION}."
         )
     chosen = _chosen([(one, group) for one in actions for group in one.targets], targets, name)
-    assignments = [one for action, group in chosen for one in action.assignments(group)]
+    # Points and bits cannot be in one model.
+    iq = iq or any(action.operation == QUTRITS for action, _ in chosen)
+    read = Action.points if iq else Action.assignments
+    assignments = [one for action, group in chosen for one in read(action, group)]
     used = list(dict.fromkeys(action.operation for action, _ in chosen))
     remarks = [
         "The thresholds were fitted to these same shots, which flatters the flips a little. The "
         "model holds only for a platform that was updated with those thresholds."
-    ] * ("single_shot_classification" in used)
+    ] * ("single_shot_classification" in used and not iq)
     remarks += [
         f"The matrix of qubits {first_few(group)} is too large for a cluster. The model has each "
         "qubit's own flips, and averages over any crosstalk."

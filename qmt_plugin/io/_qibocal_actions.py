@@ -17,12 +17,14 @@ from qmt_plugin._files import decode, parsing, reading
 from qmt_plugin._types import Group, IntArray
 from qmt_plugin.io._kinds import kind_of
 from qmt_plugin.readout._assignment import Assignment
+from qmt_plugin.readout._points import read_points
 from qmt_plugin.readout._qubits import LARGEST_CLUSTER
 
 # One order of a matrix's bits must beat the other by this much contrast, and beyond noise.
 _CLEAR_CONTRAST = 0.2
 _CLEAR_SIGMAS = 6
 _MOST_SHOTS = 2**53
+QUTRITS = "qutrit_classification"
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class Action:
         """Return the matrix of one target, or those of its qubits if it is too large."""
         try:
             with parsing(f"the output of {self.operation} in a layout that is known"):
-                counts = OPERATIONS[self.operation](self, group)
+                counts = _COUNTS[self.operation](self, group)
             if not counts.sum(axis=1).all():
                 raise InputError("One of the prepared states has no shots; run it again.")
         except InputError as error:
@@ -66,6 +68,15 @@ class Action:
             Assignment.counted((qubit,), own.T @ counts @ own)
             for qubit, own in zip(group, sides, strict=True)
         ]
+
+    def points(self, group: Group) -> list[Assignment]:
+        """Return the IQ points of one target."""
+        try:
+            with parsing(f"the output of {self.operation} in a layout that is known"):
+                found = read_points({group[0]: _points(self, group)})
+        except InputError as error:
+            raise InputError(f"{self.folder}, target {list(group)}: {error}") from None
+        return [Assignment.of_points(*pair) for pair in found.items()]
 
     @cached_property
     def settings(self) -> dict[str, Any]:
@@ -92,6 +103,17 @@ def _key(text: str) -> Any:
     """Decode a key, which in all of Qibocal's files is itself JSON."""
     key = json.loads(text)
     return tuple(key) if isinstance(key, list) else key
+
+
+def _points(action: Action, group: Group) -> list[Any]:
+    if action.operation == "readout_mitigation_matrix" or "samples" in action.settings:
+        raise InputError(f"This output of {action.operation} holds no IQ points.")
+    (qubit,) = group
+    if action.operation == "readout_characterization":
+        return [action.arrays[qubit, state, 0].reshape(-1, 2) for state in (0, 1)]
+    shots = action.arrays[qubit]
+    points, levels = shots["i"] + 1j * shots["q"], index_array(shots["state"], "state", 3)
+    return [points[levels == level] for level in range(2 + (action.operation == QUTRITS))]
 
 
 def _classification(action: Action, group: Group) -> IntArray:
@@ -154,8 +176,9 @@ def _bits(width: int) -> IntArray:
 
 
 # Each gives a target's ``counts[prepared, read]``, with its first qubit as bit 0.
-OPERATIONS: dict[str, Callable[[Action, Group], IntArray]] = {
+_COUNTS: dict[str, Callable[[Action, Group], IntArray]] = {
     "readout_characterization": _characterization,
     "readout_mitigation_matrix": _mitigation_matrix,
     "single_shot_classification": _classification,
 }
+OPERATIONS = *_COUNTS, QUTRITS

@@ -189,8 +189,11 @@ def _bits(register: Mapping[str, Any]) -> NDArray[np.uint8]:
         numbers = b"".join(int(text, 16).to_bytes(size) for text in samples.ravel().tolist())
         packed = np.frombuffer(numbers, np.uint8).reshape(*samples.shape, size)
     else:
-        stream = zlib.decompressobj().decompress(
-            base64.b64decode(register["array"]), MAX_ARRAY_BYTES // 8
-        )
-        packed = np.load(io.BytesIO(stream), allow_pickle=False)
+        packed = stored_array(register["array"])
     return np.unpackbits(packed, axis=-1)[..., -width:]
+
+
+def stored_array(text: str) -> NDArray[Any]:
+    """Return an array that IBM's ``RuntimeEncoder`` packed."""
+    stream = zlib.decompressobj().decompress(base64.b64decode(text), MAX_ARRAY_BYTES // 8)
+    return np.load(io.BytesIO(stream), allow_pickle=False)

@@ -118,9 +118,14 @@ def _shadow_fields(shadow: Shadow) -> Mapping[str, Any]:
 
 
 def _model_fields(model: ReadoutModel) -> Mapping[str, Any]:
-    fields = {"backend": model.backend, "time": model.time, "coupling_map": model._couplings}
+    fields: dict[str, Any] = {
+        "backend": model.backend,
+        "time": model.time,
+        "coupling_map": model._couplings,
+    }
     if model._origin is not None:
         assignments = [one.assignment for one in model._clusters if isinstance(one, FlipCluster)]
+        fields |= {"fingerprints": model._fingerprints} if model._fingerprints else {}
         return fields | {"assignments": assignments, "origin": model._origin}
     if model._record is None:
         return fields | {"povms": dict(model.povms)}
@@ -134,7 +139,8 @@ def _model_fields(model: ReadoutModel) -> Mapping[str, Any]:
 
 def _model(**fields: Any) -> ReadoutModel:
     if "assignments" in fields:
-        return ReadoutModel._assigned(Published(**fields))
+        fingerprints = fields.pop("fingerprints", None)
+        return ReadoutModel._assigned(Published(**fields), fingerprints)
     return ReadoutModel(**fields) if "povms" in fields else ReadoutModel._fitted(**fields)
 
 
@@ -185,7 +191,10 @@ _KINDS = {
         OptimizedMeasurement, "measurement duals variances performance"
     ),
     "Preparation": _Kind(Preparation, _preparation_fields, Preparation._assembled),
-    "PreparedQubit": _by_attributes(PreparedQubit, "counts parameters steps is_fitted p_value"),
+    "PreparedQubit": _with_optional(
+        _by_attributes(PreparedQubit, "counts parameters steps is_fitted p_value"),
+        other_leakage="other_leakage",
+    ),
     "QubitCounts": _with_optional(
         _by_attributes(QubitCounts, "sequences population copies"), readings="readings"
     ),
@@ -205,7 +214,9 @@ _KINDS = {
     "Drift": _by_attributes(Drift, "rises errors"),
     "ReadoutModel": _Kind(ReadoutModel, _model_fields, _model),
     "Record": _by_attributes(Record, "qubits probes sizes outcomes counts"),
-    "Assignment": _by_attributes(Assignment, "qubits matrix shots"),
+    "Assignment": _with_optional(
+        _by_attributes(Assignment, "qubits matrix shots"), points="points"
+    ),
     "Origin": _by_attributes(Origin, "source remarks"),
     "Screen": _by_attributes(CrosstalkTest, "pairs unsteady"),
     "ReadoutDrift": _by_attributes(ReadoutDrift, "drifted p_values changes"),

@@ -283,7 +283,9 @@ class _Round:
             for entry in (one for one in entries if "counts" in one):
                 counts[np.unique(entry["rows"])] += entry["counts"].astype(np.int64)
             return counts
-        bits = np.empty((int(request.shots.sum()), request.num_clbits), dtype=np.uint8)
+        # IQ points take the place of bits.
+        kind = np.result_type(np.uint8, *{one["bits"].dtype for one in entries if "bits" in one})
+        bits = np.empty((int(request.shots.sum()), request.num_clbits), dtype=kind)
         free = np.cumsum(request.shots) - request.shots
         for entry in entries:
             rows = entry["rows"] - start

@@ -7,7 +7,7 @@ import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Number
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,16 +25,23 @@ from qmt_plugin.operators._pauli import (
 )
 
 _LETTERS = PAULI_LETTERS + EIGENSTATE_LABELS
+# The projectors on the third level, and on the other two.
+_LEVEL_LETTERS = _LETTERS + "2n"
+NOT_LEAKED = len(_LEVEL_LETTERS) - 1
 _PROJECTORS = np.round(pauli_coefficients(projectors(EIGENSTATES)), 12)
 _MAX_PROJECTORS = 16
 MOST_LISTED_QUBITS = 7
 # A label with more projectors than this stays whole, where its reader can take that.
 _MOST_EXPANDED = 8
 # For each letter, the Pauli letter in whose basis it is diagonal, and its value in either outcome.
-PAULI_OF = np.array([0, 1, 2, 3, 3, 3, 1, 1, 2, 2], dtype=np.uint8)
-OUTCOME_VALUES = np.array([[1.0, 1], *[[1, -1]] * 3, *[[1, 0], [0, 1]] * 3])
+PAULI_OF = np.array([0, 1, 2, 3, 3, 3, 1, 1, 2, 2, 3, 3], dtype=np.uint8)
+OUTCOME_VALUES = np.array([[1.0, 1], *[[1, -1]] * 3, *[[1, 0], [0, 1]] * 3, [0, 0], [1, 1]])
+# The same with the value in the third level.
+LEVEL_VALUES = np.column_stack([OUTCOME_VALUES, [letter in "I2" for letter in _LEVEL_LETTERS]])
 # Relative to the largest coefficient, what is smaller than this is rounding.
 _ROUNDING = 1e-13
+
+Whole: TypeAlias = bool | Literal["levels"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +50,7 @@ class PauliSum:
 
     Attributes:
         letters: 0, 1, 2, 3 for I, X, Y, Z, of shape ``(terms, qubits)``, qubit 0 first. Where
-            whole projectors were asked for, 4 to 9 stand for ``0 1 + - r l``.
+            whole projectors were asked for, 4 to 9 stand for ``0 1 + - r l``, and 10 for ``2``.
         coefficients: One real number per term.
         draws: If it is the mean of strings that were sampled from a larger set, their number.
     """
@@ -54,7 +61,7 @@ class PauliSum:
 
     def labels(self, terms: Any) -> list[str]:
         """Return the labels of the terms that an index picks, with qubit 0 rightmost."""
-        return ["".join(_LETTERS[x] for x in row[::-1]) for row in self.letters[terms]]
+        return ["".join(_LEVEL_LETTERS[x] for x in row[::-1]) for row in self.letters[terms]]
 
     def split(self) -> tuple[float, "PauliSum"]:
         """Return the coefficient of the identity, and the other terms."""
@@ -100,11 +107,12 @@ def as_list(observables: Any) -> list[Any]:
     return list(observables) if is_many(observables) else [observables]
 
 
-def pauli_sum(observable: Any, num_qubits: int, whole_projectors: bool = False) -> PauliSum:
+def pauli_sum(observable: Any, num_qubits: int, whole_projectors: Whole = False) -> PauliSum:
     """Read a label, a ``{label: coefficient}`` dict, an operator of either SDK, or a matrix.
 
     Labels have qubit 0 rightmost, and may hold the projectors ``0 1 + - r l`` beside ``I X Y Z``.
     Those are written as Pauli strings, unless they are many and ``whole_projectors`` is set.
+    With ``"levels"`` they all stay whole, as qubits with a third level need, and may include ``2``.
     """
     if isinstance(observable, PauliSum):
         _require_width(observable.letters.shape[1], num_qubits)
@@ -155,22 +163,28 @@ def warn_of_reordered_qubits(measured: Sequence[int] | None, observables: Sequen
 
 
 def _letters(labels: Sequence[str], num_qubits: int) -> NDArray[np.uint8]:
-    text = "".join(labels).encode().translate(bytes.maketrans(_LETTERS.encode(), bytes(range(10))))
+    text = (
+        "".join(labels)
+        .encode()
+        .translate(bytes.maketrans(_LEVEL_LETTERS.encode(), bytes(range(12))))
+    )
     return np.frombuffer(text, dtype=np.uint8).reshape(len(labels), num_qubits)[:, ::-1]
 
 
 def _from_labels(
-    labels: Sequence[Any], coefficients: Sequence[Any], num_qubits: int, whole: bool
+    labels: Sequence[Any], coefficients: Sequence[Any], num_qubits: int, whole: Whole
 ) -> PauliSum:
     for label in labels:
-        if not isinstance(label, str) or label.strip(_LETTERS):
+        if isinstance(label, str) and whole != "levels" and "2" in label:
+            raise InputError(f"The label {label!r} asks for a third level; calibrate that level.")
+        if not isinstance(label, str) or label.strip(_LETTERS + "2"):
             raise InputError(f"{label!r} is no Pauli label; write one of I, X, Y, Z per qubit.")
         if len(label) != num_qubits:
             _require_width(len(label), num_qubits, f"The label {label!r}")
     letters = _letters(labels, num_qubits)
     weights = complex_array(coefficients, "The observable's coefficients")
     counts = (letters > 3).sum(axis=1)
-    stays = whole & (counts > _MOST_EXPANDED)
+    stays = bool(whole) & (counts > _MOST_EXPANDED * (whole != "levels"))
     if counts[~stays].max(initial=0) > _MAX_PROJECTORS:
         raise InputError(
             f"A label has over {_MAX_PROJECTORS} projectors. Use Pauli strings, or else "
@@ -196,7 +210,7 @@ def _from_symplectic(paulis: Any, coefficients: Any, num_qubits: int) -> PauliSu
 
 
 def _from_sparse(
-    terms: Sequence[tuple[str, Sequence[int], Any]], num_qubits: int, whole: bool = False
+    terms: Sequence[tuple[str, Sequence[int], Any]], num_qubits: int, whole: Whole = False
 ) -> PauliSum:
     labels = []
     for letters, qubits, _ in terms:

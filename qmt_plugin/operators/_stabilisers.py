@@ -17,11 +17,12 @@ _MOST_IN_ONE_SETTING, _MOST_IN_MANY, _FEWEST = 2**14, 2**10, 2**8
 
 
 def with_stabilisers(
-    observable: Any, width: int, stderr: float, rng: np.random.Generator
+    observable: Any, width: int, stderr: float, rng: np.random.Generator, levels: bool = False
 ) -> PauliSum:
     """Read an observable, which may be a ``StabilizerState`` or a product of many projectors.
 
     Their stabilisers are sampled, so that the sample adds little to an error bar of ``stderr``.
+    With three ``levels``, no projector is a sum of Paulis, so labels stay as they are.
     """
     wanted = max(_FEWEST, int(min(stderr**-2, _MOST_IN_ONE_SETTING)))
     if hasattr(observable, "clifford"):
@@ -31,8 +32,8 @@ def with_stabilisers(
         x, z, signs = tableau.stab_x, tableau.stab_z, tableau.stab_phase
         is_product = not ((x.any(axis=0) & z.any(axis=0)) & (x ^ z).any(axis=0)).any()
         return _sampled(x, z, signs, wanted if is_product else min(wanted, _MOST_IN_MANY), rng)
-    terms = pauli_sum(observable, width, whole_projectors=True)
-    if not (is_whole := (terms.letters > 3).any(axis=1)).any():
+    terms = pauli_sum(observable, width, "levels" if levels else True)
+    if levels or not (is_whole := (terms.letters > 3).any(axis=1)).any():
         return terms
     if len(terms.letters) > 1:
         raise InputError(

@@ -11,6 +11,7 @@ from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
 from qmt_plugin.plots import _overviews
 from qmt_plugin.plots._assignment import assignment_panel, bootstrap_of
+from qmt_plugin.plots._clouds import level_panels
 from qmt_plugin.plots._compressive import history_panel
 from qmt_plugin.plots._device_map import device_panel
 from qmt_plugin.plots._effects import channel_panel, effect_panels
@@ -57,7 +58,11 @@ _PANELS: dict[type, Callable[[Any], list[Panel]]] = {
     InstrumentTomographyResult: lambda result: instrument_panels(list(result.instruments.values())),
     InstrumentResult: lambda result: instrument_panels([result]),
     PhotonCounterResult: lambda result: [photon_counter_panel(result)],
-    ReadoutModel: lambda model: [device_panel(model), model_faults(model)],
+    ReadoutModel: lambda model: [
+        device_panel(model),
+        model_faults(model),
+        *level_panels(model._level_clusters),
+    ],
     Preparation: lambda found: [_overviews.preparation_panel(found)],
     ReadoutDrift: lambda drift: [_overviews.drift_panel(drift)],
     QuasiProbabilities: lambda values: [_overviews.distribution_panel(values)],

@@ -94,6 +94,8 @@ class PreparedQubit:
             row is instead the step to the edge of the gauge, which no number of shots shortens.
         is_fitted: Which parameters the counts tell. The others are taken to be perfect.
         p_value: The chance that shot noise alone fits this badly.
+        other_leakage: The share of shots that leak and read at random, and then its shift by each
+            step, if three readings tell it. The parameters count those shots as the detector's.
     """
 
     counts: QubitCounts
@@ -101,6 +103,7 @@ class PreparedQubit:
     steps: RealArray
     is_fitted: np.typing.NDArray[np.bool_]
     p_value: float = 1.0
+    other_leakage: RealArray | None = None
 
     @property
     def population(self) -> float:
@@ -130,7 +133,7 @@ class PreparedQubit:
 
     def includes(self, older: "PreparedQubit") -> None:
         """Note that its counts are those of an older fit and more."""
-        correlation = np.zeros((len(self.steps),) * 2)
+        correlation = np.zeros((len(older.steps), len(self.steps)))
         correlation[:-1, :-1] = (self.steps[:-1] @ np.linalg.pinv(older.steps[:-1])).T
         self.source.includes(older.source, correlation)
 
@@ -164,13 +167,14 @@ def fit(qubits: Sequence[QubitCounts]) -> list[PreparedQubit]:
     """Fit each qubit. Those with the same sequences are fitted together."""
     alike = defaultdict(list)
     for one in qubits:
-        alike[tuple(name for name in one.sequences if name != COLLAPSE_CHECK)].append(one)
+        names = tuple(name for name in one.sequences if name != COLLAPSE_CHECK)
+        alike[names, one.readings is None].append(one)
     fitted: dict[QubitCounts, PreparedQubit] = {}
     with serial_blas:
-        for names, group in alike.items():
+        for (names, _), group in alike.items():
             fitted |= dict(zip(group, _fit_alike(names, group), strict=True))
     found: dict[QubitCounts, tuple[float, float, float]] = {}
-    if thrice := [one for one in qubits if one.readings is not None]:
+    if thrice := [one for one in qubits if one.readings is not None and not one.sequences]:
         counts = np.array([one.readings for one in thrice])
         populations, stderrs, gauges = excitation(counts)
         populations, gauges = within_physical(populations, gauges, first_ones(counts))
@@ -193,7 +197,9 @@ def _fit_alike(names: Sequence[str], group: Sequence[QubitCounts]) -> list[Prepa
         for k, name in enumerate(names)
         if len(name.replace("M", "")) <= _SHORT or name.count("M") > 1
     ]
-    parameters = prior = _first_guess(names, counts)
+    reads_thrice = bool(free[Z]) and group[0].readings is not None
+    free = np.append(free, [True][:reads_thrice]).astype(bool)
+    parameters = prior = np.pad(_first_guess(names, counts), ((0, 0), (0, int(reads_thrice))))
     for rows in (short, list(range(len(names)))):
         likelihood = _Likelihood([names[row] for row in rows], counts[:, rows], free)
         parameters, information, squares = likelihood.maximum(parameters, prior)
@@ -203,15 +209,42 @@ def _fit_alike(names: Sequence[str], group: Sequence[QubitCounts]) -> list[Prepa
     steps = np.zeros((len(group), len(free) + 1, len(free)))
     own = np.ix_(np.ones(len(group), dtype=bool), free, free)
     steps[own] = scales[:, None, None] * _whitened(information[own])
+    others: Any = [None] * len(group)
+    kept = slice(len(PERFECT))
+    parameters, steps, free = parameters[:, kept], steps[..., kept], free[kept]
     if free[Z]:
+        gauges = _gauges(parameters, steps)
+        if reads_thrice:
+            steps, others = _with_three_readings(parameters, steps, [one.readings for one in group])
         # A qubit that starts in 1 reads so, which bounds how many do.
         plain = counts[:, names.index("M")]
         raw = plain[:, :2].min(axis=1) / plain.sum(axis=1)
-        widths = (1 - parameters[:, Z]) / 2, _gauges(parameters, steps), raw / (1 - raw)
-        populations, gauges = within_physical(*widths)
+        populations, gauges = within_physical((1 - parameters[:, Z]) / 2, gauges, raw / (1 - raw))
         parameters[:, Z], steps[:, -1, Z] = 1 - 2 * populations, -2 * gauges
-    rows_of = zip(group, parameters, steps, p_values.tolist(), strict=True)
-    return [PreparedQubit(one, values, own, free, p_value) for one, values, own, p_value in rows_of]
+    rows_of = zip(
+        group, parameters, steps, [free] * len(group), p_values.tolist(), others, strict=True
+    )
+    return [PreparedQubit(*row) for row in rows_of]
+
+
+def _with_three_readings(
+    parameters: RealArray, steps: RealArray, readings: Sequence[Any]
+) -> tuple[RealArray, RealArray]:
+    """Take the polarisations from three readings. Return the steps and the ``other_leakage``.
+
+    Two readings tell only ``(1 - ℓ) z²``, and by how much ``ℓ`` favours the record 1.
+    """
+    populations, stderrs, _ = excitation(np.array(readings))
+    twice, thrice = parameters[:, Z].copy(), (1 - 2 * populations).clip(_LEAST_POLARISATION)
+    # The step of the polarisation keeps its place.
+    steps = np.insert(steps, -1, steps[:, Z], axis=1)
+    steps[:, Z] = 0
+    shifts = -2 * steps[..., Z] / twice[:, None]
+    shifts[:, Z], steps[..., Z] = 4 * stderrs / thrice, 0
+    parameters[:, Z], steps[:, Z, Z] = thrice, 2 * stderrs
+    kept = (twice / thrice) ** 2
+    others = np.column_stack([1 - kept, kept[:, None] * shifts])
+    return steps, others * (1 - parameters[:, LEAKAGE, None])
 
 
 def _whitened(information: RealArray) -> RealArray:
@@ -276,7 +309,8 @@ class _Likelihood:
 
     def maximum(self, guess: RealArray, prior: RealArray) -> tuple[RealArray, RealArray, RealArray]:
         """Return each qubit's best parameters by Fisher scoring, their information, and its χ²."""
-        size, parameters = len(PERFECT), guess.copy()
+        size, parameters = guess.shape[1], guess.copy()
+        precisions = np.append(_PRECISIONS, 1)[:size]
         information, squares = np.empty((len(guess), size, size)), np.empty(len(guess))
         offsets = _DIFFERENCE * np.vstack([np.zeros(size), np.diag(self._free)])
         moving = np.arange(len(guess))
@@ -290,10 +324,8 @@ class _Likelihood:
             residuals = (roots * (self._frequencies[moving] - chances[:, 0])).reshape(len(here), -1)
             slopes = roots[:, None] * (chances[:, 1:] - chances[:, :1]) / _DIFFERENCE
             slopes = slopes.reshape(len(here), size, -1)
-            information[moving] = slopes @ slopes.swapaxes(1, 2) + np.diag(_PRECISIONS)
-            score = np.einsum("qpc,qc->qp", slopes, residuals) + _PRECISIONS * (
-                prior[moving] - here
-            )
+            information[moving] = slopes @ slopes.swapaxes(1, 2) + np.diag(precisions)
+            score = np.einsum("qpc,qc->qp", slopes, residuals) + precisions * (prior[moving] - here)
             step = _solved(information[moving], score)
             squares[moving] = np.vecdot(residuals, residuals)
             longest = np.abs(step).max(axis=1, keepdims=True)

@@ -114,8 +114,13 @@ class Preparation(Tabulated):
 
     @property
     def leakage(self) -> dict[Qubit, Estimate]:
-        """The share of shots that read 1 whatever the pulses. Only reading twice shows it."""
-        return self._parameter(LEAKAGE, 1.0)
+        """The share of shots that follow no pulse. Only several readings in a row show it."""
+        found = self._parameter(LEAKAGE, 1.0)
+        for name, qubit in self._qubits.items():
+            if (other := qubit.other_leakage) is not None:
+                share, shifts = qubit.parameters[LEAKAGE], qubit.steps[:, LEAKAGE]
+                found[name] = _estimate(share + other[0], qubit, shifts + other[1:])
+        return found
 
     def corrected(self) -> Self:
         """Return a copy with which shadows and estimators also undo the initial excitation."""
@@ -216,6 +221,11 @@ class Preparation(Tabulated):
             facts.append(("Device", self._device))
         note = "Error bars are one standard error. Add the gauge to a population's interval."
         notes = [note, *self._lean_doubts(0.0)]
+        if any(one.is_fitted[Z] and one.other_leakage is None for one in self._qubits.values()):
+            notes.append(
+                "Two readings show only the leakage that reads 1. A quarter of any other counts "
+                "as population."
+            )
         title = f"Preparation: {counted(len(self._qubits), 'qubit')}"
         rows = shortened(self.table(), "qubit", excited)
         return Summary(title, facts, notes=notes, warnings=self._doubts(), verdict=verdict, **rows)
@@ -309,7 +319,7 @@ def _estimate(value: float, qubit: PreparedQubit, shifts: RealArray) -> Estimate
 
 def _method(qubit: PreparedQubit) -> str:
     if qubit.is_fitted[Z] or qubit.counts.readings is not None:
-        return f"from {'two' if qubit.is_fitted[Z] else 'three'} readings in a row"
+        return f"from {'two' if qubit.counts.readings is None else 'three'} readings in a row"
     return "as given" if qubit.counts.copies is None else "from CNOTs onto a neighbour"
 
 

@@ -85,7 +85,8 @@ def gauge_half_width(parameters: RealArray) -> RealArray:
 def probabilities(parameters: RealArray, sequences: Sequence[str]) -> RealArray:
     """Return those of ``2 × first + last``, of shape ``(..., sequences, 4)``.
 
-    A sequence with one reading has ``first = 0``.
+    A sequence with one reading has ``first = 0``. One more parameter, if there is any, is the
+    agreement of two readings that a leaked qubit loses where it does not always read 1.
     """
     pulses = pulse_matrices(parameters[..., None, PULSE], phases_of(["0123"])[0])
     origins = {"start": _direction(parameters), "pole": np.array([0.0, 0, 1])}
@@ -118,7 +119,9 @@ def probabilities(parameters: RealArray, sequences: Sequence[str]) -> RealArray:
         moments[..., column] = first, last, offset * first + gain * (agreement + level * z * triple)
     chances = (1 + np.moveaxis(moments, 0, -1) @ np.array([_FIRST, _LAST, _FIRST * _LAST])) / 4
     leaked = np.eye(4)[[3 if sequence.count("M") > 1 else 1 for sequence in sequences]]
-    return chances + parameters[..., LEAKAGE, None, None] * (leaked - chances)
+    chances += parameters[..., LEAKAGE, None, None] * (leaked - chances)
+    lost = parameters[..., len(PERFECT) :].sum(axis=-1)[..., None, None]
+    return chances - lost * np.outer(leaked[:, 3], _FIRST * _LAST) / 4
 
 
 def _direction(parameters: RealArray) -> RealArray:

@@ -57,7 +57,8 @@ class Estimator(PubEstimator):
         preparation: ``"auto"`` measures the initial excitation where the backend can read a qubit
             in mid-circuit, and else warns. The other choices are those of ``ShadowExperiment``.
         twirl: ``False`` calibrates each detector and its tilt instead, which takes far more shots.
-        model: A calibration to use in place of one with each call. There is then no twirl.
+        model: A calibration to use in place of one with each call. There is then no twirl. A
+            model of IQ points takes such points, and gives a leaked qubit's Paulis the value 0.
         entangled: Whether settings may measure pairs of qubits in entangled bases.
         seed: Fixes the results of a sequence of calls on a simulator.
         rounds: How often a call may wait for results. With 1 it plans from typical errors alone.
@@ -105,7 +106,8 @@ class Estimator(PubEstimator):
         calibrator.heat = calibrator.heat if model else None
         goal = Goal(1, None, max_shots, whole_number(rounds, "rounds"))
         super().__init__(Estimation(backend, calibrator, goal, seed, relaxation_time), None)
-        self._takes_projectors = True
+        self._has_third_level = model is not None and model._has_third_level
+        self._takes_projectors = "levels" if self._has_third_level else True
 
     def estimate(
         self,
@@ -143,7 +145,7 @@ class Estimator(PubEstimator):
         rows, has_rows = _rows_of(parameter_values)
         stderr = precision or (budget or _DEFAULT_SHOTS) ** -0.5
         rng = self._estimation.side_generator(may_resume=checkpoint is not None)
-        read = partial(with_stabilisers, stderr=stderr, rng=rng)
+        read = partial(with_stabilisers, stderr=stderr, rng=rng, levels=self._has_third_level)
         groups = [_tasks(one, as_list(observables), rows, precision, read) for one in circuits]
         with self._acquired(groups, checkpoint, budget) as (plans, _):
             found = [self._estimates(*pair) for pair in zip(groups, plans, strict=True)]
@@ -215,7 +217,10 @@ class Estimator(PubEstimator):
         # A PUB without a precision, among others that have one, gets about the default shots.
         default = _DEFAULT_SHOTS**-0.5 if precisions else None
         rng = self._estimation.side_generator(may_resume=checkpoint is not None)
-        groups = [[_sampled(task, default, rng) for task in group] for group in groups]
+        groups = [
+            [_sampled(task, default, rng, self._has_third_level) for task in group]
+            for group in groups
+        ]
         return self._estimation.acquired(self, groups, checkpoint, budget)
 
     def _sizes(self, part: Acquisition) -> dict[str, Any]:
@@ -250,11 +255,11 @@ def _tasks(
     return tasks
 
 
-def _sampled(task: Task, default: float | None, rng: np.random.Generator) -> Task:
+def _sampled(task: Task, default: float | None, rng: np.random.Generator, levels: bool) -> Task:
     """Return a task with any default precision, and with stabilisers for whole projectors."""
     precision = task.precision or default
     stderr, width = precision or _DEFAULT_SHOTS**-0.5, len(task.state.ends)
-    read = partial(with_stabilisers, width=width, stderr=stderr, rng=rng)
+    read = partial(with_stabilisers, width=width, stderr=stderr, rng=rng, levels=levels)
     return replace(task, observables=_for_each_row(task.observables, read), precision=precision)
 
 

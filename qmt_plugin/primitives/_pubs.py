@@ -25,7 +25,7 @@ from qmt_plugin.circuits._state import read_state, with_values
 from qmt_plugin.experiments.states._acquisition import Acquisition
 from qmt_plugin.experiments.states._estimation import Estimation, Task
 from qmt_plugin.experiments.states._loop import shots_spent, warn_if_missed
-from qmt_plugin.operators._observables import PauliSum, pauli_sum
+from qmt_plugin.operators._observables import PauliSum, Whole, pauli_sum
 from qmt_plugin.preparation._preparation import Preparation, truth_of
 from qmt_plugin.uncertainty._estimate import Estimate
 
@@ -60,7 +60,7 @@ class _Pub:
     metadata: dict[str, Any]
 
     @classmethod
-    def of(cls, pub_like: Any, precision: float | None, whole_projectors: bool) -> Self:
+    def of(cls, pub_like: Any, precision: float | None, whole_projectors: Whole) -> Self:
         """Read a PUB, whose circuit may be Qibo's too. Its own precision comes first."""
         pub_like, written = with_stand_in(pub_like, values_at=2)
         try:
@@ -137,7 +137,7 @@ def variants(pub: Any, written: Any) -> list[tuple[Any, RealArray, slice]]:
 
 
 def _taken_out(
-    pub_like: Any, whole_projectors: bool, widens: bool
+    pub_like: Any, whole_projectors: Whole, widens: bool
 ) -> tuple[Any, dict[tuple[int, ...], PauliSum]]:
     """Return a PUB with stand-ins for its sums of terms, and those sums by their places.
 
@@ -163,7 +163,7 @@ def _taken_out(
     return (pub_like[0], given, *pub_like[2:]) if read else pub_like, read
 
 
-def _read_sum(observable: Any, whole_projectors: bool) -> PauliSum | None:
+def _read_sum(observable: Any, whole_projectors: Whole) -> PauliSum | None:
     """Read a sum of terms at its own width. Anything else is Qiskit's to read or refuse."""
     if isinstance(observable, Mapping) and observable:
         if not all(isinstance(key, str | Pauli) for key in observable):
@@ -187,7 +187,7 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
     """An estimator that checks and compiles all of its PUBs before it runs any."""
 
     # Whether it takes a product of many projectors as it is, and not as Pauli strings.
-    _takes_projectors = False
+    _takes_projectors: Whole = False
 
     def __init__(self, estimation: Estimation, default_precision: float | None) -> None:
         self._estimation, self._default_precision = estimation, standard_error(default_precision)

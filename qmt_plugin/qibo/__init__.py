@@ -13,12 +13,14 @@ __all__ = [
     "measured_qubits",
     "pass_manager",
     "qibocal_protocols",
+    "simulated_chip",
     "vqe_loss",
 ]
 
 if _typing.TYPE_CHECKING:
     from qmt_plugin.qibo._axis_correction import AxisCorrection, measured_qubits
     from qmt_plugin.qibo._placer import ReadoutPlacer
+    from qmt_plugin.qibo._simulated_chip import simulated_chip
     from qmt_plugin.qibo._workflows import pass_manager, vqe_loss
 else:
     # These modules need Qibo, which is optional and takes seconds to import.
@@ -29,6 +31,7 @@ else:
             "ReadoutPlacer": "_placer",
             "measured_qubits": "_axis_correction",
             "pass_manager": "_workflows",
+            "simulated_chip": "_simulated_chip",
             "vqe_loss": "_workflows",
         },
         needs=("qibo", "qibo"),

@@ -26,7 +26,7 @@ _COUPLING = 11.785e6
 _CZ_DURATION = 30
 _CZ_FLUX = 0.26889
 _CZ_PHASES = (-0.078, -2.975)
-_SQUARE = {"kind": "rectangular"}
+SQUARE = {"kind": "rectangular"}
 
 
 def emulator(num_qubits: int) -> QiboBackend:
@@ -50,7 +50,8 @@ def emulator(num_qubits: int) -> QiboBackend:
 
 def emulated_backend(names: Sequence[int | str]) -> Any:
     """Return the emulator with these ids for its qubits."""
-    qibo, lab = require("qibo", "emulator"), require("qibolab", "emulator")
+    require("qibo", "emulator")
+    lab = require("qibolab", "emulator")
     require("qutip", "emulator")
     engine = require("qibolab.instruments.emulator", "emulator")
     kinds = (engine.HamiltonianConfig, engine.DriveEmulatorConfig, engine.FluxEmulatorConfig)
@@ -64,16 +65,20 @@ def emulated_backend(names: Sequence[int | str]) -> Any:
         channels[qubit.flux] = lab.DcChannel()
         channels[qubit.acquisition] = lab.AcquisitionChannel(probe=qubit.probe)
     controller = engine.EmulatorController(address="", channels=channels)
-    parameters = lab.Parameters.model_validate(
-        {"configs": _configs(list(qubits.values())), "native_gates": _native_gates(qubits)}
-    )
+    configs = _configs(list(qubits.values()))
+    return backend_of("emulator", controller, qubits, configs, _native_gates(qubits))
 
+
+def backend_of(name: str, controller: Any, qubits: Any, configs: Any, native_gates: Any) -> Any:
+    """Return the backend of a platform whose only instrument is a simulated one."""
+    qibo, lab = require("qibo", "qibo"), require("qibolab", "qibo")
+    parameters = lab.Parameters.model_validate({"configs": configs, "native_gates": native_gates})
     if threading.current_thread() is not threading.main_thread():
-        raise BackendError("Qibolab makes platforms only in the main thread; call emulator there.")
+        raise BackendError(f"Qibolab makes platforms only in the main thread; call {name} there.")
     # A platform takes over Ctrl-C to shut its instruments down, and this one has none.
     handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        platform = lab.Platform("emulator", parameters, {"emulator": controller}, qubits)
+        platform = lab.Platform(name, parameters, {name: controller}, qubits)
     finally:
         for number, handler in handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
@@ -103,11 +108,11 @@ def _configs(qubits: Sequence[Any]) -> dict[str, Any]:
 
 
 def _native_gates(qubits: dict[int | str, Any]) -> dict[str, Any]:
-    pi_pulse = _pulse(_PI_DURATION, _PI_AMPLITUDE, _DRAG)
+    pi_pulse = pulse(_PI_DURATION, _PI_AMPLITUDE, _DRAG)
     readout = {
         "kind": "readout",
         "acquisition": {"kind": "acquisition", "duration": 10},
-        "probe": _pulse(10, 0.1, _SQUARE),
+        "probe": pulse(10, 0.1, SQUARE),
     }
     single_qubit = {
         name: {"RX": [(qubit.drive, pi_pulse)], "MZ": [(qubit.acquisition, readout)]}
@@ -120,10 +125,11 @@ def _native_gates(qubits: dict[int | str, Any]) -> dict[str, Any]:
             (qubit.drive, {"kind": "virtualz", "phase": phase})
             for qubit, phase in zip(pair, _CZ_PHASES, strict=True)
         ]
-        flux = (pair[1].flux, _pulse(_CZ_DURATION, _CZ_FLUX, _SQUARE))
+        flux = (pair[1].flux, pulse(_CZ_DURATION, _CZ_FLUX, SQUARE))
         two_qubit[tuple(qubits)] = {"CZ": [flux, *corrections]}
     return {"single_qubit": single_qubit, "two_qubit": two_qubit}
 
 
-def _pulse(duration: float, amplitude: float, envelope: dict[str, Any]) -> dict[str, Any]:
+def pulse(duration: float, amplitude: float, envelope: dict[str, Any]) -> dict[str, Any]:
+    """Return a pulse as a platform's parameters hold it."""
     return {"kind": "pulse", "duration": duration, "amplitude": amplitude, "envelope": envelope}

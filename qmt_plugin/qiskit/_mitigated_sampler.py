@@ -83,6 +83,8 @@ class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
     ) -> None:
         self._default_shots = whole_number(default_shots, "default_shots")
         PreparationChoice.of(preparation, has_state=False)
+        if isinstance(model, ReadoutModel):
+            model._require_bits()
         self._estimator = MitigatedEstimator(
             backend,
             model,

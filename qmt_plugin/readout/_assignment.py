@@ -1,7 +1,8 @@
-"""Readout that was probed with basis states alone, which show its flips and never a tilt."""
+"""Readout that was probed with its levels alone, which show its flips and never a tilt."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -9,8 +10,16 @@ import numpy as np
 from qmt_plugin._checks import are_several, listed, real_array, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._summary import counted
-from qmt_plugin._types import Group, RealArray
+from qmt_plugin._types import ComplexArray, Group, IntArray, Qubit, RealArray
+from qmt_plugin.detectors._clouds import Clouds
 from qmt_plugin.detectors._cluster import Cluster
+from qmt_plugin.detectors._level_duals import (
+    FOLDS,
+    LevelDetector,
+    cloud_scorers,
+    cross_fitted,
+    outcome_scorers,
+)
 from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.readout._qubits import LARGEST_CLUSTER, read_groups
 from qmt_plugin.uncertainty._sources import Shifts
@@ -19,6 +28,8 @@ from qmt_plugin.uncertainty._sources import Shifts
 _FROM_POLES = np.vstack([np.eye(2), np.full((4, 2), 0.5)])
 # Other tools keep their matrices in single precision.
 _SUM_TOLERANCE = 1e-5
+# The standard errors by which stray points must exceed their usual number.
+_CLEAR = 5
 
 
 @dataclass(frozen=True)
@@ -37,11 +48,21 @@ class Assignment:
         qubits: The physical qubits. The first is bit 0 of states and of outcomes.
         matrix: ``A[read, prepared]``.
         shots: Those behind each column. They are infinite where they are not known.
+        points: One qubit's IQ points after each level, if the outcomes are their nearest clouds.
     """
 
     qubits: Group
     matrix: RealArray
     shots: RealArray
+    points: tuple[ComplexArray, ...] | None = None
+
+    @classmethod
+    def of_points(cls, qubit: Qubit, points: tuple[ComplexArray, ...]) -> Self:
+        """Return that of one qubit's IQ points."""
+        clouds = Clouds.of(points)
+        nearest = clouds.log_likelihoods.argmax(axis=1)
+        counts = [np.bincount(nearest[clouds.cells(own)], minlength=len(points)) for own in points]
+        return replace(cls.counted((qubit,), np.array(counts)), points=points)
 
     @classmethod
     def counted(cls, qubits: Group, counts: Any) -> Self:
@@ -56,6 +77,8 @@ class Assignment:
 
     def cluster(self) -> "FlipCluster":
         """Return the cluster that flips bits so, and is taken to have no coherent part."""
+        if self.points is not None or len(self.matrix) > 2 ** len(self.qubits):
+            return LevelCluster.of(self)
         poles = Cluster(self.qubits, self.matrix.T, self.shots)
         by_probe = tensor([_FROM_POLES] * len(self.qubits))
         frequencies = by_probe @ poles.frequencies
@@ -83,6 +106,86 @@ class FlipCluster(Cluster):
         return self.poles.covariance(mixing @ self.by_probe, values)
 
 
+@dataclass(frozen=True, eq=False)
+class LevelCluster(FlipCluster):
+    """One qubit with many outcomes or three levels. Its ``poles`` hold all of those.
+
+    Attributes:
+        bits: Whether each outcome reads as anything but 0, by which it has flips like any other.
+        duals: Of shape ``(levels, outcomes)``.
+        clouds: Those of its IQ points, whose cells are then the outcomes.
+    """
+
+    bits: IntArray
+    duals: RealArray
+    clouds: Clouds | None
+
+    @classmethod
+    def of(cls, assignment: Assignment) -> Self:
+        """Fit the duals."""
+        frequencies, shots, points = assignment.matrix.T, assignment.shots, assignment.points
+        clouds = None if points is None else Clouds.of(points)
+        if points is not None and clouds is not None:
+            likelihoods = clouds.log_likelihoods
+            # Alternate shots share any drift.
+            parts = [[clouds.cells(own[fold::FOLDS]) for own in points] for fold in range(FOLDS)]
+            folds = np.array(
+                [[np.bincount(x, None, len(likelihoods)) for x in own] for own in parts]
+            )
+            frequencies, duals = (
+                folds.sum(axis=0) / shots[:, None],
+                cross_fitted(folds, cloud_scorers(likelihoods)),
+            )
+        elif len(frequencies) == frequencies.shape[1]:
+            likelihoods, duals = (
+                np.eye(len(frequencies)),
+                np.linalg.pinv(assignment.matrix, 1e-9).astype(float),
+            )
+            duals *= np.linalg.matrix_rank(duals) == len(duals)
+        else:
+            likelihoods = assignment.matrix
+            duals = cross_fitted(_folds(frequencies, shots), outcome_scorers())
+        bits, by_probe = np.sign(likelihoods.argmax(axis=1)), np.zeros((6, len(shots)))
+        by_probe[:, :2] = _FROM_POLES
+        flips, poles = (
+            by_probe @ frequencies @ np.eye(2)[bits],
+            Cluster(assignment.qubits, frequencies, shots),
+        )
+        return cls(
+            assignment.qubits, flips, shots[:2], assignment, poles, by_probe, bits, duals, clouds
+        )
+
+    def shifts(self, slopes: RealArray) -> Shifts:
+        return super().shifts(slopes[..., self.bits])
+
+    def covariance(self, mixing: RealArray, values: RealArray) -> RealArray:
+        return super().covariance(mixing, values[..., self.bits])
+
+    def detector_on(self, column: int) -> LevelDetector:
+        """Return it as the block that reads a column of shots."""
+        return LevelDetector([column], self.poles, self.duals)
+
+    def misses(self, points: ComplexArray) -> bool:
+        """Tell whether clearly more of some points lie in no cloud than any level's own did."""
+        assert self.clouds is not None
+        expected = self._stray_share * len(points)
+        return bool(self.clouds.strays(points) > 2 * expected + _CLEAR * np.sqrt(expected + 1))
+
+    @cached_property
+    def _stray_share(self) -> float:
+        assert self.clouds is not None
+        return max((self.clouds.strays(own) + 1) / len(own) for own in self.assignment.points or ())
+
+
+def _folds(frequencies: RealArray, shots: RealArray) -> RealArray:
+    """Deal each level's shots out at random. Where they are not known, the matrix is exact."""
+    if np.isinf(shots).any():
+        return frequencies[None]
+    counts = np.rint(frequencies * shots[:, None]).astype(np.int64)
+    dealt = np.random.default_rng(0).multinomial(counts, np.full(FOLDS, 1 / FOLDS))
+    return np.moveaxis(dealt * (frequencies / counts.clip(1))[..., None], 2, 0)
+
+
 def read_assignments(matrices: object, shots: object) -> list[Assignment]:
     """Read ``{qubits: A}``, with one number of shots for all matrices, or a dictionary of them."""
     if not isinstance(matrices, Mapping) or not matrices:
@@ -97,9 +200,10 @@ def read_assignments(matrices: object, shots: object) -> list[Assignment]:
         if set(named) != set(groups) or any(one is None for one in shots.values()):
             raise InputError(f"shots is {shots!r:.80}; give a number for each key of matrices.")
         by_group = dict(zip(named, shots.values(), strict=True))
+    given = [*map(_stochastic, matrices.values(), groups)]
     return [
-        Assignment(group, _stochastic(matrix, group), _shots(by_group[group], group))
-        for group, matrix in zip(groups, matrices.values(), strict=True)
+        Assignment(group, matrix, _shots(by_group[group], group, matrix.shape[1]))
+        for group, matrix in zip(groups, given, strict=True)
     ]
 
 
@@ -111,10 +215,12 @@ def as_group(key: object) -> object:
 def _stochastic(given: Any, group: Group) -> RealArray:
     name, size = f"The matrix of qubits {list(group)}", 2 ** len(group)
     matrix = real_array(given, name)
-    if matrix.shape != (size, size):
+    has_levels = size == 2 and matrix.ndim == 2 and matrix.shape[1] in (2, 3)
+    if matrix.shape != (size, size) and not (has_levels and matrix.shape[1] <= len(matrix) <= 256):
         raise InputError(
             f"{name} has shape {matrix.shape}; that of {counted(len(group), 'qubit')} is "
-            f"{size} by {size}."
+            f"{size} by {size}. One qubit may also have 3 columns for its levels, and a row for "
+            "each of as many outcomes or more, up to 256."
         )
     if matrix.min() < -_SUM_TOLERANCE:
         raise InputError(
@@ -138,8 +244,7 @@ def _stochastic(given: Any, group: Group) -> RealArray:
     return matrix / matrix.sum(axis=0)
 
 
-def _shots(given: object, group: Group) -> RealArray:
-    size = 2 ** len(group)
+def _shots(given: object, group: Group, size: int) -> RealArray:
     if given is None:
         return np.full(size, np.inf)
     numbers = listed(given, "shots") if are_several(given) else [given] * size

@@ -17,6 +17,7 @@ from qmt_plugin._checks import (
 from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._summary import counted, first_few
 from qmt_plugin._types import Qubit
+from qmt_plugin.readout._points import are_points
 from qmt_plugin.readout._shots import Shots, is_bit_table, qibo_samples, read_shots
 
 _MOST_CIRCUITS = 10**7
@@ -98,6 +99,7 @@ class Batch:
         counts = given.join_data() if hasattr(given, "join_data") else given
         # A sweep of one point has always given one result, and no list.
         shape = counts.shape if hasattr(counts, "num_bits") and counts.size > 1 else ()
+        shape = counts.shape[:-2] if are_points(counts) else shape
         parts = [counts[index] for index in np.ndindex(shape)] if shape else [counts]
         reading = CircuitCounts(given, parts, qubits, [], place)
         if isinstance(qubits, Mapping):
@@ -114,7 +116,7 @@ def _entries(counts: Any) -> list[Any] | None:
     """Return the results in a list or in a job's result, and ``None`` for those of one circuit."""
     if hasattr(counts, "results") and hasattr(counts, "get_counts"):
         return _counts_of_job(counts)
-    if is_bit_table(counts):
+    if is_bit_table(counts) or are_points(counts):
         return None
     if isinstance(counts, Mapping | str | bytes | set | frozenset) or not is_iterable(counts):
         return None
@@ -143,6 +145,8 @@ def _width(counts: Any) -> int | None:
     """Return the number of clbits, if the counts show it."""
     if hasattr(counts, "num_bits"):
         return int(counts.num_bits)
+    if isinstance(counts, np.ndarray) and counts.ndim > 1:
+        return counts.shape[-1]
     if hasattr(counts, "samples") and hasattr(counts, "frequencies"):
         return int(qibo_samples(counts).shape[1])
     if not isinstance(counts, Mapping):

@@ -10,7 +10,7 @@ from typing import Any, Protocol, Self, TypeVar, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import fraction, instance_of, qubit_name, whole_number
+from qmt_plugin._checks import fraction, instance_of, one_of, qubit_name, whole_number
 from qmt_plugin._errors import InputError, warn
 from qmt_plugin._parallel import run_tasks
 from qmt_plugin._provenance import TWIRLED
@@ -34,14 +34,16 @@ from qmt_plugin._types import (
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._cluster import Cluster, QubitReadout
 from qmt_plugin.detectors._cluster_readout import ClusterReadout, cluster_readouts
+from qmt_plugin.detectors._detector import Detector
 from qmt_plugin.detectors._drift import Drift
 from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.detectors._prepared_cluster import fitted_cluster, with_real_probes
 from qmt_plugin.detectors._rotated_readout import RotatedReadout
-from qmt_plugin.estimation._reporting import UnmeasuredHeat, reported
+from qmt_plugin.estimation._reporting import UnmeasuredHeat, reported, warn_of
 from qmt_plugin.operators._linalg import from_spectrum
 from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._observables import (
+    NOT_LEAKED,
     PAULI_OF,
     PauliSum,
     as_list,
@@ -53,12 +55,27 @@ from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import dense
 from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.probes._probe_set import ProbeSet
-from qmt_plugin.readout._assignment import FlipCluster, Origin, read_assignments
-from qmt_plugin.readout._batches import Batch
+from qmt_plugin.readout._assignment import (
+    Assignment,
+    FlipCluster,
+    LevelCluster,
+    Origin,
+    read_assignments,
+)
+from qmt_plugin.readout._batches import Batch, CircuitCounts
 from qmt_plugin.readout._corrected import corrected
 from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
 from qmt_plugin.readout._drift import ReadoutDrift, drift
+from qmt_plugin.readout._levels import (
+    Leaked,
+    counted_levels,
+    doubts_of,
+    has_third_outcome,
+    level_estimates,
+    outcomes_of,
+)
 from qmt_plugin.readout._model_summary import crosstalk_notes, qubit_table, summary_of
+from qmt_plugin.readout._points import are_points, read_points
 from qmt_plugin.readout._published import Published, published
 from qmt_plugin.readout._quasi import QuasiProbabilities, quasi_probabilities
 from qmt_plugin.readout._qubits import (
@@ -190,7 +207,7 @@ class ReadoutModel(Tabulated):
             counts: ``{probe: counts}``, or the ``TomographyData`` of ``read_counts``. A probe has
                 one of ``0 1 + - r l`` per qubit, and every qubit must meet all six. If all probes
                 are basis states, such as all zeros and all ones, every qubit must meet 0 and 1, and
-                the model knows nothing of tilts.
+                the model knows nothing of tilts. Nor does it if a probe or an outcome holds a 2.
             physical_qubits: The qubit behind each clbit. The default is 0, 1, and so on.
             clusters: As in ``ReadoutCalibration``. With ``"auto"``, a cluster whose joint POVM the
                 probes do not determine is left apart, with a warning.
@@ -201,6 +218,12 @@ class ReadoutModel(Tabulated):
         qubits = None
         if physical_qubits is not None:
             (qubits,) = read_groups([physical_qubits], "physical_qubits", 2**31)
+        tables: Any = counts._by_probe() if hasattr(counts, "_by_probe") else counts
+        if has_third_outcome(tables):
+            if clusters is not None:
+                raise InputError("Qubits with a third outcome have no clusters; leave those out.")
+            found = counted_levels(tables, qubits or tuple(range(len(str(next(iter(tables)))))))
+            return cls._assigned(Published(found, Origin("counts"), backend, time, coupling_map))
         record = Record.read(counts, qubits)
         groups = read_clusters(clusters, record.qubits)
         model = cls._fitted(record, groups, backend, time, coupling_map)
@@ -221,7 +244,8 @@ class ReadoutModel(Tabulated):
 
         Args:
             matrices: ``A[read, prepared]`` for each physical qubit or tuple of them, so that every
-                column sums to 1. A tuple's first qubit is bit 0 of both indices.
+                column sums to 1. A tuple's first qubit is bit 0 of both indices. One qubit may have
+                three levels, and more outcomes than levels.
             shots: Those of each prepared state, for the error bars. A dictionary gives each matrix
                 its own number, or one for each column. Without it, the matrices count as exact.
             backend: The name of the device.
@@ -240,6 +264,42 @@ class ReadoutModel(Tabulated):
         return cls._assigned(Published(assignments, origin, backend, time, coupling_map))
 
     @classmethod
+    def from_iq(
+        cls,
+        points: Mapping[Any, ArrayLike],
+        *,
+        backend: str | None = None,
+        time: datetime | None = None,
+        coupling_map: Iterable[Sequence[Qubit]] = (),
+    ) -> Self:
+        """Build a model from single shots in the IQ plane. Its values then come from such points.
+
+        Args:
+            points: For each physical qubit, a complex array ``(levels, shots)`` with the points
+                after 0, after 1, and if it was prepared, after 2. A last axis may hold I and Q.
+            backend: The name of the device.
+            time: When it was calibrated.
+            coupling_map: Its coupled pairs, for the plot.
+
+        Warns:
+            QMTWarning: If a detector is dead, or its labels look swapped.
+
+        Example:
+            >>> noise = np.random.default_rng(1).normal(0, 0.3, (3, 20_000, 2)) @ [1, 1j]
+            >>> model = qmt.ReadoutModel.from_iq({4: noise[:2] + [[0], [1]]})
+            >>> round(model.expectation_value(1 + noise[2, :, None], "Z", [4]).value, 1)
+            -1.0
+        """
+        levels = read_points(points)
+        found = [Assignment.of_points(*pair) for pair in levels.items()]
+        model = cls._assigned(Published(found, Origin("IQ points"), backend, time, coupling_map))
+        return model._with_doubts()
+
+    def _with_doubts(self) -> Self:
+        warn_of(doubt for one in self._level_clusters for doubt in doubts_of(one))
+        return self
+
+    @classmethod
     def from_backend(cls, backend: CircuitBackend) -> Self:
         """Build a model from the errors that a backend publishes. No circuit runs.
 
@@ -256,10 +316,10 @@ class ReadoutModel(Tabulated):
         return cls._assigned(published(backend))
 
     @classmethod
-    def _assigned(cls, found: Published) -> Self:
+    def _assigned(cls, found: Published, fingerprints: Mapping[Qubit, str] | None = None) -> Self:
         model, clusters = cls.__new__(cls), [one.cluster() for one in found.assignments]
         model._store(clusters, found.backend, found.time, found.coupling_map)
-        model._origin = found.origin
+        model._origin, model._fingerprints = found.origin, dict(fingerprints or {})
         return model
 
     @classmethod
@@ -367,6 +427,19 @@ class ReadoutModel(Tabulated):
         """The errors of preparation that were kept apart from the detectors', if any were."""
         return self._preparation
 
+    @cached_property
+    def _level_clusters(self) -> list[LevelCluster]:
+        """The qubits that have more than two outcomes."""
+        return [cluster for cluster in self._clusters if isinstance(cluster, LevelCluster)]
+
+    @property
+    def _takes_points(self) -> bool:
+        return any(cluster.clouds is not None for cluster in self._level_clusters)
+
+    @property
+    def _has_third_level(self) -> bool:
+        return any(len(cluster.duals) > 2 for cluster in self._level_clusters)
+
     @property
     def instructions(self) -> Mapping[str, "ReadoutModel"]:
         """The model of each other reading that was calibrated, such as ``"measure_2"``."""
@@ -408,6 +481,7 @@ class ReadoutModel(Tabulated):
         qubits: Measured,
         *,
         signs: ArrayLike | None = None,
+        leaked: Leaked = "zero",
     ) -> Estimate: ...
 
     @overload
@@ -418,11 +492,17 @@ class ReadoutModel(Tabulated):
         qubits: Measured,
         *,
         signs: ArrayLike | None = None,
+        leaked: Leaked = "zero",
     ) -> list[Estimate]: ...
 
     @overload
     def expectation_value(  # type: ignore[overload-overlap]
-        self, counts: ManyCounts, observable: Observable, qubits: Measured | Iterable[Measured]
+        self,
+        counts: ManyCounts,
+        observable: Observable,
+        qubits: Measured | Iterable[Measured],
+        *,
+        leaked: Leaked = "zero",
     ) -> list[Estimate]: ...
 
     @overload
@@ -431,6 +511,8 @@ class ReadoutModel(Tabulated):
         counts: ManyCounts,
         observable: Sequence[Observable],
         qubits: Measured | Iterable[Measured],
+        *,
+        leaked: Leaked = "zero",
     ) -> list[list[Estimate]]: ...
 
     def expectation_value(
@@ -440,6 +522,7 @@ class ReadoutModel(Tabulated):
         qubits: Measured | Iterable[Measured],
         *,
         signs: ArrayLike | None = None,
+        leaked: Leaked = "zero",
     ) -> Estimate | list[Estimate] | list[list[Estimate]]:
         """Return an observable's corrected value as an ``Estimate``, or a list for a list.
 
@@ -448,25 +531,37 @@ class ReadoutModel(Tabulated):
                 Qibo result. In Qibo, clbit ``k`` is the ``k``-th qubit to be measured. A list of
                 those, a job's whole result or a sweep of parameters gives lists of that shape.
                 IBM's executor gives booleans ``(shots, clbits)``, or a dictionary with those of
-                each randomisation and their ``measurement_flips``.
+                each randomisation and their ``measurement_flips``. A model of IQ points takes a
+                complex array ``(shots, clbits)``, and one with further outcomes takes digits.
             observable: Any observable of I, Z, 0 and 1 on the clbits, with clbit 0 rightmost. Each
-                circuit gets all those of a list.
+                circuit gets all those of a list. The label ``2`` projects on a third level.
             qubits: The physical qubit behind each clbit, as a list or as ``{clbit: qubit}``, or
                 one of those for each entry of ``counts``. For a compiled circuit, give its
                 ``measured_qubits`` unchanged: that also tells which axes were turned back.
             signs: For such booleans, 1 or -1 for each shot or each randomisation, as probabilistic
                 error cancellation gives them. Each shot's value is multiplied by its sign.
+            leaked: With three levels, ``"zero"`` gives Z the value 0 on a leaked qubit, and
+                ``"discard"`` conditions the value on no leak in any clbit.
 
         Raises:
             InputError: A qubit is not calibrated, or the observable acts on a dead one.
         """
-        batch, observables, results = (
-            Batch(counts, qubits, signs is not None),
-            as_list(observable),
-            [],
-        )
+        discards = one_of(leaked, "leaked", ("zero", "discard")) == "discard"
+        if discards and not self._has_third_level:
+            raise InputError(
+                'leaked="discard" needs a model of three levels; calibrate with those.'
+            )
+        is_table = bool(self._level_clusters) and getattr(counts, "ndim", 0) == 2
+        batch = Batch(counts, qubits, signs is not None or is_table or are_points(counts))
+        observables, results = as_list(observable), list[Any]()
         for reading in batch.readings:
             with reading.named():
+                if self._level_clusters:
+                    if signs is not None:
+                        raise InputError("signs are for bits, and this model has more outcomes.")
+                    found = self._level_values(reading, observables, discards)
+                    results += [own if is_many(observable) else own[0] for own in found]
+                    continue
                 is_random = signs is not None or is_executor_item(reading.given)
                 width, readouts = self._sites(reading.qubits)
                 self._warn_of_other_route(reading.given)
@@ -490,6 +585,37 @@ class ReadoutModel(Tabulated):
                         )
                     results.append(estimates if is_many(observable) else estimates[0])
         return batch.shaped(results)
+
+    def _level_values(
+        self, reading: CircuitCounts, observables: list[Any], discards: bool
+    ) -> list[list[Estimate]]:
+        """Return the estimates from each part of a reading that has more outcomes than bits."""
+        names, _ = read_measured(reading.qubits)
+        calibration = Calibration(self._level_blocks(reading.qubits))
+        clusters = [None if qubit is None else self._cluster_of[qubit] for qubit in names]
+        can_leak = [isinstance(one, LevelCluster) and len(one.duals) > 2 for one in clusters]
+        whole: Any = "levels" if self._has_third_level else True
+        sums, found = [pauli_sum(one, len(names), whole) for one in observables], []
+        for terms in sums:
+            _require_diagonal(terms)
+            self._check_clbits(reading.qubits, terms.letters > 0)
+            if (terms.letters[:, np.logical_not(can_leak)] == NOT_LEAKED - 1).any():
+                raise InputError("The label 2 stands on a qubit that has two levels in this model.")
+        for part in reading.parts:
+            shots = outcomes_of(part, clusters)
+            found.append(level_estimates(shots, calibration, sums, can_leak * discards))
+            if self._heat is not None:
+                self._heat.warn_if_it_matters(found[-1], sums, self._false_ones(names))
+        return found
+
+    def _level_blocks(self, qubits: object) -> list[Detector]:
+        """Return what reads each clbit, in a model where some qubits have further outcomes."""
+        blocks: list[Detector] = []
+        for readout in self._sites(qubits, takes_levels=True)[1]:
+            own = readout.cluster
+            is_plain = not isinstance(own, LevelCluster)
+            blocks.append(RotatedReadout(readout) if is_plain else own.detector_on(*readout.clbits))  # type: ignore[attr-defined]
+        return blocks
 
     @overload
     def quasi_probabilities(  # type: ignore[overload-overlap]
@@ -575,7 +701,19 @@ class ReadoutModel(Tabulated):
     def _is_of_fake_backend(self) -> bool:
         return (self._backend or "").removeprefix("BackendSamplerV2(").startswith("fake_")
 
-    def _sites(self, qubits: object) -> tuple[int, list[ClusterReadout]]:
+    def _require_bits(self) -> None:
+        if self._level_clusters:
+            raise InputError(
+                "This takes bits, and the model's detectors have further outcomes. Use its "
+                "expectation_value, with labels such as '02' for chances, or for IQ points "
+                "qmt.Estimator(backend, model=model)."
+            )
+
+    def _sites(
+        self, qubits: object, takes_levels: bool = False
+    ) -> tuple[int, list[ClusterReadout]]:
+        if not takes_levels:
+            self._require_bits()
         names, rotations = read_measured(qubits)
         kinds, readouts = getattr(qubits, "instructions", {}), []
         for kind in dict.fromkeys([None, *kinds.values()]):
@@ -689,7 +827,7 @@ def _require_diagonal(observable: PauliSum) -> None:
 def _physical(cluster: Cluster) -> POVM:
     if isinstance(cluster, FlipCluster):
         matrix = cluster.assignment.matrix
-        return POVM._trusted((matrix[..., None] * np.eye(len(matrix))).astype(complex))
+        return POVM._trusted((matrix[..., None] * np.eye(matrix.shape[1])).astype(complex))
     effects = cluster.effects()
     if len(effects) > 2:
         return POVM._trusted(nearest_effects(effects, trace_weight=0.0))

@@ -20,6 +20,8 @@ from qmt_plugin._types import Qubit
 from qmt_plugin.detectors._cluster import Cluster
 from qmt_plugin.preparation._preparation import GIVEN_MEASUREMENT, truth_fact
 from qmt_plugin.readout._crosstalk import CrosstalkTest
+from qmt_plugin.readout._levels import doubts_of
+from qmt_plugin.uncertainty._allowances import unseen
 from qmt_plugin.uncertainty._estimate import Estimate
 
 # A qubit is poor if it misreads 0 or 1 more often than this.
@@ -35,8 +37,19 @@ def qubit_table(model: Any) -> ResultTable:
         columns["Starts in 1"] = [populations[qubit] for qubit in flips]
     columns["P(1|0)"], columns["P(0|1)"] = map(list, zip(*flips.values(), strict=True))
     unknown = Estimate(math.nan, math.inf)
+    if model._has_third_level:
+        misses = {one.qubits[0]: _third_level_missed(one) for one in model._level_clusters}
+        columns["P(not 2|2)"] = [misses.get(qubit) or unknown for qubit in flips]
     columns["Tilt (rad)"] = [unknown if q in dead else tilt for q, tilt in model.tilts.items()]
     return ResultTable(columns | {"Remarks": [", ".join(_faults(model, q)) for q in flips]})
+
+
+def _third_level_missed(cluster: Any) -> Estimate | None:
+    matrix, shots = cluster.assignment.matrix, cluster.assignment.shots
+    if matrix.shape[1] < 3:
+        return None
+    missed = float(matrix[matrix.argmax(axis=1) != 2, 2].sum())
+    return Estimate(missed, math.sqrt(missed * (1 - missed) / shots[2] + unseen(1 / shots[2])))
 
 
 def summary_of(model: Any) -> Summary:
@@ -58,10 +71,13 @@ def summary_of(model: Any) -> Summary:
         facts.append((f"Median flip of {name}", percent(float(typical))))
     if any(up.stderr for up, _ in model.flips.values()):
         notes.append("Error bars are one standard error.")
+    if model._takes_points:
+        notes.append("The flips are those of the nearest cloud. Corrections weigh each point.")
     doubts = crosstalk_notes(model._screen, model._cluster_of)
+    doubts += [doubt for cluster in model._level_clusters for doubt in doubts_of(cluster)]
     if preparation is not None:
         notes.append(
-            "The flips leave out leakage, which corrections undo too."
+            "The flips leave out the leakage that reads 1, which corrections undo too."
             if all(one.stderr < np.inf for one in preparation.leakage.values())
             else "Without two readings in a row, any leakage counts as flips."
         )

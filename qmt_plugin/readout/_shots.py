@@ -52,6 +52,11 @@ def read_shots(counts: Any, num_clbits: int, qubits: object = None) -> Shots:
     """Read a dictionary of counts, a ``BitArray``, the result of a PUB, or a Qibo result."""
     if hasattr(counts, "join_data"):
         counts = counts.join_data()
+    if isinstance(counts, np.ndarray) and counts.dtype.kind == "c":
+        raise InputError(
+            "These are IQ points, and bits are needed here. Calibrate with iq=True, or with "
+            "ReadoutModel.from_iq, for a model that weighs points."
+        )
     if hasattr(counts, "num_bits") and hasattr(counts, "array"):
         if counts.size != 1:
             raise InputError(

@@ -103,8 +103,9 @@ def test_a_steady_drift_hits_the_state_and_its_calibration_alike(kind):
     for seed in range(12):
         with warnings.catch_warnings(record=True, action="always") as caught:
             found = result(kind(DriftingDevice([PLAIN] * 3, 0.03), seed=seed), precision=0.005)
-        silent += [] if caught else [*scores(found)]
-    assert np.mean(np.square(silent or [0])) < 2
+        silent += [] if caught else [scores(found)]
+    # A run's three scores move together, so each silent run counts as one draw.
+    assert np.mean(np.square(silent or [0])) < 1 + 2.5 * np.sqrt(2 / max(len(silent), 1))
 
 
 def test_shadows_warn_of_neighbours_that_flip_together():

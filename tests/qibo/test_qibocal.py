@@ -164,3 +164,24 @@ def test_bad_runcards_are_explained(old, new, message, capsys):
     assert main(["qibocal", "run", "card.yml", "-o", "out"]) == 2
     assert message in capsys.readouterr().err
     assert main(["qibocal", "no_such_command"]) == 2
+
+
+def test_points_the_third_level_leakage_and_over_rotation_reach_the_report():
+    Path("simulated_chip").mkdir()
+    Path("simulated_chip/platform.py").write_text(
+        "from qmt_plugin.qibo import simulated_chip\n"
+        "create = lambda: simulated_chip(2, leakage=0.04, over_rotation=0.02, seed=1).platform"
+    )
+    with executor("simulated_chip", [0, 1]) as run:
+        points = run.qmt_readout_calibration(nshots=2000, iq=True, levels=3).results[0]
+        bits = run.qmt_readout_calibration(nshots=4000, preparation="measured").results[0]
+    assert points.povms[1,].assignment_matrix()[2, 0] == pytest.approx(0.046, abs=0.01)
+    assert main(["qibocal", "report", "out"]) == 0
+    page = Path("out/index.html").read_text()
+    for text in (
+        "IQ points",
+        "P(2|0)",
+        str(bits.preparation.leakage[0]),
+        str(bits.preparation.over_rotations[1]),
+    ):
+        assert text in page

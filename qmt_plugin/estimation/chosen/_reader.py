@@ -16,7 +16,7 @@ from qmt_plugin._types import Bits, IntArray, Qubit, RealArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._detector import Detector, Setting
 from qmt_plugin.estimation._shots import StateShots
-from qmt_plugin.operators._observables import OUTCOME_VALUES, PAULI_OF
+from qmt_plugin.operators._observables import LEVEL_VALUES, OUTCOME_VALUES, PAULI_OF
 from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.uncertainty._sources import ErrorSource, Shifts, add_shifts
 
@@ -42,7 +42,7 @@ class Piece(NamedTuple):
         strings: The numbers of the strings.
         measured: Which of those each setting measures.
         values: Each string's value in each outcome, or 0 where it is not measured.
-        cells: Marks the cells of each outcome.
+        cells: Marks the cells of each outcome. With many for each block, it is sparse.
     """
 
     settings: slice
@@ -52,7 +52,7 @@ class Piece(NamedTuple):
     strings: IntArray
     measured: NDArray[np.bool_]
     values: RealArray
-    cells: RealArray
+    cells: Any
 
     def by_setting(self, counts: RealArray, table: NDArray[Any]) -> RealArray:
         """Sum a table over outcomes with the round's counts, as ``(folds, settings, columns)``."""
@@ -60,6 +60,12 @@ class Piece(NamedTuple):
         if len(self.sizes) == 1:
             return (own @ table)[:, None]
         return np.add.reduceat(own[..., None] * table, np.cumsum(self.sizes) - self.sizes, axis=1)
+
+    def by_cell(self, counts: RealArray) -> RealArray:
+        """Sum the values of each cell's outcomes with these counts, as ``(cells, strings)``."""
+        if isinstance(self.cells, np.ndarray):
+            return (self.cells.T * counts) @ self.values
+        return self.cells.T @ (counts[:, None] * self.values)
 
     def spread(self, weights: RealArray) -> RealArray:
         """Lay weights ``(folds, the pattern's entries)`` out as ``(folds, settings, strings)``."""
@@ -116,7 +122,7 @@ class Reader:
     @property
     def num_cells(self) -> int:
         """The outcomes of all blocks together."""
-        return sum(2 ** len(places) for places in self._places)
+        return self._num_single_cells + sum(2 ** len(places) for _, places in self._joint)
 
     def require(self, letters: Bits) -> None:
         """Refuse strings that the detectors cannot measure."""
@@ -128,7 +134,10 @@ class Reader:
         """Read a round, whose settings measure these strings as in ``pattern``."""
         (bits, starts, _), letters = shots.outcomes, self._padded(letters)
         # The weights of a joint block depend on the setting.
-        together = 1 if self._joint else max(1, _VALUES_TO_SPARE // max(len(letters), 1))
+        is_sparse = self._single_inverses.shape[-1] > 2
+        together = (
+            1 if self._joint or is_sparse else max(1, _VALUES_TO_SPARE // max(len(letters), 1))
+        )
         is_first = np.diff(starts[:-1] // together, prepend=-1) > 0
         for first, end in pairwise(
             [*np.flatnonzero(is_first | (np.diff(starts) > together)).tolist(), len(is_first)]
@@ -139,11 +148,12 @@ class Reader:
             measured[np.arange(end - first).repeat(np.diff(edges)), places] = True
             weights = self._weights(shots.settings[first], letters[strings])
             logs, negative = np.log(np.abs(weights)), (weights < 0).astype(np.float32)
-            step = max(1, _VALUES_AT_ONCE // max(weights.shape)) if end - first == 1 else len(bits)
+            widest = max(len(strings), len(self.columns) if is_sparse else len(weights))
+            step = max(1, _VALUES_AT_ONCE // widest) if end - first == 1 else len(bits)
             for start in range(starts[first], starts[end], step):
                 rows = slice(start, min(start + step, starts[end]))
                 sizes = np.diff(starts[first : end + 1].clip(rows.start, rows.stop))
-                cells = self._cells(bits[rows])
+                cells = (self._sparse_cells if is_sparse else self._cells)(bits[rows])
                 values = 1 - 2.0 * ((cells @ negative).astype(np.int32) & 1)
                 if logs.any():
                     values *= np.exp(cells @ logs)
@@ -159,7 +169,9 @@ class Reader:
         """
         sums, count = np.zeros((*occupied.shape[:2], 2, len(self.columns))), len(self._singles)
         own = self._single_weights[np.arange(count), settings[:, self._singles] + 1]
-        seen = occupied[..., : 2 * count].reshape(*occupied.shape[:2], 2, count)
+        seen = occupied[..., : self._num_single_cells].reshape(
+            *occupied.shape[:2], own.shape[2], count
+        )
         sums[..., self._singles] = np.einsum("fsoq,psqo->fspq", seen, [own, own**2])
         for (detector, places), cells in zip(self._joint, self._joint_cells, strict=True):
             signs = _ideal_values(3 * np.eye(len(places), dtype=np.uint8))
@@ -190,14 +202,19 @@ class Reader:
         strings, blocks = np.nonzero(own := letters[:, self._singles])
         kinds = own[strings, blocks]
         weights = self._single_weights[blocks, kinds]
-        others = np.stack([by_cell[blocks + count * bit, strings] for bit in (0, 1)], 1) / weights
+        *_, levels, size = self._single_inverses.shape
+        others = by_cell[blocks[:, None] + count * np.arange(size), strings[:, None]] / weights
         pulled = np.vecdot(self._single_inverses[blocks, _BASIS_OF[kinds]], others[:, None])
-        places = 4 * (3 * blocks + _BASIS_OF[kinds])[:, None] + np.arange(4)
-        each = np.zeros((len(letters), 12 * count))
-        each[strings[:, None], places] = -(weights[:, :, None] * pulled[:, None]).reshape(-1, 4)
-        slopes = (coefficients.T @ each).reshape(coefficients.shape[1], count, 3, 2, 2)
-        for block, detector in enumerate(self._detectors[:count]):
-            add_shifts(shifts, detector.shifts({(b,): slopes[:, block, b] for b in range(3)}))
+        entries = size * levels
+        places = entries * (3 * blocks + _BASIS_OF[kinds])[:, None] + np.arange(entries)
+        each = np.zeros((len(letters), 3 * entries * count))
+        each[strings[:, None], places] = -(weights[:, :, None] * pulled[:, None]).reshape(
+            -1, entries
+        )
+        slopes = (coefficients.T @ each).reshape(coefficients.shape[1], count, 3, size, levels)
+        for block, (detector, shape) in enumerate(zip(self._detectors, self._shapes, strict=False)):
+            by_basis = slopes[:, block, :, : shape[1], : shape[0]]
+            add_shifts(shifts, detector.shifts({(b,): by_basis[:, b] for b in range(3)}))
         for (detector, columns), cells in zip(self._joint, self._joint_cells, strict=True):
             by_setting: dict[Setting, RealArray] = defaultdict(lambda: np.zeros(1))
             for bases, measured, parts in joint:
@@ -228,16 +245,16 @@ class Reader:
 
     @cached_property
     def _single_residuals(self) -> RealArray:
-        singles = zip(self._detectors, self._single_weights, strict=False)
+        singles = zip(self._detectors, self._single_weights, self._shapes, strict=False)
         found = [
             [
                 0,
                 *(
-                    one.residual((basis,), own)
+                    one.residual((basis,), own[:size])
                     for basis, own in zip(_BASIS_OF[1:], weights[1:], strict=True)
                 ),
             ]
-            for one, weights in singles
+            for one, weights, (_, size) in singles
         ]
         return np.reshape(found, (-1, len(_BASIS_OF)))
 
@@ -246,21 +263,35 @@ class Reader:
         return np.pad(letters, ((0, 0), (0, missing))) if missing else letters
 
     @cached_property
+    def _shapes(self) -> list[tuple[int, ...]]:
+        """The levels and the outcomes of each single qubit."""
+        return [detector.inverse((2,)).shape for _, detector in self.singles]
+
+    @cached_property
     def _single_inverses(self) -> RealArray:
-        singles = self._detectors[: len(self._singles)]
-        inverses = [[detector.inverse((basis,)) for basis in range(3)] for detector in singles]
-        return np.reshape(inverses, (-1, 3, 2, 2))
+        """Those of each single qubit in each basis, with zeros for what only others have."""
+        inverses = np.zeros((len(self._singles), 3, *np.max([(2, 2), *self._shapes], axis=0)))
+        for own, detector, (levels, size) in zip(
+            inverses, self._detectors, self._shapes, strict=False
+        ):
+            own[:, :levels, :size] = [detector.inverse((basis,)) for basis in range(3)]
+        return inverses
 
     @cached_property
     def _single_weights(self) -> RealArray:
-        """For each single qubit and each letter, the weights of the two outcomes."""
-        weights = (OUTCOME_VALUES[:, None] @ self._single_inverses[:, _BASIS_OF])[:, :, 0]
+        """For each single qubit and each letter, the weights of the outcomes."""
+        values = LEVEL_VALUES[:, None, : self._single_inverses.shape[2]]
+        weights = (values @ self._single_inverses[:, _BASIS_OF])[:, :, 0]
         weights[:, 0] = 1
         return _tidied(weights)
 
+    @property
+    def _num_single_cells(self) -> int:
+        return self._single_inverses.shape[-1] * len(self._singles)
+
     @cached_property
     def _joint_cells(self) -> list[slice]:
-        edges = np.cumsum([2 * len(self._singles), *(2 ** len(own) for _, own in self._joint)])
+        edges = np.cumsum([self._num_single_cells, *(2 ** len(own) for _, own in self._joint)])
         return list(map(slice, edges[:-1], edges[1:]))
 
     def _weights(self, bases: Bits, letters: Bits) -> RealArray:
@@ -270,7 +301,7 @@ class Reader:
             _joint_weights(detector, tuple(bases[places].tolist()), letters[:, places]).T
             for detector, places in self._joint
         )
-        return np.vstack([singles[..., 0].T, singles[..., 1].T, *joint])
+        return np.vstack([singles.T.reshape(-1, len(letters)), *joint])
 
     def _cells(self, outcomes: Bits) -> RealArray:
         """Mark the cells of each outcome."""
@@ -281,6 +312,19 @@ class Reader:
             for _, places in self._joint
         )
         return np.hstack([1 - bits, bits, *joint], dtype=np.float32)
+
+    def _sparse_cells(self, outcomes: Bits) -> "csr_array":
+        from scipy.sparse import csr_array
+
+        count = np.int32(len(self._singles))
+        is_whole = np.array_equal(self._singles, range(outcomes.shape[1]))
+        marks = (outcomes if is_whole else outcomes[:, self._singles]) * count
+        marks += np.arange(count, dtype=np.int32)
+        for (_, places), cells in zip(self._joint, self._joint_cells, strict=True):
+            own = cells.start + outcomes[:, places] @ (1 << np.arange(len(places)))
+            marks = np.column_stack([marks, own])
+        edges = np.arange(0, marks.size + 1, marks.shape[1], dtype=marks.dtype)
+        return csr_array((np.ones(marks.size), marks.ravel(), edges), (len(marks), self.num_cells))
 
 
 def _residual(detector: Detector, string: Bits) -> float:

@@ -126,7 +126,7 @@ class WeightedShots:
         own, values = piece.strings, piece.values
         hits, means = self.moments.hits[own], self.moments.means[own]
         self.values += np.sum(piece.by_setting(counts, values) * factors, axis=(0, 1)) @ weights
-        parts = (piece.cells.T * counts[:, piece.rows].sum(axis=0)) @ values / hits
+        parts = piece.by_cell(counts[:, piece.rows].sum(axis=0)) / hits
         self.by_cell[:, own] += parts
         if self._reader.has_joint_blocks:
             self.joint.append((shots.settings[piece.settings.start], own, parts))

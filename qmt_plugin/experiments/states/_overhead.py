@@ -3,6 +3,7 @@
 import numpy as np
 
 from qmt_plugin._errors import InputError
+from qmt_plugin._summary import counted
 from qmt_plugin._types import RealArray
 from qmt_plugin.experiments.states._acquisition import Acquisition
 from qmt_plugin.probes._twirling import LEAST_SIGNAL
@@ -16,9 +17,12 @@ def largest_overhead(part: Acquisition) -> float:
 
 def least_chances(chances: RealArray, shots: float) -> RealArray:
     """Return the chances of errors that were measured with so many shots, less all doubt."""
-    errors = chances[:, 1:].clip(0)
-    errors = (errors - LEAST_SIGNAL * np.sqrt(errors / shots)).clip(0)
-    return np.column_stack([1 - errors.sum(axis=1), errors])
+    errors = chances.clip(0)
+    likeliest = errors == errors.max(axis=1, keepdims=True)
+    errors = (errors - LEAST_SIGNAL * np.sqrt(errors / shots)).clip(0) * ~likeliest
+    return errors + likeliest * (1 - errors.sum(axis=1, keepdims=True)) / likeliest.sum(
+        axis=1, keepdims=True
+    )
 
 
 def require_hope(part: Acquisition, chances: RealArray, most: int) -> None:
@@ -37,8 +41,8 @@ def require_hope(part: Acquisition, chances: RealArray, most: int) -> None:
         error = part.goal.precision or sizes.sum() / LEAST_SIGNAL
         if (needed := sizes**2 @ (overheads - 1) / error**2) > most:
             raise InputError(
-                f"Correcting the {len(chances)} readings that steer the circuit raises the shots "
-                f"{overheads.max():.3g} times. An error bar of {error:.2g} would take over "
+                f"Correcting the circuit's {counted(len(chances), 'steering reading')} raises the "
+                f"shots {overheads.max():.3g} times. An error bar of {error:.2g} would take "
                 f"{needed:.2g} of them, and {most:,} are allowed. Allow more, use fewer or better "
                 "readings, or leave their errors in with twirl=False."
             )

@@ -14,13 +14,14 @@ from qmt_plugin.circuits._state import State
 from qmt_plugin.detectors._drift import FreshCounts
 from qmt_plugin.estimation.planning._budget import Growth
 from qmt_plugin.estimation.planning._planner import Goal
+from qmt_plugin.experiments._point_jobs import point_check
 from qmt_plugin.experiments._preparation_protocol import (
     USUAL_CIRCUITS,
     PreparationProtocol,
     PreparationStep,
 )
 from qmt_plugin.experiments._readout import ReadoutCalibration
-from qmt_plugin.experiments._readout_jobs import check_request
+from qmt_plugin.experiments._readout_jobs import check_request, check_shots
 from qmt_plugin.experiments.states._calibrator import (
     FEWEST_IN_A_PINCH,
     CalibrationOptions,
@@ -28,6 +29,7 @@ from qmt_plugin.experiments.states._calibrator import (
     Client,
     Work,
 )
+from qmt_plugin.experiments.states._point_sampler import PointSampler
 from qmt_plugin.experiments.states._readout_sampler import ReadoutSampler, mismatch, require_model
 from qmt_plugin.experiments.states._state_sampler import StateSampler
 from qmt_plugin.jobs._plan import MAX_PADDING
@@ -67,8 +69,13 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
 
     def sampler(self, device: CircuitDevice, state: State, values: RealArray) -> ReadoutSampler:
         options = self.options
-        sampler = ReadoutSampler(
-            device, state, values, options.choice, options.twirls, options.given
+        takes_points = options.given is not None and options.given._takes_points
+        sampler = (
+            PointSampler(device, state, values, options.given)
+            if takes_points and not options.twirls
+            else ReadoutSampler(
+                device, state, values, options.choice, options.twirls, options.given
+            )
         )
         if options.given is None:
             # This refuses a device that cannot measure the preparation.
@@ -242,5 +249,8 @@ def model_check(
     device = sampler.device
     if not device.may_drift and model._fingerprints and not mismatch(model, sampler, qubits):
         return []
+    if model._takes_points:
+        each = check_shots(model._probe_counts(qubits), shots, budget)
+        return [point_check(device, qubits, model, 4 * each)]
     then, as_pulses = model._probe_counts(qubits), model.preparation is not None
     return [check_request(device, qubits, then, shots, sampler.flips, as_pulses, budget)]

@@ -199,7 +199,7 @@ def require_model(
     model: ReadoutModel, sampler: StateSampler, qubits: Group, check_device: bool
 ) -> None:
     """Refuse a given model that does not hold for these qubits of a state."""
-    model._sites(qubits)
+    model._sites(qubits, sampler.takes_points)
     if check_device and (reason := mismatch(model, sampler, qubits)):
         raise InputError(
             f"The model does not fit this run: {reason}. Leave it out to take a new one, "

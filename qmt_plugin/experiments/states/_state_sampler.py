@@ -57,7 +57,7 @@ class StateSampler(ABC):
         UnboundError: It compiles only once it is bound, so each variant needs a sampler of its own.
     """
 
-    corrects_steering = False
+    corrects_steering = takes_points = False
 
     def __init__(
         self,

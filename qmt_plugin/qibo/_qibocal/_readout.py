@@ -7,13 +7,14 @@ import numpy as np
 from qibocal.auto.operation import Protocol
 
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import Group
+from qmt_plugin._types import Group, Qubit
 from qmt_plugin.experiments._readout import ReadoutCalibration
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.qibo._qibocal._folder import Acquired, Fitted, group_of, groups_of
 from qmt_plugin.qibo._qibocal._platform import SharedParameters, update_qubit
-from qmt_plugin.qibo._qibocal._report import HeatMap, figure_of, table_of
+from qmt_plugin.qibo._qibocal._report import HeatMap, Scatter, figure_of, table_of
 from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.uncertainty._allowances import hedged
 from qmt_plugin.uncertainty._estimate import Estimate
 
 
@@ -23,6 +24,8 @@ class ReadoutParameters(SharedParameters):
 
     clusters: Any = None
     tilts: bool = True
+    iq: bool = False
+    levels: int = 2
 
 
 def _acquisition(params: ReadoutParameters, platform: Any, targets: Any) -> Acquired:
@@ -35,6 +38,8 @@ def _acquisition(params: ReadoutParameters, platform: Any, targets: Any) -> Acqu
         joint or params.clusters,
         preparation=params.chosen_preparation(),
         tilts=params.tilts,
+        iq=params.iq,
+        levels=params.levels,
     )
     return Acquired(dict.fromkeys(groups, experiment.run(**params.run_options(platform))))
 
@@ -50,14 +55,22 @@ def _report(data: Acquired, fit: Fitted | None, target: Any) -> tuple[list[Any],
     sent = np.flatnonzero(counts.sum(axis=2).all(axis=0))
     shares = counts[:, sent, 1] / counts[:, sent].sum(axis=2)
     probes = "probe", ["01+-rl"[probe] for probe in sent]
-    maps = [HeatMap("Share of shots that read 1", shares, ("qubit", group), probes)]
+    maps: list[HeatMap | Scatter] = [
+        HeatMap("Share of shots that read 1", shares, ("qubit", group), probes)
+    ]
     if fit is None:
         return [figure_of(maps)], ""
     cluster, summary = model.cluster(group[0]), model._summary()
-    labels = default_labels(2 ** len(cluster))
     title = f"Assignment matrix of {', '.join(map(str, cluster[::-1]))}"
     matrix = np.einsum("jkk->jk", model.povms[cluster].effects).real
+    labels = default_labels(len(matrix))
     maps.append(HeatMap(title, matrix, ("read", labels), ("prepared", labels)))
+    if model._takes_points:
+        maps[0] = Scatter(
+            "IQ points",
+            next(one for one in model._level_clusters if one.qubits == group).assignment.points
+            or (),
+        )
     return [figure_of(maps)], table_of(_rows(model, group), [*summary.warnings, *summary.notes])
 
 
@@ -76,7 +89,26 @@ def _rows(model: ReadoutModel, group: Group) -> list[tuple[object, str, object]]
             rows.append((qubit, "Initial excitation", model.preparation.populations[qubit]))
             if gauge := model.preparation.gauges[qubit]:
                 rows.append((qubit, "Gauge, to add to that error bar", f"{gauge:.4f}"))
+            figures = {
+                "Leakage": model.preparation.leakage,
+                "Over-rotation": model.preparation.over_rotations,
+            }
+            rows += [
+                (qubit, name, own[qubit])
+                for name, own in figures.items()
+                if own[qubit].stderr < np.inf
+            ]
+        if model._has_third_level:
+            rows += _leaks(model, qubit)
     return rows
+
+
+def _leaks(model: ReadoutModel, qubit: Qubit) -> list[tuple[object, str, object]]:
+    """Return how often the levels 0 and 1 give a point in the third cloud."""
+    (own,) = (one.assignment for one in model._level_clusters if one.qubits == (qubit,))
+    chances = hedged(own.matrix.T * own.shots[:, None])[:, 2]
+    errors = np.sqrt(chances * (1 - chances) / own.shots)
+    return [(qubit, f"Leakage, P(2|{k})", Estimate(own.matrix[2, k], errors[k])) for k in (0, 1)]
 
 
 def _update(results: Fitted, platform: Any, target: Any) -> None:

@@ -9,9 +9,9 @@ import numpy as np
 from plotly import graph_objects, subplots
 from qibocal.protocols.utils import table_html
 
-from qmt_plugin._types import RealArray
+from qmt_plugin._types import ComplexArray, RealArray
 
-_MOST_NUMBERS = 64
+_MOST_NUMBERS, _MOST_POINTS = 64, 1500
 
 
 @dataclass(frozen=True)
@@ -24,11 +24,29 @@ class HeatMap:
     columns: tuple[str, Sequence[object]]
 
 
-def figure_of(maps: Sequence[HeatMap]) -> Any:
+@dataclass(frozen=True)
+class Scatter:
+    """The IQ points of each level."""
+
+    title: str
+    points: Sequence[ComplexArray]
+
+
+def figure_of(maps: Sequence[HeatMap | Scatter]) -> Any:
     """Draw maps side by side: Qibocal's report would repeat all but the last of several figures."""
     titles = [one.title for one in maps]
     figure = subplots.make_subplots(cols=len(maps), subplot_titles=titles, horizontal_spacing=0.1)
     for place, one in enumerate(maps, 1):
+        if isinstance(one, Scatter):
+            for level, points in enumerate(one.points):
+                some = points[:: -(-len(points) // _MOST_POINTS)]
+                own = {"x": some.real.tolist(), "y": some.imag.tolist(), "marker": {"size": 3}}
+                figure.add_scatter(**own, mode="markers", name=str(level), row=1, col=place)
+            figure.update_xaxes(title="I", row=1, col=place).update_yaxes(
+                title="Q", row=1, col=place
+            )
+            figure.update_layout(legend={"orientation": "h"})
+            continue
         # The report loads a release of Plotly that reads lists, but no packed arrays.
         cells = graph_objects.Heatmap(z=one.values.tolist(), coloraxis="coloraxis", name="")
         figure.add_trace(cells, row=1, col=place)
