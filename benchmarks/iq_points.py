@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from _timing import best_time, note, report
+from _timing import best_times, note, report
 
 import qmt_plugin as qmt
 
@@ -28,8 +28,10 @@ def speed() -> bool:
             np.where((shots * turns.conj()).real > SEPARATION / 2, -weight, weight).prod(1).mean()
         )
 
-    ours = best_time(lambda: model.expectation_value(shots, "Z" * QUBITS, range(QUBITS)))
-    theirs = best_time(threshold)
+    def weighted():
+        return model.expectation_value(shots, "Z" * QUBITS, range(QUBITS))
+
+    ours, theirs = best_times({"ours": weighted, "threshold": threshold}, 4).values()
     note(f"A million shots of {QUBITS} qubits: ours {ours:.2f} s, a threshold {theirs:.2f} s")
     return report("our time / that of the threshold", ours / theirs, at_most=3)
 

@@ -301,7 +301,7 @@ class Reader:
             _joint_weights(detector, tuple(bases[places].tolist()), letters[:, places]).T
             for detector, places in self._joint
         )
-        return np.vstack([singles.T.reshape(-1, len(letters)), *joint])
+        return np.vstack([singles.T.reshape(self._num_single_cells, len(letters)), *joint])
 
     def _cells(self, outcomes: Bits) -> RealArray:
         """Mark the cells of each outcome."""
