@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from qmt_plugin._types import Bits, ComplexArray, RealArray
+from qmt_plugin._types import Bits, ComplexArray, IntArray, RealArray
 
 # The steps in which a point's lead over each rival cloud is told, for two and for three levels.
 # A cell's number then fits a byte.
@@ -65,6 +65,11 @@ class Clouds:
             own[..., rivals] = -(np.indices((steps, steps)).transpose(1, 2, 0) + 0.5)
             own *= slopes[level]
         return table.reshape(-1, levels)
+
+    def nearest_counts(self, points: Sequence[ComplexArray]) -> IntArray:
+        """Count how many points of each list lie nearest to each cloud."""
+        nearest, levels = self.log_likelihoods.argmax(axis=1), len(self.centres)
+        return np.array([np.bincount(nearest[self.cells(own)], None, levels) for own in points])
 
     def strays(self, points: ComplexArray) -> int:
         """Count the points that lie in no cloud."""

@@ -8,7 +8,7 @@ shots that ``s`` was not fitted to. So each fold of a calibration is scored by t
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -46,8 +46,15 @@ def outcome_scorers() -> list[Scorer]:
     return [_likeliest, _posteriors]
 
 
-def cross_fitted(folds: RealArray, scorers: Sequence[Scorer]) -> RealArray:
-    """Return the duals ``(levels, outcomes)`` whose held-out variance is least.
+class LevelDuals(NamedTuple):
+    """The weights ``(levels, outcomes)``, and their mean squares after each level when held out."""
+
+    weights: RealArray
+    squares: RealArray
+
+
+def cross_fitted(folds: RealArray, scorers: Sequence[Scorer]) -> LevelDuals:
+    """Return the duals whose held-out variance is least.
 
     Args:
         folds: Counts of shape ``(folds, levels, outcomes)``. A single fold counts as exact.
@@ -56,15 +63,17 @@ def cross_fitted(folds: RealArray, scorers: Sequence[Scorer]) -> RealArray:
     shares = folds / folds.sum(axis=(0, 2))[:, None]
     others = shares.sum(axis=0) - shares * (len(folds) > 1)
     others /= others.sum(axis=2, keepdims=True).clip(1e-300)
-    mixed, best = _PRIOR[: folds.shape[1]] @ shares, (np.inf, np.zeros(folds.shape[1:]))
+    levels = folds.shape[1]
+    best = LevelDuals(np.zeros(folds.shape[1:]), np.full((levels, levels), np.inf))
     for scorer in scorers:
         scores = np.array([*map(scorer, others)])
         means = np.einsum("fbx,fax->ba", scores, shares)
         if np.linalg.cond(means) < 1e9:
             duals = np.linalg.inv(means) @ scores
-            if (square := float(np.einsum("fax,fx->", duals**2, mixed))) < best[0]:
-                best = square, duals.mean(axis=0)
-    return best[1]
+            squares = np.einsum("fbx,fax->ba", shares, duals**2)
+            if np.sum(_PRIOR[:levels] @ squares) < np.sum(_PRIOR[:levels] @ best.squares):
+                best = LevelDuals(duals.mean(axis=0), squares)
+    return best
 
 
 def _likeliest(frequencies: RealArray) -> RealArray:
@@ -99,11 +108,13 @@ class LevelDetector:
         columns: Its place in a shot.
         counted: The frequencies of its outcomes after each level.
         duals: Of shape ``(levels, outcomes)``.
+        squares: As in ``LevelDuals``. On the shots that fitted them, noise passes for contrast.
     """
 
     columns: Sequence[int]
     counted: Cluster
     duals: RealArray
+    squares: RealArray
 
     @property
     def names(self) -> Sequence[Qubit]:
@@ -121,9 +132,10 @@ class LevelDetector:
     @property
     def fault(self) -> str:
         """Why it cannot tell its levels apart, if it cannot."""
-        counted, levels = self.counted, len(self.duals)
-        squares = counted.frequencies @ self.duals.T**2
-        noise = CONTRAST_SIGMAS**2 * np.max((squares - np.eye(levels)) / counted.shots[:, None])
+        counted, levels, squares = self.counted, len(self.duals), self.squares
+        # Where folds score each other, a chance likeness of two of them counts twice.
+        variances = 2 * np.sum((squares - np.eye(levels)) / counted.shots[:, None], axis=0)
+        noise = CONTRAST_SIGMAS**2 * variances.max()
         if self.duals.any() and squares.max() < LEAST_CONTRAST**-2 and noise < 1:
             return ""
         return (

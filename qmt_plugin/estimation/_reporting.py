@@ -35,8 +35,8 @@ class UnmeasuredHeat:
                 self._is_said = True
                 warn(
                     f"The qubits were taken to start in 0. If they are warm, {estimate} is too far "
-                    f"from {constant:g} by up to {bias:.2g}. qmt.Estimator measures that at little "
-                    'cost, and so does preparation="populations".'
+                    f"from {constant:g} by up to {bias:.2g}. Without a model, qmt.Estimator "
+                    'measures that at little cost, and so does preparation="populations" for bits.'
                 )
 
 

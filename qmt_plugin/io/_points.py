@@ -1,6 +1,7 @@
 """Files of IQ points: tables with a row for each shot, arrays, and kerneled results."""
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -47,7 +48,7 @@ def points_in(content: bytes, kind: Kind) -> _Points | None:
 
 def _role(heading: str) -> str | None:
     """Return what a heading means, whatever its case and its unit."""
-    name = heading.casefold().split("[")[0].split("(")[0].strip().replace(" ", "_")
+    name = heading.casefold().split("[")[0].split("(")[0].strip("# ").replace(" ", "_")
     return _ROLES.get(name)
 
 
@@ -67,7 +68,12 @@ def _of_columns(columns: Sequence[Column]) -> _Points:
             raise InputError(f"Two columns mean {role}, {column.heading!r} for one; remove one.")
         by_role |= {} if role is None else {role: column}
     states = by_role["state"]
-    names = {text: text.strip("|>⟩").casefold().removesuffix(".0") for text in states.spellings}
+    names = {
+        text: f"{float(text):g}"
+        if is_number(text) and "," not in text
+        else text.strip("|>⟩").casefold()
+        for text in states.spellings
+    }
     for text in (text for text, name in names.items() if name not in _LEVELS):
         raise states.error(text, f"the state {text!r} of an IQ point is none of 0, 1 and 2.")
     levels = states.mapped({text: _LEVELS[name] for text, name in names.items()})
@@ -118,22 +124,32 @@ def _of_arrays(arrays: Mapping[str, NDArray[Any]]) -> _Points | None:
     """Read an array for each column, one for each qubit, or one for all."""
     if _is_header(list(arrays)):
         return _of_columns(archived_columns(arrays))
-    own = {name: _complex(array) for name, array in arrays.items()}
+    own = {name: _complex(array) for name, array in arrays.items() if array.size > 1}
     found = {name: points for name, points in own.items() if points is not None}
     if len(found) < len(own) or not found:
         return None
-    if len(found) == 1 and not (name := next(iter(found))).removeprefix("q").isdecimal():
-        return dict(enumerate(found[name].reshape(-1, *found[name].shape[-2:])))
-    if not all(name.removeprefix("q").isdecimal() for name in found):
+    numbers = [re.fullmatch(r"(?:q|qubit)?_?(\d+)", name) for name in found]
+    if len(found) == 1 and not numbers[0]:
+        (points,) = found.values()
+        return dict(enumerate(points.reshape(-1, *points.shape[-2:])))
+    qubits = {_qubit(own[1]): found[own[0]] for own in filter(None, numbers)}
+    if len(qubits) < len(found):
         raise InputError(
             f"The IQ points are in the arrays {list(found)}; name each after its qubit, as q0."
         )
-    return {_qubit(name.removeprefix("q")): points for name, points in found.items()}
+    return qubits
 
 
 def _complex(array: NDArray[Any]) -> ComplexArray | None:
     """Return points ``([qubits,] levels, shots)``. No ket has so long a last axis."""
-    if array.dtype.kind == "f" and array.shape[-1:] == (2,):
+    if (
+        array.dtype.kind in "fi"
+        and array.shape[-1:] == (2,)
+        and (
+            # Counts are never negative.
+            array.dtype.kind == "f" or (array < 0).any()
+        )
+    ):
         array = array[..., 0] + 1j * array[..., 1]
     is_shaped = array.ndim in (2, 3) and array.shape[-2] in (2, 3) and array.shape[-1] > 4
     return array if array.dtype.kind == "c" and is_shaped else None

@@ -12,10 +12,11 @@ from qmt_plugin._errors import InputError
 from qmt_plugin._summary import counted
 from qmt_plugin._types import ComplexArray, Group, IntArray, Qubit, RealArray
 from qmt_plugin.detectors._clouds import Clouds
-from qmt_plugin.detectors._cluster import Cluster
+from qmt_plugin.detectors._cluster import Cluster, QubitReadout
 from qmt_plugin.detectors._level_duals import (
     FOLDS,
     LevelDetector,
+    LevelDuals,
     cloud_scorers,
     cross_fitted,
     outcome_scorers,
@@ -59,10 +60,8 @@ class Assignment:
     @classmethod
     def of_points(cls, qubit: Qubit, points: tuple[ComplexArray, ...]) -> Self:
         """Return that of one qubit's IQ points."""
-        clouds = Clouds.of(points)
-        nearest = clouds.log_likelihoods.argmax(axis=1)
-        counts = [np.bincount(nearest[clouds.cells(own)], minlength=len(points)) for own in points]
-        return replace(cls.counted((qubit,), np.array(counts)), points=points)
+        counts = Clouds.of(points).nearest_counts(points)
+        return replace(cls.counted((qubit,), counts), points=points)
 
     @classmethod
     def counted(cls, qubits: Group, counts: Any) -> Self:
@@ -113,11 +112,13 @@ class LevelCluster(FlipCluster):
     Attributes:
         bits: Whether each outcome reads as anything but 0, by which it has flips like any other.
         duals: Of shape ``(levels, outcomes)``.
+        squares: As in ``LevelDuals``.
         clouds: Those of its IQ points, whose cells are then the outcomes.
     """
 
     bits: IntArray
     duals: RealArray
+    squares: RealArray
     clouds: Clouds | None
 
     @classmethod
@@ -132,16 +133,13 @@ class LevelCluster(FlipCluster):
             folds = np.array(
                 [[np.bincount(x, None, len(likelihoods)) for x in own] for own in parts]
             )
-            frequencies, duals = (
-                folds.sum(axis=0) / shots[:, None],
-                cross_fitted(folds, cloud_scorers(likelihoods)),
-            )
+            frequencies = folds.sum(axis=0) / shots[:, None]
+            duals = cross_fitted(folds, cloud_scorers(likelihoods))
         elif len(frequencies) == frequencies.shape[1]:
-            likelihoods, duals = (
-                np.eye(len(frequencies)),
-                np.linalg.pinv(assignment.matrix, 1e-9).astype(float),
-            )
-            duals *= np.linalg.matrix_rank(duals) == len(duals)
+            likelihoods = np.eye(len(frequencies))
+            inverse = np.linalg.pinv(assignment.matrix, 1e-9).astype(float)
+            inverse *= np.linalg.matrix_rank(inverse) == len(inverse)
+            duals = LevelDuals(inverse, frequencies @ inverse.T**2)
         else:
             likelihoods = assignment.matrix
             duals = cross_fitted(_folds(frequencies, shots), outcome_scorers())
@@ -152,7 +150,7 @@ class LevelCluster(FlipCluster):
             Cluster(assignment.qubits, frequencies, shots),
         )
         return cls(
-            assignment.qubits, flips, shots[:2], assignment, poles, by_probe, bits, duals, clouds
+            assignment.qubits, flips, shots[:2], assignment, poles, by_probe, bits, *duals, clouds
         )
 
     def shifts(self, slopes: RealArray) -> Shifts:
@@ -163,7 +161,14 @@ class LevelCluster(FlipCluster):
 
     def detector_on(self, column: int) -> LevelDetector:
         """Return it as the block that reads a column of shots."""
-        return LevelDetector([column], self.poles, self.duals)
+        return LevelDetector([column], self.poles, self.duals, self.squares)
+
+    def in_clouds_of(self, other: "LevelCluster") -> QubitReadout:
+        """Return the flips that its points have by another's clouds, which shows if they moved."""
+        assert other.clouds is not None
+        counts = other.clouds.nearest_counts((self.assignment.points or ())[:2])
+        bits = np.column_stack([counts[:, 0], counts[:, 1:].sum(axis=1)])
+        return Assignment.counted(self.qubits, bits).cluster().detector(0)
 
     def misses(self, points: ComplexArray) -> bool:
         """Tell whether clearly more of some points lie in no cloud than any level's own did."""

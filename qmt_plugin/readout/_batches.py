@@ -17,7 +17,7 @@ from qmt_plugin._checks import (
 from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._summary import counted, first_few
 from qmt_plugin._types import Qubit
-from qmt_plugin.readout._points import are_points
+from qmt_plugin.readout._points import are_points, require_unmasked
 from qmt_plugin.readout._shots import Shots, is_bit_table, qibo_samples, read_shots
 
 _MOST_CIRCUITS = 10**7
@@ -97,6 +97,7 @@ class Batch:
 
     def _add_circuit(self, given: Any, qubits: Any, place: str) -> Any:
         counts = given.join_data() if hasattr(given, "join_data") else given
+        require_unmasked(counts, f"The shots of counts{place}")
         # A sweep of one point has always given one result, and no list.
         shape = counts.shape if hasattr(counts, "num_bits") and counts.size > 1 else ()
         shape = counts.shape[:-2] if are_points(counts) else shape

@@ -26,10 +26,16 @@ _SAMPLED_POINTS = 2000
 _AS_DIGITS = str.maketrans("gef", "012", " ")
 
 
-def outcomes_of(given: Any, clusters: Sequence[Cluster | None]) -> Shots:
-    """Read one circuit's points, digits ``(shots, clbits)`` or counts, for these detectors."""
+def outcomes_of(given: Any, clusters: Sequence[Cluster | None], used: Any) -> Shots:
+    """Read points, digits ``(shots, clbits)`` or counts, of which some clbits are ``used``."""
     own = [one if isinstance(one, LevelCluster) else None for one in clusters]
+    has_no_qubit = np.array([one is None for one in clusters])
     if any(one is not None and one.clouds is not None for one in own):
+        for clbit in np.flatnonzero(has_no_qubit & used)[:1]:
+            raise InputError(
+                f"The observable acts on clbit {clbit}, which has no qubit and so no clouds to "
+                "weigh its IQ points. Name its qubit, or put I there."
+            )
         cells = cells_for(given, own)
         return Shots(cells, np.ones(len(cells), dtype=np.int64))
     if isinstance(given, Mapping):
@@ -42,6 +48,7 @@ def outcomes_of(given: Any, clusters: Sequence[Cluster | None]) -> Shots:
             "whole numbers of shape (shots, clbits). A backend's own bits are another detector's."
         )
     _require_shape(digits, len(own))
+    digits = np.where(has_no_qubit & ~used, 0, digits)
     sizes = [2 if one is None else one.duals.shape[1] for one in own]
     for shot, clbit in np.argwhere((digits < 0) | (digits >= sizes))[:1]:
         raise InputError(
@@ -97,8 +104,8 @@ def has_third_outcome(counts: Any) -> bool:
     """Tell whether ``{probe: counts}`` spell out levels, and not bits."""
     return isinstance(counts, Mapping) and any(
         isinstance(key, str)
-        and len(key) == len(str(probe))
-        and not key.strip("012gef")
+        and len(key.replace(" ", "")) == len(str(probe).replace(" ", ""))
+        and not key.strip("012gef ")
         and set(key) & {"2", "f"}
         for probe, table in counts.items()
         for key in (probe, *(table if isinstance(table, Mapping) else ()))
@@ -163,10 +170,13 @@ def doubts_of(cluster: LevelCluster) -> list[str]:
         cluster.assignment.points or (),
     )
     for low in range(len(points) - 1):
-        # Beyond the other cloud's centre, points are hardly ever there by overlap alone.
+        # Overlap alone puts as many points beyond the other cloud's centre as on the far side.
         along = [((own - centres[low]) / (centres[low + 1] - centres[low])).real for own in points]
-        rises, falls = np.mean(along[low] > 1), np.mean(along[low + 1] < 0)
-        noise = np.sqrt((rises + falls) / min(map(len, points)))
+        tails = np.array(
+            [[np.mean(own > 1), np.mean(own < -1)] for own in (along[low], 1 - along[low + 1])]
+        )
+        rises, falls = (tails @ [1, -1]).clip(0)
+        noise = np.sqrt(tails.sum() / min(map(len, points)))
         if rises - falls > max(4 * noise, falls) and (low == 0 or rises > 4 * falls):
             return [
                 f"The labels {low} and {low + 1} of qubit {qubit!r} may be swapped: more of its "

@@ -433,8 +433,12 @@ class ReadoutModel(Tabulated):
         return [cluster for cluster in self._clusters if isinstance(cluster, LevelCluster)]
 
     @property
+    def _point_clusters(self) -> dict[Qubit, LevelCluster]:
+        return {own.qubits[0]: own for own in self._level_clusters if own.clouds is not None}
+
+    @property
     def _takes_points(self) -> bool:
-        return any(cluster.clouds is not None for cluster in self._level_clusters)
+        return bool(self._point_clusters)
 
     @property
     def _has_third_level(self) -> bool:
@@ -601,8 +605,9 @@ class ReadoutModel(Tabulated):
             self._check_clbits(reading.qubits, terms.letters > 0)
             if (terms.letters[:, np.logical_not(can_leak)] == NOT_LEAKED - 1).any():
                 raise InputError("The label 2 stands on a qubit that has two levels in this model.")
+        used = np.vstack([terms.letters for terms in sums]).any(axis=0)
         for part in reading.parts:
-            shots = outcomes_of(part, clusters)
+            shots = outcomes_of(part, clusters, used)
             found.append(level_estimates(shots, calibration, sums, can_leak * discards))
             if self._heat is not None:
                 self._heat.warn_if_it_matters(found[-1], sums, self._false_ones(names))
@@ -660,7 +665,11 @@ class ReadoutModel(Tabulated):
     def compare(self, earlier: "ReadoutModel", *, significance: float = 0.05) -> ReadoutDrift:
         """Tell which qubits have drifted, with at most this chance of naming any that has not."""
         before = instance_of(earlier, "earlier", ReadoutModel)._detectors
-        return drift(self._detectors, before, fraction(significance, "significance"))
+        now, clouds = dict(self._detectors), earlier._point_clusters
+        for qubit, cluster in self._point_clusters.items():
+            if qubit in clouds:
+                now[qubit] = cluster.in_clouds_of(clouds[qubit])
+        return drift(now, before, fraction(significance, "significance"))
 
     def _povm_with_leakage(self, cluster: Cluster) -> POVM:
         return self._povms[cluster.qubits] if self._preparation is None else _physical(cluster)

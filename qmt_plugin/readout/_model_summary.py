@@ -19,6 +19,7 @@ from qmt_plugin._summary import (
 from qmt_plugin._types import Qubit
 from qmt_plugin.detectors._cluster import Cluster
 from qmt_plugin.preparation._preparation import GIVEN_MEASUREMENT, truth_fact
+from qmt_plugin.readout._assignment import LevelCluster
 from qmt_plugin.readout._crosstalk import CrosstalkTest
 from qmt_plugin.readout._levels import doubts_of
 from qmt_plugin.uncertainty._allowances import unseen
@@ -26,6 +27,8 @@ from qmt_plugin.uncertainty._estimate import Estimate
 
 # A qubit is poor if it misreads 0 or 1 more often than this.
 POOR = 0.1
+# The third level decays faster, and takes two pulses.
+_POOR_THIRD_LEVEL = 0.25
 
 
 def qubit_table(model: Any) -> ResultTable:
@@ -73,6 +76,8 @@ def summary_of(model: Any) -> Summary:
         notes.append("Error bars are one standard error.")
     if model._takes_points:
         notes.append("The flips are those of the nearest cloud. Corrections weigh each point.")
+    if model._has_third_level:
+        notes.append("In the flips, an outcome 2 counts as 1.")
     doubts = crosstalk_notes(model._screen, model._cluster_of)
     doubts += [doubt for cluster in model._level_clusters for doubt in doubts_of(cluster)]
     if preparation is not None:
@@ -101,8 +106,11 @@ def summary_of(model: Any) -> Summary:
 
 def _faults(model: Any, qubit: Qubit) -> list[str]:
     detector, flips = model._detectors[qubit], model._own_detectors[qubit].flips
+    cluster = model._cluster_of[qubit]
     faults = ["inverted"] if sum(flips) > 1 else ["poor"] * (max(flips) > POOR)
     faults = ["dead"] if detector.dead else faults
+    missed = _third_level_missed(cluster) if isinstance(cluster, LevelCluster) else None
+    faults += ["misses 2"] * (missed is not None and missed.value > _POOR_THIRD_LEVEL)
     faults += ["tilted"] * (detector.correction is not None)
     partners = [str(other) for other in model.cluster(qubit) if other != qubit]
     return faults + [f"with {' '.join(partners)}"] * bool(partners)
@@ -123,6 +131,7 @@ def _verdict(model: Any, faults: Mapping[Qubit, list[str]]) -> str:
         "dead": "dead, and cannot be corrected",
         "inverted": "inverted, with the outcomes 0 and 1 swapped",
         "poor": f"poor, with a flip above {percent(POOR)}",
+        "misses 2": "poor at reading the third level. If RX12 is the cause, leakage is overrated",
         "tilted": "tilted",
     }.items():
         if qubits := [qubit for qubit in ranked if fault in faults[qubit]]:

@@ -31,6 +31,7 @@ def _levels(given: Any, qubit: object) -> tuple[ComplexArray, ...]:
         raise InputError(f"{name} have {len(rows)} rows. {_SHAPE}{hint}")
     levels = []
     for level, row in enumerate(rows):
+        require_unmasked(row, name)
         try:
             points = np.asarray(row)
             is_pair = points.dtype.kind in "fiu" and points.shape[1:] == (2,)
@@ -58,6 +59,12 @@ def require_finite(points: ComplexArray, name: str) -> None:
             f"{name} are NaN or infinite in {len(bad):,} places, first in shot {bad[0, 0]}. Leave "
             "those shots out, if their loss does not depend on the qubit's state."
         )
+
+
+def require_unmasked(shots: object, name: str) -> None:
+    """Refuse an array with masked entries, which NumPy would silently read as something else."""
+    if isinstance(shots, np.ndarray) and np.any(getattr(shots, "mask", False)):
+        raise InputError(f"{name} have masked entries; leave those shots out.")
 
 
 def are_points(given: object) -> bool:

@@ -211,3 +211,48 @@ def test_faulty_points_get_clear_messages():
     qmt.ReadoutModel.from_iq({0: good})
     with pytest.warns(qmt.QMTWarning, match="labels 0 and 1 of qubit 0 may be swapped"):
         qmt.ReadoutModel.from_iq({0: good[::-1]})
+
+
+def test_a_third_cloud_on_top_of_the_second_never_passes_for_a_level():
+    rng = np.random.default_rng(0)
+    for _ in range(60):
+        with pytest.warns(qmt.QMTWarning, match="three levels apart"):
+            qmt.ReadoutModel.from_iq({0: np.array([[0], [5], [5]]) + noise(rng, 3, 2000)})
+
+
+def test_a_wide_ground_cloud_is_no_swap_of_labels():
+    rng = np.random.default_rng(0)
+    model = qmt.ReadoutModel.from_iq({0: [2 * noise(rng, 20_000), 4 + noise(rng, 20_000)]})
+    assert "swapped" not in str(model)
+
+
+def test_clouds_that_moved_are_a_drift():
+    rng = np.random.default_rng(0)
+    before, same = (qmt.ReadoutModel.from_iq({3: clouds(rng)}) for _ in range(2))
+    assert not same.compare(before).drifted
+    assert qmt.ReadoutModel.from_iq({3: clouds(rng) + 0.5}).compare(before).drifted == (3,)
+
+
+def test_points_that_cannot_be_weighed_are_refused():
+    rng = np.random.default_rng(0)
+    model, points = qmt.ReadoutModel.from_iq({0: clouds(rng)}), clouds(rng).T
+    with pytest.raises(qmt.InputError, match="clbit 1, which has no qubit"):
+        model.expectation_value(points, "ZI", [0, None])
+    assert model.expectation_value(points, "IZ", [0, None]).value > 0.95
+    masked = np.ma.masked_array(points, points.real > 3)
+    with pytest.raises(qmt.InputError, match="masked"):
+        model.expectation_value(masked, "IZ", [0, None])
+    with pytest.raises(qmt.InputError, match="masked"):
+        qmt.ReadoutModel.from_iq({0: masked.T})
+
+
+def test_files_as_numpy_writes_them_keep_their_qubit(tmp_path):
+    points = clouds(np.random.default_rng(0), shots=200)
+    np.savez(tmp_path / "a.npz", qubit_3=points, frequency=7e9)
+    assert list(qmt.read_calibration(tmp_path / "a.npz").flips) == [3]
+    rows = np.column_stack([np.arange(400) // 200, points.real.ravel(), points.imag.ravel()])
+    np.savetxt(tmp_path / "a.csv", rows, delimiter=",", header="state,i,q")
+    assert (
+        qmt.read_calibration(tmp_path / "a.csv").flips
+        == qmt.ReadoutModel.from_iq({0: points}).flips
+    )
