@@ -325,5 +325,7 @@ def calls():
         gate_errors={(0, 1): 0.01},
     )
     add(qmt.qibo.emulator, num_qubits=1)
+    faults = dict.fromkeys(("heat", "leakage", "leak_reads_one", "over_rotation"), 0.01)
+    add(qmt.qibo.simulated_chip, num_qubits=1, flips=[0.01, 0.03], separation=4.0, seed=1, **faults)
     add(qmt.qibo.measured_qubits, circuit=other)
     return table

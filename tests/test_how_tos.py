@@ -39,6 +39,8 @@ def test_the_ibm_rehearsal_gives_a_parity_of_one_less_the_gate_errors():
     assert followed(blocks("ibm.md"))["parity"].value == pytest.approx(0.99, abs=0.06)
 
 
-def test_the_qibolab_guide_finds_a_perfect_readout_for_the_cost_that_it_names(capsys):
-    assert followed(blocks("qibolab.md"))["result"].assignment_fidelity > 0.98
+def test_the_qibolab_guide_finds_the_chips_readout_for_the_cost_that_it_names(capsys):
+    fidelity = followed(blocks("qibolab.md"))["result"].assignment_fidelity
+    # Its flips are 1% and 4%, and its heat of 2% counts as a flip of either state.
+    assert fidelity == pytest.approx(1 - 0.025 - 0.02 * 0.95, abs=0.01)
     assert re.search(r"12,000\s+Device time\s+3.6 s", capsys.readouterr().out)

@@ -45,7 +45,7 @@ class Masks:
             shots: Those of a row.
             rng: The source of the draws.
         """
-        design = cache(lambda count: _Design(chances, count, shots))
+        design = cache(lambda count: _SettingMasks(chances, count, shots))
         parts = [design(count).drawn(rng) for count in rows.tolist()]
         errors, scales, strata, is_drawn = map(np.concatenate, zip(*parts, strict=True))
         strata += np.repeat(np.cumsum(rows) - rows, rows)
@@ -69,7 +69,7 @@ class Masks:
         return (sums - means) * np.sqrt(counts / (counts - 1).clip(1))
 
 
-class _Design:
+class _SettingMasks:
     """The masks of so many rows of one setting.
 
     The masks that are left to chance form branches. A branch fixes the readings before some

@@ -96,7 +96,7 @@ def is_many(observables: object) -> bool:
         return observables.ndim == 3 or observables.dtype.kind in "OU"
     if not isinstance(observables, Sequence) or isinstance(observables, str):
         # Qiskit's PauliList is no Sequence.
-        return hasattr(observables, "to_labels") and hasattr(observables, "__iter__")
+        return hasattr(observables, "to_labels") and hasattr(observables, "__len__")
     first: Any = observables[0] if observables else None
     is_row = isinstance(first, list | tuple | np.ndarray) and len(first) > 0
     return not (is_row and isinstance(first[0], Number))

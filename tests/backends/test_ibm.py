@@ -325,7 +325,7 @@ def test_the_instrument_of_the_mid_circuit_detector(tmp_path):
     reading.append(MidCircuitMeasure(), [0], [0])
     experiment = qmt.InstrumentTomography([2, 0], reading, preparation="measured")
     options = {"shots": 3000, "checkpoint": tmp_path / "run"}
-    assert experiment.cost(backend, **options).shots == 3000 * (18 + 36)
+    assert experiment.cost(backend, **options).shots == 3000 * (18 + 42)
     assert experiment.submit(backend, **options)
     result = experiment.run(backend, **options)
     sent = [one.count_ops().get("measure_2") for job in api.jobs for one in job.sent]

@@ -86,6 +86,11 @@ def decoupled(circuit):
 
 def with_resets(circuit):
     circuit.measure([0, 1], [0, 1])
+    circuit.reset([0, 1])
+
+
+def with_an_active_reset(circuit):
+    circuit.measure([0, 1], [0, 1])
     circuit.reset(0)
     with circuit.if_test(expr.lift(circuit.clbits[1])):
         circuit.x(1)
@@ -101,14 +106,14 @@ def test_final_measurements_are_no_part_of_the_state(value, end):
     assert value(circuit, "YX", AerSimulator()) == pytest.approx(YX, abs=0.06)
 
 
-@ENDINGS
+@pytest.mark.parametrize("end", [boxed, boxed_with_gates, looped, decoupled, with_an_active_reset])
 def test_the_sampler_takes_the_same_endings(end):
     end(circuit := pair())
     (found,) = MitigatedSampler(AerSimulator(), seed=1).run([circuit], shots=4000).result()
     assert found.data.c.get_counts()["11"] / 4000 == pytest.approx(np.sin(0.6) ** 2, abs=0.03)
 
 
-@pytest.mark.parametrize("end", [boxed, decoupled, with_resets])
+@pytest.mark.parametrize("end", [boxed, decoupled, with_an_active_reset])
 def test_a_measurement_with_such_an_ending_runs_where_only_gates_do(end):
     end(circuit := pair())
     found = qmt.MeasurementTomography([0, 1], circuit).run(NUMPY, shots=2000, seed=1)
@@ -116,7 +121,8 @@ def test_a_measurement_with_such_an_ending_runs_where_only_gates_do(end):
 
 
 @pytest.mark.parametrize("rounds", [1, 2])
-def test_an_active_reset_may_be_padded_and_repeated(rounds):
+def test_an_active_reset_of_all_qubits_is_kept_and_named(rounds):
+    warnings.filterwarnings("ignore", "Readings steer this circuit")
     circuit = pair()
     first, second = circuit.clbits
     for _ in range(rounds):
@@ -128,10 +134,12 @@ def test_an_active_reset_may_be_padded_and_repeated(rounds):
             circuit.delay(80, 1)
         with otherwise:
             circuit.x(1)
-    assert by_shadow(circuit, "YX", AerSimulator()) == pytest.approx(YX, abs=0.06)
+    with pytest.warns(qmt.QMTWarning, match="ends in a measurement and an active reset"):
+        assert by_shadow(circuit, "ZZ", AerSimulator()) == pytest.approx(1, abs=0.02)
 
 
-def test_a_reading_that_is_used_or_followed_stays_without_a_word():
+def test_a_reading_that_is_used_or_followed_stays():
+    warnings.filterwarnings("ignore", "Readings steer this circuit")
     used, turned, read_again = pair(), pair(), pair()
     used.measure(0, 0)
     with used.if_test((0, 1)):
@@ -147,6 +155,7 @@ def test_a_reading_that_is_used_or_followed_stays_without_a_word():
 
 
 def test_a_condition_holds_back_only_the_reading_that_it_uses():
+    warnings.filterwarnings("ignore", "Readings steer this circuit")
     circuit = QuantumCircuit(3, 2)
     circuit.h([0, 1])
     circuit.measure([0, 1], [0, 1])

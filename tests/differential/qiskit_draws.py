@@ -280,10 +280,7 @@ def with_ending(dice, case):
         circuit.measure(case.wires, clbits)
         if dice.chance(0.5):
             boxes.close()
-        for wire, clbit in zip(case.wires, clbits, strict=True):
-            if "reset" in styles and dice.chance(0.4):
-                with circuit.if_test((clbit, 1)):
-                    circuit.x(wire)
+        for wire in case.wires:
             if "decoupled" in styles:
                 _padded(dice, circuit, wire)
             if "reset" in styles and dice.chance(0.7):

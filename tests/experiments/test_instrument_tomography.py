@@ -250,7 +250,7 @@ def test_it_resumes_saves_plots_and_reports(tmp_path):
     device, path = FaultyDevice([WARM, Faults()]), tmp_path / "checkpoint"
     experiment = qmt.InstrumentTomography([1, 0], preparation="measured")
     cost = experiment.cost(device, shots=1000)
-    assert (cost.shots, device.jobs) == (1000 * (18 + 36), [])
+    assert (cost.shots, device.jobs) == (1000 * (18 + 42), [])
     result = experiment.run(device, shots=1000, seed=1, checkpoint=path)
     jobs = len(device.jobs)
     assert str(experiment.run(device, shots=1000, seed=1, checkpoint=path)) == str(result)

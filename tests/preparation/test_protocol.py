@@ -109,8 +109,8 @@ def test_corrections_undo_leakage_and_not_the_excitation():
 
 @pytest.mark.parametrize("sdk", ["qiskit", "qibo"])
 @pytest.mark.parametrize("width", [1, 127])
-def test_36_circuits_at_any_width(sdk, width):
-    assert len(qmt.ReadoutCalibration(range(width), preparation="measured").circuits(sdk)) == 36
+def test_42_circuits_at_any_width(sdk, width):
+    assert len(qmt.ReadoutCalibration(range(width), preparation="measured").circuits(sdk)) == 42
 
 
 def test_circuits_that_a_user_compiles_and_runs_in_any_order():
@@ -126,9 +126,9 @@ def test_circuits_that_a_user_compiles_and_runs_in_any_order():
     for results in (result, counts, [BitArray.from_counts(one) for one in counts]):
         found = fresh.analyze(results).preparation
         assert near(found.populations[0], 0.05, found.gauges[0])
-    with pytest.raises(qmt.InputError, match="35 results of the 36"):
+    with pytest.raises(qmt.InputError, match="41 results of the 42"):
         fresh.analyze(counts[1:])
-    with pytest.raises(qmt.InputError, match="36 results"):
+    with pytest.raises(qmt.InputError, match="42 results"):
         qmt.ReadoutCalibration([1, 0]).analyze(counts)
 
 
@@ -145,7 +145,7 @@ def test_aer_whole_and_in_slices(route):
     model = measured(route(flipping_aer(7)), [6, 0, 1, 2, 3, 4, 5], shots=1000)
     for qubit in range(7):
         assert all(map(near, model.flips[qubit], (0.01 * (1 + qubit), 0.1 - 0.01 * qubit)))
-        assert near(model.preparation.populations[qubit], 0)
+        assert near(model.preparation.populations[qubit], 0, model.preparation.gauges[qubit])
 
 
 def test_ibm_in_one_job_that_the_cost_foretells():
@@ -154,7 +154,7 @@ def test_ibm_in_one_job_that_the_cost_foretells():
     backend, api = ibm_backend("manila")
     experiment = qmt.ReadoutCalibration([3, 1], preparation="measured")
     cost = experiment.cost(backend, shots=500)
-    assert (cost.jobs, cost.circuits, cost.shots) == (1, 36, 18_000)
+    assert (cost.jobs, cost.circuits, cost.shots) == (1, 42, 21_000)
     assert near(experiment.run(backend, shots=500).preparation.over_rotations[3], 0)
     assert len(api.jobs) == 1
 

@@ -113,7 +113,7 @@ def test_qiskit_experiments(given):
     pytest.importorskip("qiskit_experiments")
     preparation = qmt.Preparation({1: 0.02}) if given else "measured"
     experiment = qmt.qiskit.MeasurementTomographyExperiment([1], preparation=preparation)
-    assert len(experiment.circuits()) == 6 + (27 if given else 36)
+    assert len(experiment.circuits()) == 6 + (27 if given else 42)
     circuits, device = experiment._transpiled_circuits(), FaultyDevice(PAIR)
     from qiskit_experiments.framework import ExperimentData
 

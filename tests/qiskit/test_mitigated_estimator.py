@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from qiskit import QuantumCircuit, transpile
@@ -97,9 +99,9 @@ def test_a_routed_circuit_on_a_simulated_ibm_device():
     assert job.result()[0].data.evs == pytest.approx(exact((ansatz(), ENERGY)), abs=0.15)
 
 
-@pytest.mark.filterwarnings("ignore:The qubits were taken to start in 0")
 def test_turned_bases_on_qibo_and_qibolab():
     qibo = pytest.importorskip("qibo")
+    warnings.filterwarnings("ignore", "The qubits were taken to start in 0")
     circuit = QuantumCircuit(1)
     circuit.u(1.0, 0.6, 0, 0)
     # These detectors are straight, so a model that claims a tilt must move the axes just so.

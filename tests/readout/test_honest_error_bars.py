@@ -158,7 +158,8 @@ def test_a_clbit_that_steered_later_gates_warns_when_joined_with_another():
     with pytest.warns(qmt.QMTWarning) as caught:
         model.expectation_value(counts, "ZZ", qubits)
     assert "Clbits 0 steered later gates" in str(caught[0].message)
-    values = [one.value for one in model.expectation_value(counts, ["IZ", "ZI"], qubits)]
+    with pytest.warns(qmt.QMTWarning, match="Clbits 1 are read after gates that other readings"):
+        values = [one.value for one in model.expectation_value(counts, ["IZ", "ZI"], qubits)]
     assert values == pytest.approx([-1, 0.76])
 
 

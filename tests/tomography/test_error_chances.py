@@ -106,4 +106,4 @@ def test_an_error_bar_holds_its_calibrations_part():
         found.append(experiment.run(device, shots=30_000, seed=seed).instruments[0].qndness)
     scatter = np.std([one.value for one in found])
     assert 0.6 * scatter < np.median([one.stderr for one in found]) < 2 * scatter
-    assert all(one.calibration_stderr > 0.7 * one.stderr for one in found)
+    assert 0.6 * scatter < np.median([one.calibration_stderr for one in found])

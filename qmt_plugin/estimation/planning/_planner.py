@@ -147,7 +147,7 @@ class Planner(ABC):
         Args:
             rng: Draws any survey.
             room: The share of each squared precision that the calibration leaves for the state.
-            recalibrates: Whether the calibration grows much in this round, and so may find tilts
+            recalibrates: Whether the calibration grows in this round, and so may find tilts
                 that the last round should know of.
         """
 

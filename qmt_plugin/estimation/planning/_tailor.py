@@ -42,7 +42,7 @@ class Tailor(Planner):
         slack: For each, the most that the terms which it leaves out can add up to.
     """
 
-    _has_tilts = False
+    _has_tilts = _surveys_again = False
 
     def learn(
         self,
@@ -98,6 +98,8 @@ class Tailor(Planner):
         self, rng: np.random.Generator, room: RealArray | float = 1.0, recalibrates: bool = False
     ) -> RoundPlan | None:
         goal = self.goal
+        # A tilt that the longer calibration finds mixes in strings that must have shots too.
+        self._surveys_again = recalibrates and goal.precision is not None
         shots, share = (
             self._of_budget(recalibrates) if goal.precision is None else self._for_precision(room)
         )
@@ -182,7 +184,7 @@ class Tailor(Planner):
 
     @property
     def _surveys(self) -> bool:
-        return self.goal.surveys and not self.stages and not self._is_informed
+        return self.goal.surveys and (self._surveys_again or not (self.stages or self._is_informed))
 
     def _survey_shots(self, unit: int = 1) -> int:
         """Return those of a survey in rows of this size, or none if it would take too many."""
@@ -197,7 +199,7 @@ class Tailor(Planner):
         """Cut a round into rows of equal size, and give each a setting."""
         goal, design, width = self.goal, self.design, self.design.targets.letters.shape[1]
         is_last = not self.is_open or share > self.left - 1e-9
-        self._expected = shots if is_last else self._expected
+        self._expected = shots if is_last or self._surveys_again else self._expected
         rows = rows_for(design.cover, goal.draws_flips or self._surveys)
         if goal.draws_flips:
             rows = min(max(rows, shots // _SHOTS_PER_DRAW), MOST_ROWS)

@@ -294,7 +294,8 @@ class Acquisition:
             if self.goal.precision is not None:
                 planner.goal = replace(planner.goal, most=most)
                 room = self._room(self.found(row), growth, left)
-            if (plan := planner.plan(self._rng, room, bool(left[0] < 1 / 2))) is not None:
+            recalibrates = bool(left[0] < (1 if self.goal.precision else 1 / 2))
+            if (plan := planner.plan(self._rng, room, recalibrates)) is not None:
                 self._plans[row] = plan
         return self.planned
 
