@@ -14,8 +14,17 @@ SPINS = 10
 
 
 def hamiltonian(name: str) -> SparsePauliOp:
-    """Return a molecule, the critical Ising chain, or a cluster state in a field."""
+    """Return a molecule, the critical Ising chain, a cluster state in a field, or one of two more.
+
+    Those are open chains of 12 qubits: Heisenberg's, and Hubbard's with U/t = 4 at half filling.
+    """
     sites = range(SPINS)
+    if name == "Heisenberg":
+        terms = [(2 * letter, [q, q + 1], 1.0) for q in range(11) for letter in "XYZ"]
+        return SparsePauliOp.from_sparse_list(terms, 12)
+    if name == "Hubbard":
+        terms = [(hop, [q, q + 1], -0.5) for q in range(11) if q != 5 for hop in ("XX", "YY")]
+        return SparsePauliOp.from_sparse_list(terms + [("ZZ", [q, q + 6], 1) for q in range(6)], 12)
     if name == "chain":
         terms = [("ZZ", [q - 1, q], -1) for q in sites[1:]] + [("X", [q], -1) for q in sites]
     elif name == "cluster":

@@ -1,6 +1,6 @@
 """Aer's simulator."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ from qiskit.transpiler import Target
 
 from qmt_plugin._errors import warn
 from qmt_plugin._types import Bits, Group, IntArray, Qubit, RealArray
+from qmt_plugin.backends._aer_cz import cz_errors
 from qmt_plugin.backends._aer_dense import (
     DenseAerRunner,
     ProductAerRunner,
@@ -18,12 +19,14 @@ from qmt_plugin.backends._aer_dense import (
     suits_product,
 )
 from qmt_plugin.backends._aer_slices import SlicedRunner, has_dense_method, suits_slices
+from qmt_plugin.backends._collapse import FinalGates, Mixture
 from qmt_plugin.backends._provider import experiments_of
 from qmt_plugin.backends._qiskit import BINDABLE, BINDABLE_PAIRS, BackendRunner, QiskitDevice
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._instructions import operation_names
-from qmt_plugin.circuits._table import CircuitTable
+from qmt_plugin.circuits._table import CircuitTable, StateRows
 from qmt_plugin.circuits._to_qiskit import QiskitRows, job_order
+from qmt_plugin.circuits._translation import Translator
 from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._runner import Job, Runner, require_all
 
@@ -56,7 +59,7 @@ class AerDevice(QiskitDevice):
                 owner=None,
                 bindable=BINDABLE | BINDABLE_PAIRS,
                 ignored_delays=frozenset({"expr"} if is_ideal else ()),
-                initializes=self._has_exact_gates and not coupling and found.has("initialize"),
+                initializes=self._has_exact_gates and found.has("initialize"),
             )
         # A user's noise pass reads the gates before Aer binds them.
         return replace(found, bindable=frozenset()) if self._has_own_passes else found
@@ -65,6 +68,10 @@ class AerDevice(QiskitDevice):
     def hardware(self) -> str:
         """The same for every method of simulation: only the noise tells two simulators apart."""
         return "aer_simulator"
+
+    @property
+    def is_exact(self) -> bool:
+        return self.has_stock_run and self._noise is None and self.capabilities.owner is None
 
     @property
     def _noise(self) -> Any:
@@ -92,22 +99,50 @@ class AerDevice(QiskitDevice):
         return any("quantum_channel" in operation_names(circuit) for circuit in circuits)
 
     def runner(self, table: CircuitTable) -> Runner[Any]:
-        is_plain = self.has_stock_run and self._has_exact_gates and not self.capabilities.qubits
-        read = [table.qubits[qubit] for qubit in table.measurement.readout.values()]
         # A checkpoint of an earlier release has Aer's own jobs.
+        is_plain = self.has_stock_run and self._has_exact_gates and not self.capabilities.qubits
+        is_plain = is_plain or (journal().revision > 3 and self._errs_only_at_the_end(table))
+        read = [table.qubits[qubit] for qubit in table.measurement.readout.values()]
+
+        def shortcut(kind: Any) -> Runner[Any]:
+            errors = self._cz_errors
+            final = FinalGates(
+                table, errors and (lambda pair: errors(*(table.qubits[k] for k in pair)))
+            )
+            return kind(self, table, final, np.array([*map(self._flips, read)]))
+
         if is_plain and journal().revision > 3 and suits_product(table):
-            return ProductAerRunner(self, table, np.array([*map(self._flips, read)]))
+            return shortcut(ProductAerRunner)
         is_local = "barrier" not in getattr(self._noise, "noise_instructions", ())
         if is_local and not self._has_own_passes and suits_slices(self, table):
             return SlicedRunner(self, table)
         if (
-            has_dense_method(self)
-            and is_plain
+            is_plain
+            and has_dense_method(self)
             and journal().revision > 1
             and suits_one_state(table)
         ):
-            return DenseAerRunner(self, table, np.array([*map(self._flips, read)]))
+            return shortcut(DenseAerRunner)
         return AerRunner(self, table)
+
+    def _errs_only_at_the_end(self, table: CircuitTable) -> bool:
+        """Tell whether no gate has noise but a CZ after the state, and that of random unitaries."""
+        found = self.capabilities
+        if not self.has_stock_run or found.owner is not None or not self._cz_errors:
+            return False
+        if self._has_exact_gates:
+            return True
+        # Any other gate might be translated into a CZ.
+        names = set().union(*(operation_names(part.body) for part in table.shared))
+        if isinstance(rows := table.preparations, StateRows) and "cz" not in names:
+            wires = range(rows.state.body.num_qubits)
+            translator = Translator(replace(found, qubits=()), tuple(wires), wires)
+            names = operation_names(translator.translate(rows.variant(0).body))
+        return found.has("cz") and "cz" not in names
+
+    @cached_property
+    def _cz_errors(self) -> Callable[[Qubit, Qubit], Mixture] | None:
+        return cz_errors(self._noise)
 
     def readout_error(self, qubit: Qubit, instruction: str) -> float | None:
         return float(self._flips(qubit).mean()) if self.has_stock_run else None

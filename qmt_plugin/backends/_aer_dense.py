@@ -1,4 +1,4 @@
-"""Shortcuts on Aer, where no noise acts before the readout."""
+"""Shortcuts on Aer, where no noise acts before the readout, or only that of a last CZ."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,9 +8,9 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 from qiskit_aer.library import SaveStatevector
 
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin._types import Bits, ComplexArray, IntArray, RealArray
 from qmt_plugin.backends._aer_slices import SLICE
-from qmt_plugin.backends._collapse import collapse, final_rotations, rotation_matrices
+from qmt_plugin.backends._collapse import FinalGates, layer_matrices
 from qmt_plugin.backends._provider import experiments_of
 from qmt_plugin.backends._qiskit import BackendRunner, QiskitDevice
 from qmt_plugin.circuits._editing import without_first_resets
@@ -48,16 +48,19 @@ class DenseAerRunner(BackendRunner):
     Args:
         device: The simulator.
         table: One that ``suits_one_state``.
+        final: Its gates after the state.
         flips: Each clbit's chances of misreading 0 and 1.
     """
 
     can_join = False
 
-    def __init__(self, device: QiskitDevice, table: CircuitTable, flips: RealArray) -> None:
+    def __init__(
+        self, device: QiskitDevice, table: CircuitTable, final: FinalGates, flips: RealArray
+    ) -> None:
         super().__init__(device, table)
         assert isinstance(table.preparations, StateRows)
         self._table, self._states, self._flips = table, table.preparations, flips
-        self._gates, self._choices = final_rotations(table)
+        self._final = final
         self._simulated: dict[int, ComplexArray] = {}
 
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
@@ -69,18 +72,18 @@ class DenseAerRunner(BackendRunner):
             if variant not in self._simulated:
                 some = wanted[place : place + max(1, _AMPLITUDES >> len(self._table.qubits))]
                 self._simulated = dict(zip(some, self._kets(some), strict=True))
-            choices = np.repeat(self._choices[rows[variants == variant]], shots, axis=0)
-            origins = np.zeros(len(choices), dtype=np.int64)
-            read = collapse(self._simulated[variant], origins, self._gates, choices, rng)
+            own = rows[variants == variant].repeat(shots)
+            read = self._final.shots(self._simulated[variant], 0 * own, own, rng)
             bits[variants == variant] = read.reshape(-1, *bits.shape[1:])
-        for clbit in np.flatnonzero(self._flips.any(axis=1)):
-            bits[..., clbit] ^= rng.random(bits.shape[:2]) < self._flips[clbit, bits[..., clbit]]
+        _misread(bits, self._flips, rng)
         return Job(None, lambda: bits)
 
     def _kets(self, variants: list[int]) -> ComplexArray:
         """Return the states before the rotations, with the read qubits as their highest bits."""
         wires, read = range(len(self._table.qubits)), [*self._table.measurement.readout.values()]
-        translator = Translator(self._device.capabilities, tuple(wires), wires)
+        # A state that has been routed has its gates where the couplings are.
+        uncoupled = replace(self._device.capabilities, qubits=())
+        translator = Translator(uncoupled, tuple(wires), wires)
         state = self._states.state
         # A twirl also flips the qubits of the call's other states.
         body = QuantumCircuit(len(wires), state.body.num_clbits).compose(state.body)
@@ -108,24 +111,34 @@ class ProductAerRunner(BackendRunner):
 
     can_join = False
 
-    def __init__(self, device: QiskitDevice, table: CircuitTable, flips: RealArray) -> None:
+    def __init__(
+        self, device: QiskitDevice, table: CircuitTable, final: FinalGates, flips: RealArray
+    ) -> None:
         super().__init__(device, table)
-        self._table, self._flips = table, flips
+        self._table, self._final, self._flips = table, final, flips
 
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Run one job to its end."""
         table, (up, down) = self._table, self._flips.T
         assert isinstance(table.preparations, np.ndarray)
-        steps = [(table.measurement.inputs, table.preparations[rows])]
+        steps = [(table.measurement.inputs, layer_matrices(table.preparations[rows], "probe"))]
         for layer in table.rotations:
-            sign = -1 if layer.purpose == "basis change" else 1
             place = sum(one.at_start for one in table.rotations[: len(steps) - 1])
-            step = layer.qubits, layer.of_rows(rows) * [sign, 1]
+            step = layer.qubits, layer_matrices(layer.of_rows(rows), layer.purpose)
             steps.insert(place if layer.at_start else len(steps), step)
         kets = np.tile([[1 + 0j], [0]], (len(rows), len(table.qubits), 1, 1))
-        for qubits, directions in steps:
-            kets[:, qubits] = rotation_matrices(directions) @ kets[:, qubits]
-        ones = np.abs(kets[:, [*table.measurement.readout.values()], 1, 0]) ** 2
-        chances = up + ones * (1 - up - down)
+        for qubits, matrices in steps:
+            kets[:, qubits] = matrices @ kets[:, qubits]
+        kets = kets[..., 0][:, [*table.measurement.readout.values()]]
+        ones, has_pairs = np.abs(kets[..., 1]) ** 2, table.pair_gates is not None
+        chances = ones if has_pairs else up + ones * (1 - up - down)
         bits = np.array([rng.random((shots, len(own))) < own for own in chances], dtype=np.uint8)
+        if has_pairs:
+            self._final.redraw_pairs(bits, kets, rows, rng)
+            _misread(bits, self._flips, rng)
         return Job(None, lambda: bits)
+
+
+def _misread(bits: Bits, flips: RealArray, rng: np.random.Generator) -> None:
+    for clbit in np.flatnonzero(flips.any(axis=1)):
+        bits[..., clbit] ^= rng.random(bits.shape[:2]) < flips[clbit, bits[..., clbit]]

@@ -159,6 +159,11 @@ class CircuitDevice(Device):
         return not self.is_simulator
 
     @property
+    def is_exact(self) -> bool:
+        """Whether it is an SDK's own simulator, and has no errors but those of a circuit."""
+        return False
+
+    @property
     def may_drift(self) -> bool:
         """Whether its readout can change while its fingerprints stay."""
         return self.is_remote

@@ -68,6 +68,10 @@ class QiboDevice(PortableQibo):
         """Whether it is a subclass of a user's, which can do anything."""
         return type(self.backend).__module__.partition(".")[0] not in ("qibo", "qibojit")
 
+    @property
+    def is_exact(self) -> bool:
+        return not self.may_drift and self.name in _DENSE
+
     @cached_property
     def capabilities(self) -> Capabilities:
         """Any gates, and final measurements. No time passes."""

@@ -8,7 +8,7 @@ from qibo import Circuit
 
 from qmt_plugin._checks import require_room
 from qmt_plugin._types import Bits, ComplexArray, IntArray, RealArray
-from qmt_plugin.backends._collapse import collapse, final_rotations, rotation_matrices
+from qmt_plugin.backends._collapse import FinalGates, rotation_matrices
 from qmt_plugin.backends._qibo_runner import QiboRunner
 from qmt_plugin.circuits._table import CircuitTable, StateRows
 from qmt_plugin.circuits._to_qibo import shared_gates
@@ -22,7 +22,7 @@ class DenseQiboRunner(QiboRunner):
         super().__init__(backend, table)
         self.limits = Limits(circuits=2**18, load=1, job_load=20_000, first_load=0)
         self._read = list(table.measurement.readout.values())
-        self._gates, self._choices = final_rotations(table)
+        self._final = FinalGates(table)
         self._simulated: dict[int, tuple[RealArray, ComplexArray]] = {}
         if isinstance(table.preparations, StateRows):
             width = len(table.qubits)
@@ -59,13 +59,16 @@ class DenseQiboRunner(QiboRunner):
         for layer in reversed([one for one in table.rotations if one.at_start]):
             prepared[:, layer.qubits] @= rotation_matrices(layer.of_rows(rows))
         prepared, columns = prepared[:, self._read], np.arange(len(self._read))
-        gates = self._gates[columns, self._choices[rows]]
+        gates = self._final.gates[columns, self._final.choices[rows]]
 
         def drawn(ones: RealArray) -> Bits:
             return (rng.random((shots, len(columns))) < ones).astype(np.uint8)
 
         if not table.reads_twice:
-            return np.array([*map(drawn, np.abs((gates @ prepared)[..., 1, 0]) ** 2)])
+            kets = (gates @ prepared)[..., 0]
+            bits = np.array([*map(drawn, np.abs(kets[..., 1]) ** 2)])
+            self._final.redraw_pairs(bits, kets, rows, rng)
+            return bits
         firsts = [*map(drawn, np.abs(prepared[..., 1, 0]) ** 2)]
         chances = zip(np.abs(gates[..., 1, :]) ** 2, firsts, strict=True)
         repeats = table.measurement.num_clbits // len(columns) - 1
@@ -84,8 +87,9 @@ class DenseQiboRunner(QiboRunner):
             self._simulated = {variant: self._mixture(variant)}
         weights, kets = self._simulated[variant]
         origins = rng.choice(len(kets), len(rows) * shots, p=weights)
-        choices = np.repeat(self._choices[rows], shots, axis=0)
-        return collapse(kets, origins, self._gates, choices, rng).reshape(len(rows), shots, -1)
+        return self._final.shots(kets, origins, rows.repeat(shots), rng).reshape(
+            len(rows), shots, -1
+        )
 
     def _mixture(self, variant: int) -> tuple[RealArray, ComplexArray]:
         """Return the state before the rotations, as weights and kets with the read qubits first."""

@@ -217,6 +217,7 @@ class QibolabRows:
         self._body, self._midway = self._with_marked_readings(table.measurement.body)
         rows = table.preparations
         self._openings: list[list[Any]] = []
+        self._pair_circuits: dict[tuple[tuple[int, int], int], tuple[list[Any], float]] = {}
         if isinstance(rows, StateRows):
             states = map(rows.variant, range(len(rows.values)))
             self._openings = [_without_net_phase(self._natives(state.body)) for state in states]
@@ -288,8 +289,47 @@ class QibolabRows:
 
     def _queues(self, rows: IntArray) -> Iterator[list[Any]]:
         opening = self._openings.__getitem__
-        for queue in row_gates(self._table, rows, self._wires, PULSE_GATES, opening, self._body):
+        parts = self._wires, PULSE_GATES, opening, self._body, self._pair_layer
+        for queue in row_gates(self._table, rows, *parts):
             yield list(_with_readings(queue))
+
+    def _pair_layer(self, row: int) -> Iterator[Any]:
+        """Yield a row's two-qubit circuits, and the waits that give all rows one length."""
+        assert self._table.pair_gates is not None
+        yield _Barrier(self._wires)
+        played, lengths = self._table.pair_gates.played(row), dict[int, float]()
+        for pair, option in played:
+            queue, length = self._pair_circuit(pair, option)
+            yield from (*queue, _Barrier([self._wires[qubit] for qubit in pair]))
+            lengths |= dict.fromkeys(pair, length)
+        for qubit in self._table.measurement.readout.values():
+            if (wait := math.ceil(self._slowest_pair - lengths.get(qubit, 0))) > 0:
+                yield gates.Align(self._wires[qubit], wait)
+
+    @cached_property
+    def _slowest_pair(self) -> float:
+        assert self._table.pair_gates is not None
+        return max(
+            (self._pair_circuit(pair, 0)[1] for pair in self._table.pair_gates.timed), default=0
+        )
+
+    def _pair_circuit(self, pair: tuple[int, int], option: int) -> tuple[list[Any], float]:
+        """Return its native gates, and their nanoseconds."""
+        if (pair, option) not in self._pair_circuits:
+            assert self._table.pair_gates is not None
+            queue = self._natives(self._table.pair_gates.circuits[option], pair, merge=True)
+            clock = dict.fromkeys(self._wires, 0.0)
+            for gate in queue:
+                end = max(clock[wire] for wire in gate.qubits) + self._duration(gate)
+                clock.update(dict.fromkeys(gate.qubits, end))
+            self._pair_circuits[pair, option] = queue, max(clock.values())
+        return self._pair_circuits[pair, option]
+
+    def _duration(self, gate: Any) -> float:
+        if isinstance(gate, _Barrier):
+            return 0.0
+        device = self._device
+        return device.compiler.get_sequence(gate, device.tuned, self._wire_names).duration
 
     def _entangled_probe(self, preparation: QuantumCircuit) -> list[Any]:
         inputs = self._table.measurement.inputs
@@ -329,14 +369,14 @@ class QibolabRows:
         if not any(isinstance(gate, _Barrier) for gate in queue):
             yield from queue
             return
-        device, clock = self._device, dict.fromkeys(self._wires, 0.0)
+        clock = dict.fromkeys(self._wires, 0.0)
         for gate in queue:
             end = max(clock[wire] for wire in gate.qubits)
             if isinstance(gate, _Barrier):
                 waits = {wire: math.ceil(end - clock[wire]) for wire in gate.qubits}
                 yield from (gates.Align(wire, wait) for wire, wait in waits.items() if wait)
             else:
-                end += device.compiler.get_sequence(gate, device.tuned, self._wire_names).duration
+                end += self._duration(gate)
                 yield gate
             clock.update(dict.fromkeys(gate.qubits, end))
 

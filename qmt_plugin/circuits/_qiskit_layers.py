@@ -9,6 +9,8 @@ from qiskit.circuit import Gate, ParameterExpression, ParameterVector
 from qiskit.quantum_info import Operator
 
 from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.circuits._capabilities import Capabilities
+from qmt_plugin.circuits._expansion import expanded
 from qmt_plugin.circuits._instructions import STANDARD
 from qmt_plugin.circuits._pulses import (
     MAX_ANGLES,
@@ -20,6 +22,7 @@ from qmt_plugin.circuits._pulses import (
     u_gate,
 )
 from qmt_plugin.circuits._table import CircuitTable, PulseStyle
+from qmt_plugin.circuits._timing import duration
 from qmt_plugin.circuits._translation import Translator
 
 # For no backend in particular. IBM's devices run these as they are, and so do all simulators.
@@ -112,6 +115,59 @@ class NativeLayer:
                 circuit._append(gate, wires, ())
         if foreign.data:
             circuit.compose(self._translator.translate(foreign), inplace=True)
+
+
+class NativePairs:
+    """A table's ``pair_gates``, with the waits that give all its rows one length.
+
+    Attributes:
+        fullest: The layer of the row with the most pairs.
+    """
+
+    def __init__(self, table: CircuitTable, translator: Translator, device: Capabilities) -> None:
+        assert table.pair_gates is not None
+        self._gates, self._translator, self._device = table.pair_gates, translator, device
+        self._width, self._read = len(table.qubits), set(table.measurement.readout.values())
+        self._known: dict[tuple[tuple[int, ...], int], QuantumCircuit] = {}
+        self._seconds = 0.0
+        # Only a device of its own states durations, and a simulator may couple thousands of pairs.
+        if device.owner is not None and device.has("delay"):
+            lengths = (self._duration(self._native(pair, 0)) for pair in self._gates.timed)
+            self._seconds = max(lengths, default=0.0)
+        self._known.clear()
+        # This refuses now, and not in a later job, what the device cannot play.
+        for pair, options in zip(self._gates.pairs, self._gates.choices.T, strict=True):
+            for option in np.unique(options[options > 0]).tolist():
+                self._native(pair, option - 1)
+        self.fullest = translator.translate(QuantumCircuit(self._width))
+        self.add_to(self.fullest, int(np.count_nonzero(self._gates.choices, axis=1).argmax()))
+
+    def add_to(self, circuit: QuantumCircuit, row: int) -> bool:
+        """Add a row's gates to a circuit on the physical qubits, and tell if there are any."""
+        played: list[tuple[tuple[int, ...], int]] = [*self._gates.played(row)]
+        if self._seconds:
+            idle = self._read.difference(*(pair for pair, _ in played))
+            played += [((qubit,), 0) for qubit in sorted(idle)]
+        for qubits, option in played:
+            circuit.compose(self._native(qubits, option), inplace=True, copy=False)
+        return bool(played)
+
+    def _native(self, qubits: tuple[int, ...], option: int) -> QuantumCircuit:
+        """Return a pair's circuit or a single qubit's nothing, and the wait after it."""
+        if (found := self._known.get((qubits, option))) is None:
+            part, wait = QuantumCircuit(self._width), QuantumCircuit(self._width)
+            if len(qubits) == 2:
+                part.compose(self._gates.circuits[option], qubits, inplace=True)
+            found = self._translator.translate(expanded(part, self._device), merge=True)
+            if self._seconds and (left := self._seconds - self._duration(found)) > 0:
+                wait.delay(left, qubits, unit="s")
+                found = found.compose(self._translator.translate(wait))
+            self._known[qubits, option] = found
+        return found
+
+    def _duration(self, circuit: QuantumCircuit) -> float:
+        assert self._device.target is not None
+        return duration(circuit, self._device.target)
 
 
 def _usable(gate: Gate) -> Gate:

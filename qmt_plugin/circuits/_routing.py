@@ -30,6 +30,8 @@ def routed(state: State, device: Capabilities) -> State:
     Raises:
         UnboundError: The circuit may compile only once its parameters are bound.
     """
+    if device.initializes and device.qubits and not _needs_no_compiling(state, device):
+        device = replace(device, initializes=False)
     state = _expanded(state, device)
     width = state.body.num_qubits
     if device.target is None or not device.qubits:
@@ -67,6 +69,14 @@ def routed(state: State, device: Capabilities) -> State:
     if has_swapped and not state.may_cancel:
         body = PassManager(Optimize1qGatesDecomposition(target=device.target)).run(body)
     return replace(state, body=body, ends=ends).compact(device.qubits)
+
+
+def _needs_no_compiling(state: State, device: Capabilities) -> bool:
+    """Tell whether a simulator with couplings runs a state as it is, any ``initialize`` included."""
+    body, places = _expanded(state, device).body, state.qubits or range(state.body.num_qubits)
+    if state.may_cancel or device.target is None or not set(places) <= set(device.qubits):
+        return False
+    return is_native(body, device.target, [*map(device.qubits.index, places)])
 
 
 def _compiled(

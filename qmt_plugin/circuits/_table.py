@@ -78,6 +78,29 @@ class Rotations:
         return self.directions[np.arange(len(self.qubits)), self.choices[rows]]
 
 
+@dataclass(frozen=True)
+class PairGates:
+    """A layer of two-qubit circuits, which each row picks for some pairs that share no qubit.
+
+    Attributes:
+        pairs: Qubits of the table, in the order of those circuits' own.
+        circuits: What there is to pick from, in one-qubit gates and CZ.
+        choices: Of shape ``(rows, pairs)``. 0 plays nothing, and 1 the first circuit.
+        timed: All qubits that are read wait as long as the first circuit takes on the slowest of
+            these pairs. One calibration then holds for a qubit, whichever others are paired.
+    """
+
+    pairs: tuple[tuple[int, int], ...]
+    circuits: tuple[QuantumCircuit, ...]
+    choices: np.typing.NDArray[np.integer]
+    timed: tuple[tuple[int, int], ...] = ()
+
+    def played(self, row: int) -> list[tuple[tuple[int, int], int]]:
+        """Return a row's pairs, each with the place of its circuit."""
+        own = self.choices[row]
+        return [(self.pairs[at], int(own[at]) - 1) for at in np.flatnonzero(own)]
+
+
 def pulse_layers(
     qubits: Sequence[int], phases: RealArray, choices: IntArray, *, at_start: bool
 ) -> tuple[Rotations, ...]:
@@ -114,6 +137,7 @@ class CircuitTable:
             rotations. SDKs that leave such readings out of their results are then worked around.
         returns_points: Whether each shot is an IQ point for each clbit, and not a bit.
         third_level: Marks each row's qubits that get ``RX12`` just before the readout.
+        pair_gates: What each row does between its rotations and the readout.
     """
 
     qubits: Group
@@ -125,6 +149,7 @@ class CircuitTable:
     reads_midway: bool = False
     returns_points: bool = False
     third_level: np.typing.NDArray[np.bool_] | None = None
+    pair_gates: PairGates | None = None
 
     def __len__(self) -> int:
         return len(self.preparations)

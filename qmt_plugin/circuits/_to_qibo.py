@@ -41,9 +41,15 @@ def generic_circuits(table: CircuitTable, rows: IntArray, wires: Sequence[int]) 
             return shared_gates(preparations.variant(index), wires)
         return list(converted(preparations[index], inputs, generic_gates))
 
+    def pair_gates(row: int) -> Iterator[Any]:
+        assert table.pair_gates is not None
+        for pair, option in table.pair_gates.played(row):
+            circuit = table.pair_gates.circuits[option]
+            yield from converted(circuit, [wires[qubit] for qubit in pair], generic_gates)
+
     body = shared_gates(table.measurement, wires)
     circuits = []
-    for queue in row_gates(table, rows, wires, SIMULATOR_GATES, opening, body):
+    for queue in row_gates(table, rows, wires, SIMULATOR_GATES, opening, body, pair_gates):
         # Without a density matrix, Qibo reruns a noisy circuit for every shot, or refuses it.
         circuits.append(Circuit(max(wires) + 1, density_matrix=table.is_mixed))
         circuits[-1].add(queue)
@@ -93,6 +99,7 @@ def row_gates(
     natives: NativeGates,
     opening: Callable[[int], list[Any]],
     body: list[Any],
+    pair_gates: Callable[[int], Iterable[Any]],
 ) -> Iterator[list[Any]]:
     """Yield the gates of each row.
 
@@ -103,6 +110,7 @@ def row_gates(
         natives: The gates for product probes and basis changes.
         opening: Returns the gates of a state's variant, or of an entangled probe.
         body: The gates of the measurement.
+        pair_gates: Returns those of a row, if the table has any.
     """
     preparations, measurement, opening = table.preparations, table.measurement, cache(opening)
     openings: Iterable[list[Any]]
@@ -118,9 +126,14 @@ def row_gates(
     ]
     at_start = [one.at_start for one in table.rotations]
     at_end = [not one for one in at_start]
-    for first, *rotations in zip(openings, *layers, strict=True):
+    for row, first, *rotations in zip(rows.tolist(), openings, *layers, strict=True):
         early, late = (itertools.compress(rotations, mask) for mask in (at_start, at_end))
-        middle = [*first, *body, *itertools.chain(*late)]
+        middle = [
+            *first,
+            *body,
+            *itertools.chain(*late),
+            *(pair_gates(row) if table.pair_gates else ()),
+        ]
         yield [*itertools.chain(*early), *middle, readout_gate(measurement, wires)]
 
 

@@ -18,7 +18,7 @@ from qmt_plugin.circuits._expansion import UnboundError, expanded
 from qmt_plugin.circuits._instructions import STANDARD, reading, steps_within
 from qmt_plugin.circuits._preparation import split_product
 from qmt_plugin.circuits._pulses import FRAME_CHANGES, Purpose
-from qmt_plugin.circuits._qiskit_layers import NativeLayer
+from qmt_plugin.circuits._qiskit_layers import NativeLayer, NativePairs
 from qmt_plugin.circuits._routing import positions, require_working_gates
 from qmt_plugin.circuits._steering import DynamicCircuit
 from qmt_plugin.circuits._table import LARGE_STATE, CircuitTable, StateRows
@@ -117,13 +117,15 @@ class QiskitRows:
             for k, layer in enumerate(layers)
         ]
         self._require_rotations()
+        self._pairs = table.pair_gates and NativePairs(table, self._translator, device)
 
     def __len__(self) -> int:
         return len(self._table)
 
     def most(self, size: Callable[[QuantumCircuit], float]) -> float:
         """Return the largest sum of some size over the parts of a row, without its rotations."""
-        return max(map(size, self._openings)) + size(self._body) + size(self._readout)
+        parts = self._body, self._readout, *([self._pairs.fullest] if self._pairs else ())
+        return max(map(size, self._openings)) + sum(map(size, parts))
 
     @property
     def is_large(self) -> bool:
@@ -166,12 +168,19 @@ class QiskitRows:
         for layer, rotations in zip(self._layers[1:], self._table.rotations, strict=True):
             options = layer.choose(rotations.directions.swapaxes(0, 1))[0].astype(np.uint8)
             kinds.append(options[rotations.choices, np.arange(len(rotations.qubits))])
-        keys = np.hstack(
-            [self._opening_of[:, None].view(np.uint8), *kinds], dtype=np.uint8, casting="unsafe"
-        )
+        numbers = (own[:, None].view(np.uint8) for own in (self._opening_of, self._pairing_of))
+        keys = np.hstack([*numbers, *kinds], dtype=np.uint8, casting="unsafe")
         return distinct(keys)[1], np.sum(
             [*map(NativeLayer.num_angles, self._layers, kinds)], axis=0
         )
+
+    @cached_property
+    def _pairing_of(self) -> IntArray:
+        """For each row, a number that stands for its two-qubit gates."""
+        gates = self._table.pair_gates
+        if gates is None or not gates.pairs:
+            return np.zeros(len(self), dtype=np.int64)
+        return distinct(gates.choices)[1]
 
     def circuits(self, rows: IntArray) -> list[QuantumCircuit]:
         """Return a new circuit without parameters for each row."""
@@ -220,7 +229,7 @@ class QiskitRows:
         # Only numbers can be translated into a discrete set of gates.
         foreign = np.any([*map(NativeLayer.falls_back, self._layers, kinds)], axis=0)
         alone = np.where(foreign & (table.style != "u"), rows, -1)
-        keys = np.column_stack([self._opening_of[rows], alone, *kinds])
+        keys = np.column_stack([self._opening_of[rows], self._pairing_of[rows], alone, *kinds])
         groups = distinct(keys)[1]
         if in_order:
             groups = np.cumsum(np.diff(groups, prepend=groups[0]) != 0)
@@ -233,12 +242,12 @@ class QiskitRows:
                 one.parameters if varies else of[first].tolist()
                 for one, of in zip(self._layers, angles, strict=True)
             ]
-            circuit = self._assembled(keys[first, 0], [of[first] for of in kinds], own)
+            circuit = self._assembled(rows[first], [of[first] for of in kinds], own)
             columns = [column[parameter] for parameter in circuit.parameters]
             templates.append(Template(circuit, numbers[places][:, columns], places))
         return templates
 
-    def _assembled(self, opening: int, kinds: list[IntArray], angles: list[Any]) -> QuantumCircuit:
+    def _assembled(self, row: int, kinds: list[IntArray], angles: list[Any]) -> QuantumCircuit:
         circuit, wires = self._readout.copy_empty_like(), self._translator.positions
         probes, *layers = zip(self._layers, kinds, angles, strict=True)
 
@@ -254,7 +263,7 @@ class QiskitRows:
                         circuit.barrier(wires)
 
         add_layers(at_start=True)
-        circuit.compose(self._openings[opening], inplace=True, copy=False)
+        circuit.compose(self._openings[self._opening_of[row]], inplace=True, copy=False)
         probes[0].add_to(circuit, probes[1], probes[2])
         # Without barriers, a transpiler merges the probe into the measurement, and deletes diagonal
         # gates before the readout, together with their noise.
@@ -262,6 +271,8 @@ class QiskitRows:
         circuit.compose(self._body, inplace=True, copy=False)
         add_layers(at_start=False)
         if self._body.data or not all(one.at_start for one in self._table.rotations):
+            circuit.barrier(wires)
+        if self._pairs and self._pairs.add_to(circuit, row):
             circuit.barrier(wires)
         circuit.compose(self._readout, inplace=True, copy=False)
         # It shows in no shot, and Aer would work it out for every row.

@@ -14,6 +14,7 @@ from qmt_plugin.detectors._cluster import ROUNDING
 from qmt_plugin.detectors._detector import Detector
 from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.detectors._measured_axes import MeasuredAxes
+from qmt_plugin.detectors._pair_factors import PairedTerms, PairFactors
 from qmt_plugin.detectors._steering import Divisor, SteeringFactors
 from qmt_plugin.detectors._twirled_factors import TwirledFactors
 from qmt_plugin.operators._observables import PauliSum
@@ -32,6 +33,10 @@ _MOST_STRINGS = 20_000
 _TOO_FAINT = (
     "The twirled readout leaves a term too little signal for its calibration to measure, so its "
     "value and its error bar mean nothing. Allow more shots."
+)
+_FAINT_PAIRS = (
+    "Some two-qubit gates leave too little signal for their calibration to measure, so the error "
+    "bar may be too small. Allow more shots or rounds, or leave entangled out."
 )
 
 
@@ -60,6 +65,8 @@ class Calibration:
         preparation: That of the probes if it was measured, which weighs any flips at the start.
         reuses_preparation: Whether that was measured elsewhere, so that its shots cannot grow.
         steering: What undoes the errors of the readings that steer the state's circuit, if any do.
+        pairs: The factors of Bell-type bases, if settings may have any.
+        is_exact: Whether a simulator is known to have no errors, so that no shots missed any.
     """
 
     blocks: Sequence[LocalPOVM] | Sequence[Detector]
@@ -67,6 +74,8 @@ class Calibration:
     preparation: Preparation | None = None
     reuses_preparation: bool = False
     steering: SteeringFactors | None = None
+    pairs: PairFactors | None = None
+    is_exact: bool = False
 
     @cached_property
     def readers(self) -> dict[tuple[int, ...], Any]:
@@ -111,6 +120,7 @@ class Calibration:
         for block in self.blocks:
             yield from block.modes if isinstance(block, LocalPOVM) else block.sources
         yield from () if self.twirl is None else self.twirl.sources
+        yield from (record.source for record in self.pairs.records if record) if self.pairs else ()
         for twirled in self.steering.twirled.values() if self.steering else ():
             yield from twirled.sources
         if self.preparation is not None:
@@ -170,7 +180,12 @@ class Calibration:
         return Rewritten(strings[first], matrix, (norms - abs(matrix).sum(axis=1)).clip(0))
 
     def twirl_shifts(
-        self, found: Linearised, supports: NDArray[np.bool_], terms: RealArray, used: RealArray
+        self,
+        found: Linearised,
+        supports: NDArray[np.bool_],
+        terms: RealArray,
+        used: RealArray,
+        paired: Sequence[PairedTerms] = (),
     ) -> Shifts:
         """Return the shifts from a twirl's factors, and note its allowance and any caution.
 
@@ -179,10 +194,17 @@ class Calibration:
             supports: Those of their strings.
             terms: What each string adds to each value, of shape ``(strings, values)``.
             used: Which strings each value holds, in that shape.
+            paired: The part of the terms from each setting that has pairs.
         """
-        if self.twirl is None:
+        if self.twirl is None or self.is_exact:
             return {}
-        shifts, allowance = self.twirl.shifts(supports, terms, with_gains=not self.sites)
+        if self.pairs is not None and paired:
+            shifts, allowance, rare, doubtful = self.pairs.shifts(supports, terms, paired)
+            found.calibration[:, Role.PAIRS] += rare
+            variances = found.state_variances + self.propagated(shifts, len(rare)).sum(axis=1)
+            found.caution(doubtful**2 > variances, _FAINT_PAIRS)
+        else:
+            shifts, allowance = self.twirl.shifts(supports, terms, with_gains=not self.sites)
         found.calibration[:, Role.TWIRL] += allowance
         found.caution(self.twirl.are_too_faint(supports) @ (used != 0), _TOO_FAINT)
         return shifts

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qmt_plugin._types import Group, RealArray
+from qmt_plugin.detectors._pair_record import PairRecord
 from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.preparation._sequences import Z
 from qmt_plugin.probes._twirling import LEAST_SIGNAL, TwirlRecord
@@ -25,12 +26,14 @@ class TwirledFactors:
         shares: Each round's part in the states' values. Weighted alike, a drift cancels.
         preparation: The excitations, unless they are taken to be zero.
         variants: The same for a device's other readings, by the names of their instructions.
+        pairs: The probes of Bell-type bases in each round, if it had any.
     """
 
     records: Sequence[TwirlRecord]
     shares: RealArray
     preparation: Preparation | None
     variants: Mapping[str, "TwirledFactors"] = field(default_factory=dict)
+    pairs: Sequence[PairRecord | None] = ()
 
     @cached_property
     def qubits(self) -> Group:
@@ -58,19 +61,23 @@ class TwirledFactors:
         signals = self._signals(supports).sum(axis=0)
         # An exact zero is luck, and cannot be divided by.
         signals = np.where(np.abs(signals) * self.shots < 1, 1 / self.shots, signals)
-        return signals / self._polarisation_of(supports)
+        return signals / self.polarisation_of(supports)
 
     def shifts(
-        self, supports: NDArray[np.bool_], terms: RealArray, with_gains: bool
+        self,
+        supports: NDArray[np.bool_],
+        terms: RealArray,
+        with_gains: bool,
+        starts: RealArray | float = 0.0,
     ) -> tuple[Shifts, RealArray]:
-        """As in ``TwirlRecord``."""
+        """As in ``TwirlRecord``. Further terms may be proportional to each qubit's polarisation."""
         shifts, allowance = Shifts(), np.zeros(terms.shape[1])
-        wholes = self.factors(supports) * self._polarisation_of(supports)
+        wholes = self.factors(supports) * self.polarisation_of(supports)
         for record, own in zip(self.records, self._signals(supports) / wholes, strict=True):
             more, rare = record.shifts(supports, terms * own[:, None], with_gains)
             shifts, allowance = add_shifts(shifts, more), np.maximum(allowance, rare)
         if self.preparation is not None:
-            slopes = self._on_start(supports).T @ terms / self._polarisations[:, None]
+            slopes = (self._on_start(supports).T @ terms + starts) / self._polarisations[:, None]
             qubits = self.preparation._of(self.qubits)
             # Each qubit's error allows for excitations that no shot showed. A product over many
             # qubits needs that once, since their counts add up.
@@ -91,7 +98,8 @@ class TwirledFactors:
         """Return the qubits whose start each string depends on. Two readings of one cancel."""
         return np.logical_xor.reduce(np.hsplit(supports, supports.shape[1] // len(self.qubits)))
 
-    def _polarisation_of(self, supports: NDArray[np.bool_]) -> RealArray:
+    def polarisation_of(self, supports: NDArray[np.bool_]) -> RealArray:
+        """Return the mean of some strings of Z in the start."""
         return np.where(self._on_start(supports), self._polarisations, 1).prod(axis=1)
 
     def _signals(self, supports: NDArray[np.bool_]) -> RealArray:

@@ -9,6 +9,7 @@ from qmt_plugin._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.estimation._masks import Masks
 from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.preparation._excitations import Excitations
+from qmt_plugin.probes._bell_bases import are_paired, partners_of
 from qmt_plugin.probes._twirling import balanced_flips, flips_per_draw, twirl_variants
 
 # Rows share a set of four up to so many shots, whose noise is far above what the set leaves.
@@ -124,13 +125,39 @@ class FullTwirl:
         """Return the plan with a draw of it. Equal rows that follow each other share arrays."""
         starts, count = plan.starts, len(plan.shots)
         places = np.arange(count) - starts.repeat(np.diff(starts, append=count))
-        places, turns = np.divmod(places, max(1, _SHOTS_PER_SET // int(plan.shots.max())))
+        # A set with pairs becomes four sets.
+        most = _SHOTS_PER_SET * np.where(are_paired(plan.settings).any(axis=1), 4, 1)
+        places, turns = np.divmod(places, np.maximum(1, most // int(plan.shots.max())))
         sets = twirl_variants(self.readings + self.read, self.spectators, places[turns == 0], rng)
         rows = 4 * (np.cumsum(turns == 0) - 1)[:, None] + np.arange(4)
         midway, last = np.hsplit(sets[rows.ravel()], [self.readings])
         flips: Any = last & 1
         plan = replace(plan.cut(4), twirl_flips=flips, twirl_variants=last)
         return replace(plan, reading_variants=midway) if self.readings else plan
+
+
+@dataclass(frozen=True)
+class PairTwirl:
+    """After a full twirl, each row with pairs is cut into four, to give each pair all 16 variants.
+
+    An error of the gates between them is then a Pauli error exactly, and not just on average.
+    """
+
+    def applied(self, plan: Plan, rng: np.random.Generator) -> Plan:
+        """Return the plan with the flips that those variants leave on the bits."""
+        parts = np.where(are_paired(plan.settings).any(axis=1), 4, 1)
+        plan, width = plan.cut(parts), plan.settings.shape[1]
+        assert plan.twirl_variants is not None
+        turns = np.arange(len(plan.shots)) - (np.cumsum(parts) - parts).repeat(parts)
+        partners, variants = partners_of(plan.settings), plan.twirl_variants.copy()
+        own = variants[:, :width]
+        own ^= (turns[:, None] * (partners < np.arange(width))).astype(np.uint8)
+        # A paired bit reads X on its own qubit, and Z on the partner.
+        flips: Any = variants & 1
+        flips[:, :width] = np.take_along_axis(own, partners, 1) & 1 ^ (own >> 1) * are_paired(
+            plan.settings
+        )
+        return replace(plan, twirl_flips=flips, twirl_variants=variants)
 
 
 @dataclass(frozen=True, eq=False)

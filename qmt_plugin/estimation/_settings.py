@@ -1,6 +1,7 @@
 """Pauli settings, and the strings that they measure.
 
 A setting has a basis for each qubit: 0, 1, 2 for X, Y, Z. A string has the letters 0 to 3 for IXYZ.
+``probes/_bell_bases`` has the numbers of qubits that are paired.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from numpy.typing import NDArray
 from qmt_plugin._types import Bits, IntArray, RealArray
 from qmt_plugin.operators._observables import PAULI_OF
 from qmt_plugin.operators._outcomes import distinct
+from qmt_plugin.probes._bell_bases import are_paired, measured_strings
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -39,8 +41,13 @@ def measures(bases: NDArray[Any], letters: NDArray[Any]) -> "csr_array":
 
     wanted = one_hot(letters).astype(np.float32).T
     weights, step = wanted.sum(axis=0), max(1, _PAIRS_AT_ONCE // max(1, len(letters)))
-    parts = (one_hot(bases[start : start + step] + 1) for start in range(0, len(bases) or 1, step))
-    blocks = (one.astype(np.float32) @ wanted == weights for one in parts)
+    parts = (bases[start : start + step] for start in range(0, len(bases) or 1, step))
+    blocks = (
+        measured_strings(own, letters)
+        if are_paired(own).any()
+        else one_hot(own + 1).astype(np.float32) @ wanted == weights
+        for own in parts
+    )
     strings, sizes = zip(*((np.nonzero(one)[1], one.sum(axis=1)) for one in blocks), strict=True)
     edges = np.cumsum(np.concatenate([[0], *sizes]))
     return csr_array(

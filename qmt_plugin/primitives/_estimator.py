@@ -59,7 +59,8 @@ class Estimator(PubEstimator):
         twirl: ``False`` calibrates each detector and its tilt instead, which takes far more shots.
         model: A calibration to use in place of one with each call. There is then no twirl. A
             model of IQ points takes such points, and gives a leaked qubit's Paulis the value 0.
-        entangled: Whether settings may measure pairs of qubits in entangled bases.
+        entangled: Whether settings may also measure coupled pairs in Bell-type bases, where that
+            saves shots. Their gates are twirled and calibrated with each call.
         seed: Fixes the results of a sequence of calls on a simulator.
         rounds: How often a call may wait for results. With 1 it plans from typical errors alone.
         max_shots: The most that a precision may spend for each state, with the calibration.
@@ -89,17 +90,20 @@ class Estimator(PubEstimator):
     ) -> None:
         if not isinstance(model, ReadoutModel | None):
             raise InputError(f"model has type {type(model).__name__}; give a ReadoutModel.")
-        if flag(entangled, "entangled"):
-            raise InputError("entangled=True is not available yet; leave it out.")
         device, twirls = (
             CircuitDevice.of(backend, relaxation_time),
             flag(twirl, "twirl") and not model,
         )
+        if flag(entangled, "entangled") and not twirls:
+            raise InputError(
+                "entangled=True twirls its gates and calibrates them with each call. Leave out "
+                f"{'the model' if model else 'twirl=False'}, or entangled."
+            )
         if isinstance(preparation, str) and preparation == "auto":
             preparation = _automatic(device, model)
         choice = replace(PreparationChoice.of(preparation, has_state=True), skips_pulses=twirls)
         options = CalibrationOptions.of(model or True, None, choice, twirls, name="model")
-        calibrator: Calibrator[Any] = TwirlCalibrator(options)
+        calibrator: Calibrator[Any] = TwirlCalibrator(options, bool(entangled))
         if not twirls:
             calibrator = ReadoutCalibrator(options, FEWEST_CALIBRATION_SHOTS, is_kept=False)
         # Its user has chosen an ideal start, or been warned of it, unless a model implies that.

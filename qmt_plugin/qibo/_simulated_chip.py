@@ -39,7 +39,7 @@ def simulated_chip(
     Each fault is one number for all qubits, or a list with one for each.
 
     Args:
-        num_qubits: Any number, of which a circuit can entangle about 16.
+        num_qubits: Up to 1,000, of which a circuit can entangle about 16.
         flips: ``P(1|0)`` and ``P(0|1)`` of the bits. A point lies in the wrong cloud as often.
         heat: The chance of starting in ``|1>``.
         leakage: The chance of starting in ``|2>``, which follows no ordinary pulse.
@@ -54,7 +54,7 @@ def simulated_chip(
         >>> [round(flip.value, 2) for flip in model.flips[2]]
         [0.02, 0.1]
     """
-    count = whole_number(num_qubits, "num_qubits", maximum=10_000)
+    count = whole_number(num_qubits, "num_qubits", maximum=1000)
     faults = _Faults(
         _each(flips, "flips", (count, 2)),
         _each(heat, "heat", (count,)),

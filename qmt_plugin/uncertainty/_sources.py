@@ -26,6 +26,8 @@ class Role(IntEnum):
     DESIGN, X_POLES, Y_POLES, Z_POLES = range(4)
     # Those of a twirl's calibration.
     TWIRL = 4
+    # Those of the probes of Bell-type bases, whose calibration has no poles of X besides.
+    PAIRS = X_POLES
     # What no shots of this run lower, such as the uncertainty of a population that was given.
     FIXED = 5
     # The edge of a gauge. One cause can put every qubit at its edge, so these add up unsquared.

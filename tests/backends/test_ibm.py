@@ -329,7 +329,7 @@ def test_the_instrument_of_the_mid_circuit_detector(tmp_path):
     assert experiment.submit(backend, **options)
     result = experiment.run(backend, **options)
     sent = [one.count_ops().get("measure_2") for job in api.jobs for one in job.sent]
-    assert 3 * sent.count(2) == len(sent)
+    assert sent.count(2) / len(sent) == 18 / (18 + 42)
     assert waits(api) == 1
     for qubit, found in result.instruments.items():
         assert abs(found.qndness.value - 1 + np.mean(FLIPS[qubit])) < 3 * found.qndness.stderr

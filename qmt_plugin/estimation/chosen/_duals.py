@@ -5,13 +5,15 @@ With ``K_s`` the covariance of the strings that setting ``s`` measures and ``m_s
 and Izmaylov, arXiv:2201.01471). They add up to ``c`` whatever ``K`` is, so no ``K`` adds a bias.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from qmt_plugin._types import RealArray
+from qmt_plugin._types import IntArray, RealArray
 from qmt_plugin.estimation._settings import hits_of
 from qmt_plugin.estimation.chosen._moments import Moments
+from qmt_plugin.estimation.chosen._pair_covariances import PairCovariances
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -26,26 +28,47 @@ class SettingDuals:
         pattern: The strings that each setting measures.
         moments: What is known of the state.
         doubt: A variance to add to each string, if that knowledge is of another state.
+        pairs: A model to take the place of both, with the settings, if any may have pairs.
 
     Attributes:
         scales: A factor on each setting's covariance. All are 1 at first.
     """
 
-    def __init__(self, pattern: "csr_array", moments: Moments, doubt: float = 0.0) -> None:
+    def __init__(
+        self,
+        pattern: "csr_array",
+        moments: Moments,
+        doubt: float = 0.0,
+        pairs: tuple[PairCovariances, NDArray[Any]] | None = None,
+    ) -> None:
         from scipy.sparse import csr_array
 
-        self.pattern, self._variances = pattern, moments.variances + doubt
-        self.scales = np.ones(pattern.shape[0])
+        self.pattern, self.scales = pattern, np.ones(pattern.shape[0])
         self._settings = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
         is_joint = (moments.strings.joint & moments.sums[0].any())[pattern.indices]
         self._joint = np.bincount(pattern.indices, is_joint, pattern.shape[1]) > 0
-        self._diagonal, self._inverse = ~is_joint / self._variances[pattern.indices], None
+        self._precisions = 1 / (moments.variances + doubt)[pattern.indices]
+        if pairs is not None:
+            for number in np.unique(self._settings[~is_joint]):
+                own = slice(*pattern.indptr[number : number + 2])
+                self._precisions[own] = 1 / pairs[0].variances(
+                    pairs[1][number], pattern.indices[own]
+                )
+        self._diagonal, self._inverse = ~is_joint * self._precisions, None
         if not len(entries := np.flatnonzero(is_joint)):
             return
+
+        def inverse(own: IntArray) -> NDArray[Any]:
+            if pairs is not None:
+                return pairs[0].inverse(pairs[1][self._settings[own[0]]], pattern.indices[own])
+            return np.linalg.inv(
+                moments.covariance(pattern.indices[own]) + doubt * np.eye(len(own))
+            )
+
         sizes = np.bincount(self._settings[entries], minlength=pattern.shape[0])
-        groups = np.split(entries, np.cumsum(sizes[sizes > 0])[:-1])
-        matrices = (moments.covariance(pattern.indices[own]) for own in groups)
-        inverses = (np.linalg.inv(own + doubt * np.eye(len(own))).ravel() for own in matrices)
+        inverses = (
+            inverse(own).ravel() for own in np.split(entries, np.cumsum(sizes[sizes > 0])[:-1])
+        )
         self._values, lengths = np.concatenate([*inverses]), sizes[self._settings] * is_joint
         rows, edges = np.arange(pattern.nnz).repeat(lengths), np.append(0, np.cumsum(lengths))
         self._owners = self._settings[rows]
@@ -56,13 +79,18 @@ class SettingDuals:
         place = (np.cumsum(self._joint) - 1)[pattern.indices]
         self._cells = place[rows] * self._joint.sum() + place[columns]
 
+    def costs(self, shots: RealArray) -> RealArray:
+        """Return the variance of each string's own best mean. Without shots it is 0."""
+        each = (shots / self.scales)[self._settings] * self._precisions
+        information = np.bincount(self.pattern.indices, each, self.pattern.shape[1])
+        return 1 / np.where(information, information, np.inf)
+
     def multipliers(self, shots: RealArray, coefficients: RealArray) -> RealArray:
         """Return ``λ`` for coefficients ``(strings, observables)``. Without shots it is 0."""
         from scipy.linalg import cho_factor, cho_solve
 
-        shots = shots / self.scales
+        solution, shots = coefficients * self.costs(shots)[:, None], shots / self.scales
         hits = hits_of(self.pattern, shots)
-        solution = coefficients * (self._variances / np.where(hits, hits, np.inf))[:, None]
         if (size := int(self._joint.sum())) and (kept := hits[self._joint] > 0).any():
             information = np.bincount(self._cells, self._values * shots[self._owners], size**2)
             matrix = information.reshape(size, size)

@@ -156,7 +156,7 @@ class _Sums:
         self._asked = np.zeros((len(first), len(sums)))
         self._asked[kinds, owners] = np.concatenate([terms.coefficients for terms in sums])
         self._asked *= self._terms.coefficients[:, None]
-        self._qubits = np.flatnonzero(every.any(axis=0))
+        self._qubits = np.flatnonzero(every.any(axis=0) | (calibration.pairs is not None))
         reader = self._reader = Reader.of(calibration, self._qubits.tolist())
         reader.require(self._terms.letters[:, self._qubits])
         self._measured = calibration.rewritten(self._terms.letters, np.abs(self._asked).max(axis=1))
@@ -265,7 +265,9 @@ class _Sums:
         if calibration.twirl is not None:
             supports = _padded(self._terms.letters, calibration.width) > 0
             terms = self._asked * (self._means if matrix is None else matrix @ self._means)[:, None]
-            add_shifts(shifts, calibration.twirl_shifts(found, supports, terms, self._asked))
+            add_shifts(
+                shifts, calibration.twirl_shifts(found, supports, terms, self._asked, shots.paired)
+            )
             if calibration.steering is not None:
                 self._divisors += calibration.steering.divisors(self._terms.letters, terms)
                 add_shifts(shifts, calibration.steering_shifts(found, self._divisors))

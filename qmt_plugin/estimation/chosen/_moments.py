@@ -19,10 +19,10 @@ if TYPE_CHECKING:
 # Covariances are used for at most so many strings, and so many entries over all settings.
 _MOST_JOINT, _MOST_ENTRIES = 1500, 2**22
 # A string that never changed its sign counts as if half a shot had.
-_UNSEEN = 2.0
+UNSEEN_SHOTS = 2.0
 # In a string's variance, that in a product state counts as so many shots.
 _PRIOR_SHOTS = 4.0
-_RIDGE = 1e-3
+RIDGE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +64,9 @@ class Moments:
 
     Attributes:
         strings: What they are of.
-        sums: The number, the sum and the sum of squares of their values.
-        factor_sums: The same for each qubit's own value in each basis, as ``(3, qubits, 3)``.
+        sums: The number, the sum and the sum of squares of their values, and the sum of the gains.
+            Values in pairs count as they were read, so that poor gates give them less weight.
+        factor_sums: The first three for each qubit's own value by basis, as ``(3, qubits, 3)``.
     """
 
     strings: Strings
@@ -95,15 +96,20 @@ class Moments:
         totals = shots.setting_shots[None]
         if folds is not None:
             totals = np.add.reduceat(counts, shots.outcomes.starts[:-1], axis=1)
-        sums = np.zeros((len(parts), 3, len(letters)))
+        sums = np.zeros((len(parts), 4, len(letters)))
         occupied = np.zeros((*totals.shape, reader.num_cells))
         for piece in reader.pieces(shots, letters, pattern):
-            sums[:, 1, piece.strings] += counts[:, piece.rows] @ piece.values
-            sums[:, 2, piece.strings] += squares[:, piece.rows] @ piece.values**2
+            values, own = piece.values, counts[:, piece.rows]
+            if piece.gains is not None:
+                values = values * np.abs(piece.gains)
+                sums[:, 3, piece.strings] += np.outer(own.sum(axis=1), np.abs(piece.gains) - 1)
+            sums[:, 1, piece.strings] += own @ values
+            sums[:, 2, piece.strings] += squares[:, piece.rows] @ values**2
             occupied[:, piece.settings] += piece.by_setting(counts, piece.cells)
         sums[:, 0] = [hits_of(pattern, own) for own in totals]
+        sums[:, 3] += sums[:, 0]
         each = np.insert(reader.factor_sums(shots.settings, occupied), 0, totals[..., None], axis=2)
-        by_basis = np.einsum("fskq,sqb->fkqb", each, np.eye(3)[shots.settings])
+        by_basis = np.einsum("fskq,sqb->fkqb", each, 1.0 * (shots.settings[..., None] == range(3)))
         return [
             cls(strings, *own) for own in zip(sums, by_basis[:, :, : letters.shape[1]], strict=True)
         ]
@@ -111,7 +117,7 @@ class Moments:
     @classmethod
     def pooled(cls, strings: Strings, parts: Iterable[Self]) -> Self:
         """Return those of several parts together, or of no shots."""
-        sums, factor_sums = np.zeros((3, len(strings))), np.zeros((3, strings.letters.shape[1], 3))
+        sums, factor_sums = np.zeros((4, len(strings))), np.zeros((3, strings.letters.shape[1], 3))
         for part in parts:
             sums, factor_sums = sums + part.sums, factor_sums + part.factor_sums
         return cls(strings, sums, factor_sums)
@@ -124,12 +130,12 @@ class Moments:
     @cached_property
     def means(self) -> RealArray:
         """Each string's mean over those shots, or 0."""
-        return self.sums[1] / self.hits.clip(1)
+        return self.sums[1] / self.sums[3].clip(1)
 
     @cached_property
     def certainties(self) -> RealArray:
         """The means, shrunk towards 0 where the shots are too few to tell them from luck."""
-        return self.means * self.hits / (self.hits + _UNSEEN)
+        return self.means * self.hits / (self.hits + UNSEEN_SHOTS)
 
     @cached_property
     def bloch(self) -> RealArray:
@@ -141,12 +147,12 @@ class Moments:
     @cached_property
     def variances(self) -> RealArray:
         """Each string's variance in one shot. It is 1 without data, and never 0."""
-        shots, sums, squares = self.sums
+        shots, sums, squares, _ = self.sums
         marks = one_hot(self.strings.letters)
         means, seconds = np.exp(marks @ np.log(self.bloch.reshape(2, -1).T ** 2 + 1e-300) / 2).T
         scatter = (squares - sums**2 / shots.clip(1)).clip(0)
-        prior = _PRIOR_SHOTS * (seconds - means**2).clip(0) + _UNSEEN * (shots > 1)
-        return (scatter + prior) / ((shots - 1).clip(0) + _PRIOR_SHOTS + _UNSEEN * (shots > 1))
+        prior = _PRIOR_SHOTS * (seconds - means**2).clip(0) + UNSEEN_SHOTS * (shots > 1)
+        return (scatter + prior) / ((shots - 1).clip(0) + _PRIOR_SHOTS + UNSEEN_SHOTS * (shots > 1))
 
     @cached_property
     def _limits_by_qubit(self) -> RealArray:
@@ -207,4 +213,10 @@ class Moments:
         excess = marks * np.log(seconds / np.maximum(means**2, 1e-18))
         signs, halves = 1 - 2 * (marks @ (means < 0) % 2), excess.sum(axis=1) / 2
         scales = signs * np.sqrt(self.variances / -np.expm1(-2 * halves))
-        return marks, excess, halves, scales, _RIDGE * self.variances + 1 / (self.hits + _UNSEEN)
+        return (
+            marks,
+            excess,
+            halves,
+            scales,
+            RIDGE * self.variances + 1 / (self.hits + UNSEEN_SHOTS),
+        )

@@ -18,6 +18,7 @@ from qmt_plugin.detectors._detector import Detector, Setting
 from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.operators._observables import LEVEL_VALUES, OUTCOME_VALUES, PAULI_OF
 from qmt_plugin.operators._outcomes import distinct
+from qmt_plugin.probes._bell_bases import are_paired
 from qmt_plugin.uncertainty._sources import ErrorSource, Shifts, add_shifts
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ class Piece(NamedTuple):
         measured: Which of those each setting measures.
         values: Each string's value in each outcome, or 0 where it is not measured.
         cells: Marks the cells of each outcome. With many for each block, it is sparse.
+        gains: If its one setting has pairs, the factors that the values have been divided by.
     """
 
     settings: slice
@@ -53,6 +55,7 @@ class Piece(NamedTuple):
     measured: NDArray[np.bool_]
     values: RealArray
     cells: Any
+    gains: RealArray | None = None
 
     def by_setting(self, counts: RealArray, table: NDArray[Any]) -> RealArray:
         """Sum a table over outcomes with the round's counts, as ``(folds, settings, columns)``."""
@@ -86,10 +89,11 @@ class Reader:
     Attributes:
         columns: Those that were asked for, and then the rest of their blocks. Settings, outcomes
             and strings are in this order, and strings may end early.
+        pairs: As in ``Calibration``. A setting with pairs needs all columns, in their own order.
     """
 
     def __init__(self, calibration: Calibration, columns: Sequence[int]) -> None:
-        wanted = set(columns)
+        wanted, self.pairs = set(columns), calibration.pairs
         self._detectors = [
             one for one in calibration.detectors if not wanted.isdisjoint(one.columns)
         ]
@@ -135,9 +139,9 @@ class Reader:
         (bits, starts, _), letters = shots.outcomes, self._padded(letters)
         # The weights of a joint block depend on the setting.
         is_sparse = self._single_inverses.shape[-1] > 2
-        together = (
-            1 if self._joint or is_sparse else max(1, _VALUES_TO_SPARE // max(len(letters), 1))
-        )
+        is_paired = are_paired(shots.settings).sum(axis=1) > 0
+        together = max(1, _VALUES_TO_SPARE // max(len(letters), 1))
+        together = 1 if self._joint or is_sparse or is_paired.any() else together
         is_first = np.diff(starts[:-1] // together, prepend=-1) > 0
         for first, end in pairwise(
             [*np.flatnonzero(is_first | (np.diff(starts) > together)).tolist(), len(is_first)]
@@ -146,7 +150,11 @@ class Reader:
             strings, places = np.unique(pattern.indices[edges[0] : edges[-1]], return_inverse=True)
             measured = np.zeros((end - first, len(strings)), dtype=bool)
             measured[np.arange(end - first).repeat(np.diff(edges)), places] = True
-            weights = self._weights(shots.settings[first], letters[strings])
+            read, gains = letters[strings], None
+            if self.pairs is not None and is_paired[first]:
+                marks, gains = self.pairs.gains(shots.settings[first], read)
+                read = marks.astype(np.uint8)
+            weights = self._weights(shots.settings[first], read)
             logs, negative = np.log(np.abs(weights)), (weights < 0).astype(np.float32)
             widest = max(len(strings), len(self.columns) if is_sparse else len(weights))
             step = max(1, _VALUES_AT_ONCE // widest) if end - first == 1 else len(bits)
@@ -159,8 +167,10 @@ class Reader:
                     values *= np.exp(cells @ logs)
                 if len(sizes) > 1:
                     values *= measured.repeat(sizes, axis=0)
+                if gains is not None:
+                    values /= gains
                 where = slice(first, end), slice(edges[0], edges[-1]), rows
-                yield Piece(*where, sizes, strings, measured, values, cells)
+                yield Piece(*where, sizes, strings, measured, values, cells, gains)
 
     def factor_sums(self, settings: Bits, occupied: RealArray) -> RealArray:
         """Sum each column's own value and its square, as ``(folds, settings, 2, columns)``.
@@ -168,7 +178,7 @@ class Reader:
         ``occupied`` counts the cells, and has the shape ``(folds, settings, cells)``.
         """
         sums, count = np.zeros((*occupied.shape[:2], 2, len(self.columns))), len(self._singles)
-        own = self._single_weights[np.arange(count), settings[:, self._singles] + 1]
+        own = self._single_weights[np.arange(count), settings[:, self._singles] % 3 + 1]
         seen = occupied[..., : self._num_single_cells].reshape(
             *occupied.shape[:2], own.shape[2], count
         )

@@ -11,11 +11,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.detectors._pair_factors import PairedTerms
 from qmt_plugin.estimation._settings import measures, one_hot, positions
 from qmt_plugin.estimation._shots import Stage, StateShots
 from qmt_plugin.estimation.chosen._duals import SettingDuals
 from qmt_plugin.estimation.chosen._moments import Moments, Strings
+from qmt_plugin.estimation.chosen._pair_covariances import PairCovariances
 from qmt_plugin.estimation.chosen._reader import Piece, Reader
+from qmt_plugin.probes._bell_bases import are_paired
 from qmt_plugin.uncertainty._allowances import unseen_in_sum
 
 if TYPE_CHECKING:
@@ -44,6 +47,7 @@ class WeightedShots:
         moments: Those of all shots.
         by_cell: As in ``Reader.shifts``.
         joint: As in ``Reader.shifts``.
+        paired: The part of the values from each setting that has pairs.
     """
 
     def __init__(
@@ -71,6 +75,7 @@ class WeightedShots:
         self.values, self.deviations = np.zeros(coefficients.shape[1]), list[RealArray]()
         self.by_cell = np.zeros((reader.num_cells, len(letters)))
         self.joint: list[tuple[Bits, IntArray, RealArray]] = []
+        self.paired: list[PairedTerms] = []
         self._reader, self._coefficients, self._marks = reader, coefficients, one_hot(letters)
         if np.count_nonzero(coefficients, axis=0).max() < 2:
             # To reverse a qubit is then the same as to reverse a string.
@@ -88,7 +93,9 @@ class WeightedShots:
             fitted = None
             if optimise:
                 earlier = [part for own in parts[:number] for part in own]
-                fitted = fitted_weights(shots, pattern, weights, fold_of, parts[number], earlier)
+                fitted = fitted_weights(
+                    shots, pattern, weights, fold_of, parts[number], earlier, reader
+                )
             size, count = len(shots.outcomes.bits), len(parts[number])
             places = fold_of * size + shots.outcomes.kinds
             counts = (
@@ -132,6 +139,10 @@ class WeightedShots:
             self.joint.append((shots.settings[piece.settings.start], own, parts))
         # What one shot would change if a string were reversed in it, or one qubit.
         taken = piece.by_setting(counts, np.ones((len(values), 1)))
+        if piece.gains is not None:
+            terms = (np.sum(taken * factors, axis=(0, 1)) * means)[:, None] * weights
+            setting, letters = shots.settings[piece.settings.start], self.moments.strings.letters
+            self.paired += [(setting, letters[own], terms)] * bool(terms.any())
         jumps, used = 2 * weights * self._sizes[own, None], 1.0 * (weights != 0)
         self._jumps[own] += np.sum(taken * factors**2, axis=(0, 1))[:, None] * jumps**2
         self._chances[own] += np.sum(taken * piece.measured, axis=(0, 1))[:, None] * used
@@ -154,12 +165,16 @@ def fitted_weights(
     fold_of: IntArray,
     folds: Sequence[Moments],
     earlier: Sequence[Moments],
+    reader: Reader | None = None,
 ) -> RealArray:
     """Return each fold's weights of the entries of ``pattern``, fitted to all shots but its own."""
     weights = []
     for fold, own in enumerate(folds):
         others = [*earlier, *(other for other in folds if other is not own)]
-        duals = SettingDuals(pattern, Moments.pooled(own.strings, others))
+        moments, pairs = Moments.pooled(own.strings, others), None
+        if reader is not None and reader.pairs is not None and are_paired(shots.settings).any():
+            pairs = PairCovariances(moments, reader.pairs.noise), shots.settings
+        duals = SettingDuals(pattern, moments, pairs=pairs)
         taken = np.bincount(shots.setting_of, fold_of == fold).astype(float)
         weights.append(duals.weights(duals.multipliers(taken, plain * own.hits[:, None]))[:, 0])
     return np.array(weights)

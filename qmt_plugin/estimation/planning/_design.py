@@ -14,6 +14,7 @@ from qmt_plugin.estimation.chosen._moments import Moments, Strings
 from qmt_plugin.estimation.chosen._reader import Reader
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.operators._outcomes import distinct
+from qmt_plugin.probes._bell_bases import are_paired
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -24,7 +25,7 @@ _MOST_JOINT_OBSERVABLES = 32
 MOST_ROWS = 20_000
 _LEAST_SHARE = 1e-9
 # Against a setting's own scatter, the model of its variance counts as so many shots.
-_TRUSTED_SHOTS = 200
+TRUSTED_SHOTS = 200
 # The settings without shots follow the others, once those make up more than this share.
 _PRIOR_SHARE = 0.1
 
@@ -82,7 +83,12 @@ class Design:
     Attributes:
         cover: The number of settings that it takes to measure every string.
         variances: That of each observable, times the number of shots.
+        needs: What each pair's calibration must give, as in ``probe_shares``, if there are pairs.
+        calibration_share: The shots of that calibration, over those of the state.
     """
+
+    needs: RealArray = np.zeros((0, 0, 3))
+    calibration_share = 0.0
 
     def __init__(
         self,
@@ -113,6 +119,7 @@ class Design:
         uniform = np.repeat(np.arange(3, dtype=np.uint8)[:, None], letters.shape[1], axis=1)
         tried = [batch.settings[batch.setting_shots > 1, :width] for batch in batches]
         pool = np.vstack([drawn, uniform, *tried])
+        pool = pool[~are_paired(pool).any(axis=1)].astype(np.uint8)
         first, kinds = distinct(pool)
         pattern = measures(pool[first], letters)
         useful = _undominated(pattern)
@@ -120,8 +127,9 @@ class Design:
         self._shares = np.bincount(kinds)[useful] / np.bincount(kinds)[useful].sum()
         self._duals = SettingDuals(self._pattern, self.moments, doubt)
         self._doubt, self._emphasis = doubt, np.ones(targets.coefficients.shape[1])
+        self._evens = evens
         for sweep in range(_SWEEPS):
-            multipliers = self._sweep(evens)
+            multipliers = self._sweep()
             if sweep == _SWEEPS // 3 and reader and strings.joint.any() and not doubt:
                 self._duals.scales = self._surprises(multipliers, batches, reader)
         self._multipliers()
@@ -133,17 +141,16 @@ class Design:
             multipliers = self._duals.multipliers(self._shares, dense := coefficients.toarray())
             self.variances = np.sum(dense * multipliers, axis=0)
             return multipliers * np.sqrt(self._emphasis)
-        hits = self.string_shares
-        costs = (moments.variances + self._doubt) / np.where(hits, hits, np.inf)
+        costs = self._duals.costs(self._shares)
         self.variances = costs @ self._squares
         return (costs * np.sqrt(self._squares @ self._emphasis))[:, None]
 
-    def _sweep(self, evens: bool) -> RealArray:
+    def _sweep(self) -> RealArray:
         """Move shots towards the settings whose single shots scatter most, and return the old λ."""
         multipliers = self._multipliers()
         shares = self._shares * np.sqrt(self._duals.shot_variances(multipliers))
         self._shares = (shares / shares.sum()).clip(_LEAST_SHARE)
-        if evens:
+        if self._evens:
             emphasis = self._emphasis * self.variances
             self._emphasis = (emphasis / emphasis.max()).clip(_LEAST_SHARE)
         return multipliers
@@ -152,38 +159,46 @@ class Design:
         self, multipliers: RealArray, batches: Sequence[StateShots], reader: Reader
     ) -> RealArray:
         """Return each setting's real variance over that of the model, a product state."""
-        pattern, letters, weights = (
-            self._pattern,
-            self.targets.letters,
-            self._duals.weights(multipliers),
-        )
-        seen, shots = np.zeros((2, len(self._settings)))
-        for batch in batches:
-            settings, counts = batch.settings[:, : self._settings.shape[1]], batch.counts()[None]
-            places, own = positions(settings, self._settings), measures(settings, letters)
-            is_ours, sizes = places >= 0, np.diff(own.indptr)
-            entries = np.arange(own.nnz) + (pattern.indptr[places] - own.indptr[:-1]).repeat(sizes)
-            mine = weights[entries * is_ours.repeat(sizes)].T
-            sums = np.zeros((2, len(settings), len(mine)))
-            for piece in reader.pieces(batch, letters, own):
-                ones = np.ones((len(piece.strings), 1))
-                values = piece.weighted(piece.values, piece.spread(mine), ones)[..., 0].T
-                sums[0, piece.settings] += piece.by_setting(counts, values)[0]
-                sums[1, piece.settings] += piece.by_setting(counts, values**2)[0]
-            scatter = np.sum(sums[1] - sums[0] ** 2 / batch.setting_shots[:, None], axis=1).clip(0)
-            np.add.at(seen, places[is_ours], scatter[is_ours])
-            np.add.at(shots, places[is_ours], batch.setting_shots[is_ours] - 1)
+        seen, shots, _ = self._scatter(self._settings, self._duals, multipliers, batches, reader)
         expected = self._duals.shot_variances(multipliers)
         ratios = seen / np.where(expected > 0, expected, np.inf)
         # A setting that is hardly used says little, however far off its model is.
-        known = self._shares * np.minimum(shots, _TRUSTED_SHOTS) / _TRUSTED_SHOTS
+        known = self._shares * np.minimum(shots, TRUSTED_SHOTS) / TRUSTED_SHOTS
         typical = (known @ (ratios / shots.clip(1)) + _PRIOR_SHARE) / (known.sum() + _PRIOR_SHARE)
-        return (ratios + _TRUSTED_SHOTS * typical) / (shots + _TRUSTED_SHOTS)
+        return (ratios + TRUSTED_SHOTS * typical) / (shots + TRUSTED_SHOTS)
 
-    @property
-    def string_shares(self) -> RealArray:
-        """The share of the shots that measures each string."""
-        return hits_of(self._pattern, self._shares)
+    def _scatter(
+        self,
+        tried: Bits,
+        duals: SettingDuals,
+        multipliers: RealArray,
+        batches: Sequence[StateShots],
+        reader: Reader,
+    ) -> RealArray:
+        """Return the squares that some settings show under duals, their number and their noise."""
+        pattern, letters, weights = duals.pattern, self.targets.letters, duals.weights(multipliers)
+        found = np.zeros((3, len(tried)))
+        for batch in batches:
+            settings, counts = batch.settings[:, : tried.shape[1]], batch.counts()[None]
+            places, own = positions(settings, tried), measures(settings, letters)
+            is_ours, sizes = places >= 0, np.diff(own.indptr)
+            entries = np.arange(own.nnz) + (pattern.indptr[places] - own.indptr[:-1]).repeat(sizes)
+            mine = weights[entries * is_ours.repeat(sizes)].T
+            sums = np.zeros((4, len(settings), len(mine)))
+            for piece in reader.pieces(batch, letters, own):
+                ones = np.ones((len(piece.strings), 1))
+                values = piece.weighted(piece.values, piece.spread(mine), ones)[..., 0].T
+                for power, total in enumerate(sums, 1):
+                    total[piece.settings] += piece.by_setting(counts, values**power)[0]
+            shots = batch.setting_shots
+            mean, square, cube, fourth = sums / shots[:, None]
+            spread = (square - mean**2).clip(0)
+            noise = (
+                fourth - 4 * mean * cube + 6 * mean**2 * square - 3 * mean**4 - spread**2
+            ).clip(0)
+            parts = np.array([shots * spread.sum(axis=1), shots - 1, shots * noise.sum(axis=1)])
+            np.add.at(found.T, places[is_ours], parts.T[is_ours])
+        return found
 
     def rows(self, count: int, covers: bool) -> tuple[Bits, IntArray]:
         """Share out so many equal rows, and return the settings with the rows of each.

@@ -9,6 +9,7 @@ import numpy as np
 
 from qmt_plugin._types import Bits, IntArray, RealArray
 from qmt_plugin.detectors._calibration import Calibration
+from qmt_plugin.detectors._pair_factors import PairNoise
 from qmt_plugin.estimation._shots import Stage, StateShots
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.uncertainty._linearised import Linearised
@@ -38,6 +39,7 @@ class Goal:
         draws_flips: Whether each row draws flips, so that it takes many rows to average them.
         surveys: Whether a few shots go to all pairs of bases, for other questions and for tilts.
         budget: The shots of all states of a call and of their calibration, if those are limited.
+        pairs: The errors that are expected of pairs, if settings may have any.
     """
 
     shots: int
@@ -53,6 +55,7 @@ class Goal:
     draws_flips: bool = False
     surveys: bool = False
     budget: int | None = None
+    pairs: PairNoise | None = None
 
 
 @dataclass(frozen=True, eq=False)

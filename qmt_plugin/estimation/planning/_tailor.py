@@ -9,10 +9,11 @@ import numpy as np
 from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import Bits, RealArray
 from qmt_plugin.estimation._settings import survey, survey_size
-from qmt_plugin.estimation._shots import Stage
+from qmt_plugin.estimation._shots import Stage, StateShots
 from qmt_plugin.estimation.chosen._reader import Reader
 from qmt_plugin.estimation.planning._budget import MARGIN
 from qmt_plugin.estimation.planning._design import MOST_ROWS, Design, Targets
+from qmt_plugin.estimation.planning._paired_design import PAIR_TWIRL, PairedDesign
 from qmt_plugin.estimation.planning._planner import Goal, Planner, PriorShots, RoundPlan
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.uncertainty._linearised import Linearised
@@ -33,6 +34,7 @@ _SHOTS_PER_DRAW = 10
 _SURVEY_SHARE, _LARGEST_SURVEY_SHARE = 0.015, 0.05
 # The variance that is added to each string, when the shots of another state plan a round.
 _DOUBT = 0.015
+_FEWEST_TWIRLS = 4
 
 
 class Tailor(Planner):
@@ -74,7 +76,7 @@ class Tailor(Planner):
             # A row of constants, among rows that measure, gets one setting like any other.
             along_z = np.full((1, observables[0].letters.shape[1]), 3, dtype=np.uint8)
             observables = [PauliSum(along_z, np.full(1, 1e-9))] * len(observables)
-        self.design = Design(
+        self.design = self._single = Design(
             Targets.of(observables, self.slack),
             rounds,
             reader,
@@ -82,6 +84,8 @@ class Tailor(Planner):
             _DOUBT * (self._is_informed and found is None),
             evens=goal.precision is not None,
         )
+        if goal.pairs is not None and len(self.design.targets) > 1:
+            self._try_pairs(rounds, reader)
         if goal.per_setting:
             self.goal = replace(goal, shots=goal.shots * self.design.cover, per_setting=False)
         self.forecast = self.design.variances
@@ -93,6 +97,22 @@ class Tailor(Planner):
         if had_tilts or not self._has_tilts:
             shown = self._scatter[-1] * last.shots / (last.share + self.left) ** 2
             self.forecast = np.maximum(self.forecast, shown)
+
+    def _try_pairs(self, rounds: Sequence[StateShots], reader: Reader | None) -> None:
+        goal, single = self.goal, self._single
+        assert goal.pairs is not None
+        shots = goal.shots if goal.precision is None else single.variances.max() / goal.precision**2
+        # Each setting of a cover must be able to have a few whole twirls.
+        if min(shots, goal.most) >= _FEWEST_TWIRLS * PAIR_TWIRL * max(
+            single.cover, len(goal.pairs.gains)
+        ):
+            noise = reader.pairs.noise if reader and reader.pairs else goal.pairs
+            paired = PairedDesign(single, noise, rounds, reader, min(shots, goal.most))
+            self.design = paired if paired.pays else single
+
+    def drop_pairs(self) -> None:
+        """Plan the next round in single bases after all."""
+        self.design = self._single
 
     def plan(
         self, rng: np.random.Generator, room: RealArray | float = 1.0, recalibrates: bool = False

@@ -268,7 +268,10 @@ class Acquisition:
         return VarianceBudget(np.array(states, dtype=float), np.max(parts, axis=0), max(floors))
 
     def forecast(self, row: int) -> RealArray:
-        """Design a row's next round, and return its observables' variances for one shot of it."""
+        """Design a row's next round, and return its observables' variances for one shot of it.
+
+        The shots that calibrate any pairs count as the state's.
+        """
         planner = self.planners[row]
         assert isinstance(planner, Tailor)
         with serial_blas:
@@ -276,9 +279,10 @@ class Acquisition:
         steering = self.sampler.steering
         masks = 1 if steering is None else steering.mask_overhead(self.sampler.chances)
         # What a pilot gave says little of a design that has learnt from it.
-        return np.maximum(
+        own = np.maximum(
             masks * planner.design.variances, planner.forecast * (len(planner.stages) > 1)
         )
+        return own * (1 + planner.design.calibration_share) ** 2
 
     def plan_rows(self, row: int, count: int, unit: int, share: float, covers: bool) -> None:
         """Give a row a round of just this size."""

@@ -122,7 +122,7 @@ class Calibrator(ABC, Generic[SamplerT]):
         is_paired: Whether each round holds a calibration of its own, which all tasks share.
     """
 
-    is_paired = False
+    is_paired = entangles = False
 
     def __init__(self, options: CalibrationOptions) -> None:
         self.options, self.calibration = options, options.given

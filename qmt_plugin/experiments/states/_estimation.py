@@ -198,6 +198,7 @@ class Estimation:
             "circuit": [task.facts() for task in tasks],
             "shots": [goal.shots, goal.unit, goal.most, goal.rounds, options.shots, budget],
             "twirl": options.twirls,
+            "entangled": self.calibrator.entangles,
             **options.choice.facts(),
             **device.facts(qubits),
         }

@@ -11,7 +11,8 @@ import numpy as np
 
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import RealArray
-from qmt_plugin.estimation.planning._design import MOST_ROWS
+from qmt_plugin.estimation.planning._design import MOST_ROWS, Design
+from qmt_plugin.estimation.planning._paired_design import PAIR_TWIRL
 from qmt_plugin.estimation.planning._planner import HEADROOM
 from qmt_plugin.estimation.planning._split import ShotSplit, ShotVariances, guessed
 from qmt_plugin.estimation.planning._tailor import bar_margin, rows_for
@@ -20,6 +21,7 @@ from qmt_plugin.experiments.states._overhead import least_chances, require_hope
 from qmt_plugin.experiments.states._twirl_calibrator import TwirlCalibrator
 from qmt_plugin.jobs._journal import Entry
 from qmt_plugin.jobs._plan import MAX_PADDING
+from qmt_plugin.probes._bell_bases import bell_probes
 from qmt_plugin.probes._twirling import sets_per_array
 from qmt_plugin.uncertainty._sources import Role
 
@@ -60,8 +62,9 @@ def first_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later
     if later:
         # Knowledge of the state often lowers what a sum's precision takes tenfold.
         is_sum = goal.budget is None and max(max(part.covers) for part in parts) > 1
-        pilot = count * (total / count / (10 if is_sum else 1)) ** (2 / 3)
-        pilot = max(pilot, 2 * _fewest(parts, calibrator))
+        covering = PAIR_TWIRL * bell_probes(_pair_needs(parts, calibrator, split))[1].sum()
+        pilot = count * (total / count / (10 if is_sum and not covering else 1)) ** (2 / 3)
+        pilot = max(pilot + covering, 2 * _fewest(parts, calibrator))
         total = pilot if 3 * pilot < total or goal.budget is None else total
         for part in parts:
             part.has_pilot = total < split.total
@@ -111,6 +114,8 @@ def next_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later:
             more = max(split.excitation, had)
         return split
 
+    # A pilot tries pairs before it knows their gates, which may leave too little to correct.
+    is_void = parts[0].has_pilot and [*map(bool, calibrator.calibration.pairs)] == [True]
     if goal.budget is not None:
         split = settled(lambda own: own.for_total(left), 1)
     else:
@@ -119,6 +124,7 @@ def next_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later:
         allowed /= bar_margin(spent / len(found), is_last=not later)
         # Strings that no shot has measured still need a round of their own.
         kept = min(float(np.min(allowed / past)), 0.1 if np.any(missing > wanted / 4) else 0.9)
+        kept *= not is_void
         needed = (allowed - kept**2 * past) / (1 - kept) ** 2
         split = settled(lambda own: own.for_variances(needed), 1 - kept)
         total = split.total
@@ -128,7 +134,7 @@ def next_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later:
     new = variances.variances(split)
     # Each value counts by its own scale, unless it is the sum of the variances that is to be least.
     weights = 1 / wanted if goal.budget is None else np.ones(len(past))
-    share = float(weights @ past / (weights @ (past + new)))
+    share = 1.0 if is_void else float(weights @ past / (weights @ (past + new)))
     if goal.budget is None and not later and split.total < left:
         share = max(share, 1 - kept)
     return _planned(parts, calibrator, split, share, True)
@@ -150,14 +156,24 @@ def _planned(
     )
     sets = _SETS_WITH_MASKS if any(one.has_masks for one in samplers) else _FEWEST_SETS
     sets = max(array, sets, rows_for(cover, draws=False) * (cover > 1))
-    size = float(split.states.mean())
-    size = max(min(size / sets, _MOST_SHOTS_PER_SET), split.states.max() / MOST_ROWS)
+    needs = _pair_needs(parts, calibrator, split)
+    covering = int(bell_probes(needs)[1].sum())
+    if (
+        covering
+        and 4 * _fewest(parts, calibrator) + PAIR_TWIRL * covering > (_most(parts) - spent) / 2
+    ):
+        for part, row in _rows(parts):
+            part.planners[row].drop_pairs()
+        return _planned(parts, calibrator, split, share, covers)
+    states = split.states / [1 + design.calibration_share for design in _designs(parts)]
+    sets, size = max(sets, rows_for(covering, draws=False) * bool(covering)), float(states.mean())
+    size = max(min(size / sets, _MOST_SHOTS_PER_SET), states.max() / MOST_ROWS)
     # A job may play each circuit in two halves.
-    unit = max(1, 2 * math.floor(size / 8))
+    unit = max(4, 8 * math.floor(size / 32)) if covering else max(1, 2 * math.floor(size / 8))
     fewest = np.array(
-        [1] * len(split.states) + [len(calibrator.starts), _fewest_heat_sets(calibrator)]
+        [1] * len(states) + [covering, len(calibrator.starts), _fewest_heat_sets(calibrator)]
     )
-    shots = np.array([*split.states, split.factors, split.excitation])
+    shots = np.array([*states, np.sum(split.states - states), split.factors, split.excitation])
     counts = np.maximum(np.ceil(shots / (4 * unit)), fewest).astype(np.int64) * (fewest > 0)
     # Rounding up must not exceed what is left, and the largest parts can spare a set best.
     for _ in range(int(counts.sum() - (_most(parts) - spent) // (4 * unit))):
@@ -171,7 +187,13 @@ def _planned(
         part.plan_rows(row, count, 4 * unit, share, covers)
     return {
         "rows": [part.planned for part in parts],
-        "calibration": [np.append(counts[-2:], unit)],
+        "calibration": [
+            [
+                *counts[-2:].tolist(),
+                unit,
+                *(bell_probes(needs, int(counts[-3])) if covering else ()),
+            ]
+        ],
         "checks": [0] * len(parts),
         "chances": [one.chances for one in samplers],
     }
@@ -179,6 +201,25 @@ def _planned(
 
 def _rows(parts: Sequence[Acquisition]) -> list[tuple[Acquisition, int]]:
     return [(part, row) for part in parts for row in range(len(part.planners))]
+
+
+def _designs(parts: Sequence[Acquisition]) -> list[Design]:
+    return [part.planners[row].design for part, row in _rows(parts)]
+
+
+def _pair_needs(
+    parts: Sequence[Acquisition], calibrator: TwirlCalibrator, split: ShotSplit
+) -> RealArray:
+    """Return those of all rows together, on the qubits that the calibration reads."""
+    read = calibrator.starts[0].qubits
+    squares = np.zeros((len(read), len(read), 3))
+    for (part, _), design, shots in zip(_rows(parts), _designs(parts), split.states, strict=True):
+        if design.needs.size:
+            places = [*map(read.index, part.sampler.qubits)]
+            squares[np.ix_(places, places)] += shots * design.needs**2
+    # With a pair's qubits in the other order, its two bits change places.
+    both = squares + squares.swapaxes(0, 1)[..., [1, 0, 2]]
+    return np.sqrt(both) * np.tri(len(read), k=-1).T[..., None]
 
 
 def _squared_precisions(parts: Sequence[Acquisition]) -> RealArray:

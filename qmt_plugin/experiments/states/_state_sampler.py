@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from qmt_plugin._checks import require_room
 from qmt_plugin._errors import warn
@@ -119,6 +120,10 @@ class StateSampler(ABC):
         """Return what each row does about each reading that steers the circuit, if anything."""
         return None
 
+    def pairings(self, plan: Plan) -> NDArray[Any] | None:
+        """Return each qubit's partner in each row, if settings may have pairs."""
+        return None
+
     def randomised(self, plan: Plan, rng: np.random.Generator) -> Plan:
         """Return a plan with its flips."""
         for randomisation in self.randomisations:
@@ -136,16 +141,17 @@ class StateSampler(ABC):
         self.require_room(int(plan.shots.sum()))
         plan = self.randomised(plan, rng)
         codes, starts = self.codes(plan), [plan.start_flips.flips] if plan.start_flips else []
-        twirls = [] if (own := self.reading_twirls(plan)) is None else [own]
+        more = {"readings": self.reading_twirls(plan), "pairs": self.pairings(plan)}
+        further = {name: own for name, own in more.items() if own is not None}
         keys = np.hstack(
             [
                 np.ascontiguousarray(part).view(np.uint8)
-                for part in (plan.variants[:, None], codes, *starts, *twirls)
+                for part in (plan.variants[:, None], codes, *starts, *further.values())
             ]
         )
         first, rows = distinct(keys)
         stage = {"bases": codes[first], **self.pulses}
-        stage |= {"readings": twirls[0][first]} if twirls else {}
+        stage |= {name: own[first] for name, own in further.items()}
         return self.entries(self.table(plan, first), rows, plan.shots, stage, plan.shots_of)
 
     @property

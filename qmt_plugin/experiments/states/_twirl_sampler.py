@@ -41,8 +41,8 @@ from qmt_plugin.shadows._measurement import RandomizedMeasurement
 
 _CHANGE = BasisChange.of(RandomizedMeasurement.pauli().effects)
 # Each basis plainly, flipped, with a Z, and with both. The two flips turn in opposite senses.
-_PHASES = PLAIN_PHASES[:, [0, 1, 0, 2]].reshape(-1, 2)
-_FRAMES = np.tile([0, 0, np.pi, np.pi], 3)
+TWIRLED_PHASES = PLAIN_PHASES[:, [0, 1, 0, 2]].reshape(-1, 2)
+TWIRLED_FRAMES = np.tile([0, 0, np.pi, np.pi], 3)
 _Z = 2
 # The error of a reading for which a device publishes none, and the least that masks allow for.
 _TYPICAL_ERROR, _LEAST_CHANCE = 0.02, 0.002
@@ -71,6 +71,7 @@ class TwirlSampler(StateSampler):
         self, device: CircuitDevice, state: State, values: RealArray, choice: PreparationChoice
     ) -> None:
         super().__init__(device, state, values, True, choice.truth == "corrected")
+        self._has_populations = choice.given is not None
         self._perfect = perfect_detectors(range(len(self.qubits)))
         dynamic = DynamicCircuit(self._state.body) if steers(self._state.body) else None
         found = dynamic and steering_of(dynamic, self.busy, self._state.ends)
@@ -80,10 +81,10 @@ class TwirlSampler(StateSampler):
         wrong = np.array([_TYPICAL_ERROR if error is None else error for error in errors])
         self.chances = np.eye(4)[0] + np.outer(wrong, [-1, 1, 0, 0])
         self.are_chances_known = None not in errors
-        self.twirl_among(self.busy)
+        self.twirl_among(self.busy, self.qubits)
 
-    def twirl_among(self, qubits: Group) -> None:
-        """Flip all these qubits, as a calibration that other states share does."""
+    def twirl_among(self, qubits: Group, read: Group) -> None:
+        """Flip all these qubits, as a calibration does that other states share, and reads some."""
         self.spectators = tuple(qubit for qubit in qubits if qubit not in self.qubits)
         self.randomisations = [FullTwirl(len(self.qubits), len(self.spectators), len(self.chances))]
         if self.undoes_excitation:
@@ -135,7 +136,9 @@ class TwirlSampler(StateSampler):
     def calibration(self, held: TwirledFactors, drifts: Sequence[Drift | None]) -> Calibration:
         twirled = {"measure": held, **held.variants}
         steering = None if self.steering is None else SteeringFactors(self.steering, twirled)
-        return Calibration(self._perfect, held.on(self.qubits), held.preparation, False, steering)
+        found = Calibration(self._perfect, held.on(self.qubits), held.preparation, False, steering)
+        is_read_rightly = self.device.is_exact and not any(map(any, self.flips.values()))
+        return replace(found, is_exact=is_read_rightly and not self._has_populations)
 
     def start_request(
         self, start: StartReading, flips: Flips, sets: int, unit: int, rng: np.random.Generator
@@ -148,7 +151,7 @@ class TwirlSampler(StateSampler):
         plan = twirl.applied(Plan(zeros, settings, zeros + 4 * unit), rng)
         earlier = plan.settings[:, :0] if plan.reading_variants is None else plan.reading_variants
         first, rows = distinct(codes := np.hstack([4 * _Z + earlier, self.codes(plan)]))
-        table = _start_table(self._layer(read, others, flips), codes[first], start)
+        table = self._timed(_start_table(self._layer(read, others, flips), codes[first], start))
 
         def record(outcomes: Bits) -> TwirlRecord:
             # The last reading has the first clbits.
@@ -164,14 +167,18 @@ class TwirlSampler(StateSampler):
         request.calibrates, request.may_pad = True, False
         return request
 
+    def _timed(self, table: CircuitTable) -> CircuitTable:
+        """Return a calibration's table with any waits that the state's circuits end in."""
+        return table
+
     def _layer(self, read: Group, others: Group, flips: Flips | None = None) -> BasisChangeLayer:
         return BasisChangeLayer(
             read,
             (_CHANGE,) * len(read),
             flips=self.flips if flips is None else flips,
             spectators=others,
-            pulses=_PHASES,
-            frames=_FRAMES,
+            pulses=TWIRLED_PHASES,
+            frames=TWIRLED_FRAMES,
         )
 
 
