@@ -1,4 +1,4 @@
-"""One-qubit measurements as gates: a rotation for each basis, or a dilation with an ancilla."""
+"""Measurements as gates: a rotation or a pair's circuit for each basis, or a dilation."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,8 +10,16 @@ from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qmt_plugin._errors import InputError
 from qmt_plugin._types import Bits, ComplexArray, Flips, Group, IntArray, RealArray
 from qmt_plugin.circuits._measurement import Measurement
+from qmt_plugin.circuits._pair_bases import basis_circuit
 from qmt_plugin.circuits._preparation import directions
-from qmt_plugin.circuits._table import CircuitTable, PulseStyle, Rotations, StateRows, pulse_layers
+from qmt_plugin.circuits._table import (
+    CircuitTable,
+    PairGates,
+    PulseStyle,
+    Rotations,
+    StateRows,
+    pulse_layers,
+)
 from qmt_plugin.operators._linalg import TOLERANCE
 
 REGISTER = "qmt_readout"
@@ -19,15 +27,19 @@ REGISTER = "qmt_readout"
 
 @dataclass(frozen=True, eq=False)
 class BasisChange:
-    """The gates of one qubit's measurement. It has one attribute or the other.
+    """The gates of the measurement of a qubit or of a pair. It has only one of the first three.
 
     Attributes:
         axes: For each basis, the polar angle and azimuth of the axis that is rotated onto Z.
         dilation: A unitary on the qubit and, as the higher bit, an ancilla in ``|0>``.
+        circuits: For each basis of a pair, the gates that turn it into the computational one.
+        outcomes: For each of those, the outcome that each value of the two bits stands for.
     """
 
     axes: RealArray | None = None
     dilation: ComplexArray | None = None
+    circuits: tuple[QuantumCircuit, ...] = ()
+    outcomes: Bits | None = None
 
     @classmethod
     def of(cls, effects: ComplexArray) -> Self:
@@ -40,17 +52,24 @@ class BasisChange:
                 isometry = np.sqrt(values[0, :, 1:].clip(0)) * vectors[0, :, :, 1].conj()
                 left, _, right = np.linalg.svd(isometry)
                 return cls(dilation=np.hstack([left[:, :2] @ right, left[:, 2:]]))
+        if effects.shape[1:] == (4, 4, 4) and values[..., :3].max() <= TOLERANCE:
+            # The nearest unitary, since effects may have been rounded.
+            left, _, right = np.linalg.svd(vectors[..., 3])
+            circuits, outcomes = zip(*map(basis_circuit, left @ right), strict=True)
+            return cls(circuits=circuits, outcomes=np.array(outcomes, dtype=np.uint8))
         raise InputError(
             f"A measurement has effects of shape {effects.shape} that no circuit here performs. "
-            "Give projective bases on one qubit, or one POVM with four effects of rank one."
+            "Give projective bases on one qubit or on two, or one POVM on a qubit with four "
+            "effects of rank one."
         )
 
     def twirled(self) -> "BasisChange":
         """Return the gates with each basis followed by its opposite, which flips the outcome."""
         if self.axes is None:
             raise InputError(
-                "twirl=True needs projective bases, and a measurement here is a dilation. Its "
-                "calibration already covers the qubit and its ancilla together."
+                "twirl=True needs projective bases on single qubits, and a measurement here is "
+                f"{'on a pair' if self.circuits else 'a dilation'}. Its calibration already covers "
+                "both of its qubits together."
             )
         opposite = self.axes * [-1, 1] + np.pi
         return BasisChange(np.stack([self.axes, opposite], axis=1).reshape(-1, 2))
@@ -67,7 +86,7 @@ class BasisChangeLayer:
     Attributes:
         qubits: The physical qubits that are measured.
         changes: The gates of each.
-        ancillas: One physical qubit for each dilation.
+        ancillas: One physical qubit for each dilation, and the second qubit of each pair.
         flips: The chances of misreading 0 and 1 that a Qibo circuit gives some of the qubits.
         corrections: By position in ``qubits``, the unitaries that take Z to tilted detectors' axes.
         style: How the rotations are played.
@@ -106,14 +125,30 @@ class BasisChangeLayer:
         qubits = tuple(dict.fromkeys([*wires, *self.qubits, *self.ancillas, *self.spectators]))
         place = {qubit: position for position, qubit in enumerate(qubits)}
         measured, ancillas = ([place[q] for q in part] for part in (self.qubits, self.ancillas))
+        seconds = dict(zip(with_two_bits(self.changes), ancillas, strict=True))
         dilations = [
-            (self.changes[column].dilation, [measured[column], ancilla])
-            for column, ancilla in zip(dilated(self.changes), ancillas, strict=True)
+            (dilation, [measured[column], ancilla])
+            for column, ancilla in seconds.items()
+            if (dilation := self.changes[column].dilation) is not None
         ]
-        flips = {place[qubit]: pair for qubit, pair in self.flips.items() if qubit in self.qubits}
+        pairs = {k: (measured[k], own) for k, own in seconds.items() if self.changes[k].circuits}
+        read = {*self.qubits, *(qubits[second] for _, second in pairs.values())}
+        flips = {place[qubit]: pair for qubit, pair in self.flips.items() if qubit in read}
         measurement = plain_readout(len(qubits), measured, ancillas, REGISTER, flips, dilations)
         rotations = self._rotations([*measured, *map(place.__getitem__, self.spectators)], bases)
-        return CircuitTable(qubits, rows, measurement, first + rotations, self.style)
+        table = CircuitTable(qubits, rows, measurement, first + rotations, self.style)
+        if not pairs:
+            return table
+        kinds = list(dict.fromkeys(self.changes[column] for column in pairs))
+        starts = dict(
+            zip(kinds, np.cumsum([1, *(len(own.circuits) for own in kinds)]), strict=False)
+        )
+        choices = bases[:, list(pairs)] + [starts[self.changes[column]] for column in pairs]
+        circuits = tuple(circuit for own in kinds for circuit in own.circuits)
+        # The second qubits get probes too.
+        probed = replace(measurement, inputs=tuple(range(len(wires))))
+        gates = PairGates(tuple(pairs.values()), circuits, choices)
+        return replace(table, measurement=probed, pair_gates=gates)
 
     def _rotations(self, measured: Sequence[int], bases: IntArray) -> tuple[Rotations, ...]:
         if self.pulses is not None:
@@ -141,15 +176,15 @@ class BasisChangeLayer:
         )
 
 
-def dilated(changes: Sequence[BasisChange]) -> list[int]:
-    """Return the positions of the measurements that need an ancilla."""
-    return [column for column, change in enumerate(changes) if change.dilation is not None]
+def with_two_bits(changes: Sequence[BasisChange]) -> list[int]:
+    """Return the positions of the measurements that read an ancilla or a pair."""
+    return [column for column, change in enumerate(changes) if change.axes is None]
 
 
 def joined_outcomes(bits: Bits, changes: Sequence[BasisChange]) -> Bits:
-    """Return each measured qubit's outcome, with its ancilla's bit as the higher one."""
+    """Return each measurement's outcome, with its second qubit's bit as the higher one."""
     outcomes = bits[..., : len(changes)].copy()
-    outcomes[..., dilated(changes)] += 2 * bits[..., len(changes) :]
+    outcomes[..., with_two_bits(changes)] += 2 * bits[..., len(changes) :]
     return outcomes
 
 

@@ -72,7 +72,7 @@ def routed(state: State, device: Capabilities) -> State:
 
 
 def _needs_no_compiling(state: State, device: Capabilities) -> bool:
-    """Tell whether a simulator with couplings runs a state as it is, any ``initialize`` included."""
+    """Tell whether a coupled simulator runs a state as it is, with any ``initialize``."""
     body, places = _expanded(state, device).body, state.qubits or range(state.body.num_qubits)
     if state.may_cancel or device.target is None or not set(places) <= set(device.qubits):
         return False
@@ -122,6 +122,18 @@ def couplings(device: Capabilities) -> list[tuple[Qubit, Qubit]] | None:
         return None
     pairs = coupled_pairs(device.target, range(len(names)))
     return None if pairs is None else [(names[first], names[second]) for first, second in pairs]
+
+
+def require_couplings(pairs: Sequence[tuple[Qubit, Qubit]], device: Capabilities) -> None:
+    """Refuse to measure pairs of physical qubits that have no working gate."""
+    coupled = couplings(device) if pairs else None
+    for first, second in pairs if coupled is not None else ():
+        if {(first, second), (second, first)}.isdisjoint(coupled or ()):
+            raise InputError(
+                f"A pair is measured on physical qubits {first!r} and {second!r}, where its state "
+                "ends, and no working gate couples those. Pair other qubits, or give a circuit "
+                "that needs no routing."
+            )
 
 
 def free_neighbours(partners: Group, busy: Group, device: Capabilities) -> Group:

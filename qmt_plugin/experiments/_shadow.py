@@ -38,6 +38,7 @@ from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.shadows._calibration import ShadowCalibration
+from qmt_plugin.shadows._inputs import read_blocks
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
 
@@ -45,6 +46,13 @@ if TYPE_CHECKING:
     from qmt_plugin.circuits._state import State
     from qmt_plugin.experiments.states._shadow_calibrator import ShadowCalibrator
     from qmt_plugin.experiments.states._shadow_export import ShadowDesign
+
+_Measurement = (
+    RandomizedMeasurement
+    | Sequence[RandomizedMeasurement]
+    | Mapping[tuple[int, ...], RandomizedMeasurement]
+    | None
+)
 
 
 class ShadowExperiment(Experiment):
@@ -59,7 +67,8 @@ class ShadowExperiment(Experiment):
         measured: The circuit's qubits to measure, by default all. Qubit ``k`` of the shadow is
             ``measured[k]``.
         measurement: A ``RandomizedMeasurement`` for all measured qubits, or a list with one for
-            each. The default is Pauli shadows.
+            each. One on two qubits takes the next two, which must end on coupled ones. A dict by
+            tuples of the shadow's qubits pairs any. The default is Pauli shadows.
         ancillas: One physical qubit for each dilation. The default is free neighbours.
         parameter_values: Numbers for the circuit's parameters, as a list or a dictionary.
         preparation: ``"ideal"`` takes the calibration's probes to be perfect. ``"measured"``
@@ -87,7 +96,7 @@ class ShadowExperiment(Experiment):
         physical_qubits: Iterable[int | str] | None = None,
         *,
         measured: Iterable[int] | None = None,
-        measurement: RandomizedMeasurement | Sequence[RandomizedMeasurement] | None = None,
+        measurement: _Measurement = None,
         ancillas: Iterable[int | str] | None = None,
         parameter_values: ArrayLike | Mapping[Any, ArrayLike] | None = None,
         preparation: PreparationLike = "ideal",
@@ -95,14 +104,14 @@ class ShadowExperiment(Experiment):
         observables: Observable | Sequence[Observable] | None = None,
     ) -> None:
         from qmt_plugin.circuits._state import read_state, with_values
-        from qmt_plugin.experiments.states._shadow_sampler import basis_changes
+        from qmt_plugin.experiments.states._shadow_readout import basis_changes
 
         circuit, self._values = with_values(circuit, parameter_values)
         state = read_state(circuit, physical_qubits, follows_router=measured is None)
         self._measured = None if measured is None else _subset(measured, len(state.ends))
         self._state = state.only(self._measured or range(len(state.ends)))
         self._exported: list[ShadowDesign] = []
-        self._measurements = _per_qubit(measurement, len(self._state.ends))
+        self._blocks = _by_block(measurement, len(self._state.ends))
         self._observables = None
         if observables is not None:
             self._observables = read_observables(
@@ -111,7 +120,7 @@ class ShadowExperiment(Experiment):
         self._choice = PreparationChoice.of(preparation, has_state=True)
         self._twirl = flag(twirl, "twirl")
         dilations = sum(
-            one.dilation is not None for one in basis_changes(self._measurements, self._twirl)
+            one.dilation is not None for one in basis_changes(self._blocks.values(), self._twirl)
         )
         self._ancillas = None if ancillas is None else read_qubits(ancillas, "ancillas", minimum=0)
         if self._ancillas is not None and len(self._ancillas) != dilations:
@@ -194,7 +203,7 @@ class ShadowExperiment(Experiment):
         known, calibrate = options.given, options.calibrates
         entries = with_labels_of(circuits, circuit_results(results))
         design = self._design_of(entries)
-        readout = design.readout(self._measurements)
+        readout = design.readout(self._blocks)
         if known is not None:
             readout.require(known)
         snapshots, taken = design.analysis(entries, readout, self._choice)
@@ -301,18 +310,22 @@ class ShadowExperiment(Experiment):
         options = CalibrationOptions.of(
             calibration, shots, self._choice, self._twirl, checks_device, checks_drift
         )
-        return ShadowCalibrator(options, self._measurements, self._ancillas)
+        return ShadowCalibrator(options, self._blocks, self._ancillas)
 
     def _digest(self, state: "State") -> str:
         """Return what tells the circuits of this experiment from those of another."""
         from qmt_plugin.circuits._digest import circuit_digest
 
         arrays: list[Any] = [self._values]
-        arrays += [part for one in self._measurements for part in (one.effects, one.probabilities)]
+        arrays += [
+            part for one in self._blocks.values() for part in (one.effects, one.probabilities)
+        ]
         numbers = [(np.round(array, 9) + 0).tolist() for array in arrays]
         facts: tuple[Any, ...] = circuit_digest(state), state.ends, numbers
         if self._twirl or not self._choice.is_ideal:
             facts += self._twirl, self._choice.truth
+        if list(self._blocks) != [(qubit,) for qubit in range(len(state.ends))]:
+            facts += (list(self._blocks),)
         for one in self._observables or ():
             facts += one.letters.tolist(), one.coefficients.round(9).tolist()
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
@@ -360,12 +373,17 @@ def _subset(measured: Iterable[int], width: int) -> list[int]:
     return qubits
 
 
-def _per_qubit(measurement: object, width: int) -> list[RandomizedMeasurement]:
+def _by_block(measurement: object, width: int) -> dict[tuple[int, ...], RandomizedMeasurement]:
     given = RandomizedMeasurement.pauli() if measurement is None else measurement
-    each = given if isinstance(given, Sequence) and not isinstance(given, str) else [given] * width
-    if len(each) != width:
+    if isinstance(given, str) or not isinstance(given, Sequence | Mapping):
+        dim = instance_of(given, "measurement", RandomizedMeasurement).effects.shape[-1]
+        given = [given] * -(-width // (dim.bit_length() - 1))
+    for one in given.values() if isinstance(given, Mapping) else given:
+        instance_of(one, "measurement", RandomizedMeasurement)
+    blocks = read_blocks(given)
+    if (covered := sum(map(len, blocks))) != width:
         raise InputError(
-            f"measurement has {len(each)} entries, but {width} qubits are measured; give one "
-            "for all, or one for each."
+            f"measurement has {len(blocks)} entries on {covered} qubits, but {width} qubits are "
+            "measured; give one that fits them all, or one for each qubit or pair."
         )
-    return [instance_of(one, "measurement", RandomizedMeasurement) for one in each]
+    return dict(sorted(blocks.items()))

@@ -162,6 +162,25 @@ def balanced_probes(
     return (2 * axes + signs).reshape(-1, width), np.tile(bases, (_BLOCK, 1))
 
 
+def block_probes(
+    blocks: Sequence[Sequence[int]],
+    num_bases: Sequence[int],
+    rng: np.random.Generator,
+    aligned: bool,
+) -> tuple[IntArray, IntArray]:
+    """Return each qubit's probe and each block's basis. A pair meets all 36 in each basis."""
+    is_pair = np.array([len(block) > 1 for block in blocks])
+    # The axis of a pair's second qubit counts as a part of the basis.
+    factors = np.where(is_pair, 3, 1)
+    probes, cells = balanced_probes((factors * num_bases).tolist(), rng, aligned)
+    bases, axes = np.divmod(cells, factors)
+    if is_pair.any():
+        seconds = 2 * axes[:, is_pair] + rng.integers(2, size=(len(axes), is_pair.sum()))
+        probes, bases = np.block([[probes, seconds], [probes, seconds ^ 1]]), np.tile(bases, (2, 1))
+    order = [block[0] for block in blocks] + [block[1] for block in blocks if len(block) > 1]
+    return probes[:, np.argsort(order)], bases
+
+
 def balanced_signs(width: int) -> IntArray:
     """Return one block of signs, as 0 and 1. Any two of seven neighbours show all four pairs."""
     return _SIGNS[:, np.arange(width) % _SIGNS.shape[1]]

@@ -3,6 +3,7 @@
 from typing import Any, get_args
 
 from qmt_plugin._checks import flag, instance_of, one_of, whole_number
+from qmt_plugin._errors import InputError
 from qmt_plugin._types import CircuitBackend, Seed
 from qmt_plugin.estimation.drawn._estimator import Duals
 from qmt_plugin.estimation.planning._planner import Goal
@@ -11,7 +12,8 @@ from qmt_plugin.experiments.states._calibrator import CalibrationOptions, Calibr
 from qmt_plugin.experiments.states._estimation import Estimation
 from qmt_plugin.experiments.states._readout_calibrator import ReadoutCalibrator
 from qmt_plugin.experiments.states._shadow_calibrator import ShadowCalibrator
-from qmt_plugin.experiments.states._shadow_sampler import FEWEST_CALIBRATION_SHOTS, basis_changes
+from qmt_plugin.experiments.states._shadow_readout import basis_changes
+from qmt_plugin.experiments.states._shadow_sampler import FEWEST_CALIBRATION_SHOTS
 from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
 from qmt_plugin.primitives._pubs import PubEstimator
 from qmt_plugin.readout._model import ReadoutModel
@@ -84,9 +86,11 @@ class ShadowEstimator(PubEstimator):
     ) -> None:
         self._shots, is_drawn = whole_number(shots, "shots"), measurement is not None
         measurement = RandomizedMeasurement.pauli() if measurement is None else measurement
-        basis_changes(
+        (change,) = basis_changes(
             [instance_of(measurement, "measurement", RandomizedMeasurement)], flag(twirl, "twirl")
         )
+        if change.circuits:
+            raise InputError("This measurement is on two qubits; run it with a ShadowExperiment.")
         choice = PreparationChoice.of(preparation, has_state=True)
         options = CalibrationOptions.of(
             calibration, calibration_shots, choice, twirl, check_calibration, check_drift

@@ -28,7 +28,7 @@ from qmt_plugin.detectors._cluster_readout import ClusterReadout
 from qmt_plugin.detectors._drift import Drift
 from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.detectors._prepared_cluster import with_real_probes
-from qmt_plugin.operators._linalg import projectors
+from qmt_plugin.operators._linalg import projectors, tensor
 from qmt_plugin.operators._pauli import EIGENSTATES, PAULI_MATRICES, pauli_coefficients
 from qmt_plugin.preparation._fit import to_perfect_probes
 from qmt_plugin.preparation._preparation import Preparation, truth_fact
@@ -49,13 +49,22 @@ _POLE_DUALS = projectors(EIGENSTATES) - np.multiply.outer(
 
 @dataclass(frozen=True, eq=False)
 class CalibrationKey:
-    """One qubit's measurement, as far as it is known before any shot."""
+    """One qubit's measurement, as far as it is known before any shot.
+
+    The ``ancilla`` of a measurement on a pair is its second qubit.
+    """
 
     qubit: int | str
     ancilla: int | str | None
     fingerprint: str
     ideal: ComplexArray
     earlier: frozenset[tuple[str, str]] = frozenset()
+
+    @property
+    def qubits(self) -> Group:
+        """Those that get probes."""
+        is_pair = self.ideal.shape[-1:] == (4,) and self.ancilla is not None
+        return (self.qubit, self.ancilla) if is_pair else (self.qubit,)  # type: ignore[return-value]
 
     def difference(self, other: Self) -> str | None:
         """Say how the gates of this measurement differ from those of ``other``, if they do."""
@@ -77,7 +86,7 @@ class CalibratedQubit:
     def source(self) -> ErrorSource:
         """Its counts, with one mode fewer than there are outcomes for each probe and basis."""
         roles = np.full(self.counts[..., 1:].shape, Role.DESIGN)
-        if self.counts.shape[1] == len(POLES):
+        if self.counts.shape[:2] == (POLES.size, len(POLES)):
             roles[POLES, np.arange(3)[:, None]] = Role.X_POLES + np.arange(3)[:, None, None]
         return ErrorSource((self.key.qubit, self.counts), roles.ravel())
 
@@ -96,7 +105,7 @@ class CalibratedQubit:
         steps = np.linalg.cholesky(covariance[..., :-1, :-1])
         steps = np.concatenate([steps, -steps.sum(axis=-2, keepdims=True)], axis=-2)
         modes = np.einsum("iboe,bip,bc->ibecop", steps, duals, np.eye(bases))
-        return modes.reshape(-1, bases, outcomes, 4)
+        return modes.reshape(-1, bases, outcomes, duals.shape[-1])
 
 
 class ShadowCalibration(Tabulated):
@@ -104,7 +113,8 @@ class ShadowCalibration(Tabulated):
 
     ``ShadowExperiment.run`` takes one and leaves it in ``shadow.calibration``. Each argument is
     also a property, so a calibration can be stored and made again. That loses the record of a
-    twirl, which ``qmt.save`` keeps.
+    twirl, which ``qmt.save`` keeps. A pair is listed by its first qubit, and has its second among
+    the ``ancillas``. Its effects are 4 × 4, and of its 36 probes the first qubit's varies fastest.
 
     Args:
         physical_qubits: The calibrated qubits.
@@ -147,8 +157,6 @@ class ShadowCalibration(Tabulated):
         if not qubits or len(set(qubits)) < len(qubits):
             raise InputError(f"physical_qubits is {qubits}; give at least one, and each once.")
         self._backend = instance_of(backend, "backend", str)
-        if preparation is not None:
-            instance_of(preparation, "preparation", Preparation)._of(qubits)
         self._preparation = preparation
         self._twirl: TwirlRecord | None = None
         self._entries: dict[int | str, CalibratedQubit] = {}
@@ -157,6 +165,8 @@ class ShadowCalibration(Tabulated):
             partner = None if ancilla is None else qubit_name(ancilla)
             key = CalibrationKey(qubit, partner, str(digest), meant)
             self._entries[qubit] = CalibratedQubit(key, _checked_counts(table, key))
+            if preparation is not None:
+                instance_of(preparation, "preparation", Preparation)._of(key.qubits)
 
     @classmethod
     def _of(
@@ -221,13 +231,15 @@ class ShadowCalibration(Tabulated):
         """The least-squares effects, shaped like ``ideal``. Unbiased, so not always positive."""
         meant = [LocalPOVM.of((0,), np.ones(len(ideal)), ideal) for ideal in self.ideal]
         sites = self._applied(meant, self.physical_qubits, [None] * len(meant), False)[0].sites
-        return tuple(np.tensordot(site.conditional, PAULI_MATRICES, 1) for site in sites)
+        paulis = {4**width: tensor([PAULI_MATRICES] * width) for width in (1, 2)}
+        parts = (site.conditional for site in sites)
+        return tuple(np.tensordot(own, paulis[own.shape[-1]], 1) for own in parts)
 
     def _fewest_shots(self) -> IntArray:
         """Return those of any probe in any basis, and then those of the poles of X, Y and Z."""
         shots = [one.sum(axis=-1) for one in self.counts]
         whole = min(int(one.min()) for one in shots)
-        if any(one.shape[1] != 3 for one in shots):
+        if any(one.shape != (POLES.size, len(POLES)) for one in shots):
             return np.full(4, whole)
         poles = np.min(shots, axis=0)[POLES, np.arange(3)[:, None]]
         return np.append(whole, poles.min(axis=1))
@@ -296,15 +308,20 @@ class ShadowCalibration(Tabulated):
             return np.stack(each, axis=-3)
 
         for povm, qubit, drift in zip(meant, qubits, drifts, strict=True):
-            entry, duals, modes = self._entries[qubit], perfect, {}
+            entry, modes = self._entries[qubit], {}
             frequencies = entry.counts / entry.counts.sum(axis=-1, keepdims=True)
+            each = [perfect] * len(entry.key.qubits)
             if self._preparation is not None:
-                (prepared,) = self._preparation._of([qubit])
-                duals, moves = prepared.shifts(real)
-                modes[prepared.source] = np.einsum("ebip,ibo->ebop", moves, frequencies)
-            effects = np.einsum("ibo,bip->bop", frequencies, duals)
+                prepared = self._preparation._of(entry.key.qubits)
+                each, steps = map(list, zip(*(own.shifts(real) for own in prepared), strict=True))
+                for place, (own, step) in enumerate(zip(prepared, steps, strict=True)):
+                    moves = [tensor([*each[:place], one, *each[place + 1 :]]) for one in step]
+                    modes[own.source] = np.einsum("ebip,ibo->ebop", moves, frequencies)
+            effects = np.einsum("ibo,bip->bop", frequencies, duals := tensor(each))
             modes[entry.source] = entry.modes(duals)
-            sites.append(replace(povm, conditional=effects, modes=modes).checked([drift]))
+            site = replace(povm, conditional=effects, modes=modes)
+            # A check of a pair tells whether it has drifted, and not by which flips.
+            sites.append(site.checked([drift]) if len(each) == 1 else site)
         calibration = Calibration(sites, self._twirl and self._twirl.on(qubits), self._preparation)
         return calibration, calibration
 
@@ -368,10 +385,12 @@ class ShadowCalibration(Tabulated):
 
 def _checked_counts(table: ArrayLike, key: CalibrationKey) -> IntArray:
     counts, shape = real_array(table, "counts"), key.ideal.shape
-    if len(shape) != 4 or shape[2:] != (2, 2) or counts.shape != (6, *shape[:2]):
+    width = len(key.qubits)
+    if len(shape) != 4 or shape[2:] != (2**width,) * 2 or counts.shape != (6**width, *shape[:2]):
         raise InputError(
             f"Qubit {key.qubit!r} has ideal effects of shape {shape} and counts of shape "
-            f"{counts.shape}; give (bases, outcomes, 2, 2) and (6, bases, outcomes)."
+            f"{counts.shape}; give (bases, outcomes, 2, 2) and (6, bases, outcomes). A pair has "
+            "4 × 4 effects, 36 probes, and its second qubit as its ancilla."
         )
     if (counts < 0).any() or (counts % 1).any() or not counts.sum(axis=-1).all():
         raise InputError(

@@ -51,16 +51,14 @@ def basis_array(values: ArrayLike, outcomes: NDArray[Any], size: int = _ANY_INDE
     return bases
 
 
-def read_sites(measurement: Any, columns: int) -> list[LocalPOVM]:
-    """Return each column's local POVM, from one measurement for all, a list or a dict by qubits."""
+def read_blocks(measurement: Any) -> dict[tuple[int, ...], RandomizedMeasurement]:
+    """Return each block's measurement, from a list, a dict by qubits or a ``ProductPOVM``."""
     if isinstance(measurement, ProductPOVM):
         measurement = measurement.blocks
-    if isinstance(measurement, POVM | RandomizedMeasurement):
-        measurement = [measurement] * columns
     if not is_iterable(measurement):
         raise InputError(f"measurement is a {type(measurement).__name__}; give POVMs.")
     keyed = measurement if isinstance(measurement, Mapping) else {}
-    free, local_povms = itertools.count(), []
+    free, blocks = itertools.count(), []
     for entry in measurement:
         block = keyed[entry] if keyed else entry
         block = (
@@ -72,14 +70,26 @@ def read_sites(measurement: Any, columns: int) -> list[LocalPOVM]:
             raise InputError(
                 f"Block {qubits} has a measurement on {width} qubits; make them agree."
             )
-        local_povms.append(LocalPOVM.of(qubits, block.probabilities, block.effects))
-    covered = sorted(qubit for local_povm in local_povms for qubit in local_povm.qubits)
-    if len(local_povms) != columns or covered != list(range(len(covered))):
+        blocks.append((qubits, block))
+    covered = sorted(qubit for qubits, _ in blocks for qubit in qubits)
+    if covered != list(range(len(covered))):
         raise InputError(
-            f"The measurement has {len(local_povms)} blocks on qubits {covered}, and the outcomes "
-            f"have {columns} columns. Give one block per column, and each of 0 to n - 1 once."
+            f"The measurement has {len(blocks)} blocks on qubits {covered}. Give each of 0 to "
+            "n - 1 once."
         )
-    return local_povms
+    return dict(blocks)
+
+
+def read_sites(measurement: Any, columns: int) -> list[LocalPOVM]:
+    """Return each column's local POVM, from one measurement for all or as in ``read_blocks``."""
+    is_one = isinstance(measurement, POVM | RandomizedMeasurement)
+    blocks = read_blocks([measurement] * columns if is_one else measurement)
+    if len(blocks) != columns:
+        raise InputError(
+            f"The measurement has {len(blocks)} blocks, and the outcomes have {columns} columns. "
+            "Give one block per column."
+        )
+    return [LocalPOVM.of(own, block.probabilities, block.effects) for own, block in blocks.items()]
 
 
 def require_possible(

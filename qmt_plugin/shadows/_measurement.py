@@ -15,12 +15,14 @@ from qmt_plugin.operators._pauli import PAULI_MATRICES
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import dense
 from qmt_plugin.operators._standard import sic
+from qmt_plugin.probes._mub import mub
 
 
 class RandomizedMeasurement:
     """One of several POVMs on the same qubits, drawn afresh for every setting.
 
     The class methods make the one-qubit classes of Fischer et al., which ``ShadowExperiment`` runs.
+    It also runs any projective bases of two qubits.
 
     Args:
         povms: The measurement for each basis, all with the same outcomes.
@@ -50,14 +52,20 @@ class RandomizedMeasurement:
 
     @classmethod
     def mub(cls, unitary: ArrayLike, probabilities: ArrayLike | None = None) -> Self:
-        """Return a one-qubit ``unitary``, followed by a measurement along X, Y or Z."""
+        """Return a ``unitary`` on one or two qubits, followed by one of their unbiased bases.
+
+        Those of a qubit are X, Y and Z, and the five of a pair are those of ``qmt.probes.mub(4)``.
+        """
         rotation = complex_array(unitary, "unitary")
         if (
-            rotation.shape != (2, 2)
-            or np.abs(dagger(rotation) @ rotation - np.eye(2)).max() > TOLERANCE
+            rotation.shape not in ((2, 2), (4, 4))
+            or np.abs(dagger(rotation) @ rotation - np.eye(len(rotation))).max() > TOLERANCE
         ):
-            raise InputError(f"unitary is {rotation.tolist()}; give a unitary 2 × 2 matrix.")
-        return cls(map(POVM, dagger(rotation) @ axis_effects(np.eye(3)) @ rotation), probabilities)
+            raise InputError(
+                f"unitary is {rotation.tolist()}; give a unitary 2 × 2 matrix, or 4 × 4 for a pair."
+            )
+        bases = axis_effects(np.eye(3)) if len(rotation) == 2 else mub(4).states.reshape(5, 4, 4, 4)
+        return cls(map(POVM, dagger(rotation) @ bases @ rotation), probabilities)
 
     @classmethod
     def projective(cls, axes: ArrayLike, probabilities: ArrayLike | None = None) -> Self:

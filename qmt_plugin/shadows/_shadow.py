@@ -295,7 +295,11 @@ class Shadow(Summarised):
         estimates = reported(estimator(sums), estimator.origin(sums), sums, self.preparation)
         if self._heat is not None and self._calibration is not None:
             qubits = self._physical_qubits or self._calibration.physical_qubits
-            self._heat.warn_if_it_matters(estimates, sums, self._calibration._false_ones(qubits))
+            limits = self._calibration._false_ones(qubits)
+            if len(limits) < self.num_qubits:
+                owners = {q: k for k, site in enumerate(self._sites) for q in site.qubits}
+                limits = limits[[owners[qubit] for qubit in range(self.num_qubits)]]
+            self._heat.warn_if_it_matters(estimates, sums, limits)
         return estimates if many else estimates[0]
 
     def _estimator(

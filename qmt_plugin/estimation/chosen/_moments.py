@@ -64,8 +64,8 @@ class Moments:
 
     Attributes:
         strings: What they are of.
-        sums: The number, the sum and the sum of squares of their values, and the sum of the gains.
-            Values in pairs count as they were read, so that poor gates give them less weight.
+        sums: The number, the sum and the sum of squares of their values, and the sum of weights.
+            A value from pairs has the square of its gain as its weight, and any other has 1.
         factor_sums: The first three for each qubit's own value by basis, as ``(3, qubits, 3)``.
     """
 
@@ -99,12 +99,12 @@ class Moments:
         sums = np.zeros((len(parts), 4, len(letters)))
         occupied = np.zeros((*totals.shape, reader.num_cells))
         for piece in reader.pieces(shots, letters, pattern):
-            values, own = piece.values, counts[:, piece.rows]
+            values, own, seconds = piece.values, counts[:, piece.rows], piece.values**2
             if piece.gains is not None:
-                values = values * np.abs(piece.gains)
-                sums[:, 3, piece.strings] += np.outer(own.sum(axis=1), np.abs(piece.gains) - 1)
+                values, seconds = values * piece.gains**2, seconds * piece.gains**4
+                sums[:, 3, piece.strings] += np.outer(own.sum(axis=1), piece.gains**2 - 1)
             sums[:, 1, piece.strings] += own @ values
-            sums[:, 2, piece.strings] += squares[:, piece.rows] @ values**2
+            sums[:, 2, piece.strings] += squares[:, piece.rows] @ seconds
             occupied[:, piece.settings] += piece.by_setting(counts, piece.cells)
         sums[:, 0] = [hits_of(pattern, own) for own in totals]
         sums[:, 3] += sums[:, 0]
@@ -147,7 +147,7 @@ class Moments:
     @cached_property
     def variances(self) -> RealArray:
         """Each string's variance in one shot. It is 1 without data, and never 0."""
-        shots, sums, squares, _ = self.sums
+        _, sums, squares, shots = self.sums
         marks = one_hot(self.strings.letters)
         means, seconds = np.exp(marks @ np.log(self.bloch.reshape(2, -1).T ** 2 + 1e-300) / 2).T
         scatter = (squares - sums**2 / shots.clip(1)).clip(0)

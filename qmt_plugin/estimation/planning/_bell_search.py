@@ -129,7 +129,7 @@ class _Structure:
                 uses = np.bincount(numbers[:, label], worth[is_measured], 4)[1:]
                 for pair in self._matching(np.flatnonzero(self._classes == label)) or ():
                     pair_up(
-                        setting, *pair, axes[list(pair)][:, np.delete(range(3), uses.argmin())].T
+                        setting, pair, axes[list(pair)][:, np.delete(range(3), uses.argmin())].T
                     )
         return setting
 

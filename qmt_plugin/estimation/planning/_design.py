@@ -85,10 +85,11 @@ class Design:
         variances: That of each observable, times the number of shots.
         needs: What each pair's calibration must give, as in ``probe_shares``, if there are pairs.
         calibration_share: The shots of that calibration, over those of the state.
+        readout_share: What pairs leave of the variance from the plain readout's calibration.
     """
 
     needs: RealArray = np.zeros((0, 0, 3))
-    calibration_share = 0.0
+    calibration_share, readout_share = 0.0, 1.0
 
     def __init__(
         self,

@@ -1,7 +1,7 @@
 """A design that adds settings with pairs to one of single bases, where they lower its cost.
 
-With the variances ``V`` for one shot of the state and ``B`` for one of the pairs' calibration, a
-precision takes shots in proportion to ``(√V + √B)²``.
+With the variances ``V`` for one shot of the state, ``B`` for one of the pairs' calibration and
+``R`` for one of the readout's, a precision takes shots in proportion to ``(√V + √B + √R)²``.
 """
 
 from collections.abc import Iterator, Sequence
@@ -42,6 +42,8 @@ _IDLE = 0.03
 _WORTH_IT = 0.9
 # The scatter of earlier shots overrules the model from so many standard errors on.
 _CLEAR = 2
+# A pair's calibration holds its own readout, but not what that shares with other qubits.
+_LEAST_READOUT_SHARE = 0.1
 
 
 class PairedDesign(Design):
@@ -74,7 +76,7 @@ class PairedDesign(Design):
         rng, count = np.random.default_rng(0), int(np.clip(self.cover, _FEWEST_GROWN, _MOST_GROWN))
         self._use(single._settings, single._shares)
         multipliers = self._multipliers()
-        without = self._emphasis.copy(), self.variances
+        without = self.variances
         for generation in range(_GENERATIONS if batches else _BLIND_GENERATIONS):
             grown = [
                 search.grown(multipliers, rng, bool((k + 1) % _SINGLE_EVERY)) for k in range(count)
@@ -93,8 +95,15 @@ class PairedDesign(Design):
                 np.vstack([single._settings, self._settings]),
                 np.append(single._shares, self._shares),
             )
-        self._count_calibration(self._multipliers(), shots)
-        costs = self.variances * (1 + self.calibration_share) ** 2, self._scales[0] * without[1]
+        readout = self._count_calibration(self._multipliers(), shots) * self.variances
+        costs = (
+            (
+                np.sqrt(self.variances) * (1 + self.calibration_share)
+                + np.sqrt(self.readout_share * readout)
+            )
+            ** 2,
+            (np.sqrt(self._scales[0] * without) + np.sqrt(readout)) ** 2,
+        )
         paired, alone = (np.max(own) if self._evens else np.sum(own) for own in costs)
         self.pays = bool(self.needs.any() and paired < alone * (_WORTH_IT if batches else np.inf))
 
@@ -166,20 +175,28 @@ class PairedDesign(Design):
             allowed[number] = np.sum(self._model.bit_noise(settings[number])[1] @ slopes**2)
         return CALIBRATION_NOISE * allowed * duals.scales
 
-    def _count_calibration(self, multipliers: RealArray, shots: float) -> None:
-        """Find what the pairs' calibration needs, and take its allowance off the variances."""
+    def _count_calibration(self, multipliers: RealArray, shots: float) -> float:
+        """Find what the calibrations need, and return ``R / V`` for the ``R`` without pairs."""
         parts, width = (self._settings, self._duals, multipliers), self._settings.shape[1]
         whole = self._duals.shot_variances(multipliers) @ self._shares
         state = whole - self._allowed(*parts) @ self._shares
         self.variances = self.variances * state / whole
         slopes, doubts = np.zeros((2, width, width, 3, multipliers.shape[1]))
+        model, letters, pattern = self._model, self.targets.letters, self._pattern
+        terms = (
+            self._duals.weights(multipliers) * (model.gains * model.means)[pattern.indices, None]
+        )
+        terms *= self._shares.repeat(np.diff(pattern.indptr))[:, None]
+        by_qubit = (letters[pattern.indices] > 0).T @ terms
+        unpaired = by_qubit.copy()
         for number, strings, bits, weights in self._paired_weights(*parts):
             setting, weights = self._settings[number], self._shares[number] * weights
-            pairs = pairs_of(setting)
+            pairs, terms = pairs_of(setting), model.means[strings, None] * weights
+            unpaired -= ((letters[strings] > 0) & are_paired(setting)).T @ terms
             first, second = self._model.bit_noise(setting)[1][np.array(pairs)]
             sizes = np.sqrt([first, second, first + second]).T
             marks = np.eye(4)[stabilisers_of(setting, bits), 1:] * sizes
-            slopes[pairs] += np.tensordot(marks, self._model.means[strings, None] * weights, (0, 0))
+            slopes[pairs] += np.tensordot(marks, terms, (0, 0))
             unknown = weights**2 / (self.moments.hits[strings, None] + UNSEEN_SHOTS)
             # Other strings than those of the plan may use any stabiliser, so none is left out.
             doubts[pairs] += np.tensordot(marks**2, unknown, (0, 0)) + 1e-12 * state
@@ -188,3 +205,7 @@ class PairedDesign(Design):
         best = np.sqrt(np.sum(self.needs[is_used] ** 2 / probe_shares(self.needs)[is_used]))
         fewest = PAIR_TWIRL * np.max(is_used.sum(axis=(0, 2)) + is_used.sum(axis=(1, 2)))
         self.calibration_share = max(best, fewest / shots)
+        noise = model.bit_noise(np.zeros(width, dtype=np.uint8))[0]
+        whole, left = (float(np.sum(noise @ own**2)) for own in (by_qubit, unpaired))
+        self.readout_share = max(left / whole if whole else 1.0, _LEAST_READOUT_SHARE)
+        return whole / state

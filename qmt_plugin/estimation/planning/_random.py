@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -31,12 +32,15 @@ class RandomPlanner(Planner):
 
     def __init__(self, goal: Goal, povms: Sequence[LocalPOVM]) -> None:
         super().__init__(goal)
-        self._unit = goal.unit or 1
-        # The variance of a letter on a mixed state: for a basis, one over its probability.
-        self._rarities = np.array(
+        self._unit, self._povms = goal.unit or 1, povms
+
+    @cached_property
+    def _rarities(self) -> RealArray:
+        """The variance of a letter on a mixed state: for a basis, one over its probability."""
+        return np.array(
             [
                 np.where(povm.reachable, povm.canonical**2 @ povm.effects[:, 0], np.inf)
-                for povm in povms
+                for povm in self._povms
             ]
         )
 

@@ -30,7 +30,9 @@ from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.shadows._shadow import Shadow
 from qmt_plugin.uncertainty._estimate import Estimate
 from qmt_plugin.uncertainty._linearised import Linearised
-from qmt_plugin.uncertainty._sources import GROWING, calibration_variance
+from qmt_plugin.uncertainty._sources import GROWING, Role, calibration_variance
+
+_VALUES_AT_ONCE = 512
 
 
 class Acquisition:
@@ -283,6 +285,20 @@ class Acquisition:
             masks * planner.design.variances, planner.forecast * (len(planner.stages) > 1)
         )
         return own * (1 + planner.design.calibration_share) ** 2
+
+    def readout_forecast(self, row: int) -> RealArray:
+        """Return what the twirl's factors so far would add to that design's variances."""
+        design, calibration = self.planners[row].design, self.calibration
+        supports, parts = design.targets.letters > 0, []
+        for start in range(0, len(self.observables[row]), _VALUES_AT_ONCE):
+            used = design.targets.coefficients[:, start : start + _VALUES_AT_ONCE].toarray()
+            found, terms = (
+                Linearised.exact(np.zeros(used.shape[1])),
+                used * design.moments.means[:, None],
+            )
+            shifts = calibration.twirl_shifts(found, supports, terms, used)
+            parts.append(found.calibration + calibration.propagated(shifts, used.shape[1]))
+        return design.readout_share * np.vstack(parts)[:, Role.TWIRL]
 
     def plan_rows(self, row: int, count: int, unit: int, share: float, covers: bool) -> None:
         """Give a row a round of just this size."""

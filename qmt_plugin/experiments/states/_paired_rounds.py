@@ -97,6 +97,11 @@ def next_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later:
             part.sampler.chances, shots = steering.chances, min(one.shots for one in starts)
             require_hope(part, least_chances(steering.chances, shots), _most(parts))
     forecasts = np.concatenate([part.forecast(row) for part, row in _rows(parts)])
+    if any(part.goal.pairs for part in parts):
+        # How much the values rest on the plain readout depends on the pairs that are planned.
+        sums[:, Role.TWIRL] = np.concatenate(
+            [part.readout_forecast(row) for part, row in _rows(parts)]
+        )
     each = [sum(one.shots for one in starts), had]
     by_shot = np.vstack([forecasts, (sums[:, [Role.TWIRL, Role.DESIGN]] * each).T])
     if not calibrator.knows_excitations:

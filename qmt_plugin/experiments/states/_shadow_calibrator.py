@@ -26,6 +26,7 @@ from qmt_plugin.experiments.states._calibrator import (
     Work,
 )
 from qmt_plugin.experiments.states._readout_calibrator import model_check
+from qmt_plugin.experiments.states._shadow_readout import Blocks
 from qmt_plugin.experiments.states._shadow_sampler import (
     FEWEST_CALIBRATION_SHOTS,
     ShadowSampler,
@@ -50,14 +51,14 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
 
     Args:
         options: What the user chose.
-        measurements: That of each measured qubit, or one for all.
+        measurements: That of each block of measured qubits, or one for every qubit.
         ancillas: Those of any dilations, if they were given.
     """
 
     def __init__(
         self,
         options: CalibrationOptions,
-        measurements: Sequence[RandomizedMeasurement] | RandomizedMeasurement,
+        measurements: Blocks | RandomizedMeasurement,
         ancillas: Group | None = None,
     ) -> None:
         super().__init__(options)
@@ -72,7 +73,8 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
 
     def sampler(self, device: CircuitDevice, state: State, values: RealArray) -> ShadowSampler:
         options, each = self.options, self._measurements
-        each = [each] * len(state.ends) if isinstance(each, RandomizedMeasurement) else each
+        if isinstance(each, RandomizedMeasurement):
+            each = {(qubit,): each for qubit in range(len(state.ends))}
         sampler = ShadowSampler(
             device, state, values, each, self._ancillas, options.choice, options.twirls
         )
@@ -156,7 +158,7 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
     def _checks(
         self, sampler: ShadowSampler, reused: Any, shots: int, is_first: bool
     ) -> list[Request]:
-        qubits, readout = sampler.qubits, sampler.readout
+        qubits, readout = sampler.first_qubits, sampler.readout
         if isinstance(reused, ReadoutModel):
             return [
                 self._checking(qubits, one) for one in model_check(reused, sampler, qubits, shots)
@@ -223,7 +225,9 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
         if records:
             self._records[sampler.qubits] = [*self._records.get(sampler.qubits, ()), *records]
         if old is not None and sampler.device.may_drift:
-            for qubit, then, now in zip(sampler.qubits, old.counts, taken.counts, strict=True):
+            for qubit, then, now in zip(
+                sampler.first_qubits, old.counts, taken.counts, strict=True
+            ):
                 if now.shape[1:] == (3, 2):
                     poles = POLES[basis := int(now.sum(axis=(0, 2)).argmax())], basis
                     self.fresh[qubit] = FreshCounts(then[poles], now[poles], is_pooled=True)

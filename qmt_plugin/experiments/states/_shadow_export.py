@@ -22,8 +22,8 @@ from qmt_plugin.circuits._results import in_circuit_order, labelled, metadata_of
 from qmt_plugin.estimation._plan import Plan
 from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.experiments._preparation_protocol import PROTOCOL, PreparationProtocol
-from qmt_plugin.experiments.states._shadow_readout import ShadowReadout
-from qmt_plugin.experiments.states._shadow_sampler import ShadowSampler, basis_changes
+from qmt_plugin.experiments.states._shadow_readout import Blocks, ShadowReadout, basis_changes
+from qmt_plugin.experiments.states._shadow_sampler import ShadowSampler
 from qmt_plugin.experiments.states._state_sampler import twirl_record
 from qmt_plugin.preparation._excitations import Excitations
 from qmt_plugin.preparation._preparation import PreparationChoice
@@ -31,7 +31,6 @@ from qmt_plugin.probes._twirling import balanced_flips
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._shots import Shots
 from qmt_plugin.shadows._calibration import CalibrationKey, ShadowCalibration
-from qmt_plugin.shadows._measurement import RandomizedMeasurement
 
 _HEADER = "qmt_shadow"
 
@@ -64,9 +63,9 @@ class ShadowDesign:
             )
         return cls([numbered[number] for number in numbers], headers[0])
 
-    def readout(self, measurements: Sequence[RandomizedMeasurement]) -> ShadowReadout:
+    def readout(self, measurements: Blocks) -> ShadowReadout:
         """Return what the circuits measure with."""
-        pairs = zip(self.header["keys"], measurements, strict=True)
+        pairs = zip(self.header["keys"], measurements.values(), strict=True)
         keys = [CalibrationKey(**fields, ideal=one.effects) for fields, one in pairs]
         twirled, prepared = (tuple(self.header.get(name, ())) for name in ("twirled", "prepared"))
         return ShadowReadout(measurements, keys, self.header["backend"], twirled, prepared)
@@ -76,7 +75,7 @@ class ShadowDesign:
     ) -> tuple[StateShots, ShadowCalibration | None]:
         """Return the state's snapshots, and the calibration if there were circuits for one."""
         entries, settings = in_circuit_order(entries, self.labels), self.header["settings"]
-        changes, rng = basis_changes(readout.measurements), np.random.default_rng(0)
+        changes, rng = basis_changes(readout.measurements.values()), np.random.default_rng(0)
         registers = dict(self.header["registers"])
         read = {REGISTER: registers[REGISTER]}
 
@@ -159,7 +158,7 @@ def exported(
         circuits, rows = circuits + more, rows + texts
     if isinstance(calibration, ShadowCalibration):
         # It has been found to fit, so the analysis must find it again as it is.
-        own = calibration._on(sampler.qubits)
+        own = calibration._on(readout.qubits)
         keys = [entry.key for entry in own._entries.values()]
         readout = replace(readout, keys=keys, backend=own.backend)
     labels = [f"{number}:{row}" for number, row in enumerate(rows)]

@@ -1,8 +1,10 @@
 """What the analysis of a shadow's shots needs to know of how they were taken."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from qmt_plugin._checks import frozen
 from qmt_plugin._errors import InputError
 from qmt_plugin._summary import first_few
 from qmt_plugin._types import Bits, Group, IntArray
+from qmt_plugin.circuits._basis_change import BasisChange
 from qmt_plugin.detectors._drift import Drift
 from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.estimation._shots import Stage, StateShots
@@ -25,20 +28,35 @@ from qmt_plugin.shadows._inputs import by_block
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
 
+# The measurement of each qubit or pair, by its places among the measured qubits.
+Blocks: TypeAlias = Mapping[tuple[int, ...], RandomizedMeasurement]
+
+
+def basis_changes(
+    measurements: Iterable[RandomizedMeasurement], twirled: bool = False
+) -> tuple[BasisChange, ...]:
+    """Return the gates of each measurement, and refuse one that has none."""
+    return tuple(_gates(one).twirled() if twirled else _gates(one) for one in measurements)
+
+
+@lru_cache(256)
+def _gates(measurement: RandomizedMeasurement) -> BasisChange:
+    return BasisChange.of(measurement.effects)
+
 
 @dataclass(frozen=True, eq=False)
 class ShadowReadout:
     """What a shadow is measured with, which is all that the analysis of its shots needs.
 
     Attributes:
-        measurements: That of each measured qubit.
+        measurements: That of each block, which is a column of the shots.
         keys: What a calibration of each must match.
         backend: The name of the device.
         twirled: The qubits that are flipped before the readout, measured or not.
         prepared: The qubits whose preparation the calibration must know.
     """
 
-    measurements: Sequence[RandomizedMeasurement]
+    measurements: Blocks
     keys: Sequence[CalibrationKey]
     backend: str
     twirled: Group = ()
@@ -46,7 +64,7 @@ class ShadowReadout:
 
     @property
     def qubits(self) -> Group:
-        """The physical qubits that are measured."""
+        """The physical qubits that are measured. A pair is known by its first."""
         return tuple(key.qubit for key in self.keys)
 
     def mismatch(self, calibration: ShadowCalibration) -> str | None:
@@ -61,7 +79,7 @@ class ShadowReadout:
             if self.twirled or any(key.ancilla is not None for key in self.keys):
                 raise InputError(
                     "A ReadoutModel knows only the plain readout, and these shots are twirled or "
-                    "measured by a dilation. Pass calibration=True to take one that fits."
+                    "measured by a dilation or in pairs. Pass calibration=True to take a new one."
                 )
             calibration._applied(
                 self.meant(calibration), self.qubits, [None] * len(self.keys), False
@@ -94,19 +112,29 @@ class ShadowReadout:
         bases, flips = np.divmod(codes[:, : len(self.keys)], 2)
         return bases, outcomes ^ flips[:, None].astype(np.uint8)
 
+    def _relabelled(self, bases: Any, outcomes: Bits) -> Bits:
+        """Return outcomes ``(rows, shots, blocks)`` with each pair's in its measurement's order."""
+        pairs = [(k, one) for k, (own, one) in enumerate(self.measurements.items()) if len(own) > 1]
+        outcomes = outcomes.copy() if pairs else outcomes
+        for column, measurement in pairs:
+            names: Any = _gates(measurement).outcomes
+            outcomes[..., column] = names[bases[:, column, None], outcomes[..., column]]
+        return outcomes
+
     def counts(
         self, probes: IntArray, codes: IntArray, outcomes: Sequence[Bits] | Bits
     ) -> list[IntArray]:
-        """Return each qubit's counts by probe, basis and outcome, from the shots of some rows."""
-        counts = [np.zeros((6, *key.ideal.shape[:2]), dtype=np.int64) for key in self.keys]
+        """Return each block's counts by probe, basis and outcome, from the shots of some rows."""
+        blocks = zip(self.measurements, self.keys, strict=True)
+        counts = [np.zeros((6 ** len(own), *key.ideal.shape[:2]), np.int64) for own, key in blocks]
         rows = [
             self.unflipped(code[None], shots[None])
             for code, shots in zip(codes, outcomes, strict=True)
         ]
         bases = np.vstack([basis for basis, _ in rows])
-        seen = np.vstack([outcome_counts(shots) for _, shots in rows])
-        for column, table in enumerate(counts):
-            cells = probes[:, column], bases[:, column]
+        seen = np.vstack([outcome_counts(self._relabelled(*row)) for row in rows])
+        for column, (block, table) in enumerate(zip(self.measurements, counts, strict=True)):
+            cells = probes[:, block] @ 6 ** np.arange(len(block)), bases[:, column]
             np.add.at(table, cells, seen[:, column, : table.shape[2]])
         return counts
 
@@ -134,15 +162,16 @@ class ShadowReadout:
         return [Record.of(self.qubits, relative, [*map(Shots.merged, outcomes)])]
 
     def meant(self, calibration: object = None) -> list[LocalPOVM]:
-        """Return the POVM that is meant on each qubit, or on each cluster of a model."""
-        groups: list[tuple[int, ...]] = [(column,) for column in range(len(self.keys))]
+        """Return the POVM that is meant on each block, or on each cluster of a model."""
+        groups = [[block] for block in self.measurements]
         if isinstance(calibration, ReadoutModel):
-            groups = sorted(tuple(own.clbits) for own in calibration._sites(self.qubits)[1])
+            clusters = sorted(tuple(own.clbits) for own in calibration._sites(self.qubits)[1])
+            groups = [[(column,) for column in cluster] for cluster in clusters]
         return [
             LocalPOVM.of(
-                group,
-                tensor([self.measurements[column].probabilities for column in group]),
-                tensor([self.measurements[column].effects for column in group]),
+                [qubit for block in group for qubit in block],
+                tensor([self.measurements[block].probabilities for block in group]),
+                tensor([self.measurements[block].effects for block in group]),
             )
             for group in groups
         ]
@@ -160,9 +189,11 @@ class ShadowReadout:
             int(rounds[0].sizes[0]) if stages is None else math.gcd(*(own.unit for own in stages))
         )
         shots, meant = StateShots.joined(rounds, unit), self.meant(calibration)
-        num_bases = [len(measurement.probabilities) for measurement in self.measurements]
-        bits = shots.bits.reshape(len(shots.bases), unit, -1)
-        bases, bits = by_block([list(povm.qubits) for povm in meant], num_bases, shots.bases, bits)
+        bases = shots.bases
+        bits = self._relabelled(bases, shots.bits.reshape(len(bases), unit, -1))
+        if isinstance(calibration, ReadoutModel):
+            num_bases = [len(one.probabilities) for one in self.measurements.values()]
+            bases, bits = by_block([list(povm.qubits) for povm in meant], num_bases, bases, bits)
         qubits = self.qubits if isinstance(calibration, ReadoutModel) else None
         if isinstance(calibration, ShadowCalibration):
             calibration = calibration._on(self.qubits)

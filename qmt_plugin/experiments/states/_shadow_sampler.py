@@ -14,13 +14,11 @@ from qmt_plugin._types import Bits, ComplexArray, Group, IntArray, RealArray
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.circuits._basis_change import (
     FLIPS,
-    BasisChange,
     BasisChangeLayer,
-    dilated,
 )
 from qmt_plugin.circuits._digest import circuit_digest
 from qmt_plugin.circuits._preparation import pauli_preparations
-from qmt_plugin.circuits._routing import free_neighbours
+from qmt_plugin.circuits._routing import free_neighbours, require_couplings
 from qmt_plugin.circuits._state import State
 from qmt_plugin.circuits._table import CircuitTable, PulseStyle
 from qmt_plugin.detectors._calibration import Calibration
@@ -29,25 +27,25 @@ from qmt_plugin.estimation._plan import IndependentTwirl, Plan, StartFlips
 from qmt_plugin.experiments._preparation_protocol import USUAL_CIRCUITS, PreparationStep
 from qmt_plugin.experiments._readout_jobs import check_shots
 from qmt_plugin.experiments.states._readout_sampler import require_model
-from qmt_plugin.experiments.states._shadow_readout import ShadowReadout
+from qmt_plugin.experiments.states._shadow_readout import Blocks, ShadowReadout, basis_changes
 from qmt_plugin.experiments.states._state_sampler import StateSampler, is_large
 from qmt_plugin.jobs._journal import Entry, journal
 from qmt_plugin.jobs._rounds import Request
+from qmt_plugin.operators._linalg import projectors, tensor
 from qmt_plugin.operators._outcomes import distinct
-from qmt_plugin.operators._pauli import pauli_coefficients
+from qmt_plugin.operators._pauli import EIGENSTATES
 from qmt_plugin.preparation._preparation import PreparationChoice
 from qmt_plugin.probes._simultaneous import (
     CHECKED,
     ROWS_PER_PROBE,
-    balanced_probes,
     balanced_signs,
+    block_probes,
     check_probes,
 )
 from qmt_plugin.probes._twirling import TwirlRecord
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._record import Record
 from qmt_plugin.shadows._calibration import POLES, CalibrationKey, ShadowCalibration
-from qmt_plugin.shadows._measurement import RandomizedMeasurement
 
 FEWEST_CALIBRATION_SHOTS = 1000
 # A twirl's calibration gets so many times the shots of one probe in one basis.
@@ -58,26 +56,41 @@ _WIDEST_WITH_FEWEST_PULSES = 4
 _SCRAMBLE = 0
 # It marks the fingerprint of a twirled measurement.
 _FLIPPED = "+flipped"
+# For each axis, its first probe less its second: on one qubit, and on both of a pair.
+_POLE_DIFFERENCES = [
+    np.subtract(
+        *np.reshape(
+            [tensor([one] * size) for one in projectors(EIGENSTATES)], (3, 2, 2**size, -1)
+        ).swapaxes(0, 1)
+    )
+    for size in (1, 2)
+]
 
 
 class ShadowSampler(StateSampler):
-    """A routed state, with a randomised measurement for each of its qubits of interest."""
+    """A routed state, with a randomised measurement for each qubit of interest, or pair of them.
+
+    Attributes:
+        first_qubits: The first physical qubit of each such block.
+    """
 
     def __init__(
         self,
         device: CircuitDevice,
         state: State,
         values: RealArray,
-        measurements: Sequence[RandomizedMeasurement],
+        blocks: Blocks,
         ancillas: Group | None = None,
         choice: PreparationChoice | None = None,
         twirls: bool = False,
     ) -> None:
         self.choice = choice or PreparationChoice()
-        self._changes = basis_changes(measurements, twirls)
+        self._changes = basis_changes(blocks.values(), twirls)
         super().__init__(device, state, values, twirls, self.choice.truth == "corrected")
-        self._written, self._measurements = state, measurements
-        partners = tuple(self.qubits[column] for column in dilated(self._changes))
+        self._written, self._blocks, self._measurements = state, blocks, list(blocks.values())
+        self.first_qubits: Group = tuple(self.qubits[block[0]] for block in blocks)
+        changes = zip(self.first_qubits, self._changes, strict=True)
+        partners = tuple(qubit for qubit, change in changes if change.dilation is not None)
         if ancillas is None:
             ancillas = free_neighbours(partners, self.busy, device.capabilities) if partners else ()
         if set(ancillas) & set(self.busy):
@@ -85,7 +98,10 @@ class ShadowSampler(StateSampler):
                 f"ancillas is {list(ancillas)}, but the circuit uses physical qubits "
                 f"{list(self.busy)} once it is routed. Choose others, or leave ancillas out."
             )
-        self._ancillas = dict(zip(partners, ancillas, strict=True))
+        pairs = [(self.qubits[own[0]], self.qubits[own[1]]) for own in blocks if len(own) > 1]
+        require_couplings(pairs, device.capabilities)
+        seconds = dict([*zip(partners, ancillas, strict=True), *pairs])
+        self._ancillas = {qubit: seconds[qubit] for qubit in self.first_qubits if qubit in seconds}
         self._style: PulseStyle | None = None
         self._corrections: dict[int, ComplexArray] = {}
         if twirls:
@@ -109,7 +125,7 @@ class ShadowSampler(StateSampler):
             self._corrections = given._corrections(self.qubits)
         elif self.device.has_pulse_styles:
             fingerprints = dict(zip(given.physical_qubits, given.fingerprints, strict=True))
-            suffix = fingerprints.get(self.qubits[0], "").rpartition("/")[2]
+            suffix = fingerprints.get(self.first_qubits[0], "").rpartition("/")[2]
             self.style = next((style for style in get_args(PulseStyle) if style == suffix), "u")
         self.readout.require(given, check_device)
 
@@ -126,7 +142,7 @@ class ShadowSampler(StateSampler):
         return (
             Calibration(meant)
             if held is None
-            else held._applied(meant, self.qubits, drifts, True)[1]
+            else held._applied(meant, self.first_qubits, drifts, True)[1]
         )
 
     @property
@@ -135,7 +151,7 @@ class ShadowSampler(StateSampler):
         # The style is part of the fingerprint, so that it survives wherever a calibration does.
         suffix = f"/{self.style}" if self.device.has_pulse_styles and self.style != "u" else ""
         suffix = _FLIPPED * self.twirls + suffix
-        parts = zip(self.qubits, self._fingerprints, self._measurements, strict=True)
+        parts = zip(self.first_qubits, self._fingerprints, self._measurements, strict=True)
         keys = [
             CalibrationKey(
                 qubit,
@@ -149,7 +165,7 @@ class ShadowSampler(StateSampler):
         twirled = (*self.qubits, *self.spectators) if self.twirls else ()
         prepared = self.busy if self.undoes_excitation else self.qubits
         return ShadowReadout(
-            self._measurements,
+            self._blocks,
             keys,
             self.device.name,
             twirled,
@@ -158,7 +174,7 @@ class ShadowSampler(StateSampler):
 
     def facts(self, **options: Any) -> dict[str, Any]:
         """Return what a checkpoint of this state on this device must agree on."""
-        used = (*self.busy, *self._ancillas.values())
+        used = tuple(dict.fromkeys([*self.busy, *self._ancillas.values()]))
         kinds = {one: number for number, one in enumerate(dict.fromkeys(self._measurements))}
         facts = {
             "qubits": used,
@@ -169,23 +185,26 @@ class ShadowSampler(StateSampler):
             "measurements": [[one.effects, one.probabilities] for one in kinds],
             "measurement_of": [kinds[one] for one in self._measurements],
             "twirl": self.twirls or None,
+            "pairs": [block for block in self._blocks if len(block) > 1] or None,
         }
         return facts | options | self.choice.facts() | self.device.facts(used)
 
     def require_room_to_calibrate(self, shots: int) -> None:
         """Refuse a calibration that would not fit in memory."""
-        shape = (6 * self._most_bases, shots, -(-len(self.qubits) // 4))
+        shape = (self._probes_and_bases, shots, -(-len(self.qubits) // 4))
         require_room(shape, "The calibration's shots", "Lower calibration_shots.")
 
     def calibration_shots(self, state_shots: int) -> int:
         """Return the shots per probe and basis that cost as much as a state's, or more."""
-        return max(FEWEST_CALIBRATION_SHOTS, state_shots // (6 * self._most_bases))
+        # Six of a pair's probes give one of its qubits the same state.
+        fewest = FEWEST_CALIBRATION_SHOTS // 6 ** (max(map(len, self._blocks)) - 1)
+        return max(fewest, state_shots // self._probes_and_bases)
 
     @property
     def calibration_cost(self) -> int:
         """About what a calibration costs in all, for each shot of one probe in one basis."""
         measures = not self.choice.is_ideal and self.choice.reused is None
-        return 6 * self._most_bases + _TWIRL_SHOTS * self.twirls + USUAL_CIRCUITS * measures
+        return self._probes_and_bases + _TWIRL_SHOTS * self.twirls + USUAL_CIRCUITS * measures
 
     def drawn_bases(self, settings: int, rng: np.random.Generator) -> Bits:
         """Draw each qubit's basis in so many settings."""
@@ -204,15 +223,12 @@ class ShadowSampler(StateSampler):
     def calibration_design(
         self, rng: np.random.Generator | None = None
     ) -> tuple[IntArray, IntArray]:
-        """Return the Pauli probe and the code of each qubit in each circuit of a calibration."""
-        num_bases = [len(one.probabilities) for one in self._measurements] + [1] * len(
-            self.spectators
-        )
-        return self._with_flips(
-            *balanced_probes(
-                num_bases, rng or np.random.default_rng(_SCRAMBLE), journal().revision > 3
-            )
-        )
+        """Return each qubit's Pauli probe and each block's code in a calibration's circuits."""
+        blocks = [*self._blocks, *((len(self.qubits) + k,) for k in range(len(self.spectators)))]
+        num_bases = [len(one.probabilities) for one in self._measurements]
+        num_bases += [1] * len(self.spectators)
+        rng = rng or np.random.default_rng(_SCRAMBLE)
+        return self._with_flips(*block_probes(blocks, num_bases, rng, journal().revision > 3))
 
     def calibration_table(self, probes: IntArray, codes: IntArray, as_pulses: bool) -> CircuitTable:
         """Return the circuits that measure these Pauli probes with these codes."""
@@ -278,19 +294,23 @@ class ShadowSampler(StateSampler):
 
     def check_request(self, calibration: ShadowCalibration, state_shots: int) -> Request:
         """Ask for a few probes' counts in a calibration and now, as ``(qubits, probes, 2)``."""
-        own = calibration._on(self.qubits)
-        # For each qubit, the axis, the basis and the outcome that tell two probes apart best.
+        own, sizes = calibration._on(self.first_qubits), np.array([*map(len, self._blocks)])
+        # For each block, the axis, the basis and the outcome that tell two probes apart best. Both
+        # qubits of a pair get the same probe.
         contrasts = (
-            np.abs(pauli_coefficients(one)[..., [3, 1, 2]]).transpose(2, 0, 1) for one in own.ideal
+            np.abs(np.einsum("bojk,akj->abo", one, _POLE_DIFFERENCES[size - 1]))
+            for one, size in zip(own.ideal, sizes, strict=True)
         )
         axes, bases, outcomes = np.array(
             [np.unravel_index(one.round(9).argmax(), one.shape) for one in contrasts]
         ).T
 
         padding = 0, len(self.spectators)
-        # Each qubit's best axis takes the place of Z.
+        # Each block's best axis takes the place of Z.
         probes = (2 * np.pad(axes, padding) + check_probes(len(axes) + len(self.spectators))) % 6
-        asked = (2 * axes[:, None] + CHECKED) % 6
+        asked = (2 * axes[:, None] + CHECKED) % 6 * np.where(sizes > 1, 1 + 6, 1)[:, None]
+        owners = np.arange(len(sizes)).repeat(sizes)[np.argsort(np.concatenate([*self._blocks]))]
+        probes = np.hstack([probes[:, owners], probes[:, len(sizes) :]])
 
         def seen(counts: Sequence[IntArray]) -> RealArray:
             cells = [one[rows, b] for one, rows, b in zip(counts, asked, bases, strict=True)]
@@ -331,7 +351,7 @@ class ShadowSampler(StateSampler):
     def layer(self) -> BasisChangeLayer:
         ancillas = tuple(self._ancillas.values())
         return BasisChangeLayer(
-            self.qubits,
+            self.first_qubits,
             self._changes,
             ancillas,
             self.flips,
@@ -341,24 +361,21 @@ class ShadowSampler(StateSampler):
         )
 
     @property
+    def _probes_and_bases(self) -> int:
+        return max(6 ** len(own) * len(one.probabilities) for own, one in self._blocks.items())
+
+    @property
     def _most_bases(self) -> int:
         return max(len(one.probabilities) for one in self._measurements)
 
     @cached_property
     def _fingerprints(self) -> list[Fingerprint]:
-        read = ((q, self._ancillas[q]) if q in self._ancillas else (q,) for q in self.qubits)
-        return [self.device.fingerprint(own, self.flips.get(own[0], ())) for own in read]
+        read = [(q, self._ancillas[q]) if q in self._ancillas else (q,) for q in self.first_qubits]
+        flips = ([chance for q in own for chance in self.flips.get(q, ())] for own in read)
+        return [*map(self.device.fingerprint, read, flips)]
 
 
 def style_for(state: State) -> PulseStyle:
     """Return how the basis changes after a state are played."""
     is_wide = len(state.ends) > _WIDEST_WITH_FEWEST_PULSES
     return "uniform" if is_wide or is_large(state) else "fewest"
-
-
-def basis_changes(
-    measurements: Sequence[RandomizedMeasurement], twirled: bool = False
-) -> tuple[BasisChange, ...]:
-    """Return the gates of each measurement, and refuse one that has none."""
-    changes = {one: BasisChange.of(one.effects) for one in dict.fromkeys(measurements)}
-    return tuple(changes[one].twirled() if twirled else changes[one] for one in measurements)
