@@ -8,7 +8,7 @@ import time
 import warnings
 
 import numpy as np
-from _hamiltonians import MOLECULES, ground_state
+from _hamiltonians import MOLECULES, ground_state, many_strings
 from _timing import note, report
 from joblib import Parallel, delayed
 from qiskit import QuantumCircuit
@@ -43,13 +43,7 @@ def errors_of(name: str, count: int, **sizes: int) -> tuple[float, float, float]
 
 
 def planning_seconds() -> float:
-    """Plan 5,000 Jordan-Wigner strings on 30 qubits, with coefficients over three decades."""
-    rng, terms = np.random.default_rng(0), {}
-    while len(terms) < 5000:
-        letters, ends = np.full(30, "I"), np.sort(rng.choice(30, 4, replace=False))
-        letters[ends[0] : ends[1]] = letters[ends[2] : ends[3]] = "Z"
-        letters[ends] = rng.choice(["X", "Y"], 4)
-        terms["".join(letters)] = rng.normal() * 10 ** rng.uniform(-3, 0)
+    terms = many_strings()
     start = time.process_time()
     experiment = qmt.ShadowExperiment(QuantumCircuit(30), observables=terms)
     experiment.cost(AerSimulator(), total_shots=10**5, rounds=1)

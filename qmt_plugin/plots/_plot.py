@@ -71,7 +71,7 @@ _PANELS: dict[type, Callable[[Any], list[Panel]]] = {
     ShadowCalibration: lambda calibration: [_overviews.calibration_panel(calibration)],
     Shadow: lambda shadow: [
         _overviews.shadow_panel(shadow),
-        *([_overviews.calibration_panel(shadow.calibration)] if shadow.calibration else []),
+        *(_PANELS[type(shadow.calibration)](shadow.calibration) if shadow.calibration else []),
     ],
 }
 

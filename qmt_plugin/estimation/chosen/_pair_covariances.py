@@ -41,7 +41,9 @@ class PairCovariances:
         self._letters, self._noise = moments.strings.letters, noise
         self.joint = moments.strings.joint & moments.hits.any()
         self.gains = np.where(self._letters, noise.gains, 1).prod(axis=1)
-        self._places, self._known = np.cumsum(self.joint) - 1, dict[bytes, RealArray]()
+        self._places = np.cumsum(self.joint) - 1
+        self._known: dict[bytes, RealArray] = {}
+        self._known_variances: dict[bytes, RealArray] = {}
         shots = moments.factor_sums[0].max(axis=1, keepdims=True)
         bloch = moments.bloch[0] / noise.gains[:, None]
         longest = shots / (shots + UNSEEN_SHOTS)
@@ -59,11 +61,14 @@ class PairCovariances:
         )
 
     def variances(self, setting: NDArray[Any], strings: IntArray) -> RealArray:
-        """Return those of some strings that a setting measures."""
-        bits, (logs, paired) = parities(setting, self._letters[strings])[0], self.bit_noise(setting)
-        squares = self.means[strings] ** 2
-        own = np.exp(bits @ logs) * (self._variances[strings] + squares) - squares
-        return self.gains[strings] ** 2 * (own + CALIBRATION_NOISE * squares * (bits @ paired))
+        """Return those of all the strings that a setting measures."""
+        if (found := self._known_variances.get(key := setting.astype(np.uint16).tobytes())) is None:
+            bits, squares = parities(setting, self._letters[strings])[0], self.means[strings] ** 2
+            logs, paired = self.bit_noise(setting)
+            found = np.exp(bits @ logs) * (self._variances[strings] + squares) - squares
+            found += CALIBRATION_NOISE * squares * (bits @ paired)
+            found = self._known_variances[key] = self.gains[strings] ** 2 * found
+        return found
 
     def inverse(self, setting: NDArray[Any], strings: IntArray) -> RealArray:
         """Return the inverse covariance of all the joint strings that a setting measures."""

@@ -44,15 +44,16 @@ class BellSearch:
         structure = _Structure(self._losses if with_pairs else self._losses + np.inf, rng)
         # What the strings so far explain of those still open, as rows of a Cholesky factor.
         strings, explained = np.arange(len(worth)), np.zeros((0, len(worth)))
-        best = int(np.argmax(worth / rng.exponential(size=len(worth))))
+        best, measured = int(np.argmax(worth / rng.exponential(size=len(worth)))), strings[:0]
         while True:
             letters = self._letters[strings]
             is_taken = structure.add(letters[best])
             is_open, is_measured = structure.sort(letters)
             is_open[best] = False
             new = np.flatnonzero(is_measured & (self._places[strings] >= 0) & is_taken)
+            measured = np.append(measured, strings[is_measured])
             if not len(kept := np.flatnonzero(is_open & ~is_measured)):
-                return structure.setting(self._letters, worth)
+                return structure.setting(self._letters[measured], worth[measured])
             if len(new):
                 places, both = self._places[strings], np.append(new, kept)
                 block = self._covariance[places[new, None], places[both]]
@@ -87,16 +88,16 @@ class _Structure:
 
     def sort(self, letters: Bits) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         """Mark the strings that may still fit, and those that are measured whatever else comes."""
-        numbers = self._numbers[self._qubits, letters]
-        needs_partner = (numbers > 1) | (self._ranks > 1)
-        keys = self._keys[self._classes, numbers] * needs_partner
-        fits = np.bitwise_xor.reduce(keys, axis=1) == 0
+        numbers, ranks, classes = self._numbers, self._ranks[:, None], self._classes
+        needs_partner, cells = (numbers > 1) | (ranks > 1), letters.T + 4 * self._qubits[:, None]
+        keys = self._keys[classes[:, None], numbers] * needs_partner
+        fits = np.bitwise_xor.reduce(keys.take(cells), axis=0) == 0
         if not self._is_complete:
-            near = self._coupled & (self._classes[:, None] == self._classes)
-            marks = needs_partner.astype(np.float32)
-            fits &= (marks @ near.astype(np.float32) >= marks).all(axis=1)
-        is_known = (numbers == numbers[:, self._classes]) & (numbers < 1 << self._ranks)
-        return fits, is_known.all(axis=1)
+            near = self._coupled & (classes[:, None] == classes)
+            marks = needs_partner.astype(np.float32).take(cells)
+            fits &= (near.astype(np.float32) @ marks >= marks).all(axis=0)
+        known = np.where(numbers < 1 << ranks, numbers, -1).astype(np.int8).take(cells)
+        return fits, ((known == known[classes]) & (known >= 0)).all(axis=0)
 
     def add(self, letters: Bits) -> bool:
         """Take up a string that may fit, unless the couplings rule it out."""
@@ -119,14 +120,13 @@ class _Structure:
         return True
 
     def setting(self, letters: Bits, worth: RealArray) -> NDArray[np.uint16]:
-        """Return it. A pair's least used stabiliser becomes the parity, which errs most."""
+        """Return that of some strings. A pair's parity errs most, so it is what they use least."""
         axes = np.argsort(self._numbers[:, 1:], axis=1, kind="stable")
         setting = np.where(self._ranks, axes[:, 0], 2).astype(np.uint16)
         if (is_paired := self._ranks > 1).any():
-            is_measured = self.sort(letters)[1]
-            numbers = self._numbers[self._qubits, letters[is_measured]]
+            numbers = self._numbers[self._qubits, letters]
             for label in set(self._classes[is_paired].tolist()):
-                uses = np.bincount(numbers[:, label], worth[is_measured], 4)[1:]
+                uses = np.bincount(numbers[:, label], worth, 4)[1:]
                 for pair in self._matching(np.flatnonzero(self._classes == label)) or ():
                     pair_up(
                         setting, pair, axes[list(pair)][:, np.delete(range(3), uses.argmin())].T
