@@ -60,6 +60,7 @@ nav:
       - photon-counters.md
   - Mitigate:
       - The estimator: estimator.md
+      - entangled.md
       - how-to/zero-noise.md
       - how-to/dynamic-circuits.md
       - Readout: readout.md

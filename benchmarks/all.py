@@ -16,7 +16,7 @@ from _timing import ROWS
 
 BENCHMARKS = "projection eight_qubits likelihood accuracy aer_run compressive shadows readout"
 BENCHMARKS += " compilation preparation violations files tailored mitigated_shots estimators"
-BENCHMARKS += " safe_default feed_forward iq_points"
+BENCHMARKS += " safe_default feed_forward iq_points entangled sampler photon_counter"
 PACKAGES = "qmt-plugin numpy scipy cvxpy scs qiskit qiskit-aer pennylane numba mthree"
 PACKAGES += " qiskit-mitigation pandas pyarrow"
 

@@ -5,6 +5,7 @@ Needs the molecules in ../shared/data. It takes about half an hour of CPU.
 
 import sys
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from unittest.mock import patch
 
@@ -124,14 +125,14 @@ def seconds() -> list[bool]:
     ]
 
 
-def main() -> bool:
+def main(names: Sequence[str] = ()) -> bool:
     if not MOLECULES.exists():
         note("The molecules are not in ../shared/data.")
         return True
     parts = {one.__name__: one for one in (seconds, without_noise, published, shots, coverage)}
-    met = [one for name in sys.argv[1:] or parts for one in parts[name]()]
+    met = [one for name in names or parts for one in parts[name]()]
     return all(met)
 
 
 if __name__ == "__main__":
-    sys.exit(not main())
+    sys.exit(not main(sys.argv[1:]))

@@ -48,6 +48,11 @@ class SamplerDevice(PortableQiskit):
 
     def __init__(self, sampler: Any, owner: QiskitDevice | None = None) -> None:
         super().__init__(sampler)
+        if is_instance(sampler, "qmt_plugin.qiskit._mitigated_sampler", "MitigatedSampler"):
+            raise InputError(
+                "A MitigatedSampler has corrected its shots already, so they would be corrected "
+                "twice. Give its backend instead."
+            )
         # It is a property in Qiskit, a method in qiskit-ibm-runtime, and private in Aer.
         backend = getattr(sampler, "backend", None) or getattr(sampler, "_backend", None)
         backend = backend() if callable(backend) else backend

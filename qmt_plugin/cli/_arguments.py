@@ -13,8 +13,8 @@ from qmt_plugin.tomography._estimators import METHODS
 from qmt_plugin.tomography._instrument._result import INSTRUMENT_METHODS
 
 _BACKENDS = (
-    "aer, a simulated IBM device such as fake_manila, qibo or qibo:NAME, qibolab:PLATFORM, or "
-    "emulator (default: aer)"
+    "aer, an IBM device such as ibm_kingston, a simulated one such as fake_manila, qibo or "
+    "qibo:NAME, qibolab:PLATFORM, or emulator (default: aer)"
 )
 
 
@@ -49,6 +49,9 @@ def parser() -> ArgumentParser:
     ):
         fit.add_argument(name, type=_pairs, action="extend", metavar=form, help=text)
     fit.add_argument("--readout", action="store_true", help="fit a readout model, at any width")
+    fit.add_argument("--qubits", type=_qubits, help="of that model, the rightmost bit's first")
+    fit.add_argument("--targets", type=_qubits, help="the qubits to take from Qibocal's output")
+    fit.add_argument("--iq", action="store_true", help="take the IQ points of Qibocal's output")
 
     run.add_argument("file", metavar="FILE", help="the measurement, in OpenQASM 2 or 3")
     instrument.add_argument("file", nargs="?", metavar="FILE", help="OpenQASM (default: a reading)")
@@ -64,6 +67,7 @@ def parser() -> ArgumentParser:
     defaults = "0, 1, ...", "all of a device", "the file's, or all of a device"
     for command, default in zip((run, calibrate, instrument), defaults, strict=True):
         command.add_argument("--backend", default="aer", metavar="NAME", help=_BACKENDS)
+        command.add_argument("--account", metavar="NAME", help="a saved account of IBM's")
         command.add_argument(
             "--qubits", type=_qubits, help=f"physical qubits, such as 0,3,5-8 (default: {default})"
         )
@@ -94,7 +98,7 @@ def parser() -> ArgumentParser:
     plan.add_argument("--family", choices=_commands.FAMILIES, default="pauli", help="of probes")
     plan.add_argument("--bound", choices=BOUNDS, default="fixed-shot", help="default: fixed-shot")
 
-    show.add_argument("file", metavar="FILE", help="a file from --save or qmt.save")
+    show.add_argument("files", nargs="+", metavar="FILE", help="from --save or qmt.save")
     for command in (demo, fit, run, calibrate, instrument):
         command.add_argument("--save", metavar="PATH", help="save the result with its counts")
     for command in (demo, fit, run, calibrate, instrument, show):

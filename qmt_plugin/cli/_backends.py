@@ -8,9 +8,13 @@ from qmt_plugin._extras import require
 from qmt_plugin.backends._device import CircuitDevice
 
 
-def named_backend(name: str, qubits: Sequence[int | str] | None) -> Any:
+def named_backend(name: str, qubits: Sequence[int | str] | None, account: str | None = None) -> Any:
     """Return the backend that a name on the command line stands for."""
     family, _, detail = name.partition(":")
+    if name.startswith("ibm_"):
+        return _ibm_device(name, account)
+    if account is not None:
+        raise InputError(f"--account is for IBM's devices, and {name!r} is none; leave it out.")
     if name == "aer":
         from qiskit_aer import AerSimulator
 
@@ -29,8 +33,8 @@ def named_backend(name: str, qubits: Sequence[int | str] | None) -> Any:
         except Exception as error:
             raise InputError(f"Qibo cannot make the backend {name!r}: {error}") from error
     raise InputError(
-        f"The backend {name!r} is unknown. Give aer, a simulated IBM device such as fake_manila, "
-        "qibo, qibo:NAME, qibolab:PLATFORM or emulator."
+        f"The backend {name!r} is unknown. Give aer, an IBM device such as ibm_kingston, a "
+        "simulated one such as fake_manila, qibo, qibo:NAME, qibolab:PLATFORM or emulator."
     )
 
 
@@ -45,6 +49,17 @@ def working_qubits(name: str, backend: Any) -> list[int | str]:
     """Return those of them that are neither faulty nor untuned."""
     faulty = CircuitDevice.of(backend).capabilities.faulty
     return [qubit for qubit in all_qubits(name, backend) if qubit not in faulty]
+
+
+def _ibm_device(name: str, account: str | None) -> Any:
+    runtime = require("qiskit_ibm_runtime", "experiments")
+    try:
+        return runtime.QiskitRuntimeService(name=account).backend(name)
+    except Exception as error:
+        raise InputError(
+            f"IBM's service does not give {name!r}: {error} It needs an account that "
+            "QiskitRuntimeService.save_account has saved, and that can reach this device."
+        ) from error
 
 
 def _simulated_ibm_device(name: str) -> Any:

@@ -13,6 +13,7 @@ from qmt_plugin.cli._backends import all_qubits, named_backend, working_qubits
 from qmt_plugin.experiments._experiment import Experiment
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.probes._intensities import Intensities
+from qmt_plugin.readout._history import ReadoutHistory
 
 FAMILIES = {"pauli": qmt.probes.pauli, "tetrahedron": qmt.probes.tetrahedron}
 _MAX_PLANNED_QUBITS = 100
@@ -58,14 +59,15 @@ def fit(arguments: Namespace) -> qmt.TomographyResult | qmt.PhotonCounterResult 
     options["columns"], options["where"] = dict(arguments.columns or ()), {}
     for heading, value in arguments.where or ():
         options["where"].setdefault(heading, []).append(value)
-    is_plain = not any(options.values()) and arguments.bit_order == "qiskit"
     if arguments.readout and arguments.method != "pls":
         raise qmt.InputError("A readout model has a fit of its own; leave --method out.")
-    if arguments.readout and is_plain:
-        return qmt.read_calibration(arguments.file)
-    data = qmt.read_counts(arguments.file, bit_order=arguments.bit_order, **options)
+    own = {"physical_qubits": arguments.qubits, "targets": arguments.targets, "iq": arguments.iq}
     if arguments.readout:
-        return qmt.ReadoutModel.from_counts(data)
+        given = {name: value for name, value in (options | own).items() if value}
+        return qmt.read_calibration(arguments.file, bit_order=arguments.bit_order, **given)
+    if any(own.values()):
+        raise qmt.InputError("--qubits, --targets and --iq are for a readout model; add --readout.")
+    data = qmt.read_counts(arguments.file, bit_order=arguments.bit_order, **options)
     if not isinstance(data.probes, Intensities):
         result = qmt.reconstruct(data, arguments.method)
         result.provenance["file"] = arguments.file
@@ -81,14 +83,14 @@ def run(arguments: Namespace) -> qmt.TomographyResult | Cost:
     experiment = qmt.MeasurementTomography(
         qubits, circuit, ancillas=arguments.ancillas, preparation=arguments.preparation
     )
-    backend = named_backend(arguments.backend, qubits)
+    backend = named_backend(arguments.backend, qubits, arguments.account)
     return _run_or_cost(experiment, backend, arguments, method=arguments.method)
 
 
 def instrument(arguments: Namespace) -> qmt.InstrumentTomographyResult | Cost:
     """Find what a measurement in mid-circuit does to its qubits."""
     circuit, qubits = _placed_circuit(arguments) if arguments.file else (None, arguments.qubits)
-    backend = named_backend(arguments.backend, qubits)
+    backend = named_backend(arguments.backend, qubits, arguments.account)
     experiment = qmt.InstrumentTomography(
         qubits or working_qubits(arguments.backend, backend),
         circuit,
@@ -100,7 +102,7 @@ def instrument(arguments: Namespace) -> qmt.InstrumentTomographyResult | Cost:
 
 def calibrate(arguments: Namespace) -> qmt.ReadoutModel | Cost:
     """Calibrate the readout of every qubit of a backend."""
-    backend = named_backend(arguments.backend, arguments.qubits)
+    backend = named_backend(arguments.backend, arguments.qubits, arguments.account)
     qubits = arguments.qubits or all_qubits(arguments.backend, backend)
     experiment = qmt.ReadoutCalibration(
         qubits,
@@ -124,8 +126,9 @@ def plan(arguments: Namespace) -> ShotPlan:
 
 
 def show(arguments: Namespace) -> Any:
-    """Print a saved result."""
-    return qmt.load(arguments.file)
+    """Print a saved result, or the history of several readout models."""
+    results = [*map(qmt.load, arguments.files)]
+    return results[0] if len(results) == 1 else ReadoutHistory(results)
 
 
 def qibocal(words: Sequence[str]) -> int:

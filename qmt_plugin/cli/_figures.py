@@ -11,6 +11,7 @@ import numpy as np
 import qmt_plugin as qmt
 from qmt_plugin.operators._distances import operational_interval
 from qmt_plugin.probes._intensities import Intensities
+from qmt_plugin.readout._history import ReadoutHistory
 
 _ATTRIBUTES: dict[type, str] = {
     qmt.POVM: "labels effects",
@@ -27,6 +28,7 @@ _ATTRIBUTES: dict[type, str] = {
     qmt.ReadoutModel: (
         "backend time physical_qubits flips tilts dead_qubits clusters crosstalk preparation"
     ),
+    ReadoutHistory: "times moved p_values figures",
     qmt.Preparation: "populations gauges over_rotations leakage",
     qmt.Shadow: "num_qubits calibration",
     qmt.ShadowCalibration: "backend physical_qubits effects preparation",
@@ -37,6 +39,14 @@ def figures_of(value: Any) -> Any:
     """Return a value with complex numbers as ``[re, im]``, and ``null`` for what is not finite."""
     if isinstance(value, qmt.TomographyResult):
         return figures_of(_tomography(value))
+    if isinstance(value, qmt.PhotonCounterResult) and value._few_knots is not None:
+        knots, diagonals = value._listed
+        own = {
+            name: getattr(value, name) for name in ("outcome_labels", "smoothing", "rms_residual")
+        }
+        return figures_of(
+            own | {"knots": knots, "informed": value.informed[knots], "diagonals": diagonals}
+        )
     if names := next((n for kind, n in _ATTRIBUTES.items() if isinstance(value, kind)), None):
         figures = {name: getattr(value, name) for name in names.split()}
         reading = getattr(value, "_reading", None)

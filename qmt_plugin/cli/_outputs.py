@@ -20,7 +20,7 @@ def checked_outputs(arguments: Namespace) -> dict[str, Callable[[Any], None]]:
     """Return what writes each output, by its name and in order, or refuse one that cannot work."""
     given = {name: value for name, value in vars(arguments).items() if value}
     paths = {name: given[name] for name in ("save", "report", "plot") if name in given}
-    taken = [given[name] for name in _INPUTS if name in given]
+    taken = [given[name] for name in _INPUTS if name in given] + given.get("files", [])
     files = {}
     for name, path in paths.items():
         require_writable(path, spare=taken)

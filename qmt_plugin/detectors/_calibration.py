@@ -34,9 +34,9 @@ _TOO_FAINT = (
     "The twirled readout leaves a term too little signal for its calibration to measure, so its "
     "value and its error bar mean nothing. Allow more shots."
 )
-_FAINT_PAIRS = (
-    "Some two-qubit gates leave too little signal for their calibration to measure, so the error "
-    "bar may be too small. Allow more shots or rounds, or leave entangled out."
+_DOUBTFUL_PAIRS = (
+    "Some two-qubit gates leave too little signal to calibrate, or disturb other qubits. The error "
+    "bar is widened by the bias that this can cause. Allow more rounds, or leave entangled out."
 )
 
 
@@ -202,7 +202,8 @@ class Calibration:
             shifts, allowance, rare, doubtful = self.pairs.shifts(supports, terms, paired)
             found.calibration[:, Role.PAIRS] += rare
             variances = found.state_variances + self.propagated(shifts, len(rare)).sum(axis=1)
-            found.caution(doubtful**2 > variances, _FAINT_PAIRS)
+            found.caution(matters := doubtful**2 > variances, _DOUBTFUL_PAIRS)
+            found.calibration[:, Role.FIXED] += matters * doubtful**2
         else:
             shifts, allowance = self.twirl.shifts(supports, terms, with_gains=not self.sites)
         found.calibration[:, Role.TWIRL] += allowance

@@ -114,9 +114,10 @@ class LocalPOVM:
         if len(missing := paulis[~self.reachable[paulis]]):
             places = reversed(range(len(self.qubits)))
             label = "".join("IXYZ"[missing[0] >> 2 * k & 3] for k in places)
+            fewest = "three" if len(self.qubits) == 1 else 2 ** len(self.qubits) + 1
             cause = (
                 "Its calibration shows no clear signal there: the qubit may be dead, the "
-                "calibration too short, or the bases fewer than three"
+                f"calibration too short, or the bases fewer than {fewest}"
                 if self.modes
                 else "No combination of its effects gives that operator"
             )

@@ -18,7 +18,7 @@ from qmt_plugin._types import Bits, IntArray, RealArray
 from qmt_plugin.detectors._pair_record import PairRecord, Probe
 from qmt_plugin.detectors._twirled_factors import TwirledFactors
 from qmt_plugin.operators._outcomes import distinct
-from qmt_plugin.probes._bell_bases import pairs_of, parities, stabilisers_of
+from qmt_plugin.probes._bell_bases import are_paired, pairs_of, parities, stabilisers_of
 from qmt_plugin.probes._twirling import LEAST_SIGNAL
 from qmt_plugin.uncertainty._allowances import UNSEEN, unseen_in_sum
 from qmt_plugin.uncertainty._sources import Shifts
@@ -74,13 +74,14 @@ class PairFactors:
             paired: The part of that from each paired setting.
 
         Returns:
-            The shifts, the allowances of the readout and of the pairs, and the sum of the terms
-            whose pairs leave too little signal to divide by.
+            The shifts, the allowances of the readout and of the pairs, and the bias that may come
+            from pairs with too little signal, or from gates that disturb other qubits.
         """
         slopes = np.zeros((len(self._places) + 1, terms.shape[1]))
-        every, parts = [supports], [terms]
+        every, parts, disturbed = [supports], [terms], np.zeros(terms.shape[1])
         for setting, letters, own in paired:
             bits = parities(setting, letters)[0]
+            disturbed += (bits & ~are_paired(setting)) @ self._disturbances @ own
             np.add.at(slopes, self._numbers(setting, bits), own[:, None])
             every, parts = [*every, bits, letters > 0], [*parts, own, -own]
         slopes = slopes[:-1]
@@ -102,7 +103,25 @@ class PairFactors:
             rare = np.maximum(rare, own)
         is_faint = self._means**2 < LEAST_SIGNAL**2 * self._variances
         # Such a factor may well be off by as much as it has lost.
-        return shifts, allowance, rare, is_faint * (1 - self._signals).clip(0, 1) @ np.abs(slopes)
+        faint = is_faint * (1 - self._signals).clip(0, 1) @ np.abs(slopes)
+        return shifts, allowance, rare, faint + np.abs(disturbed)
+
+    @cached_property
+    def _disturbances(self) -> RealArray:
+        """The share of each unpaired qubit's signal that others' gates clearly take."""
+        qubits, marks = self.readout.qubits, np.eye(len(self.readout.qubits), dtype=bool)
+        shots, sums = sum(
+            np.array([own.alone.get(q, (0, 0)) for q in qubits]) for own in self._taken
+        ).T  # type: ignore[union-attr]
+        due = self.readout.factors(marks) * self.readout.polarisation_of(marks)
+        losses = due - sums / shots.clip(1)
+        lowest = np.minimum(np.abs(due), np.abs(due - losses))
+        variances = (1 - lowest**2 + 4 * UNSEEN / shots.clip(1)) * (
+            1 / shots.clip(1) + 1 / self.readout.shots
+        )
+        return np.where(
+            (shots > 0) & (losses**2 > (1 + _STANDS_OUT) ** 2 * variances), losses / due, 0
+        )
 
     @cached_property
     def noise(self) -> PairNoise:
@@ -116,20 +135,27 @@ class PairFactors:
         for record, (columns, places) in zip(self._taken, self._columns, strict=True):
             shots[places] += record.shots[columns]
             sums[places] += (record.shots * record.means)[columns]
-        seen, due = np.bincount(pair_of, sums), np.bincount(pair_of, shots * self._without_gates)
-        typical = np.clip(np.sum(seen) / (np.sum(due) + UNSEEN), 0.01, 1)
-        errors = np.sqrt(
-            np.bincount(pair_of, shots * (1 - (typical * self._without_gates) ** 2).clip(0))
-            + 4 * UNSEEN
+        due = shots * self._without_gates
+
+        def factor(chosen: Any) -> float:
+            return float(np.clip(sums[chosen].sum() / (due[chosen].sum() + UNSEEN), 0.01, 1))
+
+        typical = factor(slice(None))
+        variances = shots * (1 - (typical * self._without_gates) ** 2).clip(0)
+        found, stands_out = np.ones(len(pairs)), np.zeros(len(pairs), dtype=bool)
+        # A pair counts as its worst stabiliser, if one is clearly worse than the rest.
+        for groups in (pair_of, np.arange(len(pair_of))):
+            seen, expected, noise = (
+                np.bincount(groups, own)[groups] for own in (sums, due, variances)
+            )
+            is_clear = (seen - typical * expected) ** 2 > _STANDS_OUT**2 * (noise + 4 * UNSEEN)
+            np.minimum.at(found, pair_of[is_clear], (seen / expected)[is_clear].clip(0.01, 1))
+            stands_out[pair_of[is_clear]] = True
+        losses[np.isfinite(losses)] = -np.log(
+            typical if stands_out.all() else factor(~stands_out[pair_of])
         )
-        stands_out = np.abs(seen - typical * due) > _STANDS_OUT * errors
-        if not stands_out.all():
-            typical = np.clip(seen[~stands_out].sum() / (due[~stands_out].sum() + UNSEEN), 0.01, 1)
-        losses[np.isfinite(losses)] = -np.log(typical)
         first, second = pairs[stands_out].T
-        losses[first, second] = losses[second, first] = -np.log((seen / due).clip(0.01, 1))[
-            stands_out
-        ]
+        losses[first, second] = losses[second, first] = -np.log(found[stands_out])
         return PairNoise(gains, losses)
 
     @cached_property

@@ -1,6 +1,6 @@
 """The shots that calibrate Bell-type bases."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, TypeAlias
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from qmt_plugin._types import Bits, Group, IntArray, Qubit, RealArray
 from qmt_plugin.operators._outcomes import distinct
-from qmt_plugin.probes._bell_bases import pairs_of, probed_stabilisers
+from qmt_plugin.probes._bell_bases import are_paired, pairs_of, probed_stabilisers
 from qmt_plugin.uncertainty._sources import ErrorSource, Role
 
 # A pair's physical qubits, and one of its stabilisers.
@@ -25,11 +25,13 @@ class PairRecord:
         probes: All that it probed.
         signs: For each different shot, each probe's outcome, or 0 if its setting had another.
         counts: How often each such shot occurred.
+        alone: For each qubit that was ever left without a partner, its shots and their signs' sum.
     """
 
     probes: Sequence[Probe]
     signs: NDArray[np.int8]
     counts: IntArray
+    alone: Mapping[Qubit, RealArray]
 
     @classmethod
     def of(cls, qubits: Group, settings: NDArray[Any], shots: IntArray, bits: Bits) -> Self:
@@ -48,7 +50,12 @@ class PairRecord:
         blocks = [np.zeros((len(counts), len(places)), dtype=np.int8) for *_, counts in parts]
         for block, (columns, signs, _) in zip(blocks, parts, strict=True):
             block[:, columns] = signs
-        return cls(list(places), np.vstack(blocks), np.concatenate([own for *_, own in parts]))
+        is_alone = ~are_paired(settings).repeat(shots, axis=0)
+        sums = np.column_stack([is_alone.sum(axis=0), np.sum(is_alone * (1 - 2.0 * bits), axis=0)])
+        alone = {qubit: own for qubit, own in zip(qubits, sums, strict=True) if own[0]}
+        return cls(
+            list(places), np.vstack(blocks), np.concatenate([own for *_, own in parts]), alone
+        )
 
     @cached_property
     def source(self) -> ErrorSource:

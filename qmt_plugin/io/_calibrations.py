@@ -6,12 +6,15 @@ import re
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 from pathlib import Path
+from typing import Any
 
-from qmt_plugin._checks import flag, instance_of
-from qmt_plugin._errors import InputError
+from qmt_plugin._checks import flag, instance_of, one_of
+from qmt_plugin._errors import InputError, warn
 from qmt_plugin._files import FilePath, decode, parsing, reading
+from qmt_plugin._summary import first_few
 from qmt_plugin._types import Qubit
-from qmt_plugin.io._counts import read_counts
+from qmt_plugin.io._counts import BIT_ORDERS, BitOrder, named_qubits, read_counts
+from qmt_plugin.io._entries import ROLES
 from qmt_plugin.io._kinds import kind_of, unpacked
 from qmt_plugin.io._points import points_in
 from qmt_plugin.io._qibocal import (
@@ -20,8 +23,10 @@ from qmt_plugin.io._qibocal import (
     qibocal_folder,
     refuse_part_of_folder,
 )
+from qmt_plugin.io._roles import Choices, Columns, Where
 from qmt_plugin.io._saving import is_saved, load, restore
-from qmt_plugin.readout._assignment import Origin, read_assignments
+from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.readout._assignment import Assignment, Origin, read_assignments
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._published import Published
 
@@ -31,7 +36,17 @@ _QIBOCAL = re.compile(r'"single_qubits"\s*:\s*\{')
 
 
 def read_calibration(
-    path: FilePath, *, targets: Iterable[Qubit | Sequence[Qubit]] | None = None, iq: bool = False
+    path: FilePath,
+    *,
+    targets: Iterable[Qubit | Sequence[Qubit]] | None = None,
+    iq: bool = False,
+    physical_qubits: Iterable[Qubit] | None = None,
+    probes: ProbeSet | FilePath | None = None,
+    bit_order: BitOrder = "qiskit",
+    shots: int | None = None,
+    sheet: str | None = None,
+    columns: Columns | None = None,
+    where: Where | None = None,
 ) -> ReadoutModel:
     """Read another tool's readout calibration. Nothing in it is ever run.
 
@@ -45,6 +60,14 @@ def read_calibration(
             for a mitigation matrix. The default is all.
         iq: Whether to take the IQ points from Qibocal's output, and not its threshold. Those of
             ``qutrit_classification`` always are.
+        physical_qubits: For counts, the qubit behind each bit, the rightmost first. The default is
+            what a column ``qubit`` says, or else 0, 1, and so on.
+        probes: For counts, as in ``read_counts``.
+        bit_order: Likewise.
+        shots: Likewise.
+        sheet: Likewise.
+        columns: Likewise.
+        where: Likewise.
 
     Raises:
         InputError: The file is broken or of another kind, or it calibrates a qubit twice.
@@ -56,6 +79,14 @@ def read_calibration(
         >>> print(model.expectation_value({"0": 900, "1": 100}, "Z", [0]))
         1.000 ± 0.039
     """
+    options = {"probes": probes, "shots": shots, "sheet": sheet, "columns": columns, "where": where}
+    options = {name: value for name, value in options.items() if value is not None}
+    if one_of(bit_order, "bit_order", BIT_ORDERS) != "qiskit":
+        options["bit_order"] = bit_order
+    if options or physical_qubits is not None:
+        if targets is not None or flag(iq, "iq"):
+            raise InputError("targets and iq are for Qibocal's output, and the rest for counts.")
+        return _of_counts(path, physical_qubits, options)
     if _is_folder(path):
         if (own := own_model_file(path, targets)) is not None:
             return instance_of(load(own), f"The content of {own}", ReadoutModel)
@@ -71,7 +102,39 @@ def read_calibration(
             return ReadoutModel.from_iq(points)
         if flag(iq, "iq"):
             raise InputError("This file holds no IQ points; leave iq out.")
-    return ReadoutModel.from_counts(read_counts(path))
+    return _of_counts(path, None, {})
+
+
+def _of_counts(
+    path: FilePath, qubits: Iterable[Qubit] | None, options: dict[str, Any]
+) -> ReadoutModel:
+    """Return the model of a file of counts, whose rows may be of one qubit after another."""
+    choices = Choices.of(options.get("columns"), options.get("where"), ROLES)
+    heading, cells = named_qubits(path, options.get("sheet"), choices)
+    if not cells or qubits is not None:
+        return ReadoutModel.from_counts(read_counts(path, **options), qubits)
+    wanted = ({**(options.get("where") or {}), heading: cell} for cell in cells)
+    parts = [read_counts(path, **{**options, "where": own}) for own in wanted]
+    if any(part._qubit is None for part in parts):
+        raise InputError(
+            f"The column {heading!r} holds {first_few(cells)}, and probes are on several qubits. "
+            "Say which is behind each bit, the rightmost first, as physical_qubits=[3, 5]."
+        )
+    models = [*map(ReadoutModel.from_counts, parts)]
+    if len(models) == 1:
+        return models[0]
+    if any(model._knows_tilts for model in models):
+        warn(
+            "The qubits in this file were probed apart, and their model holds only the flips. For "
+            f"one qubit's tilt too, give where={{{heading!r}: {cells[0]!r}}}."
+        )
+    return ReadoutModel._assigned(Published([*map(_flips_of, models)], Origin("counts by qubit")))
+
+
+def _flips_of(model: ReadoutModel) -> Assignment:
+    (cluster,) = model._clusters
+    known = getattr(cluster, "assignment", None)
+    return known or Assignment(cluster.qubits, cluster.frequencies[:2].T, cluster.shots[:2])
 
 
 def _is_folder(path: FilePath) -> bool:

@@ -7,6 +7,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeAlias, get_args
 
+import numpy as np
+
 from qmt_plugin._checks import one_of, whole_number
 from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath, reading
@@ -25,9 +27,9 @@ from qmt_plugin.io._json_tables import json_table
 from qmt_plugin.io._kinds import Kind, kind_of, unpacked
 from qmt_plugin.io._numbers import is_number, parse_reals
 from qmt_plugin.io._pauli_records import is_pauli_records
-from qmt_plugin.io._points import ARE_POINTS, points_in
+from qmt_plugin.io._points import ARE_POINTS, points_in, qubit_in
 from qmt_plugin.io._qiskit_results import is_list_of_counts, is_qiskit_result, result_table
-from qmt_plugin.io._roles import MEAN, Choices, Columns, Where
+from qmt_plugin.io._roles import MEAN, Choices, Columns, Where, normal
 from qmt_plugin.io._saving import is_saved, restore
 from qmt_plugin.io._sparse_data import data_of
 from qmt_plugin.io._states import read_probes
@@ -36,10 +38,14 @@ from qmt_plugin.io._text import IsHeader, headless_tables
 from qmt_plugin.io._totals import counts_of
 from qmt_plugin.io._wide import has_unnamed_index, is_wide
 from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.readout._record import OPPOSITE_ORDERS, are_mirrored
 from qmt_plugin.tomography._data import SAMPLINGS, TomographyData
 
 BitOrder: TypeAlias = Literal["qiskit", "qibo"]
 BIT_ORDERS: tuple[BitOrder, ...] = get_args(BitOrder)
+_QUBITS = re.compile(r"(physical_)?qubits?(_(id|index|number))?")
+# The order of bits is checked in tables of up to so many counts.
+_MOST_CHECKED = 10**6
 
 
 def read_counts(
@@ -113,8 +119,45 @@ def read_counts(
         found = replace(entries.reading, doubts=(*entries.reading.doubts, *doubts))
         options = {name: _option(column[0]) for name, column in stated.items()}
         data = data_of(entries.probes, entries.outcomes, counts, found, **options)
-    warn_of(found.doubts, path)
+        column = _qubit_column(table)
+        if column is not None and column.is_constant and len(data._named[0][0]) == 1:
+            data._qubit = qubit_in(column[0])
+    warn_of([*found.doubts, *_order_doubts(data)], path)
     return data
+
+
+def named_qubits(path: FilePath, sheet: str | None, choices: Choices) -> tuple[str, list[str]]:
+    """Return the heading of a table's column of qubits and its different cells, if it has one."""
+    with reading(path) as packed:
+        kind = kind_of(content := unpacked(packed))
+        if kind in ("numpy", "json"):
+            return "", []
+        column = _qubit_column(choices.applied(_found_table(content, kind, choices, sheet)))
+    return (
+        ("", [])
+        if column is None
+        else (column.heading, list(dict.fromkeys(column.texts[column.codes].tolist())))
+    )
+
+
+def _qubit_column(table: Table) -> Column | None:
+    free = (column for column in table.columns if not column.is_assigned)
+    return next((column for column in free if _QUBITS.fullmatch(normal(column.heading))), None)
+
+
+def _order_doubts(data: TomographyData) -> list[str]:
+    """Doubt counts whose outcomes follow the probes only when they are read backwards."""
+    probes, outcomes = data._named
+    widths, size = {*map(len, probes), *map(len, outcomes)}, len(probes) * len(outcomes)
+    is_plain = type(data) is TomographyData and len(widths) == 1 and size <= _MOST_CHECKED
+    if not is_plain or set("".join(outcomes)) != {"0", "1"}:
+        return []
+    letters, bits = (np.array([*map(list, own)]) for own in (probes, outcomes))
+    poles, signs = (
+        1.0 * (letters == "0") - (letters == "1"),
+        data.counts @ np.where(bits == "0", 1.0, -1),
+    )
+    return [OPPOSITE_ORDERS] * are_mirrored(poles, signs, data.shots)
 
 
 @contextmanager

@@ -94,13 +94,14 @@ def _of_columns(columns: Sequence[Column]) -> _Points:
 def _owners(column: Column) -> dict[Qubit, Any]:
     if "" in column.spellings:
         raise column.error("", "an IQ point has no qubit.")
-    names = {text: _qubit(text) for text in column.spellings}
+    names = {text: qubit_in(text) for text in column.spellings}
     numbers = {name: number for number, name in enumerate(dict.fromkeys(names.values()))}
     rows = column.mapped({text: numbers[name] for text, name in names.items()})
     return {name: rows == number for name, number in numbers.items()}
 
 
-def _qubit(text: str) -> Qubit:
+def qubit_in(text: str) -> Qubit:
+    """Return the number or the name in a cell."""
     whole = text.removesuffix(".0")
     return qubit_name(int(whole) if whole.isdecimal() and len(whole) < 10 else text)
 
@@ -132,7 +133,7 @@ def _of_arrays(arrays: Mapping[str, NDArray[Any]]) -> _Points | None:
     if len(found) == 1 and not numbers[0]:
         (points,) = found.values()
         return dict(enumerate(points.reshape(-1, *points.shape[-2:])))
-    qubits = {_qubit(own[1]): found[own[0]] for own in filter(None, numbers)}
+    qubits = {qubit_in(own[1]): found[own[0]] for own in filter(None, numbers)}
     if len(qubits) < len(found):
         raise InputError(
             f"The IQ points are in the arrays {list(found)}; name each after its qubit, as q0."

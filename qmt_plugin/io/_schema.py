@@ -72,6 +72,12 @@ def _with_optional(kind: _Kind, **attributes: str) -> _Kind:
     return kind._replace(fields=fields)
 
 
+def _counter_fields(result: PhotonCounterResult) -> dict[str, Any]:
+    names = "mean_photon_numbers", "counts", "outcome_labels", "smoothing"
+    fields = {name: getattr(result, name) for name in names}
+    return fields | {"diagonals": result._listed[1], "optimality_gap": result.optimality_gap}
+
+
 def _with_reading(kind: _Kind) -> _Kind:
     """Add how the file behind an object was read, if there was one."""
 
@@ -162,10 +168,9 @@ _KINDS = {
     "TomographyResult": _result(TomographyResult, _RESULT),
     "CompressiveResult": _result(CompressiveResult, f"{_RESULT} history threshold"),
     "Round": _by_attributes(Round, "num_probes s_cvx fidelity prediction_error shot_noise"),
-    "PhotonCounterResult": _by_attributes(
-        PhotonCounterResult,
-        "mean_photon_numbers counts outcome_labels smoothing diagonals optimality_gap",
-        PhotonCounterResult._restored,
+    "PhotonCounterResult": _with_optional(
+        _Kind(PhotonCounterResult, _counter_fields, PhotonCounterResult._restored),
+        knots="_few_knots",
     ),
     "InstrumentResult": _with_optional(
         _by_attributes(
@@ -219,7 +224,11 @@ _KINDS = {
     ),
     "Origin": _by_attributes(Origin, "source remarks"),
     "Screen": _by_attributes(CrosstalkTest, "pairs unsteady"),
-    "ReadoutDrift": _by_attributes(ReadoutDrift, "drifted p_values changes"),
+    "ReadoutDrift": _with_optional(
+        _by_attributes(ReadoutDrift, "drifted p_values changes"),
+        other_changes="other_changes",
+        remarks="remarks",
+    ),
     "QuasiProbabilities": _Kind(
         QuasiProbabilities,
         lambda found: {

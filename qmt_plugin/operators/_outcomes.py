@@ -37,7 +37,11 @@ def outcome_index(key: object, num_bits: int) -> int:
         index = int(text, 16)
     elif re.fullmatch("[01]+", text):
         if len(text) > num_bits:
-            raise InputError(f"Outcome {key!r} has {len(text)} bits, but {num_bits} are measured.")
+            raise InputError(
+                f"Outcome {key!r} has {len(text)} bits, but {num_bits} are measured. The outcomes "
+                "are wider than the measured qubits, as from a second register or a whole device. "
+                "Name a qubit for every bit, or sum over the other bits."
+            )
         index = int(text, 2)
     else:
         raise InputError(f"Outcome {key!r} is not a bit string, a hex string or an integer.")

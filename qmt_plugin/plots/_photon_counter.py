@@ -18,7 +18,7 @@ def photon_counter_panel(result: PhotonCounterResult) -> Panel:
     frequencies = result.counts[shots > 0] / shots[shots > 0, None]
     grid = np.minimum(np.geomspace(1 + means.min(), 1 + means.max(), 300) - 1, means.max())
     response = result.probabilities(np.maximum(grid, 0))
-    photons = np.arange(result.cutoff + 1)
+    photons, diagonals = result._listed
     colours = colormaps["turbo"](np.linspace(0.03, 0.97, len(labels)))
     named = np.linspace(0, len(labels) - 1, min(len(labels), _MAX_LEGEND)).round()
 
@@ -26,12 +26,13 @@ def photon_counter_panel(result: PhotonCounterResult) -> Panel:
         effects, fit = figure.subplots(1, 2, sharey=True)
         for outcome, colour in enumerate(colours):
             name = literal(labels[outcome]) if outcome in named else None
-            effects.plot(photons, result.diagonals[outcome], ".-", ms=3, color=colour, label=name)
+            effects.plot(photons, diagonals[outcome], ".-", ms=3, color=colour, label=name)
             fit.plot(grid, response[:, outcome], color=colour, lw=1)
             fit.plot(means, frequencies[:, outcome], ".", ms=2.5, color=colour)
         if not result.informed.all():
-            edges = np.maximum(np.repeat(photons, 2) + np.tile([-0.5, 0.5], len(photons)), 0)
-            blind = np.repeat(~result.informed, 2).tolist()
+            middles = np.repeat((photons[1:] + photons[:-1]) / 2, 2)
+            edges = np.concatenate([[0], middles, [result.cutoff]])
+            blind = np.repeat(~result.informed[photons], 2).tolist()
             effects.fill_between(edges, 0, 1, where=blind, color="0.88", label="not informed")
         effects.set(title="Effects", xlabel="photon number", ylabel="probability")
         fit.set(title="Data (points) and fit (lines)", xlabel="mean photon number")

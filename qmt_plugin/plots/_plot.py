@@ -1,6 +1,6 @@
 """The figure of each kind of result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, TypeAlias, get_args
 
 from matplotlib.figure import Figure
@@ -16,11 +16,13 @@ from qmt_plugin.plots._compressive import history_panel
 from qmt_plugin.plots._device_map import device_panel
 from qmt_plugin.plots._effects import channel_panel, effect_panels
 from qmt_plugin.plots._faults import model_faults, tomography_faults
+from qmt_plugin.plots._history import history_panels
 from qmt_plugin.plots._instrument import instrument_panels
 from qmt_plugin.plots._panel import Panel, figure_of
 from qmt_plugin.plots._photon_counter import photon_counter_panel
 from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.readout._drift import ReadoutDrift
+from qmt_plugin.readout._history import ReadoutHistory
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._quasi import QuasiProbabilities
 from qmt_plugin.shadows._calibration import ShadowCalibration
@@ -63,6 +65,7 @@ _PANELS: dict[type, Callable[[Any], list[Panel]]] = {
         model_faults(model),
         *level_panels(model._level_clusters),
     ],
+    ReadoutHistory: history_panels,
     Preparation: lambda found: [_overviews.preparation_panel(found)],
     ReadoutDrift: lambda drift: [_overviews.drift_panel(drift)],
     QuasiProbabilities: lambda values: [_overviews.distribution_panel(values)],
@@ -76,14 +79,15 @@ _PANELS: dict[type, Callable[[Any], list[Panel]]] = {
 }
 
 
-def plot(obj: Plottable, kind: PlotKind = "all") -> Figure:
+def plot(obj: Plottable | Sequence[ReadoutModel], kind: PlotKind = "all") -> Figure:
     """Draw a result, its data or a POVM, and return the Matplotlib figure.
 
     It is a figure of pyplot's: ``plt.show()`` shows it, a notebook shows it once, and
     ``plt.close(figure)`` frees it.
 
     Args:
-        obj: What to draw. Of more than 8 effects, the first 8 are drawn.
+        obj: What to draw. Of more than 8 effects, the first 8 are drawn. A list of readout models
+            gives each qubit's history, with those that moved first.
         kind: For a tomography result, ``"assignment"`` draws only the assignment matrix,
             ``"effects"`` the effects and their difference from the ideal ones, and ``"channel"``
             the half-sided channel.
@@ -94,10 +98,15 @@ def plot(obj: Plottable, kind: PlotKind = "all") -> Figure:
         >>> figure.savefig("sic.pdf")
         >>> plt.close(figure)
     """
-    return figure_of(panels_of(obj, kind), with_pyplot=True)
+    return figure_of(panels_of(as_result(obj), kind), with_pyplot=True)
 
 
-def panels_of(obj: Plottable, kind: PlotKind = "all") -> list[Panel]:
+def as_result(obj: Any) -> Any:
+    """Return a series of models as their history, and anything else as it is."""
+    return ReadoutHistory(obj) if isinstance(obj, list | tuple) else obj
+
+
+def panels_of(obj: Plottable | ReadoutHistory, kind: PlotKind = "all") -> list[Panel]:
     """Return the panels of a figure, the most telling first."""
     if isinstance(obj, TomographyResult):
         return _tomography_panels(obj, one_of(kind, "kind", _KINDS))

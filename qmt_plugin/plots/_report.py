@@ -2,6 +2,7 @@
 
 import base64
 import io
+from collections.abc import Sequence
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
@@ -13,7 +14,8 @@ from qmt_plugin._printable import printable
 from qmt_plugin._provenance import provenance
 from qmt_plugin._summary import Summarised, Summary, Tabulated
 from qmt_plugin.plots._panel import Panel, figure_of
-from qmt_plugin.plots._plot import Plottable, panels_of
+from qmt_plugin.plots._plot import Plottable, as_result, panels_of
+from qmt_plugin.readout._model import ReadoutModel
 
 _PAGE = """\
 <!DOCTYPE html>
@@ -56,7 +58,7 @@ _IMAGE = '<img alt="{{ title }}" src="data:image/png;base64,{{ image }}">'
 _HEADINGS = {"library": "Fitted with qmt-plugin", "time": "Fitted at"}
 
 
-def report(obj: Plottable, path: FilePath) -> None:
+def report(obj: Plottable | Sequence[ReadoutModel], path: FilePath) -> None:
     """Write a result's summary, warnings, figures and provenance as one HTML page.
 
     The page loads nothing from elsewhere and holds no script, so it can be sent or archived.
@@ -69,15 +71,16 @@ def report(obj: Plottable, path: FilePath) -> None:
         >>> qmt.report(qmt.povms.sic(2), "sic.html")
     """
     require_writable(path)
-    figures = "\n".join(map(_image, panels_of(obj)))
-    summary = obj._summary() if isinstance(obj, Summarised) else _plain_summary(obj)
+    result = as_result(obj)
+    figures = "\n".join(map(_image, panels_of(result)))
+    summary = result._summary() if isinstance(result, Summarised) else _plain_summary(result)
     page = Template(_PAGE, autoescape=True, trim_blocks=True).render(
         summary=summary,
         body=replace(
             summary, omission=summary.omission.replace(".table() has all", "all are below")
         ).html(figures),
-        whole=obj.table() if isinstance(obj, Tabulated) and summary.omission else None,
-        origin={printable(name): printable(value) for name, value in _origin(obj).items()},
+        whole=result.table() if isinstance(result, Tabulated) and summary.omission else None,
+        origin={printable(name): printable(value) for name, value in _origin(result).items()},
     )
     write_atomically(path, page.encode(errors="replace"))
 

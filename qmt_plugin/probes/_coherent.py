@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from qmt_plugin._checks import complex_array, whole_number
 from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.probes._probe_set import ProbeSet, require_room_for
 
 MAX_LOSS = 1e-3
@@ -66,9 +66,13 @@ def coherent(
 
 def poisson_weights(means: RealArray, size: int) -> RealArray:
     """Return the probabilities of ``0 .. size - 1`` photons along a new last axis."""
+    return poisson_chances(np.arange(size), means[..., None])
+
+
+def poisson_chances(photons: IntArray, means: RealArray) -> RealArray:
+    """Return the probabilities of some photon numbers."""
     from scipy.special import gammaln, xlogy
 
-    photons, means = np.arange(size), means[..., None]
     return np.exp(xlogy(photons, means) - means - gammaln(photons + 1))
 
 

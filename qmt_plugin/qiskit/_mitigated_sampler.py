@@ -12,7 +12,7 @@ from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
 from qmt_plugin._checks import is_iterable, whole_number
-from qmt_plugin._errors import InputError, warn
+from qmt_plugin._errors import InputError
 from qmt_plugin._files import FilePath
 from qmt_plugin._types import Bits, CircuitBackend, Seed
 from qmt_plugin.circuits._state import read_sampled
@@ -21,30 +21,33 @@ from qmt_plugin.detectors._rotated_readout import RotatedReadout
 from qmt_plugin.experiments.states._acquisition import Acquisition
 from qmt_plugin.experiments.states._estimation import Task
 from qmt_plugin.experiments.states._loop import shots_spent
-from qmt_plugin.operators._linalg import nearest_distribution
 from qmt_plugin.operators._observables import pauli_sum
 from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
 from qmt_plugin.primitives._pubs import FinishedJob, variants, with_stand_in
 from qmt_plugin.qiskit._mitigated_estimator import MitigatedEstimator
 from qmt_plugin.readout._model import ReadoutModel
-from qmt_plugin.readout._quasi import EXACT_CLBITS, QuasiProbabilities, quasi_probabilities
+from qmt_plugin.readout._quasi import (
+    DEFAULT_OUTCOMES,
+    EXACT_CLBITS,
+    QuasiProbabilities,
+    quasi_probabilities,
+)
+from qmt_plugin.readout._reweighting import marked_as_corrected, reweighted
 from qmt_plugin.readout._shots import Shots
 from qmt_plugin.shadows._calibration import ShadowCalibration
 
-# The work grows as this number times that of all observed strings.
-_MOST_STRINGS = 2**14
-# Corrected bit arrays get a warning if they keep over a tenth of the qubits' readout bias, and
-# that is so many standard errors.
-_SIGMAS = 4
+# All strings get a quasi-probability while they are at most so many times the shots.
+_STRINGS_PER_SHOT = 16
 
 
 class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
-    """A ``SamplerV2`` whose bit arrays are drawn from the corrected distribution.
+    """A ``SamplerV2`` whose bit arrays are drawn from the measured shots, with weights.
 
-    That is the distribution nearest to the quasi-probabilities. A result's metadata hold those
-    as ``"quasi_probabilities"``, and the bit arrays that were measured as ``"raw"``. Circuits may
-    be Qiskit's or Qibo's, transpiled or not, and all measurements must come at their end. A qubit
-    is read once, into however many clbits it is measured.
+    The weights make the means of every Z and ZZ unbiased, and the chances of frequent strings too.
+    A result's metadata hold the measured bit arrays as ``"raw"``, each of those shots' weight as
+    ``"weights"``, and the ``"quasi_probabilities"``. Circuits may be Qiskit's or Qibo's, transpiled
+    or not, and all measurements must come at their end. A qubit is read once, into however many
+    clbits it is measured.
 
     Args:
         backend: A Qiskit ``BackendV2`` or ``SamplerV2``, or a Qibo or Qibolab backend.
@@ -102,6 +105,9 @@ class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
         """Where the circuits run."""
         return self._estimator.backend
 
+    # Qiskit Experiments looks for it by this name.
+    _backend = backend
+
     @property
     def default_shots(self) -> int:
         """The shots of a PUB, where neither it nor the call names any."""
@@ -131,7 +137,7 @@ class MitigatedSampler(BaseSamplerV2):  # type: ignore[misc]
             BackendError: A job failed, or did not return the shots asked for.
 
         Warns:
-            QMTWarning: If the outcomes are so spread out that no list of shots can be corrected.
+            QMTWarning: If no weights on the measured shots remove all significant bias.
         """
         if not is_iterable(pubs) or hasattr(pubs, "num_qubits") or hasattr(pubs, "nqubits"):
             raise InputError(f"pubs has type {type(pubs).__name__}; give a list of PUBs.")
@@ -174,9 +180,13 @@ class _Sampling:
         shape, circuit = self.pub.shape, self.pub.circuit
         raw, drawn = np.zeros((2, self.pub.size, self.pub.shots, circuit.num_clbits), bool)
         found = np.empty(len(raw), dtype=object)
+        weights = np.zeros(raw.shape[:2])
         rows = [(own[0].bits, _readouts(part)) for part in parts for own in part.rounds]
         for row, (bits, readouts) in enumerate(rows):
-            quasi, corrected = _corrected(bits, readouts, rng)
+            lists_all = 2 ** bits.shape[1] <= min(_STRINGS_PER_SHOT * len(bits), 2**EXACT_CLBITS)
+            most = None if lists_all else DEFAULT_OUTCOMES
+            quasi = quasi_probabilities(Shots.merged(bits), readouts, most)
+            weights[row], corrected = reweighted(bits, readouts, rng)
             raw[row][:, [*self.columns]] = bits[:, [*self.columns.values()]]
             drawn[row][:, [*self.columns]] = corrected[:, [*self.columns.values()]]
             found[row] = self._by_clbit(quasi, bits.shape[1])
@@ -194,11 +204,11 @@ class _Sampling:
             "shots": self.pub.shots,
             "circuit_metadata": dict(circuit.metadata),
             "raw": registers(raw),
+            "weights": weights.reshape(*shape, -1),
             "quasi_probabilities": found.reshape(shape)[()],
         }
-        return SamplerPubResult(
-            DataBin(**registers(drawn), shape=shape), metadata | shots_spent(parts)
-        )
+        data = {name: marked_as_corrected(own) for name, own in registers(drawn).items()}
+        return SamplerPubResult(DataBin(**data, shape=shape), metadata | shots_spent(parts))
 
     def _by_clbit(self, quasi: QuasiProbabilities, width: int) -> QuasiProbabilities:
         """Return the values by the circuit's clbits, summed over a cluster's other qubits."""
@@ -217,43 +227,3 @@ def _readouts(part: Acquisition) -> Sequence[ClusterReadout]:
     if isinstance(part.held, ShadowCalibration):
         return part.held._readouts(part.sampler.qubits)
     return [own.readout for own in part.calibration.blocks if isinstance(own, RotatedReadout)]
-
-
-def _corrected(
-    bits: Bits, readouts: Sequence[ClusterReadout], rng: np.random.Generator
-) -> tuple[QuasiProbabilities, Bits]:
-    """Return some shots' quasi-probabilities, and as many shots of the nearest distribution."""
-    shots, width = Shots.merged(bits), bits.shape[1]
-    quasi = quasi_probabilities(shots, readouts, None if width <= EXACT_CLBITS else _MOST_STRINGS)
-    digits = np.frombuffer("".join(quasi).encode(), np.uint8)
-    strings = digits.reshape(-1, width)[:, ::-1] - ord("0")
-    values = np.fromiter(quasi.values(), float, len(quasi))
-    if quasi.truncated:
-        # The rarest strings stay as they were measured.
-        rest = np.argsort(-shots.counts, kind="stable")[len(values) :]
-        strings = np.vstack([strings, shots.bits[rest]])
-        values = np.append(values, shots.counts[rest] / shots.total)
-    # Evenly spaced draws add the least noise of their own.
-    edges = np.cumsum(nearest_distribution(values))
-    draws = np.searchsorted(edges, (np.arange(len(bits)) + rng.random()) / len(bits) * edges[-1])
-    drawn = strings[rng.permutation(draws)]
-    _warn_if_biased(bits, drawn, readouts)
-    return quasi, drawn
-
-
-def _warn_if_biased(raw: Bits, drawn: Bits, readouts: Sequence[ClusterReadout]) -> None:
-    """Compare the qubits' means in the drawn shots with their unbiased ones."""
-    unbiased, columns = np.empty(raw.shape), np.ascontiguousarray(raw.T)
-    for readout in readouts:
-        signs = 1 - 2 * (
-            np.arange(len(readout.inverse)) >> np.arange(len(readout.reads))[:, None] & 1
-        )
-        unbiased[:, readout.clbits] = (signs @ readout.inverse).T[readout.outcomes(columns)]
-    bias = np.mean(1 - 2.0 * raw - unbiased, axis=0)
-    left = np.mean(1 - 2.0 * drawn - unbiased, axis=0) @ bias
-    if left > max(bias @ bias / 10, _SIGMAS * np.std(unbiased @ bias) / np.sqrt(len(raw))):
-        warn(
-            "The outcomes are spread over so many strings that the corrected bit arrays keep part "
-            "of the readout's bias. Take more shots, measure fewer qubits, or take expectation "
-            "values from an estimator."
-        )

@@ -18,6 +18,7 @@ from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin._summary import counted, first_few
 from qmt_plugin._types import Qubit
 from qmt_plugin.readout._points import are_points, require_unmasked
+from qmt_plugin.readout._reweighting import require_uncorrected
 from qmt_plugin.readout._shots import Shots, is_bit_table, qibo_samples, read_shots
 
 _MOST_CIRCUITS = 10**7
@@ -96,6 +97,7 @@ class Batch:
         return [self._add(entry, own, f"{place}[{k}]") for k, (entry, own) in pairs]
 
     def _add_circuit(self, given: Any, qubits: Any, place: str) -> Any:
+        require_uncorrected(given)
         counts = given.join_data() if hasattr(given, "join_data") else given
         require_unmasked(counts, f"The shots of counts{place}")
         # A sweep of one point has always given one result, and no list.

@@ -1,6 +1,7 @@
 """What changed between two calibrations."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from qmt_plugin._result_table import ResultTable
 from qmt_plugin._summary import Summary, Tabulated, counted, first_few, shortened
 from qmt_plugin._types import Group, Qubit, RealArray
 from qmt_plugin.detectors._cluster import ROUNDING, QubitReadout
+from qmt_plugin.readout._figures import SharedFigures
 
 # The chance that a check warns without cause, as it runs with every use of a calibration.
 _FALSE_ALARM = 1e-3
@@ -22,7 +24,7 @@ _NUMBERS = np.vstack([np.eye(6)[:2], [0, 0, 1, -1, 0, 0], [0, 0, 0, 0, 1, -1]])
 
 @dataclass(frozen=True, repr=False)
 class ReadoutDrift(Tabulated):
-    """The comparison of each qubit's own POVM in two models.
+    """The comparison of all that two models measured of each qubit.
 
     Attributes:
         drifted: The qubits that changed significantly, the clearest first.
@@ -30,6 +32,8 @@ class ReadoutDrift(Tabulated):
             number of qubits, by Holm's method.
         changes: For every such qubit, the rise of ``P(1|0)``, of ``P(0|1)`` and of the tilt. The
             last is NaN if a model knows nothing of tilts, and then the flips alone are compared.
+        other_changes: For the qubits that have any, the rise of each further figure by its name.
+        remarks: What had to be converted or left out, since it means other things in the models.
 
     Example:
         >>> good, worse = [[0.98, 0.05], [0.02, 0.95]], [[0.98, 0.12], [0.02, 0.88]]
@@ -43,12 +47,17 @@ class ReadoutDrift(Tabulated):
     drifted: tuple[Qubit, ...]
     p_values: dict[Qubit, float]
     changes: dict[Qubit, tuple[float, float, float]]
+    other_changes: dict[Qubit, dict[str, float]] | None = None
+    remarks: tuple[str, ...] | None = None
 
     def table(self) -> ResultTable:
         """Return every qubit's changes and p-value, those that drifted first."""
         qubits = list(dict.fromkeys([*self.drifted, *self.changes]))
         names = "Δ P(1|0)", "Δ P(0|1)", "Δ tilt (rad)"
         columns = {name: [self.changes[q][k] for q in qubits] for k, name in enumerate(names)}
+        others = self.other_changes or {}
+        for name in dict.fromkeys(name for own in others.values() for name in own):
+            columns[f"Δ {name}"] = [others.get(q, {}).get(name, math.nan) for q in qubits]
         return ResultTable(
             {"Qubit": qubits, **columns, "p-value": [self.p_values[q] for q in qubits]}
         )
@@ -57,7 +66,8 @@ class ReadoutDrift(Tabulated):
         facts = [("Compared", counted(len(self.p_values), "qubit"))]
         title = f"Readout drift: {counted(len(self.drifted), 'qubit')} changed"
         is_blind = any(math.isnan(tilt) for *_, tilt in self.changes.values())
-        notes = ["Only the flips were compared, since a model knows nothing of tilts."] * is_blind
+        notes = ["Only the flips of the detectors were compared, and not their tilts."] * is_blind
+        notes += self.remarks or ()
         rows = shortened(self.table()._chosen(range(len(self.drifted))), "changed qubit")
         advice = "Correct with the later model, and compile again." * bool(self.drifted)
         return Summary(title, facts, notes=notes, advice=advice, **rows)
@@ -66,31 +76,52 @@ class ReadoutDrift(Tabulated):
         return f"<ReadoutDrift: {len(self.drifted)} of {len(self.p_values)} qubits changed>"
 
 
-def drift(
-    now: Mapping[Qubit, QubitReadout], before: Mapping[Qubit, QubitReadout], significance: float
-) -> ReadoutDrift:
-    """Compare the qubits that two independent calibrations share."""
-    shared = [qubit for qubit in now if qubit in before]
-    if not shared:
-        raise InputError("The two models have no qubit in common; compare those of one device.")
-    has_tilts = all(now[q].knows_tilt and before[q].knows_tilt for q in shared)
-    numbers = _NUMBERS if has_tilts else _NUMBERS[:2]
-    steps = np.array([now[q].ones - before[q].ones for q in shared]) @ numbers.T
-    covariances = np.array([now[q].covariance + before[q].covariance for q in shared])
-    noise = numbers @ covariances @ numbers.T + ROUNDING**2 * np.eye(len(numbers))
-    half = np.vecdot(steps, np.linalg.solve(noise, steps[..., None])[..., 0]) / 2
-    order = np.argsort(-half, kind="stable")
-    # The tail of χ² with four degrees of freedom, or with two.
-    tails = ((1 + half * has_tilts) * np.exp(-half))[order]
-    adjusted = np.maximum.accumulate(tails * np.arange(len(shared), 0, -1)).clip(0, 1)
-    p_values = {shared[k]: p for k, p in zip(order, adjusted.tolist(), strict=True)}
-    changes = {
-        q: (float(up), float(-down), now[q].tilt - before[q].tilt if has_tilts else math.nan)
-        for q, (up, down, *_) in zip(shared, steps, strict=True)
-    }
-    return ReadoutDrift(
-        tuple(q for q, p in p_values.items() if p < significance), p_values, changes
+def drift(figures: SharedFigures, significance: float) -> ReadoutDrift:
+    """Compare the qubits that two independent calibrations share, the earlier of them first."""
+    (before, now), (old, new) = figures.detectors, figures.others
+    tails, others = (
+        defaultdict[Qubit, list[float]](list),
+        defaultdict[Qubit, dict[str, float]](dict),
     )
+    changes = defaultdict[Qubit, tuple[float, float, float]](lambda: (math.nan,) * 3)
+    for qubit in filter(before.__contains__, now):
+        tail, changes[qubit] = _compared(before[qubit], now[qubit])
+        tails[qubit].append(tail)
+    for qubit, name in filter(old.__contains__, new):
+        first, last = old[qubit, name], new[qubit, name]
+        others[qubit][name] = rise = last.value - first.value
+        excess = max(0.0, abs(rise) - first.gauge - last.gauge)
+        tails[qubit].append(
+            math.erfc(excess / math.hypot(first.stderr, last.stderr, ROUNDING) / 2**0.5)
+        )
+    if not tails:
+        cause = "The two models have no qubit in common; compare those of one device."
+        raise InputError(" ".join(figures.remarks) if figures.remarks and not now else cause)
+    p_values = holm({qubit: min(own) * len(own) for qubit, own in tails.items()})
+    drifted = tuple(qubit for qubit, p in p_values.items() if p < significance)
+    each = {qubit: changes[qubit] for qubit in tails}
+    return ReadoutDrift(
+        drifted, p_values, each, dict(others) or None, tuple(figures.remarks) or None
+    )
+
+
+def holm(p_values: Mapping[Qubit, float]) -> dict[Qubit, float]:
+    """Allow for the number of some tests, and return the clearest first."""
+    qubits = sorted(p_values, key=p_values.__getitem__)
+    raised = [p_values[qubit] * (len(qubits) - rank) for rank, qubit in enumerate(qubits)]
+    return dict(zip(qubits, np.maximum.accumulate(raised).clip(0, 1).tolist(), strict=True))
+
+
+def _compared(before: QubitReadout, now: QubitReadout) -> tuple[float, tuple[float, float, float]]:
+    """Return the p-value of one detector's being the same, and its ``changes``."""
+    has_tilts = now.knows_tilt and before.knows_tilt
+    numbers = _NUMBERS if has_tilts else _NUMBERS[:2]
+    steps = numbers @ (now.ones - before.ones)
+    noise = numbers @ (now.covariance + before.covariance) @ numbers.T
+    half = steps @ np.linalg.solve(noise + ROUNDING**2 * np.eye(len(numbers)), steps) / 2
+    tilt = now.tilt - before.tilt if has_tilts else math.nan
+    # The tail of χ² with four degrees of freedom, or with two.
+    return float((1 + half * has_tilts) * np.exp(-half)), (float(steps[0]), float(-steps[1]), tilt)
 
 
 def warn_of_drift(qubits: Group, then: RealArray, now: RealArray) -> bool:

@@ -66,6 +66,7 @@ from qmt_plugin.readout._batches import Batch, CircuitCounts
 from qmt_plugin.readout._corrected import corrected
 from qmt_plugin.readout._crosstalk import CrosstalkTest, joined, screen
 from qmt_plugin.readout._drift import ReadoutDrift, drift
+from qmt_plugin.readout._figures import shared_figures
 from qmt_plugin.readout._levels import (
     Leaked,
     counted_levels,
@@ -208,7 +209,8 @@ class ReadoutModel(Tabulated):
                 one of ``0 1 + - r l`` per qubit, and every qubit must meet all six. If all probes
                 are basis states, such as all zeros and all ones, every qubit must meet 0 and 1, and
                 the model knows nothing of tilts. Nor does it if a probe or an outcome holds a 2.
-            physical_qubits: The qubit behind each clbit. The default is 0, 1, and so on.
+            physical_qubits: The qubit behind each clbit. The default is the one that a file names,
+                or else 0, 1, and so on.
             clusters: As in ``ReadoutCalibration``. With ``"auto"``, a cluster whose joint POVM the
                 probes do not determine is left apart, with a warning.
             backend: The name of the device.
@@ -218,6 +220,8 @@ class ReadoutModel(Tabulated):
         qubits = None
         if physical_qubits is not None:
             (qubits,) = read_groups([physical_qubits], "physical_qubits", 2**31)
+        elif (named := getattr(counts, "_qubit", None)) is not None:
+            qubits = (named,)
         tables: Any = counts._by_probe() if hasattr(counts, "_by_probe") else counts
         if has_third_outcome(tables):
             if clusters is not None:
@@ -663,13 +667,13 @@ class ReadoutModel(Tabulated):
         return batch.shaped(results)
 
     def compare(self, earlier: "ReadoutModel", *, significance: float = 0.05) -> ReadoutDrift:
-        """Tell which qubits have drifted, with at most this chance of naming any that has not."""
-        before = instance_of(earlier, "earlier", ReadoutModel)._detectors
-        now, clouds = dict(self._detectors), earlier._point_clusters
-        for qubit, cluster in self._point_clusters.items():
-            if qubit in clouds:
-                now[qubit] = cluster.in_clouds_of(clouds[qubit])
-        return drift(now, before, fraction(significance, "significance"))
+        """Tell which qubits have drifted, with at most this chance of naming any that has not.
+
+        It compares all that both models measured: the detectors, the preparation, a third level,
+        other readings, and the crosstalk within clusters.
+        """
+        figures = shared_figures([instance_of(earlier, "earlier", ReadoutModel), self])
+        return drift(figures, fraction(significance, "significance"))
 
     def _povm_with_leakage(self, cluster: Cluster) -> POVM:
         return self._povms[cluster.qubits] if self._preparation is None else _physical(cluster)

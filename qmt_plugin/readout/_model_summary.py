@@ -41,13 +41,14 @@ def qubit_table(model: Any) -> ResultTable:
     columns["P(1|0)"], columns["P(0|1)"] = map(list, zip(*flips.values(), strict=True))
     unknown = Estimate(math.nan, math.inf)
     if model._has_third_level:
-        misses = {one.qubits[0]: _third_level_missed(one) for one in model._level_clusters}
+        misses = {one.qubits[0]: third_level_missed(one) for one in model._level_clusters}
         columns["P(not 2|2)"] = [misses.get(qubit) or unknown for qubit in flips]
     columns["Tilt (rad)"] = [unknown if q in dead else tilt for q, tilt in model.tilts.items()]
     return ResultTable(columns | {"Remarks": [", ".join(_faults(model, q)) for q in flips]})
 
 
-def _third_level_missed(cluster: Any) -> Estimate | None:
+def third_level_missed(cluster: Any) -> Estimate | None:
+    """Return how often the level 2 is read as another, if it was prepared."""
     matrix, shots = cluster.assignment.matrix, cluster.assignment.shots
     if matrix.shape[1] < 3:
         return None
@@ -109,7 +110,7 @@ def _faults(model: Any, qubit: Qubit) -> list[str]:
     cluster = model._cluster_of[qubit]
     faults = ["inverted"] if sum(flips) > 1 else ["poor"] * (max(flips) > POOR)
     faults = ["dead"] if detector.dead else faults
-    missed = _third_level_missed(cluster) if isinstance(cluster, LevelCluster) else None
+    missed = third_level_missed(cluster) if isinstance(cluster, LevelCluster) else None
     faults += ["misses 2"] * (missed is not None and missed.value > _POOR_THIRD_LEVEL)
     faults += ["tilted"] * (detector.correction is not None)
     partners = [str(other) for other in model.cluster(qubit) if other != qubit]

@@ -22,7 +22,7 @@ from qmt_plugin.uncertainty._estimate import Estimate
 
 # A dictionary of every string on more clbits takes gigabytes.
 EXACT_CLBITS = 20
-_DEFAULT_OUTCOMES = 4096
+DEFAULT_OUTCOMES = 4096
 _ROUNDING = 1e-15
 # Clusters are merged into tables of this many bits, and applied to tiles that stay in the cache.
 _TABLE_BITS = 8
@@ -92,8 +92,8 @@ def quasi_probabilities(
             kept.astype("<u4")[:, None].view(np.uint8), axis=1, count=width, bitorder="little"
         )
         return QuasiProbabilities(_labelled(bits, values[kept]))
-    kept = np.argsort(-shots.counts, kind="stable")[: max_outcomes or _DEFAULT_OUTCOMES]
-    values = _some_strings(shots, readouts, kept)
+    kept = np.argsort(-shots.counts, kind="stable")[: max_outcomes or DEFAULT_OUTCOMES]
+    values = some_strings(shots, readouts, kept)
     listed = _labelled(shots.bits[kept], values)
     return QuasiProbabilities(listed, truncated=True, omitted=1 - float(values.sum()))
 
@@ -126,9 +126,10 @@ def _all_strings(shots: Shots, readouts: Sequence[ClusterReadout]) -> RealArray:
     return values.reshape([2] * width).transpose(axes).ravel()
 
 
-def _some_strings(
+def some_strings(
     shots: Shots, readouts: Sequence[ClusterReadout], kept: NDArray[np.intp]
 ) -> RealArray:
+    """Return the quasi-probabilities of some of the observed strings."""
     groups: list[list[ClusterReadout]] = [[]]
     for readout in readouts:
         if sum(len(one.reads) for one in (*groups[-1], readout)) > _TABLE_BITS:

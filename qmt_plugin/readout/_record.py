@@ -18,6 +18,29 @@ from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.readout._assignment import Assignment
 from qmt_plugin.readout._shots import Shots, read_shots
 
+OPPOSITE_ORDERS = (
+    "The probes and the outcomes seem to be in opposite bit orders: each bit follows the probe at "
+    "the other end of its label. Reverse one of the two, so that qubit 0 is on the same side."
+)
+
+
+def are_mirrored(poles: RealArray, signs: NDArray[Any], shots: IntArray) -> bool:
+    """Tell whether bits follow the probes of their mirror images, and not their own.
+
+    Args:
+        poles: 1 for the probe 0, -1 for the probe 1, and else 0, of shape ``(circuits, qubits)``.
+        signs: The sum of each bit's signs in each circuit.
+        shots: Those of each circuit.
+    """
+    differ = poles != poles[:, ::-1]
+    total = shots @ np.sum(differ * np.abs(poles), axis=1)
+    own, mirrored = (np.vdot(differ * one, signs) for one in (poles, poles[:, ::-1]))
+    # Bits that are simply inverted follow the mirror image where that is the opposite pole.
+    alike = np.vdot(~differ * poles, signs)
+    return bool(
+        total and alike >= 0 and mirrored > max(total / 2, 5 * total**0.5) and own < total / 4
+    )
+
 
 @dataclass(frozen=True, eq=False)
 class Record:
@@ -75,7 +98,11 @@ class Record:
                 )
         probes = [list(map(EIGENSTATE_LABELS.index, reversed(probe))) for probe in counts]
         shots = [read_shots(table, len(qubits)) for table in counts.values()]
-        return cls.of(qubits, np.array(probes), shots)
+        record = cls.of(qubits, np.array(probes), shots)
+        poles = 1.0 * (record.probes == 0) - (record.probes == 1)
+        if are_mirrored(poles, record.shots[:, None] - 2 * record.ones, record.shots):
+            raise InputError(OPPOSITE_ORDERS)
+        return record
 
     def __add__(self, other: "Record") -> "Record":
         names = "probes", "sizes", "outcomes", "counts"

@@ -71,7 +71,8 @@ class CalibrationKey:
         if self.ideal.shape != other.ideal.shape or np.abs(self.ideal - other.ideal).max() > 1e-9:
             return "in other bases"
         if self.ancilla != other.ancilla:
-            return f"with the ancilla {self.ancilla!r}, not {other.ancilla!r}"
+            role = "partner" if len(self.qubits) > 1 else "ancilla"
+            return f"with the {role} {self.ancilla!r}, not {other.ancilla!r}"
         return None
 
 
@@ -251,7 +252,10 @@ class ShadowCalibration(Tabulated):
         own = {
             key.qubit: self._entries[key.qubit].key for key in keys if key.qubit in self._entries
         }
+        seconds = {one.key.qubits[-1]: one.key.qubit for one in self._entries.values()}
         for key in keys:
+            if key.qubit not in own and key.qubit in seconds:
+                return f"it measured physical qubit {key.qubit!r} as the second of a pair"
             if key.qubit in own and (difference := own[key.qubit].difference(key)):
                 return f"it measured physical qubit {key.qubit!r} {difference}"
         then = dict(zip(self.physical_qubits, self.fingerprints, strict=True))

@@ -45,6 +45,8 @@ class TomographyData(Summarised):
     # How the probes follow from a measured preparation, so that any fit knows their errors.
     _prepared: PreparedProbes | None = None
     _reading: Reading | None = None
+    # The physical qubit that its file names.
+    _qubit: int | str | None = None
 
     def __init__(
         self,

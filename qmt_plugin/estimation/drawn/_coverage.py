@@ -56,9 +56,10 @@ def informative(local_povm: LocalPOVM) -> tuple[NDArray[np.bool_], RealArray]:
     if bases == 1:
         sizes = np.abs(local_povm.canonical)
         return sizes >= sizes.max(axis=1, keepdims=True) / 10, np.full(paulis, np.nan)
-    useful = (
-        local_povm.responses >= (local_povm.responses**2 @ local_povm.probabilities)[:, None] / 2
-    )
+    responses = local_povm.responses
+    # Large duals have responses of both signs, whose squares say nothing of the largest.
+    typical = np.minimum(responses**2 @ local_povm.probabilities, responses.max(axis=1))
+    useful = responses >= typical[:, None] / 2
     return np.repeat(useful, outcomes, axis=1), useful @ local_povm.probabilities
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
+from qmt_plugin._errors import InputError
 from qmt_plugin._types import Bits, Flips, Group, IntArray, Qubit, RealArray
 from qmt_plugin.circuits._basis_change import BasisChangeLayer
 from qmt_plugin.circuits._routing import couplings
@@ -118,6 +119,14 @@ class BellSampler(TwirlSampler):
             table, rows, plan.shots, stage, record, self._layer(read, ()).changes
         )
         return replace(request, calibrates=True)
+
+    def entries(self, table: CircuitTable, *arguments: Any, **options: Any) -> Request:
+        try:
+            return super().entries(table, *arguments, **options)
+        except InputError as error:
+            if table.pair_gates is not None and table.pair_gates.pairs:
+                error.add_note("entangled=True adds a CZ and two Hadamards to pairs; try without.")
+            raise
 
     def _layer(self, read: Group, others: Group, flips: Flips | None = None) -> BasisChangeLayer:
         return replace(super()._layer(read, others, flips), pulses=_PHASES, frames=_FRAMES)

@@ -9,7 +9,7 @@ import numpy as np
 from qmt_plugin._checks import require_room
 from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import IntArray, RealArray
-from qmt_plugin.probes._coherent import poisson_weights
+from qmt_plugin.tomography._photon_counter._knots import knot_weights
 
 _FOLDS = 5
 # Half a decade apart: the error of a fit changes little over one step.
@@ -18,30 +18,11 @@ _FIRST_TRY = 10
 # Of the loss that shot noise alone causes.
 _RELATIVE_GAP = 1e-6
 _RELATIVE_GAP_OF_FOLDS = 1e-3
+# Beyond this product of the outcomes and the cube of the knots, the folds' fits would take minutes.
+# They then leave out that effects are positive, which matters least where outcomes are many.
+_MOST_WORK_OF_FOLDS = 5e7
 # Of the Hessian's size: rounding in the gradient allows no tighter certificate.
 _ROUNDING = 1e-15
-
-
-def poisson_rows(means: RealArray, cutoff: int) -> RealArray:
-    """Return each probe's photon statistics. The last entry is for ``cutoff`` photons or more."""
-    from scipy.special import pdtrc
-
-    require_room((len(means), cutoff + 1), "The photon statistics", "Check the units of the means.")
-    rows = poisson_weights(means, cutoff + 1)
-    rows[:, -1] = pdtrc(cutoff - 1, means)
-    return rows
-
-
-def knots_up_to(cutoff: int) -> IntArray:
-    """Return the photon numbers between which the effects are taken to be linear.
-
-    A coherent probe of ``k`` photons blurs over ``±√k`` of them, so knots half that far apart lose
-    nothing that it can see. Their number grows only as the root of the cut-off.
-    """
-    knots = [0]
-    while knots[-1] < cutoff:
-        knots.append(min(cutoff, knots[-1] + max(1, math.isqrt(knots[-1]) // 2)))
-    return np.array(knots)
 
 
 @dataclass(frozen=True)
@@ -63,13 +44,9 @@ class CounterModel:
     roughness: RealArray
 
     @classmethod
-    def build(cls, means: RealArray, shots: IntArray, cutoff: int) -> "CounterModel":
-        """Lay out the knots, and average the photon statistics over them."""
-        rows, knots = poisson_rows(means, cutoff), knots_up_to(cutoff)
-        position = np.interp(np.arange(cutoff + 1), knots, np.arange(len(knots)))
-        upward = np.add.reduceat(rows * (position % 1), knots, axis=1)
-        design = np.add.reduceat(rows, knots, axis=1) - upward
-        design[:, 1:] += upward[:, :-1]
+    def build(cls, means: RealArray, shots: IntArray, knots: IntArray) -> "CounterModel":
+        """Average the photon statistics over the knots."""
+        design = knot_weights(means, knots)
         # This is roughness along log k. An even weight would flatten the sharp features at a few
         # photons before it calmed the noise at many.
         stiffness = (knots[1:] + knots[:-1] + 1) / 2 / np.diff(knots)
@@ -85,10 +62,16 @@ class CounterModel:
         """Return the effects at the knots, ``(outcomes, knots)``, and the certified gap."""
         return self._solve(frequencies, self.weights, smoothing, _RELATIVE_GAP)
 
-    def expand(self, at_knots: RealArray) -> RealArray:
-        """Interpolate each row to every photon number."""
-        photons = np.arange(self.knots[-1] + 1)
-        return np.array([np.interp(photons, self.knots, row) for row in at_knots])
+    def expand(self, at_knots: RealArray, photons: IntArray | None = None) -> RealArray:
+        """Interpolate each row to some photon numbers, by default to all."""
+        photons = np.arange(self.knots[-1] + 1) if photons is None else photons
+        require_room(
+            (len(at_knots), len(photons)), "The diagonals", "Use .table() or .probabilities()."
+        )
+        found = np.empty((len(at_knots), len(photons)))
+        for row, own in zip(found, at_knots, strict=True):
+            row[:] = np.interp(photons, self.knots, own)
+        return found
 
     def resolution(self, smoothing: float) -> RealArray:
         """Return the number of photon numbers that the estimate at each one averages over."""
@@ -107,6 +90,8 @@ class CounterModel:
         """
         folds, weights = self._folds(rng), self.weights
         errors: dict[int, RealArray] = {}
+        is_large = frequencies.shape[1] * len(self.knots) ** 3 > _MOST_WORK_OF_FOLDS
+        gap = None if is_large else _RELATIVE_GAP_OF_FOLDS
 
         def total(index: int) -> float:
             if index not in errors:
@@ -115,9 +100,7 @@ class CounterModel:
                     out = folds == fold
                     # Fewer probes would otherwise be smoothed harder.
                     rest = weights * ~out * (weights.sum() / weights[~out].sum())
-                    fit, _ = self._solve(
-                        frequencies, rest, _SMOOTHINGS[index], _RELATIVE_GAP_OF_FOLDS
-                    )
+                    fit, _ = self._solve(frequencies, rest, _SMOOTHINGS[index], gap)
                     predicted[out] = self.design[out] @ fit.T
                     tick()
                 errors[index] = (weights * np.sum((predicted - frequencies) ** 2, 1))[folds >= 0]
@@ -150,12 +133,19 @@ class CounterModel:
         return folds
 
     def _solve(
-        self, frequencies: RealArray, weights: RealArray, smoothing: float, relative_gap: float
+        self,
+        frequencies: RealArray,
+        weights: RealArray,
+        smoothing: float,
+        relative_gap: float | None,
     ) -> tuple[RealArray, float]:
+        """Return a fit and its gap. If none is asked for, the effects may be negative."""
         from qmt_plugin.tomography._photon_counter._solver import minimise_on_simplices
 
         weighted = self.design.T * weights
         hessian = weighted @ self.design + smoothing * self.roughness
+        if relative_gap is None:
+            return np.linalg.lstsq(hessian, weighted @ frequencies)[0].T.astype(float), np.inf
         noise = float(np.sum(weights / np.maximum(self.shots, 1)))
         tolerance = max(relative_gap * noise, _ROUNDING * float(np.abs(hessian).sum()))
         with serial_blas:

@@ -27,11 +27,12 @@ from qmt_plugin._summary import Summary, Tabulated, counted, shortened
 from qmt_plugin._threads import serial_blas
 from qmt_plugin._types import IntArray, RealArray, Seed
 from qmt_plugin.operators._povm import POVM
-from qmt_plugin.probes._coherent import poisson_weights
+from qmt_plugin.probes._coherent import poisson_chances
 from qmt_plugin.probes._intensities import Intensities
 from qmt_plugin.tomography._data import TomographyData, count_table
 from qmt_plugin.tomography._photon_counter._intervals import LooseFit, counter_interval
-from qmt_plugin.tomography._photon_counter._model import CounterModel, poisson_rows
+from qmt_plugin.tomography._photon_counter._knots import finest_knots, knot_weights, resolved_knots
+from qmt_plugin.tomography._photon_counter._model import CounterModel
 
 # The share of the brightest probe above the cut-off: by default, and at most.
 _DEFAULT_TAIL = 1e-6
@@ -39,6 +40,8 @@ _LARGEST_TAIL = 1e-4
 _FEWEST_PULSES = 100
 _FEWEST_TO_VALIDATE = 5
 _SHOWN = 6
+# No pulse is so many standard deviations from its probe's mean.
+_REACH = 10
 
 
 class PhotonCounterResult(Tabulated):
@@ -67,8 +70,7 @@ class PhotonCounterResult(Tabulated):
         self._labels = labels
         self._frequencies = counts / np.maximum(model.shots, 1)[:, None]
         at_knots, self._gap = fit or model.fit(self._frequencies, smoothing)
-        self._predicted = model.design @ at_knots.T
-        self._diagonals = frozen(model.expand(at_knots))
+        self._at_knots, self._predicted = at_knots, model.design @ at_knots.T
 
     @classmethod
     def _restored(
@@ -79,13 +81,35 @@ class PhotonCounterResult(Tabulated):
         smoothing: float,
         diagonals: RealArray,
         optimality_gap: float,
+        knots: IntArray | None = None,
     ) -> "PhotonCounterResult":
-        """Return a result with the numbers that it had when it was saved, and not a new fit."""
-        model = CounterModel.build(mean_photon_numbers, counts.sum(axis=1), diagonals.shape[1] - 1)
-        fit = diagonals[:, model.knots], optimality_gap
+        """Return a result as it was saved, and not a new fit. Any ``knots`` name the columns."""
+        own = (
+            finest_knots(diagonals.shape[1] - 1) if knots is None else _read_knots(knots, diagonals)
+        )
+        model = CounterModel.build(mean_photon_numbers, counts.sum(axis=1), own)
+        fit = diagonals[:, own] if knots is None else diagonals, optimality_gap
         result = cls(model, counts, smoothing, outcome_labels, fit)
-        result._diagonals = diagonals
+        if knots is None:
+            vars(result)["_diagonals"] = diagonals
         return result
+
+    @cached_property
+    def _few_knots(self) -> IntArray | None:
+        """The knots, if they are fewer than the probes could resolve. Only those are listed."""
+        knots = self._model.knots
+        return None if np.array_equal(knots, finest_knots(self.cutoff)) else knots
+
+    @property
+    def _listed(self) -> tuple[IntArray, RealArray]:
+        """The photon numbers that tables, plots and files hold, and their columns."""
+        if self._few_knots is None:
+            return np.arange(self.cutoff + 1), self._diagonals
+        return self._few_knots, self._at_knots
+
+    @cached_property
+    def _diagonals(self) -> RealArray:
+        return frozen(self._model.expand(self._at_knots))
 
     @property
     def diagonals(self) -> RealArray:
@@ -110,7 +134,7 @@ class PhotonCounterResult(Tabulated):
     @property
     def cutoff(self) -> int:
         """The largest photon number in ``diagonals``."""
-        return self._diagonals.shape[1] - 1
+        return int(self._model.knots[-1])
 
     @property
     def smoothing(self) -> float:
@@ -137,20 +161,24 @@ class PhotonCounterResult(Tabulated):
     def informed(self) -> NDArray[np.bool_]:
         """For each photon number, whether the probes and not the smoothing decide its column.
 
-        That takes 100 pulses with exactly ``k`` photons, a ``resolution`` below ``k + 2``, and a
-        probe whose mean is above ``k - 1``.
+        That takes 100 pulses with exactly ``k`` photons, a ``resolution`` below ``k + 2``, a probe
+        whose mean is above ``k - 1``, and one whose mean is below ``k + 1``.
         """
-        pulses = self._model.shots @ poisson_weights(self._model.means, self.cutoff + 1)
-        photons = np.arange(len(pulses))
-        # Past the brightest probe the fit levels off, whatever the detector does.
-        inside = photons - 1 < self._model.means[self._model.shots > 0].max()
+        model, photons = self._model, np.arange(self.cutoff + 1)
+        pulses, means = np.zeros(len(photons)), model.means[model.shots > 0]
+        for mean, shots in zip(model.means, model.shots, strict=True):
+            reach = _REACH * (1 + mean**0.5)
+            near = slice(max(0, int(mean - reach)), int(mean + reach))
+            pulses[near] += shots * poisson_chances(photons[near], mean)
+        # Beyond the dimmest and the brightest probe the fit levels off, whatever the detector does.
+        inside = (photons - 1 < means.max()) & (photons + 1 > means.min())
         return frozen((pulses >= _FEWEST_PULSES) & (self.resolution < photons + 2) & inside)
 
     def probabilities(self, mean_photon_numbers: ArrayLike) -> RealArray:
         """Return the fitted response to coherent light, of shape ``(intensities, outcomes)``."""
         means = _read_means(mean_photon_numbers)
         _require_cutoff(means, self.cutoff, "Ask for weaker light.")
-        return poisson_rows(means, self.cutoff) @ self._diagonals.T
+        return knot_weights(means, self._model.knots) @ self._at_knots.T
 
     def to_povm(self, dim: int) -> POVM:
         """Return the effects as dense matrices on the photon numbers below ``dim``."""
@@ -158,7 +186,7 @@ class PhotonCounterResult(Tabulated):
         if dim > self.cutoff + 1:
             raise InputError(f"dim is {dim}; give at most {self.cutoff + 1}, the cut-off plus 1.")
         require_room((len(self._labels), dim, dim), "The dense effects", "Use .diagonals.")
-        effects = self._diagonals[:, :dim, None] * np.eye(dim)
+        effects = self._model.expand(self._at_knots, np.arange(dim))[..., None] * np.eye(dim)
         return POVM._trusted(effects.astype(complex), self._labels)
 
     def interval(
@@ -189,6 +217,8 @@ class PhotonCounterResult(Tabulated):
             raise InputError(f"function is {function!r}; give a function of the diagonals.")
         samples = whole_number(samples, "samples", minimum=20, maximum=MAX_SAMPLES)
         rng = generator(seed)
+        shape = len(self._labels), self.cutoff, samples if function is None else 4
+        require_room(shape, "The refits", "Give a function, or leave out the brightest probes.")
         with serial_blas:
             fit = LooseFit.build(self._model, self._counts)
         return counter_interval(
@@ -196,9 +226,13 @@ class PhotonCounterResult(Tabulated):
         )
 
     def table(self) -> ResultTable:
-        """Return the resolution and each outcome's probability, by informed photon number."""
-        rows = np.flatnonzero(self.informed)
-        pairs = zip(self._labels, self._diagonals[:, rows].tolist(), strict=True)
+        """Return the resolution and each outcome's probability, by informed photon number.
+
+        In bright light it lists only the knots, between which the effects are linear.
+        """
+        photons, diagonals = self._listed
+        rows = photons[is_informed := self.informed[photons]]
+        pairs = zip(self._labels, diagonals[:, is_informed].tolist(), strict=True)
         columns = {f"P({label})": chances for label, chances in pairs}
         return ResultTable(
             {"Photons": rows.tolist(), "Resolution": self.resolution[rows].tolist(), **columns}
@@ -310,11 +344,14 @@ def reconstruct_photon_counter(
         cutoff = _cutoff_for(means, _DEFAULT_TAIL)
     cutoff = whole_number(cutoff, "cutoff")
     _require_cutoff(means, cutoff, "Raise cutoff, or leave out the brightest probes.")
-    require_room((outcomes + 4, 16, cutoff), "The fit", "Check the units of the means.")
-    model = CounterModel.build(means, shots, cutoff)
+    require_room((2, cutoff), "The photon numbers", "Check the units of the means.")
+    frequencies = table / np.maximum(shots, 1)[:, None]
+    knots = resolved_knots(means, shots, frequencies, cutoff)
+    require_room((outcomes + 4, len(knots), len(knots)), "The fit", "Join some outcomes.")
+    model = CounterModel.build(means, shots, knots)
     if automatic:
         with progress(None, "Cross-validation") as bar:
-            smoothing = model.cross_validate(table / np.maximum(shots, 1)[:, None], rng, bar.update)
+            smoothing = model.cross_validate(frequencies, rng, bar.update)
     result = PhotonCounterResult(model, table, float(smoothing), labels)
     result._reading = reading
     return result
@@ -330,6 +367,13 @@ def _read_means(values: ArrayLike) -> RealArray:
             "|α|², a real number from 0 to 1e9, and not the amplitude α."
         )
     return means.real.copy()
+
+
+def _read_knots(knots: IntArray, diagonals: RealArray) -> IntArray:
+    if knots.shape != diagonals.shape[1:] or knots[0] or (np.diff(knots) <= 0).any():
+        raise InputError("The knots must rise from 0, with one for each column of the diagonals.")
+    require_room((2, int(knots[-1])), "The photon numbers", "Check the knots.")
+    return knots
 
 
 def _cutoff_for(means: RealArray, tail: float) -> int:
@@ -349,4 +393,8 @@ def _require_cutoff(means: RealArray, cutoff: int, remedy: str) -> None:
 def _ranges(mask: NDArray[np.bool_]) -> str:
     """Write the true positions as in ``"0 to 12, 40 to 61"``."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
-    return ", ".join(f"{a} to {b - 1}" if b > a + 1 else str(a) for a, b in edges) or "none"
+    parts = [f"{a} to {b - 1}" if b > a + 1 else str(a) for a, b in edges]
+    return (
+        ", ".join([*parts[:_SHOWN], "...", parts[-1]] if len(parts) > 2 * _SHOWN else parts)
+        or "none"
+    )
