@@ -17,12 +17,15 @@ RUNS = 10
 
 
 def qaoa(width: int) -> tuple[QuantumCircuit, float, float]:
-    """Return one layer on a line, with its mean Z and the mean ZZ of its edges."""
+    """Return one layer on a line, with its mean Z and the mean ZZ of its edges.
+
+    An inner edge has -1/2, and each of the two outer ones has -(1 + √2) / 4.
+    """
     circuit = QuantumCircuit(width)
     circuit.h(range(width))
     circuit.rzz(-np.pi / 4, range(width - 1), range(1, width))
     circuit.rx(np.pi / 4, range(width))
-    return circuit, 0.0, -((width - 3) / 2 + (1 + 2**0.5) / 2**0.5) / (width - 1)
+    return circuit, 0.0, -(width - 2 + 2**0.5) / (2 * width - 2)
 
 
 def product(width: int) -> tuple[QuantumCircuit, float, float]:
@@ -46,6 +49,13 @@ def figures(chances: dict[str, float]) -> np.ndarray:
     return np.array(each) @ [*chances.values()] / sum(chances.values())
 
 
+def shot_noise(counts: dict[str, int], assignment: np.ndarray) -> np.ndarray:
+    """Return the standard errors of the unbiased mean Z and mean ZZ, from one run's raw counts."""
+    bits = np.repeat(np.array([*map(list, counts)]).astype(int), [*counts.values()], axis=0)
+    z = ([1, -1] @ np.linalg.inv(assignment))[bits]
+    return np.std([z.mean(axis=1), np.mean(z[:, 1:] * z[:, :-1], axis=1)], axis=1) / len(z) ** 0.5
+
+
 def compare(name: str, circuit: QuantumCircuit, z: float, zz: float, shots: int) -> list[bool]:
     """All sides know the exact flips, of 1% and 3%."""
     width, matrix, noise = circuit.num_qubits, np.array([[0.99, 0.03], [0.01, 0.97]]), NoiseModel()
@@ -63,7 +73,7 @@ def compare(name: str, circuit: QuantumCircuit, z: float, zz: float, shots: int)
         theirs = m3.apply_correction(raw, list(range(width))).nearest_probability_distribution()
         found.append([*map(figures, (raw, theirs, result.data.meas.get_counts()))])
     errors = np.array(found) - [z, zz, 0]
-    means, spread = errors.mean(axis=0), errors[:, 2].std(axis=0, ddof=1)
+    means, noise_of_means = errors.mean(axis=0), shot_noise(raw, matrix)
     text = "; ".join(
         f"{who} {own[0]:+.4f}, {own[1]:+.4f}"
         for who, own in zip(("raw", "M3", "ours"), means, strict=True)
@@ -73,7 +83,7 @@ def compare(name: str, circuit: QuantumCircuit, z: float, zz: float, shots: int)
         return [report("CPU seconds, the simulation's too", min(seconds), at_most=10)]
     met = [
         report(
-            "our larger bias / one run's noise", np.max(np.abs(means[2] / spread)[:2]), at_most=1
+            "our larger bias / shot noise", np.max(np.abs(means[2, :2]) / noise_of_means), at_most=1
         )
     ]
     if name == "GHZ":

@@ -1,5 +1,6 @@
 """Readout that is simulated from the textbook, with none of the library's machinery."""
 
+from datetime import UTC, datetime, timedelta
 from functools import reduce
 
 import numpy as np
@@ -91,3 +92,16 @@ def probe_shots(probes, up, down, shots, rng, *, pushes=(), together=(), follows
 def ghz_shots(up, down, shots, rng):
     states = np.repeat(rng.random((shots, 1)) < 0.5, len(up), axis=1)
     return bit_array(misread(states, up, down, rng))
+
+
+def month(width, jumps, seed=1, days=30):
+    """Return a model for each day. Halfway, P(0|1) of the qubits in ``jumps`` rises by so much."""
+    rng, start = np.random.default_rng(seed), datetime(2026, 3, 1, 6, tzinfo=UTC)
+    usual, models = rng.uniform([0.002, 0.01], [0.02, 0.04], (width, 2)), []
+    for day in range(days):
+        rises = [[0, jumps.get(qubit, 0) * (2 * day >= days)] for qubit in range(width)]
+        flips = rng.binomial(4000, usual + rises) / 4000
+        matrices = {q: [[1 - up, down], [up, 1 - down]] for q, (up, down) in enumerate(flips)}
+        time = start + timedelta(day)
+        models.append(qmt.ReadoutModel.from_assignment(matrices, shots=4000, time=time))
+    return models

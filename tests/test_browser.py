@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 from manual import ROOT
 from qiskit.providers.fake_provider import GenericBackendV2
+from readout_truth import month
 from samples import FOLDER
 
 import qmt_plugin as qmt
@@ -70,6 +71,7 @@ def pages(tmp_path_factory):
     results["wide-model"] = qmt.ReadoutModel.from_backend(GenericBackendV2(40, seed=1))
     results = {name: one for name, one in results.items() if isinstance(one, Plottable)}
     assert set(Plottable.__args__) <= set(map(type, results.values()))
+    results["month"] = month(156, {17: 0.06, 88: 0.02, 140: 0.03})
     (folder / "reports").mkdir()
     for name, result in results.items():
         qmt.report(result, folder / "reports" / f"{name}.html")

@@ -129,18 +129,20 @@ def _other_figures(model: Any) -> dict[tuple[Qubit, str], Figure]:
 
 
 def _crosstalk(cluster: Cluster, meaning: str) -> dict[tuple[Qubit, str], Figure]:
-    """Return how each qubit's bit follows each partner's level, and how their bits covary."""
+    """Return how each qubit's bit follows each partner's level, and how their flips covary."""
     width, figures = len(cluster.qubits), {}
     poles, bits = np.eye(6)[:2], 1 - 2.0 * (np.arange(2**width) >> np.arange(width)[:, None] & 1)
     states, frequencies = tensor([poles] * width), cluster.frequencies
     for own, other in permutations(range(width), 2):
         means = states @ frequencies @ bits[[own, other]].T
-        together = bits[own] * bits[other] - means[:, ::-1] @ bits[[own, other]]
+        # The bits' covariance in each basis state, with the sign that makes it the flips'.
+        parity = bits[own] * bits[other]
+        together = parity[:, None] * (parity - means[:, ::-1] @ bits[[own, other]])
         slopes: dict[str, RealArray] = {
             "Pull of": np.outer(bits[other] @ states, bits[own]) / 2**width,
             "Flips shared with": states.T @ together / 2 ** (width + 2),
         }
-        offsets = 0.0, float(np.mean(means.prod(axis=1))) / 4
+        offsets = 0.0, float(np.mean(parity * means.prod(axis=1))) / 4
         for (name, slope), offset in zip(slopes.items(), offsets, strict=True):
             stderr = np.sqrt(sum(np.sum(one**2) for one in cluster.shifts(slope[None]).values()))
             key = cluster.qubits[own], f"{name} {cluster.qubits[other]}{meaning}"

@@ -4,6 +4,7 @@ from importlib.metadata import version
 
 import numpy as np
 import pytest
+from fake_service import ibm_backend
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator
 
@@ -98,7 +99,7 @@ def test_fit_takes_a_photon_counters_table(capsys, tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        ("run FILE --backend ibm_real", "is unknown"),
+        ("run FILE --backend real", "is unknown"),
         ("run FILE --backend fake_nowhere", "no simulated device"),
         ("run FILE --backend qibolab:absent", "Qibo cannot make"),
         ("run FILE --qubits 0,0", "each once"),
@@ -149,3 +150,15 @@ def test_a_dry_run_prints_the_cost_and_writes_nothing(capsys, tmp_path):
     assert (cost["jobs"], cost["shots"]) == (1, 100 * cost["circuits"])
     assert cost["seconds"] == pytest.approx(5e-4 * cost["shots"], rel=0.01)
     assert not list(tmp_path.iterdir())
+
+
+def test_an_ibm_device_by_its_name_and_a_saved_account(capsys, monkeypatch, tmp_path):
+    backend, api = ibm_backend()
+    accounts = {"lab": backend.service}
+    monkeypatch.setattr("qiskit_ibm_runtime.QiskitRuntimeService", lambda name: accounts[name])
+    daily = ["calibrate", "--backend", backend.name, "--qubits", "3,4", "--shots", "500"]
+    figures = as_json(capsys, *daily, "--account", "lab", "--save", tmp_path / "today.json")
+    assert (figures["backend"], figures["physical_qubits"]) == ("ibm_kingston", [3, 4])
+    assert len(api.jobs) == 1
+    assert main([*daily, "--account", "other"]) == 2
+    assert "save_account" in capsys.readouterr().err

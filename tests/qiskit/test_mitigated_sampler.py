@@ -91,7 +91,7 @@ def test_shots_that_cannot_be_corrected_warn():
     circuit.measure_all()
     model = qmt.ReadoutModel({(q,): detector(0.01, 0.25) for q in range(60)})
     sampler = MitigatedSampler(flipping(60, (0.01, 0.25)), model, seed=1)
-    with pytest.warns(qmt.QMTWarning, match="keep part of the readout's bias"):
+    with pytest.warns(qmt.QMTWarning, match="No weights on the measured shots"):
         sampler.run([circuit], shots=2000)
 
 

@@ -246,3 +246,29 @@ def test_bad_input(change, message):
     arguments = {"mean_photon_numbers": MEANS, "counts": clicks(MEANS, 100)}
     with pytest.raises(qmt.InputError, match=message):
         reconstruct_photon_counter(**arguments | change)
+
+
+def test_a_million_photons_take_few_knots_and_are_saved_by_those(tmp_path):
+    means, unseen = np.geomspace(1, 1e6, 150), np.geomspace(3, 9e5, 40)
+    bright = reconstruct_photon_counter(means, clicks(means, 200_000, 12, 1e-4))
+    truth = binom.pmf(np.arange(13), 12, -np.expm1(-1e-4 * unseen[:, None] / 12))
+    assert np.abs(bright.probabilities(unseen) - truth).sum(axis=1).max() / 2 < 0.01
+    qmt.save(bright, path := tmp_path / "bright.json")
+    assert path.stat().st_size < 500_000
+    np.testing.assert_allclose(qmt.load(path).probabilities(unseen), bright.probabilities(unseen))
+
+
+def test_the_knots_find_a_sharp_step_in_bright_light():
+    means = np.linspace(1, 200, 400) ** 2
+    chances = poisson.sf(20_000, means)
+    counts = np.random.default_rng(1).multinomial(10**5, np.column_stack([1 - chances, chances]))
+    unseen = np.linspace(19_000, 21_000, 31)
+    found = reconstruct_photon_counter(means, counts).probabilities(unseen)[:, 1]
+    assert np.abs(found - poisson.sf(20_000, unseen)).max() < 0.01
+
+
+def test_the_vacuum_is_not_informed_without_a_dim_probe():
+    means = np.linspace(20, 60, 30)
+    informed = reconstruct_photon_counter(means, clicks(means, 10**5, efficiency=0.1)).informed
+    assert not informed[:8].any()
+    assert informed[25:55].all()

@@ -17,6 +17,8 @@ _FIRST_STEP = 0.15
 _SIGNIFICANT = 12
 # The noise of a probe's frequencies is also told from so many of its neighbours.
 _NEIGHBOURS = 15
+# A counter is sharp where it keeps this share of what tells two probes apart. A step keeps 2/π.
+_SHARP = 0.1
 
 
 def finest_knots(cutoff: int) -> IntArray:
@@ -55,6 +57,7 @@ def resolved_knots(
     order = np.flatnonzero(shots)[np.argsort(means[shots > 0], kind="stable")]
     steps = np.floor(np.log(finest + 0.1) / np.log1p(_FIRST_STEP))
     places = np.union1d(np.unique(steps, return_index=True)[1], len(finest) - 1)
+    places = np.union1d(places, _sharp(finest, means[order], frequencies[order], shots[order]))
     while True:
         middles = ((places[1:] + places[:-1]) // 2)[np.diff(places) > 1]
         finer = np.union1d(places, middles)
@@ -65,6 +68,19 @@ def resolved_knots(
         if not are_needed.any():
             return finest[places]
         places = np.union1d(places, middles[are_needed])
+
+
+def _sharp(knots: IntArray, means: RealArray, frequencies: RealArray, shots: IntArray) -> IntArray:
+    """Return the places of the knots between close probes that the counter tells well apart.
+
+    Least squares would fit such a step with few knots, by values beyond 0 and 1.
+    """
+    apart = np.diff(np.sqrt(means))
+    # Squared Hellinger distances, of the outcomes and of the photon numbers.
+    seen = np.sum(np.diff(np.sqrt(frequencies), axis=0) ** 2, axis=1) / 2
+    noise = frequencies.shape[1] * (1 / shots[1:] + 1 / shots[:-1]) / 8
+    is_sharp = (apart < 2) & (seen - _SIGNIFICANT * noise > -_SHARP * np.expm1(-(apart**2) / 2))
+    return np.flatnonzero(np.pad(is_sharp, 1)[np.searchsorted(means, knots)])
 
 
 def _explain_more(
