@@ -26,10 +26,12 @@ class Reading:
         by_role: dict[str, list[str]] = {}
         for heading, role in self.columns:
             by_role.setdefault(role, []).append(heading)
-        columns = "; ".join(f"{listing(own)} as {role}" for role, own in by_role.items())
-        own = ("Columns read", columns), ("Rows read", self.rows), *facts
+        columns = "; ".join(f"{listing(headings)} as {role}" for role, headings in by_role.items())
+        reading_facts = ("Columns read", columns), ("Rows read", self.rows), *facts
         return replace(
-            summary, facts=[*summary.facts, *own], warnings=[*self.doubts, *summary.warnings]
+            summary,
+            facts=[*summary.facts, *reading_facts],
+            warnings=[*self.doubts, *summary.warnings],
         )
 
 

@@ -70,7 +70,7 @@ class Summary:
 
     def text(self) -> str:
         """Lay the summary out for a terminal."""
-        lead = [self.verdict, *(f"Warning: {one}" for one in self.warnings)]
+        lead = [self.verdict, *(f"Warning: {warning}" for warning in self.warnings)]
         lead.append(self.advice and f"Next: {self.advice}")
         names = max(len(name) for name, _ in self.facts)
         facts = [_filled(value, f"  {name:<{names}}  ") for name, value in self.facts]

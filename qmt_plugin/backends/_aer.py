@@ -86,7 +86,7 @@ class AerDevice(QiskitDevice):
     @property
     def _has_own_passes(self) -> bool:
         passes = getattr(self._noise, "_custom_noise_passes", ())
-        return any(type(one).__name__ != "RelaxationNoisePass" for one in passes)
+        return any(type(noise_pass).__name__ != "RelaxationNoisePass" for noise_pass in passes)
 
     def has_kraus_noise(self, circuits: Sequence[Any], overrides: Mapping[str, Any]) -> bool:
         if overrides.get("method", self.backend.options.method) != "automatic":
@@ -177,10 +177,10 @@ class AerRunner(BackendRunner):
         order = self._device.sending_order([template.circuit for template in templates], shots)
         templates = [templates[at] for at in order]
         binds = [
-            dict(zip(one.circuit.parameters, one.values.T.tolist(), strict=True))
-            for one in templates
+            dict(zip(template.circuit.parameters, template.values.T.tolist(), strict=True))
+            for template in templates
         ]
-        circuits = [one.circuit for one in templates]
+        circuits = [template.circuit for template in templates]
         options = self._options(rows, shots, rng)
         job = self._backend.run(circuits, parameter_binds=binds if any(binds) else None, **options)
 

@@ -22,10 +22,10 @@ def cz_errors(model: Any) -> Callable[[Qubit, Qubit], Mixture] | None:
         return None
     try:
         usual = _mixture(everywhere["cz"]) if everywhere else _PERFECT
-        own = {pair: _mixture(error) for pair, error in local.get("cz", {}).items()}
+        by_pair = {pair: _mixture(error) for pair, error in local.get("cz", {}).items()}
     except QiskitError:
         return None
-    return lambda *pair: own.get(pair, usual)
+    return lambda *pair: by_pair.get(pair, usual)
 
 
 def _mixture(error: Any) -> Mixture:

@@ -72,8 +72,8 @@ class DenseAerRunner(BackendRunner):
             if variant not in self._simulated:
                 some = wanted[place : place + max(1, _AMPLITUDES >> len(self._table.qubits))]
                 self._simulated = dict(zip(some, self._kets(some), strict=True))
-            own = rows[variants == variant].repeat(shots)
-            read = self._final.shots(self._simulated[variant], 0 * own, own, rng)
+            shot_rows = rows[variants == variant].repeat(shots)
+            read = self._final.shots(self._simulated[variant], 0 * shot_rows, shot_rows, rng)
             bits[variants == variant] = read.reshape(-1, *bits.shape[1:])
         _misread(bits, self._flips, rng)
         return Job(None, lambda: bits)
@@ -92,7 +92,10 @@ class DenseAerRunner(BackendRunner):
         for circuit in circuits:
             circuit.append(SaveStatevector(len(wires)), wires)
         job = self._backend.run(circuits, shots=1, method="statevector", noise_model=None)
-        kets = [np.asarray(one.data.statevector) for one in experiments_of(job.result(), None)]
+        kets = [
+            np.asarray(experiment.data.statevector)
+            for experiment in experiments_of(job.result(), None)
+        ]
         # Qubit 0 is the lowest bit, and so the last axis.
         tensor = np.reshape(kets, [-1] + [2] * len(wires)).astype(np.complex128)
         return np.moveaxis(tensor, -1 - np.array(read), 1 + np.arange(len(read))).reshape(
@@ -123,7 +126,7 @@ class ProductAerRunner(BackendRunner):
         assert isinstance(table.preparations, np.ndarray)
         steps = [(table.measurement.inputs, layer_matrices(table.preparations[rows], "probe"))]
         for layer in table.rotations:
-            place = sum(one.at_start for one in table.rotations[: len(steps) - 1])
+            place = sum(layer.at_start for layer in table.rotations[: len(steps) - 1])
             step = layer.qubits, layer_matrices(layer.of_rows(rows), layer.purpose)
             steps.insert(place if layer.at_start else len(steps), step)
         kets = np.tile([[1 + 0j], [0]], (len(rows), len(table.qubits), 1, 1))
@@ -132,7 +135,10 @@ class ProductAerRunner(BackendRunner):
         kets = kets[..., 0][:, [*table.measurement.readout.values()]]
         ones, has_pairs = np.abs(kets[..., 1]) ** 2, table.pair_gates is not None
         chances = ones if has_pairs else up + ones * (1 - up - down)
-        bits = np.array([rng.random((shots, len(own))) < own for own in chances], dtype=np.uint8)
+        bits = np.array(
+            [rng.random((shots, len(flip_chances))) < flip_chances for flip_chances in chances],
+            dtype=np.uint8,
+        )
         if has_pairs:
             self._final.redraw_pairs(bits, kets, rows, rng)
             _misread(bits, self._flips, rng)

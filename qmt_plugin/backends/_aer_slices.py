@@ -73,7 +73,7 @@ def _slices(circuit: QuantumCircuit, width: int) -> list[QuantumCircuit]:
     for step in circuit.data:
         if step.name != "barrier":
             steps[step.qubits[0]].append(step)
-    read = {own[-1].clbits[0]: own for own in steps.values() if own[-1].clbits}
+    read = {chain[-1].clbits[0]: chain for chain in steps.values() if chain[-1].clbits}
     register = ClassicalRegister(SLICE * circuit.num_clbits // width, "c")
     places = {
         clbit: register[number // width * SLICE + number % width % SLICE]

@@ -56,13 +56,15 @@ class FinalGates:
         self.choices = np.zeros((len(table), len(self._read)), dtype=np.min_scalar_type(bases))
         for layer in layers:
             # A rotation of a qubit that is not read shows in no shot.
-            own = [column for column, qubit in enumerate(layer.qubits) if qubit in self._read]
-            places = [self._read.index(layer.qubits[column]) for column in own]
+            read_columns = [
+                column for column, qubit in enumerate(layer.qubits) if qubit in self._read
+            ]
+            places = [self._read.index(layer.qubits[column]) for column in read_columns]
             self.gates[places] = (
-                layer_matrices(layer.directions[own], layer.purpose) @ self.gates[places]
+                layer_matrices(layer.directions[read_columns], layer.purpose) @ self.gates[places]
             )
             if layer.directions.shape[1] > 1:
-                self.choices[:, places] = layer.choices[:, own]
+                self.choices[:, places] = layer.choices[:, read_columns]
 
     def shots(
         self, kets: ComplexArray, origins: IntArray, rows: IntArray, rng: np.random.Generator
@@ -73,8 +75,8 @@ class FinalGates:
         different, row_of = np.unique(rows, return_inverse=True)
         kinds = distinct(self._pairs.choices[different])[1][row_of]
         bits = np.empty((len(rows), len(self._read)), dtype=np.uint8)
-        for own in np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1]):
-            bits[own] = self._equally_paired(kets, origins[own], rows[own], rng)
+        for alike in np.split(np.argsort(kinds, kind="stable"), np.cumsum(np.bincount(kinds))[:-1]):
+            bits[alike] = self._equally_paired(kets, origins[alike], rows[alike], rng)
         return bits
 
     def redraw_pairs(
@@ -106,13 +108,13 @@ class FinalGates:
             keys = np.ravel_multi_index(
                 (self.choices[rows, high], self.choices[rows, low], errors), sizes
             )
-            used, own = np.unique(keys, return_inverse=True)
+            used, state_of = np.unique(keys, return_inverse=True)
             first, second, errors = np.unravel_index(used, sizes)
             both = np.einsum("kab,kcd->kacbd", self.gates[high, first], self.gates[low, second])
             order, gates, choices = (
                 [*order, high, low],
                 [*gates, matrices[errors] @ both.reshape(-1, 4, 4)],
-                [*choices, own],
+                [*choices, state_of],
             )
         count, singles = len(gates), [k for k in range(len(self._read)) if k not in order]
         order += singles
@@ -135,12 +137,12 @@ class FinalGates:
                 mixtures = [(np.ones(1), step.operation.to_matrix()[None])]
                 if len(wires) == 2 and self._cz_errors:
                     mixtures.append(self._cz_errors((pair[wires[0]], pair[wires[1]])))
-                for shares, own in mixtures:
-                    own = own if len(wires) == 2 else np.kron(np.eye(2), own)
+                for shares, unitaries in mixtures:
+                    unitaries = unitaries if len(wires) == 2 else np.kron(np.eye(2), unitaries)
                     # Qiskit's matrices have their first qubit as the lower bit.
-                    own = own if wires[0] else own[:, _SWAPPED][:, :, _SWAPPED]
+                    unitaries = unitaries if wires[0] else unitaries[:, _SWAPPED][:, :, _SWAPPED]
                     chances = np.outer(shares, chances).ravel()
-                    matrices = (own[:, None] @ matrices).reshape(-1, 4, 4)
+                    matrices = (unitaries[:, None] @ matrices).reshape(-1, 4, 4)
             self._mixtures[pair, option] = chances, matrices
         return self._mixtures[pair, option]
 

@@ -218,10 +218,10 @@ class CircuitDevice(Device):
 
     def fingerprint(self, qubits: Group, flips: Sequence[float] = ()) -> Fingerprint:
         """Digest the measurement of qubits, with the flips that a Qibo circuit gives them."""
-        own = list(flips) if any(flips) else []
-        digest = _digest([self.hardware, *own, *self.readout_settings(qubits)])
+        flip_facts = list(flips) if any(flips) else []
+        digest = _digest([self.hardware, *flip_facts, *self.readout_settings(qubits)])
         ties = self.first_revision_ties(qubits)
-        earlier = frozenset((name, _digest([*own, *facts])) for name, facts in ties)
+        earlier = frozenset((name, _digest([*flip_facts, *facts])) for name, facts in ties)
         return Fingerprint(MARK + digest + TWIRLED * self.twirls_readout, earlier)
 
     def fingerprints(self, qubits: Group, flips: Flips) -> dict[Qubit, Fingerprint]:

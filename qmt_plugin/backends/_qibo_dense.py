@@ -56,7 +56,7 @@ class DenseQiboRunner(QiboRunner):
         angles = np.zeros((len(rows), len(table.qubits), 2))
         angles[:, table.measurement.inputs] = np.asarray(table.preparations)[rows]
         prepared = rotation_matrices(angles)
-        for layer in reversed([one for one in table.rotations if one.at_start]):
+        for layer in reversed([rotations for rotations in table.rotations if rotations.at_start]):
             prepared[:, layer.qubits] @= rotation_matrices(layer.of_rows(rows))
         prepared, columns = prepared[:, self._read], np.arange(len(self._read))
         gates = self._final.gates[columns, self._final.choices[rows]]

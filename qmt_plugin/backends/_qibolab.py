@@ -99,8 +99,10 @@ class QibolabDevice(CircuitDevice):
         names, natives = list(self.tuned.qubits), self.tuned.natives
         if all(isinstance(name, int) for name in names):
             names.sort()
-        own = natives.single_qubit
-        working = [q for q in names if q in own and own[q].MZ and (own[q].RX or own[q].RX90)]
+        pulses = natives.single_qubit
+        working = [
+            q for q in names if q in pulses and pulses[q].MZ and (pulses[q].RX or pulses[q].RX90)
+        ]
         pairs = {
             gate: [
                 pair
@@ -357,11 +359,11 @@ class QibolabRows:
                 queue += self._natives(part)
                 continue
             wires = [self._wires[body.find_bit(step.qubits[0]).index] for step in steps]
-            own = [body.find_bit(step.clbits[0]).index for step in steps]
-            if len(set(wires)) == len(wires) == len(set(own)):
-                queue, clbits = [*queue, _Reading(wires[::-1])], clbits + own[::-1]
+            written = [body.find_bit(step.clbits[0]).index for step in steps]
+            if len(set(wires)) == len(wires) == len(set(written)):
+                queue, clbits = [*queue, _Reading(wires[::-1])], clbits + written[::-1]
             else:
-                queue, clbits = queue + [_Reading([wire]) for wire in wires], clbits + own
+                queue, clbits = queue + [_Reading([wire]) for wire in wires], clbits + written
         return queue, clbits
 
     def _with_waits(self, queue: list[Any]) -> Iterator[Any]:

@@ -24,7 +24,10 @@ def tuned(platform: Any) -> Any:
 
     def cleaned(natives: Any, pair: Sequence[Qubit] = ()) -> Any:
         sequences = {name: getattr(natives, name) for name in type(natives).model_fields}
-        changes = {name: anchored(one, pair) if one else None for name, one in sequences.items()}
+        changes = {
+            name: anchored(sequence, pair) if sequence else None
+            for name, sequence in sequences.items()
+        }
         return natives.model_copy(update=changes)
 
     def anchored(sequence: Any, pair: Sequence[Qubit]) -> Any:
@@ -48,7 +51,9 @@ def tuned(platform: Any) -> Any:
 
 def collapses(platform: Any) -> bool:
     """Tell whether a reading acts on the qubit. The emulator draws each one on its own."""
-    players = (getattr(type(one), "play", None) for one in platform.instruments.values())
+    players = (
+        getattr(type(instrument), "play", None) for instrument in platform.instruments.values()
+    )
     return not any(getattr(play, "__module__", "").startswith(_EMULATOR) for play in players)
 
 

@@ -262,12 +262,14 @@ class BackendRunner(Runner[QiskitRows]):
     def _bits(self, parts: Sequence[Any], shots: int, rng: np.random.Generator) -> Bits:
         with salvaging([getattr(part.data, "counts", None) for part in parts]):
             counts = [self._device.whole_counts(part.data.counts, shots) for part in parts]
-            bits = shuffled_shots(counts, shots, max(one.num_clbits for one in self.tables), rng)
+            bits = shuffled_shots(
+                counts, shots, max(table.num_clbits for table in self.tables), rng
+            )
         if self._clbits is not None:
             read, bits = bits[..., : len(self._clbits)], np.zeros_like(bits)
             bits[..., self._clbits] = read
         # A state's own clbits come after those of the measurement.
-        return bits[..., : max(sum(one.registers.values()) for one in self.tables)]
+        return bits[..., : max(sum(table.registers.values()) for table in self.tables)]
 
 
 def is_stock(run: Any) -> bool:

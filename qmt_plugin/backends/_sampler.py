@@ -167,8 +167,8 @@ class SamplerDevice(PortableQiskit):
     @property
     def job_finder(self) -> Any:
         """The function that finds one of its jobs by its id, if there is any."""
-        own = getattr(self.backend, "retrieve_job", None)
-        return own if self.owner is None else self.owner.job_finder(self.backend)
+        retrieve = getattr(self.backend, "retrieve_job", None)
+        return retrieve if self.owner is None else self.owner.job_finder(self.backend)
 
     def readout_error(self, qubit: Qubit, instruction: str) -> float | None:
         return (
@@ -288,23 +288,23 @@ class SamplerRunner(Runner[QiskitRows]):
     @contextmanager
     def together(self, jobs: int, seconds: float) -> Iterator[None]:
         """Let the provider treat the jobs in this block as one piece of work."""
-        own, owner = self._sampler, self._device.owner
-        context = nullcontext(own) if owner is None else owner.together(own, jobs, seconds)
+        sampler, owner = self._sampler, self._device.owner
+        context = nullcontext(sampler) if owner is None else owner.together(sampler, jobs, seconds)
         with context as self._sampler:
             try:
                 yield
             finally:
-                self._sampler = own
+                self._sampler = sampler
 
     def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
         """Start one job."""
         device, sampler = self._device, self._sampler
         parts, seed = self._sent(rows, shots), int(rng.integers(SEED_RANGE))
         pubs = []
-        for position, (one, _) in enumerate(parts):
-            circuit = one.circuit.copy() if len(self.tables) > 1 else one.circuit
+        for position, (template, _) in enumerate(parts):
+            circuit = template.circuit.copy() if len(self.tables) > 1 else template.circuit
             circuit.metadata = {_POSITION: position}
-            pubs.append((circuit, one.values) if one.values.size else circuit)
+            pubs.append((circuit, template.values) if template.values.size else circuit)
         if self.tables[0].returns_points:
             sampler = _with_own_options(sampler)
             sampler.options.execution.meas_type = "kerneled"
@@ -319,9 +319,12 @@ class SamplerRunner(Runner[QiskitRows]):
 
         def results() -> list[Any]:
             samplers = (
-                device.reseeded(sampler, own, self._qubits) for own in (seed, *more.tolist())
+                device.reseeded(sampler, pub_seed, self._qubits)
+                for pub_seed in (seed, *more.tolist())
             )
-            jobs = (one.run([pub], shots=shots) for one, pub in zip(samplers, pubs, strict=True))
+            jobs = (
+                seeded.run([pub], shots=shots) for seeded, pub in zip(samplers, pubs, strict=True)
+            )
             return [result for job in jobs for result in job.result()]
 
         return Job(None, partial(self._wait, results, parts, shots))
@@ -347,8 +350,8 @@ class SamplerRunner(Runner[QiskitRows]):
         if not self.limits.circuit_share or self._upload(rows) <= 1:
             return parts
         times = np.empty(len(rows))
-        for table, own, places in self._stretches(rows):
-            pubs = table.template_numbers(own, repeats=self._is_spared(table))
+        for table, table_rows, places in self._stretches(rows):
+            pubs = table.template_numbers(table_rows, repeats=self._is_spared(table))
             times[places] = (np.bincount(pubs, places) / np.bincount(pubs))[pubs]
         left = np.argsort(times, kind="stable")
         while len(left := left[self._fitting(rows, left) :]):
@@ -364,9 +367,9 @@ class SamplerRunner(Runner[QiskitRows]):
     def _upload(self, rows: IntArray) -> float:
         """Return a job's bytes, as a share of the most that it may have."""
         total = 0.0
-        for table, own, _ in self._stretches(rows):
-            pubs = 1 + table.template_numbers(own, repeats=self._is_spared(table)).max()
-            total += float(np.dot(self._shares[table], (pubs, len(own))))
+        for table, table_rows, _ in self._stretches(rows):
+            pubs = 1 + table.template_numbers(table_rows, repeats=self._is_spared(table)).max()
+            total += float(np.dot(self._shares[table], (pubs, len(table_rows))))
         return total
 
     def _is_spared(self, table: QiskitRows) -> bool:
@@ -383,10 +386,10 @@ class SamplerRunner(Runner[QiskitRows]):
         """
         count = _STRETCHES if self._is_mixed(rows) else 1
         cuts = np.linspace(0, len(rows), count + 1).round()
-        for table, own, places in self.by_table(rows):
+        for table, table_rows, places in self.by_table(rows):
             edges = np.searchsorted(places, cuts[:0] if self._is_spared(table) else cuts)
-            for stretch in filter(len, np.split(np.arange(len(own)), edges)):
-                yield table, own[stretch], places[stretch]
+            for stretch in filter(len, np.split(np.arange(len(table_rows)), edges)):
+                yield table, table_rows[stretch], places[stretch]
 
     def _sent(self, rows: IntArray, shots: int) -> list[tuple[Template, QiskitRows]]:
         """Return a job's PUBs in the order of sending. The local runtime runs each on its own."""
@@ -401,16 +404,20 @@ class SamplerRunner(Runner[QiskitRows]):
         """Return a job's PUBs. Tables that are mixed in the job are mixed in these too."""
         pubs = [
             (replace(template, places=places[template.places]), table)
-            for table, own, places in self._stretches(rows)
-            for template in table.templates(own, repeats=self._is_spared(table))
+            for table, table_rows, places in self._stretches(rows)
+            for template in table.templates(table_rows, repeats=self._is_spared(table))
         ]
         return sorted(pubs, key=lambda pub: pub[0].places.mean()) if self._is_mixed(rows) else pubs
 
     def _wait(self, result: Any, parts: list[tuple[Template, QiskitRows]], shots: int) -> Bits:
         results = list(result())
-        tags = [(one.metadata.get("circuit_metadata") or {}).get(_POSITION) for one in results]
+        tags = [
+            (result.metadata.get("circuit_metadata") or {}).get(_POSITION) for result in results
+        ]
         read = _kerneled if self.tables[0].returns_points else unpacked
-        returned = [{name: read(array) for name, array in one.data.items()} for one in results]
+        returned = [
+            {name: read(array) for name, array in result.data.items()} for result in results
+        ]
         width, blocks = max(sum(table.registers.values()) for table in self.tables), []
         with salvaging(returned):
             in_order = in_sent_order(returned, tags, range(len(parts)))

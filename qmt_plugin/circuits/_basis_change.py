@@ -131,7 +131,9 @@ class BasisChangeLayer:
             for column, ancilla in seconds.items()
             if (dilation := self.changes[column].dilation) is not None
         ]
-        pairs = {k: (measured[k], own) for k, own in seconds.items() if self.changes[k].circuits}
+        pairs = {
+            k: (measured[k], ancilla) for k, ancilla in seconds.items() if self.changes[k].circuits
+        }
         read = {*self.qubits, *(qubits[second] for _, second in pairs.values())}
         flips = {place[qubit]: pair for qubit, pair in self.flips.items() if qubit in read}
         measurement = plain_readout(len(qubits), measured, ancillas, REGISTER, flips, dilations)
@@ -141,10 +143,10 @@ class BasisChangeLayer:
             return table
         kinds = list(dict.fromkeys(self.changes[column] for column in pairs))
         starts = dict(
-            zip(kinds, np.cumsum([1, *(len(own.circuits) for own in kinds)]), strict=False)
+            zip(kinds, np.cumsum([1, *(len(kind.circuits) for kind in kinds)]), strict=False)
         )
         choices = bases[:, list(pairs)] + [starts[self.changes[column]] for column in pairs]
-        circuits = tuple(circuit for own in kinds for circuit in own.circuits)
+        circuits = tuple(circuit for kind in kinds for circuit in kind.circuits)
         # The second qubits get probes too.
         probed = replace(measurement, inputs=tuple(range(len(wires))))
         gates = PairGates(tuple(pairs.values()), circuits, choices)
@@ -160,10 +162,10 @@ class BasisChangeLayer:
             last = Rotations(read, turns, bases[:, : len(read)], "frame")
             return replace(last, directions=-turns, at_start=True), *layers, last
         every = (*self.changes, *[FLIPS] * len(self.spectators))
-        axes = {k: one.axes for k, one in enumerate(every) if one.axes is not None}
+        axes = {k: change.axes for k, change in enumerate(every) if change.axes is not None}
         options = np.zeros((len(axes), max(map(len, axes.values()), default=1), 2))
-        for entry, own in zip(options, axes.values(), strict=True):
-            entry[: len(own)] = own
+        for entry, qubit_axes in zip(options, axes.values(), strict=True):
+            entry[: len(qubit_axes)] = qubit_axes
         changes = Rotations(
             tuple(measured[k] for k in axes), options, bases[:, list(axes)], "basis change"
         )

@@ -56,7 +56,9 @@ def clbit_sources(circuit: QuantumCircuit, turns: Mapping[Address, ComplexArray]
         steering=[clbit for clbit, source in enumerate(sources) if source.steers],
         steered=_steered(circuit) if steers(circuit) else (),
         instructions={
-            k: one.instruction for k, one in enumerate(sources) if one.instruction != "measure"
+            k: source.instruction
+            for k, source in enumerate(sources)
+            if source.instruction != "measure"
         },
     )
 
@@ -77,9 +79,11 @@ def _steered(circuit: QuantumCircuit) -> list[int]:
 
 
 def _agreed(sources: Sequence[_Source]) -> _Source:
-    first, *others = (Operator(np.eye(2) if one.turn is None else one.turn) for one in sources)
-    if len({(one.qubit, one.instruction) for one in sources}) > 1 or not all(
+    first, *others = (
+        Operator(np.eye(2) if source.turn is None else source.turn) for source in sources
+    )
+    if len({(source.qubit, source.instruction) for source in sources}) > 1 or not all(
         map(first.equiv, others)
     ):
         return _UNKNOWN
-    return next((one for one in sources if one.steers), sources[0])
+    return next((source for source in sources if source.steers), sources[0])

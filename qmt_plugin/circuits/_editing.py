@@ -106,8 +106,8 @@ def unboxed(circuit: QuantumCircuit) -> QuantumCircuit:
             continue
         for turn, part in enumerate(map(unboxed, parts)):
             # Two blocks may declare the same name.
-            own = *part.iter_declared_vars(), *part.iter_declared_stretches()
-            names = {one: f"{one.name}_{position}_{turn}" for one in own}
+            declared = *part.iter_declared_vars(), *part.iter_declared_stretches()
+            names = {variable: f"{variable.name}_{position}_{turn}" for variable in declared}
             flat.compose(
                 part, step.qubits, step.clbits, inplace=True, inline_captures=True, var_remap=names
             )
@@ -148,7 +148,10 @@ def with_whole_initialize(circuit: QuantumCircuit) -> QuantumCircuit:
     for position, step in enumerate(circuit.data):
         if step.name == "reset":
             continue
-        operation, reset = step.operation, {one.qubits[0] for one in circuit.data[:position]}
+        operation, reset = (
+            step.operation,
+            {earlier.qubits[0] for earlier in circuit.data[:position]},
+        )
         is_whole = type(operation) is StatePreparation and step.name == "state_preparation"
         if not is_whole or reset != set(step.qubits) or len(step.params) != 2 ** len(reset):
             break

@@ -149,9 +149,11 @@ def ending_of(circuit: QuantumCircuit, of_state: bool = True) -> Ending:
     if not measures(circuit):
         return Ending()
     steps = list(_steps(circuit))
-    literal = [one._replace(kind="other") if one.kind == "active reset" else one for one in steps]
+    literal = [
+        step._replace(kind="other") if step.kind == "active reset" else step for step in steps
+    ]
     padded = ending(steps, of_state)
-    if not of_state or all(one.kind != "active reset" for one in steps):
+    if not of_state or all(step.kind != "active reset" for step in steps):
         return padded
     # Feed-forward is written to change the state. On every qubit, it may just end the shot.
     found = ending(literal)

@@ -31,8 +31,10 @@ class Scope:
         step, scopes = self.circuit.data[index], []
         for number, block in enumerate(blocks_of(step)):
             outer = (self.wires[bit] for bit in (*step.qubits, *step.clbits))
-            own = dict(zip((*block.qubits, *block.clbits), outer, strict=True))
-            scopes.append(Scope(block, {**self.wires, **own}, (*self.address, index, number)))
+            block_wires = dict(zip((*block.qubits, *block.clbits), outer, strict=True))
+            scopes.append(
+                Scope(block, {**self.wires, **block_wires}, (*self.address, index, number))
+            )
         return scopes
 
 

@@ -53,7 +53,10 @@ def generic_value(angle: Any) -> float:
     """
     if not isinstance(angle, ParameterExpression):
         return float(angle)
-    values = {one: 0.1 + 0.8 * zlib.crc32(one.name.encode()) / 2**32 for one in angle.parameters}
+    values = {
+        parameter: 0.1 + 0.8 * zlib.crc32(parameter.name.encode()) / 2**32
+        for parameter in angle.parameters
+    }
     return complex(angle.bind(values).numeric()).real
 
 
@@ -124,5 +127,5 @@ def warn_of_frames(qubits: Sequence[Qubit], cause: str, remedy: str) -> None:
 
 def _common(frames: Sequence[DriveFrame | None]) -> DriveFrame | None:
     angles = [frame.sampled() for frame in frames if frame is not None]
-    agree = len(angles) == len(frames) and all(is_whole_turn(one - angles[0]) for one in angles)
+    agree = len(angles) == len(frames) and all(is_whole_turn(angle - angles[0]) for angle in angles)
     return frames[0] if agree else None

@@ -167,13 +167,13 @@ def _without_corrections(body: list[Any]) -> list[Any]:
     left_out: set[int] = set()
     for marker, gate in enumerate(body):
         if hasattr(gate, TURN_MATRIX):
-            line = [k for k, one in enumerate(body) if gate.qubits[0] in one.qubits]
+            line = [k for k, other in enumerate(body) if gate.qubits[0] in other.qubits]
             # The marker is the second gate of its correction.
-            own = [
+            wire_gates = [
                 k for k in line[line.index(marker) - 1 :] if not isinstance(body[k], gates.Channel)
             ]
-            if all(type(body[k]) in _TURN_GATES and len(body[k].qubits) == 1 for k in own):
-                left_out.update(own)
+            if all(type(body[k]) in _TURN_GATES and len(body[k].qubits) == 1 for k in wire_gates):
+                left_out.update(wire_gates)
     return [gate for k, gate in enumerate(body) if k not in left_out]
 
 
@@ -196,7 +196,9 @@ def split(circuit: Circuit) -> Parts:
             "shares its M with a qubit that is used again. So that measurement is kept, and erases "
             "its X and Y correlations. Give it an M of its own if that was meant as the readout",
         )
-    readings, padding = ({places[k] for k in one} for one in (found.readings, found.padding))
+    readings, padding = (
+        {places[k] for k in steps_found} for steps_found in (found.readings, found.padding)
+    )
     return _cut(circuit.nqubits, queue, readings, padding - partly, found.doubts | doubts)
 
 
@@ -227,24 +229,24 @@ def _steps(queue: list[Any], kept: set[int]) -> tuple[list[int], list[Step]]:
     for place, gate in enumerate(queue):
         qubits = gate.qubits
         if _is_barrier(gate) or isinstance(gate, gates.ReadoutErrorChannel):
-            own = [Step("barrier", qubits)]
+            gate_steps = [Step("barrier", qubits)]
         elif _is_reading(gate) and place not in kept:
             was_read.update(qubits)
-            own = [Step("reading", [qubit]) for qubit in qubits]
+            gate_steps = [Step("reading", [qubit]) for qubit in qubits]
         elif isinstance(gate, gates.Align | gates.I):
-            own = [Step("wait" if _is_wait(gate) else "gate", [qubit]) for qubit in qubits]
+            gate_steps = [Step("wait" if _is_wait(gate) else "gate", [qubit]) for qubit in qubits]
         elif len(qubits) != 1 or qubits[0] not in was_read or isinstance(gate, gates.M):
-            own = [Step("other", qubits)]
+            gate_steps = [Step("other", qubits)]
         elif isinstance(gate, gates.Channel):
-            own = [Step("noise", qubits)]
+            gate_steps = [Step("noise", qubits)]
         else:
-            own = [Step("other", qubits)]
+            gate_steps = [Step("other", qubits)]
             # Its angle may be a symbol, such as an earlier outcome.
             with suppress(TypeError, ValueError):
                 if not getattr(gate, "symbolic_parameters", None):
-                    own = [Step("gate", qubits, matrix=_matrix(gate))]
-        places += [place] * len(own)
-        steps += own
+                    gate_steps = [Step("gate", qubits, matrix=_matrix(gate))]
+        places += [place] * len(gate_steps)
+        steps += gate_steps
     return places, steps
 
 

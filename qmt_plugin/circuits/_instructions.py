@@ -91,7 +91,9 @@ def warn_of_annotations(circuit: QuantumCircuit) -> None:
     """Name what a circuit's boxes ask for, since only their gates are run."""
     asked = set[str]()
     for box in (step.operation for step in steps_within(circuit) if step.name == "box"):
-        asked.update(f"the annotation {type(one).__name__}" for one in box.annotations)
+        asked.update(
+            f"the annotation {type(annotation).__name__}" for annotation in box.annotations
+        )
         asked.update([] if box.duration is None else ["a duration"])
     if asked:
         warn(
@@ -159,11 +161,11 @@ def _own_copy(step: Any) -> Any:
     is_safe = step.is_standard_gate() or step.is_control_flow() or is_aer_noise(operation)
     if is_safe:
         return operation
-    own = copy.deepcopy(operation)
-    if isinstance(own, PauliEvolutionGate):
+    copied = copy.deepcopy(operation)
+    if isinstance(copied, PauliEvolutionGate):
         # Copies share the formula, and a random one holds a generator.
-        own.synthesis = copy.deepcopy(own.synthesis)
-    return own
+        copied.synthesis = copy.deepcopy(copied.synthesis)
+    return copied
 
 
 def _is_subcircuit(operation: Any) -> bool:
@@ -195,11 +197,11 @@ def standard_namesake(gate: Gate) -> Gate | None:
     try:
         namesake = model.base_class(*map(float, gate.params))
         definition = gate.definition
-        own = Operator(gate if definition is None else definition)
+        defined = Operator(gate if definition is None else definition)
     except (QiskitError, TypeError):
         return None
     # Only a standard gate's matrix is sure to be that of its definition.
     is_plain = definition is None or all(
         step.is_standard_gate() or standard_namesake(step.operation) for step in definition.data
     )
-    return namesake if is_plain and own.equiv(namesake, rtol=0, atol=1e-10) else None
+    return namesake if is_plain and defined.equiv(namesake, rtol=0, atol=1e-10) else None

@@ -74,8 +74,8 @@ class InstrumentCircuits:
         """Return a row's counts ``(copies, first, second)``, from shots that may repeat."""
         copies, (firsts, seconds) = self.copies, self.shape[2:]
         cells = np.arange(copies) * firsts * seconds
-        last, own = np.split(bits, [copies * len(self.instrument.inputs)], axis=1)
-        for part, step in ((own, seconds), (last, 1)):
+        last, records = np.split(bits, [copies * len(self.instrument.inputs)], axis=1)
+        for part, step in ((records, seconds), (last, 1)):
             digits = part.reshape(len(bits), copies, -1)
             cells = cells + step * (digits @ 2 ** np.arange(digits.shape[-1]))
         weights = None if repeats is None else np.repeat(repeats, copies)
@@ -90,23 +90,37 @@ class InstrumentCircuits:
 
     @property
     def _is_qubitwise(self) -> bool:
-        own = self.instrument
-        is_simple = all(len(s.qubits) == 1 and not s.is_control_flow() for s in own.body.data)
-        return is_simple and own.num_qubits == own.num_clbits == 1 and own.source is None
+        instrument = self.instrument
+        is_simple = all(
+            len(s.qubits) == 1 and not s.is_control_flow() for s in instrument.body.data
+        )
+        return (
+            is_simple
+            and instrument.num_qubits == instrument.num_clbits == 1
+            and instrument.source is None
+        )
 
     def _measurement(self) -> Measurement:
-        own, width, size = self.instrument, self.instrument.num_qubits, self.instrument.num_clbits
-        inputs = [start + k for start in range(0, len(self.qubits), width) for k in own.inputs]
+        instrument, width, size = (
+            self.instrument,
+            self.instrument.num_qubits,
+            self.instrument.num_clbits,
+        )
+        inputs = [
+            start + k for start in range(0, len(self.qubits), width) for k in instrument.inputs
+        ]
         sizes = [len(inputs) + self.copies * size]
-        if any(step.is_control_flow() for step in own.body.data):
+        if any(step.is_control_flow() for step in instrument.body.data):
             # A condition can name a register, so each copy keeps its own.
-            sizes = [len(inputs), *list(own.registers.values()) * self.copies]
+            sizes = [len(inputs), *list(instrument.registers.values()) * self.copies]
         registers = (ClassicalRegister(n, f"c{k or ''}") for k, n in enumerate(sizes))
         body = QuantumCircuit(QuantumRegister(len(self.qubits), "q"), *registers)
         for copy in range(self.copies):
             clbits = range(first := len(inputs) + copy * size, first + size)
-            body.compose(own.body, range(copy * width, (copy + 1) * width), clbits, inplace=True)
+            body.compose(
+                instrument.body, range(copy * width, (copy + 1) * width), clbits, inplace=True
+            )
         if not self._is_qubitwise:
             # Or a qubit's basis could be changed while its ancilla is still being read.
             body.barrier()
-        return replace(own, body=body, readout=dict(enumerate(inputs)), inputs=tuple(inputs))
+        return replace(instrument, body=body, readout=dict(enumerate(inputs)), inputs=tuple(inputs))

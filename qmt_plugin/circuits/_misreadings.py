@@ -90,9 +90,13 @@ class _Errors:
         self.are_lost |= self.records[:, used].any(axis=1)
         for block, pauli in zip(operation.blocks, paulis, strict=True):
             outer = dict(zip(block.qubits, qubits, strict=True))
-            for inner in (one for one in block.data if pauli is None and one.name not in _IDLE):
-                own = [outer[qubit] for qubit in inner.qubits]
-                self.are_lost |= (self._images(inner, own) != self.frames[:, own]).any(axis=1)
+            for inner in (
+                inner for inner in block.data if pauli is None and inner.name not in _IDLE
+            ):
+                inner_wires = [outer[qubit] for qubit in inner.qubits]
+                self.are_lost |= (
+                    self._images(inner, inner_wires) != self.frames[:, inner_wires]
+                ).any(axis=1)
 
     def _images(self, step: Any, qubits: list[int]) -> Bits:
         """Return the frames after a gate, and note those that it makes no Paulis."""
@@ -133,7 +137,7 @@ def _may_write(step: Any) -> Sequence[Any]:
     if not step.is_control_flow():
         return step.clbits
     steps = (inner for block in step.operation.blocks for inner in block.data)
-    return step.clbits if any(one.clbits or one.name == "store" for one in steps) else ()
+    return step.clbits if any(inner.clbits or inner.name == "store" for inner in steps) else ()
 
 
 def _layers(circuit: QuantumCircuit) -> list[int]:

@@ -62,9 +62,10 @@ def probe_gates(probes: ProbeSet) -> tuple[ProbeGates, ...]:
     )
     return tuple(
         ProbeGates(
-            np.full((*b.shape[:2], 2), np.nan), np.array([Operator(one).data for one in own])
+            np.full((*b.shape[:2], 2), np.nan),
+            np.array([Operator(circuit).data for circuit in qubit_circuits]),
         )
-        for b, own in zip(vectors, circuits, strict=True)
+        for b, qubit_circuits in zip(vectors, circuits, strict=True)
     )
 
 

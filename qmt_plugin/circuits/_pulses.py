@@ -87,7 +87,9 @@ def sequences(gates: NativeGates, purpose: Purpose) -> list[GateSequence]:
     if purpose == "pulse":
         # A quarter turn such as H also rotates about Z, which no frame change around it undoes.
         plain = {
-            name: one for name, one in gates.fixed.items() if abs(one[0, 0] - one[1, 1]) < 1e-9
+            name: matrix
+            for name, matrix in gates.fixed.items()
+            if abs(matrix[0, 0] - matrix[1, 1]) < 1e-9
         }
         gates = replace(
             gates, fixed=plain | {n: gates.fixed[n] for n in _PHASE_NAMES if n in gates.fixed}
@@ -153,13 +155,13 @@ def _calibrated_pulses(gates: NativeGates, z: str | None, onto_z: bool) -> Itera
         yield GateSequence((name,), serves=_at(np.pi))
     for name, matrix in _fixed_pulses(gates, _QUARTER):
         before, after = _phases_around(matrix)
-        own = _QUARTER - before if onto_z else after - _QUARTER
+        phase = _QUARTER - before if onto_z else after - _QUARTER
         if z is not None:
-            yield GateSequence((z, name, z), _framed(own), _at(_QUARTER))
+            yield GateSequence((z, name, z), _framed(phase), _at(_QUARTER))
             break
         for angle, undo, do in _PHASE_GATES:
             if {*undo, *do} <= gates.fixed.keys():
-                yield GateSequence((*undo, name, *do), serves=_at(_QUARTER, own + angle))
+                yield GateSequence((*undo, name, *do), serves=_at(_QUARTER, phase + angle))
     for name, polar in (("gpi", np.pi), ("gpi2", _QUARTER)):
         if name in gates.free:
             yield GateSequence(
@@ -167,8 +169,8 @@ def _calibrated_pulses(gates: NativeGates, z: str | None, onto_z: bool) -> Itera
             )
 
 
-def _framed(own: float) -> _OfDirection:
-    return lambda _, azimuth: (own - azimuth, azimuth - own)
+def _framed(phase: float) -> _OfDirection:
+    return lambda _, azimuth: (phase - azimuth, azimuth - phase)
 
 
 def _free_pulses(gates: NativeGates, z: str | None, onto_z: bool) -> Iterator[GateSequence]:

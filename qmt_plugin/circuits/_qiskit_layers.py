@@ -61,8 +61,8 @@ class NativeLayer:
         self._options: list[list[GateSequence]] = []
         known: dict[tuple[str, ...], list[GateSequence]] = {}
         for qubit in qubits:
-            own = _PORTABLE if translator.target is None else translator.one_qubit_gates(qubit)
-            gates = {name: _usable(gate) for name, gate in own.items() if name not in unusable}
+            offered = _PORTABLE if translator.target is None else translator.one_qubit_gates(qubit)
+            gates = {name: _usable(gate) for name, gate in offered.items() if name not in unusable}
             if "u" in gates and not table.qubitwise and purpose not in ("pulse", "frame"):
                 # Aer samples Clifford circuits slowly, which pays only at a whole device's width.
                 gates = {"u": gates["u"]}
@@ -76,7 +76,9 @@ class NativeLayer:
         kinds = np.zeros(directions.shape[:2], dtype=np.int64)
         angles = np.zeros((*kinds.shape, MAX_ANGLES))
         for options in {id(options): options for options in self._options}.values():
-            alike = [column for column, own in enumerate(self._options) if own is options]
+            alike = [
+                column for column, candidate in enumerate(self._options) if candidate is options
+            ]
             chosen, values = choose(options, directions[:, alike].reshape(-1, 2))
             kinds[:, alike] = chosen.reshape(-1, len(alike))
             angles[:, alike] = values.reshape(-1, len(alike), MAX_ANGLES)
@@ -104,14 +106,14 @@ class NativeLayer:
         foreign = QuantumCircuit(len(positions))
         for column, (qubit, kind) in enumerate(zip(self._qubits, kinds.tolist(), strict=True)):
             option = self._options[column][kind]
-            own = iter(angles[MAX_ANGLES * column : MAX_ANGLES * (column + 1)])
+            column_angles = iter(angles[MAX_ANGLES * column : MAX_ANGLES * (column + 1)])
             if option is self._fallback:
-                foreign.u(next(own), next(own), next(own), qubit)
+                foreign.u(next(column_angles), next(column_angles), next(column_angles), qubit)
                 continue
             wires = (circuit.qubits[positions[qubit]],)
             for gate in map(self._gates[column].__getitem__, option.names):
                 if gate.is_parameterized():
-                    gate = gate.base_class(*(next(own) for _ in gate.params))
+                    gate = gate.base_class(*(next(column_angles) for _ in gate.params))
                 circuit._append(gate, wires, ())
         if foreign.data:
             circuit.compose(self._translator.translate(foreign), inplace=True)

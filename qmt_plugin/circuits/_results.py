@@ -68,7 +68,7 @@ def owner_name(qubits: Group, *more: object) -> str:
 
 def owners_of(entries: Sequence[Any]) -> set[str]:
     """Return the owners that circuits or their results name."""
-    return {one[_OWNER] for one in map(metadata_of, entries) if _OWNER in one}
+    return {metadata[_OWNER] for metadata in map(metadata_of, entries) if _OWNER in metadata}
 
 
 def with_labels_of(circuits: object, entries: list[Any]) -> list[Any]:
@@ -153,7 +153,10 @@ def in_circuit_order(entries: list[Any], labels: Sequence[str]) -> list[Any]:
         return entries
     advice = "run the circuits of this experiment."
     return by_label(
-        entries, found, labels, lambda one: InputError(f"No result is for probe {one!r}; {advice}")
+        entries,
+        found,
+        labels,
+        lambda label: InputError(f"No result is for probe {label!r}; {advice}"),
     )
 
 

@@ -179,12 +179,14 @@ def read_sampled(circuit: Any) -> tuple[State, dict[int, int]]:
         body = unboxed(inlined(circuit))
     final = ending_of(body, of_state=False).readings
     steps = [body.data[at] for at in sorted(final)]
-    if not steps or any(one.name != "measure" for one in steps) or measures(without(body, final)):
+    if not steps or any(step.name != "measure" for step in steps) or measures(without(body, final)):
         raise InputError(
             "A sampled circuit must end in plain measurements, and have no others. Run any other "
             "circuit yourself, and correct its counts with ReadoutModel.quasi_probabilities."
         )
-    read = {body.find_bit(one.clbits[0]).index: body.find_bit(one.qubits[0]).index for one in steps}
+    read = {
+        body.find_bit(step.clbits[0]).index: body.find_bit(step.qubits[0]).index for step in steps
+    }
     qubits = list(dict.fromkeys(read[clbit] for clbit in sorted(read)))
     state = read_state(circuit, virtual=False, is_sampled=True, follows_router=False)
     return state.only(qubits), {clbit: qubits.index(read[clbit]) for clbit in sorted(read)}
@@ -213,7 +215,7 @@ def with_values(circuit: Any, parameter_values: Any) -> tuple[Any, RealArray]:
         for key, value in given.items():
             is_vector = isinstance(key, ParameterVector) and np.shape(value) == (len(key),)
             pairs = zip(key, value, strict=True) if is_vector else [(key, value)]
-            by_name |= {getattr(own, "name", own): number for own, number in pairs}
+            by_name |= {getattr(qubit, "name", qubit): number for qubit, number in pairs}
         given = [by_name[name] for name in names] if by_name.keys() == set(names) else [[]]
     values = real_array(given, "parameter_values")
     if values.shape != (len(names),):
@@ -287,8 +289,8 @@ def _before(body: QuantumCircuit, readout: set[int]) -> QuantumCircuit:
         # They were edited, so their gates are the user's own.
         corrections = {}
     # An axis correction belongs to its measurement, and not to the state.
-    own = (corrections[position].steps for position in readout & corrections.keys())
-    return without(body, readout.union(*own))
+    undone = (corrections[position].steps for position in readout & corrections.keys())
+    return without(body, readout.union(*undone))
 
 
 def _is_fenced(circuit: QuantumCircuit, readout: set[int]) -> bool:

@@ -62,15 +62,15 @@ class DynamicCircuit:
                 )
             self._sources.setdefault(reader, {})[clbit] = min(writers)[0]
         found = []
-        for position in {at for own in self._sources.values() for at in own.values()}:
+        for position in {at for by_clbit in self._sources.values() for at in by_clbit.values()}:
             step = circuit.data[position]
             qubit, resets = circuit.find_bit(step.qubits[0]).index, Reset() in _form(step)
             found.append(SteeringReading(position, qubit, step.name, resets))
         rank = list(qubits or range(circuit.num_qubits)).index
         self.readings = sorted(found, key=lambda reading: (rank(reading.qubit), reading.position))
         self._readers = defaultdict[int, set[int]](set)
-        for reader, own in self._sources.items():
-            self._readers[reader[0]].update(own.values())
+        for reader, read in self._sources.items():
+            self._readers[reader[0]].update(read.values())
         self._rewritten: dict[tuple[int, frozenset[int]], CircuitInstruction] = {}
 
     def twirled(self, twirls: Bits, pulses: Callable[[str, int], Sequence[Any]]) -> QuantumCircuit:
@@ -87,7 +87,7 @@ class DynamicCircuit:
 
         def add(qubit: int, twirl: int, *wanted: tuple[str, int]) -> None:
             steps.extend(
-                one for name, flag in wanted if twirl & flag for one in pulses(name, qubit)
+                pulse for name, flag in wanted if twirl & flag for pulse in pulses(name, qubit)
             )
 
         for qubit, twirl in twirl_at.values():

@@ -97,8 +97,8 @@ class PairGates:
 
     def played(self, row: int) -> list[tuple[tuple[int, int], int]]:
         """Return a row's pairs, each with the place of its circuit."""
-        own = self.choices[row]
-        return [(self.pairs[at], int(own[at]) - 1) for at in np.flatnonzero(own)]
+        chosen = self.choices[row]
+        return [(self.pairs[at], int(chosen[at]) - 1) for at in np.flatnonzero(chosen)]
 
 
 def pulse_layers(
@@ -167,10 +167,12 @@ class CircuitTable:
 
     def expanded(self, device: Capabilities) -> Self:
         """Return the table with its measurement in instructions that a device runs as defined."""
-        own = self.measurement
+        measurement = self.measurement
         if self.reads_midway:
-            return replace(self, measurement=replace(own, body=expanded(own.body, device)))
-        return replace(self, measurement=own.expanded(device))
+            return replace(
+                self, measurement=replace(measurement, body=expanded(measurement.body, device))
+            )
+        return replace(self, measurement=measurement.expanded(device))
 
     @property
     def shared(self) -> list[SharedCircuit]:

@@ -121,11 +121,13 @@ def row_gates(
         indices = preparations.variants[rows] if isinstance(preparations, StateRows) else rows
         openings = map(opening, indices.tolist())
     layers = [
-        rotation_gates(one.of_rows(rows), [wires[q] for q in one.qubits], natives, one.purpose)
-        for one in table.rotations
+        rotation_gates(
+            layer.of_rows(rows), [wires[q] for q in layer.qubits], natives, layer.purpose
+        )
+        for layer in table.rotations
     ]
-    at_start = [one.at_start for one in table.rotations]
-    at_end = [not one for one in at_start]
+    at_start = [layer.at_start for layer in table.rotations]
+    at_end = [not is_first for is_first in at_start]
     for row, first, *rotations in zip(rows.tolist(), openings, *layers, strict=True):
         early, late = (itertools.compress(rotations, mask) for mask in (at_start, at_end))
         middle = [
@@ -147,8 +149,8 @@ def rotation_gates(
     for _ in directions:
         yield [
             _ROTATIONS[name](wire, angle, trainable=False)
-            for wire, (kind, own) in zip(wires, cells, strict=False)
-            for name, angle in zip(options[kind].names, own, strict=False)
+            for wire, (kind, wire_angles) in zip(wires, cells, strict=False)
+            for name, angle in zip(options[kind].names, wire_angles, strict=False)
             if angle or name != "rz"
         ]
 

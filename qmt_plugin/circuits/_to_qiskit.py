@@ -168,7 +168,9 @@ class QiskitRows:
         for layer, rotations in zip(self._layers[1:], self._table.rotations, strict=True):
             options = layer.choose(rotations.directions.swapaxes(0, 1))[0].astype(np.uint8)
             kinds.append(options[rotations.choices, np.arange(len(rotations.qubits))])
-        numbers = (own[:, None].view(np.uint8) for own in (self._opening_of, self._pairing_of))
+        numbers = (
+            numbers[:, None].view(np.uint8) for numbers in (self._opening_of, self._pairing_of)
+        )
         keys = np.hstack([*numbers, *kinds], dtype=np.uint8, casting="unsafe")
         return distinct(keys)[1], np.sum(
             [*map(NativeLayer.num_angles, self._layers, kinds)], axis=0
@@ -200,10 +202,10 @@ class QiskitRows:
         """
         if self._device.bindable and not self._table.qubitwise:
             templates = self._templates(rows, in_order)
-            if all(self._is_bindable(one.circuit) for one in templates):
+            if all(self._is_bindable(template.circuit) for template in templates):
                 if repeats and self._device.has("rz"):
                     return [template.repeatable() for template in templates]
-                return [part for one in templates for part in one.sendable()]
+                return [part for template in templates for part in template.sendable()]
         return [
             Template(circuit, np.zeros((1, 0)), np.array([place]))
             for place, circuit in enumerate(self.circuits(rows))
@@ -238,11 +240,11 @@ class QiskitRows:
         for places in np.split(order, np.cumsum(np.bincount(groups))[:-1]):
             first = places[0]
             varies = (len(places) > 1 and alone[first] < 0) or table.style == "u"
-            own = [
-                one.parameters if varies else of[first].tolist()
-                for one, of in zip(self._layers, angles, strict=True)
+            layer_angles = [
+                layer.parameters if varies else of[first].tolist()
+                for layer, of in zip(self._layers, angles, strict=True)
             ]
-            circuit = self._assembled(rows[first], [of[first] for of in kinds], own)
+            circuit = self._assembled(rows[first], [of[first] for of in kinds], layer_angles)
             columns = [column[parameter] for parameter in circuit.parameters]
             templates.append(Template(circuit, numbers[places][:, columns], places))
         return templates
@@ -252,14 +254,14 @@ class QiskitRows:
         probes, *layers = zip(self._layers, kinds, angles, strict=True)
 
         def add_layers(at_start: bool) -> None:
-            for one, (layer, own_kinds, own_angles) in zip(
+            for rotations, (layer, own_kinds, own_angles) in zip(
                 self._table.rotations, layers, strict=True
             ):
-                if one.at_start == at_start:
+                if rotations.at_start == at_start:
                     size = len(circuit.data)
                     layer.add_to(circuit, own_kinds, own_angles)
                     # A transpiler would merge a string of pulses.
-                    if one.purpose == "pulse" and len(circuit.data) > size:
+                    if rotations.purpose == "pulse" and len(circuit.data) > size:
                         circuit.barrier(wires)
 
         add_layers(at_start=True)
@@ -270,7 +272,7 @@ class QiskitRows:
         circuit.barrier(wires)
         circuit.compose(self._body, inplace=True, copy=False)
         add_layers(at_start=False)
-        if self._body.data or not all(one.at_start for one in self._table.rotations):
+        if self._body.data or not all(layer.at_start for layer in self._table.rotations):
             circuit.barrier(wires)
         if self._pairs and self._pairs.add_to(circuit, row):
             circuit.barrier(wires)
@@ -345,7 +347,7 @@ class QiskitRows:
         """Refuse now, and not in a later job, a rotation that the device cannot do."""
         options = [
             self._directions,
-            *(one.directions.swapaxes(0, 1) for one in self._table.rotations),
+            *(layer.directions.swapaxes(0, 1) for layer in self._table.rotations),
         ]
         for layer, directions in zip(self._layers, options, strict=True):
             kinds, angles = layer.choose(directions)
@@ -359,7 +361,7 @@ class QiskitRows:
 
 def job_order(templates: list[Template]) -> IntArray:
     """Return where each row of a job stands among the results of its templates."""
-    return np.argsort(np.concatenate([one.places for one in templates]))
+    return np.argsort(np.concatenate([template.places for template in templates]))
 
 
 def named(circuits: list[QuantumCircuit]) -> list[QuantumCircuit]:

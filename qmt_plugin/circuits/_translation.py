@@ -200,7 +200,11 @@ def without_broken_gates(target: Target) -> tuple[Target, frozenset[frozenset[An
         return target, frozenset()
 
     def works(name: str, properties: dict[Any, Any]) -> dict[Any, Any]:
-        return {at: one for at, one in properties.items() if errors.get((name, at), 0.0) < BROKEN}
+        return {
+            at: instruction
+            for at, instruction in properties.items()
+            if errors.get((name, at), 0.0) < BROKEN
+        }
 
     pairs = {frozenset(pair) for _, pair in errors}
     working = {frozenset(pair) for (_, pair), error in errors.items() if error < BROKEN}

@@ -61,11 +61,15 @@ def fit(arguments: Namespace) -> qmt.TomographyResult | qmt.PhotonCounterResult 
         options["where"].setdefault(heading, []).append(value)
     if arguments.readout and arguments.method != "pls":
         raise qmt.InputError("A readout model has a fit of its own; leave --method out.")
-    own = {"physical_qubits": arguments.qubits, "targets": arguments.targets, "iq": arguments.iq}
+    model_options = {
+        "physical_qubits": arguments.qubits,
+        "targets": arguments.targets,
+        "iq": arguments.iq,
+    }
     if arguments.readout:
-        given = {name: value for name, value in (options | own).items() if value}
+        given = {name: value for name, value in (options | model_options).items() if value}
         return qmt.read_calibration(arguments.file, bit_order=arguments.bit_order, **given)
-    if any(own.values()):
+    if any(model_options.values()):
         raise qmt.InputError("--qubits, --targets and --iq are for a readout model; add --readout.")
     data = qmt.read_counts(arguments.file, bit_order=arguments.bit_order, **options)
     if not isinstance(data.probes, Intensities):

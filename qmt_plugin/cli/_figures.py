@@ -41,11 +41,11 @@ def figures_of(value: Any) -> Any:
         return figures_of(_tomography(value))
     if isinstance(value, qmt.PhotonCounterResult) and value._few_knots is not None:
         knots, diagonals = value._listed
-        own = {
+        fit = {
             name: getattr(value, name) for name in ("outcome_labels", "smoothing", "rms_residual")
         }
         return figures_of(
-            own | {"knots": knots, "informed": value.informed[knots], "diagonals": diagonals}
+            fit | {"knots": knots, "informed": value.informed[knots], "diagonals": diagonals}
         )
     if names := next((n for kind, n in _ATTRIBUTES.items() if isinstance(value, kind)), None):
         figures = {name: getattr(value, name) for name in names.split()}

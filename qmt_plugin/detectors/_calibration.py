@@ -90,7 +90,9 @@ class Calibration:
     @cached_property
     def detectors(self) -> Sequence[Detector]:
         """The blocks, as chosen settings need them."""
-        return [MeasuredAxes(one) if isinstance(one, LocalPOVM) else one for one in self.blocks]
+        return [
+            MeasuredAxes(block) if isinstance(block, LocalPOVM) else block for block in self.blocks
+        ]
 
     @cached_property
     def width(self) -> int:
@@ -100,15 +102,15 @@ class Calibration:
     @cached_property
     def axis_errors(self) -> AxisErrors:
         """How far each column's axes may be off."""
-        places = np.argsort([column for one in self.detectors for column in one.columns])
-        axes = [own for detector in self.detectors for own in detector.qubit_axes]
+        places = np.argsort([column for detector in self.detectors for column in detector.columns])
+        axes = [axes for detector in self.detectors for axes in detector.qubit_axes]
         misses, tilts, noise = (np.array(part)[places] for part in zip(*axes, strict=True))
         return AxisErrors(misses, tilts, noise, are_alike=not self.sites)
 
     @cached_property
     def tilted_axes(self) -> dict[int, RealArray]:
         """For each column whose axes are not those that were meant, the measured ones."""
-        measured = (one for one in self.detectors if isinstance(one, MeasuredAxes))
+        measured = (detector for detector in self.detectors if isinstance(detector, MeasuredAxes))
         return {
             detector.columns[0]: detector.axes
             for detector in measured
@@ -131,9 +133,9 @@ class Calibration:
         total, given = np.zeros((count, len(Role))), set()
         if self.reuses_preparation and self.preparation is not None:
             given = {qubit.source for qubit in self.preparation._qubits.values()}
-        for source, own in shifts.items():
+        for source, source_shifts in shifts.items():
             roles = np.maximum(source.roles, Role.FIXED) if source in given else source.roles
-            total += by_role(own, roles, None if again is None else again[source])
+            total += by_role(source_shifts, roles, None if again is None else again[source])
         return total
 
     def as_measured(self, observable: PauliSum) -> PauliSum:

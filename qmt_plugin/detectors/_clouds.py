@@ -32,7 +32,7 @@ class Clouds:
     @classmethod
     def of(cls, points: Sequence[ComplexArray]) -> Self:
         """Find them by medians, which the points in a wrong cloud hardly move."""
-        centres = np.array([np.median(own.real) + 1j * np.median(own.imag) for own in points])
+        centres = np.array([np.median(cloud.real) + 1j * np.median(cloud.imag) for cloud in points])
         nearest = np.abs(np.concatenate(points)[:, None] - centres).min(axis=1)
         # Points without any noise, as from an emulator, still need cells.
         least = 1e-3 * np.abs(centres - centres[0]).max()
@@ -60,16 +60,16 @@ class Clouds:
         if levels == 2:
             return np.outer((np.arange(2 * steps) - steps + 0.5) * slopes[0, 1], [0, 1])
         table = np.zeros((levels, steps, steps, levels))
-        for level, own in enumerate(table):
+        for level, level_table in enumerate(table):
             rivals = np.delete(np.arange(levels), level)
-            own[..., rivals] = -(np.indices((steps, steps)).transpose(1, 2, 0) + 0.5)
-            own *= slopes[level]
+            level_table[..., rivals] = -(np.indices((steps, steps)).transpose(1, 2, 0) + 0.5)
+            level_table *= slopes[level]
         return table.reshape(-1, levels)
 
     def nearest_counts(self, points: Sequence[ComplexArray]) -> IntArray:
         """Count how many points of each list lie nearest to each cloud."""
         nearest, levels = self.log_likelihoods.argmax(axis=1), len(self.centres)
-        return np.array([np.bincount(nearest[self.cells(own)], None, levels) for own in points])
+        return np.array([np.bincount(nearest[self.cells(cloud)], None, levels) for cloud in points])
 
     def strays(self, points: ComplexArray) -> int:
         """Count the points that lie in no cloud."""
@@ -98,7 +98,7 @@ def cells_of(points: ComplexArray, clouds: Sequence[Clouds | None]) -> Bits:
     cells = np.zeros(points.shape, dtype=np.uint8)
     for start in range(0, len(points), _POINTS_AT_ONCE):
         rows = slice(start, start + _POINTS_AT_ONCE)
-        for column, own in enumerate(clouds):
-            if own is not None:
-                cells[rows, column] = own.cells(points[rows, column])
+        for column, qubit_clouds in enumerate(clouds):
+            if qubit_clouds is not None:
+                cells[rows, column] = qubit_clouds.cells(points[rows, column])
     return cells

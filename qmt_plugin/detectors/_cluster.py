@@ -169,10 +169,10 @@ class Cluster:
         width, place = len(self.qubits), self.qubits.index(qubit)
         levels = 6 if self.knows_tilts else 2
         shots = self.shots.reshape([levels] * width)[(slice(2),) * width]
-        own = np.moveaxis(shots, width - 1 - place, 0).reshape(2, -1)
+        by_level = np.moveaxis(shots, width - 1 - place, 0).reshape(2, -1)
         # The other qubits' states count equally, so those with few shots set the precision.
         with np.errstate(divide="ignore"):
-            return own.shape[1] / (1 / own).mean(axis=1)
+            return by_level.shape[1] / (1 / by_level).mean(axis=1)
 
     @cached_property
     def source(self) -> ErrorSource:

@@ -178,6 +178,6 @@ def cluster_readouts(
         later[qubit] += 1
     for (cluster, _), reads in readings.items():
         rotated = {place: turns[clbit] for place, clbit in reads.items() if clbit in turns}
-        own = [detectors[qubit] for qubit in cluster.qubits]
-        readouts.append(ClusterReadout(cluster, dict(sorted(reads.items())), rotated, own))
+        members = [detectors[qubit] for qubit in cluster.qubits]
+        readouts.append(ClusterReadout(cluster, dict(sorted(reads.items())), rotated, members))
     return readouts[::-1]

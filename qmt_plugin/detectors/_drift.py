@@ -35,7 +35,7 @@ class Drift:
         """Return what each mode adds to the chances of a block's outcomes, as matrices."""
         modes = np.tensordot(np.vstack([self.rises, *map(np.diag, self.errors)]), _MISREADINGS, 1)
         return np.array(
-            [tensor([np.eye(2**place), own, np.eye(2 ** (width - 1 - place))]) for own in modes]
+            [tensor([np.eye(2**place), mode, np.eye(2 ** (width - 1 - place))]) for mode in modes]
         )
 
 

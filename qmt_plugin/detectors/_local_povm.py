@@ -89,7 +89,7 @@ class LocalPOVM:
     @cached_property
     def all_modes(self) -> tuple[RealArray, IntArray]:
         """The modes of all its sources in turn, and their roles."""
-        roles = (np.broadcast_to(source.roles, len(own)) for source, own in self.modes.items())
+        roles = (np.broadcast_to(source.roles, len(modes)) for source, modes in self.modes.items())
         modes = np.concatenate([np.zeros((0, *self.conditional.shape)), *self.modes.values()])
         return modes, np.concatenate([np.zeros(0, dtype=np.int64), *roles])
 
@@ -101,7 +101,7 @@ class LocalPOVM:
 
     def by_source(self, shifts: RealArray) -> Shifts:
         """Divide shifts ``(..., modes)`` by ``all_modes`` among their sources."""
-        edges = np.cumsum([len(own) for own in self.modes.values()])
+        edges = np.cumsum([len(modes) for modes in self.modes.values()])
         return dict(zip(self.modes, np.split(shifts, edges[:-1], axis=-1), strict=False))
 
     @cached_property

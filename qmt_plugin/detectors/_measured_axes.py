@@ -94,7 +94,9 @@ class MeasuredAxes:
     def shifts(self, slopes: Mapping[Setting, RealArray]) -> Shifts:
         if not self.povm.modes:
             return {}
-        parts = (own.reshape(len(own), -1) @ self._moves[_number(at)] for at, own in slopes.items())
+        parts = (
+            slope.reshape(len(slope), -1) @ self._moves[_number(at)] for at, slope in slopes.items()
+        )
         return self.povm.by_source(sum(parts, np.zeros(1)))
 
     def turn_shifts(self, slopes: RealArray) -> Shifts:

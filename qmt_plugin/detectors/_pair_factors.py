@@ -60,8 +60,8 @@ class PairFactors:
     def gains(self, setting: NDArray[Any], letters: Bits) -> tuple[NDArray[np.bool_], RealArray]:
         """Return the bits of a setting's strings, and their signals over those in single bases."""
         bits, signs = parities(setting, letters)
-        own, single = np.split(self.readout.factors(np.vstack([bits, letters > 0])), 2)
-        return bits, signs * own / single * self._gates[self._numbers(setting, bits)].prod(axis=1)
+        whole, single = np.split(self.readout.factors(np.vstack([bits, letters > 0])), 2)
+        return bits, signs * whole / single * self._gates[self._numbers(setting, bits)].prod(axis=1)
 
     def shifts(
         self, supports: NDArray[np.bool_], terms: RealArray, paired: Sequence[PairedTerms]
@@ -79,11 +79,11 @@ class PairFactors:
         """
         slopes = np.zeros((len(self._places) + 1, terms.shape[1]))
         every, parts, disturbed = [supports], [terms], np.zeros(terms.shape[1])
-        for setting, letters, own in paired:
+        for setting, letters, chances in paired:
             bits = parities(setting, letters)[0]
-            disturbed += (bits & ~are_paired(setting)) @ self._disturbances @ own
-            np.add.at(slopes, self._numbers(setting, bits), own[:, None])
-            every, parts = [*every, bits, letters > 0], [*parts, own, -own]
+            disturbed += (bits & ~are_paired(setting)) @ self._disturbances @ chances
+            np.add.at(slopes, self._numbers(setting, bits), chances[:, None])
+            every, parts = [*every, bits, letters > 0], [*parts, chances, -chances]
         slopes = slopes[:-1]
         first, kinds = distinct(stacked := np.vstack([*every, self._bits]))
         sums = np.zeros((len(first), terms.shape[1]))
@@ -99,8 +99,10 @@ class PairFactors:
             shifts[record.source] = moves.T * np.sqrt(record.counts)
             jumps = 2 * np.abs(each)
             together = np.max(np.abs(signs) @ jumps, axis=0)
-            own = unseen_in_sum(jumps.max(axis=0, initial=0), together, record.counts @ moves**2)
-            rare = np.maximum(rare, own)
+            chances = unseen_in_sum(
+                jumps.max(axis=0, initial=0), together, record.counts @ moves**2
+            )
+            rare = np.maximum(rare, chances)
         is_faint = self._means**2 < LEAST_SIGNAL**2 * self._variances
         # Such a factor may well be off by as much as it has lost.
         faint = is_faint * (1 - self._signals).clip(0, 1) @ np.abs(slopes)
@@ -111,7 +113,7 @@ class PairFactors:
         """The share of each unpaired qubit's signal that others' gates clearly take."""
         qubits, marks = self.readout.qubits, np.eye(len(self.readout.qubits), dtype=bool)
         shots, sums = sum(
-            np.array([own.alone.get(q, (0, 0)) for q in qubits]) for own in self._taken
+            np.array([taken.alone.get(q, (0, 0)) for q in qubits]) for taken in self._taken
         ).T  # type: ignore[union-attr]
         due = self.readout.factors(marks) * self.readout.polarisation_of(marks)
         losses = due - sums / shots.clip(1)
@@ -146,7 +148,7 @@ class PairFactors:
         # A pair counts as its worst stabiliser, if one is clearly worse than the rest.
         for groups in (pair_of, np.arange(len(pair_of))):
             seen, expected, noise = (
-                np.bincount(groups, own)[groups] for own in (sums, due, variances)
+                np.bincount(groups, values)[groups] for values in (sums, due, variances)
             )
             is_clear = (seen - typical * expected) ** 2 > _STANDS_OUT**2 * (noise + 4 * UNSEEN)
             np.minimum.at(found, pair_of[is_clear], (seen / expected)[is_clear].clip(0.01, 1))
@@ -179,28 +181,31 @@ class PairFactors:
     def _columns(self) -> list[IntArray]:
         """For each record, which of its probes are of use, and their numbers here."""
         cells = (enumerate(map(self._cell, record.probes)) for record in self._taken)
-        found = ([(k, self._places[cell]) for k, cell in own if cell] for own in cells)
-        return [np.array(own, dtype=np.int64).reshape(-1, 2).T for own in found]
+        found = (
+            [(k, self._places[cell]) for k, cell in setting_cells if cell]
+            for setting_cells in cells
+        )
+        return [np.array(entries, dtype=np.int64).reshape(-1, 2).T for entries in found]
 
     @cached_property
     def _weights(self) -> RealArray:
         """Each round's part in each factor. It follows its part in the values, so drift cancels."""
         shares = [
-            own for own, record in zip(self.readout.shares, self.records, strict=True) if record
+            share for share, record in zip(self.readout.shares, self.records, strict=True) if record
         ]
         weights = np.zeros((len(self._taken), len(self._places)))
-        for own, share, record, (columns, places) in zip(
+        for round_weights, share, record, (columns, places) in zip(
             weights, shares, self._taken, self._columns, strict=True
         ):
-            own[places] = max(share, 1e-12) * record.shots[columns] / record.counts.sum()
+            round_weights[places] = max(share, 1e-12) * record.shots[columns] / record.counts.sum()
         return weights / weights.sum(axis=0)
 
     def _pooled(self, power: int, figures: Sequence[RealArray]) -> RealArray:
         total = np.zeros(len(self._places))
-        for own, weights, (columns, places) in zip(
+        for round_values, weights, (columns, places) in zip(
             figures, self._weights, self._columns, strict=True
         ):
-            total[places] += weights[places] ** power * own[columns]
+            total[places] += weights[places] ** power * round_values[columns]
         return total
 
     @cached_property
@@ -209,7 +214,7 @@ class PairFactors:
 
     @cached_property
     def _variances(self) -> RealArray:
-        return self._pooled(2, [(1 - one.means**2) / (one.shots - 1) for one in self._taken])
+        return self._pooled(2, [(1 - taken.means**2) / (taken.shots - 1) for taken in self._taken])
 
     @cached_property
     def _signals(self) -> RealArray:
@@ -226,8 +231,8 @@ class PairFactors:
     def _bits(self) -> NDArray[np.bool_]:
         """Marks those whose parity it reads."""
         bits = np.zeros_like(self._qubits)
-        for own, (first, second, stabiliser) in zip(bits, self._places, strict=True):
-            own[[first, second]] = stabiliser & 1, stabiliser >> 1
+        for support, (first, second, stabiliser) in zip(bits, self._places, strict=True):
+            support[[first, second]] = stabiliser & 1, stabiliser >> 1
         return bits
 
     @cached_property

@@ -37,14 +37,16 @@ class PairRecord:
     def of(cls, qubits: Group, settings: NDArray[Any], shots: IntArray, bits: Bits) -> Self:
         """Read the outcomes of some settings, each with its shots, without the twirl's flips."""
         places, parts = dict[Probe, int](), []
-        for setting, own in zip(settings, np.split(bits, np.cumsum(shots)[:-1]), strict=True):
+        for setting, setting_bits in zip(
+            settings, np.split(bits, np.cumsum(shots)[:-1]), strict=True
+        ):
             (first, second), probed = pairs_of(setting), probed_stabilisers(setting)
             probes = (
                 (qubits[a], qubits[b], k)
                 for a, b, k in zip(first, second, probed.tolist(), strict=True)
             )
             columns = [places.setdefault(probe, len(places)) for probe in probes]
-            errors = (own[:, first] & probed) ^ (own[:, second] & probed >> 1)
+            errors = (setting_bits[:, first] & probed) ^ (setting_bits[:, second] & probed >> 1)
             kinds, kind_of = distinct(errors)
             parts.append((columns, 1 - 2 * errors[kinds], np.bincount(kind_of)))
         blocks = [np.zeros((len(counts), len(places)), dtype=np.int8) for *_, counts in parts]
@@ -52,9 +54,9 @@ class PairRecord:
             block[:, columns] = signs
         is_alone = ~are_paired(settings).repeat(shots, axis=0)
         sums = np.column_stack([is_alone.sum(axis=0), np.sum(is_alone * (1 - 2.0 * bits), axis=0)])
-        alone = {qubit: own for qubit, own in zip(qubits, sums, strict=True) if own[0]}
+        alone = {qubit: totals for qubit, totals in zip(qubits, sums, strict=True) if totals[0]}
         return cls(
-            list(places), np.vstack(blocks), np.concatenate([own for *_, own in parts]), alone
+            list(places), np.vstack(blocks), np.concatenate([counts for *_, counts in parts]), alone
         )
 
     @cached_property

@@ -40,7 +40,10 @@ class PreparedCluster(Cluster):
 
     def shifts(self, slopes: RealArray) -> Shifts:
         flat = slopes.reshape(len(slopes), -1)
-        shifts = {q.source: flat @ own.reshape(len(own), -1).T for q, own in self.moves.items()}
+        shifts = {
+            q.source: flat @ derivative.reshape(len(derivative), -1).T
+            for q, derivative in self.moves.items()
+        }
         if self.counted_as is None:
             return shifts
         return shifts | self.counted_as.shifts(self.by_probe.T @ slopes @ self.by_outcome)
@@ -50,8 +53,8 @@ class PreparedCluster(Cluster):
         steps = np.vstack([moves @ values @ mixing.T for moves in self.moves.values()])
         if self.counted_as is None:
             return steps.T @ steps
-        own = self.counted_as.covariance(mixing @ self.by_probe, values @ self.by_outcome)
-        return own + steps.T @ steps
+        counted = self.counted_as.covariance(mixing @ self.by_probe, values @ self.by_outcome)
+        return counted + steps.T @ steps
 
 
 def fitted_cluster(name: Qubit, qubit: PreparedQubit, *, leaks: bool) -> PreparedCluster:

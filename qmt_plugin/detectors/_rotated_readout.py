@@ -66,19 +66,23 @@ class RotatedReadout:
         _ = self.readout.inverse
 
     def inverse(self, setting: Setting) -> RealArray:
-        own = (
+        source_shifts = (
             self.readout.inverse if self.twirl_gain is None else _MIXED + _SIGNED / self.twirl_gain
         )
         if not self.pulses:
-            return own
-        return tensor([_MIXED + _SIGNED / scale for scale in self._scales_in(setting)]) @ own
+            return source_shifts
+        return (
+            tensor([_MIXED + _SIGNED / scale for scale in self._scales_in(setting)]) @ source_shifts
+        )
 
     def residual(self, setting: Setting, weights: RealArray) -> float:
         return 0.0 if self.twirl_gain is not None else self.readout.residual(weights)
 
     def shifts(self, slopes: Mapping[Setting, RealArray]) -> Shifts:
         readout, shifts, by_readout = self.readout, Shifts(), np.zeros(1)
-        own = readout.assignment if self.twirl_gain is None else _MIXED + _SIGNED * self.twirl_gain
+        response = (
+            readout.assignment if self.twirl_gain is None else _MIXED + _SIGNED * self.twirl_gain
+        )
         for setting, slope in slopes.items():
             factors = [_MIXED + _SIGNED * scale for scale in self._scales_in(setting)]
             by_readout = by_readout + (slope @ tensor(factors).T if factors else slope)
@@ -86,14 +90,14 @@ class RotatedReadout:
                 zip(self.pulses, self._scales, strict=True)
             ):
                 if pulses.qubit is not None and moves is not None:
-                    moved = own @ tensor([*factors[:place], _SIGNED, *factors[place + 1 :]])
+                    moved = response @ tensor([*factors[:place], _SIGNED, *factors[place + 1 :]])
                     by_scale = np.sum(slope * moved, axis=(1, 2))
                     add_shifts(
                         shifts, {pulses.qubit.source: np.outer(by_scale, moves[:, setting[place]])}
                     )
         for place, drift in enumerate(self.drifts):
             if drift is not None:
-                moved = drift.flips(place, len(self.columns)) @ own
+                moved = drift.flips(place, len(self.columns)) @ response
                 shifts[drift.source] = np.einsum("vos,eos->ve", by_readout, moved)
         if self.twirl_gain is not None:
             return shifts
@@ -107,8 +111,8 @@ class RotatedReadout:
         self.require(np.zeros((0, 0), dtype=np.uint8))
         entries = self.shifts({(2,) * len(self.columns): np.eye(size**2).reshape(-1, size, size)})
         modes = {
-            source: own.T.reshape(-1, 1, size, size) @ meant.ideal
-            for source, own in entries.items()
+            source: entry.T.reshape(-1, 1, size, size) @ meant.ideal
+            for source, entry in entries.items()
         }
         return replace(meant, conditional=self.readout.assignment @ meant.ideal, modes=modes)
 

@@ -84,8 +84,8 @@ class Steering:
     def overheads(self, letters: Bits, chances: RealArray) -> RealArray:
         """Return the same for each of some strings, with its rescaling."""
         logs = np.log(_sizes(chances))
-        own = logs[np.arange(len(logs)), self.characters(letters)].sum(axis=1)
-        return self.mask_overhead(chances) * np.exp((-2 * own).clip(max=300))
+        log_factors = logs[np.arange(len(logs)), self.characters(letters)].sum(axis=1)
+        return self.mask_overhead(chances) * np.exp((-2 * log_factors).clip(max=300))
 
 
 class Divisor(NamedTuple):
@@ -122,13 +122,13 @@ class SteeringFactors:
     def factors(self, letters: Bits) -> RealArray:
         """Return what the errors that end as Paulis scale some strings by."""
         characters = self.steering.characters(letters)
-        each = (self._eigenvalues(own, characters[:, own]) for own in self._rescaled)
+        each = (self._eigenvalues(readings, characters[:, readings]) for readings in self._rescaled)
         return np.prod([np.ones(len(letters)), *each], axis=0)
 
     def divisors(self, letters: Bits, terms: RealArray) -> list[Divisor]:
         """Return those ``factors``, for strings that add these ``terms`` to some values."""
         characters = self.steering.characters(letters)
-        return [Divisor(own, characters[:, own], terms) for own in self._rescaled]
+        return [Divisor(readings, characters[:, readings], terms) for readings in self._rescaled]
 
     def mask_weights(self, masks: Bits) -> RealArray:
         """Return the quasi-probability of each of some masks, of shape ``(masks, readings)``."""
@@ -147,8 +147,8 @@ class SteeringFactors:
         """Return the values' shifts, an allowance, and which have too faint an eigenvalue."""
         parts = defaultdict[str, list[tuple[NDArray[np.bool_], RealArray]]](list)
         for readings, characters, terms in divisors:
-            own = self._supports(readings, characters), np.vstack([terms, -terms])
-            parts[self.steering.instructions[readings[0]]].append(own)
+            signed = self._supports(readings, characters), np.vstack([terms, -terms])
+            parts[self.steering.instructions[readings[0]]].append(signed)
         shifts, allowances, faint = Shifts(), list[RealArray](), list[NDArray[np.bool_]]()
         for instruction, pairs in parts.items():
             supports, terms = map(np.vstack, zip(*pairs, strict=True))

@@ -43,7 +43,7 @@ class TwirledFactors:
     def on(self, qubits: Group) -> "TwirledFactors":
         """Return those of some of the qubits."""
         return TwirledFactors(
-            [one.on(qubits) for one in self.records], self.shares, self.preparation
+            [record.on(qubits) for record in self.records], self.shares, self.preparation
         )
 
     @property
@@ -54,7 +54,7 @@ class TwirledFactors:
     @cached_property
     def shots(self) -> float:
         """The shots that would give its variance if they all counted alike."""
-        return float(1 / np.sum(self.shares**2 / [one.counts.sum() for one in self.records]))
+        return float(1 / np.sum(self.shares**2 / [record.counts.sum() for record in self.records]))
 
     def factors(self, supports: NDArray[np.bool_]) -> RealArray:
         """Return those of some strings."""
@@ -73,8 +73,8 @@ class TwirledFactors:
         """As in ``TwirlRecord``. Further terms may be proportional to each qubit's polarisation."""
         shifts, allowance = Shifts(), np.zeros(terms.shape[1])
         wholes = self.factors(supports) * self.polarisation_of(supports)
-        for record, own in zip(self.records, self._signals(supports) / wholes, strict=True):
-            more, rare = record.shifts(supports, terms * own[:, None], with_gains)
+        for record, part in zip(self.records, self._signals(supports) / wholes, strict=True):
+            more, rare = record.shifts(supports, terms * part[:, None], with_gains)
             shifts, allowance = add_shifts(shifts, more), np.maximum(allowance, rare)
         if self.preparation is not None:
             slopes = (self._on_start(supports).T @ terms + starts) / self._polarisations[:, None]
@@ -82,9 +82,9 @@ class TwirledFactors:
             # Each qubit's error allows for excitations that no shot showed. A product over many
             # qubits needs that once, since their counts add up.
             rare = np.array([qubit.unseen_polarisation for qubit in qubits])
-            for qubit, slope, own in zip(qubits, slopes, rare, strict=True):
+            for qubit, slope, part in zip(qubits, slopes, rare, strict=True):
                 steps = qubit.steps[:, Z].copy()
-                steps[Z] = np.sqrt(max(steps[Z] ** 2 - own, 0)) * np.sign(steps[Z])
+                steps[Z] = np.sqrt(max(steps[Z] ** 2 - part, 0)) * np.sign(steps[Z])
                 shifts[qubit.source] = np.outer(slope, steps)
             source = ErrorSource((qubits[0].source.key, "unseen"), Role.Z_POLES)
             shifts[source] = np.sqrt(np.max(rare[:, None] * slopes**2, axis=0))[:, None]

@@ -90,9 +90,11 @@ class _SettingMasks:
             fixed[start], left = -likeliest, left + likeliest
             for reading in range(len(start), len(chances)):
                 for error in 1 + np.flatnonzero(chances[reading, 1:]):
-                    own = mass * chances[reading, error]
+                    branch_mass = mass * chances[reading, error]
                     longer = *start, *[0] * (reading - len(start)), int(error)
-                    heapq.heappush(branches, (-own * clean[reading + 1], longer, own))
+                    heapq.heappush(
+                        branches, (-branch_mass * clean[reading + 1], longer, branch_mass)
+                    )
                 mass *= chances[reading, 0]
         self._fixed, self._branches = list(fixed), [start for _, start, _ in branches]
         self._masses = np.array([mass for *_, mass in branches])
@@ -115,10 +117,10 @@ class _SettingMasks:
         errors = np.argmax(lots < chances.cumsum(axis=1), axis=2).astype(np.uint8)
         for row, start in zip(errors, starts, strict=True):
             row[: len(start)] = start
-        own = chances[np.arange(len(chances)), errors].prod(axis=1)
+        mask_chances = chances[np.arange(len(chances)), errors].prod(axis=1)
         return (
             errors,
-            self._rows / counts[strata] * np.where(is_drawn, whole / own, 1),
+            self._rows / counts[strata] * np.where(is_drawn, whole / mask_chances, 1),
             strata,
             is_drawn,
         )

@@ -52,7 +52,7 @@ class Plan:
         """Return it with each row cut into so many equal ones."""
         rows = np.repeat(np.arange(len(self.shots)), parts)
         names = "twirl_flips", "draws", "twirl_variants", "reading_variants", "masks"
-        drawn = {name: own[rows] for name in names if (own := getattr(self, name)) is not None}
+        drawn = {name: array[rows] for name in names if (array := getattr(self, name)) is not None}
         shots = (self.shots // parts)[rows]
         return type(self)(self.variants[rows], self.settings[rows], shots, **drawn)
 
@@ -150,13 +150,13 @@ class PairTwirl:
         assert plan.twirl_variants is not None
         turns = np.arange(len(plan.shots)) - (np.cumsum(parts) - parts).repeat(parts)
         partners, variants = partners_of(plan.settings), plan.twirl_variants.copy()
-        own = variants[:, :width]
-        own ^= (turns[:, None] * (partners < np.arange(width))).astype(np.uint8)
+        pair_variants = variants[:, :width]
+        pair_variants ^= (turns[:, None] * (partners < np.arange(width))).astype(np.uint8)
         # A paired bit reads X on its own qubit, and Z on the partner.
         flips: Any = variants & 1
-        flips[:, :width] = np.take_along_axis(own, partners, 1) & 1 ^ (own >> 1) * are_paired(
-            plan.settings
-        )
+        flips[:, :width] = np.take_along_axis(pair_variants, partners, 1) & 1 ^ (
+            pair_variants >> 1
+        ) * are_paired(plan.settings)
         return replace(plan, twirl_flips=flips, twirl_variants=variants)
 
 

@@ -54,7 +54,9 @@ def reported(
     cautions += [text for _, text in sorted(found.cautions, key=lambda caution: caution[0])]
     for estimate, observable in zip(estimates, observables, strict=True):
         cautions += outside_range(estimate, observable)
-    if preparation is not None and (errors := [one.stderr for one in estimates if one.stderr]):
+    if preparation is not None and (
+        errors := [estimate.stderr for estimate in estimates if estimate.stderr]
+    ):
         cautions += preparation._lean_doubts(min(errors), qubits)
     warn_of(cautions)
     return estimates

@@ -43,12 +43,14 @@ def measures(bases: NDArray[Any], letters: NDArray[Any]) -> "csr_array":
     weights, step = wanted.sum(axis=0), max(1, _PAIRS_AT_ONCE // max(1, len(letters)))
     parts = (bases[start : start + step] for start in range(0, len(bases) or 1, step))
     blocks = (
-        measured_strings(own, letters)
-        if are_paired(own).any()
-        else one_hot(own + 1).astype(np.float32) @ wanted == weights
-        for own in parts
+        measured_strings(part, letters)
+        if are_paired(part).any()
+        else one_hot(part + 1).astype(np.float32) @ wanted == weights
+        for part in parts
     )
-    strings, sizes = zip(*((np.nonzero(one)[1], one.sum(axis=1)) for one in blocks), strict=True)
+    strings, sizes = zip(
+        *((np.nonzero(block)[1], block.sum(axis=1)) for block in blocks), strict=True
+    )
     edges = np.cumsum(np.concatenate([[0], *sizes]))
     return csr_array(
         (np.ones(edges[-1]), np.concatenate(strings), edges), (len(bases), len(letters))

@@ -115,7 +115,9 @@ class StateShots:
     @cached_property
     def merged(self) -> "StateShots":
         """The same with each setting's outcomes listed once, if the order tells nothing."""
-        if any(own is not None for own in (self.draws, self.excitations, self.repeats, self.masks)):
+        if any(
+            array is not None for array in (self.draws, self.excitations, self.repeats, self.masks)
+        ):
             return self
         bits, starts, _ = self.outcomes
         return StateShots(self.settings, np.diff(starts), bits, repeats=self.counts().astype(int))
@@ -139,8 +141,8 @@ class StateShots:
 
     def counts(self, weights: NDArray[Any] | None = None) -> RealArray:
         """Return how often each of ``outcomes`` occurred. Each entry may have a weight."""
-        own = self.repeats if weights is None else weights
-        return np.bincount(self.outcomes.kinds, own, len(self.outcomes.bits)).astype(float)
+        shot_weights = self.repeats if weights is None else weights
+        return np.bincount(self.outcomes.kinds, shot_weights, len(self.outcomes.bits)).astype(float)
 
     def folds(self, count: int) -> IntArray:
         """Deal the shots of each setting out evenly to independent parts, and return each one's."""

@@ -77,15 +77,17 @@ class InstrumentTomography(Experiment):
         qubits = read_qubits(physical_qubits)
         self._choice = PreparationChoice.of(preparation, has_state=False)
         circuit = QuantumCircuit(1) if measurement is None else measurement
-        own = read_instrument(circuit, ancillas, qubits)
-        if own.num_qubits != len(qubits) and (own.num_qubits > 1 or own.has_qibo_noise):
+        instrument = read_instrument(circuit, ancillas, qubits)
+        if instrument.num_qubits != len(qubits) and (
+            instrument.num_qubits > 1 or instrument.has_qibo_noise
+        ):
             raise InputError(
-                f"The measurement has {own.num_qubits} qubits, but physical_qubits has "
+                f"The measurement has {instrument.num_qubits} qubits, but physical_qubits has "
                 f"{len(qubits)}; give one for each, ancillas included. Only a circuit of one "
                 "qubit, without Qibo's noise, runs on many in parallel."
             )
-        require_small(len(own.inputs), 2**own.num_clbits)
-        self._circuits = InstrumentCircuits(own, qubits)
+        require_small(len(instrument.inputs), 2**instrument.num_clbits)
+        self._circuits = InstrumentCircuits(instrument, qubits)
         self._probed: Group = tuple(qubit for group in self._circuits.probed for qubit in group)
         # How the latest circuits measure the preparation.
         self._exported_protocol: dict[str, Any] = {}
@@ -153,9 +155,13 @@ class InstrumentTomography(Experiment):
         require_room((len(table), shots, -(-width // 16)), "The shots", "Take fewer.")
 
         def facts() -> dict[str, Any]:
-            own = {"qubits": design.qubits, "shots": shots, "inputs": design.instrument.inputs}
+            run_facts = {
+                "qubits": design.qubits,
+                "shots": shots,
+                "inputs": design.instrument.inputs,
+            }
             circuit = {"circuit": circuit_digest(design.instrument)}
-            return own | circuit | self._choice.facts() | device.facts(design.qubits)
+            return run_facts | circuit | self._choice.facts() | device.facts(design.qubits)
 
         def counted(bits: Bits) -> list[IntArray]:
             return list(map(design.counts, np.split(bits, len(table))))
@@ -191,7 +197,7 @@ class InstrumentTomography(Experiment):
             entries, self._probed, self._choice, self._exported_protocol
         )
         entries = _results.in_circuit_order(entries, design.labels)
-        shots = (_results.shots_of(one, design.table.measurement.registers) for one in entries)
+        shots = (_results.shots_of(entry, design.table.measurement.registers) for entry in entries)
         return self._fitted(
             [design.counts(s.bits, s.counts) for s in shots], method, preparation, {}
         )
@@ -212,8 +218,8 @@ class InstrumentTomography(Experiment):
 
         def fit(copy: tuple[Group, IntArray]) -> InstrumentResult:
             qubits, counts = copy[0], copy[1].reshape(design.shape)
-            own = preparation and preparation._on(qubits)
-            result = InstrumentResult._fitted(counts, method, ideal, qubits, own, is_reading)
+            prepared = preparation and preparation._on(qubits)
+            result = InstrumentResult._fitted(counts, method, ideal, qubits, prepared, is_reading)
             result.provenance.update(origin)
             return result
 
@@ -237,8 +243,8 @@ class InstrumentTomography(Experiment):
         from qmt_plugin.circuits._digest import circuit_digest
         from qmt_plugin.circuits._results import owner_name
 
-        own = self._circuits.instrument
-        return owner_name(self._circuits.qubits, own.inputs, circuit_digest(own))
+        instrument = self._circuits.instrument
+        return owner_name(self._circuits.qubits, instrument.inputs, circuit_digest(instrument))
 
     def __repr__(self) -> str:
         return f"<InstrumentTomography: {len(self._circuits.qubits)} qubits>"

@@ -19,8 +19,8 @@ from qmt_plugin.readout._points import by_level
 
 def level_design(width: int, levels: int) -> IntArray:
     """Return each circuit's level of each qubit. Neighbours meet every pair of levels."""
-    own, step = np.divmod(np.arange(levels ** min(width, 2)), levels)[::-1]
-    return (own[:, None] + step[:, None] * np.arange(width)) % levels
+    first, step = np.divmod(np.arange(levels ** min(width, 2)), levels)[::-1]
+    return (first[:, None] + step[:, None] * np.arange(width)) % levels
 
 
 def level_labels(design: IntArray) -> list[str]:
@@ -66,14 +66,22 @@ def read_levels(entries: Sequence[Any], qubits: Group, design: IntArray) -> Any:
 
 def point_check(device: CircuitDevice, qubits: Group, model: ReadoutModel, shots: int) -> Request:
     """Ask how the levels 0 and 1 are read, in a model and now, as ``(qubits, 2, 2)``."""
-    clusters = [one for qubit in qubits for one in model._level_clusters if one.qubits == (qubit,)]
+    clusters = [
+        cluster
+        for qubit in qubits
+        for cluster in model._level_clusters
+        if cluster.qubits == (qubit,)
+    ]
     design = level_design(len(qubits), 2)
 
     def counts(points: Any) -> tuple[RealArray, RealArray]:
         now = [
-            [np.bincount(one.bits[one.clouds.cells(own)], minlength=2) for own in points[qubit]]
-            for qubit, one in zip(qubits, clusters, strict=True)
-            if one.clouds is not None
+            [
+                np.bincount(cluster.bits[cluster.clouds.cells(cloud)], minlength=2)
+                for cloud in points[qubit]
+            ]
+            for qubit, cluster in zip(qubits, clusters, strict=True)
+            if cluster.clouds is not None
         ]
         return model._probe_counts(qubits)[:, :2], np.array(now)
 

@@ -182,8 +182,8 @@ class PreparationProtocol:
         require_room((int(each.sum()), -(-len(self.qubits) // 8)), "The shots", "Take fewer.")
         taken: list[Shots] = []
 
-        def receive(own: IntArray, bits: Bits) -> None:
-            taken.extend(map(Shots.merged, np.split(bits, np.cumsum(own)[:-1])))
+        def receive(sizes: IntArray, bits: Bits) -> None:
+            taken.extend(map(Shots.merged, np.split(bits, np.cumsum(sizes)[:-1])))
             if len(taken) == len(self):
                 keep(*self._analysis(taken))
 
@@ -191,8 +191,10 @@ class PreparationProtocol:
         sizes, widths = zip(*self._shapes, strict=True)
         parts = zip(self._tables(flips), np.split(each, np.cumsum(sizes)[:-1]), widths, strict=True)
         return [
-            Request(device.runner(table), own, width, stage, partial(receive, own), calibrates=True)
-            for table, own, width in parts
+            Request(
+                device.runner(table), sizes, width, stage, partial(receive, sizes), calibrates=True
+            )
+            for table, sizes, width in parts
         ]
 
     @property
@@ -271,28 +273,28 @@ class PreparationProtocol:
         once, rest = shots[: len(choices)], iter(shots[len(choices) :])
         # Where neighbours differ, crosstalk would look like a misfit.
         counts: dict[str, IntArray] = {}
-        for name, one in zip(READ_ONCE, once, strict=False):
-            counts[name] = counts.get(name, 0) + _outcome_counts(one, width)
+        for name, read_once in zip(READ_ONCE, once, strict=False):
+            counts[name] = counts.get(name, 0) + _outcome_counts(read_once, width)
         readings: Any = [None] * width
         if self._reads_twice and self.skips_pulses:
-            own = _three_readings(shots, width)
-            twice = (own[..., :4] + own[..., 4:])[..., [0, 2, 1, 3]]
+            thrice = _three_readings(shots, width)
+            twice = (thrice[..., :4] + thrice[..., 4:])[..., [0, 2, 1, 3]]
             _require_collapse(twice[4], twice[0] + twice[1], twice[2] + twice[3], self.qubits)
-            readings = own[:4].reshape(2, 2, width, 8).transpose(2, 0, 1, 3)
+            readings = thrice[:4].reshape(2, 2, width, 8).transpose(2, 0, 1, 3)
         elif self._reads_twice:
             counts |= {name: _outcome_counts(next(rest), width) for name in _TWICE}
             _require_collapse(counts[COLLAPSE_CHECK], counts["MM"], counts["00MM"], self.qubits)
         if self.tells_leaks:
-            own = _three_readings([next(rest) for _ in _THRICE_MORE], width)
-            readings = np.array([own[:2] + own[4:], own[2:4]]).transpose(2, 0, 1, 3)
+            thrice = _three_readings([next(rest) for _ in _THRICE_MORE], width)
+            readings = np.array([thrice[:2] + thrice[4:], thrice[2:4]]).transpose(2, 0, 1, 3)
         copies: dict[Qubit, IntArray] = {}
         for pairs in self.rounds:
             tables = np.stack(
                 [_outcome_counts(next(rest), len(pairs))[:, :2] for _ in range(12)], axis=1
             )
             copies |= {
-                qubit: own.reshape(3, 2, 2, 2)
-                for (qubit, _), own in zip(pairs, tables, strict=True)
+                qubit: counted.reshape(3, 2, 2, 2)
+                for (qubit, _), counted in zip(pairs, tables, strict=True)
             }
         given = {} if self.given is None else self.given.populations
         by_qubit = {
@@ -308,7 +310,10 @@ class PreparationProtocol:
         if self.skips_pulses:
             return preparation, None
         letters = np.array(
-            [PAULI_SEQUENCES.index(one) if one in PAULI_SEQUENCES else -1 for one in READ_ONCE]
+            [
+                PAULI_SEQUENCES.index(sequence) if sequence in PAULI_SEQUENCES else -1
+                for sequence in READ_ONCE
+            ]
         )[choices]
         rows = np.flatnonzero(letters[:, 0] >= 0)
         record = Record.of(self.qubits, letters[rows], [once[row] for row in rows.tolist()])
@@ -342,10 +347,10 @@ class PreparationStep:
             return self._protocol.requests(device, shots, self._flips, self._keep)
         if self.preparation is None or not check_drift:
             return []
-        sequences = [one.counts.sequences for one in self.preparation._of(self._qubits)]
+        sequences = [fit.counts.sequences for fit in self.preparation._of(self._qubits)]
         if not all(sequences):
             return []
-        then = np.array([[own[name][:2] for name in PAULI_SEQUENCES] for own in sequences])
+        then = np.array([[counts[name][:2] for name in PAULI_SEQUENCES] for counts in sequences])
         request = check_request(device, self._qubits, then, 2 * shots, self._flips, as_pulses=True)
         return [request.then(lambda counts: warn_of_drift(self._qubits, *counts))]
 
@@ -370,7 +375,7 @@ def split_off_preparation(
         choice: What it was asked for.
         exported: The header of its latest circuits, for results that do not carry one.
     """
-    carried = [one[PROTOCOL] for one in map(metadata_of, entries) if PROTOCOL in one]
+    carried = [metadata[PROTOCOL] for metadata in map(metadata_of, entries) if PROTOCOL in metadata]
     header = carried[0] if carried else exported
     if not header and entries and not choice.is_ideal:
         header = {"thrice": _has_three_readings(entries[-1], len(qubits))}
@@ -382,15 +387,17 @@ def split_off_preparation(
     is_own = (
         [k >= first for k in range(len(entries))]
         if labels is None
-        else [one.startswith(_LABEL) for one in labels]
+        else [label.startswith(_LABEL) for label in labels]
     )
     if sum(is_own) != len(protocol):
         raise InputError(
             f"counts holds {sum(is_own)} results of the {len(protocol)} circuits that measure the "
             "preparation. Run all the circuits of an experiment with this preparation=."
         )
-    own = in_circuit_order(list(itertools.compress(entries, is_own)), protocol.labels)
-    return [one for one, mine in zip(entries, is_own, strict=True) if not mine], *protocol.read(own)
+    protocol_entries = in_circuit_order(list(itertools.compress(entries, is_own)), protocol.labels)
+    return [entry for entry, mine in zip(entries, is_own, strict=True) if not mine], *protocol.read(
+        protocol_entries
+    )
 
 
 def _no_probes(rows: int, width: int) -> RealArray:
@@ -412,9 +419,11 @@ def _outcome_counts(shots: Shots, width: int) -> IntArray:
 def _three_readings(shots: Sequence[Shots], width: int) -> IntArray:
     """Return counts ``(circuits, qubits, 8)``, with the first reading as the lowest bit."""
     counts = np.zeros((len(shots), width, 8), dtype=np.int64)
-    for table, own in zip(counts, shots, strict=True):
-        last, first, second = np.split(own.bits, 3, axis=1)
-        np.add.at(table, (np.arange(width), first + 2 * second + 4 * last), own.counts[:, None])
+    for table, circuit_shots in zip(counts, shots, strict=True):
+        last, first, second = np.split(circuit_shots.bits, 3, axis=1)
+        np.add.at(
+            table, (np.arange(width), first + 2 * second + 4 * last), circuit_shots.counts[:, None]
+        )
     return counts
 
 
@@ -471,8 +480,8 @@ def _rounds(device: CircuitDevice, qubits: Group) -> tuple[_Pairs, ...]:
         for qubit in left:
             free = [other for other in near[qubit] if other not in taken]
             if qubit not in taken and free:
-                own = [other for other in free if other in qubits]
-                if own or not set(near[qubit]) & set(qubits):
+                candidates = [other for other in free if other in qubits]
+                if candidates or not set(near[qubit]) & set(qubits):
                     busy[qubit] = free[0]
                     taken |= {qubit, free[0]}
         rounds.append(tuple(busy.items()))

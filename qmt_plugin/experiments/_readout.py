@@ -236,7 +236,9 @@ class ReadoutCalibration(Experiment):
         entries = with_labels_of(circuits, circuit_results(counts))
         experiment = self._working or self
         if labels_of(entries) is not None:
-            left_out = [q for one in map(metadata_of, entries) for q in one.get(_LEFT_OUT, ())]
+            left_out = [
+                q for metadata in map(metadata_of, entries) for q in metadata.get(_LEFT_OUT, ())
+            ]
             experiment = self._without(left_out) if left_out else self
         return experiment._analyzed(entries, backend, time)
 
@@ -282,7 +284,7 @@ class ReadoutCalibration(Experiment):
             largest=self._largest,
             preparation=preparation,
         )
-        variants = {name: fit(own) for name, own in others.items()}
+        variants = {name: fit(variant) for name, variant in others.items()}
         return fit(record, from_sequences=self._from_sequences, variants=variants)
 
     def _split_off_instructions(self, entries: list[Any]) -> tuple[list[Any], dict[str, Record]]:
@@ -295,11 +297,11 @@ class ReadoutCalibration(Experiment):
             probes = self._probing(self._possible_couplings(entries, -1)[0])
             labels = [f"{name} {row}" for row in range(len(probes))]
             found = labels_of(entries) or ([""] * len(entries) + labels)[len(labels) :]
-            own = [entry for entry, label in zip(entries, found, strict=True) if label in labels]
+            named = [entry for entry, label in zip(entries, found, strict=True) if label in labels]
             entries = [
-                one for one, label in zip(entries, found, strict=True) if label not in labels
+                entry for entry, label in zip(entries, found, strict=True) if label not in labels
             ]
-            records[name] = read_record(own, self._qubits, probes, labels)
+            records[name] = read_record(named, self._qubits, probes, labels)
         return entries, records
 
     def _read(self, entries: list[Any], known: Sequence[_Couplings]) -> tuple[Record, _Couplings]:
@@ -309,15 +311,19 @@ class ReadoutCalibration(Experiment):
 
         def records(aligned: bool) -> dict[_Couplings, Record]:
             designs = {
-                one: (self._design(one, aligned), self._labels(one, aligned)) for one in known
+                kind: (self._design(kind, aligned), self._labels(kind, aligned)) for kind in known
             }
-            return {one: read_record(entries, self._qubits, *own) for one, own in designs.items()}
+            return {
+                kind: read_record(entries, self._qubits, *design)
+                for kind, design in designs.items()
+            }
 
         if (labels := labels_of(entries)) is not None:
             return records(set(labels) != set(self._labels(known[0], False)))[known[0]], known[0]
         # Under any design but its own, a qubit seems to answer one probe in opposite ways.
         present, first = (
-            min(records(one).items(), key=lambda pair: scatter(pair[1])) for one in (True, False)
+            min(records(alignment).items(), key=lambda pair: scatter(pair[1]))
+            for alignment in (True, False)
         )
         # Each release's design gives the other's counts a detector that hardly reads Z at all.
         is_first = not self._exported and contrast(first[1]) > max(0.5, contrast(present[1]) + 0.1)
@@ -358,11 +364,11 @@ class ReadoutCalibration(Experiment):
         working = self._without_faulty(device)
 
         def facts() -> dict[str, Any]:
-            own = {"qubits": working._qubits, "shots": shots, **self._choice.facts()}
-            own |= {} if self._tilts else {"tilts": False}
-            own |= {"instructions": self._instructions} if self._instructions else {}
-            own |= {"levels": self._levels} if self._iq else {}
-            return own | device.facts(working._qubits)
+            run_facts = {"qubits": working._qubits, "shots": shots, **self._choice.facts()}
+            run_facts |= {} if self._tilts else {"tilts": False}
+            run_facts |= {"instructions": self._instructions} if self._instructions else {}
+            run_facts |= {"levels": self._levels} if self._iq else {}
+            return run_facts | device.facts(working._qubits)
 
         with resumable(self, facts, seed, checkpoint) as rng:
             model = (working._run_points if self._iq else working._run)(device, shots, rng)
@@ -397,7 +403,7 @@ class ReadoutCalibration(Experiment):
         now, couplings = datetime.now(UTC), self._couplings_on(device)
         model = ReadoutModel.from_iq(points, backend=device.name, time=now, coupling_map=couplings)
         model._fingerprints = {
-            q: one.text for q, one in device.fingerprints(self._qubits, {}).items()
+            q: fingerprint.text for q, fingerprint in device.fingerprints(self._qubits, {}).items()
         }
         return model
 
@@ -509,7 +515,10 @@ class ReadoutCalibration(Experiment):
         name, digests = None, {}
         if isinstance(device, CircuitDevice):
             fingerprints = device.fingerprints(self._qubits, flips)
-            name, digests = device.name, {qubit: one.text for qubit, one in fingerprints.items()}
+            name, digests = (
+                device.name,
+                {qubit: fingerprint.text for qubit, fingerprint in fingerprints.items()},
+            )
         couplings, now = self._couplings_on(device), datetime.now(UTC)
         return ReadoutModel._fitted(
             record,
@@ -611,10 +620,14 @@ class ReadoutCalibration(Experiment):
         from qmt_plugin.circuits._results import labels_of, metadata_of
 
         if labels_of(entries) is not None:
-            carried = [one[_COUPLINGS] for one in map(metadata_of, entries) if _COUPLINGS in one]
+            carried = [
+                metadata[_COUPLINGS]
+                for metadata in map(metadata_of, entries)
+                if _COUPLINGS in metadata
+            ]
             return [read_couplings(carried[0], self._qubits) if carried else self._couplings]
         known = [*reversed(self._exported), self._couplings]
-        return [one for one in known if len(self._design(one)) == size] or known[:1]
+        return [kind for kind in known if len(self._design(kind)) == size] or known[:1]
 
     def _probes(self, couplings: _Couplings, aligned: bool = True) -> list[str]:
         letters = np.array(list(EIGENSTATE_LABELS))[self._design(couplings, aligned)]

@@ -139,7 +139,7 @@ def scatter(record: Record) -> float:
     squares = rates * (record.ones - 1) / (record.shots[:, None] - 1).clip(1)
     poles = np.eye(6)[record.probes][..., :2]
     shares = poles / poles.sum(axis=0).clip(1)
-    means, mean_squares = (np.einsum("cq,cqp->qp", one, shares) for one in (rates, squares))
+    means, mean_squares = (np.einsum("cq,cqp->qp", values, shares) for values in (rates, squares))
     return float((mean_squares - means**2).mean(axis=1).max())
 
 

@@ -120,7 +120,8 @@ class ShadowExperiment(Experiment):
         self._choice = PreparationChoice.of(preparation, has_state=True)
         self._twirl = flag(twirl, "twirl")
         dilations = sum(
-            one.dilation is not None for one in basis_changes(self._blocks.values(), self._twirl)
+            change.dilation is not None
+            for change in basis_changes(self._blocks.values(), self._twirl)
         )
         self._ancillas = None if ancillas is None else read_qubits(ancillas, "ancillas", minimum=0)
         if self._ancillas is not None and len(self._ancillas) != dilations:
@@ -318,7 +319,7 @@ class ShadowExperiment(Experiment):
 
         arrays: list[Any] = [self._values]
         arrays += [
-            part for one in self._blocks.values() for part in (one.effects, one.probabilities)
+            part for block in self._blocks.values() for part in (block.effects, block.probabilities)
         ]
         numbers = [(np.round(array, 9) + 0).tolist() for array in arrays]
         facts: tuple[Any, ...] = circuit_digest(state), state.ends, numbers
@@ -326,8 +327,8 @@ class ShadowExperiment(Experiment):
             facts += self._twirl, self._choice.truth
         if list(self._blocks) != [(qubit,) for qubit in range(len(state.ends))]:
             facts += (list(self._blocks),)
-        for one in self._observables or ():
-            facts += one.letters.tolist(), one.coefficients.round(9).tolist()
+        for observable in self._observables or ():
+            facts += observable.letters.tolist(), observable.coefficients.round(9).tolist()
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:16]
 
     def _design_of(self, entries: list[Any]) -> "ShadowDesign":
@@ -345,7 +346,7 @@ class ShadowExperiment(Experiment):
             )
         design = ShadowDesign.carried_by(entries)
         if design is None:
-            fitting = [one for one in self._exported if len(one.labels) == len(entries)]
+            fitting = [export for export in self._exported if len(export.labels) == len(entries)]
             if len(fitting) != 1:
                 raise InputError(
                     f"The results do not name their settings, and this experiment has made "
@@ -378,8 +379,8 @@ def _by_block(measurement: object, width: int) -> dict[tuple[int, ...], Randomiz
     if isinstance(given, str) or not isinstance(given, Sequence | Mapping):
         dim = instance_of(given, "measurement", RandomizedMeasurement).effects.shape[-1]
         given = [given] * -(-width // (dim.bit_length() - 1))
-    for one in given.values() if isinstance(given, Mapping) else given:
-        instance_of(one, "measurement", RandomizedMeasurement)
+    for block in given.values() if isinstance(given, Mapping) else given:
+        instance_of(block, "measurement", RandomizedMeasurement)
     blocks = read_blocks(given)
     if (covered := sum(map(len, blocks))) != width:
         raise InputError(

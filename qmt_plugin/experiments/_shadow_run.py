@@ -38,8 +38,8 @@ def read_observables(
         )
     given = as_list(observables)
     warn_of_reordered_qubits(measured, given)
-    sums = [pauli_sum(one, width) for one in given]
-    if not any(one.letters.any() for one in sums):
+    sums = [pauli_sum(observable, width) for observable in given]
+    if not any(observable.letters.any() for observable in sums):
         raise InputError("No observable acts on any qubit, so there is nothing to tailor to.")
     return sums
 
@@ -55,7 +55,7 @@ def read_goal(
     max_shots: int = 10**7,
 ) -> Goal:
     """Check how a run's size was given."""
-    if not tailors and any(one is not None for one in (total_shots, precision, rounds)):
+    if not tailors and any(argument is not None for argument in (total_shots, precision, rounds)):
         raise InputError(
             "total_shots, precision and rounds are for tailored settings. Give the experiment "
             "observables=, or give run settings= and shots=."
@@ -87,7 +87,7 @@ def checkpoint_facts(
         return sampler.facts(parameters=values, settings=goal.shots // shots, shots=shots)
     return sampler.facts(
         parameters=values,
-        observables=[[one.letters, one.coefficients] for one in observables],
+        observables=[[observable.letters, observable.coefficients] for observable in observables],
         total_shots=goal.shots,
         precision=goal.precision,
         rounds=goal.rounds,
@@ -125,7 +125,7 @@ def later_cost(
     rounds, shots = (goal.rounds or DEFAULT_ROUNDS) - 1, goal.most if goal.precision else goal.shots
     # A calibration can find tilts, which add strings.
     is_ideal = not options.calibrates and options.given is None
-    strings = sum(len(one.letters) for one in observables) if is_ideal else MOST_ROWS
+    strings = sum(len(observable.letters) for observable in observables) if is_ideal else MOST_ROWS
     rows = shots // goal.unit if goal.unit else min(shots, 2 * rows_for(strings, draws=True))
     if options.calibrates or (not is_ideal and sampler.device.may_drift):
         # A budget's calibration takes no more than its state, and checks for drift take no more.

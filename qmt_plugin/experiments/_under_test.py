@@ -270,7 +270,9 @@ class ProbeRounds:
         self._gates.append(gates := probe_gates(data.probes))
         states = PreparedProbes(self._preparation, self._under_test.probed, gates).states()
         meant = data.probes.factors if len(gates) == len(data.probes.factors) else [data.probes]
-        factors = [ProbeSet(own, one.labels) for own, one in zip(states, meant, strict=True)]
+        factors = [
+            ProbeSet(real, probes.labels) for real, probes in zip(states, meant, strict=True)
+        ]
         return data._with_probes(ProbeSet.product(factors) if data.probes._factors else factors[0])
 
     @property

@@ -66,7 +66,9 @@ class Ledger:
             if column.name in (*names, "shots") and not column.is_assigned:
                 self._set_aside_if_numbering(column)
         free = Table([column for column in self.table.columns if column not in self.roles])
-        assigned = [one.name for one in free.columns if one.is_assigned and one.name in names]
+        assigned = [
+            column.name for column in free.columns if column.is_assigned and column.name in names
+        ]
         found = next(filter(None, map(free.column, [*assigned, *names, "shots"])), None)
         if found is not None and not found.is_assigned and _is_vague(found):
             found = self._if_counts(found)

@@ -31,7 +31,7 @@ def archive_table(
         raise InputError(IS_SHADOW)
     if counts is None or counts.ndim != 2:
         columns = archived_columns(arrays)
-        headings = [one.heading for one in columns]
+        headings = [column.heading for column in columns]
         if is_long(choices.names(headings), with_values=False) or is_wide(headings, choices):
             return Table(columns), probes
         if {"basis", "outcome"} <= set(choices.names(headings)):
@@ -81,7 +81,7 @@ def _by_entry(
     rows, columns = np.divmod(places.numbers, width)
     return Table(
         [
-            *(one.take(rows, places) for one in by_probe),
+            *(column.take(rows, places) for column in by_probe),
             Column.of("outcome", outcomes, places).take(columns, places),
             array_column("count", counts.ravel(), places),
         ]

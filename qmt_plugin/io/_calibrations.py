@@ -88,8 +88,8 @@ def read_calibration(
             raise InputError("targets and iq are for Qibocal's output, and the rest for counts.")
         return _of_counts(path, physical_qubits, options)
     if _is_folder(path):
-        if (own := own_model_file(path, targets)) is not None:
-            return instance_of(load(own), f"The content of {own}", ReadoutModel)
+        if (model_file := own_model_file(path, targets)) is not None:
+            return instance_of(load(model_file), f"The content of {model_file}", ReadoutModel)
         found = qibocal_folder(path, targets, flag(iq, "iq"))
         return ReadoutModel._assigned(found)._with_doubts()
     with reading(path) as content:
@@ -114,7 +114,7 @@ def _of_counts(
     if not cells or qubits is not None:
         return ReadoutModel.from_counts(read_counts(path, **options), qubits)
     wanted = ({**(options.get("where") or {}), heading: cell} for cell in cells)
-    parts = [read_counts(path, **{**options, "where": own}) for own in wanted]
+    parts = [read_counts(path, **{**options, "where": selection}) for selection in wanted]
     if any(part._qubit is None for part in parts):
         raise InputError(
             f"The column {heading!r} holds {first_few(cells)}, and probes are on several qubits. "
@@ -171,7 +171,9 @@ def _m3(text: str) -> Published:
         fields = document if isinstance(document, dict) else {"cals": document}
         if not isinstance(fields["cals"], list):
             raise InputError("M3's cals must be a list, with a matrix or null for each qubit.")
-        matrices = {qubit: one for qubit, one in enumerate(fields["cals"]) if one is not None}
+        matrices = {
+            qubit: matrix for qubit, matrix in enumerate(fields["cals"]) if matrix is not None
+        }
         stamp = fields.get("timestamp")
         time = None if stamp is None else datetime.fromisoformat(stamp)
     if not matrices:

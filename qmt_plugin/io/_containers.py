@@ -57,7 +57,7 @@ def texts_of(array: NDArray[Any]) -> list[str]:
 def array_column(heading: str, array: NDArray[Any], places: Places) -> Column:
     """Return the column with one entry of an array in each row, or with one slice of it."""
     if array.ndim > 1:
-        return Column.of(heading, [one.tobytes().hex() for one in array], places)
+        return Column.of(heading, [row.tobytes().hex() for row in array], places)
     values, codes = np.unique(array, return_inverse=True)
     spelled = Column.of(heading, list(map(text_of, values.tolist())), places)
     return spelled.take(codes, places)

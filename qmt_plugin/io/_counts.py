@@ -152,7 +152,7 @@ def _order_doubts(data: TomographyData) -> list[str]:
     is_plain = type(data) is TomographyData and len(widths) == 1 and size <= _MOST_CHECKED
     if not is_plain or set("".join(outcomes)) != {"0", "1"}:
         return []
-    letters, bits = (np.array([*map(list, own)]) for own in (probes, outcomes))
+    letters, bits = (np.array([*map(list, labels)]) for labels in (probes, outcomes))
     poles, signs = (
         1.0 * (letters == "0") - (letters == "1"),
         data.counts @ np.where(bits == "0", 1.0, -1),
@@ -185,9 +185,9 @@ def _stated(table: Table) -> dict[str, Column]:
     """Return the columns in which ``write_counts`` says how the probes were chosen."""
     tests = {"sampling": SAMPLINGS.__contains__, "adapted_from": str.isdecimal}
     return {
-        one.name: one
-        for one in table.columns
-        if one.name in tests and one.is_constant and tests[one.name](one[0][:18])
+        column.name: column
+        for column in table.columns
+        if column.name in tests and column.is_constant and tests[column.name](column[0][:18])
     }
 
 

@@ -94,11 +94,15 @@ def _long(
     ledger.assign({"probe": names, MEAN: means, "outcome": labels, **known})
     ledger.is_new = not is_long(table.names)
     values = ledger.values(["count", "probability"])
-    shots = Table([one for one in table.columns if one not in ledger.roles]).column("shots")
+    shots = Table([column for column in table.columns if column not in ledger.roles]).column(
+        "shots"
+    )
     if values is None:
         ledger.is_new, shots = True, None
         if ledger.most_repeats == 1:
-            rest = [one for one in table.columns if one not in ledger.roles] or table.columns
+            rest = [
+                column for column in table.columns if column not in ledger.roles
+            ] or table.columns
             raise InputError(
                 "No column is named count, and no probe has an outcome twice, as it would in a "
                 f"list of single shots. Name the column of counts, as {remedy(rest[0], 'count')}."

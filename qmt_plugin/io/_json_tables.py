@@ -23,7 +23,7 @@ def json_table(value: Any, label: str, choices: Choices) -> Table:
     """Return the records in JSON. ``label`` is what its counts belong to: probe or basis."""
     if isinstance(value, Pairs):
         names = choices.names([key for key, _ in value])
-        if all(_is_nested(one) for _, one in value) and _are_headings(names, value, label):
+        if all(_is_nested(item) for _, item in value) and _are_headings(names, value, label):
             return _by_column(value)
         wrapped = [entry for key, entry in value if key.lower() in ("counts", "data", "records")]
         keys = dict(value)
@@ -34,7 +34,7 @@ def json_table(value: Any, label: str, choices: Choices) -> Table:
                 value = _paired(index, value)
         elif len(wrapped) == 1:
             value = _with_outcomes(wrapped[0], keys)
-        elif all(_is_record(one, label, choices) for _, one in value):
+        elif all(_is_record(item, label, choices) for _, item in value):
             value = [record for _, record in value]
     if isinstance(value, Pairs):
         return replace(_by_label(value, label), has_bare_axes=True)
@@ -42,7 +42,7 @@ def json_table(value: Any, label: str, choices: Choices) -> Table:
 
 
 def _are_texts(value: Any) -> TypeGuard[list[str]]:
-    return isinstance(value, list) and all(isinstance(one, str) for one in value)
+    return isinstance(value, list) and all(isinstance(item, str) for item in value)
 
 
 def _is_record(value: Any, label: str, choices: Choices) -> bool:
@@ -52,12 +52,12 @@ def _is_record(value: Any, label: str, choices: Choices) -> bool:
 
 def _with_outcomes(counts: Any, beside: Mapping[str, Any]) -> Any:
     """Give lists of counts the labels of the outcomes, if those stand beside them."""
-    listed = [one for key, one in beside.items() if key.lower() in OUTCOME_LISTS]
+    listed = [item for key, item in beside.items() if key.lower() in OUTCOME_LISTS]
     if len(listed) != 1 or not isinstance(listed[0], list) or not isinstance(counts, Pairs):
         return counts
     labels = in_given_order([*map(text_of, listed[0])])
     return Pairs(
-        (key, _paired(labels, own) if isinstance(own, list) else own) for key, own in counts
+        (key, _paired(labels, item) if isinstance(item, list) else item) for key, item in counts
     )
 
 
@@ -70,8 +70,8 @@ def _are_headings(names: list[str], value: Pairs, label: str) -> bool:
         return False
     if not keys.isdisjoint(("outcome", MEAN)):
         return True
-    own = _outcomes(value[names.index(label)][1], label) if label in names else Pairs()
-    return any(isinstance(cell, str) and not is_number(cell) for _, cell in own)
+    outcomes = _outcomes(value[names.index(label)][1], label) if label in names else Pairs()
+    return any(isinstance(cell, str) and not is_number(cell) for _, cell in outcomes)
 
 
 def _is_nested(value: object) -> bool:
@@ -98,46 +98,46 @@ def _outcomes(counts: Any, place: str) -> Pairs:
 
 def _by_column(value: Pairs) -> Table:
     """Read ``{heading: cells}``, where pandas keys the cells by their row."""
-    cells = [(key, dict(_outcomes(own, repr(key)))) for key, own in value]
+    cells = [(key, dict(_outcomes(item, repr(key)))) for key, item in value]
     rows = list(cells[0][1])
-    if not rows or any(own.keys() != cells[0][1].keys() for _, own in cells):
+    if not rows or any(by_row.keys() != cells[0][1].keys() for _, by_row in cells):
         raise InputError("The columns must all have the same rows, and at least one.")
-    columns = [(clean(key), [text_of(own[row]) for row in rows]) for key, own in cells]
+    columns = [(clean(key), [text_of(by_row[row]) for row in rows]) for key, by_row in cells]
     return Table.of(columns, lambda row: f"Record {row + 1}")
 
 
 def _by_label(value: Pairs, label: str) -> Table:
     title = label.capitalize()
-    if _are_bit_strings([own for _, own in value]):
+    if _are_bit_strings([item for _, item in value]):
         value = Pairs((key, Pairs(Counter(shots).items())) for key, shots in value)
     tables = [(key, _outcomes(counts, f"{title} {key!r}")) for key, counts in value]
-    labels = [key for key, own in tables for _ in own]
-    outcomes = [outcome for _, own in tables for outcome, _ in own]
+    labels = [key for key, table in tables for _ in table]
+    outcomes = [outcome for _, table in tables for outcome, _ in table]
     if not outcomes:
         raise InputError(f"The file names no {label} with counts.")
     names = list(dict.fromkeys(outcomes))
     are_plain = len({clean(name).casefold() for name in names}) == len(names) and all(
-        len(dict(own)) == len(own) for _, own in tables
+        len(dict(table)) == len(table) for _, table in tables
     )
     is_named = 1 < len(names) <= _MOST_NAMES and not all(map(is_numbered_outcome, names))
     if label == "probe" and is_named and are_plain:
-        rows = [dict(own) for _, own in tables]
+        rows = [dict(table) for _, table in tables]
         wide = [(clean(name), [text_of(row.get(name)) for row in rows]) for name in names]
         keys = [key for key, _ in tables]
         return Table.of([(label, keys), *wide], lambda row: f"{title} {keys[row]!r}")
-    counts = [text_of(count) for _, own in tables for _, count in own]
+    counts = [text_of(count) for _, table in tables for _, count in table]
     table = Table.of(
         [(label, labels), ("outcome", outcomes), ("count", counts)],
         lambda row: f"{title} {labels[row]!r}, outcome {outcomes[row]!r}",
     )
-    return replace(table, doubts=_if_single_shots([own for _, own in value], label))
+    return replace(table, doubts=_if_single_shots([item for _, item in value], label))
 
 
 def _are_bit_strings(lists: list[Any]) -> bool:
     """Tell lists of shots, as Qiskit's ``get_memory`` gives them, from counts in quotes."""
     if not all(map(_are_texts, lists)):
         return False
-    texts = {text for own in lists for text in own}
+    texts = {text for texts_listed in lists for text in texts_listed}
     if all(re.fullmatch("0x[0-9a-f]+", text) for text in texts):
         return True
     if len(set(map(len, texts))) > 1 or not all(re.fullmatch("[01 ]+", text) for text in texts):
@@ -145,16 +145,16 @@ def _are_bit_strings(lists: list[Any]) -> bool:
     if any(len(text) > 1 and text.startswith("0") for text in texts):
         return True
     # Counts of one shot for each probe are zeros and a single one.
-    return any(own.count("1") != 1 for own in lists) and max(map(len, lists)) >= _FEWEST_SHOTS
+    return any(shots.count("1") != 1 for shots in lists) and max(map(len, lists)) >= _FEWEST_SHOTS
 
 
 def _if_single_shots(lists: list[Any], label: str) -> tuple[str, ...]:
     """Doubt long lists of small numbers without a common total."""
-    if not all(isinstance(own, list) and {*map(type, own)} == {int} for own in lists):
+    if not all(isinstance(shots, list) and {*map(type, shots)} == {int} for shots in lists):
         return ()
     if len(lists) > 1 and len(set(map(sum, lists))) == 1:
         return ()
-    if not all(len(own) >= max(_FEWEST_SHOTS, 3 * max(own)) for own in lists):
+    if not all(len(shots) >= max(_FEWEST_SHOTS, 3 * max(shots)) for shots in lists):
         return ()
     return (
         "The lists were read as the counts of each outcome. If they hold the outcome of each shot, "
@@ -175,7 +175,9 @@ def _by_record(records: list[Any], label: str, choices: Choices) -> Table:
     headings = dict.fromkeys(heading for _, row in numbered for heading in row)
     if len(headings) * len(numbered) > 10**6 + 100 * sum(len(row) for _, row in numbered):
         raise InputError("The records have few of their fields in common; give all the same ones.")
-    columns = [(one, [text_of(row.get(one)) for _, row in numbered]) for one in headings]
+    columns = [
+        (heading, [text_of(row.get(heading)) for _, row in numbered]) for heading in headings
+    ]
     return Table.of(columns, lambda row: f"Record {numbered[row][0]}")
 
 

@@ -25,28 +25,35 @@ def without_remarks(
     columns: Sequence[Column], shots: Column | None, is_label: Callable[[str], bool]
 ) -> list[Column]:
     """Leave out the columns whose cells are no counts, unless a label heads them."""
-    doubtful = [one for one in columns if not one.is_assigned and not is_label(one.heading)]
+    doubtful = [
+        column for column in columns if not column.is_assigned and not is_label(column.heading)
+    ]
     if not doubtful:
         return list(columns)
     whole = sum(
-        np.nanmax(_filled(one), initial=0) > 1 and not is_fractional(one) for one in columns
+        np.nanmax(_filled(column), initial=0) > 1 and not is_fractional(column)
+        for column in columns
     )
-    remarks = [one for one in doubtful if _is_text(one) or (whole > 1 and is_fractional(one))]
-    kept = [one for one in columns if one not in remarks]
+    remarks = [
+        column for column in doubtful if _is_text(column) or (whole > 1 and is_fractional(column))
+    ]
+    kept = [column for column in columns if column not in remarks]
     if len(kept) < 3 or _sums_agree(kept, shots):
         return kept
-    return [one for one in kept if one not in doubtful or not counts_up(one)]
+    return [column for column in kept if column not in doubtful or not counts_up(column)]
 
 
 def outcome_columns(
     columns: Sequence[Column], shots: Column | None, doubts: list[str]
 ) -> list[Column]:
     """Return the outcomes among columns that hold numbers, and refuse what may be one or not."""
-    sure = [one for one in columns if one.is_assigned or is_numbered_outcome(one.heading)]
-    if {one.heading.lstrip("+") for one in sure} == {"1"}:
-        sure = [one for one in columns if one in sure or one.heading == "-1"]
-    others = [one for one in columns if one not in sure]
-    if len(sure) > 1 or any(not one.is_assigned for one in sure):
+    sure = [
+        column for column in columns if column.is_assigned or is_numbered_outcome(column.heading)
+    ]
+    if {column.heading.lstrip("+") for column in sure} == {"1"}:
+        sure = [column for column in columns if column in sure or column.heading == "-1"]
+    others = [column for column in columns if column not in sure]
+    if len(sure) > 1 or any(not column.is_assigned for column in sure):
         for column in others:
             is_aside = column.is_constant and not _LIKE_AN_OUTCOME.search(column.name)
             if not is_aside or len(sure) < 2 or len(column) < _FEWEST_ROWS:
@@ -59,7 +66,7 @@ def outcome_columns(
         if len(columns) > 2:
             _refuse_what_spoils_the_total(columns, table, shots)
         if len(columns) > 2 or _may_be_part_and_total(table):
-            doubts += _unless_alike([one.heading for one in columns])
+            doubts += _unless_alike([column.heading for column in columns])
     return list(columns)
 
 
@@ -67,10 +74,14 @@ def refuse_long_table(
     labels: Column, columns: Sequence[Column], shots: Column | None, doubts: list[str]
 ) -> None:
     """Refuse a long table, or a log of shots, whose other headings were taken for outcomes."""
-    named = [one for one in columns if not one.is_assigned and not is_numbered_outcome(one.heading)]
+    named = [
+        column
+        for column in columns
+        if not column.is_assigned and not is_numbered_outcome(column.heading)
+    ]
     if not named or len(labels.spellings) == len(labels) or _sums_agree(columns, shots):
         return
-    if not (doubt := _unless_alike([one.heading for one in columns])):
+    if not (doubt := _unless_alike([column.heading for column in columns])):
         return
     for column in named:
         # Counts differ from probe to probe, and the labels of outcomes come again.
@@ -88,14 +99,14 @@ def refuse_bits_by_column(
     labels: Column, columns: Sequence[Column], shots: Column | None, doubts: list[str]
 ) -> None:
     """Refuse a log with one column for each qubit's bit."""
-    if len(labels.spellings) == len(labels) or all(one.is_assigned for one in columns):
+    if len(labels.spellings) == len(labels) or all(column.is_assigned for column in columns):
         return
     table = np.array([*map(_filled, columns)])
     if not np.isin(table, (0, 1)).all() or _agrees(table.sum(axis=0), shots):
         return
     message = (
         f"Each row looks like one shot, with a bit in each of "
-        f"{listing([one.heading for one in columns])}. Join those in a column outcome, with qubit "
+        f"{listing([column.heading for column in columns])}. Join those in a column outcome, with qubit "
         "0 rightmost. If each is an outcome, give it the role 'count' in columns=."
     )
     # Detectors of which at most one clicks may well be the outcomes.
@@ -121,7 +132,7 @@ def refuse_totals(columns: Sequence[Column]) -> None:
 
 def blank_outcomes(columns: Sequence[Column], shots: Column | None) -> list[str]:
     """Doubt an outcome without any cell, unless the others' common total shows that it is zero."""
-    blank = [one.heading for one in columns if one.is_constant and not one[0]]
+    blank = [column.heading for column in columns if column.is_constant and not column[0]]
     if not blank or _sums_agree(columns, shots):
         return []
     return [f"No row has a count for {listing(blank)}, and zeros were taken. If so, write 0."]

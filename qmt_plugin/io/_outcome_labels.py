@@ -62,7 +62,7 @@ def parse_outcomes(
             raise column.error(text, f"the outcome {text!r} is not a bit string or a number.")
     if _are_levels(set(words.values())):
         return _listed(
-            column, {t: (own := w[:: -1 if mirrored else 1], own) for t, w in words.items()}
+            column, {t: (ordered := w[:: -1 if mirrored else 1], ordered) for t, w in words.items()}
         )
     if any(re.match("[0-9]*[2-9]", word) for word in words.values()):
         return _decimal(column, words, probes.num_qubits, mirrored, is_header)
@@ -132,7 +132,7 @@ def _bit_strings(column: Column, indices: Mapping[str, int], bits: int, mirrored
     }
     found = _listed(column, {text: (string, string) for text, string in strings.items()})
     return found._replace(
-        indices=[int(one, 2) for one in found.labels], size=2**bits, are_bits=True
+        indices=[int(label, 2) for label in found.labels], size=2**bits, are_bits=True
     )
 
 

@@ -125,15 +125,15 @@ def _of_arrays(arrays: Mapping[str, NDArray[Any]]) -> _Points | None:
     """Read an array for each column, one for each qubit, or one for all."""
     if _is_header(list(arrays)):
         return _of_columns(archived_columns(arrays))
-    own = {name: _complex(array) for name, array in arrays.items() if array.size > 1}
-    found = {name: points for name, points in own.items() if points is not None}
-    if len(found) < len(own) or not found:
+    converted = {name: _complex(array) for name, array in arrays.items() if array.size > 1}
+    found = {name: points for name, points in converted.items() if points is not None}
+    if len(found) < len(converted) or not found:
         return None
     numbers = [re.fullmatch(r"(?:q|qubit)?_?(\d+)", name) for name in found]
     if len(found) == 1 and not numbers[0]:
         (points,) = found.values()
         return dict(enumerate(points.reshape(-1, *points.shape[-2:])))
-    qubits = {qubit_in(own[1]): found[own[0]] for own in filter(None, numbers)}
+    qubits = {qubit_in(match[1]): found[match[0]] for match in filter(None, numbers)}
     if len(qubits) < len(found):
         raise InputError(
             f"The IQ points are in the arrays {list(found)}; name each after its qubit, as q0."
@@ -159,21 +159,24 @@ def _complex(array: NDArray[Any]) -> ComplexArray | None:
 def _of_result(content: bytes) -> _Points | None:
     """Read a sampler's result as IBM's ``RuntimeEncoder`` writes it, whose circuits name probes."""
     with parsing("a Qiskit result"):
-        value = json.loads(decode(content), object_hook=lambda one: one.get("__value__", one))
+        value = json.loads(decode(content), object_hook=lambda item: item.get("__value__", item))
         pubs = [
             pub
             for job in (value if isinstance(value, list) else [value])
             for pub in job.get("pub_results", [job])
         ]
         fields = [pub["data"].get("fields", pub["data"]) for pub in pubs]
-        if not all(own and all(isinstance(one, str) for one in own.values()) for own in fields):
+        if not all(
+            by_name and all(isinstance(text, str) for text in by_name.values())
+            for by_name in fields
+        ):
             return None
-        registers = [[*map(stored_array, own.values())] for own in fields]
-        if any(one.dtype.kind != "c" for own in registers for one in own):
+        registers = [[*map(stored_array, by_name.values())] for by_name in fields]
+        if any(array.dtype.kind != "c" for arrays in registers for array in arrays):
             return None
         notes = [(pub.get("metadata") or {}).get("circuit_metadata") or {} for pub in pubs]
-        shots = [np.concatenate(own, axis=-1) for own in registers]
-        qubits = next((one[QUBITS] for one in notes if QUBITS in one), range(shots[0].shape[-1]))
+        shots = [np.concatenate(arrays, axis=-1) for arrays in registers]
+        qubits = next((note[QUBITS] for note in notes if QUBITS in note), range(shots[0].shape[-1]))
         parts = defaultdict[Qubit, defaultdict[int, list[Any]]](lambda: defaultdict(list))
         for number, (points, note) in enumerate(zip(shots, notes, strict=True)):
             probe = str(note.get("probe", ""))
@@ -190,7 +193,8 @@ def _of_result(content: bytes) -> _Points | None:
                 parts[qubit_name(qubit)][int(level)].append(column)
     return {
         qubit: [
-            np.concatenate([np.zeros(0, complex), *own[level]]) for level in range(max(1, *own) + 1)
+            np.concatenate([np.zeros(0, complex), *by_level[level]])
+            for level in range(max(1, *by_level) + 1)
         ]
-        for qubit, own in parts.items()
+        for qubit, by_level in parts.items()
     }

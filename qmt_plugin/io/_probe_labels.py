@@ -113,7 +113,7 @@ def _same(probes: ProbeSet) -> ProbeSet:
 
 def _product(single: ProbeSet, letters: Sequence[set[str]]) -> ProbeSet:
     require_room((4 ** len(letters),), f"A table of probes on {len(letters)} qubits", WIDE_REMEDY)
-    return ProbeSet.product([single.subset(np.isin(single.labels, list(own))) for own in letters])
+    return ProbeSet.product([single.subset(np.isin(single.labels, list(used))) for used in letters])
 
 
 def _listed(single: ProbeSet, labels: Sequence[str]) -> ProbeSet:

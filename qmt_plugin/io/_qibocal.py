@@ -28,8 +28,8 @@ def qibocal_calibration(content: bytes) -> Published:
     with parsing("Qibocal's calibration"):
         fidelities = {
             # Qibocal too takes a name for a number where it can.
-            int(name) if name.isdecimal() else name: one.get("readout", {}).get("fidelity")
-            for name, one in json.loads(decode(content))["single_qubits"].items()
+            int(name) if name.isdecimal() else name: qubit.get("readout", {}).get("fidelity")
+            for name, qubit in json.loads(decode(content))["single_qubits"].items()
         }
     return from_fidelities(fidelities, "the readout fidelities in Qibocal's calibration.json")
 
@@ -53,18 +53,20 @@ def qibocal_folder(path: FilePath, targets: object, iq: bool) -> Published:
     operations = {file.parent: _operation(file) for file in files}
     actions = [Action(*pair) for pair in operations.items() if pair[1] in OPERATIONS]
     # A folder that holds both gave the model of its bits before points could be read.
-    actions = [one for one in actions if iq or one.operation != QUTRITS] or actions
+    actions = [action for action in actions if iq or action.operation != QUTRITS] or actions
     if not actions:
         found = f"only {first_few(sorted(set(operations.values())))}" if files else "no action"
         raise InputError(
             f"{name}: The folder holds {found} of Qibocal's. Give the output of one of "
             f"{', '.join(OPERATIONS)}, or a platform's {_CALIBRATION}."
         )
-    chosen = _chosen([(one, group) for one in actions for group in one.targets], targets, name)
+    chosen = _chosen(
+        [(action, group) for action in actions for group in action.targets], targets, name
+    )
     # Points and bits cannot be in one model.
     iq = iq or any(action.operation == QUTRITS for action, _ in chosen)
     read = Action.points if iq else Action.assignments
-    assignments = [one for action, group in chosen for one in read(action, group)]
+    assignments = [found for action, group in chosen for found in read(action, group)]
     used = list(dict.fromkeys(action.operation for action, _ in chosen))
     remarks = [
         "The thresholds were fitted to these same shots, which flatters the flips a little. The "
@@ -89,7 +91,7 @@ def own_model_file(path: FilePath, targets: object) -> Path | None:
     if len(readouts) > 1:
         raise InputError(
             f"{os.fspath(path)}: The readout was calibrated in each of "
-            f"{first_few([one.name for one in readouts])}. Give the folder of one under data/."
+            f"{first_few([action.name for action in readouts])}. Give the folder of one under data/."
         )
     if targets is not None:
         raise InputError(f"{_OURS} gives one model of all its targets; leave targets out.")
@@ -97,8 +99,8 @@ def own_model_file(path: FilePath, targets: object) -> Path | None:
 
 
 def _action_files(folder: Path) -> list[Path]:
-    own = folder / _ACTION
-    return [own] if own.is_file() else sorted(folder.glob(f"data/*/{_ACTION}"))
+    action_file = folder / _ACTION
+    return [action_file] if action_file.is_file() else sorted(folder.glob(f"data/*/{_ACTION}"))
 
 
 def _operation(file: Path) -> str:
@@ -122,7 +124,7 @@ def _chosen(
     [(qubit, times)] = Counter(q for _, group in measured for q in group).most_common(1)
     if times > 1:
         places = [
-            f"{list(group)} in {one.folder.name}" for one, group in measured if qubit in group
+            f"{list(group)} in {action.folder.name}" for action, group in measured if qubit in group
         ]
         raise InputError(
             f"{name}: Qubit {qubit!r} was calibrated {times} times, as {', '.join(places)}. Give "

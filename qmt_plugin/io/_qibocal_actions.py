@@ -65,8 +65,8 @@ class Action:
             return [Assignment.counted(group, counts)]
         sides = np.eye(2, dtype=np.int64)[_bits(len(group)).T]
         return [
-            Assignment.counted((qubit,), own.T @ counts @ own)
-            for qubit, own in zip(group, sides, strict=True)
+            Assignment.counted((qubit,), side.T @ counts @ side)
+            for qubit, side in zip(group, sides, strict=True)
         ]
 
     def points(self, group: Group) -> list[Assignment]:

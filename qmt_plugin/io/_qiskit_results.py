@@ -40,7 +40,7 @@ def is_qiskit_result(value: Any) -> bool:
         return False
     keys = dict(first)
     results = keys.get("results")
-    has_data = isinstance(results, list) and any(isinstance(one, Pairs) for one in results)
+    has_data = isinstance(results, list) and any(isinstance(result, Pairs) for result in results)
     is_samplers = "pub_results" in keys or is_executor_result(keys)
     return has_data or is_samplers or str(keys.get("__type__")).endswith("Result")
 
@@ -51,11 +51,11 @@ def is_list_of_counts(value: Any) -> bool:
         isinstance(value, list)
         and bool(value)
         and all(
-            isinstance(one, Pairs)
-            and one
-            and is_numbered_outcome(one[0][0])
-            and is_numbered_outcome(one[-1][0])
-            for one in value
+            isinstance(item, Pairs)
+            and item
+            and is_numbered_outcome(item[0][0])
+            and is_numbered_outcome(item[-1][0])
+            for item in value
         )
     )
 
@@ -74,16 +74,16 @@ def result_table(content: bytes, labels: Sequence[str] | None) -> Table:
         labels: Those of the user's probes, if any. Circuits that name none take them in order.
     """
     with parsing("a Qiskit result"):
-        value = json.loads(decode(content), object_hook=lambda one: one.get("__value__", one))
+        value = json.loads(decode(content), object_hook=lambda item: item.get("__value__", item))
         jobs = value if isinstance(value, list) else [value]
         circuits = [circuit for job in jobs for circuit in _circuits(job)]
         probes = _probes(circuits, labels)
-        rows = [(k, *pair) for k, one in enumerate(circuits) for pair in one.counts.items()]
+        rows = [(k, *pair) for k, circuit in enumerate(circuits) for pair in circuit.counts.items()]
         # Whatever else the circuits say of themselves may tell measurements apart.
         others = dict.fromkeys(
             key
-            for one in circuits
-            for key in one.metadata
+            for circuit in circuits
+            for key in circuit.metadata
             if key != "probe" and not key.startswith("qmt_")
         )
         columns = [
@@ -92,7 +92,7 @@ def result_table(content: bytes, labels: Sequence[str] | None) -> Table:
             ("count", [text_of(count) for _, _, count in rows]),
         ]
         further = {
-            f"metadata {key}": [text_of(one.metadata.get(key)) for one in circuits]
+            f"metadata {key}": [text_of(circuit.metadata.get(key)) for circuit in circuits]
             for key in others
         }
         # A result does not say which qubits were read, or which parameters were bound.
@@ -107,18 +107,18 @@ def result_table(content: bytes, labels: Sequence[str] | None) -> Table:
 def _occurrences(descriptions: Iterable[Hashable]) -> list[str]:
     """Say for each circuit how many before it are described alike."""
     counters: dict[Hashable, Iterator[int]] = defaultdict(itertools.count)
-    return [str(next(counters[one])) for one in descriptions]
+    return [str(next(counters[description])) for description in descriptions]
 
 
 def _probes(circuits: Sequence[_Circuit], labels: Sequence[str] | None) -> list[str]:
-    named = [one.metadata.get("probe") for one in circuits]
-    if any("qmt_experiment" in one.metadata for one in circuits) or any(
+    named = [circuit.metadata.get("probe") for circuit in circuits]
+    if any("qmt_experiment" in circuit.metadata for circuit in circuits) or any(
         str(name).startswith("preparation ") for name in named
     ):
         raise InputError(f"This Qiskit result holds more than probes. {_ANALYZE}")
     if None not in named:
         return list(map(str, named))
-    names = [one.name for one in circuits]
+    names = [circuit.name for circuit in circuits]
     if labels is not None and set(names) <= set(labels):
         return names
     if labels is not None and len(labels) == len(circuits) and not any(named):
@@ -139,11 +139,11 @@ def _circuits(job: Mapping[str, Any]) -> Iterator[_Circuit]:
             bits = np.concatenate(list(pub.registers.values()), axis=-1)
             yield from _swept(bits[..., ::-1].view(np.uint8), pub.metadata)
         return
-    for number, one in enumerate(job.get("results") or job.get("pub_results") or [job]):
-        data, header = one["data"], one.get("header") or {}
-        if one.get("success") is False:
+    for number, result in enumerate(job.get("results") or job.get("pub_results") or [job]):
+        data, header = result["data"], result.get("header") or {}
+        if result.get("success") is False:
             raise InputError(f"Circuit {number} of this Qiskit result failed; run it again.")
-        if "header" in one or "shots" in one:
+        if "header" in result or "shots" in result:
             yield _Circuit(
                 _counts(data, header.get("memory_slots"), number),
                 header.get("metadata") or {},
@@ -156,7 +156,7 @@ def _circuits(job: Mapping[str, Any]) -> Iterator[_Circuit]:
             raise InputError("This Qiskit result is not a sampler's, so it holds no counts.")
         # The first register holds the lowest clbits.
         bits = np.concatenate([_bits(registers[name]) for name in names][::-1], axis=-1)
-        yield from _swept(bits, (one.get("metadata") or {}).get("circuit_metadata") or {})
+        yield from _swept(bits, (result.get("metadata") or {}).get("circuit_metadata") or {})
 
 
 def _swept(bits: NDArray[np.uint8], metadata: Mapping[str, Any]) -> Iterator[_Circuit]:

@@ -143,11 +143,11 @@ def _selected(column: Column, values: Sequence[object]) -> Mask:
     kept: set[str] = set()
     for value in values:
         text = clean(str(value))
-        found = {one for one in column.spellings if one == text}
+        found = {cell for cell in column.spellings if cell == text}
         # The label "01" is not "1", unless the file has no better match.
         if is_number(text) and (isinstance(value, Real) or not found):
-            found = {one for one in column.spellings if is_number(one) and _equal(one, text)}
-        found = found or {one for one in column.spellings if one.casefold() == text.casefold()}
+            found = {cell for cell in column.spellings if is_number(cell) and _equal(cell, text)}
+        found = found or {cell for cell in column.spellings if cell.casefold() == text.casefold()}
         if not found:
             raise InputError(
                 f"where asks for {column.heading!r} to be {value!r}, and its values are "

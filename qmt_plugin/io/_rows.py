@@ -112,7 +112,9 @@ class Body:
             if self._header[0] == "#" and widths.max() == self.width - 1:
                 # NumPy marks a header as a comment, and that mark heads no column.
                 pairs = zip(table.columns, self._header[1:], strict=False)
-                table = replace(table, columns=[replace(one, heading=to) for one, to in pairs])
+                table = replace(
+                    table, columns=[replace(column, heading=to) for column, to in pairs]
+                )
             else:
                 raise InputError(
                     f"The header has {self.width} words, and no row has over {widths.max()} cells. "

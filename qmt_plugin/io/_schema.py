@@ -66,7 +66,7 @@ def _with_optional(kind: _Kind, **attributes: str) -> _Kind:
         values = {name: getattr(obj, attribute) for name, attribute in attributes.items()}
         return {
             **kind.fields(obj),
-            **{name: one for name, one in values.items() if one is not None},
+            **{name: value for name, value in values.items() if value is not None},
         }
 
     return kind._replace(fields=fields)
@@ -130,7 +130,9 @@ def _model_fields(model: ReadoutModel) -> Mapping[str, Any]:
         "coupling_map": model._couplings,
     }
     if model._origin is not None:
-        assignments = [one.assignment for one in model._clusters if isinstance(one, FlipCluster)]
+        assignments = [
+            cluster.assignment for cluster in model._clusters if isinstance(cluster, FlipCluster)
+        ]
         fields |= {"fingerprints": model._fingerprints} if model._fingerprints else {}
         return fields | {"assignments": assignments, "origin": model._origin}
     if model._record is None:

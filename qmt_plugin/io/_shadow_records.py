@@ -143,7 +143,7 @@ def _archived_table(arrays: Mapping[str, NDArray[Any]], choices: Choices) -> Tab
     """Return the table of an archive that has an array of labels for each column."""
     named = dict(zip(choices.names(list(arrays)), arrays.values(), strict=True))
     labels = [named.get(role) for role in ("basis", "outcome")]
-    if all(one is not None and one.ndim == 1 and one.dtype.kind in "US" for one in labels):
+    if all(array is not None and array.ndim == 1 and array.dtype.kind in "US" for array in labels):
         return Table(archived_columns(arrays))
     return None
 
@@ -174,8 +174,8 @@ def _archive_records(
     rows = len(bits) if bits.ndim > 1 and bases.ndim > 1 and len(bases) == len(bits) else 0
     used = ("bits", "bases", "recipes", "axes")
     # One number for the whole archive, such as its shots, is no count of a row.
-    own = {key: array for key, array in arrays.items() if array.size > 1}
-    others = further_columns(own, used, rows, "Entry {}".format) if rows else []
+    listed = {key: array for key, array in arrays.items() if array.size > 1}
+    others = further_columns(listed, used, rows, "Entry {}".format) if rows else []
     if not others and not choices:
         return bases, bits, Reading(roles, counted(rows, "row"))
     places = Places(np.arange(rows), "Entry {}".format)
@@ -300,7 +300,10 @@ def _digits(
         table[letter] = place // 2
     digits = np.full((len(texts), size), _UNKNOWN, dtype=np.uint8)
     for start in range(0, len(texts), _TEXTS_AT_ONCE):
-        part, own = texts[start : start + _TEXTS_AT_ONCE], digits[start : start + _TEXTS_AT_ONCE]
+        part, part_digits = (
+            texts[start : start + _TEXTS_AT_ONCE],
+            digits[start : start + _TEXTS_AT_ONCE],
+        )
         with suppress(UnicodeError):
             # One further letter shows a text that is too long.
             letters = part.astype(f"S{size + 1}")
@@ -309,10 +312,16 @@ def _digits(
                 # A spreadsheet drops the leading zeros of bits.
                 letters = np.strings.zfill(letters, size).astype(letters.dtype)
             found = np.frombuffer(letters.tobytes().translate(table), np.uint8)
-            own[:] = found.reshape(-1, size + 1)[:, :size]
-            own[(lengths == 0) | (lengths > size)] = _UNKNOWN
-        for index in np.flatnonzero(own.max(axis=1) == _UNKNOWN) if own.max() == _UNKNOWN else ():
-            own[index] = list(spell(column, str(part[index]), width).encode().translate(table))
+            part_digits[:] = found.reshape(-1, size + 1)[:, :size]
+            part_digits[(lengths == 0) | (lengths > size)] = _UNKNOWN
+        for index in (
+            np.flatnonzero(part_digits.max(axis=1) == _UNKNOWN)
+            if part_digits.max() == _UNKNOWN
+            else ()
+        ):
+            part_digits[index] = list(
+                spell(column, str(part[index]), width).encode().translate(table)
+            )
     return digits
 
 

@@ -90,20 +90,20 @@ def _part(table: Table, part: str) -> Column | None:
 def _wide_probes(table: Table, labels: Column, doubts: list[str]) -> ProbeSet:
     """Read one row per probe, with one complex amplitude in each column."""
     after = table.columns[table.columns.index(labels) + 1 :]
-    numeric = [one for one in after if _holds_numbers(one)]
-    numbered = _in_basis_order([one for one in table.columns if one is not labels])
+    numeric = [column for column in after if _holds_numbers(column)]
+    numbered = _in_basis_order([column for column in table.columns if column is not labels])
     for column in numeric if numbered else ():
         if column not in numbered:
             raise InputError(
                 f"The column {column.heading!r} holds numbers, and is not named like the "
-                f"amplitudes {first_few([one.heading for one in numbered])}. Rename or remove it."
+                f"amplitudes {first_few([column.heading for column in numbered])}. Rename or remove it."
             )
     if len(columns := numbered or numeric) < 2:
         raise InputError("After the column probe, give one column for each amplitude.")
     amplitudes = [column.mapped(_amplitudes(column), complex) for column in columns]
     if not numbered:
         doubts.append(
-            f"The columns {first_few([one.heading for one in columns])} were read as the "
+            f"The columns {first_few([column.heading for column in columns])} were read as the "
             "amplitudes of a ket, in that order. If they are, head them 0, 1, and so on."
         )
     return ProbeSet(np.transpose(amplitudes), labels.texts[labels.codes].tolist())

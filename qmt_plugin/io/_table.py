@@ -140,7 +140,7 @@ class Table:
         """Return the table with these headings and cells. ``name`` says where a row is."""
         columns = list(cells)
         places = Places(np.arange(len(columns[0][1])), name)
-        return cls([Column.of(heading, own, places) for heading, own in columns])
+        return cls([Column.of(heading, cells, places) for heading, cells in columns])
 
     @property
     def names(self) -> list[str]:

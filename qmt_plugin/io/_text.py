@@ -86,14 +86,18 @@ def _regular(block: str, separator: str, lines: int, sizes: list[int]) -> list[S
         if len(columns) != width or len(columns[0]) != lines:
             return []
         if cut := [
-            k for k, one in enumerate(columns) if one.view(np.uint8)[sizes[k] - 1 :: sizes[k]].any()
+            k
+            for k, column in enumerate(columns)
+            if column.view(np.uint8)[sizes[k] - 1 :: sizes[k]].any()
         ]:
             for index in cut:
                 sizes[index] += 8 * (1 + sizes[index] // 32)
             continue
         # Pandas fills a short row with blanks, and between spaces a blank is no cell.
         suspects = columns if separator == " " else columns[-1:] * ('"' in block)
-        return [] if any((one == b"").any() for one in suspects) else list(map(_split, columns))
+        return (
+            [] if any((column == b"").any() for column in suspects) else list(map(_split, columns))
+        )
     sizes[:] = [8] * width
     return []
 

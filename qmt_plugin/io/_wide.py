@@ -72,17 +72,17 @@ class WideTable:
     @classmethod
     def of(cls, table: Table, choices: Choices, means: Column | None) -> Self:
         """Tell the columns of counts from the others. ``means`` are those of coherent probes."""
-        index, kind = _corner([one.heading for one in table.columns], choices) or (0, "")
+        index, kind = _corner([column.heading for column in table.columns], choices) or (0, "")
         labels, doubts = table.columns[index], list[str]()
         if kind == MEAN and means is None:
             labels, kind = table.column("probe") or labels, "probe"
-        others = [one for one in table.columns if one is not labels]
+        others = [column for column in table.columns if column is not labels]
         shots = None if kind == "outcome" else _total(others)
         candidates = [
-            one
-            for one in others
-            if (one.name == "count" if one.is_assigned else _may_head_counts(one.name))
-            and one is not shots
+            column
+            for column in others
+            if (column.name == "count" if column.is_assigned else _may_head_counts(column.name))
+            and column is not shots
         ]
         kind = kind or _kind_of_index(labels, candidates, doubts)
         if kind == "outcome":
@@ -97,7 +97,7 @@ class WideTable:
             refuse_totals(columns)
         if len(columns) < (1 if kind == "outcome" else 2):
             raise InputError(
-                f"Of the columns {listing([one.heading for one in others])}, too few hold counts. "
+                f"Of the columns {listing([column.heading for column in others])}, too few hold counts. "
                 "Name each that does, as columns={'click': 'count', 'none': 'count'}."
             )
         for column in others:
@@ -114,15 +114,17 @@ class WideTable:
     def headings(self) -> Column:
         """Return the headings of the counts, as a column with one row for each."""
         places = Places(np.arange(len(self.columns)), lambda _: "The header")
-        return Column.of("", [one.heading for one in self.columns], places)
+        return Column.of("", [column.heading for column in self.columns], places)
 
     def values(self) -> Column:
         """Return all counts as one column, in which those of the first heading come first."""
-        starts = np.cumsum([0, *(len(one.texts) for one in self.columns[:-1])], dtype=np.int32)
-        texts = np.concatenate([one.texts for one in self.columns])
+        starts = np.cumsum(
+            [0, *(len(column.texts) for column in self.columns[:-1])], dtype=np.int32
+        )
+        texts = np.concatenate([column.texts for column in self.columns])
         # A blank is an omitted zero.
         texts[texts == ""] = "0"
-        codes = np.stack([one.codes for one in self.columns]) + starts[:, None]
+        codes = np.stack([column.codes for column in self.columns]) + starts[:, None]
         places = self.labels.places
         numbers = np.tile(places.numbers, len(self.columns))
         return Column("", texts, codes.ravel(), replace(places, numbers=numbers))
@@ -153,16 +155,16 @@ def _may_head_counts(name: str) -> bool:
 
 def _total(columns: Sequence[Column]) -> Column | None:
     """Return the column with each row's shots, which is not one that numbers the rows."""
-    named = [one for one in columns if one.name == "shots"]
-    named = named or [one for one in columns if one.name in _TRIALS]
-    totals = [one for one in named if one.is_assigned or not counts_up(one)]
+    named = [column for column in columns if column.name == "shots"]
+    named = named or [column for column in columns if column.name in _TRIALS]
+    totals = [column for column in named if column.is_assigned or not counts_up(column)]
     return Table(totals).column(totals[0].name) if totals else None
 
 
 def _kind_of_index(labels: Column, columns: Sequence[Column], doubts: list[str]) -> str:
     """Tell what an index without a heading labels."""
-    headings = [one.heading for one in columns]
-    across = [one for one in headings if is_probe(one)]
+    headings = [column.heading for column in columns]
+    across = [heading for heading in headings if is_probe(heading)]
     if len(across) < 2 or all(map(is_numbered_outcome, across)):
         return "probe"
     if not names_states(labels):

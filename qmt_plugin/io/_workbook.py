@@ -25,7 +25,9 @@ def workbook_table(content: bytes, headers: Sequence[IsHeader], sheet: str | Non
             load_workbook(io.BytesIO(content), read_only=True, data_only=computed).worksheets
             for computed in (True, False)
         )
-        sheets = {one.title: (one, typed) for one, typed in zip(values, formulas, strict=True)}
+        sheets = {
+            sheet.title: (sheet, typed) for sheet, typed in zip(values, formulas, strict=True)
+        }
         if sheet is not None and sheet not in sheets:
             raise InputError(f"There is no sheet {sheet!r}; the sheets are {list(sheets)}.")
         for depth, is_header in itertools.product(SEARCHED_ROWS, headers):
@@ -47,7 +49,7 @@ def workbook_table(content: bytes, headers: Sequence[IsHeader], sheet: str | Non
 def _table(header: list[str], rows: Iterator[Row]) -> Table:
     """Cells beyond the last heading become columns without one."""
     kept = [
-        (number, cells[: len(header)], {k: one for k, one in enumerate(cells) if one})
+        (number, cells[: len(header)], {k: cell for k, cell in enumerate(cells) if cell})
         if len(cells) > len(header)
         else (number, cells, {})
         for number, cells in rows
@@ -57,8 +59,11 @@ def _table(header: list[str], rows: Iterator[Row]) -> Table:
         raise InputError(f"The table has over {_MAX_CELLS:.0e} cells.")
     body = Body([*header, *[""] * len(further)])
     body.add_rows(
-        (number, [*cells, *[""] * (len(header) - len(cells)), *(own.get(k, "") for k in further)])
-        for number, cells, own in kept
+        (
+            number,
+            [*cells, *[""] * (len(header) - len(cells)), *(by_place.get(k, "") for k in further)],
+        )
+        for number, cells, by_place in kept
     )
     return body.table()
 

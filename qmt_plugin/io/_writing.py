@@ -100,7 +100,7 @@ def _probe_cells(probes: ProbeSet) -> list[str]:
     # The mark keeps a label that only looks like a Pauli probe from being read as one.
     marked = [positioned(index, f"#{label}") for index, label in enumerate(labels)]
     plain = [f"|#{label}>" for label in labels]
-    return plain if all(map(str.endswith, marked, (one[1:] for one in plain))) else marked
+    return plain if all(map(str.endswith, marked, (label[1:] for label in plain))) else marked
 
 
 def _by_axis(label: str) -> str:

@@ -242,7 +242,7 @@ def salvaging(returned: Any) -> Iterator[None]:
 def same(first: Any, second: Any) -> bool:
     """Compare two values that a journal can hold."""
     if isinstance(first, ProbeSet) and isinstance(second, ProbeSet):
-        return same(*([factor.states for factor in one.factors] for one in (first, second)))
+        return same(*([factor.states for factor in probes.factors] for probes in (first, second)))
     if isinstance(first, dict) and isinstance(second, dict):
         return first.keys() == second.keys() and all(same(first[k], second[k]) for k in first)
     if isinstance(first, list | tuple) and isinstance(second, list | tuple):

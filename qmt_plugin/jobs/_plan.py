@@ -71,9 +71,9 @@ def plan(
     classes = _classes(*np.unique(shots[shots > 0], return_counts=True), limits, exact, padding)
     jobs = []
     for number, (least, most, unit) in enumerate(classes):
-        own = np.where((shots >= least) & (shots <= most), shots, 0)
-        unit = _halved(own, unit, padding) if spread else unit
-        rows, wanted, times = _repeated(own, unit)
+        in_range = np.where((shots >= least) & (shots <= most), shots, 0)
+        unit = _halved(in_range, unit, padding) if spread else unit
+        rows, wanted, times = _repeated(in_range, unit)
         size = _circuits_per_job(unit, limits)
         if spread:
             order = np.argsort(times, kind="stable")

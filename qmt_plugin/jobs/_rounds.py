@@ -71,7 +71,9 @@ def take(requests: Sequence[Request], rng: np.random.Generator) -> list[Any]:
     entries = work.run(rng)
     for request, taken in zip(requests, work.taken, strict=True):
         request.taken = taken
-    return [one.receive(work.shots_of(number, entries)) for number, one in enumerate(requests)]
+    return [
+        request.receive(work.shots_of(number, entries)) for number, request in enumerate(requests)
+    ]
 
 
 def cost_of(requests: Sequence[Request]) -> Cost:
@@ -96,11 +98,11 @@ class _Slot:
 class _Round:
     def __init__(self, requests: Sequence[Request], book: Journal) -> None:
         self._requests, self._book = requests, book
-        self._starts = np.cumsum([0, *(len(one.shots) for one in requests)])
+        self._starts = np.cumsum([0, *(len(request.shots) for request in requests)])
         self._limits = requests[0].runner.limits
-        shares_jobs = self._limits.drifts and all(one.runner.can_join for one in requests)
+        shares_jobs = self._limits.drifts and all(request.runner.can_join for request in requests)
         apart = int(requests[0].counted) if shares_jobs else len(requests)
-        groups = [*([one] for one in requests[:apart]), *filter(None, [requests[apart:]])]
+        groups = [*([request] for request in requests[:apart]), *filter(None, [requests[apart:]])]
         # Without a record of how a round was sized, its jobs so far stand, and the rest is planned.
         begun = self._begun() if any(request.is_open_ended for request in requests) else []
         placed = [*zip(groups, self._starts.tolist(), strict=False)]
@@ -116,26 +118,32 @@ class _Round:
         ):
             pairs = zip(self._slots, parts, strict=True)
             self._slots = [
-                replace(slot, planned=job) for slot, own in pairs for job in slot.planned.split(own)
+                replace(slot, planned=job)
+                for slot, limits in pairs
+                for job in slot.planned.split(limits)
             ]
 
     def _begun(self) -> list[PlannedJob]:
         """Return the round's jobs that a checkpoint holds, and size the open requests by them."""
         entries = {entry["job"]: entry for entry in self._book.upcoming() if "job" in entry}
         jobs = [
-            PlannedJob(own["rows"], own["shots"], own["wanted"])
-            for _, own in sorted(entries.items())
+            PlannedJob(entry["rows"], entry["shots"], entry["wanted"])
+            for _, entry in sorted(entries.items())
         ]
         covered = sum(
             (np.bincount(job.rows, job.wanted, self._starts[-1]) for job in jobs),
             np.zeros(self._starts[-1]),
         )
-        for request, own in zip(self._requests, np.split(covered, self._starts[1:-1]), strict=True):
-            if request.is_open_ended and own.any():
-                multiple = np.max(own / request.shots)
-                is_whole = np.allclose(own, multiple * request.shots)
+        for request, request_covered in zip(
+            self._requests, np.split(covered, self._starts[1:-1]), strict=True
+        ):
+            if request.is_open_ended and request_covered.any():
+                multiple = np.max(request_covered / request.shots)
+                is_whole = np.allclose(request_covered, multiple * request.shots)
                 request.shots = (
-                    own.astype(np.int64) if is_whole else math.ceil(multiple) * request.shots
+                    request_covered.astype(np.int64)
+                    if is_whole
+                    else math.ceil(multiple) * request.shots
                 )
         return jobs
 
@@ -146,7 +154,7 @@ class _Round:
             return []
         if self._book.revision == 1:
             return [_Slot(runner, offset, job) for job in first_revision_plan(shots, runner.limits)]
-        spread = len({one.calibrates for one in group}) > 1
+        spread = len({request.calibrates for request in group}) > 1
         padding = MAX_PADDING * any(request.may_pad for request in group)
         jobs = plan(shots, runner.limits, spread=spread, exact=first.exact, padding=padding)
         return [_Slot(runner, offset, job) for job in jobs]
@@ -162,14 +170,16 @@ class _Round:
 
     def cost(self) -> Cost:
         limits, shots = self._limits, sum(self.taken)
-        circuits = shots if limits.randomises else sum(len(one.planned.rows) for one in self._slots)
+        circuits = (
+            shots if limits.randomises else sum(len(slot.planned.rows) for slot in self._slots)
+        )
         return Cost(len(self._slots), circuits, shots, self._seconds)
 
     @property
     def _seconds(self) -> float | None:
         if self._limits.seconds_per_shot is None:
             return None
-        rates = [one.runner.limits.seconds_per_shot or 0.0 for one in self._requests]
+        rates = [request.runner.limits.seconds_per_shot or 0.0 for request in self._requests]
         return len(self._slots) * self._limits.seconds_per_job + float(np.dot(rates, self.taken))
 
     def run(self, rng: np.random.Generator) -> list[Entry]:
@@ -190,7 +200,7 @@ class _Round:
         missing = [number for number in range(len(self._slots)) if number not in finished]
         if missing and book.purpose == "submit" and not limits.keeps_jobs:
             raise Unfinished([])
-        waves = [missing] if limits.queues and book.revision > 1 else [[one] for one in missing]
+        waves = [missing] if limits.queues and book.revision > 1 else [[slot] for slot in missing]
         with progress(
             sum(len(self._slots[k].planned.rows) for k in missing), "Running circuits"
         ) as bar:
@@ -280,23 +290,25 @@ class _Round:
         request, start = self._requests[number], self._starts[number]
         if request.counted:
             counts = np.zeros((len(request.shots), 2**request.num_clbits), dtype=np.int64)
-            for entry in (one for one in entries if "counts" in one):
+            for entry in (entry for entry in entries if "counts" in entry):
                 counts[np.unique(entry["rows"])] += entry["counts"].astype(np.int64)
             return counts
         # IQ points take the place of bits.
-        kind = np.result_type(np.uint8, *{one["bits"].dtype for one in entries if "bits" in one})
+        kind = np.result_type(
+            np.uint8, *{entry["bits"].dtype for entry in entries if "bits" in entry}
+        )
         bits = np.empty((int(request.shots.sum()), request.num_clbits), dtype=kind)
         free = np.cumsum(request.shots) - request.shots
         for entry in entries:
             rows = entry["rows"] - start
-            own = np.flatnonzero((rows >= 0) & (rows < len(free)))
-            own = own[np.argsort(rows[own], kind="stable")]
-            rows, wanted = rows[own], entry["wanted"][own]
+            chosen = np.flatnonzero((rows >= 0) & (rows < len(free)))
+            chosen = chosen[np.argsort(rows[chosen], kind="stable")]
+            rows, wanted = rows[chosen], entry["wanted"][chosen]
             added = np.bincount(rows, wanted, len(free)).astype(np.int64)
             # Sorted by row, a job's shots go to the next free places of each row.
             places = np.repeat(free - (np.cumsum(added) - added), added) + np.arange(added.sum())
-            if len(own):
-                block = entry["bits"][own, :, : request.num_clbits]
+            if len(chosen):
+                block = entry["bits"][chosen, :, : request.num_clbits]
                 bits[places] = block[np.arange(entry["shots"]) < wanted[:, None]]
             free += added
         return bits

@@ -128,8 +128,8 @@ class Runner(ABC, Generic[CompiledT]):
     ) -> list[Any]:
         """Return what each table makes of its own rows, in the order of the job."""
         made: list[Any] = [None] * len(rows)
-        for table, own, places in self.by_table(rows):
-            for place, item in zip(places.tolist(), make(table, own), strict=True):
+        for table, table_rows, places in self.by_table(rows):
+            for place, item in zip(places.tolist(), make(table, table_rows), strict=True):
                 made[place] = item
         return made
 

@@ -40,7 +40,9 @@ class Frame:
                 merged[0] = tensor([factor, merged[0]])
             else:
                 merged.insert(0, factor)
-        return [np.ascontiguousarray(one, self._complex).reshape(len(one), -1) for one in merged]
+        return [
+            np.ascontiguousarray(duals, self._complex).reshape(len(duals), -1) for duals in merged
+        ]
 
     @cached_property
     def _stage_dims(self) -> list[int]:

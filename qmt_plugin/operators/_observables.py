@@ -138,14 +138,14 @@ def pauli_sum(observable: Any, num_qubits: int, whole_projectors: Whole = False)
 def pauli_sums(observables: Sequence[Any], num_qubits: int) -> list[PauliSum]:
     """Read many observables, as ``pauli_sum`` does. Plain labels are read all at once."""
     is_plain = [
-        isinstance(one, str) and len(one) == num_qubits and not one.strip(PAULI_LETTERS)
-        for one in observables
+        isinstance(label, str) and len(label) == num_qubits and not label.strip(PAULI_LETTERS)
+        for label in observables
     ]
     letters = _letters(list(itertools.compress(observables, is_plain)), num_qubits)
     plain = map(PauliSum, letters[:, None], np.ones((len(letters), 1)))
     return [
-        next(plain) if is_label else pauli_sum(one, num_qubits)
-        for one, is_label in zip(observables, is_plain, strict=True)
+        next(plain) if is_label else pauli_sum(given, num_qubits)
+        for given, is_label in zip(observables, is_plain, strict=True)
     ]
 
 
@@ -153,7 +153,7 @@ def warn_of_reordered_qubits(measured: Sequence[int] | None, observables: Sequen
     """Warn if a Qibo Hamiltonian's qubit ``k``, read as ``measured[k]``, may mean wire ``k``."""
     if measured is None or list(measured) == list(range(len(measured))):
         return
-    if any(hasattr(one, "nqubits") for one in observables):
+    if any(hasattr(given, "nqubits") for given in observables):
         warn(
             f"The circuit measures its wires in the order {list(measured)}, and qubit k of the "
             "Hamiltonian is taken to be the k-th of these, not wire k. That is right if the "

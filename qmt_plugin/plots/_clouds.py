@@ -16,8 +16,10 @@ _MARGIN = 3.5
 
 def level_panels(clusters: Sequence[LevelCluster]) -> list[Panel]:
     """One row for each qubit that has more outcomes than bits, or for the worst few."""
-    ranked = sorted(clusters, key=lambda one: one.frequencies[1, 1] - one.frequencies[0, 1])
-    shown = [one for one in clusters if one in ranked[:_MOST_QUBITS]]
+    ranked = sorted(
+        clusters, key=lambda cluster: cluster.frequencies[1, 1] - cluster.frequencies[0, 1]
+    )
+    shown = [cluster for cluster in clusters if cluster in ranked[:_MOST_QUBITS]]
 
     def draw(figure: SubFigure) -> None:
         for cluster, row in zip(shown, figure.subplots(len(shown), 3, squeeze=False), strict=True):

@@ -33,9 +33,9 @@ def device_panel(model: ReadoutModel) -> Panel:
     if spots is None or pdist(spots).min() < _CLOSEST:
         spots, edges = _grid(len(qubits)), edges[:0]
     detectors = [model._detectors[qubit] for qubit in qubits]
-    errors = np.array([sum(one.flips) / 2 for one in detectors]).clip(_LEAST_ERROR)
-    dead = np.array([one.dead for one in detectors])
-    tilted = np.array([one.correction is not None for one in detectors])
+    errors = np.array([sum(detector.flips) / 2 for detector in detectors]).clip(_LEAST_ERROR)
+    dead = np.array([detector.dead for detector in detectors])
+    tilted = np.array([detector.correction is not None for detector in detectors])
     links = {*model.crosstalk, *(p for g in model.clusters for p in pairwise(g))}
     x, y = spots.T
     extent = np.ptp(spots, axis=0) + 1.4

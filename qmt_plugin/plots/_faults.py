@@ -25,13 +25,13 @@ def model_faults(model: ReadoutModel) -> Panel:
     """Those of a model. A dead qubit has flips alone."""
     qubits, flips, tilts = model.physical_qubits, model.flips, model.tilts
     detectors = [model._detectors[qubit] for qubit in qubits]
-    alive = np.where([one.dead for one in detectors], np.nan, 1)
+    alive = np.where([detector.dead for detector in detectors], np.nan, 1)
     up, down = (with_errors([flips[qubit][level] for qubit in qubits]) for level in (0, 1))
     charts = [Chart("flips", {"P(1|0)": up, "P(0|1)": down}, True)]
     charts += preparation_charts(model.preparation, qubits)[:1]
     if model._knows_tilts:
         angles, errors = with_errors([tilts[qubit] for qubit in qubits]) * alive
-        tilted = [k for k, one in enumerate(detectors) if one.correction is not None]
+        tilted = [k for k, detector in enumerate(detectors) if detector.correction is not None]
         charts.append(_tilts(angles, errors, tilted))
     if model._record is not None and len(qubits) > 1:
         sizes, floor = _scatter_of_flips(model._record) * alive
@@ -106,10 +106,13 @@ def _scatter_of_flips(record: Record) -> RealArray:
     shots, probes = record.shots[:, None], record.probes
     squares, noise, circuits, freedom = np.zeros((4, len(record.qubits)))
     for pole in (0, 1):
-        own = probes == pole
-        chance = (own * record.ones).sum(axis=0) / (own * shots).sum(axis=0).clip(1)
-        squares += (own * (record.ones / shots - chance) ** 2).sum(axis=0)
-        noise += (own * (chance * (1 - chance) + 0.5 / shots) / shots).sum(axis=0)
-        circuits, freedom = circuits + own.sum(axis=0), freedom + (own.sum(axis=0) - 1).clip(0)
+        is_pole = probes == pole
+        chance = (is_pole * record.ones).sum(axis=0) / (is_pole * shots).sum(axis=0).clip(1)
+        squares += (is_pole * (record.ones / shots - chance) ** 2).sum(axis=0)
+        noise += (is_pole * (chance * (1 - chance) + 0.5 / shots) / shots).sum(axis=0)
+        circuits, freedom = (
+            circuits + is_pole.sum(axis=0),
+            freedom + (is_pole.sum(axis=0) - 1).clip(0),
+        )
     limit = noise / circuits * chdtri(freedom.clip(1), _RISK)
     return np.where(freedom > 0, np.sqrt(np.array([squares, limit]) / circuits), np.nan)

@@ -24,10 +24,10 @@ def history_panels(history: ReadoutHistory) -> list[Panel]:
     steady = [qubit for qubit in history.p_values if qubit not in moved]
     for title, qubits in (("Qubits that moved, the most first", moved), ("Steady qubits", steady)):
         for start in range(0, len(qubits), _PER_PANEL):
-            own = qubits[start : start + _PER_PANEL]
-            height = 1.0 + 1.3 * -(-len(own) // _COLUMNS)
+            shown = qubits[start : start + _PER_PANEL]
+            height = 1.0 + 1.3 * -(-len(shown) // _COLUMNS)
             name = f"{title}, in %, with one standard error"
-            panels.append(Panel(name, WIDTH, height, partial(_draw, history, own)))
+            panels.append(Panel(name, WIDTH, height, partial(_draw, history, shown)))
     return panels
 
 

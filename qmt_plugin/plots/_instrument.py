@@ -21,7 +21,7 @@ def instrument_panels(results: Sequence[InstrumentResult]) -> list[Panel]:
     """The figures of merit of all instruments, and the Choi matrices of the worst."""
     if results[0].ideal is None:
         return [_choi_panel(results[0], "")]
-    worst = min(results, key=lambda one: one.qndness.value)
+    worst = min(results, key=lambda result: result.qndness.value)
     return [_figures_panel(results), _choi_panel(worst, ", the least QND" * (len(results) > 1))]
 
 
@@ -32,7 +32,9 @@ def _figures_panel(results: Sequence[InstrumentResult]) -> Panel:
         "destructiveness": [(r.destructiveness.value, r.destructiveness.stderr) for r in results],
     }
     columns = {name: np.transpose(pairs) for name, pairs in series.items()}
-    chart = Chart("error", {name: (own[0].clip(0), own[1]) for name, own in columns.items()}, True)
+    chart = Chart(
+        "error", {name: (bars[0].clip(0), bars[1]) for name, bars in columns.items()}, True
+    )
     title = "Errors of the measurement, with one standard error"
     return qubits_panel(title, list(map(_name, results)), [chart])
 

@@ -21,8 +21,10 @@ def state_name(state: ComplexArray) -> str | None:
     if len(state) != 2**width:
         return None
     for qubit in range(width):
-        own = np.einsum("aibajb->ij", state.reshape([2 ** (width - 1 - qubit), 2, 2**qubit] * 2))
-        letters.append(int(np.einsum("pij,ji->p", probes, own).real.argmax()))
+        reduced = np.einsum(
+            "aibajb->ij", state.reshape([2 ** (width - 1 - qubit), 2, 2**qubit] * 2)
+        )
+        letters.append(int(np.einsum("pij,ji->p", probes, reduced).real.argmax()))
     if np.vdot(tensor(list(probes[letters])), state).real < _SAME:
         return None
     return "".join(EIGENSTATE_LABELS[letter] for letter in letters[::-1])

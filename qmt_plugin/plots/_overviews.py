@@ -51,7 +51,7 @@ def shadow_panel(shadow: Shadow) -> Panel:
 
     qubits = range(shadow.num_qubits)
     series = {p: np.transpose([component(p, qubit) for qubit in qubits]) for p in "XYZ"}
-    chart = Chart("expectation value", {p: (own[0], own[1]) for p, own in series.items()})
+    chart = Chart("expectation value", {p: (bars[0], bars[1]) for p, bars in series.items()})
     return qubits_panel("Each qubit's Bloch vector, with one standard error", qubits, [chart])
 
 
@@ -71,8 +71,8 @@ def diagnostics_panel(report: Diagnostics) -> Panel:
     """Each qubit's assignment errors and tilt, with their intervals."""
     flips = report.assignment_errors
     up, down, tilts = (
-        (one.value, [one.value - one.low, one.high - one.value])
-        for one in (flips[:, 0], flips[:, 1], report.tilts)
+        (interval.value, [interval.value - interval.low, interval.high - interval.value])
+        for interval in (flips[:, 0], flips[:, 1], report.tilts)
     )
     charts = [
         Chart("flips", {"P(1|0)": up, "P(0|1)": down}, True),

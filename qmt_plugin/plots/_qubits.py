@@ -39,7 +39,7 @@ class Chart:
 
 def with_errors(estimates: Collection[Estimate]) -> tuple[RealArray, RealArray]:
     """Return a series of estimates. Those with an infinite error are not known."""
-    values, errors = np.array([(one.value, one.stderr) for one in estimates]).T
+    values, errors = np.array([(estimate.value, estimate.stderr) for estimate in estimates]).T
     return np.where(np.isfinite(errors), values, np.nan), np.where(np.isfinite(errors), errors, 0)
 
 

@@ -64,7 +64,7 @@ class Excitations:
 
     def _factors(self, preparation: Preparation) -> tuple[RealArray, RealArray]:
         """Return each qubit's factor in each weight, and its derivative by the population."""
-        p = np.array([one.population for one in preparation._of(self.qubits)])
+        p = np.array([fit.population for fit in preparation._of(self.qubits)])
         z, drawn = 1 - 2 * p, np.where(self.flips, -self.chance, 1 - self.chance)
         return np.where(self.flips, p, 1 - p) / (z * drawn), 1 / (z**2 * drawn)
 

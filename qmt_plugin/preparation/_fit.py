@@ -68,18 +68,20 @@ class QubitCounts:
 
     def __add__(self, other: "QubitCounts") -> "QubitCounts":
         names = dict.fromkeys([*self.sequences, *other.sequences])
-        sums: Any = {one: self.sequences.get(one, 0) + other.sequences.get(one, 0) for one in names}
+        sums: Any = {
+            name: self.sequences.get(name, 0) + other.sequences.get(name, 0) for name in names
+        }
         tables: dict[str, Any] = {
-            name: own + getattr(other, name)
+            name: counts + getattr(other, name)
             for name in ("copies", "readings")
-            if (own := getattr(self, name)) is not None and getattr(other, name) is not None
+            if (counts := getattr(self, name)) is not None and getattr(other, name) is not None
         }
         return replace(self, sequences=sums, **tables)
 
     @property
     def tables(self) -> list[IntArray]:
         """All of its counts."""
-        further = (own for own in (self.copies, self.readings) if own is not None)
+        further = (table for table in (self.copies, self.readings) if table is not None)
         return [*self.sequences.values(), *further]
 
 
@@ -157,8 +159,8 @@ def to_perfect_probes(parameters: RealArray, duals: RealArray) -> RealArray:
         duals: The estimator for perfect probes, as the Pauli coefficients of their six duals.
     """
     perfect, real = (
-        np.insert(prepared_states(one, PAULI_PHASES), 0, 1, axis=-1)
-        for one in (PERFECT, parameters)
+        np.insert(prepared_states(values, PAULI_PHASES), 0, 1, axis=-1)
+        for values in (PERFECT, parameters)
     )
     return perfect @ np.linalg.inv(duals.T @ real) @ duals.T
 
@@ -166,21 +168,21 @@ def to_perfect_probes(parameters: RealArray, duals: RealArray) -> RealArray:
 def fit(qubits: Sequence[QubitCounts]) -> list[PreparedQubit]:
     """Fit each qubit. Those with the same sequences are fitted together."""
     alike = defaultdict(list)
-    for one in qubits:
-        names = tuple(name for name in one.sequences if name != COLLAPSE_CHECK)
-        alike[names, one.readings is None].append(one)
+    for qubit in qubits:
+        names = tuple(name for name in qubit.sequences if name != COLLAPSE_CHECK)
+        alike[names, qubit.readings is None].append(qubit)
     fitted: dict[QubitCounts, PreparedQubit] = {}
     with serial_blas:
         for (names, _), group in alike.items():
             fitted |= dict(zip(group, _fit_alike(names, group), strict=True))
     found: dict[QubitCounts, tuple[float, float, float]] = {}
-    if thrice := [one for one in qubits if one.readings is not None and not one.sequences]:
-        counts = np.array([one.readings for one in thrice])
+    if thrice := [qubit for qubit in qubits if qubit.readings is not None and not qubit.sequences]:
+        counts = np.array([qubit.readings for qubit in thrice])
         populations, stderrs, gauges = excitation(counts)
         populations, gauges = within_physical(populations, gauges, first_ones(counts))
         rows = zip(1 - 2 * populations, 2 * stderrs, gauges, strict=True)
         found = dict(zip(thrice, rows, strict=True))
-    return [_with_population(fitted[one], found.get(one)) for one in qubits]
+    return [_with_population(fitted[qubit], found.get(qubit)) for qubit in qubits]
 
 
 def _fit_alike(names: Sequence[str], group: Sequence[QubitCounts]) -> list[PreparedQubit]:
@@ -189,9 +191,10 @@ def _fit_alike(names: Sequence[str], group: Sequence[QubitCounts]) -> list[Prepa
     free = _free_parameters(names)
     if not names:
         return [
-            PreparedQubit(one, PERFECT, np.zeros((len(free) + 1, len(free))), free) for one in group
+            PreparedQubit(qubit, PERFECT, np.zeros((len(free) + 1, len(free))), free)
+            for qubit in group
         ]
-    counts = np.array([[one.sequences[name] for name in names] for one in group], dtype=float)
+    counts = np.array([[qubit.sequences[name] for name in names] for qubit in group], dtype=float)
     short = [
         k
         for k, name in enumerate(names)
@@ -207,15 +210,17 @@ def _fit_alike(names: Sequence[str], group: Sequence[QubitCounts]) -> list[Prepa
     p_values = chdtrc(freedom, squares) if freedom > 0 else np.ones(len(group))
     scales = np.where(p_values < _MISFIT, squares / max(freedom, 1), 1) ** 0.5
     steps = np.zeros((len(group), len(free) + 1, len(free)))
-    own = np.ix_(np.ones(len(group), dtype=bool), free, free)
-    steps[own] = scales[:, None, None] * _whitened(information[own])
+    free_block = np.ix_(np.ones(len(group), dtype=bool), free, free)
+    steps[free_block] = scales[:, None, None] * _whitened(information[free_block])
     others: Any = [None] * len(group)
     kept = slice(len(PERFECT))
     parameters, steps, free = parameters[:, kept], steps[..., kept], free[kept]
     if free[Z]:
         gauges = _gauges(parameters, steps)
         if reads_thrice:
-            steps, others = _with_three_readings(parameters, steps, [one.readings for one in group])
+            steps, others = _with_three_readings(
+                parameters, steps, [qubit.readings for qubit in group]
+            )
         # A qubit that starts in 1 reads so, which bounds how many do.
         plain = counts[:, names.index("M")]
         raw = plain[:, :2].min(axis=1) / plain.sum(axis=1)
@@ -262,9 +267,9 @@ def _gauges(parameters: RealArray, steps: RealArray) -> RealArray:
     """Return the half-widths which, added to a 95% interval, cover a truth at either edge."""
     widths = gauge_half_width(parameters[:, None] + _SMALL * steps)
     width, shifts = widths[:, -1].clip(1e-12), (widths - widths[:, -1:]) / _SMALL
-    own = -steps[..., Z] / 2
-    edges = np.linalg.norm([own + shifts, own - shifts], axis=-1).max(axis=0)
-    margin = (_AT_THE_EDGE * edges - _TWO_TAILS * np.linalg.norm(own, axis=-1)).clip(0)
+    z_shifts = -steps[..., Z] / 2
+    edges = np.linalg.norm([z_shifts + shifts, z_shifts - shifts], axis=-1).max(axis=0)
+    margin = (_AT_THE_EDGE * edges - _TWO_TAILS * np.linalg.norm(z_shifts, axis=-1)).clip(0)
     # Noise alone would give half of all qubits a gauge.
     return (width + margin) * (1 - np.vecdot(shifts, shifts) / width**2).clip(0)
 

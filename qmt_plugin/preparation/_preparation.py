@@ -74,7 +74,7 @@ class Preparation(Tabulated):
         """
         if not isinstance(counts, Mapping) or not counts:
             raise InputError("counts must be a dictionary by qubit, such as {0: {'MM': counts}}.")
-        tables = {qubit_name(q): _read_sequences(own, q) for q, own in counts.items()}
+        tables = {qubit_name(q): _read_sequences(tables, q) for q, tables in counts.items()}
         return cls._fitted(tables)._reported()
 
     @classmethod
@@ -98,14 +98,14 @@ class Preparation(Tabulated):
     def populations(self) -> dict[Qubit, Estimate]:
         """Each qubit's chance of starting in ``|1>``. The error bar leaves out the gauge."""
         return {
-            qubit: _estimate(one.population, one, one.population_shifts)
-            for qubit, one in self._qubits.items()
+            qubit: _estimate(fit.population, fit, fit.population_shifts)
+            for qubit, fit in self._qubits.items()
         }
 
     @property
     def gauges(self) -> dict[Qubit, float]:
         """The half-width to add to each population's interval, which no circuit can narrow."""
-        return {qubit: abs(float(one.population_shifts[-1])) for qubit, one in self._qubits.items()}
+        return {qubit: abs(float(fit.population_shifts[-1])) for qubit, fit in self._qubits.items()}
 
     @property
     def over_rotations(self) -> dict[Qubit, Estimate]:
@@ -128,16 +128,16 @@ class Preparation(Tabulated):
 
     def _parameter(self, place: int, unit: float) -> dict[Qubit, Estimate]:
         return {
-            qubit: _estimate(unit * one.parameters[place], one, unit * one.steps[:, place])
-            if one.is_fitted[place]
+            qubit: _estimate(unit * fit.parameters[place], fit, unit * fit.steps[:, place])
+            if fit.is_fitted[place]
             else Estimate(0.0, math.inf, math.inf)
-            for qubit, one in self._qubits.items()
+            for qubit, fit in self._qubits.items()
         }
 
     @property
     def _is_measured(self) -> bool:
         """Whether it holds counts, and not just populations that a user gave."""
-        return all(one.counts.tables for one in self._qubits.values())
+        return all(fit.counts.tables for fit in self._qubits.values())
 
     def _of(self, qubits: Iterable[Qubit]) -> list[PreparedQubit]:
         wanted = list(qubits)
@@ -168,7 +168,7 @@ class Preparation(Tabulated):
     def _doubts(self) -> list[str]:
         doubts = []
         limit = _FALSE_ALARM / len(self._qubits)
-        if misfits := [qubit for qubit, one in self._qubits.items() if one.p_value < limit]:
+        if misfits := [qubit for qubit, fit in self._qubits.items() if fit.p_value < limit]:
             doubts.append(
                 f"The model of preparation does not explain the counts of qubits "
                 f"{first_few(misfits)}. Their error bars are widened to match, and may still be "
@@ -186,9 +186,9 @@ class Preparation(Tabulated):
     def _leans(self) -> dict[Qubit, float]:
         """The angle between the start and Z, for the qubits on which that is significant."""
         leans, limit = {}, -2 * math.log(_FALSE_ALARM / len(self._qubits))
-        for qubit, one in self._qubits.items():
-            lean, steps = one.parameters[LEAN], one.steps[:, LEAN]
-            if one.is_fitted[LEAN].all() and lean @ np.linalg.solve(steps.T @ steps, lean) > limit:
+        for qubit, fit in self._qubits.items():
+            lean, steps = fit.parameters[LEAN], fit.steps[:, LEAN]
+            if fit.is_fitted[LEAN].all() and lean @ np.linalg.solve(steps.T @ steps, lean) > limit:
                 leans[qubit] = math.atan(np.linalg.norm(lean))
         return leans
 
@@ -207,11 +207,11 @@ class Preparation(Tabulated):
         """Return each qubit's population, gauge, over-rotation and leakage."""
         names = "Population", "Gauge", "Over-rotation", "Leakage"
         figures: Any = self.populations, self.gauges, self.over_rotations, self.leakage
-        columns = {name: list(one.values()) for name, one in zip(names, figures, strict=True)}
+        columns = {name: list(figure.values()) for name, figure in zip(names, figures, strict=True)}
         return ResultTable({"Qubit": self.physical_qubits, **columns})
 
     def _summary(self) -> Summary:
-        excited = [one.value for one in self.populations.values()]
+        excited = [population.value for population in self.populations.values()]
         worst = self.physical_qubits[int(np.argmax(excited))]
         verdict = f"Qubit {worst!r} starts in 1 in {percent(max(excited))} of shots."
         if len(excited) > 1:
@@ -221,7 +221,7 @@ class Preparation(Tabulated):
             facts.append(("Device", self._device))
         note = "Error bars are one standard error. Add the gauge to a population's interval."
         notes = [note, *self._lean_doubts(0.0)]
-        if any(one.is_fitted[Z] and one.other_leakage is None for one in self._qubits.values()):
+        if any(fit.is_fitted[Z] and fit.other_leakage is None for fit in self._qubits.values()):
             notes.append(
                 "Two readings show only the leakage that reads 1. A quarter of any other counts "
                 "as population."
@@ -283,9 +283,11 @@ class PreparationChoice:
         """Refuse populations other than those with which a given calibration was taken."""
         if self.given is None or held is None:
             return
-        given, own = self.given.populations, held.populations
-        shared = given.keys() & own.keys()
-        if other := [q for q in given if q in shared and abs(given[q].value - own[q].value) > 1e-6]:
+        given, kept = self.given.populations, held.populations
+        shared = given.keys() & kept.keys()
+        if other := [
+            q for q in given if q in shared and abs(given[q].value - kept[q].value) > 1e-6
+        ]:
             raise InputError(
                 f"The {holder} was taken with other populations of qubits {first_few(other)} than "
                 f"preparation gives. Leave the {holder} out, or give its own preparation."

@@ -49,13 +49,15 @@ class ProbeGates:
     @classmethod
     def concatenated(cls, parts: Sequence[Self]) -> Self:
         """Return the gates of several lists of probes in turn."""
-        phases = np.concatenate([one.phases for one in parts])
-        if all(one.unitaries is None for one in parts):
+        phases = np.concatenate([part.phases for part in parts])
+        if all(part.unitaries is None for part in parts):
             return cls(phases)
         identity = np.eye(2 ** phases.shape[1], dtype=complex)
         stacks = [
-            np.tile(identity, (len(one.phases), 1, 1)) if one.unitaries is None else one.unitaries
-            for one in parts
+            np.tile(identity, (len(part.phases), 1, 1))
+            if part.unitaries is None
+            else part.unitaries
+            for part in parts
         ]
         return cls(phases, np.concatenate(stacks))
 
@@ -77,25 +79,27 @@ class PreparedProbes:
     @property
     def has_circuits(self) -> bool:
         """Whether some probes take gates whose errors were not measured."""
-        return any(one.unitaries is not None for one in self.factors)
+        return any(factor.unitaries is not None for factor in self.factors)
 
     def states(self) -> list[ComplexArray]:
         """Return each factor's states, moved onto the Bloch ball where noise puts them outside."""
-        return [gates.states(_parameters(own), physical=True) for gates, own in self._parts()]
+        return [gates.states(_parameters(fits), physical=True) for gates, fits in self._parts()]
 
     def drawn_errors(
         self, effects: ComplexArray, count: int, rng: np.random.Generator, rows: IntArray | None
     ) -> RealArray:
         """Draw errors of the outcomes' chances, of shape ``(probes, count, outcomes)``."""
         parts = self._parts()
-        centre = Frame([gates.states(_parameters(own)) for gates, own in parts]).overlaps(effects)
+        centre = Frame([gates.states(_parameters(fits)) for gates, fits in parts]).overlaps(effects)
         errors = np.empty((len(centre), count, len(effects)))
         for column in range(count):
             # All qubits lie on the same side of their gauges.
             gauge, factors = rng.normal(), []
-            for gates, own in parts:
-                steps = [np.append(rng.normal(size=len(q.steps) - 1), gauge) @ q.steps for q in own]
-                factors.append(gates.states(_parameters(own) + steps))
+            for gates, qubits in parts:
+                steps = [
+                    np.append(rng.normal(size=len(q.steps) - 1), gauge) @ q.steps for q in qubits
+                ]
+                factors.append(gates.states(_parameters(qubits) + steps))
             errors[:, column] = Frame(factors).overlaps(effects) - centre
         return errors if rows is None else errors[rows]
 
@@ -113,9 +117,9 @@ class PreparedProbes:
         parts, fitted, growth = self._parts(), self.states(), 1.0
         if rows is not None and len(parts) > 1:
             return replace(self, factors=(flattened(self.factors),)).radius(risk, rows)
-        for (gates, own), states in zip(parts, fitted, strict=True):
+        for (gates, fits), states in zip(parts, fitted, strict=True):
             used = slice(None) if rows is None else rows
-            duals, centre = packed(least_squares_duals(states[used])), _parameters(own)
+            duals, centre = packed(least_squares_duals(states[used])), _parameters(fits)
             unclipped = gates.states(centre)
 
             def error_map(change: ComplexArray) -> RealArray:
@@ -125,33 +129,38 @@ class PreparedProbes:
                 _norm(error_map(unclipped - states)),
                 np.zeros((2, *[duals.shape[1]] * 2)),
             )
-            for place, qubit in enumerate(own):
-                moves = np.eye(len(own))[:, place, None] * _probe_steps(qubit)[:, None]
-                *noise, gauge = (error_map(gates.states(centre + one) - unclipped) for one in moves)
+            for place, qubit in enumerate(fits):
+                moves = np.eye(len(fits))[:, place, None] * _probe_steps(qubit)[:, None]
+                *noise, gauge = (
+                    error_map(gates.states(centre + move) - unclipped) for move in moves
+                )
                 fixed += _norm(gauge)
                 stack = np.array(noise)
                 squares += np.sum([stack @ stack.mT, stack.mT @ stack], axis=1)
             tail = np.log(2 * duals.shape[1] * len(parts) / risk)
             growth *= 1 + fixed + np.sqrt(2 * tail * max(map(_norm, squares)))
-        leakage = sum(max(0.0, q.parameters[LEAKAGE]) for _, own in parts for q in own)
+        leakage = sum(max(0.0, q.parameters[LEAKAGE]) for _, fits in parts for q in fits)
         return float(2 ** (len(self.qubits) / 2 - 1) * (growth - 1) + leakage)
 
     def _parts(self) -> list[tuple[ProbeGates, list[PreparedQubit]]]:
         qubits = iter(self.preparation._of(self.qubits))
-        return [(one, [next(qubits) for _ in range(one.phases.shape[1])]) for one in self.factors]
+        return [
+            (factor, [next(qubits) for _ in range(factor.phases.shape[1])])
+            for factor in self.factors
+        ]
 
 
 def flattened(factors: Sequence[ProbeGates]) -> ProbeGates:
     """Return a product of factors as one list, with the first factor fastest."""
-    sizes = [len(one.phases) for one in factors]
+    sizes = [len(factor.phases) for factor in factors]
     choices = np.unravel_index(np.arange(np.prod(sizes)), sizes, order="F")
-    phases = np.hstack([one.phases[at] for one, at in zip(factors, choices, strict=True)])
-    unitaries = [one.unitaries for one in factors if one.unitaries is not None]
+    phases = np.hstack([factor.phases[at] for factor, at in zip(factors, choices, strict=True)])
+    unitaries = [factor.unitaries for factor in factors if factor.unitaries is not None]
     return ProbeGates(phases, tensor(unitaries) if unitaries else None)
 
 
 def _parameters(qubits: Sequence[PreparedQubit]) -> RealArray:
-    return np.array([one.parameters for one in qubits])
+    return np.array([qubit.parameters for qubit in qubits])
 
 
 def _probe_steps(qubit: PreparedQubit) -> RealArray:

@@ -19,7 +19,7 @@ _FOLLOWS = np.array([[1], [-1]]) * _LAST
 # What is averaged over ``c`` and the outcomes, as ``(c, outcomes, means)``.
 _FEATURES = np.stack(
     np.broadcast_arrays(
-        *(one * later for one in (1, _FIRST) for later in (_FOLLOWS, _SECOND * _FOLLOWS)),
+        *(first * later for first in (1, _FIRST) for later in (_FOLLOWS, _SECOND * _FOLLOWS)),
         _FIRST,
         _SECOND,
     ),

@@ -150,14 +150,16 @@ class Estimator(PubEstimator):
         stderr = precision or (budget or _DEFAULT_SHOTS) ** -0.5
         rng = self._estimation.side_generator(may_resume=checkpoint is not None)
         read = partial(with_stabilisers, stderr=stderr, rng=rng, levels=self._has_third_level)
-        groups = [_tasks(one, as_list(observables), rows, precision, read) for one in circuits]
+        groups = [
+            _tasks(circuit, as_list(observables), rows, precision, read) for circuit in circuits
+        ]
         with self._acquired(groups, checkpoint, budget) as (plans, _):
             found = [self._estimates(*pair) for pair in zip(groups, plans, strict=True)]
             warn_if_missed([part for parts in plans for part in parts])
         shaped: list[Any] = [
-            [row if is_many(observables) else row[0] for row in own] for own in found
+            [row if is_many(observables) else row[0] for row in rows_found] for rows_found in found
         ]
-        shaped = shaped if has_rows else [own[0] for own in shaped]
+        shaped = shaped if has_rows else [rows_found[0] for rows_found in shaped]
         return shaped if isinstance(circuit, list | tuple) else shaped[0]
 
     def cost(
@@ -243,16 +245,26 @@ def _tasks(
     if not is_instance(circuit, "qibo", "Circuit"):
         bound = [(circuit, np.array([values for _, values in bound]))]
     # Observables that are as wide as a compiled circuit have been laid out on it.
-    is_laid_out = any(_width(one) == getattr(circuit, "num_qubits", None) for one in given)
-    states = [read_state(own, virtual=not is_laid_out) for own, _ in bound]
-    given, width = [_widened(one, bound[0][0], states[0]) for one in given], len(states[0].ends)
+    is_laid_out = any(
+        _width(observable) == getattr(circuit, "num_qubits", None) for observable in given
+    )
+    states = [read_state(variant, virtual=not is_laid_out) for variant, _ in bound]
+    given, width = (
+        [_widened(observable, bound[0][0], states[0]) for observable in given],
+        len(states[0].ends),
+    )
     asked = _for_each_row([given] * len(rows), partial(read, width=width))
     different = set().union(*asked)
     if is_laid_out:
         _warn_if_moved(circuit, different)
-    acts = np.vstack([np.zeros(width), *(one.letters for one in different)]).any(axis=0)
-    narrow = {one: replace(one, letters=one.letters[:, acts]) for one in different}
-    each, tasks = ([narrow[one] for one in row] for row in asked), []
+    acts = np.vstack([np.zeros(width), *(observable.letters for observable in different)]).any(
+        axis=0
+    )
+    narrow = {
+        observable: replace(observable, letters=observable.letters[:, acts])
+        for observable in different
+    }
+    each, tasks = ([narrow[observable] for observable in row] for row in asked), []
     for state, (_, values) in zip(states, bound, strict=True):
         values, state = np.atleast_2d(values), state.only(np.flatnonzero(acts).tolist())
         tasks.append(Task(state, values, [next(each) for _ in values], precision))
@@ -273,15 +285,23 @@ def _for_each_row(
     """Read each observable once, but sample anew for each row, so that no two share their luck."""
     known: dict[int, PauliSum] = {}
     for row in rows:
-        known |= {id(one): read(one) for one in row if id(one) not in known}
-    return [[read(one) if known[id(one)].draws else known[id(one)] for one in row] for row in rows]
+        known |= {
+            id(observable): read(observable) for observable in row if id(observable) not in known
+        }
+    return [
+        [
+            read(observable) if known[id(observable)].draws else known[id(observable)]
+            for observable in row
+        ]
+        for row in rows
+    ]
 
 
 def _warn_if_moved(circuit: Any, observables: Iterable[PauliSum]) -> None:
     """Warn if observables would fit a circuit from before it was compiled too, and differ there."""
     final = [] if circuit.layout is None else circuit.layout.final_index_layout()
     if len(final) == circuit.num_qubits and any(
-        (one.letters[:, final] != one.letters).any() for one in observables
+        (observable.letters[:, final] != observable.letters).any() for observable in observables
     ):
         warn(
             f"Compiling moved the circuit's qubits to {first_few(final)}, and kept its width. The "
@@ -334,11 +354,11 @@ def _width(observable: Any) -> int:
 
 def _widened(observable: Any, circuit: Any, state: State) -> Any:
     """Return an observable on all qubits, if it is Qibo's or its circuit was padded by Qibo."""
-    own, width = getattr(observable, "nqubits", None), len(state.ends)
-    if own is None:
+    meant, width = getattr(observable, "nqubits", None), len(state.ends)
+    if meant is None:
         read = {wire for gate in getattr(circuit, "measurements", ()) for wire in gate.qubits}
-        own = len(read) if read == set(state.ends[: _width(observable)]) else width
-    if not 0 < own < width:
+        meant = len(read) if read == set(state.ends[: _width(observable)]) else width
+    if not 0 < meant < width:
         return observable
-    terms = pauli_sum(observable, own, whole_projectors=True)
-    return PauliSum(np.pad(terms.letters, ((0, 0), (0, width - own))), terms.coefficients)
+    terms = pauli_sum(observable, meant, whole_projectors=True)
+    return PauliSum(np.pad(terms.letters, ((0, 0), (0, width - meant))), terms.coefficients)

@@ -75,9 +75,11 @@ class _Pub:
             for at in np.ndindex(shape)
         ]
         acts = np.zeros(circuit.num_qubits, dtype=bool)
-        for one in sums:
-            acts |= one.letters.any(axis=0)
-        sums = [PauliSum(one.letters[:, acts], one.coefficients) for one in sums]
+        for observable in sums:
+            acts |= observable.letters.any(axis=0)
+        sums = [
+            PauliSum(observable.letters[:, acts], observable.coefficients) for observable in sums
+        ]
 
         rows, columns = np.broadcast_arrays(
             np.arange(bindings.size).reshape(bindings.shape), np.arange(len(sums)).reshape(shape)
@@ -87,10 +89,10 @@ class _Pub:
         asked = columns.ravel()[order].reshape((bindings.size, -1) if order.size else (0, 0))
         observables = [[sums[column] for column in row] for row in asked]
         precision, tasks = standard_error(pub.precision), []
-        for bound, values, own in variants(pub, written):
+        for bound, values, chosen in variants(pub, written):
             # As in Qiskit, observables are laid out on the circuit's own qubits.
             state = read_state(bound, virtual=False).only(np.flatnonzero(acts).tolist())
-            tasks.append(Task(state, values, observables[own], precision))
+            tasks.append(Task(state, values, observables[chosen], precision))
         known = {"target_precision": precision, "circuit_metadata": dict(circuit.metadata)}
         return cls(tasks, np.argsort(order).reshape(pub.shape), known)
 
@@ -133,7 +135,7 @@ def variants(pub: Any, written: Any) -> list[tuple[Any, RealArray, slice]]:
     if written is None or not values.size:
         return [(circuit if written is None else written, values, slice(None))]
     bound = (with_values(written, row.tolist())[0] for row in values)
-    return [(own, np.zeros((1, 0)), slice(row, row + 1)) for row, own in enumerate(bound)]
+    return [(circuit, np.zeros((1, 0)), slice(row, row + 1)) for row, circuit in enumerate(bound)]
 
 
 def _taken_out(
@@ -246,7 +248,10 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
         if parts:
             return [row for part in parts for row in part.estimates()]
         rows = (row for task in tasks for row in task.observables)
-        return [[Estimate(float(one.coefficients.sum()), 0.0) for one in row] for row in rows]
+        return [
+            [Estimate(float(observable.coefficients.sum()), 0.0) for observable in row]
+            for row in rows
+        ]
 
     def _result(self, pub: _Pub, parts: Sequence[Acquisition]) -> PubResult:
         estimates = self._estimates(pub.tasks, parts)
@@ -255,7 +260,11 @@ class PubEstimator(BaseEstimatorV2):  # type: ignore[misc]
         warn_if_missed(parts)
         metadata: dict[str, Any] = {}
         for part in parts:
-            rounds = {} if part.is_drawn else {"rounds": [len(own.stages) for own in part.planners]}
+            rounds = (
+                {}
+                if part.is_drawn
+                else {"rounds": [len(planner.stages) for planner in part.planners]}
+            )
             for key, value in (self._sizes(part) | rounds).items():
                 metadata[key] = (
                     [*metadata.get(key, ()), *value] if isinstance(value, list) else value

@@ -54,9 +54,9 @@ def pairs_of(setting: NDArray[Any]) -> tuple[IntArray, IntArray]:
 
 def pair_up(setting: NDArray[Any], pair: Sequence[int], stabilisers: Any) -> None:
     """Make a setting measure these stabilisers 1 and 2, each given as the axes of both qubits."""
-    (first, second), ((own, other), (others, its)) = pair, stabilisers
+    (first, second), ((letter, other), (others, its)) = pair, stabilisers
     for qubit, partner, onto_z, onto_x in (
-        (first, second, others, own),
+        (first, second, others, letter),
         (second, first, other, its),
     ):
         setting[qubit] = 3 + 6 * partner + 2 * onto_z + (onto_x - onto_z) % 3 - 1
@@ -65,7 +65,7 @@ def pair_up(setting: NDArray[Any], pair: Sequence[int], stabilisers: Any) -> Non
 def measured_strings(settings: NDArray[Any], letters: Bits) -> NDArray[np.bool_]:
     """Tell which strings each setting measures, as ``(settings, strings)``."""
     qubits, frames = np.arange(letters.shape[1]), frames_of(settings)
-    x, z = (np.packbits(own[:, letters.T], axis=-1)[frames, qubits] for own in (_HAS_X, _HAS_Z))
+    x, z = (np.packbits(table[:, letters.T], axis=-1)[frames, qubits] for table in (_HAS_X, _HAS_Z))
     across = np.take_along_axis(x, partners_of(settings)[..., None], axis=1)
     clashes = np.bitwise_or.reduce(np.where(are_paired(settings)[..., None], z ^ across, x), axis=1)
     return np.unpackbits(clashes, axis=-1, count=len(letters)) == 0

@@ -195,9 +195,9 @@ class ProbeSet:
                     "state depends on the circuit that prepares it. Apply your circuits to the "
                     "thermal start, and give those density matrices to ProbeSet."
                 )
-            own, remaining = np.split(remaining, [bloch.shape[1]])
+            heat, remaining = np.split(remaining, [bloch.shape[1]])
             # Any gate that takes |0> to a state takes |1> to the opposite Bloch vector.
-            factors.append(ProbeSet(product_states(bloch * (1 - 2 * own[:, None])), factor.labels))
+            factors.append(ProbeSet(product_states(bloch * (1 - 2 * heat[:, None])), factor.labels))
         return ProbeSet.product(factors) if self._factors else factors[0]
 
     def probabilities(self, povm: POVM | ProductPOVM) -> RealArray:

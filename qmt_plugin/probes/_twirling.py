@@ -148,9 +148,9 @@ class TwirlRecord:
             with_gains: Whether the values are divided by its ``gains`` too.
         """
         total, deviations = self.counts.sum(), np.zeros((len(self.counts), terms.shape[1]))
-        for part, own in zip(_pieces(supports), _pieces(terms), strict=True):
+        for part, piece_terms in zip(_pieces(supports), _pieces(terms), strict=True):
             signs = self._signs(part)
-            deviations -= (signs / self._mean(signs) - 1) @ own / total
+            deviations -= (signs / self._mean(signs) - 1) @ piece_terms / total
         if not with_gains:
             deviations += ((1 - 2.0 * self.bits) / self.gains - 1) @ (supports.T @ terms) / total
         excess, sums = shared_draws(deviations, self.counts, self.sets)

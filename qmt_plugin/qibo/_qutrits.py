@@ -34,8 +34,8 @@ class Qutrits:
 
     def __init__(self, levels: IntArray, rng: np.random.Generator) -> None:
         self._rng, self._groups = rng, dict[int, _Group]()
-        for qubit, own in enumerate(levels):
-            self.place(qubit, own)
+        for qubit, level in enumerate(levels):
+            self.place(qubit, level)
 
     def place(self, qubit: int, levels: IntArray) -> None:
         """Put a qubit that is on its own into these levels."""

@@ -51,8 +51,8 @@ def readout_mitigator(model: ReadoutModel, qubits: Iterable[int]) -> BaseReadout
     require_room((size, size), "A joint assignment matrix", "Use model.expectation_value.")
     matrix = np.ones((size, size))
     for readout in readouts:
-        own = _outcomes(readout, size)
-        matrix *= _assignment(readout)[np.ix_(own, own)]
+        outcomes = _outcomes(readout, size)
+        matrix *= _assignment(readout)[np.ix_(outcomes, outcomes)]
     return _CorrelatedMitigator(matrix, numbers)
 
 
@@ -165,7 +165,7 @@ def _effects(model: ReadoutModel, readout: ClusterReadout) -> ComplexArray:
     sums = [
         whole[readout.seen == outcome].sum(axis=0) for outcome in range(2 ** len(readout.reads))
     ]
-    return np.array([partial_trace(one, unread).data for one in sums]) / 2 ** len(unread)
+    return np.array([partial_trace(total, unread).data for total in sums]) / 2 ** len(unread)
 
 
 def _joint_effects(model: ReadoutModel, readouts: list[ClusterReadout]) -> list[DensityMatrix]:
@@ -173,6 +173,9 @@ def _joint_effects(model: ReadoutModel, readouts: list[ClusterReadout]) -> list[
     require_room((size,) * 3, "The joint POVM", "Take fewer qubits.")
     joint = [Operator(np.eye(size))] * size
     for readout in readouts:
-        own = _effects(model, readout)[_outcomes(readout, size)]
-        joint = [one.compose(part, readout.clbits) for one, part in zip(joint, own, strict=True)]
-    return [DensityMatrix(one.data) for one in joint]
+        effects = _effects(model, readout)[_outcomes(readout, size)]
+        joint = [
+            effect.compose(part, readout.clbits)
+            for effect, part in zip(joint, effects, strict=True)
+        ]
+    return [DensityMatrix(effect.data) for effect in joint]

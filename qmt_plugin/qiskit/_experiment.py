@@ -188,14 +188,16 @@ def _without_preparation(
 ) -> tuple[list[dict[str, Any]], Preparation | None]:
     """Return the rows of the probes, and the preparation that the other rows measured."""
     metadata = [row.get("metadata", {}) for row in rows]
-    header: dict[str, Any] = next((one[PROTOCOL] for one in metadata if PROTOCOL in one), {})
+    header: dict[str, Any] = next((entry[PROTOCOL] for entry in metadata if PROTOCOL in entry), {})
     probed, choice = tomography._under_test.probed, tomography._under_test.choice
     protocol = PreparationProtocol.from_header(probed, choice, header)
     assert protocol is not None
     counts: dict[str, Counter[str]] = {label: Counter() for label in protocol.labels}
-    for row, one in zip(rows, metadata, strict=True):
-        counts.get(one.get("probe"), Counter()).update(row.get("counts", {}))
-    rest = [row for row, one in zip(rows, metadata, strict=True) if one.get("probe") not in counts]
+    for row, about in zip(rows, metadata, strict=True):
+        counts.get(about.get("probe"), Counter()).update(row.get("counts", {}))
+    rest = [
+        row for row, entry in zip(rows, metadata, strict=True) if entry.get("probe") not in counts
+    ]
     return rest, protocol.read(list(map(dict, counts.values())))[0]
 
 

@@ -181,7 +181,9 @@ class _Sampling:
         raw, drawn = np.zeros((2, self.pub.size, self.pub.shots, circuit.num_clbits), bool)
         found = np.empty(len(raw), dtype=object)
         weights = np.zeros(raw.shape[:2])
-        rows = [(own[0].bits, _readouts(part)) for part in parts for own in part.rounds]
+        rows = [
+            (row_rounds[0].bits, _readouts(part)) for part in parts for row_rounds in part.rounds
+        ]
         for row, (bits, readouts) in enumerate(rows):
             lists_all = 2 ** bits.shape[1] <= min(_STRINGS_PER_SHOT * len(bits), 2**EXACT_CLBITS)
             most = None if lists_all else DEFAULT_OUTCOMES
@@ -194,10 +196,10 @@ class _Sampling:
         def registers(bits: Bits) -> dict[str, BitArray]:
             bits = bits.reshape(*shape, *bits.shape[1:])
             return {
-                one.name: BitArray.from_bool_array(
-                    bits[..., [circuit.find_bit(clbit).index for clbit in one]], order="little"
+                register.name: BitArray.from_bool_array(
+                    bits[..., [circuit.find_bit(clbit).index for clbit in register]], order="little"
                 )
-                for one in circuit.cregs
+                for register in circuit.cregs
             }
 
         metadata = {
@@ -207,7 +209,7 @@ class _Sampling:
             "weights": weights.reshape(*shape, -1),
             "quasi_probabilities": found.reshape(shape)[()],
         }
-        data = {name: marked_as_corrected(own) for name, own in registers(drawn).items()}
+        data = {name: marked_as_corrected(array) for name, array in registers(drawn).items()}
         return SamplerPubResult(DataBin(**data, shape=shape), metadata | shots_spent(parts))
 
     def _by_clbit(self, quasi: QuasiProbabilities, width: int) -> QuasiProbabilities:
@@ -226,4 +228,4 @@ class _Sampling:
 def _readouts(part: Acquisition) -> Sequence[ClusterReadout]:
     if isinstance(part.held, ShadowCalibration):
         return part.held._readouts(part.sampler.qubits)
-    return [own.readout for own in part.calibration.blocks if isinstance(own, RotatedReadout)]
+    return [block.readout for block in part.calibration.blocks if isinstance(block, RotatedReadout)]

@@ -207,5 +207,6 @@ def _with_own_detectors(target: Target) -> Target:
     """Rebuild a simulator's target, whose one ``measure`` for all qubits has no room for errors."""
     qubits = [(qubit,) for qubit in range(target.num_qubits)]
     return rebuilt(
-        target, lambda name, own: dict.fromkeys(qubits, own[None]) if name == "measure" else own
+        target,
+        lambda name, flips: dict.fromkeys(qubits, flips[None]) if name == "measure" else flips,
     )

@@ -129,9 +129,14 @@ class LevelCluster(FlipCluster):
         if points is not None and clouds is not None:
             likelihoods = clouds.log_likelihoods
             # Alternate shots share any drift.
-            parts = [[clouds.cells(own[fold::FOLDS]) for own in points] for fold in range(FOLDS)]
+            parts = [
+                [clouds.cells(cloud[fold::FOLDS]) for cloud in points] for fold in range(FOLDS)
+            ]
             folds = np.array(
-                [[np.bincount(x, None, len(likelihoods)) for x in own] for own in parts]
+                [
+                    [np.bincount(x, None, len(likelihoods)) for x in fold_cells]
+                    for fold_cells in parts
+                ]
             )
             frequencies = folds.sum(axis=0) / shots[:, None]
             duals = cross_fitted(folds, cloud_scorers(likelihoods))
@@ -179,7 +184,9 @@ class LevelCluster(FlipCluster):
     @cached_property
     def _stray_share(self) -> float:
         assert self.clouds is not None
-        return max((self.clouds.strays(own) + 1) / len(own) for own in self.assignment.points or ())
+        return max(
+            (self.clouds.strays(cloud) + 1) / len(cloud) for cloud in self.assignment.points or ()
+        )
 
 
 def _folds(frequencies: RealArray, shots: RealArray) -> RealArray:
@@ -202,7 +209,7 @@ def read_assignments(matrices: object, shots: object) -> list[Assignment]:
     by_group = dict.fromkeys(groups, shots)
     if isinstance(shots, Mapping):
         named = read_groups(map(as_group, shots), "shots", LARGEST_CLUSTER)
-        if set(named) != set(groups) or any(one is None for one in shots.values()):
+        if set(named) != set(groups) or any(count is None for count in shots.values()):
             raise InputError(f"shots is {shots!r:.80}; give a number for each key of matrices.")
         by_group = dict(zip(named, shots.values(), strict=True))
     given = [*map(_stochastic, matrices.values(), groups)]
@@ -258,4 +265,4 @@ def _shots(given: object, group: Group, size: int) -> RealArray:
             f"shots has {len(numbers)} numbers for qubits {list(group)}; give one, or one for "
             f"each of the {size} prepared states."
         )
-    return np.array([whole_number(one, "shots") for one in numbers], dtype=float)
+    return np.array([whole_number(count, "shots") for count in numbers], dtype=float)

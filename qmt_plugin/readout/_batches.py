@@ -94,7 +94,9 @@ class Batch:
                 f"{found}. Give one list or dictionary of qubits, or one for each entry of counts."
             )
         pairs = enumerate(zip(entries, qubits, strict=True))
-        return [self._add(entry, own, f"{place}[{k}]") for k, (entry, own) in pairs]
+        return [
+            self._add(entry, entry_qubits, f"{place}[{k}]") for k, (entry, entry_qubits) in pairs
+        ]
 
     def _add_circuit(self, given: Any, qubits: Any, place: str) -> Any:
         require_uncorrected(given)

@@ -56,7 +56,7 @@ class ReadoutDrift(Tabulated):
         names = "Δ P(1|0)", "Δ P(0|1)", "Δ tilt (rad)"
         columns = {name: [self.changes[q][k] for q in qubits] for k, name in enumerate(names)}
         others = self.other_changes or {}
-        for name in dict.fromkeys(name for own in others.values() for name in own):
+        for name in dict.fromkeys(name for changes in others.values() for name in changes):
             columns[f"Δ {name}"] = [others.get(q, {}).get(name, math.nan) for q in qubits]
         return ResultTable(
             {"Qubit": qubits, **columns, "p-value": [self.p_values[q] for q in qubits]}
@@ -97,7 +97,7 @@ def drift(figures: SharedFigures, significance: float) -> ReadoutDrift:
     if not tails:
         cause = "The two models have no qubit in common; compare those of one device."
         raise InputError(" ".join(figures.remarks) if figures.remarks and not now else cause)
-    p_values = holm({qubit: min(own) * len(own) for qubit, own in tails.items()})
+    p_values = holm({qubit: min(p) * len(p) for qubit, p in tails.items()})
     drifted = tuple(qubit for qubit, p in p_values.items() if p < significance)
     each = {qubit: changes[qubit] for qubit in tails}
     return ReadoutDrift(

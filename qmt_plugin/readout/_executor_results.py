@@ -56,12 +56,12 @@ def stored_pubs(result: Mapping[str, Any]) -> list[StoredPub]:
             raise InputError(f"This result's meas_type is {kind!r}; bits need 'classified'.")
         metadata = facts.get("circuits_metadata") or [None] * len(result["data"])
         arrays = (
-            {name: _bits(one, version) for name, one in item["results"].items()}
+            {name: _bits(array, version) for name, array in item["results"].items()}
             for item in result["data"]
         )
         return [
-            _pub(own, dict(said or {}), is_twirled=facts["twirling"])
-            for own, said in zip(arrays, metadata, strict=True)
+            _pub(registers, dict(said or {}), is_twirled=facts["twirling"])
+            for registers, said in zip(arrays, metadata, strict=True)
         ]
 
 

@@ -41,33 +41,37 @@ def shared_figures(models: Sequence[Any]) -> SharedFigures:
     detectors, remarks = [dict(model._detectors) for model in models], []
     others = [_other_figures(model) for model in models]
     preparations = [model.preparation for model in models]
-    if len({one is None for one in preparations}) > 1:
+    if len({preparation is None for preparation in preparations}) > 1:
         detectors = [_with_preparation(model) for model in models]
         remarks.append(
             "Not all models measured the preparation, so the flips here include its errors."
         )
-    elif all(one and all(x.stderr < np.inf for x in one.leakage.values()) for one in preparations):
+    elif all(
+        preparation and all(x.stderr < np.inf for x in preparation.leakage.values())
+        for preparation in preparations
+    ):
         detectors = [dict(model._own_detectors) for model in models]
     if len({model._takes_points for model in models}) > 1:
         remarks.append("The flips of IQ points and of bits are not comparable, and are left out.")
         return SharedFigures([{} for _ in models], others, remarks)
     first: dict[Qubit, LevelCluster] = {}
-    for model, own in zip(models, detectors, strict=True):
+    for model, by_qubit in zip(models, detectors, strict=True):
         for qubit, cluster in model._point_clusters.items():
-            own[qubit] = cluster.in_clouds_of(first.setdefault(qubit, cluster))
+            by_qubit[qubit] = cluster.in_clouds_of(first.setdefault(qubit, cluster))
     halved = [_symmetrised(model) for model in models]
     differ = {
         qubit
         for qubit in set().union(*halved)
         if any(
-            qubit in own and qubit not in half for own, half in zip(detectors, halved, strict=True)
+            qubit in known and qubit not in half
+            for known, half in zip(detectors, halved, strict=True)
         )
     }
-    for own, figures in zip(detectors, others, strict=True):
-        for qubit in differ & own.keys():
-            one, signs = own.pop(qubit), np.array([1, -1, 0, 0, 0, 0]) / 2
-            stderr = float(signs @ one.covariance @ signs) ** 0.5
-            figures[qubit, "Mean flip"] = Figure(float(np.mean(one.flips)), stderr)
+    for by_qubit, figures in zip(detectors, others, strict=True):
+        for qubit in differ & by_qubit.keys():
+            detector, signs = by_qubit.pop(qubit), np.array([1, -1, 0, 0, 0, 0]) / 2
+            stderr = float(signs @ detector.covariance @ signs) ** 0.5
+            figures[qubit, "Mean flip"] = Figure(float(np.mean(detector.flips)), stderr)
     remarks += ["Where a model has only a mean flip, only that is compared."] * bool(differ)
     return SharedFigures(detectors, others, remarks)
 
@@ -86,10 +90,12 @@ def _symmetrised(model: Any) -> set[Qubit]:
     is_published = model._origin is not None
     return {
         qubit
-        for qubit, one in model._detectors.items()
+        for qubit, detector in model._detectors.items()
         if TWIRLED in model._fingerprints.get(qubit, "")
         or (
-            is_published and not one.variances.any() and np.ptp(one.flips) < ROUNDING < one.flips[0]
+            is_published
+            and not detector.variances.any()
+            and np.ptp(detector.flips) < ROUNDING < detector.flips[0]
         )
     }
 
@@ -98,12 +104,14 @@ def _other_figures(model: Any) -> dict[tuple[Qubit, str], Figure]:
     figures: dict[tuple[Qubit, str], Figure] = {}
 
     def add(name: str, estimates: Mapping[Qubit, Any], gauges: Mapping[Qubit, float] = {}) -> None:
-        for qubit, one in estimates.items():
-            if one is not None and one.stderr < np.inf and qubit in model._detectors:
-                figures[qubit, name] = Figure(one.value, one.stderr, gauges.get(qubit, 0.0))
+        for qubit, estimate in estimates.items():
+            if estimate is not None and estimate.stderr < np.inf and qubit in model._detectors:
+                figures[qubit, name] = Figure(
+                    estimate.value, estimate.stderr, gauges.get(qubit, 0.0)
+                )
 
     if (found := model.preparation) is not None:
-        is_given = {q for q, one in found._qubits.items() if one.counts.population is not None}
+        is_given = {q for q, fit in found._qubits.items() if fit.counts.population is not None}
         add(
             "Starts in 1",
             {q: p for q, p in found.populations.items() if q not in is_given},
@@ -112,17 +120,20 @@ def _other_figures(model: Any) -> dict[tuple[Qubit, str], Figure]:
         add("Over-rotation", found.over_rotations)
         # Two readings see only the leakage that reads 1.
         seen = {
-            q: one for q, one in found.leakage.items() if found._qubits[q].other_leakage is None
+            q: leak for q, leak in found.leakage.items() if found._qubits[q].other_leakage is None
         }
         add("Leakage that reads 1", seen)
-        add("Leakage", {q: one for q, one in found.leakage.items() if q not in seen})
-    add("P(not 2|2)", {own.qubits[0]: third_level_missed(own) for own in model._level_clusters})
+        add("Leakage", {q: leak for q, leak in found.leakage.items() if q not in seen})
+    add(
+        "P(not 2|2)",
+        {cluster.qubits[0]: third_level_missed(cluster) for cluster in model._level_clusters},
+    )
     for name, variant in model.instructions.items():
         for place, flip in enumerate(("P(1|0)", "P(0|1)")):
             kind = f"{flip} of {name}" + ", with the preparation" * (
                 variant.preparation is None and found is not None
             )
-            add(kind, {qubit: own[place] for qubit, own in variant.flips.items()})
+            add(kind, {qubit: flips[place] for qubit, flips in variant.flips.items()})
     for cluster in model._clusters:
         figures |= _crosstalk(cluster, "" if found is None else " without the preparation")
     return figures
@@ -133,18 +144,20 @@ def _crosstalk(cluster: Cluster, meaning: str) -> dict[tuple[Qubit, str], Figure
     width, figures = len(cluster.qubits), {}
     poles, bits = np.eye(6)[:2], 1 - 2.0 * (np.arange(2**width) >> np.arange(width)[:, None] & 1)
     states, frequencies = tensor([poles] * width), cluster.frequencies
-    for own, other in permutations(range(width), 2):
-        means = states @ frequencies @ bits[[own, other]].T
+    for place, other in permutations(range(width), 2):
+        means = states @ frequencies @ bits[[place, other]].T
         # The bits' covariance in each basis state, with the sign that makes it the flips'.
-        parity = bits[own] * bits[other]
-        together = parity[:, None] * (parity - means[:, ::-1] @ bits[[own, other]])
+        parity = bits[place] * bits[other]
+        together = parity[:, None] * (parity - means[:, ::-1] @ bits[[place, other]])
         slopes: dict[str, RealArray] = {
-            "Pull of": np.outer(bits[other] @ states, bits[own]) / 2**width,
+            "Pull of": np.outer(bits[other] @ states, bits[place]) / 2**width,
             "Flips shared with": states.T @ together / 2 ** (width + 2),
         }
         offsets = 0.0, float(np.mean(parity * means.prod(axis=1))) / 4
         for (name, slope), offset in zip(slopes.items(), offsets, strict=True):
-            stderr = np.sqrt(sum(np.sum(one**2) for one in cluster.shifts(slope[None]).values()))
-            key = cluster.qubits[own], f"{name} {cluster.qubits[other]}{meaning}"
+            stderr = np.sqrt(
+                sum(np.sum(shift**2) for shift in cluster.shifts(slope[None]).values())
+            )
+            key = cluster.qubits[place], f"{name} {cluster.qubits[other]}{meaning}"
             figures[key] = Figure(float(np.vdot(slope, frequencies)) + offset, float(stderr))
     return figures

@@ -27,28 +27,32 @@ class ReadoutHistory(Tabulated):
     """
 
     def __init__(self, models: Sequence[Any]) -> None:
-        kinds = {type(one).__name__ for one in models if not isinstance(one, ReadoutModel)}
+        kinds = {type(model).__name__ for model in models if not isinstance(model, ReadoutModel)}
         if kinds or not models:
             found = f"a {first_few(sorted(kinds))}" if kinds else "nothing"
             raise InputError(f"This series holds {found}; give one ReadoutModel or more.")
         self._are_dated = all(model.time is not None for model in models)
         # A time without a zone is taken to be local.
-        self.models = sorted(models, key=lambda one: one.time.timestamp() if self._are_dated else 0)
+        self.models = sorted(
+            models, key=lambda model: model.time.timestamp() if self._are_dated else 0
+        )
         self.times: list[Any] = [
             model.time if self._are_dated else number for number, model in enumerate(self.models, 1)
         ]
         detectors, others, self._remarks = shared_figures(self.models)
         self.figures = defaultdict[Qubit, dict[str, RealArray]](dict)
-        for number, (own, further) in enumerate(zip(detectors, others, strict=True)):
+        for number, (by_qubit, further) in enumerate(zip(detectors, others, strict=True)):
             found_now = {}
-            for qubit, one in own.items():
+            for qubit, detector in by_qubit.items():
                 for place, name in enumerate(("P(1|0)", "P(0|1)")):
-                    found_now[qubit, name] = Figure(one.flips[place], one.variances[place] ** 0.5)
+                    found_now[qubit, name] = Figure(
+                        detector.flips[place], detector.variances[place] ** 0.5
+                    )
                 # The size of a tilt is biased by noise, and its two components are not.
-                for place, name in enumerate("XY" * (one.knows_tilt and not one.dead)):
-                    tilt = np.array([one.axis[place], one.axis_variances[place] ** 0.5])
+                for place, name in enumerate("XY" * (detector.knows_tilt and not detector.dead)):
+                    tilt = np.array([detector.axis[place], detector.axis_variances[place] ** 0.5])
                     found_now[qubit, f"Tilt towards {name}"] = Figure(
-                        *tilt / np.linalg.norm(one.axis)
+                        *tilt / np.linalg.norm(detector.axis)
                     )
             for (qubit, name), figure in (found_now | further).items():
                 empty = np.full((len(models), len(figure)), np.nan)
@@ -58,16 +62,16 @@ class ReadoutHistory(Tabulated):
     def evidence(self) -> dict[Qubit, dict[str, tuple[float, float]]]:
         """For each figure, the p-value of its being constant, and its range in error bars."""
         return {
-            q: {name: _tested(rows) for name, rows in own.items()}
-            for q, own in self.figures.items()
+            q: {name: _tested(rows) for name, rows in by_name.items()}
+            for q, by_name in self.figures.items()
         }
 
     @cached_property
     def leading(self) -> dict[Qubit, str]:
         """Each qubit's figure that moved most clearly."""
         return {
-            q: min(own, key=lambda name: (own[name][0], -own[name][1]))
-            for q, own in self.evidence.items()
+            q: min(tests, key=lambda name: (tests[name][0], -tests[name][1]))
+            for q, tests in self.evidence.items()
         }
 
     @cached_property
@@ -88,10 +92,10 @@ class ReadoutHistory(Tabulated):
         """Return each qubit's figure that moved most clearly."""
         names = [self.leading[qubit] for qubit in self.p_values]
         rows = [self.figures[q][name] for q, name in zip(self.p_values, names, strict=True)]
-        values = [own[~np.isnan(own[:, 0]), 0].tolist() for own in rows]
+        values = [series[~np.isnan(series[:, 0]), 0].tolist() for series in rows]
         picks: dict[str, Any] = {
-            "First": lambda own: own[0],
-            "Last": lambda own: own[-1],
+            "First": lambda series: series[0],
+            "Last": lambda series: series[-1],
             "Least": min,
             "Most": max,
         }
@@ -106,11 +110,11 @@ class ReadoutHistory(Tabulated):
         )
 
     def _summary(self) -> Summary:
-        backends = list(dict.fromkeys(one.backend for one in self.models if one.backend))
+        backends = list(dict.fromkeys(model.backend for model in self.models if model.backend))
         facts = [("Models", f"{len(self.models):,}"), ("Qubits", f"{len(self.figures):,}")]
         facts += [("Backend", ", ".join(backends))] * bool(backends)
         if self._are_dated:
-            ends = (one.isoformat(" ", "minutes") for one in (self.times[0], self.times[-1]))
+            ends = (time.isoformat(" ", "minutes") for time in (self.times[0], self.times[-1]))
             facts.append(("Time", " to ".join(ends)))
         moved = self.moved
         return Summary(

@@ -28,18 +28,18 @@ _AS_DIGITS = str.maketrans("gef", "012", " ")
 
 def outcomes_of(given: Any, clusters: Sequence[Cluster | None], used: Any) -> Shots:
     """Read points, digits ``(shots, clbits)`` or counts, of which some clbits are ``used``."""
-    own = [one if isinstance(one, LevelCluster) else None for one in clusters]
-    has_no_qubit = np.array([one is None for one in clusters])
-    if any(one is not None and one.clouds is not None for one in own):
+    with_levels = [cluster if isinstance(cluster, LevelCluster) else None for cluster in clusters]
+    has_no_qubit = np.array([cluster is None for cluster in clusters])
+    if any(cluster is not None and cluster.clouds is not None for cluster in with_levels):
         for clbit in np.flatnonzero(has_no_qubit & used)[:1]:
             raise InputError(
                 f"The observable acts on clbit {clbit}, which has no qubit and so no clouds to "
                 "weigh its IQ points. Name its qubit, or put I there."
             )
-        cells = cells_for(given, own)
+        cells = cells_for(given, with_levels)
         return Shots(cells, np.ones(len(cells), dtype=np.int64))
     if isinstance(given, Mapping):
-        digits, counts = read_digits(given, len(own))
+        digits, counts = read_digits(given, len(with_levels))
     elif isinstance(given, np.ndarray) and given.dtype.kind in "iu" and given.ndim == 2:
         digits, counts = given, np.ones(len(given), dtype=np.int64)
     else:
@@ -47,9 +47,9 @@ def outcomes_of(given: Any, clusters: Sequence[Cluster | None], used: Any) -> Sh
             "This model has more than two outcomes for a qubit. Give counts such as {'02': 17}, or "
             "whole numbers of shape (shots, clbits). A backend's own bits are another detector's."
         )
-    _require_shape(digits, len(own))
+    _require_shape(digits, len(with_levels))
     digits = np.where(has_no_qubit & ~used, 0, digits)
-    sizes = [2 if one is None else one.duals.shape[1] for one in own]
+    sizes = [2 if cluster is None else cluster.duals.shape[1] for cluster in with_levels]
     for shot, clbit in np.argwhere((digits < 0) | (digits >= sizes))[:1]:
         raise InputError(
             f"Clbit {clbit} has the outcome {digits[shot, clbit]}, and its detector has only "
@@ -69,14 +69,16 @@ def cells_for(points: Any, clusters: Sequence[LevelCluster | None]) -> Bits:
     require_finite(points, "The IQ points")
     sample = points[:: -(-len(points) // _SAMPLED_POINTS)]
     if astray := [
-        one.qubits[0] for k, one in enumerate(clusters) if one and one.misses(sample[:, k])
+        cluster.qubits[0]
+        for k, cluster in enumerate(clusters)
+        if cluster and cluster.misses(sample[:, k])
     ]:
         warn(
             f"Many IQ points of qubits {first_few(astray)} lie outside the clouds of the "
             "calibration, so their weights mean little. The readout has drifted or was retuned, "
             "the clbits are in another order, or a level was not calibrated."
         )
-    return cells_of(points, [None if one is None else one.clouds for one in clusters])
+    return cells_of(points, [None if cluster is None else cluster.clouds for cluster in clusters])
 
 
 def _require_shape(shots: Any, width: int) -> None:
@@ -141,11 +143,11 @@ def level_estimates(
     """Estimate observables, given that none of the columns which are ``kept`` has leaked."""
     if any(kept):
         unleaked = NOT_LEAKED * np.array([kept], dtype=np.uint8)
-        parts = [_unless_leaked(one, unleaked) for one in observables]
+        parts = [_unless_leaked(observable, unleaked) for observable in observables]
         *found, share = level_estimates(
             shots, calibration, [*parts, PauliSum(unleaked, np.ones(1))], ()
         )
-        return [one / share for one in found]
+        return [estimate / share for estimate in found]
     estimator = estimator_of(shots, calibration)
     return reported(estimator(observables), estimator.origin(observables), observables, None)
 
@@ -171,9 +173,14 @@ def doubts_of(cluster: LevelCluster) -> list[str]:
     )
     for low in range(len(points) - 1):
         # Overlap alone puts as many points beyond the other cloud's centre as on the far side.
-        along = [((own - centres[low]) / (centres[low + 1] - centres[low])).real for own in points]
+        along = [
+            ((cloud - centres[low]) / (centres[low + 1] - centres[low])).real for cloud in points
+        ]
         tails = np.array(
-            [[np.mean(own > 1), np.mean(own < -1)] for own in (along[low], 1 - along[low + 1])]
+            [
+                [np.mean(positions > 1), np.mean(positions < -1)]
+                for positions in (along[low], 1 - along[low + 1])
+            ]
         )
         rises, falls = (tails @ [1, -1]).clip(0)
         noise = np.sqrt(tails.sum() / min(map(len, points)))

@@ -155,10 +155,10 @@ class ReadoutModel(Tabulated):
         for group, povm in zip(
             read_groups(povms, "povms", LARGEST_CLUSTER), povms.values(), strict=True
         ):
-            given[group] = one = dense(povm, f"The POVM of {group}")
-            if not one.dim == len(one) == 2 ** len(group):
+            given[group] = checked = dense(povm, f"The POVM of {group}")
+            if not checked.dim == len(checked) == 2 ** len(group):
                 raise InputError(
-                    f"The POVM of {group} has dimension {one.dim} and {len(one)} outcomes; a "
+                    f"The POVM of {group} has dimension {checked.dim} and {len(checked)} outcomes; a "
                     f"readout of {counted(len(group), 'qubit')} has {2 ** len(group)} of each."
                 )
         clusters = [Cluster.exact(group, povm.effects) for group, povm in given.items()]
@@ -171,14 +171,14 @@ class ReadoutModel(Tabulated):
         backend: str | None,
         time: datetime | None,
         coupling_map: Iterable[Sequence[Qubit]],
-        own: Sequence[Cluster] | None = None,
+        unprepared: Sequence[Cluster] | None = None,
     ) -> None:
         self._clusters = tuple(clusters)
         self._cluster_of = {qubit: cluster for cluster in clusters for qubit in cluster.qubits}
         self._detectors = _detectors_of(clusters)
         # What is reported leaves out the leaked qubits, whose readings a correction must undo too.
-        self._own_clusters = self._clusters if own is None else tuple(own)
-        self._own_detectors = self._detectors if own is None else _detectors_of(own)
+        self._own_clusters = self._clusters if unprepared is None else tuple(unprepared)
+        self._own_detectors = self._detectors if unprepared is None else _detectors_of(unprepared)
         self._preparation: Preparation | None = None
         self._from_sequences = False
         self._backend = None if backend is None else instance_of(backend, "backend", str)
@@ -300,7 +300,7 @@ class ReadoutModel(Tabulated):
         return model._with_doubts()
 
     def _with_doubts(self) -> Self:
-        warn_of(doubt for one in self._level_clusters for doubt in doubts_of(one))
+        warn_of(doubt for cluster in self._level_clusters for doubt in doubts_of(cluster))
         return self
 
     @classmethod
@@ -321,7 +321,10 @@ class ReadoutModel(Tabulated):
 
     @classmethod
     def _assigned(cls, found: Published, fingerprints: Mapping[Qubit, str] | None = None) -> Self:
-        model, clusters = cls.__new__(cls), [one.cluster() for one in found.assignments]
+        model, clusters = (
+            cls.__new__(cls),
+            [assignment.cluster() for assignment in found.assignments],
+        )
         model._store(clusters, found.backend, found.time, found.coupling_map)
         model._origin, model._fingerprints = found.origin, dict(fingerprints or {})
         return model
@@ -351,8 +354,8 @@ class ReadoutModel(Tabulated):
         if groups is None:
             groups = joined(list(found.pairs), record.qubits, largest, record.determines)
         model = cls.__new__(cls)
-        clusters, own = _fitted_clusters(record, groups, preparation, from_sequences)
-        model._store(clusters, backend, time, coupling_map, own)
+        clusters, unprepared = _fitted_clusters(record, groups, preparation, from_sequences)
+        model._store(clusters, backend, time, coupling_map, unprepared)
         model._preparation, model._from_sequences = preparation, from_sequences
         model._record, model._screen, model._fingerprints = record, found, dict(fingerprints or {})
         model._variants = dict(variants or {})
@@ -366,7 +369,8 @@ class ReadoutModel(Tabulated):
         joint = [cluster for cluster in self._own_clusters if len(cluster.qubits) > 1]
         fits = dict(zip(joint, run_tasks(_physical, joint, "Projecting clusters"), strict=True))
         return {
-            one.qubits: fits[one] if one in fits else _physical(one) for one in self._own_clusters
+            cluster.qubits: fits[cluster] if cluster in fits else _physical(cluster)
+            for cluster in self._own_clusters
         }
 
     @property
@@ -394,17 +398,17 @@ class ReadoutModel(Tabulated):
         """Each qubit's ``P(1|0)`` and ``P(0|1)``, averaged over the states of its neighbours."""
         return {
             qubit: (
-                self._figure(qubit, own.flips[0], own.variances[0] ** 0.5, np.eye(6)[0]),
-                self._figure(qubit, own.flips[1], own.variances[1] ** 0.5, -np.eye(6)[1]),
+                self._figure(qubit, detector.flips[0], detector.variances[0] ** 0.5, np.eye(6)[0]),
+                self._figure(qubit, detector.flips[1], detector.variances[1] ** 0.5, -np.eye(6)[1]),
             )
-            for qubit, own in self._own_detectors.items()
+            for qubit, detector in self._own_detectors.items()
         }
 
     def _figure(self, qubit: Qubit, value: float, stderr: float, slopes: RealArray) -> Estimate:
         """Return a figure with these slopes by a qubit's chances of reading 1."""
 
         def shifts(_: int = 0) -> Shifts:
-            (cluster,) = (own for own in self._own_clusters if qubit in own.qubits)
+            (cluster,) = (cluster for cluster in self._own_clusters if qubit in cluster.qubits)
             return cluster.qubit_shifts(cluster.qubits.index(qubit), slopes)
 
         return Estimate._of(value, float(stderr), float(stderr), Derivation(shifts, shifts))
@@ -418,8 +422,8 @@ class ReadoutModel(Tabulated):
         if not self._knows_tilts:
             return dict.fromkeys(self._detectors, Estimate(math.nan, math.inf, math.inf))
         return {
-            q: self._figure(q, own.tilt, own.tilt_stderr, own.tilt_slopes)
-            for q, own in self._detectors.items()
+            q: self._figure(q, detector.tilt, detector.tilt_stderr, detector.tilt_slopes)
+            for q, detector in self._detectors.items()
         }
 
     @property
@@ -438,7 +442,11 @@ class ReadoutModel(Tabulated):
 
     @property
     def _point_clusters(self) -> dict[Qubit, LevelCluster]:
-        return {own.qubits[0]: own for own in self._level_clusters if own.clouds is not None}
+        return {
+            cluster.qubits[0]: cluster
+            for cluster in self._level_clusters
+            if cluster.clouds is not None
+        }
 
     @property
     def _takes_points(self) -> bool:
@@ -568,13 +576,13 @@ class ReadoutModel(Tabulated):
                     if signs is not None:
                         raise InputError("signs are for bits, and this model has more outcomes.")
                     found = self._level_values(reading, observables, discards)
-                    results += [own if is_many(observable) else own[0] for own in found]
+                    results += [values if is_many(observable) else values[0] for values in found]
                     continue
                 is_random = signs is not None or is_executor_item(reading.given)
                 width, readouts = self._sites(reading.qubits)
                 self._warn_of_other_route(reading.given)
                 warn_of_reordered_qubits(qibo_order(reading.given), observables)
-                sums = [pauli_sum(one, width, not is_random) for one in observables]
+                sums = [pauli_sum(given, width, not is_random) for given in observables]
                 calibration = Calibration([*map(RotatedReadout, readouts)])
                 for terms in sums:
                     _require_diagonal(terms)
@@ -601,9 +609,11 @@ class ReadoutModel(Tabulated):
         names, _ = read_measured(reading.qubits)
         calibration = Calibration(self._level_blocks(reading.qubits))
         clusters = [None if qubit is None else self._cluster_of[qubit] for qubit in names]
-        can_leak = [isinstance(one, LevelCluster) and len(one.duals) > 2 for one in clusters]
+        can_leak = [
+            isinstance(cluster, LevelCluster) and len(cluster.duals) > 2 for cluster in clusters
+        ]
         whole: Any = "levels" if self._has_third_level else True
-        sums, found = [pauli_sum(one, len(names), whole) for one in observables], []
+        sums, found = [pauli_sum(given, len(names), whole) for given in observables], []
         for terms in sums:
             _require_diagonal(terms)
             self._check_clbits(reading.qubits, terms.letters > 0)
@@ -621,9 +631,11 @@ class ReadoutModel(Tabulated):
         """Return what reads each clbit, in a model where some qubits have further outcomes."""
         blocks: list[Detector] = []
         for readout in self._sites(qubits, takes_levels=True)[1]:
-            own = readout.cluster
-            is_plain = not isinstance(own, LevelCluster)
-            blocks.append(RotatedReadout(readout) if is_plain else own.detector_on(*readout.clbits))  # type: ignore[attr-defined]
+            cluster = readout.cluster
+            is_plain = not isinstance(cluster, LevelCluster)
+            blocks.append(
+                RotatedReadout(readout) if is_plain else cluster.detector_on(*readout.clbits)
+            )  # type: ignore[attr-defined]
         return blocks
 
     @overload
@@ -688,10 +700,12 @@ class ReadoutModel(Tabulated):
         if self._record is not None:
             return self._record.probe_counts()[[*map(self._record.qubits.index, qubits)]]
         detectors = [self._detectors[qubit] for qubit in qubits]
-        ones = np.array([one.ones for one in detectors]).clip(0, 1)
+        ones = np.array([detector.ones for detector in detectors]).clip(0, 1)
         poles = np.array([self._cluster_of[qubit].pole_shots(qubit) for qubit in qubits])
         # An axis that is not known cannot have drifted.
-        equator = _EXACT_SHOTS * np.outer([one.knows_tilt for one in detectors], np.ones(4))
+        equator = _EXACT_SHOTS * np.outer(
+            [detector.knows_tilt for detector in detectors], np.ones(4)
+        )
         shots = np.hstack([poles.clip(max=_EXACT_SHOTS), equator])
         return shots[..., None] * np.stack([1 - ones, ones], axis=-1)
 
@@ -702,7 +716,7 @@ class ReadoutModel(Tabulated):
         if "simulator_metadata" in metadata.get("executor", {}) and self._is_of_fake_backend:
             cause = "simulates a fake backend's readout errors as equal in both directions"
         elif "num_randomizations" in metadata and self._fingerprints:
-            twirled = any(TWIRLED in one for one in self._fingerprints.values())
+            twirled = any(TWIRLED in fingerprint for fingerprint in self._fingerprints.values())
             cause = None if twirled else "twirled these shots, perhaps in their readout too"
         if cause:
             warn(
@@ -732,11 +746,11 @@ class ReadoutModel(Tabulated):
         for kind in dict.fromkeys([None, *kinds.values()]):
             # A reading that has no model passes for perfect, and nothing may then ask for it.
             model = self if kind is None else self._variants.get(kind)
-            own = [q if model and kinds.get(k) == kind else None for k, q in enumerate(names)]
+            of_kind = [q if model and kinds.get(k) == kind else None for k, q in enumerate(names)]
             found = cluster_readouts(
-                own, rotations, (model or self)._cluster_of, (model or self)._detectors
+                of_kind, rotations, (model or self)._cluster_of, (model or self)._detectors
             )
-            readouts += [one for one in found if kinds.get(one.clbits[0]) == kind]
+            readouts += [readout for readout in found if kinds.get(readout.clbits[0]) == kind]
         return len(names), readouts
 
     def _check_clbits(self, qubits: object, supports: NDArray[np.bool_]) -> None:
@@ -752,7 +766,11 @@ class ReadoutModel(Tabulated):
     def _corrections(self, qubits: Group) -> dict[int, ComplexArray]:
         """Return the unitaries that turn tilted axes back, by the place of their qubit."""
         detectors = enumerate(self._detectors.get(qubit) for qubit in qubits)
-        return {k: own.rotation for k, own in detectors if own and own.correction is not None}
+        return {
+            k: detector.rotation
+            for k, detector in detectors
+            if detector and detector.correction is not None
+        }
 
     def _applied(
         self,
@@ -763,7 +781,9 @@ class ReadoutModel(Tabulated):
     ) -> tuple[Calibration, Calibration]:
         """Return what these POVMs really measure on some qubits: as sites, and for estimates."""
         _, readouts = self._sites(MeasuredQubits(qubits, self._corrections(qubits)))
-        blocks = [RotatedReadout(own, (), [drifts[k] for k in own.clbits]) for own in readouts]
+        blocks = [
+            RotatedReadout(readout, (), [drifts[k] for k in readout.clbits]) for readout in readouts
+        ]
         block_of = {tuple(block.columns): block for block in blocks}
         sites = Calibration(
             [block_of[povm.qubits].behind(povm) for povm in meant], None, self._preparation
@@ -795,20 +815,22 @@ def _fitted_clusters(
         return record.clusters(groups), None
     if from_sequences:
         pairs = list(zip(record.qubits, preparation._of(record.qubits), strict=True))
-        whole, own = (
-            [fitted_cluster(*one, leaks=leaks) for one in pairs] for leaks in (True, False)
+        whole, unprepared = (
+            [fitted_cluster(*pair, leaks=leaks) for pair in pairs] for leaks in (True, False)
         )
     else:
-        parts = [(one, preparation._of(one.qubits)) for one in record.clusters(groups)]
-        whole, own = (
-            [with_real_probes(*one, leaks=leaks) for one in parts] for leaks in (True, False)
+        parts = [(cluster, preparation._of(cluster.qubits)) for cluster in record.clusters(groups)]
+        whole, unprepared = (
+            [with_real_probes(*part, leaks=leaks) for part in parts] for leaks in (True, False)
         )
-    return whole, own
+    return whole, unprepared
 
 
 def _detectors_of(clusters: Sequence[Cluster]) -> dict[Qubit, QubitReadout]:
     return {
-        qubit: one.detector(place) for one in clusters for place, qubit in enumerate(one.qubits)
+        qubit: cluster.detector(place)
+        for cluster in clusters
+        for place, qubit in enumerate(cluster.qubits)
     }
 
 

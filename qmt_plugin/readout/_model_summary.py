@@ -41,7 +41,9 @@ def qubit_table(model: Any) -> ResultTable:
     columns["P(1|0)"], columns["P(0|1)"] = map(list, zip(*flips.values(), strict=True))
     unknown = Estimate(math.nan, math.inf)
     if model._has_third_level:
-        misses = {one.qubits[0]: third_level_missed(one) for one in model._level_clusters}
+        misses = {
+            cluster.qubits[0]: third_level_missed(cluster) for cluster in model._level_clusters
+        }
         columns["P(not 2|2)"] = [misses.get(qubit) or unknown for qubit in flips]
     columns["Tilt (rad)"] = [unknown if q in dead else tilt for q, tilt in model.tilts.items()]
     return ResultTable(columns | {"Remarks": [", ".join(_faults(model, q)) for q in flips]})
@@ -71,7 +73,9 @@ def summary_of(model: Any) -> Summary:
         facts.append(("Data", f"{shots} in {counted(len(record.shots), 'circuit')}"))
     facts.append(GIVEN_MEASUREMENT if record is None else truth_fact(preparation))
     for name, variant in model.instructions.items():
-        typical = np.median([np.mean(one.flips) for one in variant._own_detectors.values()])
+        typical = np.median(
+            [np.mean(detector.flips) for detector in variant._own_detectors.values()]
+        )
         facts.append((f"Median flip of {name}", percent(float(typical))))
     if any(up.stderr for up, _ in model.flips.values()):
         notes.append("Error bars are one standard error.")
@@ -84,14 +88,14 @@ def summary_of(model: Any) -> Summary:
     if preparation is not None:
         notes.append(
             "The flips leave out the leakage that reads 1, which corrections undo too."
-            if all(one.stderr < np.inf for one in preparation.leakage.values())
+            if all(leak.stderr < np.inf for leak in preparation.leakage.values())
             else "Without two readings in a row, any leakage counts as flips."
         )
         doubts += preparation._doubts()
     faults = {qubit: _faults(model, qubit) for qubit in model.flips}
     badness = [
-        max(one.flips) + 2 * ("dead" in own) + POOR * bool(own)
-        for one, own in zip(model._own_detectors.values(), faults.values(), strict=True)
+        max(detector.flips) + 2 * ("dead" in found) + POOR * bool(found)
+        for detector, found in zip(model._own_detectors.values(), faults.values(), strict=True)
     ]
     summary = Summary(
         f"Readout model: {counted(len(faults), 'qubit')}",
@@ -118,7 +122,7 @@ def _faults(model: Any, qubit: Qubit) -> list[str]:
 
 
 def _verdict(model: Any, faults: Mapping[Qubit, list[str]]) -> str:
-    flips = {qubit: one.flips for qubit, one in model._own_detectors.items()}
+    flips = {qubit: detector.flips for qubit, detector in model._own_detectors.items()}
     typical = float(np.median(np.mean([*flips.values()], axis=1)))
     sentences = [f"The median qubit has a mean flip of {percent(typical)}."] * (len(flips) > 1)
     ranked = sorted(flips, key=lambda qubit: -max(flips[qubit]))
@@ -143,7 +147,7 @@ def _verdict(model: Any, faults: Mapping[Qubit, list[str]]) -> str:
 
 
 def _advice(faults: Mapping[Qubit, list[str]]) -> str:
-    kinds = {fault for own in faults.values() for fault in own}
+    kinds = {fault for found in faults.values() for fault in found}
     gains = ["avoid the worst qubits"] * bool(
         kinds & {"dead", "inverted", "poor"} and len(faults) > 1
     )

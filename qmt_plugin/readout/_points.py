@@ -19,7 +19,7 @@ def read_points(given: object) -> dict[Qubit, tuple[ComplexArray, ...]]:
     """Read ``{qubit: points}``. Levels may differ in their shots, and a point be two numbers."""
     if not isinstance(given, Mapping) or not given:
         raise InputError(f"points must be a dictionary by physical qubit. {_SHAPE}")
-    return {qubit_name(qubit): _levels(own, qubit) for qubit, own in given.items()}
+    return {qubit_name(qubit): _levels(clouds, qubit) for qubit, clouds in given.items()}
 
 
 def _levels(given: Any, qubit: object) -> tuple[ComplexArray, ...]:
@@ -82,8 +82,8 @@ def by_level(
                 [
                     np.zeros(0, complex),
                     *(
-                        own[:, k]
-                        for own, row in zip(points, levels, strict=True)
+                        shots[:, k]
+                        for shots, row in zip(points, levels, strict=True)
                         if row[k] == level
                     ),
                 ]

@@ -38,13 +38,15 @@ def published(backend: Any) -> Published:
         )
     target = backend.target
     readouts = target["measure"] if "measure" in target.operation_names else {}
-    means = {key[0]: getattr(one, "error", None) for key, one in readouts.items() if key}
+    means = {
+        key[0]: getattr(properties, "error", None) for key, properties in readouts.items() if key
+    }
     properties = backend.properties() if callable(getattr(backend, "properties", None)) else None
     listed = getattr(properties, "qubits", ())
     pairs = {}
     # A faulty qubit keeps its properties, and loses its measurement.
     for qubit in (qubit for qubit in means if qubit < len(listed)):
-        values = {one.name: one.value for one in listed[qubit]}
+        values = {entry.name: entry.value for entry in listed[qubit]}
         if all(name in values for name in _DIRECTIONS):
             pairs[qubit] = values[_DIRECTIONS[0]], values[_DIRECTIONS[1]]
     every: dict[Qubit, Any] = {qubit: means.get(qubit) for qubit in range(target.num_qubits or 0)}
@@ -64,7 +66,9 @@ def _of_platform(platform: Any) -> Published:
             f"The Qibolab platform {platform.name!r} publishes no readout errors. If its folder "
             f"has Qibocal's calibration.json, give that to qmt.read_calibration. {_REMEDY}"
         )
-    fidelities = {qubit: one.readout.fidelity for qubit, one in calibration.single_qubits.items()}
+    fidelities = {
+        qubit: entry.readout.fidelity for qubit, entry in calibration.single_qubits.items()
+    }
     found = from_fidelities(fidelities, f"Qibocal's calibration of {platform.name}")
     return found._replace(backend=f"qibolab({platform.name})", coupling_map=platform.pairs)
 
@@ -111,5 +115,5 @@ def from_errors(
 
 
 def _is_measured(up: Any, down: Any) -> bool:
-    are_numbers = all(isinstance(one, Real) for one in (up, down))
+    are_numbers = all(isinstance(flip, Real) for flip in (up, down))
     return are_numbers and up >= 0 and down >= 0 and 0 < up + down < 1

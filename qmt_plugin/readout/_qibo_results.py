@@ -171,9 +171,9 @@ def _differ(first: NDArray[np.uint8], second: NDArray[np.uint8]) -> bool:
         means = signs.mean(axis=0), signs.T @ signs / len(signs), signs.prod(axis=1).mean()
         return np.concatenate([np.ravel(mean) for mean in means])
 
-    one, other = parities(first), parities(second)
-    variances = 2 * (1 - ((one + other) / 2) ** 2) / len(first)
-    return bool(((one - other) ** 2 > _STALE_SIGMAS**2 * variances).any())
+    these, other = parities(first), parities(second)
+    variances = 2 * (1 - ((these + other) / 2) ** 2) / len(first)
+    return bool(((these - other) ** 2 > _STALE_SIGMAS**2 * variances).any())
 
 
 def _require_unscrambled(result: Any) -> None:
@@ -206,8 +206,10 @@ def _attribute_gate_shots(result: Any) -> None:
         return {(id(gate.result), part.tobytes()) for gate, part in parts}
 
     claimed = [(other, shots, claims(other, shots)) for other, shots in unread if shots is not None]
-    claimants = Counter(claim for *_, own in claimed for claim in own)
-    for other, shots, own in claimed:
+    claimants = Counter(claim for *_, claims in claimed for claim in claims)
+    for other, shots, claimed_by_other in claimed:
         if _relies_on_gates(other):
-            is_sole = len(shots) == other.nshots and all(claimants[claim] == 1 for claim in own)
+            is_sole = len(shots) == other.nshots and all(
+                claimants[claim] == 1 for claim in claimed_by_other
+            )
             _remember(other, shots if is_sole else None)

@@ -132,7 +132,7 @@ def some_strings(
     """Return the quasi-probabilities of some of the observed strings."""
     groups: list[list[ClusterReadout]] = [[]]
     for readout in readouts:
-        if sum(len(one.reads) for one in (*groups[-1], readout)) > _TABLE_BITS:
+        if sum(len(member.reads) for member in (*groups[-1], readout)) > _TABLE_BITS:
             groups.append([])
         groups[-1].append(readout)
     tables, outcomes = [], []

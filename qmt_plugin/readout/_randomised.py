@@ -20,7 +20,7 @@ _FLIPS, _SIGNS, _Z = "measurement_flips.", "pauli_signs", 3
 def is_executor_item(counts: object) -> bool:
     """Tell the arrays that IBM's executor returns for one item from a dictionary of counts."""
     values = counts.values() if isinstance(counts, Mapping) else ()
-    return bool(values) and all(np.ndim(own) >= 2 for own in values)
+    return bool(values) and all(np.ndim(array) >= 2 for array in values)
 
 
 class RandomisedShots(NamedTuple):
@@ -92,8 +92,8 @@ class RandomisedShots(NamedTuple):
         """Return sums of strings of Z, with a Z on each of their qubits' flips and on the sign."""
         return [
             PauliSum(
-                np.pad(np.tile(one.letters, 2), ((0, 0), (0, 1)), constant_values=_Z),
-                one.coefficients,
+                np.pad(np.tile(observable.letters, 2), ((0, 0), (0, 1)), constant_values=_Z),
+                observable.coefficients,
             )
-            for one in observables
+            for observable in observables
         ]

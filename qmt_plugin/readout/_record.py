@@ -34,11 +34,11 @@ def are_mirrored(poles: RealArray, signs: NDArray[Any], shots: IntArray) -> bool
     """
     differ = poles != poles[:, ::-1]
     total = shots @ np.sum(differ * np.abs(poles), axis=1)
-    own, mirrored = (np.vdot(differ * one, signs) for one in (poles, poles[:, ::-1]))
+    straight, mirrored = (np.vdot(differ * order, signs) for order in (poles, poles[:, ::-1]))
     # Bits that are simply inverted follow the mirror image where that is the opposite pole.
     alike = np.vdot(~differ * poles, signs)
     return bool(
-        total and alike >= 0 and mirrored > max(total / 2, 5 * total**0.5) and own < total / 4
+        total and alike >= 0 and mirrored > max(total / 2, 5 * total**0.5) and straight < total / 4
     )
 
 
@@ -67,9 +67,9 @@ class Record:
         return cls(
             qubits,
             probes.astype(np.uint8),
-            np.array([len(one.counts) for one in shots]),
-            np.vstack([np.packbits(one.bits, axis=1, bitorder="little") for one in shots]),
-            np.concatenate([one.counts for one in shots]),
+            np.array([len(circuit.counts) for circuit in shots]),
+            np.vstack([np.packbits(circuit.bits, axis=1, bitorder="little") for circuit in shots]),
+            np.concatenate([circuit.counts for circuit in shots]),
         )
 
     @classmethod
@@ -128,7 +128,7 @@ class Record:
     def ones(self) -> RealArray:
         """How often each qubit read 1 in each circuit, of shape ``(circuits, qubits)``."""
         circuits = map(self.circuit, range(len(self.sizes)))
-        return np.array([one.counts.astype(float) @ one.bits for one in circuits])
+        return np.array([circuit.counts.astype(float) @ circuit.bits for circuit in circuits])
 
     def probe_counts(self) -> RealArray:
         """Return each qubit's counts for each Pauli probe, of shape ``(qubits, 6, 2)``."""
@@ -167,7 +167,9 @@ class Record:
                 bytes_ = self.outcomes[:, np.array(columns) // 8]
                 tasks.append((group, columns, probes, bytes_, self.sizes, self.counts))
         if tasks:
-            fitted |= {one.qubits: one for one in run_tasks(_fit, tasks, "Fitting clusters")}
+            fitted |= {
+                cluster.qubits: cluster for cluster in run_tasks(_fit, tasks, "Fitting clusters")
+            }
         return [fitted[group] for group in groups]
 
     def _undetermined(self, group: Group, columns: Sequence[int]) -> InputError:

@@ -62,11 +62,11 @@ class _Moments:
         self._unbiased, self._noise = np.ones((len(self._shares), 1 + width)), np.zeros(1 + width)
         self.strings, joint = shots.bits.copy(), []
         for readout in readouts:
-            own, outcomes = np.add(readout.clbits, 1), readout.outcomes(columns)
-            signs = 1 - 2 * (np.arange(len(readout.inverse)) >> np.arange(len(own))[:, None] & 1)
-            self._unbiased[:, own] = (signs @ readout.inverse).T[outcomes]
+            places, outcomes = np.add(readout.clbits, 1), readout.outcomes(columns)
+            signs = 1 - 2 * (np.arange(len(readout.inverse)) >> np.arange(len(places))[:, None] & 1)
+            self._unbiased[:, places] = (signs @ readout.inverse).T[outcomes]
             chances = readout.inverse @ np.bincount(outcomes, self._shares, len(readout.inverse))
-            joint.append((np.ix_(own, own), signs * chances @ signs.T))
+            joint.append((np.ix_(places, places), signs * chances @ signs.T))
             for clbit, place in zip(readout.clbits, readout.reads, strict=True):
                 detector = readout.detectors[place]
                 contrast = detector.ones[1] - detector.ones[0]

@@ -234,13 +234,15 @@ class ShadowCalibration(Tabulated):
         sites = self._applied(meant, self.physical_qubits, [None] * len(meant), False)[0].sites
         paulis = {4**width: tensor([PAULI_MATRICES] * width) for width in (1, 2)}
         parts = (site.conditional for site in sites)
-        return tuple(np.tensordot(own, paulis[own.shape[-1]], 1) for own in parts)
+        return tuple(
+            np.tensordot(coefficients, paulis[coefficients.shape[-1]], 1) for coefficients in parts
+        )
 
     def _fewest_shots(self) -> IntArray:
         """Return those of any probe in any basis, and then those of the poles of X, Y and Z."""
-        shots = [one.sum(axis=-1) for one in self.counts]
-        whole = min(int(one.min()) for one in shots)
-        if any(one.shape != (POLES.size, len(POLES)) for one in shots):
+        shots = [table.sum(axis=-1) for table in self.counts]
+        whole = min(int(table.min()) for table in shots)
+        if any(table.shape != (POLES.size, len(POLES)) for table in shots):
             return np.full(4, whole)
         poles = np.min(shots, axis=0)[POLES, np.arange(3)[:, None]]
         return np.append(whole, poles.min(axis=1))
@@ -249,19 +251,19 @@ class ShadowCalibration(Tabulated):
         self, keys: Sequence[CalibrationKey], backend: str, check_device: bool = True
     ) -> str | None:
         """Say why this calibration does not hold for a run, if it does not."""
-        own = {
+        firsts = {
             key.qubit: self._entries[key.qubit].key for key in keys if key.qubit in self._entries
         }
-        seconds = {one.key.qubits[-1]: one.key.qubit for one in self._entries.values()}
+        seconds = {entry.key.qubits[-1]: entry.key.qubit for entry in self._entries.values()}
         for key in keys:
-            if key.qubit not in own and key.qubit in seconds:
+            if key.qubit not in firsts and key.qubit in seconds:
                 return f"it measured physical qubit {key.qubit!r} as the second of a pair"
-            if key.qubit in own and (difference := own[key.qubit].difference(key)):
+            if key.qubit in firsts and (difference := firsts[key.qubit].difference(key)):
                 return f"it measured physical qubit {key.qubit!r} {difference}"
         then = dict(zip(self.physical_qubits, self.fingerprints, strict=True))
         now = {key.qubit: Fingerprint(key.fingerprint, key.earlier) for key in keys}
         if not check_device:
-            now = {qubit: one for qubit, one in now.items() if qubit not in then}
+            now = {qubit: fingerprint for qubit, fingerprint in now.items() if qubit not in then}
         return other_device((self._backend, then), (backend, now))
 
     def _on(self, qubits: Sequence[int | str]) -> Self:
@@ -277,7 +279,7 @@ class ShadowCalibration(Tabulated):
     def _with(self, newer: Self) -> Self:
         """Return both calibrations in one, with counts added where a measurement is the same."""
         entries, are_same = dict(self._entries), True
-        adds_counts_alone = not all(one.sum(axis=-1).all() for one in newer.counts)
+        adds_counts_alone = not all(table.sum(axis=-1).all() for table in newer.counts)
         for qubit, entry in newer._entries.items():
             same = (
                 qubit in self._entries
@@ -308,7 +310,10 @@ class ShadowCalibration(Tabulated):
         perfect, sites = pauli_coefficients(_POLE_DUALS if chosen else _DUALS[None]), []
 
         def real(parameters: RealArray) -> RealArray:
-            each = [to_perfect_probes(parameters, own).swapaxes(-1, -2) @ own for own in perfect]
+            each = [
+                to_perfect_probes(parameters, states).swapaxes(-1, -2) @ states
+                for states in perfect
+            ]
             return np.stack(each, axis=-3)
 
         for povm, qubit, drift in zip(meant, qubits, drifts, strict=True):
@@ -317,10 +322,12 @@ class ShadowCalibration(Tabulated):
             each = [perfect] * len(entry.key.qubits)
             if self._preparation is not None:
                 prepared = self._preparation._of(entry.key.qubits)
-                each, steps = map(list, zip(*(own.shifts(real) for own in prepared), strict=True))
-                for place, (own, step) in enumerate(zip(prepared, steps, strict=True)):
-                    moves = [tensor([*each[:place], one, *each[place + 1 :]]) for one in step]
-                    modes[own.source] = np.einsum("ebip,ibo->ebop", moves, frequencies)
+                each, steps = map(
+                    list, zip(*(qubit.shifts(real) for qubit in prepared), strict=True)
+                )
+                for place, (fit, step) in enumerate(zip(prepared, steps, strict=True)):
+                    moves = [tensor([*each[:place], moved, *each[place + 1 :]]) for moved in step]
+                    modes[fit.source] = np.einsum("ebip,ibo->ebop", moves, frequencies)
             effects = np.einsum("ibo,bip->bop", frequencies, duals := tensor(each))
             modes[entry.source] = entry.modes(duals)
             site = replace(povm, conditional=effects, modes=modes)
@@ -336,10 +343,12 @@ class ShadowCalibration(Tabulated):
         ]
         if (preparation := self._preparation) is not None:
             clusters = [
-                with_real_probes(own, preparation._of(own.qubits), leaks=True) for own in clusters
+                with_real_probes(cluster, preparation._of(cluster.qubits), leaks=True)
+                for cluster in clusters
             ]
         return [
-            ClusterReadout(own, {0: k}, {}, [own.detector(0)]) for k, own in enumerate(clusters)
+            ClusterReadout(cluster, {0: k}, {}, [cluster.detector(0)])
+            for k, cluster in enumerate(clusters)
         ]
 
     def table(self) -> ResultTable:
@@ -350,7 +359,7 @@ class ShadowCalibration(Tabulated):
                 "Ancilla": self.ancillas,
                 "Bases": [counts.shape[1] for counts in self.counts],
                 "Shots": [int(counts.sum()) for counts in self.counts],
-                "Largest error": [float(own.max()) for own in self._errors],
+                "Largest error": [float(chances.max()) for chances in self._errors],
             }
         )
 
@@ -362,20 +371,20 @@ class ShadowCalibration(Tabulated):
 
     def _false_ones(self, qubits: Group) -> RealArray:
         """Return how often each of some qubits reads its start wrongly, which bounds its heat."""
-        own = self._on(qubits)
-        starts = (counts[0] / counts[0].sum(axis=-1, keepdims=True) for counts in own.counts)
-        pairs = zip(starts, own.ideal, strict=True)
+        on_qubits = self._on(qubits)
+        starts = (counts[0] / counts[0].sum(axis=-1, keepdims=True) for counts in on_qubits.counts)
+        pairs = zip(starts, on_qubits.ideal, strict=True)
         certain = [(seen, ideal[..., 0, 0].real) for seen, ideal in pairs]
         return np.array([np.abs(seen - due).flat[due.argmin()] for seen, due in certain])
 
     @property
     def _verdict(self) -> str:
-        errors = [float(own.max()) for own in self._errors]
+        errors = [float(chances.max()) for chances in self._errors]
         worst = self.physical_qubits[int(np.argmax(errors))]
         return f"The largest readout error is {percent(max(errors))}, on physical qubit {worst!r}."
 
     def _summary(self) -> Summary:
-        errors = [float(own.max()) for own in self._errors]
+        errors = [float(chances.max()) for chances in self._errors]
         title = f"Shadow calibration: {counted(len(self._entries), 'qubit')}"
         note = "An error is the most by which an outcome's probability is off, shot noise included."
         facts = [("Backend", self._backend), truth_fact(self._preparation)]

@@ -89,7 +89,9 @@ def read_sites(measurement: Any, columns: int) -> list[LocalPOVM]:
             f"The measurement has {len(blocks)} blocks, and the outcomes have {columns} columns. "
             "Give one block per column."
         )
-    return [LocalPOVM.of(own, block.probabilities, block.effects) for own, block in blocks.items()]
+    return [
+        LocalPOVM.of(qubits, block.probabilities, block.effects) for qubits, block in blocks.items()
+    ]
 
 
 def require_possible(
@@ -194,8 +196,8 @@ def axis_sites(axes: RealArray) -> tuple[list[LocalPOVM], NDArray[Any]]:
     flattened = 2 * len(firsts) <= len(axes)
     if not flattened:
         firsts = setting = np.arange(len(axes))
-    for qubit, own in enumerate(axes.swapaxes(0, 1)):
-        distinct, drawn = np.unique(own, axis=0, return_inverse=True)
+    for qubit, qubit_axes in enumerate(axes.swapaxes(0, 1)):
+        distinct, drawn = np.unique(qubit_axes, axis=0, return_inverse=True)
         if len(distinct) > _MAX_LISTED_AXES:
             if flattened and np.ptp(repeats):
                 raise InputError(
@@ -203,10 +205,12 @@ def axis_sites(axes: RealArray) -> tuple[list[LocalPOVM], NDArray[Any]]:
                     "same number of shots, with bits as (settings, shots, n)."
                 )
             # Canonical duals would give an axis that recurs by chance more weight per shot.
-            distinct, drawn = own[firsts], setting
+            distinct, drawn = qubit_axes[firsts], setting
         columns.append(drawn.ravel())
         local_povms.append(
-            LocalPOVM.of((qubit,), np.bincount(columns[-1]) / len(own), axis_effects(distinct))
+            LocalPOVM.of(
+                (qubit,), np.bincount(columns[-1]) / len(qubit_axes), axis_effects(distinct)
+            )
         )
     return local_povms, np.stack(columns, axis=1)
 

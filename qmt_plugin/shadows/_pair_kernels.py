@@ -56,10 +56,10 @@ def mean_worth(chance: float, units: int, repeats: int, survival: float) -> floa
     some = chance * (1 - (1 - survival) ** repeats)
     miss = (units - 1) * math.log1p(-some)
     # The survivors are in one setting, or in several. For rare strings, the logarithms cancel.
-    one = units * chance * worth_of(float(repeats), survival) * math.exp(miss)
+    alone = units * chance * worth_of(float(repeats), survival) * math.exp(miss)
     if units * some < _RARE:
-        return one + units * (units - 1) / 2 * some**2
-    return one - math.expm1(miss + math.log1p((units - 1) * some))
+        return alone + units * (units - 1) / 2 * some**2
+    return alone - math.expm1(miss + math.log1p((units - 1) * some))
 
 
 @compiled
@@ -128,12 +128,12 @@ def sum_squares(
         most surprising hits, those hits, and its chance.
     """
     size = len(table)
-    own, is_tilted = np.empty((len(metrics), 3)), False
+    diagonals, is_tilted = np.empty((len(metrics), 3)), False
     for qubit in range(len(metrics)):
         for basis in range(3):
-            own[qubit, basis] = metrics[qubit, basis, basis]
+            diagonals[qubit, basis] = metrics[qubit, basis, basis]
             is_tilted |= abs(metrics[qubit, basis, basis - 1]) > 1e-12
-    weights, likely, is_drawn = _products(own), _products(chances), chances[0, 0] < 1
+    weights, likely, is_drawn = _products(diagonals), _products(chances), chances[0, 0] < 1
     total, null, flip, largest, luck, unknown = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
     means, pulls = np.zeros(size * is_tilted), np.zeros(size * is_tilted)
     if is_tilted:

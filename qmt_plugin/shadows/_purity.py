@@ -96,7 +96,7 @@ class PurityEstimator:
     def _pairs(self, qubits: list[int], members: list[int], scales: RealArray | None) -> PairSum:
         for member in set(members) - set(self._axes):
             self._axes[member] = ThreeAxes.of(self._sites[member])
-        axes = [one for member in members if (one := self._axes[member]) is not None]
+        axes = [axis for member in members if (axis := self._axes[member]) is not None]
         if len(axes) < len(members):
             self._require_independent_bases(qubits)
             return self._snapshots(qubits, members)(scales, not self._shares_flips)
@@ -133,7 +133,7 @@ class PurityEstimator:
         bound = (2 * purity) ** 2 * _largest_variance(sites, kept)
         if (tables := self._tables(sites, members)) is None:
             return bound * only
-        first, second = (table.reshape([len(own) for own in kept]) for table in tables)
+        first, second = (table.reshape([len(outcomes) for outcomes in kept]) for table in tables)
         first, shifts, rise = first * tensor(kept[::-1]).reshape(first.shape), Shifts(), 0.0
         for place, site in enumerate(sites):
             others = [axis for axis in range(len(sites)) if axis != place]
@@ -169,12 +169,12 @@ def _largest_variance(sites: Sequence[LocalPOVM], kept: Sequence[np.ndarray]) ->
     block that are traced out can raise it by the square of their dimension.
     """
     total, gauges = 0.0, 0.0
-    for site, own in zip(sites, kept, strict=True):
-        errors, roles = site.mixings * own[:, None], site.all_modes[1]
-        errors = (errors + errors.swapaxes(1, 2)) / 2 * len(own) / own.sum()
+    for site, is_kept in zip(sites, kept, strict=True):
+        errors, roles = site.mixings * is_kept[:, None], site.all_modes[1]
+        errors = (errors + errors.swapaxes(1, 2)) / 2 * len(is_kept) / is_kept.sum()
         sizes, is_noise = np.abs(np.linalg.eigvalsh(errors)).max(axis=1), roles < Role.BOUND
         together = (
-            np.linalg.norm(errors[is_noise].reshape(-1, len(own) ** 2), 2) if site.modes else 0
+            np.linalg.norm(errors[is_noise].reshape(-1, len(is_kept) ** 2), 2) if site.modes else 0
         )
         total += min(together**2, sizes**2 @ is_noise)
         gauges += sizes @ (roles == Role.BOUND)

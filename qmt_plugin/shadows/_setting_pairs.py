@@ -27,9 +27,9 @@ def purities_by_setting(sites: Sequence[LocalPOVM], records: Records) -> RealArr
     step, sums = max(1, _ENTRIES // max(repeats, min(repeats**2, cells))), []
     for start in range(0, records.units, step):
         bases, outcomes = np.divmod(records.codes[:, start : start + step], sizes[:, None, None])
-        weights = [table[own[:, 0]] for table, own in zip(tables, bases, strict=True)]
+        weights = [table[basis[:, 0]] for table, basis in zip(tables, bases, strict=True)]
         units = np.arange(bases.shape[1])[:, None]
-        selves = math.prod(own[units, o, o] for own, o in zip(weights, outcomes, strict=True))
+        selves = math.prod(weight[units, o, o] for weight, o in zip(weights, outcomes, strict=True))
         sums.append(summed(weights, outcomes) - np.sum(selves, axis=1))
     return np.concatenate(sums) / (repeats * (repeats - 1))
 
@@ -51,14 +51,16 @@ def _pair_weights(site: LocalPOVM) -> RealArray | None:
 def _by_pairs(weights: Sequence[RealArray], outcomes: IntArray) -> RealArray:
     units = np.arange(outcomes.shape[1])[:, None, None]
     pairs = zip(weights, outcomes, strict=True)
-    return np.sum(math.prod(own[units, o[..., None], o[:, None]] for own, o in pairs), axis=(1, 2))
+    return np.sum(
+        math.prod(weight[units, o[..., None], o[:, None]] for weight, o in pairs), axis=(1, 2)
+    )
 
 
 def _by_histograms(weights: Sequence[RealArray], outcomes: IntArray) -> RealArray:
-    shape = outcomes.shape[1], *(own.shape[1] for own in weights)
+    shape = outcomes.shape[1], *(weight.shape[1] for weight in weights)
     cells = np.ravel_multi_index((np.arange(shape[0])[:, None], *outcomes), shape)
     counts = np.bincount(cells.ravel(), minlength=math.prod(shape)).reshape(shape[0], -1)
     mixed = counts.astype(float)
-    for own in weights:
-        mixed = mixed.reshape(shape[0], own.shape[1], -1).swapaxes(1, 2) @ own
+    for site_weights in weights:
+        mixed = mixed.reshape(shape[0], site_weights.shape[1], -1).swapaxes(1, 2) @ site_weights
     return np.einsum("uc,uc->u", counts, mixed.reshape(counts.shape))

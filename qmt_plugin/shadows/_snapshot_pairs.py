@@ -119,15 +119,15 @@ class SnapshotPairs:
         """Return the value of each string of some sites in each shot."""
         rows = np.ones((1, shots.shape[1]), dtype=np.float32)
         for site in sites:
-            own = np.ascontiguousarray(self._duals[site].take(shots[site], axis=0).T)
-            rows = (rows[:, None] * own).reshape(-1, shots.shape[1])
+            site_duals = np.ascontiguousarray(self._duals[site].take(shots[site], axis=0).T)
+            rows = (rows[:, None] * site_duals).reshape(-1, shots.shape[1])
         return rows
 
     def _overlaps_by_tables(
         self, groups: Sequence[slice], scales: RealArray | None
     ) -> tuple[RealArray, RealArray]:
         """Return the products of the groups' tables, and the mean one for each support."""
-        sizes = [len(own) for own in self._supports]
+        sizes = [len(support) for support in self._supports]
         lead = int(np.sum(np.cumprod(sizes[::-1])[1:] > _TABLE))
         rest = reduce(np.add.outer, self._supports[lead:]).ravel()
 
@@ -141,8 +141,8 @@ class SnapshotPairs:
 
         overlaps, by_support = np.zeros((len(groups), len(groups))), np.zeros(2**self._width)
         with parallel_map(math.prod(sizes[:lead])) as mapper:
-            for own, pairs in mapper(part, itertools.product(*map(range, sizes[:lead]))):
-                overlaps, by_support = overlaps + own, by_support + pairs
+            for overlap, pairs in mapper(part, itertools.product(*map(range, sizes[:lead]))):
+                overlaps, by_support = overlaps + overlap, by_support + pairs
         return overlaps, by_support / (len(groups) * (len(groups) - 1))
 
     def _overlaps_by_pairs(self, groups: Sequence[slice]) -> RealArray:
@@ -217,7 +217,9 @@ def _mixed(between: RealArray, within: RealArray, twice: float) -> tuple[RealArr
     """Mix each group's two values in the ratio that is best for the other groups."""
     gaps = between - within
     centred = gaps - gaps.mean()
-    own = np.array([centred * (between - between.mean()), centred**2])
-    covariance, variance = own.sum(axis=1, keepdims=True) - own * len(gaps) / (len(gaps) - 1)
+    products = np.array([centred * (between - between.mean()), centred**2])
+    covariance, variance = products.sum(axis=1, keepdims=True) - products * len(gaps) / (
+        len(gaps) - 1
+    )
     shares = np.clip(covariance / variance.clip(1e-300), 0, 2)
     return between - shares * gaps, twice * (1 - float(shares.mean())) ** 2

@@ -74,13 +74,13 @@ class StringPairs:
         self._axes, self._is_drawn = axes, is_drawn
         self._units = records.units if draws is None else len(draws)
         self._repeats = records.repeats if draws is None else 1
-        self._metrics = np.array([one.metric for one in axes])
-        self._chances = np.array([one.chances if is_drawn else np.ones(3) for one in axes])
+        self._metrics = np.array([axis.metric for axis in axes])
+        self._chances = np.array([axis.chances if is_drawn else np.ones(3) for axis in axes])
 
     def __call__(self, scales: RealArray) -> PairSum:
         """Estimate the purity, with the strings of each support multiplied by its scale."""
         dim, records = len(scales), self._records
-        outcomes = math.prod(len(one.values) for one in self._axes)
+        outcomes = math.prod(len(axis.values) for axis in self._axes)
         is_dense = outcomes <= min(_MOST_OUTCOMES, dim * records.units / 3)
         is_single = records.repeats == 1 and self._draws is None
         summed = self._by_histogram if is_dense and is_single else self._by_support
@@ -109,19 +109,24 @@ class StringPairs:
 
     def _by_histogram(self, scales: RealArray) -> tuple[RealArray, RealArray]:
         """As ``_by_support``, through the counts of all joint outcomes of single shots."""
-        sizes, shots = [len(one.values) for one in self._axes], self._records.shots
+        sizes, shots = [len(axis.values) for axis in self._axes], self._records.shots
         joint = np.ravel_multi_index(tuple(shots[::-1]), sizes[::-1])
         counts = np.bincount(joint, minlength=math.prod(sizes)).astype(float)
-        powers = [[one.powers(power) for one in self._axes] for power in range(3)]
-        tables = np.stack([Contraction(own, counts).value for own in powers], axis=-1)
+        powers = [[axis.powers(power) for axis in self._axes] for power in range(3)]
+        tables = np.stack([Contraction(factors, counts).value for factors in powers], axis=-1)
         tables, rows = tables.reshape(*[4] * len(sizes), 3), np.zeros((len(scales), _FIGURES))
         tables[(0,) * len(sizes)] = 0
         for support in range(1, len(scales)):
             cells = [slice(1, 4) if support >> j & 1 else 0 for j in reversed(range(len(sizes)))]
-            table = (own := tables[tuple(cells)]).reshape(-1, 3).copy()
-            rows[support], own[:] = self._squared(table, support, scales), table.reshape(own.shape)
+            table = (selected := tables[tuple(cells)]).reshape(-1, 3).copy()
+            rows[support], selected[:] = (
+                self._squared(table, support, scales),
+                table.reshape(selected.shape),
+            )
         parts = zip(powers, tables.reshape(-1, 3).T * [[1], [1], [2]], strict=True)
-        changes = sum(Contraction([one.T for one in own], part).value for own, part in parts)
+        changes = sum(
+            Contraction([factor.T for factor in factors], part).value for factors, part in parts
+        )
         return rows, np.take(changes, joint)
 
     def _by_support(self, scales: RealArray) -> tuple[RealArray, RealArray]:
@@ -133,10 +138,10 @@ class StringPairs:
 
         def changes_in(supports: range) -> RealArray:
             changes = np.zeros(self._units)
-            for support, own in zip(supports, sums(supports), strict=True):
-                table = tally(*own, 3 ** support.bit_count())
+            for support, support_sums in zip(supports, sums(supports), strict=True):
+                table = tally(*support_sums, 3 ** support.bit_count())
                 rows[support] = self._squared(table, support, scales)
-                add_changes(*own, table, changes)
+                add_changes(*support_sums, table, changes)
             return changes
 
         tasks = 1 if dim * self._records.shots.shape[1] < _SMALL_JOB else min(_TASKS, dim // 2)

@@ -71,13 +71,15 @@ class UnitSums:
     def __init__(self, axes: Sequence[ThreeAxes], records: Records, draws: IntArray | None) -> None:
         self._records, self._draws = records, draws
         firsts = records.codes[:, :, 0] if draws is None else records.codes[:, draws, 0]
-        self._bases = [one.axis.take(codes) for one, codes in zip(axes, firsts, strict=True)]
+        self._bases = [qubit.axis.take(codes) for qubit, codes in zip(axes, firsts, strict=True)]
         # With many shots in a unit, a transform of its histogram gives the low qubits' strings.
         self._low = low = min(len(axes), records.repeats.bit_length() - 1)
-        self._factors = [one.values.take(records.shots[j]) for j, one in enumerate(axes[low:], low)]
+        self._factors = [
+            qubit.values.take(records.shots[j]) for j, qubit in enumerate(axes[low:], low)
+        ]
         self._sides = [
-            one.values.reshape(-1, 2).T.take(codes >> 1, axis=1).astype(float)
-            for one, codes in zip(axes[:low], records.codes[:, :, 0], strict=False)
+            qubit.values.reshape(-1, 2).T.take(codes >> 1, axis=1).astype(float)
+            for qubit, codes in zip(axes[:low], records.codes[:, :, 0], strict=False)
         ]
         if low:
             bits = sum((records.codes[j] & 1).astype(np.intp) << j for j in range(low))
@@ -90,7 +92,7 @@ class UnitSums:
         records, low, draws = self._records, self._low, self._draws
         cells = _Products(self._bases, np.zeros(len(self._bases[0]), np.uint32), _next_digit)
         values = _Products(self._factors, np.ones(records.shots.shape[1], np.float32), np.multiply)
-        for high, own in itertools.groupby(supports, lambda support: support >> low):
+        for high, group in itertools.groupby(supports, lambda support: support >> low):
             sums, squares = values(high)[None], None
             if low:
                 squares = self._transformed(sums[0], 2) if draws is None else None
@@ -99,7 +101,7 @@ class UnitSums:
                 weighted = sums * (1.0 if records.weights is None else records.weights)
                 sizes = np.diff(draws, append=records.units) * records.repeats
                 sums = np.ascontiguousarray(np.add.reduceat(weighted, draws, axis=1) / sizes)
-            for support in own:
+            for support in group:
                 row = support % 2**low
                 yield cells(support), sums[row], None if squares is None else squares[row]
 

@@ -130,14 +130,14 @@ class _Chart:
 
         def evaluate(part: tuple[slice, Remainder]) -> tuple[float, ComplexArray]:
             (chunk, remainder), frame = part, self._frame.in_single_precision
-            own = rows.reshape(self._shape)[chunk].reshape(-1, len(whitener))
-            roots = (own @ whitener).reshape(-1, *self._shape[1:])
+            chunk_rows = rows.reshape(self._shape)[chunk].reshape(-1, len(whitener))
+            roots = (chunk_rows @ whitener).reshape(-1, *self._shape[1:])
             change, slack = dagger(roots) @ roots - self._centre[chunk], self._slack[chunk]
             value, slopes = remainder(frame.overlaps(change))
             np.matmul(roots, np.add(slack, frame.combine(slopes)), out=by_roots[chunk])
             # The slack serves as the gradient, since the changes sum to zero.
             value += inner(slack, change)
-            return value, dagger(own) @ by_roots[chunk].reshape(own.shape)
+            return value, dagger(chunk_rows) @ by_roots[chunk].reshape(chunk_rows.shape)
 
         values, products = zip(*self._map(evaluate, self._parts), strict=True)
         # The whitener depends on the rows too, through the divided differences of s^-½.

@@ -145,12 +145,12 @@ class _Statistic:
 
     def _residual_variances(self, variances: RealArray) -> RealArray:
         """Apply the entrywise square of ``I - H``, where the hat matrix ``H`` is a product."""
-        own = (1 - self._leverages) ** 2 * variances
+        diagonal = (1 - self._leverages) ** 2 * variances
         if not self._squared_hats:
-            return own + self._leverages * (1 - self._leverages) * variances.mean(axis=0)
+            return diagonal + self._leverages * (1 - self._leverages) * variances.mean(axis=0)
         spread = variances
         for hat in reversed(self._squared_hats):
             spread = spread.reshape(len(hat), -1).T @ hat
-        return own + np.maximum(
+        return diagonal + np.maximum(
             spread.reshape(-1, len(variances)).T - self._leverages**2 * variances, 0
         )

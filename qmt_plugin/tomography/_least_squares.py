@@ -38,7 +38,7 @@ def fixed_shot_fit(data: TomographyData) -> LinearFit:
     size = max(_FEWEST_COLUMNS, _CHUNK_ENTRIES // len(counts))
     chunks = [counts[:, first : first + size] for first in range(0, counts.shape[1], size)]
     with parallel_map(len(chunks)) as mapper:
-        effects = np.concatenate(list(mapper(lambda own: duals.combine(own / shots), chunks)))
+        effects = np.concatenate(list(mapper(lambda chunk: duals.combine(chunk / shots), chunks)))
     return LinearFit(frozen(effects), observed)
 
 

@@ -68,8 +68,8 @@ class Deviance:
         precision = np.float32 if self._shots.max() < _MANY_SHOTS else np.float64
         counts: NDArray[Any] = self._counts[:, outcomes].astype(precision)
         background = np.broadcast_to(self._background, probabilities.shape)[:, outcomes]
-        own = np.maximum(probabilities[:, outcomes] + background, _SMALLEST_PROBABILITY**0.5)
-        inverses = (np.minimum(self._counts[:, outcomes], 1) / own).astype(precision)
+        expected = np.maximum(probabilities[:, outcomes] + background, _SMALLEST_PROBABILITY**0.5)
+        inverses = (np.minimum(self._counts[:, outcomes], 1) / expected).astype(precision)
         slopes = counts * inverses
 
         def above_tangent(change: NDArray[Any]) -> tuple[float, NDArray[Any]]:

@@ -95,7 +95,9 @@ def origin_facts(result: Any) -> list[tuple[str, str]]:
     """Return the lines on the counts and on the probes."""
     name, text = truth_fact(result.preparation)
     factors = result.data.probes.factors
-    are_pure = all(inner(one.states, one.states) > len(one) * (1 - TOLERANCE) for one in factors)
+    are_pure = all(
+        inner(factor.states, factor.states) > len(factor) * (1 - TOLERANCE) for factor in factors
+    )
     text = text if are_pure or result.preparation else "as the probes' mixed states say"
     return [("Data", _data_line(result.data)), (name, text)]
 

@@ -60,12 +60,12 @@ def shared_draws(deviations: RealArray, counts: Any, draws: IntArray) -> tuple[A
     from scipy.sparse import csr_array
 
     members = csr_array((np.broadcast_to(counts, len(draws)) * 1.0, (draws, np.arange(len(draws)))))
-    sums, own = members @ deviations, members @ deviations**2
+    sums, squares = members @ deviations, members @ deviations**2
     # Draws that hold little of the variance count for less (Satterthwaite, Biom. Bull. 2, 110).
-    drawn = own.sum(axis=0) ** 2 / np.maximum(np.sum(own**2, axis=0), 1e-300)
+    drawn = squares.sum(axis=0) ** 2 / np.maximum(np.sum(squares**2, axis=0), 1e-300)
     between = np.sum(sums**2, axis=0) * drawn / np.maximum(drawn - 1, 1)
     # A few draws can agree by luck, and the shots' own noise is there whatever they do.
-    excess = np.maximum(between - own.sum(axis=0), 0) * (drawn >= 2)
+    excess = np.maximum(between - squares.sum(axis=0), 0) * (drawn >= 2)
     return excess * student(drawn), sums
 
 

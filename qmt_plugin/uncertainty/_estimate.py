@@ -128,11 +128,11 @@ class Estimate:
             for wanted, had in zip(self._variances, variances(found), strict=True)
         ]
         found = {
-            key: (source, own * math.sqrt(ratios[source.roles is not Role.STATE]))
-            for key, (source, own) in found.items()
+            key: (source, shift * math.sqrt(ratios[source.roles is not Role.STATE]))
+            for key, (source, shift) in found.items()
         }
         # Estimates of one observable from the same data have the same allowances too.
-        whole = np.concatenate([np.zeros(1), *(own for _, own in found.values())])
+        whole = np.concatenate([np.zeros(1), *(shift for _, shift in found.values())])
         lead = whole[np.abs(whole).round(12).argmax()] or 1.0
         name = (*found, (whole / lead).round(6) + 0) if found else ()
         return self._with_remainder(found, name, sign=math.copysign(1, lead))
@@ -279,7 +279,7 @@ def propagate(function: Callable[..., float], estimates: Iterable[Estimate]) -> 
             size = abs(estimate.value)
             step = _STEP * (estimate.stderr if estimate.stderr < math.inf else size or 1)
             step = max(step, _LEAST_STEP * size)
-            up, down = (at(own * (np.arange(len(given)) == place)) for own in (step, -step))
+            up, down = (at(offset * (np.arange(len(given)) == place)) for offset in (step, -step))
             slopes[place] = (up - down) / (2 * step)
             bend += abs(up + down - 2 * middle) / 2 * min(estimate.stderr / step, 1 / _STEP) ** 2
     # A product of two values bends only where both move.
@@ -291,7 +291,11 @@ def propagate(function: Callable[..., float], estimates: Iterable[Estimate]) -> 
 
 def linear(value: float, slopes: Sequence[float], estimates: Sequence[Estimate]) -> Estimate:
     """Return a value that depends on some estimates with these slopes."""
-    terms = [(s, one) for s, one in zip(slopes, estimates, strict=True) if s and one.stderr]
+    terms = [
+        (s, estimate)
+        for s, estimate in zip(slopes, estimates, strict=True)
+        if s and estimate.stderr
+    ]
     if len(terms) == 1 and "_origin" in vars(terms[0][1]):
         # A change of units or an offset need not know the errors yet.
         ((slope, only),) = terms
@@ -341,7 +345,9 @@ def _checked(estimates: Iterable[Estimate]) -> list[Estimate]:
 
 
 def _require_straight(bend: float, slopes: Sequence[float], estimates: Sequence[Estimate]) -> None:
-    spread = sum(abs(s) * one.stderr for s, one in zip(slopes, estimates, strict=True) if s)
+    spread = sum(
+        abs(s) * estimate.stderr for s, estimate in zip(slopes, estimates, strict=True) if s
+    )
     if bend > _STRAIGHT * spread:
         warn(
             "The function bends too much within these error bars, as a ratio does whose divisor "

@@ -70,7 +70,7 @@ class Linearised:
         self.values, self.calibration = factors * self.values, by_role * self.calibration
         self.scatter, self.unseen = column**2 * self.scatter, squares * self.unseen
         self.unmeasured, self.floor = squares * self.unmeasured, squares * self.floor
-        self.shifts = {source: column * own for source, own in self.shifts.items()}
+        self.shifts = {source: column * shift for source, shift in self.shifts.items()}
 
     def caution(self, concerned: np.typing.NDArray[np.bool_], text: str) -> None:
         """Note a warning about the rows that are marked."""
@@ -96,16 +96,19 @@ class Linearised:
         calibration = self.calibration_variances + drift_variance(self.calibration)
         errors = np.sqrt([self.state_variances + calibration, calibration]).tolist()
         rows = enumerate(zip(self.values.tolist(), *errors, strict=True))
-        return [Estimate._of(value, stderr, own, origin, row) for row, (value, stderr, own) in rows]
+        return [
+            Estimate._of(value, stderr, from_calibration, origin, row)
+            for row, (value, stderr, from_calibration) in rows
+        ]
 
     def drift_cautions(self) -> list[str]:
         """Return the warning, if any, that a check of the calibration moves one of the values."""
-        drifts, own, shared = self.calibration[:, CHECKS].T
+        drifts, noise, shared = self.calibration[:, CHECKS].T
         if not drifts.any():
             return []
         from scipy.special import chdtri
 
-        is_clear = drifts**2 > chdtri(1, DRIFT_ALARM / len(drifts)) * (own + shared).clip(0)
+        is_clear = drifts**2 > chdtri(1, DRIFT_ALARM / len(drifts)) * (noise + shared).clip(0)
         if not (is_clear := is_clear & (drifts**2 > self.variances)).any():
             return []
         row = int(np.abs(drifts * is_clear).argmax())

@@ -80,7 +80,7 @@ class ErrorSource:
 
     def includes(self, older: "ErrorSource", correlation: Any) -> None:
         """Note that these data are those of ``older`` and more."""
-        chain = [(source, _chained(own, correlation)) for source, own in older.earlier]
+        chain = [(source, _chained(weight, correlation)) for source, weight in older.earlier]
         self.earlier = [*chain, (older, correlation)]
 
 
@@ -129,8 +129,8 @@ def calibration_variance(sums: RealArray) -> RealArray:
 
 def drift_variance(sums: RealArray) -> RealArray:
     """Return what a check in ``by_role`` adds to a variance that holds the calibration's noise."""
-    drifts, own, shared = np.moveaxis(sums[..., CHECKS], -1, 0)
-    return (beyond_noise(drifts**2, own.clip(0)) - shared).clip(0) if drifts.any() else 0 * drifts
+    drifts, noise, shared = np.moveaxis(sums[..., CHECKS], -1, 0)
+    return (beyond_noise(drifts**2, noise.clip(0)) - shared).clip(0) if drifts.any() else 0 * drifts
 
 
 def variances(errors: KeyedShifts) -> tuple[float, float]:

@@ -50,24 +50,27 @@ class SettingDuals:
         self._precisions = 1 / (moments.variances + doubt)[pattern.indices]
         if pairs is not None:
             for number in np.unique(self._settings[~is_joint]):
-                own = slice(*pattern.indptr[number : number + 2])
-                self._precisions[own] = 1 / pairs[0].variances(
-                    pairs[1][number], pattern.indices[own]
+                span = slice(*pattern.indptr[number : number + 2])
+                self._precisions[span] = 1 / pairs[0].variances(
+                    pairs[1][number], pattern.indices[span]
                 )
         self._diagonal, self._inverse = ~is_joint * self._precisions, None
         if not len(entries := np.flatnonzero(is_joint)):
             return
 
-        def inverse(own: IntArray) -> NDArray[Any]:
+        def inverse(members: IntArray) -> NDArray[Any]:
             if pairs is not None:
-                return pairs[0].inverse(pairs[1][self._settings[own[0]]], pattern.indices[own])
+                return pairs[0].inverse(
+                    pairs[1][self._settings[members[0]]], pattern.indices[members]
+                )
             return np.linalg.inv(
-                moments.covariance(pattern.indices[own]) + doubt * np.eye(len(own))
+                moments.covariance(pattern.indices[members]) + doubt * np.eye(len(members))
             )
 
         sizes = np.bincount(self._settings[entries], minlength=pattern.shape[0])
         inverses = (
-            inverse(own).ravel() for own in np.split(entries, np.cumsum(sizes[sizes > 0])[:-1])
+            inverse(members).ravel()
+            for members in np.split(entries, np.cumsum(sizes[sizes > 0])[:-1])
         )
         self._values, lengths = np.concatenate([*inverses]), sizes[self._settings] * is_joint
         rows, edges = np.arange(pattern.nnz).repeat(lengths), np.append(0, np.cumsum(lengths))
@@ -103,9 +106,9 @@ class SettingDuals:
 
     def weights(self, multipliers: RealArray) -> RealArray:
         """Return each entry's weight in one shot, of shape ``(entries, observables)``."""
-        own = multipliers[self.pattern.indices]
-        joint = 0 if self._inverse is None else self._inverse @ own
-        return (self._diagonal[:, None] * own + joint) / self.scales[self._settings, None]
+        selected = multipliers[self.pattern.indices]
+        joint = 0 if self._inverse is None else self._inverse @ selected
+        return (self._diagonal[:, None] * selected + joint) / self.scales[self._settings, None]
 
     def shot_variances(self, multipliers: RealArray) -> RealArray:
         """Return the variance of one shot of each setting, summed over the observables."""

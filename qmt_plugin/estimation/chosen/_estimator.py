@@ -65,7 +65,7 @@ class ChosenEstimator:
     def source(self) -> ErrorSource:
         """The shots."""
         return self.given_source or ErrorSource(
-            tuple(part for one in self.rounds for part in (one.bases, one.bits)), Role.STATE
+            tuple(part for shots in self.rounds for part in (shots.bases, shots.bits)), Role.STATE
         )
 
     def origin(self, observables: Sequence[PauliSum]) -> Derivation:
@@ -120,7 +120,9 @@ class ChosenEstimator:
 
     def moments(self, strings: Strings, rounds: Sequence[StateShots], reader: Reader) -> Moments:
         """Return those of some strings, in which each shot has its weight."""
-        parts = (Moments.of(strings, one, reader, weights=self.weights(one))[0] for one in rounds)
+        parts = (
+            Moments.of(strings, shots, reader, weights=self.weights(shots))[0] for shots in rounds
+        )
         return Moments.pooled(strings, parts)
 
     def weights(self, shots: StateShots) -> RealArray | None:
@@ -128,8 +130,10 @@ class ChosenEstimator:
         starts, steering = self.start_weights(shots), self.calibration.steering
         if shots.masks is None or steering is None:
             return starts
-        own = (shots.masks.scales * steering.mask_weights(shots.masks.errors)).repeat(shots.sizes)
-        return own if starts is None else own * starts
+        mask_weights = (shots.masks.scales * steering.mask_weights(shots.masks.errors)).repeat(
+            shots.sizes
+        )
+        return mask_weights if starts is None else mask_weights * starts
 
     def start_weights(self, shots: StateShots) -> RealArray | None:
         """Return the weight of each shot of a round that undoes the initial excitation, if any."""
@@ -180,12 +184,12 @@ class _Sums:
             by_shots = np.vstack(deviations).T
             # By the uncertainty relation, what a tilt can do to any combination of values goes as
             # that combination's spread. So their allowances are correlated as their shots are.
-            family = min((one.first_key for one in self._reader.sources), default=b"")
+            family = min((source.first_key for source in self._reader.sources), default=b"")
             unit = by_shots / np.linalg.norm(by_shots, axis=1, keepdims=True).clip(1e-300)
             self.found.shifts = shifts | {estimator.source: by_shots}
-            for role, own in ((Role.TILT, self._from_tilts), (Role.FLOOR, self.found.floor)):
+            for role, allowance in ((Role.TILT, self._from_tilts), (Role.FLOOR, self.found.floor)):
                 source = ErrorSource((estimator.source.key, role), role, family=family)
-                self.found.shifts[source] = np.sqrt(own)[:, None] * unit
+                self.found.shifts[source] = np.sqrt(allowance)[:, None] * unit
 
     def sampling_variance(self, column: int, sample: PauliSum) -> float:
         """Return the variance of a mean of sampled strings, from the choice of those strings."""
@@ -230,7 +234,7 @@ class _Sums:
                 )
                 kept += [sums] if are_many else [deviations * np.sqrt(repeats)[:, None], sums]
         found.unseen = np.maximum(found.unseen, self._shots.unseen(found.scatter.sum(axis=1)))
-        shared = max(1 if one.draws is None else one.sizes.max() for one in self._rounds)
+        shared = max(1 if shots.draws is None else shots.sizes.max() for shots in self._rounds)
         hidden, draws, twirl = np.zeros(1), moments.hits / float(shared), self._calibration.twirl
         if (excitations := self._rounds[0].excitations) is not None and preparation is not None:
             hidden = excitations.unseen_variances(preparation, draws)
@@ -322,9 +326,11 @@ class _Sums:
         found.unmeasured = bounds**2
         is_absent = is_missing if matrix is None else (abs(matrix) > 0.5) @ is_missing
         for row in np.flatnonzero(bounds > np.maximum(slack * (1 + 1e-9), np.sqrt(variances) / 2)):
-            own = sizes[:, row] * moments.limits
-            most = commuting_sum(moments.strings.letters, own) + dropped[:, row].max()
-            found.unmeasured[row] = max(most**2, min(math.fsum(own) ** 2, variances[row] / 4))
+            term_limits = sizes[:, row] * moments.limits
+            most = commuting_sum(moments.strings.letters, term_limits) + dropped[:, row].max()
+            found.unmeasured[row] = max(
+                most**2, min(math.fsum(term_limits) ** 2, variances[row] / 4)
+            )
             cautions = unmeasured(self._terms.labels(is_absent & (self._asked[:, row] != 0)))
             if not cautions and found.unmeasured[row] > variances[row]:
                 cautions = [_TILT_CAUTION]

@@ -99,19 +99,20 @@ class Moments:
         sums = np.zeros((len(parts), 4, len(letters)))
         occupied = np.zeros((*totals.shape, reader.num_cells))
         for piece in reader.pieces(shots, letters, pattern):
-            values, own, seconds = piece.values, counts[:, piece.rows], piece.values**2
+            values, piece_counts, seconds = piece.values, counts[:, piece.rows], piece.values**2
             if piece.gains is not None:
                 values, seconds = values * piece.gains**2, seconds * piece.gains**4
-                sums[:, 3, piece.strings] += np.outer(own.sum(axis=1), piece.gains**2 - 1)
-            sums[:, 1, piece.strings] += own @ values
+                sums[:, 3, piece.strings] += np.outer(piece_counts.sum(axis=1), piece.gains**2 - 1)
+            sums[:, 1, piece.strings] += piece_counts @ values
             sums[:, 2, piece.strings] += squares[:, piece.rows] @ seconds
             occupied[:, piece.settings] += piece.by_setting(counts, piece.cells)
-        sums[:, 0] = [hits_of(pattern, own) for own in totals]
+        sums[:, 0] = [hits_of(pattern, setting_shots) for setting_shots in totals]
         sums[:, 3] += sums[:, 0]
         each = np.insert(reader.factor_sums(shots.settings, occupied), 0, totals[..., None], axis=2)
         by_basis = np.einsum("fskq,sqb->fkqb", each, 1.0 * (shots.settings[..., None] == range(3)))
         return [
-            cls(strings, *own) for own in zip(sums, by_basis[:, :, : letters.shape[1]], strict=True)
+            cls(strings, *tables)
+            for tables in zip(sums, by_basis[:, :, : letters.shape[1]], strict=True)
         ]
 
     @classmethod
@@ -176,12 +177,12 @@ class Moments:
         """
         letters, by_qubit = self.strings.letters, self._limits_by_qubit
         # A product of projectors moves as the root of its value.
-        own = np.where((letters > 3).any(axis=1), np.abs(self.means), 1.0) - self.means**2
+        variances = np.where((letters > 3).any(axis=1), np.abs(self.means), 1.0) - self.means**2
         least, second = np.partition(np.pad(by_qubit, ((0, 0), (0, 1)), constant_values=1), 1).T[
             :2, :, None
         ]
         sizes = np.minimum(
-            np.where(by_qubit == least, second, least), np.sqrt(own.clip(0))[:, None]
+            np.where(by_qubit == least, second, least), np.sqrt(variances.clip(0))[:, None]
         )
         sizes = np.minimum(sizes[..., None], np.sqrt((1 - self.bloch[0] ** 2).clip(0)))
         sizes = sizes.reshape(len(letters), -1) * one_hot(letters)
@@ -193,17 +194,17 @@ class Moments:
                 bounds[0, factor] = commuting_sum(letters[terms], sizes[terms, factor])
         return bounds.reshape(len(bounds), -1, 3)
 
-    def covariance(self, own: IntArray) -> RealArray:
+    def covariance(self, terms: IntArray) -> RealArray:
         """Return that of the strings ``own``, which one setting measures.
 
         Their variances are as measured, and their correlations are those of the product state with
         the measured Bloch vectors. A setting's own sample covariance would do worse: it misses rare
         outcomes, and the best weights would then lean on just those gaps.
         """
-        marks, excess, halves, scales, ridge = (part[own] for part in self._product_model)
+        marks, excess, halves, scales, ridge = (part[terms] for part in self._product_model)
         apart = halves[:, None] + halves
         matrix = scales[:, None] * (np.exp(excess @ marks.T - apart) - np.exp(-apart)) * scales
-        matrix.flat[:: len(own) + 1] += ridge
+        matrix.flat[:: len(terms) + 1] += ridge
         return matrix
 
     @cached_property

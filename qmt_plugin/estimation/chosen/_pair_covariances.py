@@ -54,10 +54,10 @@ class PairCovariances:
             np.abs(moments.certainties) / self.gains, np.sqrt(1 - variances)
         )
         self._variances = variances + doubt
-        scales, own = np.sqrt(variances[self.joint]), self.means[self.joint]
+        scales, joint_means = np.sqrt(variances[self.joint]), self.means[self.joint]
         self._seconds = scales[:, None] * _correlations(self._letters[self.joint], bloch) * scales
         self._seconds += np.diag((RIDGE * variances + least + doubt)[self.joint]) + np.outer(
-            own, own
+            joint_means, joint_means
         )
 
     def variances(self, setting: NDArray[Any], strings: IntArray) -> RealArray:
@@ -94,9 +94,9 @@ class PairCovariances:
     def with_own_bits(self) -> tuple[RealArray, RealArray]:
         """Return the joint covariance and all variances, if each qubit had a bit of its own."""
         bits, logs = self._letters > 0, -2 * np.log(self._noise.gains)
-        squares, own = self.means**2, self.means[self.joint]
+        squares, joint_means = self.means**2, self.means[self.joint]
         matrix = np.exp(bits[self.joint] * logs @ bits[self.joint].T) * self._seconds - np.outer(
-            own, own
+            joint_means, joint_means
         )
         variances = np.exp(bits @ logs) * (self._variances + squares) - squares
         variances[self.joint] = matrix.diagonal()
@@ -111,7 +111,7 @@ def _correlations(letters: NDArray[Any], bloch: RealArray) -> RealArray:
     letters = np.pad(letters, ((1, 0), (0, 0)))
     marks = np.eye(4)[letters].reshape(len(letters), -1)
     logs, turns = (
-        own[np.arange(len(bloch)), letters].reshape(marks.shape) @ marks.T for own in tables
+        table[np.arange(len(bloch)), letters].reshape(marks.shape) @ marks.T for table in tables
     )
     products = np.exp(logs) * np.array([1, 0, -1, 0])[turns.astype(np.intp) & 3]
     means = products[0, 1:]

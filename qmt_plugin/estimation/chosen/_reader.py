@@ -59,10 +59,12 @@ class Piece(NamedTuple):
 
     def by_setting(self, counts: RealArray, table: NDArray[Any]) -> RealArray:
         """Sum a table over outcomes with the round's counts, as ``(folds, settings, columns)``."""
-        own = counts[:, self.rows]
+        piece_counts = counts[:, self.rows]
         if len(self.sizes) == 1:
-            return (own @ table)[:, None]
-        return np.add.reduceat(own[..., None] * table, np.cumsum(self.sizes) - self.sizes, axis=1)
+            return (piece_counts @ table)[:, None]
+        return np.add.reduceat(
+            piece_counts[..., None] * table, np.cumsum(self.sizes) - self.sizes, axis=1
+        )
 
     def by_cell(self, counts: RealArray) -> RealArray:
         """Sum the values of each cell's outcomes with these counts, as ``(cells, strings)``."""
@@ -95,14 +97,20 @@ class Reader:
     def __init__(self, calibration: Calibration, columns: Sequence[int]) -> None:
         wanted, self.pairs = set(columns), calibration.pairs
         self._detectors = [
-            one for one in calibration.detectors if not wanted.isdisjoint(one.columns)
+            detector
+            for detector in calibration.detectors
+            if not wanted.isdisjoint(detector.columns)
         ]
         self._detectors.sort(key=lambda detector: len(detector.columns) > 1)
         mates = (column for detector in self._detectors for column in detector.columns)
         self.columns = list(dict.fromkeys([*columns, *mates]))
         place = {column: k for k, column in enumerate(self.columns)}
-        self._places = [[place[column] for column in one.columns] for one in self._detectors]
-        self._singles = np.array([own[0] for own in self._places if len(own) == 1], dtype=np.intp)
+        self._places = [
+            [place[column] for column in detector.columns] for detector in self._detectors
+        ]
+        self._singles = np.array(
+            [places[0] for places in self._places if len(places) == 1], dtype=np.intp
+        )
         self._joint = list(zip(self._detectors, self._places, strict=True))[len(self._singles) :]
 
     @classmethod
@@ -178,17 +186,21 @@ class Reader:
         ``occupied`` counts the cells, and has the shape ``(folds, settings, cells)``.
         """
         sums, count = np.zeros((*occupied.shape[:2], 2, len(self.columns))), len(self._singles)
-        own = self._single_weights[np.arange(count), settings[:, self._singles] % 3 + 1]
+        single_weights = self._single_weights[np.arange(count), settings[:, self._singles] % 3 + 1]
         seen = occupied[..., : self._num_single_cells].reshape(
-            *occupied.shape[:2], own.shape[2], count
+            *occupied.shape[:2], single_weights.shape[2], count
         )
-        sums[..., self._singles] = np.einsum("fsoq,psqo->fspq", seen, [own, own**2])
+        sums[..., self._singles] = np.einsum(
+            "fsoq,psqo->fspq", seen, [single_weights, single_weights**2]
+        )
         for (detector, places), cells in zip(self._joint, self._joint_cells, strict=True):
             signs = _ideal_values(3 * np.eye(len(places), dtype=np.uint8))
-            own = np.array(
+            single_weights = np.array(
                 [signs @ detector.inverse(tuple(at)) for at in settings[:, places].tolist()]
             )
-            sums[..., places] = np.einsum("fso,psqo->fspq", occupied[..., cells], [own, own**2])
+            sums[..., places] = np.einsum(
+                "fso,psqo->fspq", occupied[..., cells], [single_weights, single_weights**2]
+            )
         return sums
 
     def shifts(
@@ -209,8 +221,8 @@ class Reader:
             joint: If there are joint blocks, each setting with its strings and their parts.
         """
         letters, shifts, count = self._padded(letters), Shifts(), len(self._singles)
-        strings, blocks = np.nonzero(own := letters[:, self._singles])
-        kinds = own[strings, blocks]
+        strings, blocks = np.nonzero(single_letters := letters[:, self._singles])
+        kinds = single_letters[strings, blocks]
         weights = self._single_weights[blocks, kinds]
         *_, levels, size = self._single_inverses.shape
         others = by_cell[blocks[:, None] + count * np.arange(size), strings[:, None]] / weights
@@ -247,10 +259,12 @@ class Reader:
         letters, count = self._padded(letters), len(self._singles)
         sizes = [*self._single_residuals[np.arange(count), letters[:, self._singles]].T]
         for detector, places in self._joint:
-            first, kinds = distinct(own := letters[:, places])
-            sizes.append(np.array([_residual(detector, string) for string in own[first]])[kinds])
+            first, kinds = distinct(block_letters := letters[:, places])
+            sizes.append(
+                np.array([_residual(detector, string) for string in block_letters[first]])[kinds]
+            )
         pairs = zip(self._detectors, sizes, strict=True)
-        culprits = [name for detector, own in pairs if own.any() for name in detector.names]
+        culprits = [name for detector, marks in pairs if marks.any() for name in detector.names]
         return np.prod(1 + np.array(sizes), axis=0) - 1, culprits
 
     @cached_property
@@ -260,11 +274,11 @@ class Reader:
             [
                 0,
                 *(
-                    one.residual((basis,), own[:size])
-                    for basis, own in zip(_BASIS_OF[1:], weights[1:], strict=True)
+                    detector.residual((basis,), dual[:size])
+                    for basis, dual in zip(_BASIS_OF[1:], weights[1:], strict=True)
                 ),
             ]
-            for one, weights, (_, size) in singles
+            for detector, weights, (_, size) in singles
         ]
         return np.reshape(found, (-1, len(_BASIS_OF)))
 
@@ -281,10 +295,10 @@ class Reader:
     def _single_inverses(self) -> RealArray:
         """Those of each single qubit in each basis, with zeros for what only others have."""
         inverses = np.zeros((len(self._singles), 3, *np.max([(2, 2), *self._shapes], axis=0)))
-        for own, detector, (levels, size) in zip(
+        for table, detector, (levels, size) in zip(
             inverses, self._detectors, self._shapes, strict=False
         ):
-            own[:, :levels, :size] = [detector.inverse((basis,)) for basis in range(3)]
+            table[:, :levels, :size] = [detector.inverse((basis,)) for basis in range(3)]
         return inverses
 
     @cached_property
@@ -301,7 +315,9 @@ class Reader:
 
     @cached_property
     def _joint_cells(self) -> list[slice]:
-        edges = np.cumsum([self._num_single_cells, *(2 ** len(own) for _, own in self._joint)])
+        edges = np.cumsum(
+            [self._num_single_cells, *(2 ** len(places) for _, places in self._joint)]
+        )
         return list(map(slice, edges[:-1], edges[1:]))
 
     def _weights(self, bases: Bits, letters: Bits) -> RealArray:
@@ -331,8 +347,8 @@ class Reader:
         marks = (outcomes if is_whole else outcomes[:, self._singles]) * count
         marks += np.arange(count, dtype=np.int32)
         for (_, places), cells in zip(self._joint, self._joint_cells, strict=True):
-            own = cells.start + outcomes[:, places] @ (1 << np.arange(len(places)))
-            marks = np.column_stack([marks, own])
+            joint_cells = cells.start + outcomes[:, places] @ (1 << np.arange(len(places)))
+            marks = np.column_stack([marks, joint_cells])
         edges = np.arange(0, marks.size + 1, marks.shape[1], dtype=marks.dtype)
         return csr_array((np.ones(marks.size), marks.ravel(), edges), (len(marks), self.num_cells))
 

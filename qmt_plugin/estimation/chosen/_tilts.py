@@ -43,7 +43,7 @@ def tilt_slopes(
     changed = letters[terms]
     changed[np.arange(len(terms)), qubits] = 1 + OTHER_BASES[bases, sides]
     pairs = [(shots, measures(shots.settings, changed)) for shots in rounds]
-    hits = np.sum([hits_of(own, shots.setting_shots) for shots, own in pairs], axis=0)
+    hits = np.sum([hits_of(pattern, shots.setting_shots) for shots, pattern in pairs], axis=0)
     has_gaps = np.bincount(terms, hits < _FEWEST_HITS, len(letters)) > 0
     is_known = (lengths <= _SHORT) | ((lengths <= _LONGEST_TRIED) & ~has_gaps)
     kept = is_known[terms]

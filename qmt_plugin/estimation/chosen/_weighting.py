@@ -71,7 +71,9 @@ class WeightedShots:
             Moments.of(strings, shots, reader, None if number else folds, pattern=patterns[number])
             for number, shots in enumerate(rounds)
         ]
-        self.moments = Moments.pooled(strings, (part for own in parts for part in own))
+        self.moments = Moments.pooled(
+            strings, (part for round_parts in parts for part in round_parts)
+        )
         self.values, self.deviations = np.zeros(coefficients.shape[1]), list[RealArray]()
         self.by_cell = np.zeros((reader.num_cells, len(letters)))
         self.joint: list[tuple[Bits, IntArray, RealArray]] = []
@@ -85,14 +87,14 @@ class WeightedShots:
         self._jumps = np.zeros((len(letters) + self._marks.shape[1], coefficients.shape[1]))
         self._chances = np.zeros_like(self._jumps)
 
-        hits = np.array([sum(part.hits for part in own) for own in parts])
+        hits = np.array([sum(part.hits for part in round_parts) for round_parts in parts])
         each = _shares(letters, stages, hits) / hits.clip(1)
         for number, (shots, pattern) in enumerate(zip(rounds, patterns, strict=True)):
             fold_of = np.zeros(len(shots.bits), dtype=np.intp) if folds is None or number else folds
             weights = coefficients * each[number, :, None]
             fitted = None
             if optimise:
-                earlier = [part for own in parts[:number] for part in own]
+                earlier = [part for round_parts in parts[:number] for part in round_parts]
                 fitted = fitted_weights(
                     shots, pattern, weights, fold_of, parts[number], earlier, reader
                 )
@@ -106,8 +108,10 @@ class WeightedShots:
                 factors = (
                     piece.measured[None].astype(float) if fitted is None else piece.spread(fitted)
                 )
-                own = weights[piece.strings] if fitted is None else np.ones((len(piece.strings), 1))
-                centred[:, piece.rows] = self._add(piece, shots, counts, factors, own)
+                piece_weights = (
+                    weights[piece.strings] if fitted is None else np.ones((len(piece.strings), 1))
+                )
+                centred[:, piece.rows] = self._add(piece, shots, counts, factors, piece_weights)
             self.deviations.append(centred.reshape(count * size, -1)[places])
 
     def unseen(self, scatter: RealArray) -> RealArray:
@@ -130,23 +134,23 @@ class WeightedShots:
         weights: RealArray,
     ) -> RealArray:
         """Count a piece that is ``weighted`` so, and return each fold's deviations."""
-        own, values = piece.strings, piece.values
-        hits, means = self.moments.hits[own], self.moments.means[own]
+        strings, values = piece.strings, piece.values
+        hits, means = self.moments.hits[strings], self.moments.means[strings]
         self.values += np.sum(piece.by_setting(counts, values) * factors, axis=(0, 1)) @ weights
         parts = piece.by_cell(counts[:, piece.rows].sum(axis=0)) / hits
-        self.by_cell[:, own] += parts
+        self.by_cell[:, strings] += parts
         if self._reader.has_joint_blocks:
-            self.joint.append((shots.settings[piece.settings.start], own, parts))
+            self.joint.append((shots.settings[piece.settings.start], strings, parts))
         # What one shot would change if a string were reversed in it, or one qubit.
         taken = piece.by_setting(counts, np.ones((len(values), 1)))
         if piece.gains is not None:
             terms = (np.sum(taken * factors, axis=(0, 1)) * means)[:, None] * weights
             setting, letters = shots.settings[piece.settings.start], self.moments.strings.letters
-            self.paired += [(setting, letters[own], terms)] * bool(terms.any())
-        jumps, used = 2 * weights * self._sizes[own, None], 1.0 * (weights != 0)
-        self._jumps[own] += np.sum(taken * factors**2, axis=(0, 1))[:, None] * jumps**2
-        self._chances[own] += np.sum(taken * piece.measured, axis=(0, 1))[:, None] * used
-        if len(marks := self._marks[own].T):
+            self.paired += [(setting, letters[strings], terms)] * bool(terms.any())
+        jumps, used = 2 * weights * self._sizes[strings, None], 1.0 * (weights != 0)
+        self._jumps[strings] += np.sum(taken * factors**2, axis=(0, 1))[:, None] * jumps**2
+        self._chances[strings] += np.sum(taken * piece.measured, axis=(0, 1))[:, None] * used
+        if len(marks := self._marks[strings].T):
             moved = factors[:, :, None] * marks @ jumps
             self._jumps[-len(marks) :] += np.tensordot(taken[..., 0], moved**2)
             can_move = piece.measured[:, None] * marks @ used > 0
@@ -169,14 +173,16 @@ def fitted_weights(
 ) -> RealArray:
     """Return each fold's weights of the entries of ``pattern``, fitted to all shots but its own."""
     weights = []
-    for fold, own in enumerate(folds):
-        others = [*earlier, *(other for other in folds if other is not own)]
-        moments, pairs = Moments.pooled(own.strings, others), None
+    for fold, held_out in enumerate(folds):
+        others = [*earlier, *(other for other in folds if other is not held_out)]
+        moments, pairs = Moments.pooled(held_out.strings, others), None
         if reader is not None and reader.pairs is not None and are_paired(shots.settings).any():
             pairs = PairCovariances(moments, reader.pairs.noise), shots.settings
         duals = SettingDuals(pattern, moments, pairs=pairs)
         taken = np.bincount(shots.setting_of, fold_of == fold).astype(float)
-        weights.append(duals.weights(duals.multipliers(taken, plain * own.hits[:, None]))[:, 0])
+        weights.append(
+            duals.weights(duals.multipliers(taken, plain * held_out.hits[:, None]))[:, 0]
+        )
     return np.array(weights)
 
 
@@ -190,8 +196,9 @@ def _shares(letters: Bits, stages: Sequence[Stage], hits: RealArray) -> RealArra
         return np.sign(hits)
     planned = np.array(
         [
-            (own > 0) & (stage.planned is not None and positions(letters, stage.planned) >= 0)
-            for stage, own in zip(stages, hits, strict=True)
+            (round_hits > 0)
+            & (stage.planned is not None and positions(letters, stage.planned) >= 0)
+            for stage, round_hits in zip(stages, hits, strict=True)
         ]
     )
     shares, left = np.zeros(hits.shape), np.ones(len(letters))

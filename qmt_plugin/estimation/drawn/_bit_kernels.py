@@ -93,9 +93,9 @@ def outcome_counts(codes: NDArray[np.uint8], sites: IntArray) -> RealArray:
                 row = codes[site, start:]
                 for shot in range(size):
                     cells[shot] = cells[shot] * np.uint16(6) + row[shot]
-            own = counts[string]
+            tally = counts[string]
             for shot in range(size):
-                own[cells[shot]] += np.uint32(1)
+                tally[cells[shot]] += np.uint32(1)
     return counts.astype(np.float64)
 
 
@@ -127,9 +127,9 @@ def unit_squares(
                     cells[shot] = cells[shot] * base + min(np.uint8(row[shot] - offset), last)
             table, total = tables[string], 0.0
             for unit in range(count):
-                own, value = cells[unit * repeats :], 0.0
+                unit_cells, value = cells[unit * repeats :], 0.0
                 for shot in range(repeats):
-                    value += table[own[shot]]
+                    value += table[unit_cells[shot]]
                 total += value * value
             squares[string] += total
     return squares / repeats**2

@@ -130,7 +130,9 @@ def controlled(terms: Terms, folds: Folds, pilots: Sequence[Records]) -> list[Ca
         tables.append(fit_windows(problems[fold], (rounds - rounds.mean(axis=0)).ravel()))
 
     def optimized(records: Records, fit: int) -> RealArray:
-        controls = (tables[fit][k].take(one.outcomes) for k, one in enumerate(problems[records]))
+        controls = (
+            tables[fit][k].take(problem.outcomes) for k, problem in enumerate(problems[records])
+        )
         return steadied(records, fit) - sum(controls)
 
     def add_slopes(sensitivity: Sensitivity, shares: RealArray) -> None:

@@ -66,7 +66,7 @@ def joint_povm_on(local_povms: Sequence[LocalPOVM], qubits: Sequence[int]) -> Jo
     if not listed or joint_povm.qubits != listed or len(set(listed)) < len(listed):
         raise InputError(
             f"{qubits!r} is not a tuple of whole measured blocks, each once. The blocks are "
-            f"{[one.qubits for one in local_povms]}."
+            f"{[povm.qubits for povm in local_povms]}."
         )
     return joint_povm
 
@@ -99,11 +99,11 @@ def correlated_blocks(
     local_povms: Sequence[LocalPOVM], members: Sequence[int], records: Records, block_size: int
 ) -> list[JointPOVM]:
     """Partition some local POVMs into blocks of the most correlated ones."""
-    own = [local_povms[member] for member in members]
-    widths = [len(local_povm.qubits) for local_povm in own]
+    group = [local_povms[member] for member in members]
+    widths = [len(local_povm.qubits) for local_povm in group]
     if sum(widths) <= block_size:
         return [JointPOVM.over(local_povms, members)]
-    information = mutual_information(records.shots[list(members)], [one.size for one in own])
+    information = mutual_information(records.shots[list(members)], [povm.size for povm in group])
     return [
         JointPOVM.over(local_povms, [members[index] for index in block])
         for block in best_blocks(information, widths, block_size)

@@ -224,9 +224,9 @@ class DrawnEstimator:
         )
         found.calibration += calibration.propagated(first, 1, second)
         if keeps_shifts:
-            found.shifts = {source: (own + second[source]) / 2 for source, own in first.items()}
+            found.shifts = {source: (shift + second[source]) / 2 for source, shift in first.items()}
             rounds = (part.reshape(-1, records.period) for part in parts)
-            centred = np.concatenate([(own - own.mean(axis=0)).ravel() for own in rounds])
+            centred = np.concatenate([(values - values.mean(axis=0)).ravel() for values in rounds])
             found.shifts[records.source] = centred[None] / len(values)
         return found
 

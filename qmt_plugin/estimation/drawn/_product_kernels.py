@@ -56,14 +56,14 @@ def _look_up(
 
 @compiled
 def _multiply(values: RealArray, factors: IntArray, term: int, product: RealArray) -> None:
-    one = len(values) - 1
+    unity = len(values) - 1
     a, b, c, d = factors[term, 0], factors[term, 1], factors[term, 2], factors[term, 3]
     for shot in range(_SHOTS):
         product[shot] = values[a, shot] * values[b, shot] * values[c, shot] * values[d, shot]
     for at in range(4, factors.shape[1], 4):
         a, b = factors[term, at], factors[term, at + 1]
         c, d = factors[term, at + 2], factors[term, at + 3]
-        if a == one:
+        if a == unity:
             break
         for shot in range(_SHOTS):
             product[shot] *= values[a, shot] * values[b, shot] * values[c, shot] * values[d, shot]
@@ -78,8 +78,8 @@ def weighted_sums(
     coefficients: RealArray,
 ) -> RealArray:
     """Return ``coefficients @ products`` for each shot of ``codes`` ``(sites, shots)``."""
-    sums, one = np.empty(codes.shape[1]), len(layout[3])
-    values, total, product = _rows(one + 1, tables), _rows(1, tables)[0], _rows(1, tables)[0]
+    sums, unity = np.empty(codes.shape[1]), len(layout[3])
+    values, total, product = _rows(unity + 1, tables), _rows(1, tables)[0], _rows(1, tables)[0]
     outcomes = np.empty((len(layout[0]), _SHOTS), dtype=np.uint32)
     for start in range(0, codes.shape[1], _SHOTS):
         size = min(_SHOTS, codes.shape[1] - start)
@@ -88,7 +88,7 @@ def weighted_sums(
         total[:] = 0
         for term, coefficient in enumerate(coefficients):
             a, b, c, d = factors[term, 0], factors[term, 1], factors[term, 2], factors[term, 3]
-            if factors.shape[1] > 4 and factors[term, 4] != one:
+            if factors.shape[1] > 4 and factors[term, 4] != unity:
                 _multiply(values, factors, term, product)
                 for shot in range(_SHOTS):
                     total[shot] += coefficient * product[shot]
@@ -176,10 +176,10 @@ def derivative_sums(
 ) -> RealArray:
     """Return the derivative of ``coefficients @ products @ weights`` by each table's entries."""
     _, _, edges, offsets = layout
-    sums, one = np.zeros(len(tables)), len(offsets)
+    sums, unity = np.zeros(len(tables)), len(offsets)
     values, slopes, before = (
-        _rows(one + 1, tables),
-        _rows(one + 1, tables),
+        _rows(unity + 1, tables),
+        _rows(unity + 1, tables),
         _rows(factors.shape[1], tables),
     )
     after, outcomes = _rows(1, tables)[0], np.empty((len(edges) - 1, _SHOTS), dtype=np.uint32)
@@ -190,7 +190,7 @@ def derivative_sums(
         slopes[:] = 0
         for term in range(len(factors)):
             length = 1
-            while length < factors.shape[1] and factors[term, length] != one:
+            while length < factors.shape[1] and factors[term, length] != unity:
                 factor = factors[term, length - 1]
                 for shot in range(_SHOTS):
                     before[length, shot] = before[length - 1, shot] * values[factor, shot]
@@ -203,7 +203,9 @@ def derivative_sums(
                     after[shot] *= values[factor, shot]
         for block in range(len(outcomes)):
             for factor in range(edges[block], edges[block + 1]):
-                own = sums[offsets[factor] :]
+                factor_sums = sums[offsets[factor] :]
                 for shot in range(size):
-                    own[outcomes[block, shot]] += slopes[factor, shot] * weights[start + shot]
+                    factor_sums[outcomes[block, shot]] += (
+                        slopes[factor, shot] * weights[start + shot]
+                    )
     return sums

@@ -160,8 +160,8 @@ def _codes(
     for start in range(0, len(order), step):
         rows = order[start : start + step]
         firsts = bases.take(rows, 0).astype(kind, copy=False) * (steps[0] if is_alike else steps.T)
-        own = firsts[:, None] + outcomes.take(rows, 0).astype(kind, copy=False)
-        codes[:, start : start + step] = own.transpose(2, 0, 1)
+        chunk_codes = firsts[:, None] + outcomes.take(rows, 0).astype(kind, copy=False)
+        codes[:, start : start + step] = chunk_codes.transpose(2, 0, 1)
     return codes.reshape(len(steps), -1)
 
 

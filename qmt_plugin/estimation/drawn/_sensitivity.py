@@ -38,8 +38,8 @@ class Sensitivity:
         """Count an estimator that multiplies the factors in ``tables``, with this weight."""
         for half, records in enumerate(self._halves if share else ()):
             sums = terms.derivatives(tables, records)
-            for joint_povm, table, own in zip(terms.joint_povms, tables, sums, strict=True):
-                self._add(half, joint_povm, share * table, own)
+            for joint_povm, table, povm_sums in zip(terms.joint_povms, tables, sums, strict=True):
+                self._add(half, joint_povm, share * table, povm_sums)
 
     def add_table(self, joint_povm: JointPOVM, table: RealArray) -> None:
         """Count a function of one joint POVM's outcome that is added to the estimator."""
@@ -56,8 +56,8 @@ class Sensitivity:
             site = self._sites[member]
             # The slopes are by the true effects, and a mode moves the calibrated ones.
             moved = -np.einsum("hkp,ekp->he", slopes, site.joint(site.all_modes[0]))
-            for total, own in zip(halves, moved, strict=True):
-                add_shifts(total, site.by_source(own[None]))
+            for total, half_moved in zip(halves, moved, strict=True):
+                add_shifts(total, site.by_source(half_moved[None]))
         return halves
 
     def _add(self, half: int, joint_povm: JointPOVM, tables: RealArray, sums: RealArray) -> None:

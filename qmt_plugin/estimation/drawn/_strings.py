@@ -82,15 +82,17 @@ class StringEstimator:
         self._chances = np.array([site.probabilities for site in sites])
         duals = FIXED_DUALS["canonical" if self._is_fitted else kind]
         weights = np.array([duals(site)[1:] for site in sites]).reshape(-1, 3, 3, 2)
-        own = np.eye(3)[..., None]
+        same_basis = np.eye(3)[..., None]
         if self._is_fitted:
             # What another basis adds whatever its outcome is moved to the letter's own basis.
-            constants = weights.mean(axis=-1, keepdims=True) * (1 - own)
+            constants = weights.mean(axis=-1, keepdims=True) * (1 - same_basis)
             moved = (constants[..., 0] * self._chances[:, None]).sum(axis=-1) / self._chances
-            weights = weights - constants + own * moved[..., None, None]
+            weights = weights - constants + same_basis * moved[..., None, None]
         self._signs = weights[:, range(3), range(3)] * self._chances[..., None]
         self._is_uncertain = any(site.modes for site in sites)
-        self._classes = 6 if self._is_uncertain or abs(weights * (1 - own)).max() > _ROUNDING else 3
+        self._classes = (
+            6 if self._is_uncertain or abs(weights * (1 - same_basis)).max() > _ROUNDING else 3
+        )
         self._weights = weights.reshape(-1, 3, 6)
         if self._classes == 3:
             self._weights = np.pad(weights[:, range(3), range(3)], ((0, 0), (0, 0), (0, 1)))

@@ -79,7 +79,7 @@ class Terms:
         chunks = list(records.chunks(_PRODUCTS_PER_TASK // len(weights)))
         with parallel_map(len(chunks)) as mapper:
             sums = np.concatenate(
-                list(mapper(lambda one: weighted_sums(one.shots, *fixed), chunks))
+                list(mapper(lambda chunk: weighted_sums(chunk.shots, *fixed), chunks))
             )
         return sums + self.constant if coefficients is None else sums
 
@@ -132,7 +132,7 @@ class Terms:
             for place, local_povm in enumerate(joint_povm.local_povms):
                 members[block, place], strides[block, place] = joint_povm.members[place], stride
                 stride *= local_povm.size
-        sizes = np.repeat([one.size for one in self.joint_povms], np.diff(self._edges))
+        sizes = np.repeat([povm.size for povm in self.joint_povms], np.diff(self._edges))
         return members, strides, self._edges, np.cumsum(sizes) - sizes
 
 

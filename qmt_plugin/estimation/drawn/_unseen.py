@@ -93,7 +93,7 @@ class Unseen:
         means, hits = np.ones(len(letters)), np.full(len(letters), records.shots.shape[1])
         if acts.any():
             terms = Terms(PauliSum(letters, np.ones(len(letters))), self._singles)
-            own, chances = informative_shots(terms, records)
-            luck = np.nan_to_num(chances * hits[acts] / own.clip(1), nan=1)
-            means[acts], hits[acts] = term_means(terms, records) * luck, own
+            informative, chances = informative_shots(terms, records)
+            luck = np.nan_to_num(chances * hits[acts] / informative.clip(1), nan=1)
+            means[acts], hits[acts] = term_means(terms, records) * luck, informative
         return means.clip(-1, 1), hits.astype(float)

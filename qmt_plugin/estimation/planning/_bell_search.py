@@ -113,9 +113,9 @@ class _Structure:
                 for pair in pairs:
                     classes[list(pair)] = min(pair)
         for qubit in np.flatnonzero(rises).tolist():
-            own = self._numbers[qubit]
-            own[1:] = np.where(own[1:] == 1, 1, 3) if pairing[qubit] else 2
-            own[letters[qubit]] = 1 + pairing[qubit]
+            qubit_numbers = self._numbers[qubit]
+            qubit_numbers[1:] = np.where(qubit_numbers[1:] == 1, 1, 3) if pairing[qubit] else 2
+            qubit_numbers[letters[qubit]] = 1 + pairing[qubit]
         self._ranks, self._classes = self._ranks + rises, classes
         return True
 
@@ -139,8 +139,8 @@ class _Structure:
 
         if len(qubits) == 2:
             return [tuple(qubits.tolist())] if self._coupled[*qubits] else None
-        own = self._losses[np.ix_(qubits, qubits)].clip(max=10)
-        costs = np.rint(1e5 * own) + np.abs(qubits[:, None] - qubits)
+        losses = self._losses[np.ix_(qubits, qubits)].clip(max=10)
+        costs = np.rint(1e5 * losses) + np.abs(qubits[:, None] - qubits)
         weights = np.where(self._coupled[np.ix_(qubits, qubits)], 2e6 - costs, 0)
         found = max_weight_matching(PyGraph.from_adjacency_matrix(weights), True, int)
         pairs = sorted(tuple(qubits[sorted(pair)].tolist()) for pair in found)

@@ -48,17 +48,19 @@ class Targets:
         from scipy.sparse import csr_array
 
         letters, values, owners = [], [], []
-        for number, (one, own) in enumerate(
+        for number, (observable, allowed) in enumerate(
             zip(observables, np.broadcast_to(slack, len(observables)), strict=True)
         ):
-            sizes = np.abs(one.coefficients) * one.letters.any(axis=1)
+            sizes = np.abs(observable.coefficients) * observable.letters.any(axis=1)
             order = np.argsort(sizes, kind="stable")
             # The largest term stays, so that there is always something to measure.
             kept = np.sort(
-                order[np.cumsum(sizes[order]) > min(own, sizes.sum() - sizes.max(initial=0) / 2)]
+                order[
+                    np.cumsum(sizes[order]) > min(allowed, sizes.sum() - sizes.max(initial=0) / 2)
+                ]
             )
-            letters.append(one.letters[kept])
-            values.append(one.coefficients[kept])
+            letters.append(observable.letters[kept])
+            values.append(observable.coefficients[kept])
             owners.append(np.full(len(kept), number))
         strings = np.vstack(letters)
         first, rows = distinct(strings)
@@ -181,12 +183,14 @@ class Design:
         found = np.zeros((3, len(tried)))
         for batch in batches:
             settings, counts = batch.settings[:, : tried.shape[1]], batch.counts()[None]
-            places, own = positions(settings, tried), measures(settings, letters)
-            is_ours, sizes = places >= 0, np.diff(own.indptr)
-            entries = np.arange(own.nnz) + (pattern.indptr[places] - own.indptr[:-1]).repeat(sizes)
+            places, measured = positions(settings, tried), measures(settings, letters)
+            is_ours, sizes = places >= 0, np.diff(measured.indptr)
+            entries = np.arange(measured.nnz) + (
+                pattern.indptr[places] - measured.indptr[:-1]
+            ).repeat(sizes)
             mine = weights[entries * is_ours.repeat(sizes)].T
             sums = np.zeros((4, len(settings), len(mine)))
-            for piece in reader.pieces(batch, letters, own):
+            for piece in reader.pieces(batch, letters, measured):
                 ones = np.ones((len(piece.strings), 1))
                 values = piece.weighted(piece.values, piece.spread(mine), ones)[..., 0].T
                 for power, total in enumerate(sums, 1):

@@ -104,7 +104,7 @@ class PairedDesign(Design):
             ** 2,
             (np.sqrt(self._scales[0] * without) + np.sqrt(readout)) ** 2,
         )
-        paired, alone = (np.max(own) if self._evens else np.sum(own) for own in costs)
+        paired, alone = (np.max(cost) if self._evens else np.sum(cost) for cost in costs)
         self.pays = bool(self.needs.any() and paired < alone * (_WORTH_IT if batches else np.inf))
 
     def _use(self, settings: NDArray[Any], shares: RealArray) -> None:
@@ -145,7 +145,9 @@ class PairedDesign(Design):
         seen, shots, noise = self._scatter(tried, duals, multipliers, batches, reader)
         expected, kinds = duals.shot_variances(multipliers), are_paired(tried).any(axis=1) * 1
         expected -= self._allowed(tried, duals, multipliers)
-        seen, due, noise = (np.bincount(kinds, own, 2) for own in (seen, shots * expected, noise))
+        seen, due, noise = (
+            np.bincount(kinds, values, 2) for values in (seen, shots * expected, noise)
+        )
         # Near an eigenstate a few rare outcomes make up the scatter, which then says little.
         trust = (1 - _CLEAR**2 * noise / ((seen - due) ** 2).clip(1e-300)).clip(0)
         shots = np.bincount(kinds, shots, 2)
@@ -206,6 +208,6 @@ class PairedDesign(Design):
         fewest = PAIR_TWIRL * np.max(is_used.sum(axis=(0, 2)) + is_used.sum(axis=(1, 2)))
         self.calibration_share = max(best, fewest / shots)
         noise = model.bit_noise(np.zeros(width, dtype=np.uint8))[0]
-        whole, left = (float(np.sum(noise @ own**2)) for own in (by_qubit, unpaired))
+        whole, left = (float(np.sum(noise @ slopes**2)) for slopes in (by_qubit, unpaired))
         self.readout_share = max(left / whole if whole else 1.0, _LEAST_READOUT_SHARE)
         return whole / state

@@ -130,7 +130,7 @@ class Planner(ABC):
     def add(self, stage: Stage) -> None:
         """Add a round. Once no part is left, it takes its share from the earlier ones."""
         kept = 1 if self.is_open else 1 - stage.share
-        self.stages = (*(replace(own, share=own.share * kept) for own in self.stages), stage)
+        self.stages = (*(replace(stage, share=stage.share * kept) for stage in self.stages), stage)
 
     @abstractmethod
     def learn(
@@ -166,4 +166,7 @@ def likely_shots(observable: PauliSum, precision: float, costs: RealArray | floa
 
 
 def _key(observables: Sequence[PauliSum]) -> tuple[bytes, ...]:
-    return tuple(repr(one.letters.shape).encode() + one.letters.tobytes() for one in observables)
+    return tuple(
+        repr(observable.letters.shape).encode() + observable.letters.tobytes()
+        for observable in observables
+    )

@@ -51,7 +51,7 @@ class ShotVariances:
     @classmethod
     def of(cls, by_row: Sequence[RealArray]) -> Self:
         """Join the parts of some rows."""
-        rows = np.arange(len(by_row)).repeat([own.shape[1] for own in by_row])
+        rows = np.arange(len(by_row)).repeat([table.shape[1] for table in by_row])
         return cls(rows, np.hstack(by_row))
 
     def variances(self, split: ShotSplit) -> RealArray:

@@ -69,10 +69,13 @@ class Tailor(Planner):
             # Later rounds do better than the first, by up to this much.
             errors = np.sqrt(self._scatter.sum(axis=0) * self.shots / goal.shots) / 3
         else:
-            sizes = (np.abs(one.coefficients[one.letters.any(axis=1)]) for one in observables)
-            errors = np.array([one.max(initial=0) for one in sizes]) / goal.shots
+            sizes = (
+                np.abs(observable.coefficients[observable.letters.any(axis=1)])
+                for observable in observables
+            )
+            errors = np.array([magnitudes.max(initial=0) for magnitudes in sizes]) / goal.shots
         self.slack = _NEGLIGIBLE * errors
-        if not any(one.letters.any() for one in observables):
+        if not any(observable.letters.any() for observable in observables):
             # A row of constants, among rows that measure, gets one setting like any other.
             along_z = np.full((1, observables[0].letters.shape[1]), 3, dtype=np.uint8)
             observables = [PauliSum(along_z, np.full(1, 1e-9))] * len(observables)

@@ -89,7 +89,7 @@ class Acquisition:
         if not is_drawn:
             rows, first = (
                 np.array(list(self._plans)),
-                [own.settings[0] for own in self._plans.values()],
+                [plan.settings[0] for plan in self._plans.values()],
             )
             sampler.request(
                 Plan(rows, np.array(first), np.full(len(rows), self.goal.least_unit)), rng
@@ -230,8 +230,8 @@ class Acquisition:
         self._remember()
         parts = self.preparation, self.sampler.busy, not self._calibrator.has_warned
         rows = [
-            reported(self.found(row), self._found[row][0].origin(own), own, *parts)
-            for row, own in enumerate(self.observables)
+            reported(self.found(row), self._found[row][0].origin(observables), observables, *parts)
+            for row, observables in enumerate(self.observables)
         ]
         if (heat := self.heat) is not None:
             for pair in zip(rows, self.observables, strict=True):
@@ -254,16 +254,16 @@ class Acquisition:
                 planner.learn(
                     self.observables[row], None if self.is_drawn else self._prior(row), found
                 )
-            own = growth.by_part(found.calibration[:, GROWING])
+            variances = growth.by_part(found.calibration[:, GROWING])
             if self.goal.precision is None:
                 unit = planner.forecast.sum() / planner.goal.shots
                 states.append(planner.goal.shots)
-                parts.append(own.sum(axis=0) / unit)
+                parts.append(variances.sum(axis=0) / unit)
                 floors.append(found.floor.sum() / unit)
             else:
                 room = self._room(found, growth, 0.0) * self.goal.precision**2
                 states.append(np.max(planner.forecast / room))
-                parts.append(np.max(own / room[:, None], axis=0))
+                parts.append(np.max(variances / room[:, None], axis=0))
                 floors.append(found.floor.max() / self.goal.precision**2)
         if not parts:
             return None
@@ -281,10 +281,10 @@ class Acquisition:
         steering = self.sampler.steering
         masks = 1 if steering is None else steering.mask_overhead(self.sampler.chances)
         # What a pilot gave says little of a design that has learnt from it.
-        own = np.maximum(
+        likely = np.maximum(
             masks * planner.design.variances, planner.forecast * (len(planner.stages) > 1)
         )
-        return own * (1 + planner.design.calibration_share) ** 2
+        return likely * (1 + planner.design.calibration_share) ** 2
 
     def readout_forecast(self, row: int) -> RealArray:
         """Return what the twirl's factors so far would add to that design's variances."""
@@ -351,7 +351,10 @@ class Acquisition:
         held = self._calibrator.of(self.sampler)
         if held is self.held:
             return False
-        self.held, letters = held, [one.letters for one in set().union(*self.observables)]
+        self.held, letters = (
+            held,
+            [observable.letters for observable in set().union(*self.observables)],
+        )
         has_changed = bool(letters) and self.sampler.follow(held, np.vstack(letters))
         if has_changed and any(self.rounds):
             self._remember()
@@ -417,5 +420,7 @@ class Acquisition:
     def _remember(self) -> None:
         """Leave the shots of the last row with each list of observables for later plans."""
         if not self.is_drawn:
-            for asked, row in {tuple(own): row for row, own in enumerate(self.observables)}.items():
+            for asked, row in {
+                tuple(observables): row for row, observables in enumerate(self.observables)
+            }.items():
                 self._priors.keep(asked, self._prior(row))

@@ -140,7 +140,9 @@ class Calibrator(ABC, Generic[SamplerT]):
     def copied(self) -> Self:
         """Return a copy that a call can work on, and that is dropped if the call fails."""
         twin = copy.copy(self)
-        vars(twin).update({k: dict(own) for k, own in vars(self).items() if isinstance(own, dict)})
+        vars(twin).update(
+            {k: dict(value) for k, value in vars(self).items() if isinstance(value, dict)}
+        )
         twin.begin_call()
         return twin
 

@@ -64,8 +64,8 @@ class Task:
         terms = [
             part
             for row in self.observables
-            for one in row
-            for part in (one.letters, one.coefficients.round(12))
+            for observable in row
+            for part in (observable.letters, observable.coefficients.round(12))
         ]
         state = self.state
         return [

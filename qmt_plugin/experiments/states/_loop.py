@@ -76,8 +76,12 @@ def _take_round(
 ) -> None:
     states_wait = bool(calibrations) and calibrator.must_come_first(parts[0].goal.queues)
     while True:
-        own = [] if states_wait else [(part, one) for part in parts for one in part.requests()]
-        if not (work := [*own, *calibrations, *([] if states_wait else beside)]):
+        of_states = (
+            []
+            if states_wait
+            else [(part, request) for part in parts for request in part.requests()]
+        )
+        if not (work := [*of_states, *calibrations, *([] if states_wait else beside)]):
             return
         for part, request in work:
             part.spent.append(request)
@@ -130,7 +134,7 @@ def _inferred(entries: Sequence[Entry]) -> Entry:
     """
     has_state, extra = entries[0]["kind"] == "choice", np.zeros(5, dtype=np.int64)
     for stage in [entry for entry in entries if entry["kind"] == "stage"][has_state:]:
-        poles = [np.isin(stage.get("paulis", -1), own).all() for own in POLES]
+        poles = [np.isin(stage.get("paulis", -1), poles).all() for poles in POLES]
         extra[1 + np.argmax(poles) if any(poles) else 0] = 1
     # The whole design's shots are taken off those of the poles.
     extra[1:4] += extra[0] * (extra[1:4] > 0)

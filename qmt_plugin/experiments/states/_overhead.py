@@ -11,8 +11,10 @@ from qmt_plugin.probes._twirling import LEAST_SIGNAL
 
 def largest_overhead(part: Acquisition) -> float:
     """Return the factor γ² by which the shots rise for the term of a task that fares worst."""
-    each = (part.sampler.overheads(one.letters) for one in set().union(*part.observables))
-    return max(float(own.max(initial=1)) for own in each)
+    each = (
+        part.sampler.overheads(observable.letters) for observable in set().union(*part.observables)
+    )
+    return max(float(overheads.max(initial=1)) for overheads in each)
 
 
 def least_chances(chances: RealArray, shots: float) -> RealArray:

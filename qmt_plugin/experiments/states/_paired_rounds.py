@@ -80,9 +80,9 @@ def next_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later:
         return nothing
     assert calibrator.calibration is not None
     found = [part.found(row) for part, row in _rows(parts)]
-    sums = np.vstack([own.calibration for own in found])
-    wholes = np.concatenate([own.variances for own in found])
-    missing = np.concatenate([own.unmeasured for own in found])
+    sums = np.vstack([values.calibration for values in found])
+    wholes = np.concatenate([values.variances for values in found])
+    missing = np.concatenate([values.unmeasured for values in found])
     fixed = sums[:, Role.FIXED] + sums[:, Role.BOUND] ** 2
     # The allowance for excited qubits that no shot has shown falls as the square of the shots.
     unseen, had = sums[:, Role.Z_POLES], calibrator.excitation_shots
@@ -94,7 +94,7 @@ def next_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later:
     starts = calibrator.calibration, *calibrator.calibration.variants.values()
     for part in parts:
         if (steering := part.calibration.steering) is not None:
-            part.sampler.chances, shots = steering.chances, min(one.shots for one in starts)
+            part.sampler.chances, shots = steering.chances, min(start.shots for start in starts)
             require_hope(part, least_chances(steering.chances, shots), _most(parts))
     forecasts = np.concatenate([part.forecast(row) for part, row in _rows(parts)])
     if any(part.goal.pairs for part in parts):
@@ -102,12 +102,12 @@ def next_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later:
         sums[:, Role.TWIRL] = np.concatenate(
             [part.readout_forecast(row) for part, row in _rows(parts)]
         )
-    each = [sum(one.shots for one in starts), had]
+    each = [sum(start.shots for start in starts), had]
     by_shot = np.vstack([forecasts, (sums[:, [Role.TWIRL, Role.DESIGN]] * each).T])
     if not calibrator.knows_excitations:
         # Those shots were too few to tell their own variance, which is near that of the factors.
         by_shot[2] = by_shot[1]
-    rows = np.arange(len(found)).repeat([len(own.values) for own in found])
+    rows = np.arange(len(found)).repeat([len(estimates.values) for estimates in found])
     variances = ShotVariances(rows, by_shot)
     is_sum = max(max(part.covers) for part in parts) > 1
 
@@ -122,7 +122,7 @@ def next_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later:
     # A pilot tries pairs before it knows their gates, which may leave too little to correct.
     is_void = parts[0].has_pilot and [*map(bool, calibrator.calibration.pairs)] == [True]
     if goal.budget is not None:
-        split = settled(lambda own: own.for_total(left), 1)
+        split = settled(lambda trial: trial.for_total(left), 1)
     else:
         slack = np.concatenate([part.planners[row].slack for part, row in _rows(parts)])
         allowed = np.maximum(wanted - fixed - slack**2, _LEAST_ROOM * wanted)
@@ -131,7 +131,7 @@ def next_round(parts: Sequence[Acquisition], calibrator: TwirlCalibrator, later:
         kept = min(float(np.min(allowed / past)), 0.1 if np.any(missing > wanted / 4) else 0.9)
         kept *= not is_void
         needed = (allowed - kept**2 * past) / (1 - kept) ** 2
-        split = settled(lambda own: own.for_variances(needed), 1 - kept)
+        split = settled(lambda trial: trial.for_variances(needed), 1 - kept)
         total = split.total
         if later and total > spent:
             total = max(min(total * _MIDDLE_SHARES[is_sum] / later, _MOST_GROWTH * spent), spent)
@@ -157,9 +157,10 @@ def _planned(
     cover = max(max(part.covers) for part in parts)
     samplers = [part.sampler for part in parts]
     array = max(
-        sets_per_array(len(one.qubits) + len(one.chances), len(one.spectators)) for one in samplers
+        sets_per_array(len(sampler.qubits) + len(sampler.chances), len(sampler.spectators))
+        for sampler in samplers
     )
-    sets = _SETS_WITH_MASKS if any(one.has_masks for one in samplers) else _FEWEST_SETS
+    sets = _SETS_WITH_MASKS if any(sampler.has_masks for sampler in samplers) else _FEWEST_SETS
     sets = max(array, sets, rows_for(cover, draws=False) * (cover > 1))
     needs = _pair_needs(parts, calibrator, split)
     covering = int(bell_probes(needs)[1].sum())
@@ -200,7 +201,7 @@ def _planned(
             ]
         ],
         "checks": [0] * len(parts),
-        "chances": [one.chances for one in samplers],
+        "chances": [sampler.chances for sampler in samplers],
     }
 
 

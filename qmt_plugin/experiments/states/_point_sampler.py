@@ -52,7 +52,9 @@ class PointSampler(ReadoutSampler):
         changes: Sequence[BasisChange] = (),
     ) -> Request:
         request = super().entries(table, rows, shots, stage | {"iq": True}, receive, changes)
-        return replace(request, receive=lambda own: request.receive(cells_for(own, self._clusters)))
+        return replace(
+            request, receive=lambda points: request.receive(cells_for(points, self._clusters))
+        )
 
     def calibration(self, held: ReadoutModel, drifts: Sequence[Drift | None]) -> Calibration:
         return Calibration(self._blocks)

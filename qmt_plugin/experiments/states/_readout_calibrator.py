@@ -137,7 +137,10 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
         """Return each twirl's first calibration, and the requests that look for drift."""
         work, model = Work(), self.calibration
         if is_first and self.options.twirls:
-            work = [self._twirl(one, max(self._fewest, one.setting_shots), rng) for one in shots]
+            work = [
+                self._twirl(client, max(self._fewest, client.setting_shots), rng)
+                for client in shots
+            ]
         needed = dict.fromkeys(qubit for client in shots for qubit in client.sampler.needed_qubits)
         qubits = tuple(qubit for qubit in needed if not is_first or qubit not in self._current)
         if not qubits or not self.options.checks_drift:
@@ -146,12 +149,12 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
         client = next(iter(shots))
         sampler, each = (
             client.sampler,
-            max(n * one.setting_shots // one.state_shots for one, n in shots.items()),
+            max(n * client.setting_shots // client.state_shots for client, n in shots.items()),
         )
         # A twirl is calibrated afresh, so with one only the preparation is reused.
         is_reused = model is not None and not (self.options.twirls and model.preparation is None)
         if is_reused and not (is_first and "model" in self._current):
-            budget = sum(count * len(one.observables) for one, count in shots.items())
+            budget = sum(count * len(client.observables) for client, count in shots.items())
             most = max(shots.values())
             if client.goal.budget is not None:
                 # A check takes about as many shots as it is told of.
@@ -182,15 +185,15 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
 
     def more(self, extra: Mapping[Any, IntArray], rng: np.random.Generator) -> Work:
         work = [
-            self._twirl(one, int(own[Role.TWIRL]), rng)
-            for one, own in extra.items()
-            if own[Role.TWIRL]
+            self._twirl(client, int(by_role[Role.TWIRL]), rng)
+            for client, by_role in extra.items()
+            if by_role[Role.TWIRL]
         ]
         self._is_first, most = False, np.max([np.zeros(5, int), *extra.values()], axis=0)
         if not (most[Role.DESIGN] or most[Role.Z_POLES]):
             return work
         client, model, shots = (
-            max(extra, key=lambda one: extra[one][0]),
+            max(extra, key=lambda client: extra[client][0]),
             self.calibration,
             int(most[Role.DESIGN]),
         )

@@ -124,8 +124,8 @@ class ReadoutSampler(StateSampler):
         )
         readouts = held._sites(MeasuredQubits(qubits, turns))[1]
         pulses = [
-            CompensatedPulses(*own, phases)
-            for own, phases in zip(self._parts(held), self._phases, strict=True)
+            CompensatedPulses(*part, phases)
+            for part, phases in zip(self._parts(held), self._phases, strict=True)
         ]
         if self.twirl is not None:
             # A twirl undoes what joins the qubits, so each is a block of its own.
@@ -134,17 +134,18 @@ class ReadoutSampler(StateSampler):
                 for k, qubit in enumerate(qubits)
             ]
             readouts = [
-                replace(own, reads=dict.fromkeys(own.reads, k)) for k, own in enumerate(readouts)
+                replace(readout, reads=dict.fromkeys(readout.reads, k))
+                for k, readout in enumerate(readouts)
             ]
         checked = [*drifts, *[None] * (len(qubits) - len(drifts))]
         blocks = [
             RotatedReadout(
-                own,
-                [pulses[column] for column in own.clbits] if self._as_pulses else (),
-                [checked[column] for column in own.clbits],
-                None if self.twirl is None else self.twirl.gains[own.clbits[0]],
+                readout,
+                [pulses[column] for column in readout.clbits] if self._as_pulses else (),
+                [checked[column] for column in readout.clbits],
+                None if self.twirl is None else self.twirl.gains[readout.clbits[0]],
             )
-            for own in readouts
+            for readout in readouts
         ]
         return Calibration(blocks, self.twirl, held.preparation)
 
@@ -152,7 +153,7 @@ class ReadoutSampler(StateSampler):
         preparation = model.preparation
         prepared = preparation._of(self.read) if preparation else [None] * len(self.read)
         pairs = zip(self.read, prepared, strict=True)
-        return [(model._detectors[qubit], own, self.twirls) for qubit, own in pairs]
+        return [(model._detectors[qubit], axes, self.twirls) for qubit, axes in pairs]
 
     def _turns(self, model: ReadoutModel) -> list[tuple[int, ComplexArray]]:
         """Return new axis corrections, unless those in use are within half an error bar of them."""
@@ -166,7 +167,7 @@ class ReadoutSampler(StateSampler):
 
     def _aimed(self, model: ReadoutModel, letters: Bits) -> RealArray:
         """Return new pulses if more of those in use miss, and else the old ones."""
-        chosen = np.array([CompensatedPulses.chosen(*own).phases for own in self._parts(model)])
+        chosen = np.array([CompensatedPulses.chosen(*part).phases for part in self._parts(model)])
         newly = ~np.isnan(chosen[..., 0, 1]) & np.isnan(self._phases[..., 0, 1])
         padding = (0, 0), (0, len(self.read) - letters.shape[1])
         used = one_hot(np.pad(letters, padding, constant_values=1 + _Z)).any(axis=0)

@@ -123,7 +123,9 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
         asked = set().union(*client.observables)
         if goal.precision is not None and (goal.queues or goal.rounds == 1):
             # These usually reach the precision, which spares a wait.
-            likely = _CALIBRATION_FACTOR * max(likely_shots(one, goal.precision) for one in asked)
+            likely = _CALIBRATION_FACTOR * max(
+                likely_shots(observable, goal.precision) for observable in asked
+            )
             likely = min(likely, goal.most)
         affordable = max(goal.most // sampler.calibration_cost, FEWEST_IN_A_PINCH)
         is_short = goal.precision and affordable < FEWEST_CALIBRATION_SHOTS
@@ -137,7 +139,9 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
             )
         total = max(client.state_shots, int(likely) // 2)
         whole = sampler.calibration_shots(total // 2)
-        squares = sum(one.coefficients**2 @ one_hot(one.letters) for one in asked)
+        squares = sum(
+            observable.coefficients**2 @ one_hot(observable.letters) for observable in asked
+        )
         roots = np.sqrt(np.reshape(squares, (-1, 3)).sum(axis=0))
         return np.append(whole, max(0, total - 18 * whole) / 2 * roots / roots.sum()).astype(int)
 
@@ -151,7 +155,8 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
             if reused is not None and not current.issuperset(_scopes(sampler)):
                 current.update(_scopes(sampler))
                 work += [
-                    (client, one) for one in self._checks(sampler, reused, shots[client], is_first)
+                    (client, request)
+                    for request in self._checks(sampler, reused, shots[client], is_first)
                 ]
         return work
 
@@ -161,7 +166,8 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
         qubits, readout = sampler.first_qubits, sampler.readout
         if isinstance(reused, ReadoutModel):
             return [
-                self._checking(qubits, one) for one in model_check(reused, sampler, qubits, shots)
+                self._checking(qubits, request)
+                for request in model_check(reused, sampler, qubits, shots)
             ]
         if not sampler.device.may_drift and not readout.mismatch(reused):
             return []
@@ -187,7 +193,8 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
     def more(self, extra: Mapping[Any, IntArray], rng: np.random.Generator) -> Work:
         # The whole design probes the poles too.
         wanted = {
-            client: np.append(own[0], (own[1:4] - own[0]).clip(0)) for client, own in extra.items()
+            client: np.append(by_role[0], (by_role[1:4] - by_role[0]).clip(0))
+            for client, by_role in extra.items()
         }
         return self._requests(wanted, rng)
 
@@ -195,8 +202,10 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
         """Warn of whatever the call's checks and calibrations have shown."""
         super().conclude()
         records, self._records = self._records, {}
-        for own in records.values():
-            if pairs := list(screen(reduce(add, own), SIGNIFICANCE, probes_are_alike=False).pairs):
+        for basis_records in records.values():
+            if pairs := list(
+                screen(reduce(add, basis_records), SIGNIFICANCE, probes_are_alike=False).pairs
+            ):
                 warn(
                     f"There is crosstalk between qubits {first_few(pairs)}, which the calibration "
                     "averages over and its error bars leave out. Estimate with twirl=True, or give "
@@ -206,11 +215,15 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
     def _requests(self, wanted: Mapping[Any, IntArray], rng: np.random.Generator) -> Work:
         """Return requests that give each task's qubits these shots. One can serve many tasks."""
         coming, work = dict[_Scope, IntArray](), Work()
-        for client in sorted(wanted, key=lambda one: (-len(one.sampler.qubits), -wanted[one][0])):
+        for client in sorted(
+            wanted, key=lambda client: (-len(client.sampler.qubits), -wanted[client][0])
+        ):
             scopes = _scopes(sampler := client.sampler)
             sent = [coming.get(scope, np.zeros(4, dtype=np.int64)) for scope in scopes]
             if (missing := (wanted[client] - np.min(sent, axis=0)).clip(0)).any():
-                coming |= {scope: own + missing for scope, own in zip(scopes, sent, strict=True)}
+                coming |= {
+                    scope: taken + missing for scope, taken in zip(scopes, sent, strict=True)
+                }
                 checks = self.options.checks_drift and not self._current.issuperset(scopes)
                 self._current.update(scopes)
                 whole, *poles = missing.tolist()

@@ -51,10 +51,10 @@ class ShadowDesign:
     def carried_by(cls, entries: Sequence[Any]) -> Self | None:
         """Return the design in the metadata of circuits or their results, if they kept that."""
         metadata = [metadata_of(entry) for entry in entries]
-        if not all("probe" in one for one in metadata):
+        if not all("probe" in entry for entry in metadata):
             return None
-        headers = [one[_HEADER] for one in metadata if _HEADER in one]
-        numbered = {str(one["probe"]).partition(":")[0]: one["probe"] for one in metadata}
+        headers = [entry[_HEADER] for entry in metadata if _HEADER in entry]
+        numbered = {str(entry["probe"]).partition(":")[0]: entry["probe"] for entry in metadata}
         numbers = [str(number) for number in range(headers[0]["circuits"] if headers else 0)]
         if len(headers) != 1 or len(entries) != len(numbers) or numbered.keys() != set(numbers):
             raise InputError(
@@ -66,7 +66,7 @@ class ShadowDesign:
     def readout(self, measurements: Blocks) -> ShadowReadout:
         """Return what the circuits measure with."""
         pairs = zip(self.header["keys"], measurements.values(), strict=True)
-        keys = [CalibrationKey(**fields, ideal=one.effects) for fields, one in pairs]
+        keys = [CalibrationKey(**fields, ideal=block.effects) for fields, block in pairs]
         twirled, prepared = (tuple(self.header.get(name, ())) for name in ("twirled", "prepared"))
         return ShadowReadout(measurements, keys, self.header["backend"], twirled, prepared)
 
@@ -87,7 +87,7 @@ class ShadowDesign:
             return joined_outcomes(rng.permutation(bits), changes)
 
         taken = [outcomes(entry, registers) for entry in entries[:settings]]
-        if len(sizes := sorted({len(one) for one in taken})) > 1:
+        if len(sizes := sorted({len(shots) for shots in taken})) > 1:
             raise InputError(
                 f"The state's circuits have from {sizes[0]} to {sizes[-1]} shots; run the first "
                 f"{settings} circuits with equal shots."
@@ -151,16 +151,16 @@ def exported(
     circuits, rows = device.circuits(table), _rows(sampler.codes(plan), *starts)
     further: dict[str, Any] = {}
     registers = table.measurement.registers
-    registers |= {one.name: one.size for one in getattr(circuits[0], "cregs", ())}
+    registers |= {register.name: register.size for register in getattr(circuits[0], "cregs", ())}
     reuses = isinstance(calibration, ShadowCalibration | ReadoutModel)
     if calibration and not reuses:
         more, texts, further = _calibration(sampler, settings, rng)
         circuits, rows = circuits + more, rows + texts
     if isinstance(calibration, ShadowCalibration):
         # It has been found to fit, so the analysis must find it again as it is.
-        own = calibration._on(readout.qubits)
-        keys = [entry.key for entry in own._entries.values()]
-        readout = replace(readout, keys=keys, backend=own.backend)
+        on_qubits = calibration._on(readout.qubits)
+        keys = [entry.key for entry in on_qubits._entries.values()]
+        readout = replace(readout, keys=keys, backend=on_qubits.backend)
     labels = [f"{number}:{row}" for number, row in enumerate(rows)]
     header = {
         "circuits": len(labels),
@@ -202,7 +202,7 @@ def _calibration(
     protocol = PreparationProtocol.on(device, sampler.readout.prepared, choice, exported=True)
     if protocol is not None:
         circuits += [
-            one for _ in range(repeats) for one in protocol.circuits(device, sampler.flips)
+            circuit for _ in range(repeats) for circuit in protocol.circuits(device, sampler.flips)
         ]
         rows, header[PROTOCOL] = rows + protocol.labels * repeats, protocol.header
     return circuits, rows, header

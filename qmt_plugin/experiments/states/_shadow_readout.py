@@ -36,7 +36,10 @@ def basis_changes(
     measurements: Iterable[RandomizedMeasurement], twirled: bool = False
 ) -> tuple[BasisChange, ...]:
     """Return the gates of each measurement, and refuse one that has none."""
-    return tuple(_gates(one).twirled() if twirled else _gates(one) for one in measurements)
+    return tuple(
+        _gates(measurement).twirled() if twirled else _gates(measurement)
+        for measurement in measurements
+    )
 
 
 @lru_cache(256)
@@ -114,7 +117,11 @@ class ShadowReadout:
 
     def _relabelled(self, bases: Any, outcomes: Bits) -> Bits:
         """Return outcomes ``(rows, shots, blocks)`` with each pair's in its measurement's order."""
-        pairs = [(k, one) for k, (own, one) in enumerate(self.measurements.items()) if len(own) > 1]
+        pairs = [
+            (k, measurement)
+            for k, (block, measurement) in enumerate(self.measurements.items())
+            if len(block) > 1
+        ]
         outcomes = outcomes.copy() if pairs else outcomes
         for column, measurement in pairs:
             names: Any = _gates(measurement).outcomes
@@ -126,7 +133,9 @@ class ShadowReadout:
     ) -> list[IntArray]:
         """Return each block's counts by probe, basis and outcome, from the shots of some rows."""
         blocks = zip(self.measurements, self.keys, strict=True)
-        counts = [np.zeros((6 ** len(own), *key.ideal.shape[:2]), np.int64) for own, key in blocks]
+        counts = [
+            np.zeros((6 ** len(block), *key.ideal.shape[:2]), np.int64) for block, key in blocks
+        ]
         rows = [
             self.unflipped(code[None], shots[None])
             for code, shots in zip(codes, outcomes, strict=True)
@@ -165,7 +174,9 @@ class ShadowReadout:
         """Return the POVM that is meant on each block, or on each cluster of a model."""
         groups = [[block] for block in self.measurements]
         if isinstance(calibration, ReadoutModel):
-            clusters = sorted(tuple(own.clbits) for own in calibration._sites(self.qubits)[1])
+            clusters = sorted(
+                tuple(readout.clbits) for readout in calibration._sites(self.qubits)[1]
+            )
             groups = [[(column,) for column in cluster] for cluster in clusters]
         return [
             LocalPOVM.of(
@@ -186,13 +197,17 @@ class ShadowReadout:
     ) -> Shadow:
         """Return a state's rounds as a shadow. Chosen settings have ``stages``."""
         unit = (
-            int(rounds[0].sizes[0]) if stages is None else math.gcd(*(own.unit for own in stages))
+            int(rounds[0].sizes[0])
+            if stages is None
+            else math.gcd(*(stage.unit for stage in stages))
         )
         shots, meant = StateShots.joined(rounds, unit), self.meant(calibration)
         bases = shots.bases
         bits = self._relabelled(bases, shots.bits.reshape(len(bases), unit, -1))
         if isinstance(calibration, ReadoutModel):
-            num_bases = [len(one.probabilities) for one in self.measurements.values()]
+            num_bases = [
+                len(measurement.probabilities) for measurement in self.measurements.values()
+            ]
             bases, bits = by_block([list(povm.qubits) for povm in meant], num_bases, bases, bits)
         qubits = self.qubits if isinstance(calibration, ReadoutModel) else None
         if isinstance(calibration, ShadowCalibration):

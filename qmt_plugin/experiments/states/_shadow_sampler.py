@@ -60,7 +60,8 @@ _FLIPPED = "+flipped"
 _POLE_DIFFERENCES = [
     np.subtract(
         *np.reshape(
-            [tensor([one] * size) for one in projectors(EIGENSTATES)], (3, 2, 2**size, -1)
+            [tensor([projector] * size) for projector in projectors(EIGENSTATES)],
+            (3, 2, 2**size, -1),
         ).swapaxes(0, 1)
     )
     for size in (1, 2)
@@ -98,7 +99,9 @@ class ShadowSampler(StateSampler):
                 f"ancillas is {list(ancillas)}, but the circuit uses physical qubits "
                 f"{list(self.busy)} once it is routed. Choose others, or leave ancillas out."
             )
-        pairs = [(self.qubits[own[0]], self.qubits[own[1]]) for own in blocks if len(own) > 1]
+        pairs = [
+            (self.qubits[block[0]], self.qubits[block[1]]) for block in blocks if len(block) > 1
+        ]
         require_couplings(pairs, device.capabilities)
         seconds = dict([*zip(partners, ancillas, strict=True), *pairs])
         self._ancillas = {qubit: seconds[qubit] for qubit in self.first_qubits if qubit in seconds}
@@ -157,10 +160,10 @@ class ShadowSampler(StateSampler):
                 qubit,
                 self._ancillas.get(qubit),
                 fingerprint.text + suffix,
-                one.effects,
+                measurement.effects,
                 frozenset() if suffix else fingerprint.earlier,
             )
-            for qubit, fingerprint, one in parts
+            for qubit, fingerprint, measurement in parts
         ]
         twirled = (*self.qubits, *self.spectators) if self.twirls else ()
         prepared = self.busy if self.undoes_excitation else self.qubits
@@ -175,15 +178,20 @@ class ShadowSampler(StateSampler):
     def facts(self, **options: Any) -> dict[str, Any]:
         """Return what a checkpoint of this state on this device must agree on."""
         used = tuple(dict.fromkeys([*self.busy, *self._ancillas.values()]))
-        kinds = {one: number for number, one in enumerate(dict.fromkeys(self._measurements))}
+        kinds = {
+            measurement: number
+            for number, measurement in enumerate(dict.fromkeys(self._measurements))
+        }
         facts = {
             "qubits": used,
             "starts": self._written.qubits,
             "ends": self._written.ends,
             "measured": self.qubits,
             "circuit": circuit_digest(self._written),
-            "measurements": [[one.effects, one.probabilities] for one in kinds],
-            "measurement_of": [kinds[one] for one in self._measurements],
+            "measurements": [
+                [measurement.effects, measurement.probabilities] for measurement in kinds
+            ],
+            "measurement_of": [kinds[measurement] for measurement in self._measurements],
             "twirl": self.twirls or None,
             "pairs": [block for block in self._blocks if len(block) > 1] or None,
         }
@@ -211,7 +219,7 @@ class ShadowSampler(StateSampler):
         kind = np.min_scalar_type((1 + self.twirls) * self._most_bases - 1)
         chances = (measurement.probabilities for measurement in self._measurements)
         return np.stack(
-            [rng.choice(len(own), settings, p=own).astype(kind) for own in chances], axis=1
+            [rng.choice(len(odds), settings, p=odds).astype(kind) for odds in chances], axis=1
         )
 
     def codes(self, plan: Plan) -> IntArray:
@@ -225,7 +233,7 @@ class ShadowSampler(StateSampler):
     ) -> tuple[IntArray, IntArray]:
         """Return each qubit's Pauli probe and each block's code in a calibration's circuits."""
         blocks = [*self._blocks, *((len(self.qubits) + k,) for k in range(len(self.spectators)))]
-        num_bases = [len(one.probabilities) for one in self._measurements]
+        num_bases = [len(measurement.probabilities) for measurement in self._measurements]
         num_bases += [1] * len(self.spectators)
         rng = rng or np.random.default_rng(_SCRAMBLE)
         return self._with_flips(*block_probes(blocks, num_bases, rng, journal().revision > 3))
@@ -269,9 +277,10 @@ class ShadowSampler(StateSampler):
 
         def calibrated(_: None) -> None:
             counts = [
-                np.sum(tables, axis=0) for tables in zip(*(own for own, _ in counted), strict=True)
+                np.sum(tables, axis=0)
+                for tables in zip(*(part for part, _ in counted), strict=True)
             ]
-            records = [record for _, own in counted for record in own]
+            records = [record for _, part in counted for record in part]
             keep(readout.calibration(counts, step.preparation, next(iter(twirls), None)), records)
 
         designs = []
@@ -279,9 +288,9 @@ class ShadowSampler(StateSampler):
             designs.append(
                 (self.calibration_design(rng if journal().revision == 1 else None), shots)
             )
-        designs += [(self._pole_design(basis), own) for basis, own in enumerate(poles) if own]
-        for design, own in designs:
-            each = -(-own // (ROWS_PER_PROBE * (1 + self.twirls)))
+        designs += [(self._pole_design(basis), total) for basis, total in enumerate(poles) if total]
+        for design, design_shots in designs:
+            each = -(-design_shots // (ROWS_PER_PROBE * (1 + self.twirls)))
             requests.append(
                 self._probing(*design, each, not self.choice.is_ideal).then(counted.append)
             )
@@ -294,15 +303,15 @@ class ShadowSampler(StateSampler):
 
     def check_request(self, calibration: ShadowCalibration, state_shots: int) -> Request:
         """Ask for a few probes' counts in a calibration and now, as ``(qubits, probes, 2)``."""
-        own, sizes = calibration._on(self.first_qubits), np.array([*map(len, self._blocks)])
+        on_qubits, sizes = calibration._on(self.first_qubits), np.array([*map(len, self._blocks)])
         # For each block, the axis, the basis and the outcome that tell two probes apart best. Both
         # qubits of a pair get the same probe.
         contrasts = (
-            np.abs(np.einsum("bojk,akj->abo", one, _POLE_DIFFERENCES[size - 1]))
-            for one, size in zip(own.ideal, sizes, strict=True)
+            np.abs(np.einsum("bojk,akj->abo", ideal, _POLE_DIFFERENCES[size - 1]))
+            for ideal, size in zip(on_qubits.ideal, sizes, strict=True)
         )
         axes, bases, outcomes = np.array(
-            [np.unravel_index(one.round(9).argmax(), one.shape) for one in contrasts]
+            [np.unravel_index(contrast.round(9).argmax(), contrast.shape) for contrast in contrasts]
         ).T
 
         padding = 0, len(self.spectators)
@@ -313,14 +322,18 @@ class ShadowSampler(StateSampler):
         probes = np.hstack([probes[:, owners], probes[:, len(sizes) :]])
 
         def seen(counts: Sequence[IntArray]) -> RealArray:
-            cells = [one[rows, b] for one, rows, b in zip(counts, asked, bases, strict=True)]
-            hits = np.array([one[:, outcome] for one, outcome in zip(cells, outcomes, strict=True)])
-            return np.stack([hits, np.array([one.sum(axis=1) for one in cells]) - hits], axis=-1)
+            cells = [table[rows, b] for table, rows, b in zip(counts, asked, bases, strict=True)]
+            hits = np.array(
+                [table[:, outcome] for table, outcome in zip(cells, outcomes, strict=True)]
+            )
+            return np.stack(
+                [hits, np.array([table.sum(axis=1) for table in cells]) - hits], axis=-1
+            )
 
-        then = seen(own.counts)
+        then = seen(on_qubits.counts)
         design = self._with_flips(probes, np.tile(np.pad(bases, padding), (len(probes), 1)))
         shots = -(-check_shots(then, state_shots) // (1 + self.twirls))
-        request = self._probing(*design, shots, own.preparation is not None)
+        request = self._probing(*design, shots, on_qubits.preparation is not None)
         return request.then(lambda found: (then, seen(found[0])))
 
     def _with_flips(self, probes: IntArray, bases: IntArray) -> tuple[IntArray, IntArray]:
@@ -362,16 +375,19 @@ class ShadowSampler(StateSampler):
 
     @property
     def _probes_and_bases(self) -> int:
-        return max(6 ** len(own) * len(one.probabilities) for own, one in self._blocks.items())
+        return max(
+            6 ** len(block) * len(measurement.probabilities)
+            for block, measurement in self._blocks.items()
+        )
 
     @property
     def _most_bases(self) -> int:
-        return max(len(one.probabilities) for one in self._measurements)
+        return max(len(measurement.probabilities) for measurement in self._measurements)
 
     @cached_property
     def _fingerprints(self) -> list[Fingerprint]:
         read = [(q, self._ancillas[q]) if q in self._ancillas else (q,) for q in self.first_qubits]
-        flips = ([chance for q in own for chance in self.flips.get(q, ())] for own in read)
+        flips = ([chance for q in block for chance in self.flips.get(q, ())] for block in read)
         return [*map(self.device.fingerprint, read, flips)]
 
 

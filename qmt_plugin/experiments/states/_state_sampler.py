@@ -142,7 +142,7 @@ class StateSampler(ABC):
         plan = self.randomised(plan, rng)
         codes, starts = self.codes(plan), [plan.start_flips.flips] if plan.start_flips else []
         more = {"readings": self.reading_twirls(plan), "pairs": self.pairings(plan)}
-        further = {name: own for name, own in more.items() if own is not None}
+        further = {name: value for name, value in more.items() if value is not None}
         keys = np.hstack(
             [
                 np.ascontiguousarray(part).view(np.uint8)
@@ -151,7 +151,7 @@ class StateSampler(ABC):
         )
         first, rows = distinct(keys)
         stage = {"bases": codes[first], **self.pulses}
-        stage |= {name: own[first] for name, own in further.items()}
+        stage |= {name: array[first] for name, array in further.items()}
         return self.entries(self.table(plan, first), rows, plan.shots, stage, plan.shots_of)
 
     @property
@@ -166,7 +166,7 @@ class StateSampler(ABC):
         if plan.start_flips is not None and (starts := plan.start_flips.flips[rows]).any():
             qubits = range(len(self.busy))
             first = pulse_layers(qubits, PAULI_PHASES[:2], starts.astype(np.int64), at_start=True)
-        twirls = None if (own := self.reading_twirls(plan)) is None else own[rows]
+        twirls = None if (all_twirls := self.reading_twirls(plan)) is None else all_twirls[rows]
         states = StateRows(self._state, self._values, plan.variants[rows], twirls)
         return self.layer.table(self.busy, states, self.codes(plan)[rows], first)
 
@@ -217,11 +217,14 @@ def twirl_record(
     qubits: Group, spectators: Group, flips: IntArray, sets: IntArray, shots: Sequence[Shots]
 ) -> TwirlRecord:
     """Return the record of a twirl's calibration, from each circuit's flips, set and shots."""
-    sizes = [len(one.counts) for one in shots]
+    sizes = [len(row.counts) for row in shots]
     bits = np.vstack(
-        [one.bits ^ (own[: len(qubits)] > 0) for one, own in zip(shots, flips, strict=True)]
+        [
+            row.bits ^ (row_flips[: len(qubits)] > 0)
+            for row, row_flips in zip(shots, flips, strict=True)
+        ]
     )
-    counts = np.concatenate([one.counts for one in shots])
+    counts = np.concatenate([row.counts for row in shots])
     return TwirlRecord(qubits, spectators, bits, counts, np.repeat(sets, sizes))
 
 

@@ -57,7 +57,9 @@ class TwirlCalibrator(Calibrator[TwirlSampler]):
     def knows_excitations(self) -> bool:
         """Whether the shots so far have told something of each, if they are measured."""
         known = () if self._preparation is None else self._preparation.populations.values()
-        return self.protocol is None or all(one.stderr < UNKNOWN_POPULATION / 2 for one in known)
+        return self.protocol is None or all(
+            population.stderr < UNKNOWN_POPULATION / 2 for population in known
+        )
 
     def sampler(self, device: CircuitDevice, state: State, values: RealArray) -> TwirlSampler:
         require_unmerged_pulses(device)
@@ -75,9 +77,11 @@ class TwirlCalibrator(Calibrator[TwirlSampler]):
         samplers, choice = [client.sampler for client in clients], self.options.choice
         busy = tuple(dict.fromkeys(qubit for sampler in samplers for qubit in sampler.busy))
         self.starts = _start_readings(samplers)
-        self._records: dict[str, list[TwirlRecord]] = {one.instruction: [] for one in self.starts}
+        self._records: dict[str, list[TwirlRecord]] = {
+            start.instruction: [] for start in self.starts
+        }
         self._pairs: list[PairRecord | None] = []
-        self._flips: Flips = {q: pair for one in samplers for q, pair in one.flips.items()}
+        self._flips: Flips = {q: pair for sampler in samplers for q, pair in sampler.flips.items()}
         for sampler in samplers:
             sampler.twirl_among(busy, self.starts[0].qubits)
             if any(sampler.flips.get(q) != self._flips.get(q) for q in sampler.qubits):
@@ -128,7 +132,7 @@ class TwirlCalibrator(Calibrator[TwirlSampler]):
             sets = (int(factors) + place) // len(self.starts)
             request = sampler.start_request(start, self._flips, sets, int(unit), rng)
             requests.append(request.then(partial(add, start.instruction)))
-        return [(client, replace(one, may_pad=False)) for one in requests]
+        return [(client, replace(request, may_pad=False)) for request in requests]
 
 
 def _start_readings(samplers: Sequence[TwirlSampler]) -> list[StartReading]:
@@ -142,6 +146,6 @@ def _start_readings(samplers: Sequence[TwirlSampler]) -> list[StartReading]:
             )
             repeated |= {name} if steering.matters[reading, 1] else set()
     return [
-        StartReading(name, tuple(dict.fromkeys(own)), name in repeated)
-        for name, own in qubits.items()
+        StartReading(name, tuple(dict.fromkeys(read)), name in repeated)
+        for name, read in qubits.items()
     ]

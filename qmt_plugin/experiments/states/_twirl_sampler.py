@@ -111,7 +111,11 @@ class TwirlSampler(StateSampler):
         if (variants := plan.reading_variants) is None:
             return None
         errors = 0 * variants if plan.masks is None else plan.masks.errors
-        flips, turns, wires = variants & 1, variants >> 1, [one.qubit for one in self._readings]
+        flips, turns, wires = (
+            variants & 1,
+            variants >> 1,
+            [reading.qubit for reading in self._readings],
+        )
         stays = np.array([not reading.resets for reading in self._readings])
         # The last layer has a Z at the start of its own qubits.
         is_first = (np.diff(wires, prepend=-1) > 0) & ~np.isin(wires, self._state.ends)
@@ -197,8 +201,8 @@ def _start_table(layer: BasisChangeLayer, codes: IntArray, start: StartReading) 
     # The spectators keep their first flips.
     alone = replace(layer, spectators=())
     undone, again = (
-        alone.table(read, probes, own[:, :width]).rotations[1:] for own in (codes, last)
+        alone.table(read, probes, letters[:, :width]).rotations[1:] for letters in (codes, last)
     )
-    rotations = *(replace(one, at_start=True) for one in before), *undone, *again
+    rotations = *(replace(layer, at_start=True) for layer in before), *undone, *again
     measurement = replace(measurement, body=body)
     return replace(table, measurement=measurement, rotations=rotations, reads_midway=True)

@@ -68,7 +68,9 @@ def _report(data: Acquired, fit: Fitted | None, target: Any) -> tuple[list[Any],
     if model._takes_points:
         maps[0] = Scatter(
             "IQ points",
-            next(one for one in model._level_clusters if one.qubits == group).assignment.points
+            next(
+                cluster for cluster in model._level_clusters if cluster.qubits == group
+            ).assignment.points
             or (),
         )
     return [figure_of(maps)], table_of(_rows(model, group), [*summary.warnings, *summary.notes])
@@ -94,9 +96,9 @@ def _rows(model: ReadoutModel, group: Group) -> list[tuple[object, str, object]]
                 "Over-rotation": model.preparation.over_rotations,
             }
             rows += [
-                (qubit, name, own[qubit])
-                for name, own in figures.items()
-                if own[qubit].stderr < np.inf
+                (qubit, name, by_qubit[qubit])
+                for name, by_qubit in figures.items()
+                if by_qubit[qubit].stderr < np.inf
             ]
         if model._has_third_level:
             rows += _leaks(model, qubit)
@@ -105,10 +107,14 @@ def _rows(model: ReadoutModel, group: Group) -> list[tuple[object, str, object]]
 
 def _leaks(model: ReadoutModel, qubit: Qubit) -> list[tuple[object, str, object]]:
     """Return how often the levels 0 and 1 give a point in the third cloud."""
-    (own,) = (one.assignment for one in model._level_clusters if one.qubits == (qubit,))
-    chances = hedged(own.matrix.T * own.shots[:, None])[:, 2]
-    errors = np.sqrt(chances * (1 - chances) / own.shots)
-    return [(qubit, f"Leakage, P(2|{k})", Estimate(own.matrix[2, k], errors[k])) for k in (0, 1)]
+    (assignment,) = (
+        cluster.assignment for cluster in model._level_clusters if cluster.qubits == (qubit,)
+    )
+    chances = hedged(assignment.matrix.T * assignment.shots[:, None])[:, 2]
+    errors = np.sqrt(chances * (1 - chances) / assignment.shots)
+    return [
+        (qubit, f"Leakage, P(2|{k})", Estimate(assignment.matrix[2, k], errors[k])) for k in (0, 1)
+    ]
 
 
 def _update(results: Fitted, platform: Any, target: Any) -> None:

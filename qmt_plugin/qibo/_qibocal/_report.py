@@ -34,25 +34,27 @@ class Scatter:
 
 def figure_of(maps: Sequence[HeatMap | Scatter]) -> Any:
     """Draw maps side by side: Qibocal's report would repeat all but the last of several figures."""
-    titles = [one.title for one in maps]
+    titles = [chart.title for chart in maps]
     figure = subplots.make_subplots(cols=len(maps), subplot_titles=titles, horizontal_spacing=0.1)
-    for place, one in enumerate(maps, 1):
-        if isinstance(one, Scatter):
-            for level, points in enumerate(one.points):
+    for place, panel in enumerate(maps, 1):
+        if isinstance(panel, Scatter):
+            for level, points in enumerate(panel.points):
                 some = points[:: -(-len(points) // _MOST_POINTS)]
-                own = {"x": some.real.tolist(), "y": some.imag.tolist(), "marker": {"size": 3}}
-                figure.add_scatter(**own, mode="markers", name=str(level), row=1, col=place)
+                marks = {"x": some.real.tolist(), "y": some.imag.tolist(), "marker": {"size": 3}}
+                figure.add_scatter(**marks, mode="markers", name=str(level), row=1, col=place)
             figure.update_xaxes(title="I", row=1, col=place).update_yaxes(
                 title="Q", row=1, col=place
             )
             figure.update_layout(legend={"orientation": "h"})
             continue
         # The report loads a release of Plotly that reads lists, but no packed arrays.
-        cells = graph_objects.Heatmap(z=one.values.tolist(), coloraxis="coloraxis", name="")
+        cells = graph_objects.Heatmap(z=panel.values.tolist(), coloraxis="coloraxis", name="")
         figure.add_trace(cells, row=1, col=place)
-        figure.update_xaxes(_axis(*one.columns), row=1, col=place)
-        figure.update_yaxes(_axis(*one.rows), autorange="reversed", row=1, col=place)
-        for (y, x), value in np.ndenumerate(one.values if one.values.size <= _MOST_NUMBERS else []):
+        figure.update_xaxes(_axis(*panel.columns), row=1, col=place)
+        figure.update_yaxes(_axis(*panel.rows), autorange="reversed", row=1, col=place)
+        for (y, x), value in np.ndenumerate(
+            panel.values if panel.values.size <= _MOST_NUMBERS else []
+        ):
             font = {"color": "white" if value > 0.6 else "black"}
             text = {"text": f"{value:.3f}", "font": font, "showarrow": False}
             figure.add_annotation(text, x=x, y=y, row=1, col=place)

@@ -52,7 +52,7 @@ def _acquisition(params: TomographyParameters, platform: Any, targets: Any) -> A
 def _fit(data: Acquired) -> Fitted:
     method = data.options["method"]
     return Fitted(
-        {group: _refitted(one, method) for group, one in data.found.items()}, data.options
+        {group: _refitted(result, method) for group, result in data.found.items()}, data.options
     )
 
 
@@ -72,14 +72,16 @@ def _report(data: Acquired, fit: Fitted | None, target: Any) -> tuple[list[Any],
     matrix = np.einsum("jkk->jk", result.povm.effects).real
     maps.append(HeatMap("Assignment matrix", matrix, outcomes, states))
     summary, name = result._summary(), ", ".join(map(str, group_of(target)))
-    rows: list[tuple[object, str, object]] = [(name, key, one) for key, one in summary.facts]
+    rows: list[tuple[object, str, object]] = [(name, key, value) for key, value in summary.facts]
     if fit.options["is_readout"]:
         faults = result.diagnostics(seed=0)
         for qubit, flips, tilt in zip(
             faults.qubits, faults.assignment_errors, faults.tilts, strict=True
         ):
             figures = {"P(1|0)": flips[0], "P(0|1)": flips[1], "Tilt [rad]": tilt}
-            rows += [(qubit, f"{key}, with 95% interval", one) for key, one in figures.items()]
+            rows += [
+                (qubit, f"{key}, with 95% interval", interval) for key, interval in figures.items()
+            ]
     return [figure_of(maps)], table_of(rows, [*summary.warnings, *summary.notes])
 
 

@@ -119,7 +119,9 @@ class CompressiveResult(TomographyResult):
 
     def table(self) -> ResultTable:
         """Return each effect's rank, and its four largest eigenvalues."""
-        tops = {f"Eigenvalue {k}": own.tolist() for k, own in enumerate(self.spectra.T[:4], 1)}
+        tops = {
+            f"Eigenvalue {k}": values.tolist() for k, values in enumerate(self.spectra.T[:4], 1)
+        }
         return ResultTable({"Outcome": self.povm.labels, "Rank": self.ranks.tolist(), **tops})
 
     def _verdict(self) -> str:

@@ -41,7 +41,7 @@ class InstrumentTomographyResult(Tabulated):
     @property
     def preparation(self) -> Preparation | None:
         """The errors of the probes and of the second reading, if those were measured."""
-        parts = [one.preparation for one in self.instruments.values() if one.preparation]
+        parts = [result.preparation for result in self.instruments.values() if result.preparation]
         return reduce(lambda a, b: a._with(b, pooled=False), parts) if parts else None
 
     @property
@@ -53,7 +53,7 @@ class InstrumentTomographyResult(Tabulated):
         """Return each instrument's three figures of merit, and the p-value of its fit."""
         found = self.instruments.values()
         figures = zip(*((r.fidelity, r.qndness, r.destructiveness) for r in found), strict=True)
-        chances = [one.goodness_of_fit.p_value for one in found]
+        chances = [result.goodness_of_fit.p_value for result in found]
         columns = dict(zip(FIGURES, figures, strict=True))
         return ResultTable({"Qubit": list(self.instruments), **columns, "p-value": chances})
 
@@ -62,12 +62,14 @@ class InstrumentTomographyResult(Tabulated):
         if not others:
             return first._summary()
         limit = ALARM / len(found)
-        misfits = [qubit for qubit, one in found.items() if one.goodness_of_fit.p_value < limit]
+        misfits = [
+            qubit for qubit, result in found.items() if result.goodness_of_fit.p_value < limit
+        ]
         test = f"FAILED on {counted(len(misfits), 'qubit')}" if misfits else "passed on all"
         shots = f"{counted(int(first.counts.sum()), 'shot')} in 18 circuits"
         facts = [("Fit test", test), ("Data", shots), *shared_facts(first)]
         doubts = doubts_of(self.preparation, bool(misfits), f" of qubits {first_few(misfits)}")
-        losses = [1 - one.qndness.value for one in found.values()]
+        losses = [1 - result.qndness.value for result in found.values()]
         worst = list(found)[int(np.argmax(losses))]
         return Summary(
             f"Instruments: {counted(len(found), 'qubit')}",

@@ -55,8 +55,8 @@ class InstrumentErrors:
         covariance = np.einsum("amp,bmp->ab", gradients, responses)
         slopes = self._weights.T * self._predicted(responses)
         shifts = {self._source: (slopes / np.sqrt(self._weights.T)).reshape(len(slopes), -1)}
-        for qubit, own in zip(self._prepared, self._moves, strict=True):
-            shifts[qubit.source] = -np.einsum("erm,amr->ae", own, slopes)
+        for qubit, moves in zip(self._prepared, self._moves, strict=True):
+            shifts[qubit.source] = -np.einsum("erm,amr->ae", moves, slopes)
         deviations = as_table(self._counts) / self._shots - self._chances
         return covariance, shifts, np.einsum("rm,amr->a", deviations, slopes)
 
@@ -77,22 +77,26 @@ class InstrumentErrors:
         rng = np.random.default_rng(zlib.crc32(counts.tobytes()))
         chances = self._chances + 0.1 / shots + np.zeros((runs, 1, 1))
         gauges = rng.normal(size=(runs, 1))
-        for own in self._moves:
-            draws = np.hstack([rng.normal(size=(runs, len(own) - 1)), gauges])
-            chances += np.tensordot(draws, own, 1)
+        for moves in self._moves:
+            draws = np.hstack([rng.normal(size=(runs, len(moves) - 1)), gauges])
+            chances += np.tensordot(draws, moves, 1)
         cells = np.argsort(as_table(np.arange(counts.size).reshape(counts.shape)), axis=None)
         circuits = chances.reshape(runs, -1)[:, cells].reshape(runs, *counts.shape[:2], -1).clip(0)
         drawn = rng.multinomial(counts.sum(axis=(2, 3)), circuits / circuits.sum(-1, keepdims=True))
-        tables = np.array([as_table(one.reshape(counts.shape)) for one in (counts, *drawn)])
+        tables = np.array([as_table(table.reshape(counts.shape)) for table in (counts, *drawn)])
 
         deviations, weights = (tables / shots - self._chances).mT, self._weights.T
-        scores = Contraction([one.T for one in self._model.coefficients], weights * deviations)
+        scores = Contraction(
+            [factor.T for factor in self._model.coefficients], weights * deviations
+        )
         explained = self._predicted(self._solved(scores.value))
         residuals, distances = (
             np.sum(weights * part**2, axis=(1, 2)) for part in (deviations - explained, explained)
         )
         # The fit is no further from the unconstrained one than the true instrument is.
-        p_value = min(tail_chance(own[0], own[1:]) for own in (residuals, distances))
+        p_value = min(
+            tail_chance(statistics[0], statistics[1:]) for statistics in (residuals, distances)
+        )
         dim, outcomes = self._model.dim, counts.shape[2]
         freedom = counts.size - counts[..., 0, 0].size - (outcomes * dim**4 - dim**2)
         return GoodnessOfFit(p_value, float(residuals[0] / residuals[1:].mean()), freedom)
@@ -119,7 +123,9 @@ class InstrumentErrors:
         factors, reactions = self._factorised
         with serial_blas:
             pairs = zip(factors, vectors.transpose(1, 2, 0), strict=True)
-            free = np.array([cho_solve(factor, own, check_finite=False) for factor, own in pairs])
+            free = np.array(
+                [cho_solve(factor, block, check_finite=False) for factor, block in pairs]
+            )
             multipliers = np.linalg.solve(reactions[:, sums].sum(0), free[:, sums].sum(0))
             return (free - reactions @ multipliers).transpose(2, 0, 1)
 
@@ -128,13 +134,15 @@ class InstrumentErrors:
         """Each outcome's information, and how its coordinates answer the constraint's forces."""
         from scipy.linalg import cho_factor, cho_solve
 
-        own, size = self._model.coefficients, self._model.dim**4
-        squares = [np.einsum("ra,rb->abr", one, one).reshape(16, 6) for one in own]
-        rows_then_columns = *range(0, 2 * len(own), 2), *range(1, 2 * len(own), 2)
+        coefficients, size = self._model.coefficients, self._model.dim**4
+        squares = [
+            np.einsum("ra,rb->abr", factor, factor).reshape(16, 6) for factor in coefficients
+        ]
+        rows_then_columns = *range(0, 2 * len(coefficients), 2), *range(1, 2 * len(coefficients), 2)
         factors = []
         with serial_blas:
             for weights in self._weights.T:
-                pairs = Contraction(squares, weights).value.reshape([4] * 2 * len(own))
+                pairs = Contraction(squares, weights).value.reshape([4] * 2 * len(coefficients))
                 information = pairs.transpose(rows_then_columns).reshape(size, size)
                 information[np.diag_indices(size)] += _PRIOR_PRECISION
                 factors.append(cho_factor(information, overwrite_a=True, check_finite=False))
@@ -144,6 +152,6 @@ class InstrumentErrors:
 
 def estimate_from(value: float, variance: float, shifts: Shifts) -> Estimate:
     """Return a value with this variance from its own shots, and with that of the preparation."""
-    sums = sum(by_role(own.ravel(), source.roles) for source, own in shifts.items())
+    sums = sum(by_role(shift.ravel(), source.roles) for source, shift in shifts.items())
     calibration = float(calibration_variance(np.asarray(sums)))
     return Estimate._shifted(value, (variance + calibration) ** 0.5, calibration**0.5, shifts)

@@ -63,9 +63,9 @@ def destructiveness(
     value = float(np.linalg.norm(vector))
     along = vector / value if value else np.eye(len(vector))[0]
     variance = max(0.0, float(along @ covariance @ along))
-    moved = {source: along @ own for source, own in shifts.items()}
+    moved = {source: along @ shift for source, shift in shifts.items()}
     # Noise at right angles only lengthens a vector, which matters for one that is all but zero.
     across = np.trace(covariance) - variance
-    across += sum(np.sum(own**2) - np.sum(moved[s] ** 2) for s, own in list(shifts.items())[1:])
+    across += sum(np.sum(shift**2) - np.sum(moved[s] ** 2) for s, shift in list(shifts.items())[1:])
     excess = value - np.sqrt(max(0.0, value**2 - max(0.0, across)))
     return estimate_from(value, float(variance + excess**2 + (along @ gaps) ** 2), moved)

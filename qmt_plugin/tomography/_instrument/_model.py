@@ -54,18 +54,20 @@ class InstrumentModel:
     def coefficients(self) -> list[RealArray]:
         """The Pauli coefficients ``(6, 4)`` of each qubit's ``N``, and then of each ``ρᵀ``."""
         effects, transposed = [], []
-        for own, apart in zip(self.parameters, self._leakage, strict=True):
-            offset, axis = _detector(own, apart)
+        for parameters, apart in zip(self.parameters, self._leakage, strict=True):
+            offset, axis = _detector(parameters, apart)
             if self.physical:
                 # Only the product of the start and the detector is known well, and it is kept.
-                own = own.copy()
-                own[Z] = min(1, max(own[Z], np.linalg.norm(axis) / max(1 - abs(offset), 1e-9)))
-            states, axis = prepared_states(own, PAULI_PHASES), axis / own[Z]
+                parameters = parameters.copy()
+                parameters[Z] = min(
+                    1, max(parameters[Z], np.linalg.norm(axis) / max(1 - abs(offset), 1e-9))
+                )
+            states, axis = prepared_states(parameters, PAULI_PHASES), axis / parameters[Z]
             if self.physical:
                 states /= np.linalg.norm(states, axis=-1, keepdims=True).clip(1)
                 size = max(1.0, abs(offset) + float(np.linalg.norm(axis)))
                 offset, axis = offset / size, axis / size
-            turned = axis @ string_matrices(own[PULSE], phases_of(BASIS_PULSES))
+            turned = axis @ string_matrices(parameters[PULSE], phases_of(BASIS_PULSES))
             signs = np.insert(turned, 0, offset, axis=-1)[:, None] * [[1], [-1]]
             effects.append((1 - apart) * (np.eye(4)[0] + signs).reshape(6, 4) / 2)
             transposed.append(np.insert(states * [1, -1, 1], 0, 1, axis=-1) / 2)
@@ -74,7 +76,9 @@ class InstrumentModel:
     @cached_property
     def frame(self) -> Frame:
         """The operators ``ρᵀ ⊗ N``."""
-        return Frame([np.tensordot(own, PAULI_MATRICES, 1) for own in self.coefficients])
+        return Frame(
+            [np.tensordot(coefficients, PAULI_MATRICES, 1) for coefficients in self.coefficients]
+        )
 
     @cached_property
     def background(self) -> RealArray | float:
@@ -95,7 +99,7 @@ class InstrumentModel:
         stacks = [packed(factor) for factor in self.frame.factors]
         # A dead qubit leaves some directions unmeasured, and those stay zero.
         duals = Frame(
-            [unpacked(np.linalg.pinv(one, rcond=0.02).T.astype(float), 2) for one in stacks]
+            [unpacked(np.linalg.pinv(stack, rcond=0.02).T.astype(float), 2) for stack in stacks]
         )
         return duals.combine(as_table(counts) / shots_of_rows(counts) - self.background)
 

@@ -77,11 +77,11 @@ class InstrumentResult(Tabulated):
         is_reading: bool = False,
     ) -> Self:
         blank = np.empty(0, dtype=complex)
-        own = cls(
+        result = cls(
             blank, frozen(counts), method, ideal, qubits, preparation, provenance(), is_reading
         )
-        fit = own._model.most_likely if method == "mle" else own._model.projected
-        return replace(own, choi=frozen(fit(counts)))
+        fit = result._model.most_likely if method == "mle" else result._model.projected
+        return replace(result, choi=frozen(fit(counts)))
 
     @cached_property
     def povm(self) -> POVM:
@@ -110,11 +110,11 @@ class InstrumentResult(Tabulated):
         """How much it changes what it measures, whatever it reads: ``‖Z - 𝓔†(Z)‖_F / 4``."""
         if self.ideal is None:
             return _UNDEFINED
-        own, best = (
+        estimate, best = (
             _figures.destructiveness(self.ideal.effects, choi, self._errors)
             for choi in (self.choi, self._most_likely)
         )
-        return _widened(best, own.value)
+        return _widened(best, estimate.value)
 
     @cached_property
     def error_chances(self) -> dict[str, Estimate]:
@@ -132,8 +132,11 @@ class InstrumentResult(Tabulated):
         events = {"record": wrong & ~flipped, "flip": flipped & ~wrong, "both": wrong & flipped}
         if self._resets:
             events = ({"record": wrong} if self._reads else {}) | {"reset": after == 1}
-        diagonals = {name: own.swapaxes(0, 1).reshape(2, 4, 1) for name, own in events.items()}
-        return {name: self._linear(own * np.eye(4) / (2 + 0j)) for name, own in diagonals.items()}
+        diagonals = {name: event.swapaxes(0, 1).reshape(2, 4, 1) for name, event in events.items()}
+        return {
+            name: self._linear(diagonal * np.eye(4) / (2 + 0j))
+            for name, diagonal in diagonals.items()
+        }
 
     @property
     def _transitions(self) -> RealArray:
@@ -181,10 +184,10 @@ class InstrumentResult(Tabulated):
         return self._linear(stack)
 
     def _linear(self, stack: ComplexArray) -> Estimate:
-        own, best = (
-            float(_figures.values_of(stack, one)) for one in (self.choi, self._most_likely)
+        value, best = (
+            float(_figures.values_of(stack, choi)) for choi in (self.choi, self._most_likely)
         )
-        return self._errors.estimate(own, stack, gap=own - best)
+        return self._errors.estimate(value, stack, gap=value - best)
 
     @cached_property
     def _prepared(self) -> list[PreparedQubit]:

@@ -92,7 +92,9 @@ def _explain_more(
 
     roots = np.sqrt(shots)[:, None]
     span = orth(roots * design, 1e-9)
-    residuals, new = (own - span @ (span.T @ own) for own in (roots * frequencies, roots * added))
+    residuals, new = (
+        table - span @ (span.T @ table) for table in (roots * frequencies, roots * added)
+    )
     # Errors of the intensities scatter more than shots do, and a misfit is alike in neighbours.
     scatter = np.sum(np.diff(residuals, axis=0, prepend=0) ** 2, axis=1) / 2
     noise = 1 - np.sum(frequencies**2, axis=1) + 1 / shots

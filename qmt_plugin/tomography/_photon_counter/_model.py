@@ -69,8 +69,8 @@ class CounterModel:
             (len(at_knots), len(photons)), "The diagonals", "Use .table() or .probabilities()."
         )
         found = np.empty((len(at_knots), len(photons)))
-        for row, own in zip(found, at_knots, strict=True):
-            row[:] = np.interp(photons, self.knots, own)
+        for row, values in zip(found, at_knots, strict=True):
+            row[:] = np.interp(photons, self.knots, values)
         return found
 
     def resolution(self, smoothing: float) -> RealArray:

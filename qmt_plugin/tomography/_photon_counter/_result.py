@@ -84,11 +84,11 @@ class PhotonCounterResult(Tabulated):
         knots: IntArray | None = None,
     ) -> "PhotonCounterResult":
         """Return a result as it was saved, and not a new fit. Any ``knots`` name the columns."""
-        own = (
+        chosen_knots = (
             finest_knots(diagonals.shape[1] - 1) if knots is None else _read_knots(knots, diagonals)
         )
-        model = CounterModel.build(mean_photon_numbers, counts.sum(axis=1), own)
-        fit = diagonals[:, own] if knots is None else diagonals, optimality_gap
+        model = CounterModel.build(mean_photon_numbers, counts.sum(axis=1), chosen_knots)
+        fit = diagonals[:, chosen_knots] if knots is None else diagonals, optimality_gap
         result = cls(model, counts, smoothing, outcome_labels, fit)
         if knots is None:
             vars(result)["_diagonals"] = diagonals
