@@ -84,14 +84,17 @@ class FinalGates:
     ) -> None:
         """Mend the shots ``(rows, shots, read)`` of product kets, which have had the rotations."""
         for place, row in enumerate(rows.tolist()):
-            for pair, option in self._pairs.played(row) if self._pairs else ():
-                columns, (chances, matrices) = (
-                    [*map(self._read.index, pair)],
-                    self._mixture(pair, option),
-                )
-                outcomes = chances @ np.abs(matrices @ np.outer(*kets[place, columns]).ravel()) ** 2
-                drawn = outcomes[:-1].cumsum().searchsorted(rng.random(bits.shape[1]))
-                bits[place][:, columns] = drawn[:, None] >> [1, 0] & 1
+            if self._pairs:
+                for pair, option in self._pairs.played(row):
+                    columns, (chances, matrices) = (
+                        [*map(self._read.index, pair)],
+                        self._mixture(pair, option),
+                    )
+                    outcomes = (
+                        chances @ np.abs(matrices @ np.outer(*kets[place, columns]).ravel()) ** 2
+                    )
+                    drawn = outcomes[:-1].cumsum().searchsorted(rng.random(bits.shape[1]))
+                    bits[place][:, columns] = drawn[:, None] >> [1, 0] & 1
 
     def _equally_paired(
         self, kets: ComplexArray, origins: IntArray, rows: IntArray, rng: np.random.Generator

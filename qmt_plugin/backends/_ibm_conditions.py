@@ -65,11 +65,12 @@ def _steps(circuit: QuantumCircuit, is_inside: bool = False) -> Iterator[tuple[A
     for step in circuit.data:
         if not step.is_standard_gate():
             yield step, is_inside
-        for block in step.operation.blocks if step.is_control_flow() else ():
-            if block.clbits != list(step.clbits):
-                outer = circuit.copy_empty_like(vars_mode="drop")
-                block = outer.compose(block, step.qubits, step.clbits)
-            yield from _steps(block, True)
+        if step.is_control_flow():
+            for block in step.operation.blocks:
+                if block.clbits != list(step.clbits):
+                    outer = circuit.copy_empty_like(vars_mode="drop")
+                    block = outer.compose(block, step.qubits, step.clbits)
+                yield from _steps(block, True)
 
 
 def _tested(step: Any) -> expr.Expr | None:

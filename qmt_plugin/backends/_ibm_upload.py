@@ -21,8 +21,9 @@ def as_sent(template: Template, options: Any, backend: Any) -> tuple[QuantumCirc
     Raises:
         InputError: The client cannot do that to this circuit.
     """
-    uses = ["twirling"] * twirls(options)
-    uses += ["dynamical_decoupling"] * bool(option(options, "dynamical_decoupling.enable"))
+    uses = ["twirling"] if twirls(options) else []
+    if option(options, "dynamical_decoupling.enable"):
+        uses.append("dynamical_decoupling")
     # The older sampler leaves both to the server.
     if not uses or not isinstance(options, SamplerOptions):
         return template.circuit, len(json.dumps(template.circuit, cls=RuntimeEncoder))

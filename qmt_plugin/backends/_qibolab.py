@@ -195,7 +195,7 @@ class QibolabRows:
         capabilities = device.capabilities
         table = table.expanded(capabilities)
         for part in table.shared:
-            part.require_unitary("Qibolab", but=["measure"] * table.reads_midway)
+            part.require_unitary("Qibolab", but=["measure"] if table.reads_midway else [])
             if part.has_qibo_noise:
                 raise InputError(
                     f"{part.noun} holds simulated noise (a channel, or p0 or p1), which Qibolab "

@@ -192,7 +192,7 @@ class SamplerDevice(PortableQiskit):
         return ties
 
     def _own_settings(self, qubits: Group) -> list[Any]:
-        settings: list[Any] = ["twirled readout"] * self.twirls_readout
+        settings: list[Any] = ["twirled readout"] if self.twirls_readout else []
         if len(qubits) > 1 and option(self._options, "twirling.enable_gates"):
             settings.append("twirled gates")
         if self.is_simulator:

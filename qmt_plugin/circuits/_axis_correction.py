@@ -214,8 +214,9 @@ def _turns(scope: Scope) -> dict[Address, ComplexArray]:
     found = find_corrections(scope.circuit)
     turns = {(*scope.address, index): rotation.matrix for index, rotation in found.items()}
     for index, step in enumerate(scope.circuit.data):
-        for inner in scope.inner(index) if blocks_of(step) else ():
-            turns |= _turns(inner)
+        if blocks_of(step):
+            for inner in scope.inner(index):
+                turns |= _turns(inner)
     return turns
 
 

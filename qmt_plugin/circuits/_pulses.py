@@ -196,9 +196,10 @@ def _in_plane(off_plane: Callable[[RealArray], RealArray]) -> _OfDirection:
 
 
 def _two_pulses(gates: NativeGates, z: str | None, onto_z: bool) -> Iterator[GateSequence]:
-    for name, matrix in _fixed_pulses(gates, _QUARTER) if z is not None else ():
-        assert z is not None
-        yield GateSequence((z, name, z, name, z), _euler(*_phases_around(matrix), onto_z))
+    if z is not None:
+        for name, matrix in _fixed_pulses(gates, _QUARTER):
+            assert z is not None
+            yield GateSequence((z, name, z, name, z), _euler(*_phases_around(matrix), onto_z))
     if "gpi2" in gates.free:
 
         def phases(polar: RealArray, azimuth: RealArray) -> Any:

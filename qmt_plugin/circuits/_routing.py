@@ -127,8 +127,8 @@ def couplings(device: Capabilities) -> list[tuple[Qubit, Qubit]] | None:
 def require_couplings(pairs: Sequence[tuple[Qubit, Qubit]], device: Capabilities) -> None:
     """Refuse to measure pairs of physical qubits that have no working gate."""
     coupled = couplings(device) if pairs else None
-    for first, second in pairs if coupled is not None else ():
-        if {(first, second), (second, first)}.isdisjoint(coupled or ()):
+    for first, second in pairs:
+        if coupled is not None and {(first, second), (second, first)}.isdisjoint(coupled):
             raise InputError(
                 f"A pair is measured on physical qubits {first!r} and {second!r}, where its state "
                 "ends, and no working gate couples those. Pair other qubits, or give a circuit "
@@ -180,17 +180,18 @@ def positions(qubits: Sequence[Qubit], device: Capabilities) -> list[int]:
 def require_working_gates(circuit: QuantumCircuit, qubits: Group, device: Capabilities) -> None:
     """Refuse a circuit on these physical qubits that asks for a gate which does not work."""
     name = dict(zip(circuit.qubits, qubits, strict=False))
-    for step in steps_within(circuit) if device.broken else ():
-        pair = [name.get(qubit) for qubit in step.qubits]
-        if (
-            frozenset(pair) in device.broken
-            and step.name != "barrier"
-            and not step.is_control_flow()
-        ):
-            raise InputError(
-                f"The circuit has {step.name!r} on physical qubits {pair}, whose gate on "
-                f"{device.name} is broken or not tuned. Choose other qubits."
-            )
+    if device.broken:
+        for step in steps_within(circuit):
+            pair = [name.get(qubit) for qubit in step.qubits]
+            if (
+                frozenset(pair) in device.broken
+                and step.name != "barrier"
+                and not step.is_control_flow()
+            ):
+                raise InputError(
+                    f"The circuit has {step.name!r} on physical qubits {pair}, whose gate on "
+                    f"{device.name} is broken or not tuned. Choose other qubits."
+                )
 
 
 def _expanded(state: State, device: Capabilities) -> State:

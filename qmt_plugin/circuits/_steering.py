@@ -118,10 +118,11 @@ class DynamicCircuit:
         if not step.is_control_flow() and step.name != "store":
             return step
         blocks = []
-        for inner in scope.inner(index) if step.is_control_flow() else ():
-            blocks.append(block := inner.circuit.copy_empty_like())
-            for place in range(len(inner.circuit.data)):
-                block._append(self._rewrite(inner, place, inverted))
+        if step.is_control_flow():
+            for inner in scope.inner(index):
+                blocks.append(block := inner.circuit.copy_empty_like())
+                for place in range(len(inner.circuit.data)):
+                    block._append(self._rewrite(inner, place, inverted))
         sources = self._sources.get((*scope.address, index), {})
         bits = {bit for bit in read_by(step) if sources.get(scope.wires[bit]) in inverted}
         return step.replace(reading_inverted(step.operation, bits, blocks))

@@ -86,8 +86,9 @@ class QiskitRows:
         require_working_gates(measurement.body, table.qubits, device)
         self.registers = measurement.registers
         self._blank = QuantumCircuit(*measurement.body.qregs, *measurement.body.cregs)
-        for register in rows.state.body.cregs if isinstance(rows, StateRows) else ():
-            self._blank.add_register(register)
+        if isinstance(rows, StateRows):
+            for register in rows.state.body.cregs:
+                self._blank.add_register(register)
         self.num_clbits = self._blank.num_clbits
         readout = self._blank.copy()
         for clbit, qubit in measurement.readout.items():

@@ -108,9 +108,10 @@ class Translator:
                 f"Qiskit needs more qubits than {self._names} for this circuit. Write its large "
                 "gates out in one- and two-qubit gates."
             )
-        for step in steps_within(translated) if self.target.has_angle_bounds() else ():
-            if step.is_parameterized() and self.target.gate_has_angle_bounds(step.name):
-                raise UnboundError(f"{step.name} takes only some angles, so it needs numbers.")
+        if self.target.has_angle_bounds():
+            for step in steps_within(translated):
+                if step.is_parameterized() and self.target.gate_has_angle_bounds(step.name):
+                    raise UnboundError(f"{step.name} takes only some angles, so it needs numbers.")
         return translated
 
     def bridged(self, preparation: QuantumCircuit, inputs: Sequence[int]) -> QuantumCircuit:

@@ -123,8 +123,9 @@ class Calibration:
             yield from block.modes if isinstance(block, LocalPOVM) else block.sources
         yield from () if self.twirl is None else self.twirl.sources
         yield from (record.source for record in self.pairs.records if record) if self.pairs else ()
-        for twirled in self.steering.twirled.values() if self.steering else ():
-            yield from twirled.sources
+        if self.steering:
+            for twirled in self.steering.twirled.values():
+                yield from twirled.sources
         if self.preparation is not None:
             yield from (qubit.source for qubit in self.preparation._qubits.values())
 

@@ -219,11 +219,11 @@ class PreparationProtocol:
     def _shapes(self) -> list[tuple[int, int]]:
         """The circuits and the clbits of each table."""
         width = len(self.qubits)
-        twice = [(len(_TWICE), 2 * width)] * self._reads_twice
+        twice = [(len(_TWICE), 2 * width)] if self._reads_twice else []
         copies = [(4, len(pairs)) for pairs in self.rounds for _ in range(3)]
         if self.skips_pulses:
             return copies or [(len(_THRICE), 3 * width)]
-        thrice = [(len(_THRICE_MORE), 3 * width)] * self.tells_leaks
+        thrice = [(len(_THRICE_MORE), 3 * width)] if self.tells_leaks else []
         return [(len(READ_ONCE) + _PATTERNS, width), *twice, *thrice, *copies]
 
     @property

@@ -85,7 +85,10 @@ class Ledger:
         for column in self.table.columns:
             if column not in self.roles:
                 self.roles[column] = self._harmless(column, is_log) or self._doubted(column, is_log)
-        rows = [counted(len(self.table), "row") + ", each one shot" * is_log, *self.table.notes]
+        rows = [
+            counted(len(self.table), "row") + (", each one shot" if is_log else ""),
+            *self.table.notes,
+        ]
         return Reading(
             tuple((column.heading, self.roles[column]) for column in self.table.columns),
             ", ".join(rows),

@@ -77,7 +77,7 @@ def _by_entry(
     for column in further_columns(arrays, _KNOWN, size, str):
         # The shapes have given the roles, so no other array takes one by its name.
         has_role = column.heading != "shots" and column_name(column.heading) in ROLES
-        by_probe.append(replace(column, heading=column.heading + " array" * has_role))
+        by_probe.append(replace(column, heading=column.heading + (" array" if has_role else "")))
     rows, columns = np.divmod(places.numbers, width)
     return Table(
         [

@@ -157,7 +157,7 @@ def _order_doubts(data: TomographyData) -> list[str]:
         1.0 * (letters == "0") - (letters == "1"),
         data.counts @ np.where(bits == "0", 1.0, -1),
     )
-    return [OPPOSITE_ORDERS] * are_mirrored(poles, signs, data.shots)
+    return [OPPOSITE_ORDERS] if are_mirrored(poles, signs, data.shots) else []
 
 
 @contextmanager

@@ -25,7 +25,7 @@ def is_number(text: str) -> bool:
 def number_text(value: float) -> str:
     """Write a number so that no reader can take its decimals for thousands."""
     text = repr(float(value))
-    return f"{value:.0f}" if value % 1 == 0 else text + "0" * (text[-4:-3] == ".")
+    return f"{value:.0f}" if value % 1 == 0 else text + ("0" if text[-4:-3] == "." else "")
 
 
 def numbers_in(column: Column) -> RealArray:

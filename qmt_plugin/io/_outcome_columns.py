@@ -106,8 +106,8 @@ def refuse_bits_by_column(
         return
     message = (
         f"Each row looks like one shot, with a bit in each of "
-        f"{listing([column.heading for column in columns])}. Join those in a column outcome, with qubit "
-        "0 rightmost. If each is an outcome, give it the role 'count' in columns=."
+        f"{listing([column.heading for column in columns])}. Join those in a column outcome, "
+        "with qubit 0 rightmost. If each is an outcome, give it the role 'count' in columns=."
     )
     # Detectors of which at most one clicks may well be the outcomes.
     if table.sum(axis=0).max() > 1:

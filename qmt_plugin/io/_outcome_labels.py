@@ -162,7 +162,9 @@ def _named(column: Column, probes: ListedProbes, mirrored: bool, is_header: bool
         "Outcomes that differ only in their case were added up, though every probe has both. If "
         "they are different outcomes, write them as |a> and |A>."
     )
-    return found._replace(doubts=[doubt] * (pairs == len(names) * len(np.unique(probes.rows))))
+    return found._replace(
+        doubts=[doubt] if pairs == len(names) * len(np.unique(probes.rows)) else []
+    )
 
 
 def _order(name: str) -> tuple[str, str, str]:

@@ -68,10 +68,14 @@ def qibocal_folder(path: FilePath, targets: object, iq: bool) -> Published:
     read = Action.points if iq else Action.assignments
     assignments = [found for action, group in chosen for found in read(action, group)]
     used = list(dict.fromkeys(action.operation for action, _ in chosen))
-    remarks = [
-        "The thresholds were fitted to these same shots, which flatters the flips a little. The "
-        "model holds only for a platform that was updated with those thresholds."
-    ] * ("single_shot_classification" in used and not iq)
+    remarks = (
+        [
+            "The thresholds were fitted to these same shots, which flatters the flips a little. "
+            "The model holds only for a platform that was updated with those thresholds."
+        ]
+        if "single_shot_classification" in used and not iq
+        else []
+    )
     remarks += [
         f"The matrix of qubits {first_few(group)} is too large for a cluster. The model has each "
         "qubit's own flips, and averages over any crosstalk."
@@ -91,7 +95,8 @@ def own_model_file(path: FilePath, targets: object) -> Path | None:
     if len(readouts) > 1:
         raise InputError(
             f"{os.fspath(path)}: The readout was calibrated in each of "
-            f"{first_few([action.name for action in readouts])}. Give the folder of one under data/."
+            f"{first_few([action.name for action in readouts])}. Give the folder of one under "
+            "data/."
         )
     if targets is not None:
         raise InputError(f"{_OURS} gives one model of all its targets; leave targets out.")

@@ -314,14 +314,11 @@ def _digits(
             found = np.frombuffer(letters.tobytes().translate(table), np.uint8)
             part_digits[:] = found.reshape(-1, size + 1)[:, :size]
             part_digits[(lengths == 0) | (lengths > size)] = _UNKNOWN
-        for index in (
-            np.flatnonzero(part_digits.max(axis=1) == _UNKNOWN)
-            if part_digits.max() == _UNKNOWN
-            else ()
-        ):
-            part_digits[index] = list(
-                spell(column, str(part[index]), width).encode().translate(table)
-            )
+        if part_digits.max() == _UNKNOWN:
+            for index in np.flatnonzero(part_digits.max(axis=1) == _UNKNOWN):
+                part_digits[index] = list(
+                    spell(column, str(part[index]), width).encode().translate(table)
+                )
     return digits
 
 

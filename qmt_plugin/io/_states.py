@@ -92,12 +92,14 @@ def _wide_probes(table: Table, labels: Column, doubts: list[str]) -> ProbeSet:
     after = table.columns[table.columns.index(labels) + 1 :]
     numeric = [column for column in after if _holds_numbers(column)]
     numbered = _in_basis_order([column for column in table.columns if column is not labels])
-    for column in numeric if numbered else ():
-        if column not in numbered:
-            raise InputError(
-                f"The column {column.heading!r} holds numbers, and is not named like the "
-                f"amplitudes {first_few([column.heading for column in numbered])}. Rename or remove it."
-            )
+    if numbered:
+        for column in numeric:
+            if column not in numbered:
+                raise InputError(
+                    f"The column {column.heading!r} holds numbers, and is not named like the "
+                    f"amplitudes {first_few([column.heading for column in numbered])}. Rename or "
+                    "remove it."
+                )
     if len(columns := numbered or numeric) < 2:
         raise InputError("After the column probe, give one column for each amplitude.")
     amplitudes = [column.mapped(_amplitudes(column), complex) for column in columns]

@@ -97,8 +97,8 @@ class WideTable:
             refuse_totals(columns)
         if len(columns) < (1 if kind == "outcome" else 2):
             raise InputError(
-                f"Of the columns {listing([column.heading for column in others])}, too few hold counts. "
-                "Name each that does, as columns={'click': 'count', 'none': 'count'}."
+                f"Of the columns {listing([column.heading for column in others])}, too few hold "
+                "counts. Name each that does, as columns={'click': 'count', 'none': 'count'}."
             )
         for column in others:
             is_aside = column not in columns and column is not shots and not column.is_assigned

@@ -49,4 +49,4 @@ class Cost(Summarised):
         )
         if self.overhead > 1:
             facts.append(("Feed-forward overhead", f"{self.overhead:.3g} times the shots"))
-        return Summary("Cost of the run" + ", at most" * self.is_upper_limit, facts)
+        return Summary("Cost of the run" + (", at most" if self.is_upper_limit else ""), facts)

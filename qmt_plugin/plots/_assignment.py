@@ -63,5 +63,5 @@ def assignment_panel(result: TomographyResult, bootstrap: Bootstrap | None) -> P
         meaning = "" if is_named else " (ideal k is the one that should give k)"
         ax.set(xlabel=f"prepared state{meaning}", ylabel="outcome")
 
-    bars = ", with one standard error" * (is_written and interval is not None)
+    bars = ", with one standard error" if is_written and interval is not None else ""
     return Panel(f"Assignment matrix{bars}", WIDTH, min(6, 1.8 + 0.55 * len(matrix)), draw)

@@ -28,8 +28,8 @@ def level_panels(clusters: Sequence[LevelCluster]) -> list[Panel]:
             row[0].set_title(literal(f"Qubit {cluster.qubits[0]}"), size=10)
             row[1].set_title("Weight for Z", size=10)
 
-    title = "Outcomes and their weights" + f", on the {len(shown)} worst qubits" * (
-        len(shown) < len(clusters)
+    title = "Outcomes and their weights" + (
+        f", on the {len(shown)} worst qubits" if len(shown) < len(clusters) else ""
     )
     return [Panel(title, WIDTH, 0.4 + 2.4 * len(shown), draw)] if shown else []
 

@@ -76,7 +76,7 @@ def preparation_charts(preparation: Preparation | None, qubits: Sequence[Qubit])
     gauges = [preparation.gauges[qubit] for qubit in qubits]
     series = {"starts in 1 (with the gauge)": (excited[0], excited[1] + gauges)}
     series |= {"leaked": leaked} if np.isfinite(leaked[0]).any() else {}
-    pulses = [Chart("over-rotation", {"": turned})] * bool(np.isfinite(turned[0]).any())
+    pulses = [Chart("over-rotation", {"": turned})] if np.isfinite(turned[0]).any() else []
     return [Chart("preparation", series, True), *pulses]
 
 

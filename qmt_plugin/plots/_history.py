@@ -68,7 +68,7 @@ def _qubit(history: ReadoutHistory, qubit: Qubit, leading: str | None, ax: Axes)
                 color=colour,
                 label=label,
             )
-    ax.set_title(literal(f"Qubit {qubit}" + f": {leading}" * bool(leading)), fontsize=8)
+    ax.set_title(literal(f"Qubit {qubit}" + (f": {leading}" if leading else "")), fontsize=8)
     form = "%d %b" if np.ptp(places) > 2 * 86_400 else "%H:%M"
     ticks = sorted({0, len(times) // 2, len(times) - 1})
     ax.set_xticks(places[ticks], [format(times[k], form if is_dated else "") for k in ticks])

@@ -22,7 +22,10 @@ def instrument_panels(results: Sequence[InstrumentResult]) -> list[Panel]:
     if results[0].ideal is None:
         return [_choi_panel(results[0], "")]
     worst = min(results, key=lambda result: result.qndness.value)
-    return [_figures_panel(results), _choi_panel(worst, ", the least QND" * (len(results) > 1))]
+    return [
+        _figures_panel(results),
+        _choi_panel(worst, ", the least QND" if len(results) > 1 else ""),
+    ]
 
 
 def _figures_panel(results: Sequence[InstrumentResult]) -> Panel:

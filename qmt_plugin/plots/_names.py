@@ -36,5 +36,5 @@ def basis_name(effects: ComplexArray, number: int) -> str:
         return f"POVM {number}"
     axis = bloch_axis(effects)
     if abs(axis).max() > _SAME:
-        return "−" * bool(axis.sum() < 0) + "XYZ"[int(abs(axis).argmax())]
+        return ("−" if axis.sum() < 0 else "") + "XYZ"[int(abs(axis).argmax())]
     return f"axis ({', '.join(f'{round(part, 2) + 0:g}' for part in axis)})"

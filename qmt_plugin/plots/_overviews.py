@@ -87,11 +87,13 @@ def drift_panel(drift: ReadoutDrift) -> Panel:
     names = [f"{qubit}*" if qubit in drift.drifted else qubit for qubit in drift.changes]
     up, down, tilts = np.reshape(list(drift.changes.values()), (-1, 3)).T
     charts = [Chart("change of flips", {"P(1|0)": (up, None), "P(0|1)": (down, None)})]
-    charts += [Chart("change of tilt (rad)", {"": (tilts, None)})] * bool(np.isfinite(tilts).any())
+    if np.isfinite(tilts).any():
+        charts.append(Chart("change of tilt (rad)", {"": (tilts, None)}))
     others = drift.other_changes or {}
     for name in ("Starts in 1", "Mean flip", "Over-rotation", "Leakage"):
         rises = np.array([others.get(qubit, {}).get(name, np.nan) for qubit in drift.changes])
-        charts += [Chart(f"Δ {name}", {"": (rises, None)})] * bool(np.isfinite(rises).any())
+        if np.isfinite(rises).any():
+            charts.append(Chart(f"Δ {name}", {"": (rises, None)}))
     return qubits_panel("Drift (* significant)", names, charts)
 
 

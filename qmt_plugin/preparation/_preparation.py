@@ -186,9 +186,10 @@ class Preparation(Tabulated):
     def _leans(self) -> dict[Qubit, float]:
         """The angle between the start and Z, for the qubits on which that is significant."""
         leans, limit = {}, -2 * math.log(_FALSE_ALARM / len(self._qubits))
-        for qubit, fit in self._qubits.items():
-            lean, steps = fit.parameters[LEAN], fit.steps[:, LEAN]
-            if fit.is_fitted[LEAN].all() and lean @ np.linalg.solve(steps.T @ steps, lean) > limit:
+        for qubit, prepared in self._qubits.items():
+            lean, steps = prepared.parameters[LEAN], prepared.steps[:, LEAN]
+            is_fitted = prepared.is_fitted[LEAN].all()
+            if is_fitted and lean @ np.linalg.solve(steps.T @ steps, lean) > limit:
                 leans[qubit] = math.atan(np.linalg.norm(lean))
         return leans
 

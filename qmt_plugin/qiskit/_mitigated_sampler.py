@@ -160,11 +160,12 @@ class _Sampling:
     @classmethod
     def of(cls, pub_like: Any, shots: int) -> Self:
         pub_like, written = with_stand_in(pub_like, values_at=1)
-        for gate in () if written is None else written.measurements:
-            pub_like[0].add_register(
-                register := ClassicalRegister(len(gate.qubits), gate.register_name)
-            )
-            pub_like[0].measure(gate.qubits, register)
+        if written is not None:
+            for gate in written.measurements:
+                pub_like[0].add_register(
+                    register := ClassicalRegister(len(gate.qubits), gate.register_name)
+                )
+                pub_like[0].measure(gate.qubits, register)
         try:
             pub = SamplerPub.coerce(pub_like, shots)
         except (AttributeError, QiskitError, TypeError, ValueError) as error:

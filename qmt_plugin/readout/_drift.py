@@ -66,10 +66,14 @@ class ReadoutDrift(Tabulated):
         facts = [("Compared", counted(len(self.p_values), "qubit"))]
         title = f"Readout drift: {counted(len(self.drifted), 'qubit')} changed"
         is_blind = any(math.isnan(tilt) for *_, tilt in self.changes.values())
-        notes = ["Only the flips of the detectors were compared, and not their tilts."] * is_blind
+        notes = (
+            ["Only the flips of the detectors were compared, and not their tilts."]
+            if is_blind
+            else []
+        )
         notes += self.remarks or ()
         rows = shortened(self.table()._chosen(range(len(self.drifted))), "changed qubit")
-        advice = "Correct with the later model, and compile again." * bool(self.drifted)
+        advice = "Correct with the later model, and compile again." if self.drifted else ""
         return Summary(title, facts, notes=notes, advice=advice, **rows)
 
     def __repr__(self) -> str:

@@ -72,7 +72,8 @@ def shared_figures(models: Sequence[Any]) -> SharedFigures:
             detector, signs = by_qubit.pop(qubit), np.array([1, -1, 0, 0, 0, 0]) / 2
             stderr = float(signs @ detector.covariance @ signs) ** 0.5
             figures[qubit, "Mean flip"] = Figure(float(np.mean(detector.flips)), stderr)
-    remarks += ["Where a model has only a mean flip, only that is compared."] * bool(differ)
+    if differ:
+        remarks.append("Where a model has only a mean flip, only that is compared.")
     return SharedFigures(detectors, others, remarks)
 
 
@@ -130,8 +131,10 @@ def _other_figures(model: Any) -> dict[tuple[Qubit, str], Figure]:
     )
     for name, variant in model.instructions.items():
         for place, flip in enumerate(("P(1|0)", "P(0|1)")):
-            kind = f"{flip} of {name}" + ", with the preparation" * (
-                variant.preparation is None and found is not None
+            kind = f"{flip} of {name}" + (
+                ", with the preparation"
+                if variant.preparation is None and found is not None
+                else ""
             )
             add(kind, {qubit: flips[place] for qubit, flips in variant.flips.items()})
     for cluster in model._clusters:

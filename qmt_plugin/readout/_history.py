@@ -49,7 +49,9 @@ class ReadoutHistory(Tabulated):
                         detector.flips[place], detector.variances[place] ** 0.5
                     )
                 # The size of a tilt is biased by noise, and its two components are not.
-                for place, name in enumerate("XY" * (detector.knows_tilt and not detector.dead)):
+                for place, name in enumerate(
+                    "XY" if detector.knows_tilt and not detector.dead else ""
+                ):
                     tilt = np.array([detector.axis[place], detector.axis_variances[place] ** 0.5])
                     found_now[qubit, f"Tilt towards {name}"] = Figure(
                         *tilt / np.linalg.norm(detector.axis)
@@ -112,7 +114,8 @@ class ReadoutHistory(Tabulated):
     def _summary(self) -> Summary:
         backends = list(dict.fromkeys(model.backend for model in self.models if model.backend))
         facts = [("Models", f"{len(self.models):,}"), ("Qubits", f"{len(self.figures):,}")]
-        facts += [("Backend", ", ".join(backends))] * bool(backends)
+        if backends:
+            facts += [("Backend", ", ".join(backends))]
         if self._are_dated:
             ends = (time.isoformat(" ", "minutes") for time in (self.times[0], self.times[-1]))
             facts.append(("Time", " to ".join(ends)))
@@ -124,8 +127,8 @@ class ReadoutHistory(Tabulated):
                 "A qubit has moved if a figure varies more than its error bars explain.",
                 *self._remarks,
             ],
-            warnings=["These models name different backends."] * (len(backends) > 1),
-            verdict=f"The largest changes are on qubits {first_few(moved)}." * bool(moved),
+            warnings=["These models name different backends."] if len(backends) > 1 else [],
+            verdict=f"The largest changes are on qubits {first_few(moved)}." if moved else "",
             **shortened(self.table()._chosen(range(len(moved))), "qubit"),
         )
 

@@ -158,8 +158,8 @@ class ReadoutModel(Tabulated):
             given[group] = checked = dense(povm, f"The POVM of {group}")
             if not checked.dim == len(checked) == 2 ** len(group):
                 raise InputError(
-                    f"The POVM of {group} has dimension {checked.dim} and {len(checked)} outcomes; a "
-                    f"readout of {counted(len(group), 'qubit')} has {2 ** len(group)} of each."
+                    f"The POVM of {group} has dimension {checked.dim} and {len(checked)} "
+                    f"outcomes; a readout of {counted(len(group), 'qubit')} has {2 ** len(group)} of each."
                 )
         clusters = [Cluster.exact(group, povm.effects) for group, povm in given.items()]
         self._store(clusters, backend, time, coupling_map)

@@ -112,26 +112,31 @@ def summary_of(model: Any) -> Summary:
 def _faults(model: Any, qubit: Qubit) -> list[str]:
     detector, flips = model._detectors[qubit], model._own_detectors[qubit].flips
     cluster = model._cluster_of[qubit]
-    faults = ["inverted"] if sum(flips) > 1 else ["poor"] * (max(flips) > POOR)
+    faults = ["inverted"] if sum(flips) > 1 else ["poor"] if max(flips) > POOR else []
     faults = ["dead"] if detector.dead else faults
     missed = third_level_missed(cluster) if isinstance(cluster, LevelCluster) else None
-    faults += ["misses 2"] * (missed is not None and missed.value > _POOR_THIRD_LEVEL)
-    faults += ["tilted"] * (detector.correction is not None)
+    if missed is not None and missed.value > _POOR_THIRD_LEVEL:
+        faults.append("misses 2")
+    if detector.correction is not None:
+        faults.append("tilted")
     partners = [str(other) for other in model.cluster(qubit) if other != qubit]
-    return faults + [f"with {' '.join(partners)}"] * bool(partners)
+    return faults + ([f"with {' '.join(partners)}"] if partners else [])
 
 
 def _verdict(model: Any, faults: Mapping[Qubit, list[str]]) -> str:
     flips = {qubit: detector.flips for qubit, detector in model._own_detectors.items()}
     typical = float(np.median(np.mean([*flips.values()], axis=1)))
-    sentences = [f"The median qubit has a mean flip of {percent(typical)}."] * (len(flips) > 1)
+    sentences = (
+        [f"The median qubit has a mean flip of {percent(typical)}."] if len(flips) > 1 else []
+    )
     ranked = sorted(flips, key=lambda qubit: -max(flips[qubit]))
     if alive := [qubit for qubit in ranked if "dead" not in faults[qubit]]:
         worst = alive[0]
         state, error = int(np.argmax(flips[worst])), max(flips[worst])
         best = "The worst working qubit" if len(alive) < len(flips) else "The worst qubit"
         name = f"{best}, {worst!r}," if len(flips) > 1 else "The qubit"
-        sentences += [f"{name} {misreads(state, error)}."] * (error > 0)
+        if error > 0:
+            sentences.append(f"{name} {misreads(state, error)}.")
     for fault, meaning in {
         "dead": "dead, and cannot be corrected",
         "inverted": "inverted, with the outcomes 0 and 1 swapped",
@@ -148,10 +153,13 @@ def _verdict(model: Any, faults: Mapping[Qubit, list[str]]) -> str:
 
 def _advice(faults: Mapping[Qubit, list[str]]) -> str:
     kinds = {fault for found in faults.values() for fault in found}
-    gains = ["avoid the worst qubits"] * bool(
-        kinds & {"dead", "inverted", "poor"} and len(faults) > 1
+    gains = (
+        ["avoid the worst qubits"]
+        if kinds & {"dead", "inverted", "poor"} and len(faults) > 1
+        else []
     )
-    gains += ["turn the tilts back"] * ("tilted" in kinds)
+    if "tilted" in kinds:
+        gains.append("turn the tilts back")
     if not gains:
         return "Correct counts with .expectation_value()."
     return f"Compile with this model to {' and '.join(gains)}, then use .expectation_value()."

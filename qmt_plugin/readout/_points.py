@@ -27,7 +27,7 @@ def _levels(given: Any, qubit: object) -> tuple[ComplexArray, ...]:
     is_list = is_iterable(given) and not isinstance(given, Mapping | str | bytes)
     rows = listed(given, name, 2**31) if is_list else []
     if len(rows) not in (2, 3):
-        hint = " They may be transposed." * (len(rows) > 3)
+        hint = " They may be transposed." if len(rows) > 3 else ""
         raise InputError(f"{name} have {len(rows)} rows. {_SHAPE}{hint}")
     levels = []
     for level, row in enumerate(rows):

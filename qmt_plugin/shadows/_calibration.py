@@ -388,7 +388,8 @@ class ShadowCalibration(Tabulated):
         title = f"Shadow calibration: {counted(len(self._entries), 'qubit')}"
         note = "An error is the most by which an outcome's probability is off, shot noise included."
         facts = [("Backend", self._backend), truth_fact(self._preparation)]
-        facts += [("Readout", "twirled")] * bool(self._twirl)
+        if self._twirl:
+            facts += [("Readout", "twirled")]
         rows = shortened(self.table(), "qubit", errors)
         return Summary(title, facts, notes=[note], verdict=self._verdict, **rows)
 

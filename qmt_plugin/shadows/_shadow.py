@@ -472,7 +472,7 @@ class Shadow(Summarised):
         summary = Summary(
             f"Classical shadow: {counted(self.num_qubits, 'qubit')}",
             facts,
-            warnings=[doubt] * bool(blind),
+            warnings=[doubt] if blind else [],
             verdict=getattr(self._calibration, "_verdict", ""),
             advice=".estimate(observable) gives a value with its error bar.",
         )

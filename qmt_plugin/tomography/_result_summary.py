@@ -49,7 +49,10 @@ def describe(result: Any) -> Summary:
         warnings.append("There are too few shots for a guarantee.")
         advice = "Take more shots. qmt.plan_shots says how many."
     if prepared is not None:
-        warnings += [*prepared.preparation._doubts(), *[UNMEASURED_GATES] * prepared.has_circuits]
+        warnings += [
+            *prepared.preparation._doubts(),
+            *([UNMEASURED_GATES] if prepared.has_circuits else []),
+        ]
     if has_failed := test is not None and test._has_failed:
         warnings.append(
             "Shot noise does not explain these counts: preparation errors or drift are likely. "

@@ -146,7 +146,8 @@ class WeightedShots:
         if piece.gains is not None:
             terms = (np.sum(taken * factors, axis=(0, 1)) * means)[:, None] * weights
             setting, letters = shots.settings[piece.settings.start], self.moments.strings.letters
-            self.paired += [(setting, letters[strings], terms)] * bool(terms.any())
+            if terms.any():
+                self.paired += [(setting, letters[strings], terms)]
         jumps, used = 2 * weights * self._sizes[strings, None], 1.0 * (weights != 0)
         self._jumps[strings] += np.sum(taken * factors**2, axis=(0, 1))[:, None] * jumps**2
         self._chances[strings] += np.sum(taken * piece.measured, axis=(0, 1))[:, None] * used

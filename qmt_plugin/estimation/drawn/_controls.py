@@ -78,9 +78,10 @@ def control_windows(
     chosen, room = [], min(MAX_JOINT_OUTCOMES, samples / 100)
     small = [support for support in ranked if size(support) <= room]
     for support in ranked:
-        for other in small if size(support) * min(sizes) <= room else ():
-            if not support.isdisjoint(other) and size(support | other) <= room:
-                support |= other
+        if size(support) * min(sizes) <= room:
+            for other in small:
+                if not support.isdisjoint(other) and size(support | other) <= room:
+                    support |= other
         chosen.append(support)
     whole = frozenset(terms.members.tolist())
     joint_povms, budget = [], samples / 4

@@ -138,7 +138,7 @@ def _inferred(entries: Sequence[Entry]) -> Entry:
         extra[1 + np.argmax(poles) if any(poles) else 0] = 1
     # The whole design's shots are taken off those of the poles.
     extra[1:4] += extra[0] * (extra[1:4] > 0)
-    return {"rows": [[[0, None]] * has_state], "calibration": [extra], "checks": [0]}
+    return {"rows": [[[0, None]] if has_state else []], "calibration": [extra], "checks": [0]}
 
 
 def _calibration_shots(parts: Sequence[Acquisition]) -> int:

@@ -32,7 +32,9 @@ def require_hope(part: Acquisition, chances: RealArray, most: int) -> None:
 
     Without a precision, a value should at least be told from zero when it is as large as can be.
     """
-    for observable in set().union(*part.observables) if part.sampler.steering else ():
+    if not part.sampler.steering:
+        return
+    for observable in set().union(*part.observables):
         terms = observable.split()[1]
         if not len(terms.letters):
             continue

@@ -160,8 +160,9 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
                 # A check takes about as many shots as it is told of.
                 most = budget = int(UNPAIRED_SHARE * client.goal.budget / (1 + MAX_PADDING))
             checks = model_check(model, sampler, qubits, most, budget)
-            for check in checks if client.goal.budget is not None else ():
-                check.shots = check.shots.clip(max=max(1, budget // len(check.shots)))
+            if client.goal.budget is not None:
+                for check in checks:
+                    check.shots = check.shots.clip(max=max(1, budget // len(check.shots)))
             return work + [(client, self._checking(qubits, check)) for check in checks]
         if is_first and (reused := self.options.choice.reused) is not None:
             step = PreparationStep(

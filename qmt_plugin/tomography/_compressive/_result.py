@@ -113,7 +113,7 @@ class CompressiveResult(TomographyResult):
             facts, notes = [*facts, *general.facts], list(general.notes)
             warnings += general.warnings
         title = f"Compressive tomography:{general.title.partition(':')[2]}"
-        verdict = f"Only one POVM fits these {self.num_probes} probes." * self.certified
+        verdict = f"Only one POVM fits these {self.num_probes} probes." if self.certified else ""
         rows = shortened(self.table(), "outcome")
         return Summary(title, facts, notes=notes, warnings=warnings, verdict=verdict, **rows)
 

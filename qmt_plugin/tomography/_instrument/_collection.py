@@ -76,7 +76,9 @@ class InstrumentTomographyResult(Tabulated):
             facts,
             notes=notes_of(first),
             warnings=doubts,
-            verdict=f"Qubit {worst!r} is the worst. {verdict_of(found[worst])}" * bool(first.ideal),
+            verdict=f"Qubit {worst!r} is the worst. {verdict_of(found[worst])}"
+            if first.ideal
+            else "",
             advice=advice_of(first),
             **shortened(self.table(), "qubit", losses),
         )

@@ -308,7 +308,7 @@ def doubts_of(preparation: Preparation | None, misfits: bool, where: str = "") -
         f"No instrument explains the counts{where} within their noise. {causes} the likely cause, "
         "and the true errors may exceed the error bars."
     )
-    return [misfit] * misfits + ([] if preparation is None else preparation._doubts())
+    return ([misfit] if misfits else []) + ([] if preparation is None else preparation._doubts())
 
 
 def _widened(best: Estimate, value: float) -> Estimate:
