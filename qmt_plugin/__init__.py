@@ -6,7 +6,8 @@ The public API is ``__all__`` here and in ``duals``, ``povms``, ``probes``, ``qi
 import typing as _typing
 
 from qmt_plugin import duals, povms, probes
-from qmt_plugin._errors import (
+from qmt_plugin.backends._detector import SimulatedDetector
+from qmt_plugin.base._errors import (
     BackendError,
     InputError,
     MissingExtraError,
@@ -14,11 +15,8 @@ from qmt_plugin._errors import (
     QMTWarning,
     SolverError,
 )
-from qmt_plugin._interval import Interval
-from qmt_plugin._lazy import lazy_names as _lazy_names
-from qmt_plugin._provenance import __version__ as __version__
-from qmt_plugin._result_table import ResultTable
-from qmt_plugin.backends._detector import SimulatedDetector
+from qmt_plugin.base._lazy import lazy_names as _lazy_names
+from qmt_plugin.base._provenance import __version__ as __version__
 from qmt_plugin.experiments._adaptive import AdaptiveTomography
 from qmt_plugin.experiments._compressive import CompressiveTomography
 from qmt_plugin.experiments._instrument import InstrumentTomography
@@ -27,9 +25,9 @@ from qmt_plugin.experiments._readout import ReadoutCalibration
 from qmt_plugin.experiments._shadow import ShadowExperiment
 from qmt_plugin.io._calibrations import read_calibration
 from qmt_plugin.io._counts import read_counts
-from qmt_plugin.io._saving import load, save
 from qmt_plugin.io._shadow_records import read_shadow
-from qmt_plugin.io._writing import write_counts
+from qmt_plugin.io.saved._saving import load, save
+from qmt_plugin.io.tables._writing import write_counts
 from qmt_plugin.operators._channel import measurement_channel
 from qmt_plugin.operators._distances import distance, operational_interval
 from qmt_plugin.operators._fidelities import effect_fidelities, fidelity
@@ -43,6 +41,7 @@ from qmt_plugin.readout._quasi import QuasiProbabilities
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
+from qmt_plugin.summaries._result_table import ResultTable
 from qmt_plugin.tomography._bounds import plan_shots
 from qmt_plugin.tomography._compressive._certify import certify, phase_retrieval_probes
 from qmt_plugin.tomography._compressive._result import CompressiveResult
@@ -57,6 +56,7 @@ from qmt_plugin.tomography._projection import project
 from qmt_plugin.tomography._reconstruct import reconstruct
 from qmt_plugin.tomography._result import TomographyResult
 from qmt_plugin.uncertainty._estimate import Estimate, covariance, propagate
+from qmt_plugin.uncertainty._interval import Interval
 
 __all__ = [
     "POVM",

@@ -9,6 +9,31 @@ from threadpoolctl import threadpool_limits
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
+NO_QIBO = "Qibo does not install on Python 3.14 or later"
+
+
+def _skip_without_qibo(report, error, path):
+    """Make a failed import of Qibo a skip, but only where it cannot be installed."""
+    while error is not None and sys.version_info >= (3, 14):
+        if isinstance(error, ModuleNotFoundError) and error.name in ("qibo", "qibolab"):
+            report.outcome, report.longrepr = "skipped", (str(path), 1, f"Skipped: {NO_QIBO}")
+            break
+        error = error.__cause__ or error.__context__
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    report = yield
+    failure = report.call.excinfo if report.failed else None
+    return _skip_without_qibo(report, failure and failure.value, collector.path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    return _skip_without_qibo(report, call.excinfo and call.excinfo.value, item.path)
+
 
 @pytest.fixture(autouse=True, scope="session")
 def _one_blas_thread_per_worker():

@@ -17,7 +17,7 @@ from qiskit_aer import AerSimulator
 
 import qmt_plugin as qmt
 from qmt_plugin.cli._figures import figures_of
-from qmt_plugin.io._saving import VERSION
+from qmt_plugin.io.saved._saving import VERSION
 from qmt_plugin.probes._intensities import Intensities
 
 FOLDER = Path(__file__).parent / "io" / "saved"

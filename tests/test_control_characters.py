@@ -7,7 +7,7 @@ import pytest
 from samples import FOLDER
 
 import qmt_plugin as qmt
-from qmt_plugin._printable import printable
+from qmt_plugin.base._printable import printable
 from qmt_plugin.cli import main
 
 LABEL = "a\x1b[2J\x9b\x07\r\n\u202e\u2066\u2028\udcffz"

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import qmt_plugin as qmt
-from qmt_plugin._extras import require
+from qmt_plugin.base._extras import require
 
 ROOT = Path(__file__).parents[1]
 

@@ -8,7 +8,7 @@ from scipy.stats import poisson
 from truth import flipped, sampled
 
 import qmt_plugin as qmt
-from qmt_plugin._parallel import run_tasks
+from qmt_plugin.base._parallel import run_tasks
 
 BACKENDS = ["multiprocessing", "loky", "threading", "sequential"]
 

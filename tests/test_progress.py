@@ -4,7 +4,7 @@ import sys
 import pytest
 
 import qmt_plugin as qmt
-from qmt_plugin import _progress
+from qmt_plugin.base import _progress
 
 DETECTOR = qmt.SimulatedDetector(qmt.povms.random(2, 2, rank=1, seed=1))
 

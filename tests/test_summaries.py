@@ -9,7 +9,7 @@ from readout_truth import detector, noisy_aer, probe_shots
 from samples import FOLDER
 
 import qmt_plugin as qmt
-from qmt_plugin._summary import Summarised, Tabulated
+from qmt_plugin.summaries._summary import Summarised, Tabulated
 
 
 def lead(result):

@@ -22,7 +22,7 @@ from qiskit.primitives import StatevectorSampler
 from qiskit_aer import AerSimulator
 
 import qmt_plugin as qmt
-from qmt_plugin import _types
+from qmt_plugin.base import _types
 from qmt_plugin.duals import _families
 from qmt_plugin.estimation.drawn import _estimator as _estimation
 from qmt_plugin.operators import _distances

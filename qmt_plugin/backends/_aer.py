@@ -9,8 +9,6 @@ import numpy as np
 from qiskit.circuit import Gate
 from qiskit.transpiler import Target
 
-from qmt_plugin._errors import warn
-from qmt_plugin._types import Bits, Group, IntArray, Qubit, RealArray
 from qmt_plugin.backends._aer_cz import cz_errors
 from qmt_plugin.backends._aer_dense import (
     DenseAerRunner,
@@ -22,6 +20,8 @@ from qmt_plugin.backends._aer_slices import SlicedRunner, has_dense_method, suit
 from qmt_plugin.backends._collapse import FinalGates, Mixture
 from qmt_plugin.backends._provider import experiments_of
 from qmt_plugin.backends._qiskit import BINDABLE, BINDABLE_PAIRS, BackendRunner, QiskitDevice
+from qmt_plugin.base._errors import warn
+from qmt_plugin.base._types import Bits, Group, IntArray, Qubit, RealArray
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._instructions import operation_names
 from qmt_plugin.circuits._table import CircuitTable, StateRows

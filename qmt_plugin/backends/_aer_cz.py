@@ -7,8 +7,8 @@ import numpy as np
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from qmt_plugin._types import Qubit
 from qmt_plugin.backends._collapse import Mixture
+from qmt_plugin.base._types import Qubit
 
 _PERFECT = np.ones(1), np.eye(4, dtype=complex)[None]
 

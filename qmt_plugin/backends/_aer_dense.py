@@ -8,11 +8,11 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate
 from qiskit_aer.library import SaveStatevector
 
-from qmt_plugin._types import Bits, ComplexArray, IntArray, RealArray
 from qmt_plugin.backends._aer_slices import SLICE
 from qmt_plugin.backends._collapse import FinalGates, layer_matrices
 from qmt_plugin.backends._provider import experiments_of
 from qmt_plugin.backends._qiskit import BackendRunner, QiskitDevice
+from qmt_plugin.base._types import Bits, ComplexArray, IntArray, RealArray
 from qmt_plugin.circuits._editing import without_first_resets
 from qmt_plugin.circuits._table import CircuitTable, StateRows
 from qmt_plugin.circuits._translation import Translator

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 
-from qmt_plugin._types import Bits, IntArray
 from qmt_plugin.backends._provider import experiments_of, is_done
 from qmt_plugin.backends._qiskit import SEED_RANGE, BackendRunner, QiskitDevice, shuffled_shots
+from qmt_plugin.base._types import Bits, IntArray
 from qmt_plugin.circuits._table import CircuitTable
 from qmt_plugin.jobs._journal import salvaging
 from qmt_plugin.jobs._runner import Job

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._types import Bits, ComplexArray, IntArray, RealArray
+from qmt_plugin.base._types import Bits, ComplexArray, IntArray, RealArray
 from qmt_plugin.circuits._pulses import Purpose
 from qmt_plugin.circuits._table import CircuitTable
 from qmt_plugin.operators._outcomes import distinct

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import generator, instance_of, whole_number
-from qmt_plugin._errors import BackendError, InputError
-from qmt_plugin._types import Group, IntArray, Seed
 from qmt_plugin.backends._device import StateDevice
+from qmt_plugin.base._checks import generator, instance_of, whole_number
+from qmt_plugin.base._errors import BackendError, InputError
+from qmt_plugin.base._types import Group, IntArray, Seed
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import Entry, Unfinished, journal, once, salvaging, writing_to
 from qmt_plugin.jobs._runner import backend_errors

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, get_args
 
 import numpy as np
 
-from qmt_plugin._checks import one_of, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._extras import is_instance, require
-from qmt_plugin._provenance import MARK, TWIRLED, Fingerprint
-from qmt_plugin._types import Flips, Group, IntArray, Qubit, Sdk
+from qmt_plugin.base._checks import one_of, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._extras import is_instance, require
+from qmt_plugin.base._provenance import MARK, TWIRLED, Fingerprint
+from qmt_plugin.base._types import Flips, Group, IntArray, Qubit, Sdk
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._runner import Runner

@@ -12,14 +12,14 @@ from qiskit_aer import AerSimulator
 from qiskit_ibm_runtime import Batch, SamplerV2
 from qiskit_ibm_runtime.utils.default_session import get_cm_session
 
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._types import Group
 from qmt_plugin.backends._aer import AerDevice
 from qmt_plugin.backends._aer_slices import SlicedRunner, suits_slices
 from qmt_plugin.backends._ibm_conditions import MOST_BROADCASTS, broadcast_load, forbidden
 from qmt_plugin.backends._ibm_upload import as_sent
 from qmt_plugin.backends._qiskit import QiskitDevice
 from qmt_plugin.backends._sampler import SamplerDevice, option, twirls
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._types import Group
 from qmt_plugin.circuits._table import CircuitTable
 from qmt_plugin.circuits._timing import duration, heaviest_qubit
 from qmt_plugin.circuits._to_qiskit import QiskitRows

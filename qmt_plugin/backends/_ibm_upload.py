@@ -10,8 +10,8 @@ from qiskit_ibm_runtime.executor_sampler.prepare import prepare
 from qiskit_ibm_runtime.options_models import SamplerOptions
 from qiskit_ibm_runtime.quantum_program.params_converters import QUANTUM_PROGRAM_PARAMS_CONVERTERS
 
-from qmt_plugin._errors import InputError
 from qmt_plugin.backends._sampler import option, twirls
+from qmt_plugin.base._errors import InputError
 from qmt_plugin.circuits._to_qiskit import Template
 
 

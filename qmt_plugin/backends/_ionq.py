@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from qmt_plugin._errors import warn
 from qmt_plugin.backends._qiskit import QiskitDevice
+from qmt_plugin.base._errors import warn
 from qmt_plugin.circuits._table import CircuitTable
 from qmt_plugin.circuits._to_qiskit import QiskitRows
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from qmt_plugin._errors import InputError
 from qmt_plugin.backends._qiskit import QiskitDevice
+from qmt_plugin.base._errors import InputError
 
 
 class IQMDevice(QiskitDevice):

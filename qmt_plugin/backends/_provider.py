@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
-from qmt_plugin._errors import BackendError
+from qmt_plugin.base._errors import BackendError
 from qmt_plugin.circuits._aer_order import SPOILT, spoilt_by_order
 from qmt_plugin.circuits._results import by_label
 from qmt_plugin.circuits._to_qiskit import named

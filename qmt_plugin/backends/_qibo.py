@@ -6,11 +6,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from qmt_plugin._checks import qubit_numbers, require_room
-from qmt_plugin._types import Sdk
 from qmt_plugin.backends._device import PortableDevice
 from qmt_plugin.backends._qibo_dense import DenseQiboRunner
 from qmt_plugin.backends._qibo_runner import QiboRunner
+from qmt_plugin.base._checks import qubit_numbers, require_room
+from qmt_plugin.base._types import Sdk
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._table import CircuitTable, StateRows
 from qmt_plugin.circuits._to_qibo import generic_circuits, with_deferred_readings

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from qibo import Circuit
 
-from qmt_plugin._checks import require_room
-from qmt_plugin._types import Bits, ComplexArray, IntArray, RealArray
 from qmt_plugin.backends._collapse import FinalGates, rotation_matrices
 from qmt_plugin.backends._qibo_runner import QiboRunner
+from qmt_plugin.base._checks import require_room
+from qmt_plugin.base._types import Bits, ComplexArray, IntArray, RealArray
 from qmt_plugin.circuits._table import CircuitTable, StateRows
 from qmt_plugin.circuits._to_qibo import shared_gates
 from qmt_plugin.jobs._runner import Job, Limits

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._errors import BackendError
-from qmt_plugin._types import Bits, IntArray
+from qmt_plugin.base._errors import BackendError
+from qmt_plugin.base._types import Bits, IntArray
 from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.circuits._table import CircuitTable
 from qmt_plugin.circuits._to_qibo import generic_circuits

@@ -16,9 +16,6 @@ from qiskit.circuit import Delay, Parameter
 from qiskit.circuit.library import CXGate, CZGate, UGate, iSwapGate
 from qiskit.transpiler import Target
 
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import Bits, Group, IntArray, Qubit, Sdk
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.backends._qibo_runner import sampled_bits, seeded
 from qmt_plugin.backends._qibolab_drivers import Driver, driver_of
@@ -31,6 +28,8 @@ from qmt_plugin.backends._qibolab_platform import (
     tuned,
 )
 from qmt_plugin.backends._qibolab_timeline import Clock, Timeline
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._types import Bits, Group, IntArray, Qubit, Sdk
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._editing import narrowed
 from qmt_plugin.circuits._from_qibo import QIBO_NAMES
@@ -49,6 +48,7 @@ from qmt_plugin.circuits._to_qibo import (
 from qmt_plugin.circuits._translation import Translator
 from qmt_plugin.jobs._journal import journal, salvaging
 from qmt_plugin.jobs._runner import Job, Limits, Runner, require_all, widened
+from qmt_plugin.summaries._summary import first_few
 
 _ENTANGLERS = {"CZ": CZGate(), "CNOT": CXGate(), "iSWAP": iSwapGate()}
 # A checkpoint loses at most the job that was running.

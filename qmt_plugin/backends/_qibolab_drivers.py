@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 
 import qibolab
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray
 from qmt_plugin.backends._qibolab_timeline import Clock, Timed, Timeline
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import IntArray
 from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._runner import MAX_EXECUTIONS
 

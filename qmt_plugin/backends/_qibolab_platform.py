@@ -9,7 +9,7 @@ import numpy as np
 import qibolab
 from qibo import gates
 
-from qmt_plugin._types import Qubit
+from qmt_plugin.base._types import Qubit
 from qmt_plugin.jobs._journal import journal
 
 _EMULATOR = "qibolab._core.instruments.emulator"

@@ -9,10 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 from qiskit.transpiler import Target
 
-from qmt_plugin._errors import warn
-from qmt_plugin._types import Bits, Group, IntArray, Sdk
 from qmt_plugin.backends._device import PortableDevice
 from qmt_plugin.backends._provider import experiments_of, is_done, retrieved
+from qmt_plugin.base._errors import warn
+from qmt_plugin.base._types import Bits, Group, IntArray, Sdk
 from qmt_plugin.circuits._aer_order import sound_order
 from qmt_plugin.circuits._capabilities import DYNAMIC, Capabilities
 from qmt_plugin.circuits._editing import on_measured_clbits

@@ -12,9 +12,6 @@ import numpy as np
 from qiskit.primitives import BackendSamplerV2, StatevectorSampler
 from qiskit.providers import BackendV2
 
-from qmt_plugin._errors import BackendError, InputError, warn
-from qmt_plugin._extras import is_instance
-from qmt_plugin._types import Bits, Group, IntArray, Qubit
 from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.backends._provider import checked_backend, in_sent_order, is_done, retrieved
 from qmt_plugin.backends._qiskit import (
@@ -25,6 +22,9 @@ from qmt_plugin.backends._qiskit import (
     QiskitDevice,
     is_stock,
 )
+from qmt_plugin.base._errors import BackendError, InputError, warn
+from qmt_plugin.base._extras import is_instance
+from qmt_plugin.base._types import Bits, Group, IntArray, Qubit
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._table import CircuitTable, StateRows
 from qmt_plugin.circuits._to_qiskit import QiskitRows, Template, job_order

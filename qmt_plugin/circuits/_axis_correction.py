@@ -23,9 +23,9 @@ from qiskit.quantum_info import Operator
 from qiskit.synthesis import OneQubitEulerDecomposer
 from qiskit.transpiler import Target
 
-from qmt_plugin._checks import instance_of
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray
+from qmt_plugin.base._checks import instance_of
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray
 from qmt_plugin.circuits._clbits import clbit_sources
 from qmt_plugin.circuits._flow import Address, Scope, blocks_of
 from qmt_plugin.circuits._frames import (

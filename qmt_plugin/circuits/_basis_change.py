@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Bits, ComplexArray, Flips, Group, IntArray, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Bits, ComplexArray, Flips, Group, IntArray, RealArray
 from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.circuits._pair_bases import basis_circuit
 from qmt_plugin.circuits._preparation import directions

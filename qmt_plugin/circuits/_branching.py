@@ -9,8 +9,8 @@ from qiskit.circuit import CASE_DEFAULT
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from qmt_plugin._checks import require_room
-from qmt_plugin._types import ComplexArray
+from qmt_plugin.base._checks import require_room
+from qmt_plugin.base._types import ComplexArray
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._conditions import NoIdealError, evaluate
 from qmt_plugin.circuits._expansion import expanded

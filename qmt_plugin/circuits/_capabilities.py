@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from qmt_plugin._types import Group, Qubit
+from qmt_plugin.base._types import Group, Qubit
 
 if TYPE_CHECKING:
     from qiskit.transpiler import Target

@@ -7,8 +7,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.quantum_info import Operator
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray
 from qmt_plugin.circuits._conditions import read_by, written_by
 from qmt_plugin.circuits._flow import Address, Flow, Scope
 from qmt_plugin.circuits._instructions import measures, standard_form

@@ -9,7 +9,7 @@ from typing import Any
 from qiskit.circuit import CASE_DEFAULT, ClassicalRegister, Clbit, Store, SwitchCaseOp
 from qiskit.circuit.classical import expr, types
 
-from qmt_plugin._errors import InputError
+from qmt_plugin.base._errors import InputError
 
 _BINARY: dict[str, Callable[[int, int], int]] = {
     "BIT_AND": operator.and_,

@@ -13,7 +13,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ClassicalRegister, Clbit, ParameterExpression
 from qiskit.circuit.classical import expr
 
-from qmt_plugin._extras import is_instance
+from qmt_plugin.base._extras import is_instance
 from qmt_plugin.circuits._instructions import definition_of
 from qmt_plugin.circuits._measurement import SharedCircuit
 

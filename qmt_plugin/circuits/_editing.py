@@ -6,7 +6,7 @@ from typing import Any
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 from qiskit.circuit.library import Initialize, StatePreparation
 
-from qmt_plugin._errors import InputError
+from qmt_plugin.base._errors import InputError
 from qmt_plugin.circuits._instructions import is_reading, measures, written_out
 from qmt_plugin.layout._final_steps import final_steps
 

@@ -17,7 +17,7 @@ from qiskit.circuit.classical import expr
 from qiskit.circuit.controlflow import condition_resources, node_resources
 from qiskit.quantum_info import Operator
 
-from qmt_plugin._types import ComplexArray
+from qmt_plugin.base._types import ComplexArray
 from qmt_plugin.circuits._instructions import is_aer_noise, is_reading, measures, standard_form
 
 # Rounding errors in a product of gates stay far below this.

@@ -29,7 +29,7 @@ from qiskit.circuit.library import (
 from qiskit.quantum_info import Clifford, Operator
 from qiskit.synthesis import LieTrotter, SuzukiTrotter, synth_permutation_basic
 
-from qmt_plugin._errors import InputError, QMTError
+from qmt_plugin.base._errors import InputError, QMTError
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._instructions import (
     is_aer_noise,

@@ -14,12 +14,12 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate, ParameterExpression
 from qiskit.transpiler import Target
 
-from qmt_plugin._errors import warn
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import ComplexArray, Qubit
+from qmt_plugin.base._errors import warn
+from qmt_plugin.base._types import ComplexArray, Qubit
 from qmt_plugin.circuits._flow import Address, Flow, Scope
 from qmt_plugin.circuits._instructions import STANDARD
 from qmt_plugin.circuits._pulses import FRAME_CHANGES
+from qmt_plugin.summaries._summary import first_few
 
 # A frame that is off by this much moves a value by as much times the tilt.
 _NEGLIGIBLE = 1e-4

@@ -14,8 +14,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Clbit
 from qiskit.circuit.library import UnitaryGate, get_standard_gate_name_mapping
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray
 from qmt_plugin.circuits._ending import Step, ending
 
 # Gates that keep their identity between the SDKs, so that a noise model or a device's native set

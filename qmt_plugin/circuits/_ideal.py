@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from qmt_plugin._types import Circuit
+from qmt_plugin.base._types import Circuit
 from qmt_plugin.operators._povm import POVM
 
 

@@ -18,7 +18,7 @@ from qiskit.circuit.library import PauliEvolutionGate, UnitaryGate, get_standard
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from qmt_plugin._errors import InputError, warn
+from qmt_plugin.base._errors import InputError, warn
 
 AER_NOISE = frozenset({"kraus", "qerror_loc", "quantum_channel", "roerror", "superop"})
 STANDARD = get_standard_gate_name_mapping()

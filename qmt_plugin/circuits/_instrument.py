@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit, QuantumRegister
 
-from qmt_plugin._types import Bits, Group, IntArray
+from qmt_plugin.base._types import Bits, Group, IntArray
 from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.circuits._table import CircuitTable, pulse_layers
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS

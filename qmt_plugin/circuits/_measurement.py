@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from qiskit import QuantumCircuit
 
-from qmt_plugin._checks import is_iterable, listed, whole_number
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._extras import is_instance
-from qmt_plugin._types import Group
+from qmt_plugin.base._checks import is_iterable, listed, whole_number
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._extras import is_instance
+from qmt_plugin.base._types import Group
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._editing import (
     active_qubits,

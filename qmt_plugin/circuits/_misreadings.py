@@ -12,7 +12,7 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Reset
 
-from qmt_plugin._types import Bits, ComplexArray, Group, IntArray
+from qmt_plugin.base._types import Bits, ComplexArray, Group, IntArray
 from qmt_plugin.circuits._conditions import parity_bits, read_by, written_by
 from qmt_plugin.circuits._instructions import STANDARD, is_reading, standard_form
 from qmt_plugin.circuits._steering import DynamicCircuit

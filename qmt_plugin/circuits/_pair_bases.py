@@ -7,7 +7,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import CZGate
 from qiskit.synthesis import TwoQubitBasisDecomposer, TwoQubitWeylDecomposition
 
-from qmt_plugin._types import ComplexArray, IntArray
+from qmt_plugin.base._types import ComplexArray, IntArray
 
 # A circuit with fewer gates is taken if its infidelity is below this.
 _NEGLIGIBLE = 1e-9

@@ -8,8 +8,8 @@ from qiskit import QuantumCircuit, transpile
 from qiskit.circuit.library import StatePreparation
 from qiskit.quantum_info import Operator, Statevector
 
-from qmt_plugin._errors import SolverError
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin.base._errors import SolverError
+from qmt_plugin.base._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.circuits._stabiliser import clifford_circuit
 from qmt_plugin.circuits._table import Probes, Rotations, pulse_layers
 from qmt_plugin.operators._pauli import EIGENSTATES

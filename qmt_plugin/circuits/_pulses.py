@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin.base._types import ComplexArray, IntArray, RealArray
 
 FRAME_CHANGES = ("rz", "p", "u1")
 # No sequence has more angles than this.

@@ -4,7 +4,7 @@ import re
 
 from qiskit import QuantumCircuit, qasm2, qasm3
 
-from qmt_plugin._files import FilePath, decode, parsing, reading
+from qmt_plugin.base._files import FilePath, decode, parsing, reading
 
 
 def read_qasm(path: FilePath) -> QuantumCircuit:

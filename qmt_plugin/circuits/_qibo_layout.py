@@ -9,7 +9,7 @@ from typing import Any
 
 from qibo import Circuit, gates
 
-from qmt_plugin._errors import warn
+from qmt_plugin.base._errors import warn
 from qmt_plugin.circuits._from_qibo import unfused
 
 # The attribute under which an ``M`` of this library's passes keeps the qubits from before them.

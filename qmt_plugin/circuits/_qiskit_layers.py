@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import Gate, ParameterExpression, ParameterVector
 from qiskit.quantum_info import Operator
 
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._expansion import expanded
 from qmt_plugin.circuits._instructions import STANDARD

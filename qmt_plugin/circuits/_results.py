@@ -13,17 +13,17 @@ from qiskit.primitives import BitArray, DataBin, PrimitiveResult, PubResult
 from qiskit.result import Result
 from qiskit.result.models import ExperimentResult
 
-from qmt_plugin._checks import is_iterable, listed, whole_number
-from qmt_plugin._errors import BackendError, InputError
-from qmt_plugin._extras import is_instance
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import ComplexArray, Group
+from qmt_plugin.base._checks import is_iterable, listed, whole_number
+from qmt_plugin.base._errors import BackendError, InputError
+from qmt_plugin.base._extras import is_instance
+from qmt_plugin.base._types import ComplexArray, Group
 from qmt_plugin.circuits._aer_order import SPOILT, spoilt_by_order
 from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.operators._outcomes import outcome_index
 from qmt_plugin.readout._executor_results import StoredPub, is_executor_result, stored_pubs
 from qmt_plugin.readout._points import are_points
 from qmt_plugin.readout._shots import Shots, from_counts, qibo_samples, read_shots
+from qmt_plugin.summaries._summary import first_few
 
 # Qibo's circuits have no metadata, but a result holds its circuit's M gate.
 _QIBO_METADATA = "_qmt_metadata"

@@ -12,16 +12,16 @@ from qiskit.circuit import Qubit as Wire
 from qiskit.transpiler import PassManager, TranspilerError
 from qiskit.transpiler.passes import Optimize1qGatesDecomposition
 
-from qmt_plugin._checks import qubit_numbers
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import Group, Qubit
+from qmt_plugin.base._checks import qubit_numbers
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._types import Group, Qubit
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._editing import with_whole_initialize, without_first_resets
 from qmt_plugin.circuits._expansion import UnboundError, expanded
 from qmt_plugin.circuits._instructions import steps_within
 from qmt_plugin.circuits._state import State
 from qmt_plugin.circuits._translation import coupled_pairs, is_native, preset_passes, refusal
+from qmt_plugin.summaries._summary import first_few
 
 
 def routed(state: State, device: Capabilities) -> State:

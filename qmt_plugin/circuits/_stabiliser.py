@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from qiskit import QuantumCircuit
 
-from qmt_plugin._types import ComplexArray
+from qmt_plugin.base._types import ComplexArray
 
 
 def clifford_circuit(ket: ComplexArray, infidelity: float) -> QuantumCircuit | None:

@@ -12,11 +12,10 @@ from qiskit import QuantumCircuit
 from qiskit.circuit import ParameterVector
 from qiskit.exceptions import QiskitError
 
-from qmt_plugin._checks import read_qubits, real_array
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._extras import is_instance
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import Group, Qubit, RealArray
+from qmt_plugin.base._checks import read_qubits, real_array
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._extras import is_instance
+from qmt_plugin.base._types import Group, Qubit, RealArray
 from qmt_plugin.circuits._axis_correction import find_corrections
 from qmt_plugin.circuits._editing import (
     active_qubits,
@@ -35,6 +34,7 @@ from qmt_plugin.circuits._instructions import (
     warn_of_annotations,
 )
 from qmt_plugin.circuits._measurement import SharedCircuit, named_wires
+from qmt_plugin.summaries._summary import first_few
 
 if TYPE_CHECKING:
     from qmt_plugin.circuits._from_qibo import QiboSource

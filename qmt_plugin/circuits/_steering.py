@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 from qiskit import QuantumCircuit
 from qiskit.circuit import CircuitInstruction, Measure, Reset
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Bits
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Bits
 from qmt_plugin.circuits._conditions import read_by, reading_inverted, written_by
 from qmt_plugin.circuits._flow import Address, Flow, Scope
 from qmt_plugin.circuits._instructions import measures, standard_form

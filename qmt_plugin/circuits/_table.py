@@ -7,7 +7,7 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 from qiskit import QuantumCircuit
 
-from qmt_plugin._types import Bits, Group, IntArray, RealArray
+from qmt_plugin.base._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._expansion import expanded
 from qmt_plugin.circuits._instructions import is_reading

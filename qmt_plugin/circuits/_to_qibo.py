@@ -13,8 +13,8 @@ from qiskit import QuantumCircuit, QuantumRegister
 from qiskit.exceptions import QiskitError
 from qiskit.quantum_info import Operator
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.circuits._from_qibo import QIBO_NAMES, QiboSource
 from qmt_plugin.circuits._measurement import Measurement, SharedCircuit
 from qmt_plugin.circuits._pulses import NativeGates, Purpose, choose, sequences

@@ -11,8 +11,8 @@ import numpy as np
 from qiskit import QuantumCircuit
 from qiskit.circuit import Parameter
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._expansion import UnboundError, expanded
 from qmt_plugin.circuits._instructions import STANDARD, reading, steps_within

@@ -19,8 +19,8 @@ from qiskit.transpiler import (
 from qiskit.transpiler.exceptions import CouplingError
 from qiskit.transpiler.passes import Optimize1qGatesDecomposition
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Group
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Group
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._editing import active_qubits
 from qmt_plugin.circuits._expansion import UnboundError

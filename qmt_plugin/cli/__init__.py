@@ -5,8 +5,8 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 
-from qmt_plugin._errors import InputError, QMTError
-from qmt_plugin._printable import printable
+from qmt_plugin.base._errors import InputError, QMTError
+from qmt_plugin.base._printable import printable
 from qmt_plugin.cli._arguments import parser
 from qmt_plugin.cli._commands import qibocal
 from qmt_plugin.cli._outputs import checked_outputs

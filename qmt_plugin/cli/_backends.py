@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._extras import require
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._extras import require
 
 
 def named_backend(name: str, qubits: Sequence[int | str] | None, account: str | None = None) -> Any:

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import qmt_plugin as qmt
-from qmt_plugin._checks import whole_number
-from qmt_plugin._extras import require
-from qmt_plugin._summary import Summarised, Summary
+from qmt_plugin.base._checks import whole_number
+from qmt_plugin.base._extras import require
 from qmt_plugin.cli._backends import all_qubits, named_backend, working_qubits
 from qmt_plugin.experiments._experiment import Experiment
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.probes._intensities import Intensities
 from qmt_plugin.readout._history import ReadoutHistory
+from qmt_plugin.summaries._summary import Summarised, Summary
 
 FAMILIES = {"pauli": qmt.probes.pauli, "tetrahedron": qmt.probes.tetrahedron}
 _MAX_PLANNED_QUBITS = 100

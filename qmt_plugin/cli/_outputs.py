@@ -8,8 +8,8 @@ from functools import partial
 from typing import Any
 
 import qmt_plugin as qmt
-from qmt_plugin._files import require_writable
-from qmt_plugin._printable import printable
+from qmt_plugin.base._files import require_writable
+from qmt_plugin.base._printable import printable
 from qmt_plugin.cli._figures import figures_of
 from qmt_plugin.cli._streams import is_closed, say
 

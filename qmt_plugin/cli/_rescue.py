@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 import qmt_plugin as qmt
-from qmt_plugin._printable import printable
+from qmt_plugin.base._printable import printable
 from qmt_plugin.jobs._journal import JOB_KINDS
 from qmt_plugin.jobs._resume import PARTIAL_NOTE
 

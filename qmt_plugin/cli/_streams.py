@@ -5,8 +5,8 @@ import sys
 from contextlib import suppress
 from typing import TextIO
 
-from qmt_plugin._files import writing
-from qmt_plugin._printable import printable
+from qmt_plugin.base._files import writing
+from qmt_plugin.base._printable import printable
 
 
 def say(text: str) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.uncertainty._allowances import beyond_floor, beyond_noise
 
 # How often noise alone may pass for a coherent part, on one qubit.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.detectors._axis_errors import AxisErrors
 from qmt_plugin.detectors._cluster import ROUNDING
 from qmt_plugin.detectors._detector import Detector

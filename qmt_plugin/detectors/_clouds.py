@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from qmt_plugin._types import Bits, ComplexArray, IntArray, RealArray
+from qmt_plugin.base._types import Bits, ComplexArray, IntArray, RealArray
 
 # The steps in which a point's lead over each rival cloud is told, for two and for three levels.
 # A cell's number then fits a byte.

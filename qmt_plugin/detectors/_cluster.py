@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from qmt_plugin._types import ComplexArray, Group, IntArray, Qubit, RealArray
+from qmt_plugin.base._types import ComplexArray, Group, IntArray, Qubit, RealArray
 from qmt_plugin.detectors._axis_errors import SIGNIFICANT_TILT, QubitAxes
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import projectors, tensor

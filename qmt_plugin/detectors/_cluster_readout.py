@@ -8,9 +8,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import ComplexArray, Qubit, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, Qubit, RealArray
 from qmt_plugin.detectors._axis_errors import FALSE_ALARM, SIGNIFICANT_TILT
 from qmt_plugin.detectors._cluster import (
     CONTRAST_SIGMAS,
@@ -22,6 +21,7 @@ from qmt_plugin.detectors._cluster import (
 )
 from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.operators._pauli import PAULI_MATRICES, pauli_frame
+from qmt_plugin.summaries._summary import first_few
 
 _PERFECT = Cluster.exact(("unwritten",), np.array([np.diag([1, 0j]), np.diag([0, 1])]))
 # From a dual's parts along I, X, Y, Z to its expectation values in |0> and |1>, or in I/2.

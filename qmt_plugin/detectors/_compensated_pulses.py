@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.detectors._axis_errors import SIGNIFICANT_TILT
 from qmt_plugin.detectors._cluster import ROUNDING, QubitReadout
 from qmt_plugin.preparation._fit import PreparedQubit

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Protocol, TypeAlias
 
-from qmt_plugin._types import Bits, Qubit, RealArray
+from qmt_plugin.base._types import Bits, Qubit, RealArray
 from qmt_plugin.detectors._axis_errors import QubitAxes
 from qmt_plugin.uncertainty._sources import ErrorSource, Shifts
 

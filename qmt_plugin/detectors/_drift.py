@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.uncertainty._allowances import hedged
 from qmt_plugin.uncertainty._sources import CHECKS, ErrorSource, Role

@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Bits, Qubit, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Bits, Qubit, RealArray
 from qmt_plugin.detectors._axis_errors import QubitAxes
 from qmt_plugin.detectors._cluster import CONTRAST_SIGMAS, LEAST_CONTRAST, Cluster
 from qmt_plugin.detectors._detector import Setting

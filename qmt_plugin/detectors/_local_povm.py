@@ -13,8 +13,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.detectors._drift import Drift
 from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.operators._pauli import pauli_coefficients

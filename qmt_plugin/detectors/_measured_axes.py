@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Bits, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Bits, RealArray
 from qmt_plugin.detectors._axis_errors import FALSE_ALARM, SIGNIFICANT_TILT, QubitAxes
 from qmt_plugin.detectors._cluster import ROUNDING
 from qmt_plugin.detectors._detector import Setting

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.detectors._pair_record import PairRecord, Probe
 from qmt_plugin.detectors._twirled_factors import TwirledFactors
 from qmt_plugin.operators._outcomes import distinct

@@ -8,7 +8,7 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import Bits, Group, IntArray, Qubit, RealArray
+from qmt_plugin.base._types import Bits, Group, IntArray, Qubit, RealArray
 from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.probes._bell_bases import are_paired, pairs_of, probed_stabilisers
 from qmt_plugin.uncertainty._sources import ErrorSource, Role

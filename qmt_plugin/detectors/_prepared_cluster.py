@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from qmt_plugin._types import Qubit, RealArray
+from qmt_plugin.base._types import Qubit, RealArray
 from qmt_plugin.detectors._cluster import DUALS, PROBES, Cluster
 from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.operators._pauli import pauli_coefficients

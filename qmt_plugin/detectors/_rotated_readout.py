@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qmt_plugin._checks import require_room
-from qmt_plugin._types import Bits, Qubit, RealArray
+from qmt_plugin.base._checks import require_room
+from qmt_plugin.base._types import Bits, Qubit, RealArray
 from qmt_plugin.detectors._axis_errors import QubitAxes
 from qmt_plugin.detectors._cluster_readout import ClusterReadout
 from qmt_plugin.detectors._compensated_pulses import CompensatedPulses

@@ -15,10 +15,10 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import Bits, Group, IntArray, RealArray
+from qmt_plugin.base._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.detectors._twirled_factors import TwirledFactors
 from qmt_plugin.probes._simultaneous import hadamard_signs
+from qmt_plugin.summaries._summary import first_few
 from qmt_plugin.uncertainty._sources import Shifts, add_shifts
 
 # The chance that independent readings are taken for correlated ones.

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import Group, RealArray
+from qmt_plugin.base._types import Group, RealArray
 from qmt_plugin.detectors._pair_record import PairRecord
 from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.preparation._sequences import Z

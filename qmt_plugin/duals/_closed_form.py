@@ -9,9 +9,9 @@ from typing import overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import real_array
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, Observable, RealArray
+from qmt_plugin.base._checks import real_array
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, Observable, RealArray
 from qmt_plugin.duals._system import (
     Block,
     BlockDuals,

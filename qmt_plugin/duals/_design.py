@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import (
+from qmt_plugin.base._checks import (
     complex_array,
     flag,
     fraction,
@@ -16,9 +16,9 @@ from qmt_plugin._checks import (
     require_room,
     whole_number,
 )
-from qmt_plugin._errors import InputError, SolverError
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import ComplexArray, Observable, RealArray, Seed
+from qmt_plugin.base._errors import InputError, SolverError
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import ComplexArray, Observable, RealArray, Seed
 from qmt_plugin.duals._closed_form import state_optimal, variance
 from qmt_plugin.duals._families import FAMILIES, MeasurementFamily
 from qmt_plugin.duals._objective import DUALS, DesignDuals, Objective

@@ -9,9 +9,9 @@ from typing import TypeAlias, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import is_iterable, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._checks import is_iterable, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.duals._closed_form import per_outcome
 from qmt_plugin.duals._system import Block, BlockDuals, Product, Single, System
 from qmt_plugin.estimation.drawn._blocks import best_blocks, hedged_frequencies, information_terms

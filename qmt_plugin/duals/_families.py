@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.operators._pauli import PAULI_MATRICES
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.shadows._measurement import RandomizedMeasurement

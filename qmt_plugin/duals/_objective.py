@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.duals._families import Parametrisation
 from qmt_plugin.operators._contraction import Contraction
 

@@ -6,10 +6,10 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import flag, require_room
-from qmt_plugin._errors import InputError, SolverError
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import ComplexArray, Observable, RealArray
+from qmt_plugin.base._checks import flag, require_room
+from qmt_plugin.base._errors import InputError, SolverError
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import ComplexArray, Observable, RealArray
 from qmt_plugin.duals._empirical import Blocks, partition
 from qmt_plugin.duals._system import Block, BlockDuals, Product, Single, System, observable_matrix
 from qmt_plugin.operators._contraction import Contraction

@@ -8,9 +8,9 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import complex_array, is_iterable, require_room
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._checks import complex_array, is_iterable, require_room
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.detectors._local_povm import weighted_duals
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import (

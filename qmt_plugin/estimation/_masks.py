@@ -11,7 +11,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 
 # The scatter of the drawn masks can be told from so many.
 _FEWEST_DRAWS = 2

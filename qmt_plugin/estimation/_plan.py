@@ -5,7 +5,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from qmt_plugin._types import Bits, Group, IntArray, RealArray
+from qmt_plugin.base._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.estimation._masks import Masks
 from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.preparation._excitations import Excitations

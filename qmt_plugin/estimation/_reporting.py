@@ -4,12 +4,12 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from qmt_plugin._errors import warn
-from qmt_plugin._summary import counted, first_few
-from qmt_plugin._types import Group, Qubit, RealArray
+from qmt_plugin.base._errors import warn
+from qmt_plugin.base._types import Group, Qubit, RealArray
 from qmt_plugin.operators._observables import PauliSum
 from qmt_plugin.operators._range import outside_range
 from qmt_plugin.preparation._preparation import Preparation
+from qmt_plugin.summaries._summary import counted, first_few
 from qmt_plugin.uncertainty._estimate import Derivation, Estimate
 from qmt_plugin.uncertainty._linearised import Linearised
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.operators._observables import PAULI_OF
 from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.probes._bell_bases import are_paired, measured_strings

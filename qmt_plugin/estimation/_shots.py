@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.estimation._masks import Masks
 from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.preparation._excitations import Excitations

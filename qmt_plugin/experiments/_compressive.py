@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._checks import fraction, instance_of, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._files import FilePath
-from qmt_plugin._progress import progress
-from qmt_plugin._types import Backend, Circuit, Seed
 from qmt_plugin.backends._detector import shots_per_probe
 from qmt_plugin.backends._device import Device
+from qmt_plugin.base._checks import fraction, instance_of, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._files import FilePath
+from qmt_plugin.base._progress import progress
+from qmt_plugin.base._types import Backend, Circuit, Seed
 from qmt_plugin.experiments._experiment import Experiment
 from qmt_plugin.experiments._under_test import MeasurementUnderTest, ProbeRounds
 from qmt_plugin.jobs._cost import Cost

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-from qmt_plugin._errors import InputError, QMTWarning, warn
-from qmt_plugin._files import FilePath
-from qmt_plugin._types import Backend
 from qmt_plugin.backends._device import Device
+from qmt_plugin.base._errors import InputError, QMTWarning, warn
+from qmt_plugin.base._files import FilePath
+from qmt_plugin.base._types import Backend
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import Unfinished, only_to
 

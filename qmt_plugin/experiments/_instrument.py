@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._checks import one_of, read_qubits, require_room, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._files import FilePath
-from qmt_plugin._parallel import run_tasks
-from qmt_plugin._types import (
+from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.base._checks import one_of, read_qubits, require_room, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._files import FilePath
+from qmt_plugin.base._parallel import run_tasks
+from qmt_plugin.base._types import (
     Bits,
     Circuit,
     CircuitBackend,
@@ -20,7 +21,6 @@ from qmt_plugin._types import (
     Sdk,
     Seed,
 )
-from qmt_plugin.backends._device import CircuitDevice
 from qmt_plugin.experiments._experiment import Experiment
 from qmt_plugin.jobs._resume import resumable
 from qmt_plugin.jobs._rounds import Request, take

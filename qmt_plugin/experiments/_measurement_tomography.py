@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import one_of, require_room
-from qmt_plugin._errors import InputError
-from qmt_plugin._files import FilePath
-from qmt_plugin._types import Backend, Circuit, CircuitBackend, IntArray, Results, Sdk, Seed
 from qmt_plugin.backends._detector import shots_per_probe
 from qmt_plugin.backends._device import CircuitDevice, Device
+from qmt_plugin.base._checks import one_of, require_room
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._files import FilePath
+from qmt_plugin.base._types import Backend, Circuit, CircuitBackend, IntArray, Results, Sdk, Seed
 from qmt_plugin.experiments._experiment import Experiment
 from qmt_plugin.experiments._under_test import TOO_LARGE, MeasurementUnderTest, ProbeRounds
 from qmt_plugin.jobs._resume import resumable

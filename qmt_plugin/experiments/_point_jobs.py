@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, Group, IntArray, RealArray
 from qmt_plugin.backends._device import CircuitDevice, Device
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, Group, IntArray, RealArray
 from qmt_plugin.circuits._results import points_of
 from qmt_plugin.circuits._table import CircuitTable
 from qmt_plugin.experiments._readout_jobs import probe_table

@@ -10,11 +10,10 @@ from typing import Any, Self, TypeAlias
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 
-from qmt_plugin._checks import require_room
-from qmt_plugin._errors import BackendError, InputError
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import Bits, Flips, Group, IntArray, Qubit, RealArray
 from qmt_plugin.backends._device import CircuitDevice, Device
+from qmt_plugin.base._checks import require_room
+from qmt_plugin.base._errors import BackendError, InputError
+from qmt_plugin.base._types import Bits, Flips, Group, IntArray, Qubit, RealArray
 from qmt_plugin.circuits._capabilities import DYNAMIC
 from qmt_plugin.circuits._results import (
     in_circuit_order,
@@ -40,6 +39,7 @@ from qmt_plugin.preparation._sequences import (
 from qmt_plugin.readout._drift import warn_of_drift
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import Shots
+from qmt_plugin.summaries._summary import first_few
 
 # The key in the first exported circuit's metadata that says how the preparation is measured.
 PROTOCOL = "qmt_preparation"

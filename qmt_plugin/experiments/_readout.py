@@ -10,11 +10,11 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._checks import flag, listed, read_qubits, whole_number
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._files import FilePath
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import (
+from qmt_plugin.backends._device import CircuitDevice, Device, StateDevice
+from qmt_plugin.base._checks import flag, listed, read_qubits, whole_number
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._files import FilePath
+from qmt_plugin.base._types import (
     Backend,
     Circuit,
     CircuitBackend,
@@ -27,7 +27,6 @@ from qmt_plugin._types import (
     Sdk,
     Seed,
 )
-from qmt_plugin.backends._device import CircuitDevice, Device, StateDevice
 from qmt_plugin.estimation._reporting import UnmeasuredHeat
 from qmt_plugin.experiments._experiment import Experiment
 from qmt_plugin.io._points import QUBITS
@@ -49,6 +48,7 @@ from qmt_plugin.readout._model import SIGNIFICANCE, ReadoutModel
 from qmt_plugin.readout._points import FEWEST_POINTS
 from qmt_plugin.readout._qubits import read_clusters, read_couplings
 from qmt_plugin.readout._record import Record
+from qmt_plugin.summaries._summary import first_few
 
 # A cluster of four takes 2,592 circuits beside other qubits.
 _LARGEST_CLUSTER = 4

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._checks import require_room
-from qmt_plugin._errors import BackendError
-from qmt_plugin._types import Bits, Flips, Group, IntArray, Qubit, RealArray
 from qmt_plugin.backends._device import CircuitDevice, Device, StateDevice
+from qmt_plugin.base._checks import require_room
+from qmt_plugin.base._errors import BackendError
+from qmt_plugin.base._types import Bits, Flips, Group, IntArray, Qubit, RealArray
 from qmt_plugin.circuits._basis_change import plain_readout
 from qmt_plugin.circuits._measurement import Measurement
 from qmt_plugin.circuits._preparation import pauli_preparations

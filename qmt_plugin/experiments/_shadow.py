@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import (
+from qmt_plugin.backends._device import CircuitDevice, Device
+from qmt_plugin.base._checks import (
     flag,
     generator,
     instance_of,
@@ -18,10 +19,9 @@ from qmt_plugin._checks import (
     require_room,
     whole_number,
 )
-from qmt_plugin._errors import InputError
-from qmt_plugin._files import FilePath
-from qmt_plugin._types import Circuit, CircuitBackend, Observable, Results, Sdk, Seed
-from qmt_plugin.backends._device import CircuitDevice, Device
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._files import FilePath
+from qmt_plugin.base._types import Circuit, CircuitBackend, Observable, Results, Sdk, Seed
 from qmt_plugin.estimation._shots import Stage
 from qmt_plugin.estimation.planning._tailor import listed_settings
 from qmt_plugin.experiments._experiment import Experiment

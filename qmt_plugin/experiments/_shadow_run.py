@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qmt_plugin._checks import standard_error, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import RealArray
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.base._checks import standard_error, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.estimation.planning._design import MOST_ROWS
 from qmt_plugin.estimation.planning._planner import Goal
 from qmt_plugin.estimation.planning._tailor import DEFAULT_ROUNDS, rows_for

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from qmt_plugin._checks import instance_of, read_qubits, require_room, whole_number
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._types import IntArray, Qubit
 from qmt_plugin.backends._device import CircuitDevice, Device, StateDevice
+from qmt_plugin.base._checks import instance_of, read_qubits, require_room, whole_number
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._types import IntArray, Qubit
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import journal
 from qmt_plugin.jobs._rounds import Request, cost_of, take

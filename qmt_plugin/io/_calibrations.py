@@ -8,27 +8,27 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from qmt_plugin._checks import flag, instance_of, one_of
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._files import FilePath, decode, parsing, reading
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import Qubit
+from qmt_plugin.base._checks import flag, instance_of, one_of
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._files import FilePath, decode, parsing, reading
+from qmt_plugin.base._types import Qubit
 from qmt_plugin.io._counts import BIT_ORDERS, BitOrder, named_qubits, read_counts
-from qmt_plugin.io._entries import ROLES
-from qmt_plugin.io._kinds import kind_of, unpacked
 from qmt_plugin.io._points import points_in
-from qmt_plugin.io._qibocal import (
+from qmt_plugin.io.foreign._qibocal import (
     own_model_file,
     qibocal_calibration,
     qibocal_folder,
     refuse_part_of_folder,
 )
-from qmt_plugin.io._roles import Choices, Columns, Where
-from qmt_plugin.io._saving import is_saved, load, restore
+from qmt_plugin.io.saved._saving import is_saved, load, restore
+from qmt_plugin.io.tables._entries import ROLES
+from qmt_plugin.io.tables._kinds import kind_of, unpacked
+from qmt_plugin.io.tables._roles import Choices, Columns, Where
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.readout._assignment import Assignment, Origin, read_assignments
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._published import Published
+from qmt_plugin.summaries._summary import first_few
 
 # The key of M3's matrices, or the bare list of them that its first releases wrote.
 _M3 = re.compile(r'"cals"\s*:|\A\s*\[\s*(null|\[\s*\[)')

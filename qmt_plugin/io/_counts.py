@@ -9,13 +9,17 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from qmt_plugin._checks import one_of, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._files import FilePath, reading
-from qmt_plugin.io._archives import archive_table
-from qmt_plugin.io._containers import json_value, numpy_arrays
-from qmt_plugin.io._entries import ROLES, entries_of, is_long
-from qmt_plugin.io._formats import (
+from qmt_plugin.base._checks import one_of, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._files import FilePath, reading
+from qmt_plugin.io._points import ARE_POINTS, points_in, qubit_in
+from qmt_plugin.io.foreign._pauli_records import is_pauli_records
+from qmt_plugin.io.foreign._qiskit_results import is_list_of_counts, is_qiskit_result, result_table
+from qmt_plugin.io.saved._saving import is_saved, restore
+from qmt_plugin.io.tables._archives import archive_table
+from qmt_plugin.io.tables._containers import json_value, numpy_arrays
+from qmt_plugin.io.tables._entries import ROLES, entries_of, is_long
+from qmt_plugin.io.tables._formats import (
     IS_SHADOW,
     find_table,
     naming,
@@ -23,20 +27,16 @@ from qmt_plugin.io._formats import (
     require_workbook,
     warn_of,
 )
-from qmt_plugin.io._json_tables import json_table
-from qmt_plugin.io._kinds import Kind, kind_of, unpacked
-from qmt_plugin.io._numbers import is_number, parse_reals
-from qmt_plugin.io._pauli_records import is_pauli_records
-from qmt_plugin.io._points import ARE_POINTS, points_in, qubit_in
-from qmt_plugin.io._qiskit_results import is_list_of_counts, is_qiskit_result, result_table
-from qmt_plugin.io._roles import MEAN, Choices, Columns, Where, normal
-from qmt_plugin.io._saving import is_saved, restore
-from qmt_plugin.io._sparse_data import data_of
-from qmt_plugin.io._states import read_probes
-from qmt_plugin.io._table import Column, Table
-from qmt_plugin.io._text import IsHeader, headless_tables
-from qmt_plugin.io._totals import counts_of
-from qmt_plugin.io._wide import has_unnamed_index, is_wide
+from qmt_plugin.io.tables._json_tables import json_table
+from qmt_plugin.io.tables._kinds import Kind, kind_of, unpacked
+from qmt_plugin.io.tables._numbers import is_number, parse_reals
+from qmt_plugin.io.tables._roles import MEAN, Choices, Columns, Where, normal
+from qmt_plugin.io.tables._sparse_data import data_of
+from qmt_plugin.io.tables._states import read_probes
+from qmt_plugin.io.tables._table import Column, Table
+from qmt_plugin.io.tables._text import IsHeader, headless_tables
+from qmt_plugin.io.tables._totals import counts_of
+from qmt_plugin.io.tables._wide import has_unnamed_index, is_wide
 from qmt_plugin.probes._probe_set import ProbeSet
 from qmt_plugin.readout._record import OPPOSITE_ORDERS, are_mirrored
 from qmt_plugin.tomography._data import SAMPLINGS, TomographyData

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._checks import qubit_name
-from qmt_plugin._errors import InputError
-from qmt_plugin._files import decode, parsing
-from qmt_plugin._types import ComplexArray, Qubit
-from qmt_plugin.io._containers import archived_columns, numpy_arrays
-from qmt_plugin.io._formats import find_table
-from qmt_plugin.io._kinds import Kind
-from qmt_plugin.io._numbers import is_number
-from qmt_plugin.io._qiskit_results import stored_array
-from qmt_plugin.io._table import Column
+from qmt_plugin.base._checks import qubit_name
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._files import decode, parsing
+from qmt_plugin.base._types import ComplexArray, Qubit
+from qmt_plugin.io.foreign._qiskit_results import stored_array
+from qmt_plugin.io.tables._containers import archived_columns, numpy_arrays
+from qmt_plugin.io.tables._formats import find_table
+from qmt_plugin.io.tables._kinds import Kind
+from qmt_plugin.io.tables._numbers import is_number
+from qmt_plugin.io.tables._table import Column
 
 ARE_POINTS = "This file holds IQ points, and no counts. Read it with qmt.read_calibration."
 _ROLES = {

@@ -8,22 +8,23 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import flag, one_of, require_room
-from qmt_plugin._errors import InputError
-from qmt_plugin._files import FilePath, reading
-from qmt_plugin._reading import Reading
-from qmt_plugin._summary import counted
-from qmt_plugin._types import IntArray
-from qmt_plugin.io._accounting import Ledger
-from qmt_plugin.io._containers import (
+from qmt_plugin.base._checks import flag, one_of, require_room
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._files import FilePath, reading
+from qmt_plugin.base._types import IntArray
+from qmt_plugin.io._counts import BIT_ORDERS, BitOrder
+from qmt_plugin.io.foreign._pauli_records import is_pauli_records, pauli_records
+from qmt_plugin.io.foreign._qiskit_results import refuse_as_shadow
+from qmt_plugin.io.saved._saving import is_saved
+from qmt_plugin.io.tables._accounting import Ledger
+from qmt_plugin.io.tables._containers import (
     archived_columns,
     array_column,
     further_columns,
     json_value,
     numpy_arrays,
 )
-from qmt_plugin.io._counts import BIT_ORDERS, BitOrder
-from qmt_plugin.io._formats import (
+from qmt_plugin.io.tables._formats import (
     IS_COUNTS,
     find_table,
     naming,
@@ -31,18 +32,17 @@ from qmt_plugin.io._formats import (
     require_workbook,
     warn_of,
 )
-from qmt_plugin.io._json_tables import json_table
-from qmt_plugin.io._kinds import Kind, kind_of, unpacked
-from qmt_plugin.io._labels import require_label, squeezed
-from qmt_plugin.io._numbers import parse_counts
-from qmt_plugin.io._pauli_records import is_pauli_records, pauli_records
-from qmt_plugin.io._qiskit_results import refuse_as_shadow
-from qmt_plugin.io._roles import Choices, Columns, Where
-from qmt_plugin.io._saving import is_saved
-from qmt_plugin.io._table import Column, Places, Table
+from qmt_plugin.io.tables._json_tables import json_table
+from qmt_plugin.io.tables._kinds import Kind, kind_of, unpacked
+from qmt_plugin.io.tables._labels import require_label, squeezed
+from qmt_plugin.io.tables._numbers import parse_counts
+from qmt_plugin.io.tables._roles import Choices, Columns, Where
+from qmt_plugin.io.tables._table import Column, Places, Table
 from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.shadows._shadow import Shadow
+from qmt_plugin.summaries._reading import Reading
+from qmt_plugin.summaries._summary import counted
 
 _Records: TypeAlias = tuple[NDArray[Any], NDArray[Any], Reading]
 _ROLES = ("basis", "outcome", "count", "setting")

@@ -8,9 +8,9 @@ from io import FileIO
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._files import FilePath, writable_target, writing
-from qmt_plugin.io._saving import restore, serialise
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._files import FilePath, writable_target, writing
+from qmt_plugin.io.saved._saving import restore, serialise
 from qmt_plugin.jobs._journal import JOB_KINDS, REVISION, Entry
 from qmt_plugin.jobs._lock import lock, unlock
 

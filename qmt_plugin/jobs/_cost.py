@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from qmt_plugin._summary import Summarised, Summary
+from qmt_plugin.summaries._summary import Summarised, Summary
 
 
 @dataclass(frozen=True)

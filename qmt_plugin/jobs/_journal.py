@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._errors import BackendError, InputError, warn
+from qmt_plugin.base._errors import BackendError, InputError, warn
 from qmt_plugin.probes._probe_set import ProbeSet
 
 logger = logging.getLogger(__name__)

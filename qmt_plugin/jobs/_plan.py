@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmt_plugin._checks import require_room
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._checks import require_room
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._runner import MAX_EXECUTIONS, Limits
 

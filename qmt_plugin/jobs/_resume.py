@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._checks import generator
-from qmt_plugin._errors import InputError
-from qmt_plugin._files import FilePath
-from qmt_plugin._printable import printable
-from qmt_plugin._types import Seed
+from qmt_plugin.base._checks import generator
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._files import FilePath
+from qmt_plugin.base._printable import printable
+from qmt_plugin.base._types import Seed
 from qmt_plugin.jobs._checkpoint import VERSION, opened
 from qmt_plugin.jobs._journal import (
     JOB_KINDS,

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._progress import progress
-from qmt_plugin._types import Bits, IntArray
+from qmt_plugin.base._progress import progress
+from qmt_plugin.base._types import Bits, IntArray
 from qmt_plugin.jobs._cost import Cost
 from qmt_plugin.jobs._journal import Entry, Journal, Unfinished, journal, rejecting, salvaging
 from qmt_plugin.jobs._plan import MAX_PADDING, PlannedJob, first_revision_plan, plan

@@ -9,9 +9,9 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from qmt_plugin._errors import BackendError, QMTError
-from qmt_plugin._printable import printable
-from qmt_plugin._types import Bits, IntArray
+from qmt_plugin.base._errors import BackendError, QMTError
+from qmt_plugin.base._printable import printable
+from qmt_plugin.base._types import Bits, IntArray
 
 # IBM's limit on circuits times shots in one job. Elsewhere it bounds the memory that a job takes.
 MAX_EXECUTIONS = 10**7

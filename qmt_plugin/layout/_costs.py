@@ -14,7 +14,7 @@ from qiskit.converters import circuit_to_dag
 from qiskit.transpiler import InstructionProperties, Target
 from qiskit.transpiler.passes import VF2PostLayout
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 
 # The error by which a target marks a detector or a gate that does not work.
 BROKEN = 1.0

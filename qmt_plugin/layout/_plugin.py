@@ -24,7 +24,7 @@ from qiskit.transpiler.preset_passmanagers.plugin import (
     PassManagerStagePluginManager,
 )
 
-from qmt_plugin._errors import InputError
+from qmt_plugin.base._errors import InputError
 from qmt_plugin.layout._costs import BROKEN, Errors, Usage, cheapest_places, cost
 from qmt_plugin.layout._final_steps import final_steps
 

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._types import IntArray, RealArray
 
 # Takes points and the number of the problem that each belongs to. Returns values and gradients.
 BatchedLoss: TypeAlias = Callable[[RealArray, IntArray], tuple[RealArray, RealArray]]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qmt_plugin._checks import require_room
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._checks import require_room
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.operators._distances import paired_effects
 from qmt_plugin.operators._pauli import pauli_frame
 from qmt_plugin.operators._povm import POVM

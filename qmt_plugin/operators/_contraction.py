@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 
 
 class Contraction:

@@ -6,9 +6,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import one_of
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._checks import one_of
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import hermitian_stack, spectral_norms, traces
 from qmt_plugin.operators._operational import EXACT_OUTCOMES, largest_partial_sum
 from qmt_plugin.operators._povm import POVM

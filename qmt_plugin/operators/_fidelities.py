@@ -4,8 +4,8 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from qmt_plugin._checks import one_of
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._checks import one_of
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._distances import paired_effects, require_same_shape
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import from_spectrum, traces

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import tensor
 
 # Two qubits at a time halve the passes over memory; three cost more arithmetic than that saves.

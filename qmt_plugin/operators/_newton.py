@@ -19,10 +19,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._errors import SolverError
-from qmt_plugin._progress import progress
-from qmt_plugin._threads import Mapper, parallel_map
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._errors import SolverError
+from qmt_plugin.base._progress import progress
+from qmt_plugin.base._threads import Mapper, parallel_map
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import (
     dagger,
     hermitian_part,

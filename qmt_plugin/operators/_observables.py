@@ -12,9 +12,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._checks import complex_array, require_room
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._checks import complex_array, require_room
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import hermitian_stack, projectors
 from qmt_plugin.operators._pauli import (
     EIGENSTATE_LABELS,

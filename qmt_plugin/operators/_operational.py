@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 
-from qmt_plugin._checks import frozen
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._checks import frozen
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import positive_part, projectors, spectral_norms, traces
 

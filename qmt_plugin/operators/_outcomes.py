@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import IntArray
 
 
 def bit_count(size: int) -> int | None:

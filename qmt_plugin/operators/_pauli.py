@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qmt_plugin._checks import frozen
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._checks import frozen
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._frame import Frame
 
 PAULI_LETTERS = "IXYZ"

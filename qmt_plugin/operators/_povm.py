@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import distinct_labels, frozen
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._checks import distinct_labels, frozen
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import (
     TOLERANCE,

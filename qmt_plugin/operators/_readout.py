@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.operators._pauli import PAULI_MATRICES
 

@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 
-from qmt_plugin._checks import frozen, whole_number
-from qmt_plugin._errors import InputError, SolverError
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._checks import frozen, whole_number
+from qmt_plugin.base._errors import InputError, SolverError
+from qmt_plugin.base._types import ComplexArray, RealArray
 
 MAX_SIC_DIM = 32
 _ATTEMPTS = 2000

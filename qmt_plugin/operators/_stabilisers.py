@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._errors import InputError
+from qmt_plugin.base._errors import InputError
 from qmt_plugin.operators._observables import PAULI_OF, PauliSum, pauli_sum
 from qmt_plugin.operators._outcomes import distinct
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qmt_plugin._checks import generator, qubit_count, require_room, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Seed
+from qmt_plugin.base._checks import generator, qubit_count, require_room, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Seed
 from qmt_plugin.operators._linalg import complex_normal, dagger, projectors
 from qmt_plugin.operators._pauli import EIGENSTATE_BASES, EIGENSTATE_LABELS, EIGENSTATES
 from qmt_plugin.operators._povm import POVM

@@ -5,7 +5,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import SubFigure
 from matplotlib.ticker import FuncFormatter
 
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import projectors
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.plots._names import state_name

@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist, pdist
 
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.plots._panel import WIDTH, Panel, literal
 from qmt_plugin.readout._model import ReadoutModel
 

@@ -8,7 +8,7 @@ from matplotlib.figure import SubFigure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._channel import measurement_channel
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.operators._pauli import PAULI_LETTERS

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import chdtri
 
-from qmt_plugin._interval import Interval
-from qmt_plugin._types import ComplexArray, Qubit, RealArray
+from qmt_plugin.base._types import ComplexArray, Qubit, RealArray
 from qmt_plugin.operators._readout import flip_probabilities, marginal_effects, tilt_vector
 from qmt_plugin.plots._panel import Panel
 from qmt_plugin.plots._qubits import Chart, qubits_panel, with_errors
@@ -15,6 +14,7 @@ from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._record import Record
 from qmt_plugin.tomography._bootstrap import Bootstrap
 from qmt_plugin.tomography._result import TomographyResult
+from qmt_plugin.uncertainty._interval import Interval
 
 _TITLE = "Each qubit, with one standard error"
 _RISK = 0.05

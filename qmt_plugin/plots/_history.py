@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 from matplotlib.ticker import MaxNLocator
 
-from qmt_plugin._types import Qubit
+from qmt_plugin.base._types import Qubit
 from qmt_plugin.plots._panel import WIDTH, Panel, literal
 from qmt_plugin.readout._history import ReadoutHistory
 

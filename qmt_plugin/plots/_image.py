@@ -7,8 +7,8 @@ from tempfile import TemporaryDirectory
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._files import write_atomically, writing
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._files import write_atomically, writing
 
 
 def image_name(path: str) -> str:

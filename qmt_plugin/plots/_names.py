@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qmt_plugin._types import ComplexArray
+from qmt_plugin.base._types import ComplexArray
 from qmt_plugin.operators._linalg import projectors, tensor
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS, EIGENSTATES
 from qmt_plugin.operators._readout import bloch_axis

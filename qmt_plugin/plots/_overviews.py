@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 from matplotlib.figure import SubFigure
 
-from qmt_plugin._errors import InputError, QMTWarning
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._errors import InputError, QMTWarning
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.plots._faults import preparation_charts
 from qmt_plugin.plots._names import basis_name
 from qmt_plugin.plots._panel import WIDTH, Panel, name_ticks

@@ -9,7 +9,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure, SubFigure
 
-from qmt_plugin._printable import printable
+from qmt_plugin.base._printable import printable
 
 WIDTH = 8.0
 _MAX_TICKS = 36

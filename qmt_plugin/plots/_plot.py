@@ -5,8 +5,8 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from matplotlib.figure import Figure
 
-from qmt_plugin._checks import one_of
-from qmt_plugin._errors import InputError
+from qmt_plugin.base._checks import one_of
+from qmt_plugin.base._errors import InputError
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
 from qmt_plugin.plots import _overviews

@@ -10,7 +10,7 @@ from matplotlib.figure import SubFigure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from numpy.typing import ArrayLike
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.plots._panel import WIDTH, Panel, name_ticks
 from qmt_plugin.uncertainty._estimate import Estimate
 

@@ -9,13 +9,13 @@ from typing import Any
 
 from jinja2 import Template
 
-from qmt_plugin._files import FilePath, require_writable, write_atomically
-from qmt_plugin._printable import printable
-from qmt_plugin._provenance import provenance
-from qmt_plugin._summary import Summarised, Summary, Tabulated
+from qmt_plugin.base._files import FilePath, require_writable, write_atomically
+from qmt_plugin.base._printable import printable
+from qmt_plugin.base._provenance import provenance
 from qmt_plugin.plots._panel import Panel, figure_of
 from qmt_plugin.plots._plot import Plottable, as_result, panels_of
 from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.summaries._summary import Summarised, Summary, Tabulated
 
 _PAGE = """\
 <!DOCTYPE html>

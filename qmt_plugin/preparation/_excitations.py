@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from qmt_plugin._types import Bits, Group, RealArray
+from qmt_plugin.base._types import Bits, Group, RealArray
 from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.uncertainty._allowances import unseen
 from qmt_plugin.uncertainty._sources import Shifts

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.preparation._pulses import PAULI_PHASES, string_matrices
 from qmt_plugin.preparation._sequences import (
     AXIS,

@@ -10,15 +10,15 @@ from typing import Any, Literal, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from qmt_plugin._checks import one_of, qubit_name, whole_number
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, Tabulated, counted, first_few, percent, shortened
-from qmt_plugin._types import CountsDict, Group, Qubit, RealArray
+from qmt_plugin.base._checks import one_of, qubit_name, whole_number
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._types import CountsDict, Group, Qubit, RealArray
 from qmt_plugin.operators._outcomes import outcome_index
 from qmt_plugin.preparation._fit import PreparedQubit, QubitCounts, fit
 from qmt_plugin.preparation._pulses import QUARTER
 from qmt_plugin.preparation._sequences import LEAKAGE, LEAN, PULSE, Z
+from qmt_plugin.summaries._result_table import ResultTable
+from qmt_plugin.summaries._summary import Summary, Tabulated, counted, first_few, percent, shortened
 from qmt_plugin.uncertainty._estimate import Estimate
 
 Truth: TypeAlias = Literal["ideal", "measured", "corrected"]

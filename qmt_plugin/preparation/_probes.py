@@ -6,7 +6,7 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._types import ComplexArray, Group, IntArray, RealArray
+from qmt_plugin.base._types import ComplexArray, Group, IntArray, RealArray
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import dagger, packed, tensor
 from qmt_plugin.preparation._fit import PreparedQubit, prepared_states

@@ -6,7 +6,7 @@ order of time, in which NaN plays nothing.
 
 import numpy as np
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 
 QUARTER = np.pi / 2
 # The probes 0 1 + - r l.

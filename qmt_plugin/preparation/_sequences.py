@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.preparation._pulses import QUARTER, pulse_matrices
 
 # The probes 0 1 + - r l.

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.uncertainty._allowances import GAUGE_ALARM, hedged
 
 _FIRST, _SECOND, _LAST = 1 - 2 * (np.arange(8) >> np.arange(3)[:, None] & 1)

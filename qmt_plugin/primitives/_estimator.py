@@ -8,13 +8,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from qmt_plugin._checks import flag, real_array, standard_error, whole_number
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._extras import is_instance
-from qmt_plugin._files import FilePath
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import Circuit, CircuitBackend, Observable, Seed
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.base._checks import flag, real_array, standard_error, whole_number
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._extras import is_instance
+from qmt_plugin.base._files import FilePath
+from qmt_plugin.base._types import Circuit, CircuitBackend, Observable, Seed
 from qmt_plugin.circuits._state import State, read_state, with_values
 from qmt_plugin.estimation.planning._planner import Goal
 from qmt_plugin.experiments._experiment import first_cost, sent_jobs
@@ -31,6 +30,7 @@ from qmt_plugin.operators._stabilisers import with_stabilisers
 from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
 from qmt_plugin.primitives._pubs import PubEstimator
 from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.summaries._summary import first_few
 from qmt_plugin.uncertainty._estimate import Estimate
 
 # Without a precision or a budget, each state gets so many shots, and so does the calibration.

@@ -16,11 +16,11 @@ from qiskit.primitives.containers.object_array import object_array
 from qiskit.providers import JobStatus
 from qiskit.quantum_info import Pauli, PauliList, SparseObservable, SparsePauliOp
 
-from qmt_plugin._checks import is_iterable, standard_error
-from qmt_plugin._errors import InputError
-from qmt_plugin._extras import is_instance
-from qmt_plugin._files import FilePath
-from qmt_plugin._types import CircuitBackend, IntArray, RealArray
+from qmt_plugin.base._checks import is_iterable, standard_error
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._extras import is_instance
+from qmt_plugin.base._files import FilePath
+from qmt_plugin.base._types import CircuitBackend, IntArray, RealArray
 from qmt_plugin.circuits._state import read_state, with_values
 from qmt_plugin.experiments.states._acquisition import Acquisition
 from qmt_plugin.experiments.states._estimation import Estimation, Task

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 
 # For each frame, the axes that are turned onto Z, onto X and onto ±Y.
 FRAME_AXES = np.array([(z, (z + k) % 3, (z - k) % 3) for z in range(3) for k in (1, 2)])

@@ -5,9 +5,9 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import complex_array, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin.base._checks import complex_array, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.probes._probe_set import ProbeSet, require_room_for
 
 MAX_LOSS = 1e-3

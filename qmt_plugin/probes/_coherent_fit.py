@@ -6,9 +6,9 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import frozen, generator, require_room, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, RealArray, Seed
+from qmt_plugin.base._checks import frozen, generator, require_room, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, RealArray, Seed
 from qmt_plugin.operators._batched_bfgs import descend
 from qmt_plugin.operators._linalg import complex_normal
 from qmt_plugin.probes._coherent import MAX_LOSS, coherent, gram, normalised, superposed

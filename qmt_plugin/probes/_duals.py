@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import complex_normal, hermitian_part, packed, unpacked
 

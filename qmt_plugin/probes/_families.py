@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import (
+from qmt_plugin.base._checks import (
     complex_array,
     generator,
     is_iterable,
@@ -17,8 +17,8 @@ from qmt_plugin._checks import (
     qubit_count,
     whole_number,
 )
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, Seed
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, Seed
 from qmt_plugin.operators._linalg import TOLERANCE, complex_normal, dagger
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS, EIGENSTATES
 from qmt_plugin.operators._sic import sic_kets

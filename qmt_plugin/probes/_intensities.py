@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from qmt_plugin._checks import frozen
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._checks import frozen
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.probes._coherent import poisson_weights
 from qmt_plugin.probes._probe_set import ProbeSet

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from qmt_plugin._checks import whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray
+from qmt_plugin.base._checks import whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import IntArray
 from qmt_plugin.probes._probe_set import ProbeSet, require_room_for
 
 

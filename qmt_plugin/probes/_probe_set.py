@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import (
+from qmt_plugin.base._checks import (
     complex_array,
     distinct_labels,
     frozen,
@@ -16,8 +16,8 @@ from qmt_plugin._checks import (
     listed,
     require_room,
 )
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import TOLERANCE, density_matrices, tensor
 from qmt_plugin.operators._outcomes import bit_count

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from qmt_plugin._types import Group, IntArray, Qubit
+from qmt_plugin.base._types import Group, IntArray, Qubit
 from qmt_plugin.operators._outcomes import distinct
 
 _COLOURS = 7

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import Bits, Group, IntArray, RealArray
+from qmt_plugin.base._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.probes._simultaneous import hadamard_signs
 from qmt_plugin.uncertainty._allowances import shared_draws, unseen_in_sum
 from qmt_plugin.uncertainty._sources import ErrorSource, Role, Shifts

@@ -2,7 +2,7 @@
 
 import typing as _typing
 
-from qmt_plugin._lazy import lazy_names as _lazy_names
+from qmt_plugin.base._lazy import lazy_names as _lazy_names
 from qmt_plugin.qibo._emulator import emulator
 from qmt_plugin.qibo._qibocal import qibocal_protocols
 

@@ -22,11 +22,11 @@ from qibo.transpiler.abstract import Optimizer
 from qiskit.quantum_info import Operator
 from qiskit.synthesis import OneQubitEulerDecomposer
 
-from qmt_plugin._checks import instance_of
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, QiboBackend
 from qmt_plugin.backends._device import Device
 from qmt_plugin.backends._qibolab import QibolabDevice, pulses
+from qmt_plugin.base._checks import instance_of
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, QiboBackend
 from qmt_plugin.circuits._frames import is_whole_turn, warn_of_frames, without_frame_change
 from qmt_plugin.circuits._from_qibo import TURN_MATRIX
 from qmt_plugin.circuits._qibo_layout import ORIGINS, origins

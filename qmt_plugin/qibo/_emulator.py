@@ -5,10 +5,10 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
-from qmt_plugin._checks import whole_number
-from qmt_plugin._errors import BackendError, InputError
-from qmt_plugin._extras import require
-from qmt_plugin._types import QiboBackend
+from qmt_plugin.base._checks import whole_number
+from qmt_plugin.base._errors import BackendError, InputError
+from qmt_plugin.base._extras import require
+from qmt_plugin.base._types import QiboBackend
 
 # Times are in ns, and frequencies in Hz.
 _FREQUENCIES = (5.0e9, 6.5e9)

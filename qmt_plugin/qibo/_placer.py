@@ -10,9 +10,9 @@ from qibo.transpiler.abstract import Placer
 from qiskit import QuantumCircuit
 from qiskit.transpiler import PassManagerConfig, TranspilerError
 
-from qmt_plugin._checks import instance_of
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Connectivity, QiboBackend, Qubit
+from qmt_plugin.base._checks import instance_of
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Connectivity, QiboBackend, Qubit
 from qmt_plugin.layout._costs import BROKEN, Errors, Usage
 from qmt_plugin.layout._plugin import placing_stage
 from qmt_plugin.readout._compiling import readout_errors

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._checks import require_room
-from qmt_plugin._types import ComplexArray, IntArray
+from qmt_plugin.base._checks import require_room
+from qmt_plugin.base._types import ComplexArray, IntArray
 
 
 @dataclass(eq=False)

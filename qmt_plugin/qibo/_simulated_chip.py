@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from qibolab.instruments.dummy import DummyInstrument
 from scipy.special import ndtri
 
-from qmt_plugin._checks import generator, real_array, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, IntArray, QiboBackend, RealArray, Seed
 from qmt_plugin.backends._qibolab_timeline import Clock, Timeline
+from qmt_plugin.base._checks import generator, real_array, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, IntArray, QiboBackend, RealArray, Seed
 from qmt_plugin.qibo._emulator import SQUARE, backend_of, pulse
 from qmt_plugin.qibo._qutrits import Qutrits
 

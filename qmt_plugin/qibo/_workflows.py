@@ -7,9 +7,9 @@ import networkx as nx
 import numpy as np
 from qibo.transpiler import NativeGates, Passes, Preprocessing, Sabre, Unroller
 
-from qmt_plugin._checks import generator, instance_of
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Connectivity, QiboBackend, Seed
+from qmt_plugin.base._checks import generator, instance_of
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Connectivity, QiboBackend, Seed
 from qmt_plugin.primitives._estimator import Estimator, read_size
 from qmt_plugin.qibo._axis_correction import AxisCorrection
 from qmt_plugin.qibo._placer import ReadoutPlacer

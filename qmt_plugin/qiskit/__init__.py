@@ -2,7 +2,7 @@
 
 import typing as _typing
 
-from qmt_plugin._lazy import lazy_names as _lazy_names
+from qmt_plugin.base._lazy import lazy_names as _lazy_names
 from qmt_plugin.circuits._axis_correction import measured_qubits
 from qmt_plugin.qiskit._mitigated_estimator import MitigatedEstimator
 from qmt_plugin.qiskit._mitigated_sampler import MitigatedSampler

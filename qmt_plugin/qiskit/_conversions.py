@@ -15,9 +15,9 @@ from qiskit_experiments.library.tomography.basis import (
     PauliMeasurementBasis,
 )
 
-from qmt_plugin._checks import instance_of, qubit_numbers, require_room
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._checks import instance_of, qubit_numbers, require_room
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.detectors._cluster_readout import ClusterReadout
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._qubits import MeasuredQubits, read_measured

@@ -18,7 +18,9 @@ from qiskit_experiments.framework import (
     ExperimentData,
 )
 
-from qmt_plugin._checks import (
+from qmt_plugin.backends._device import CircuitDevice, Device
+from qmt_plugin.backends._qiskit import QiskitDevice
+from qmt_plugin.base._checks import (
     fraction,
     instance_of,
     listed,
@@ -27,12 +29,10 @@ from qmt_plugin._checks import (
     read_qubits,
     whole_number,
 )
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin.backends._device import CircuitDevice, Device
-from qmt_plugin.backends._qiskit import QiskitDevice
+from qmt_plugin.base._errors import InputError, warn
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 from qmt_plugin.experiments._preparation_protocol import PROTOCOL, PreparationProtocol
-from qmt_plugin.io._saving import restore, serialise
+from qmt_plugin.io.saved._saving import restore, serialise
 from qmt_plugin.operators._outcomes import outcome_index
 from qmt_plugin.preparation._preparation import Preparation, PreparationChoice, PreparationLike
 from qmt_plugin.probes._probe_set import ProbeSet

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from qmt_plugin._checks import flag, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import CircuitBackend, Seed
+from qmt_plugin.base._checks import flag, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import CircuitBackend, Seed
 from qmt_plugin.estimation.planning._planner import Goal
 from qmt_plugin.experiments.states._acquisition import Acquisition
 from qmt_plugin.experiments.states._calibrator import CalibrationOptions, Calibrator

@@ -11,10 +11,10 @@ from qiskit.exceptions import QiskitError
 from qiskit.primitives import BaseSamplerV2, BitArray, DataBin, SamplerPubResult
 from qiskit.primitives.containers.sampler_pub import SamplerPub, SamplerPubLike
 
-from qmt_plugin._checks import is_iterable, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._files import FilePath
-from qmt_plugin._types import Bits, CircuitBackend, Seed
+from qmt_plugin.base._checks import is_iterable, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._files import FilePath
+from qmt_plugin.base._types import Bits, CircuitBackend, Seed
 from qmt_plugin.circuits._state import read_sampled
 from qmt_plugin.detectors._cluster_readout import ClusterReadout
 from qmt_plugin.detectors._rotated_readout import RotatedReadout

@@ -13,12 +13,12 @@ from qiskit_aer.noise import (
 )
 from scipy.optimize import least_squares
 
-from qmt_plugin._checks import instance_of, qubit_numbers
-from qmt_plugin._errors import warn
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._checks import instance_of, qubit_numbers
+from qmt_plugin.base._errors import warn
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.operators._readout import flip_probabilities
 from qmt_plugin.readout._model import ReadoutModel
+from qmt_plugin.summaries._summary import first_few
 from qmt_plugin.tomography._instrument._collection import InstrumentTomographyResult
 from qmt_plugin.tomography._instrument._result import InstrumentResult
 

@@ -19,10 +19,10 @@ from qiskit.transpiler import (
 from qiskit.transpiler.basepasses import TransformationPass
 from qiskit.transpiler.passes import BasisTranslator
 
-from qmt_plugin._checks import instance_of, qubit_numbers, whole_number
-from qmt_plugin._errors import InputError
 from qmt_plugin.backends._aer import AerDevice
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.base._checks import instance_of, qubit_numbers, whole_number
+from qmt_plugin.base._errors import InputError
 from qmt_plugin.circuits._axis_correction import with_corrections, with_zero_frames
 from qmt_plugin.circuits._translation import rebuilt, without_broken_gates
 from qmt_plugin.layout._costs import BROKEN

@@ -7,10 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from qmt_plugin._checks import are_several, listed, real_array, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._summary import counted
-from qmt_plugin._types import ComplexArray, Group, IntArray, Qubit, RealArray
+from qmt_plugin.base._checks import are_several, listed, real_array, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, Group, IntArray, Qubit, RealArray
 from qmt_plugin.detectors._clouds import Clouds
 from qmt_plugin.detectors._cluster import Cluster, QubitReadout
 from qmt_plugin.detectors._level_duals import (
@@ -23,6 +22,7 @@ from qmt_plugin.detectors._level_duals import (
 )
 from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.readout._qubits import LARGEST_CLUSTER, read_groups
+from qmt_plugin.summaries._summary import counted
 from qmt_plugin.uncertainty._sources import Shifts
 
 # Without a tilt, a probe on the equator gives the mean of the two poles.

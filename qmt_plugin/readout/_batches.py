@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qmt_plugin._checks import (
+from qmt_plugin.base._checks import (
     MAX_QUBITS,
     are_several,
     is_iterable,
@@ -14,12 +14,12 @@ from qmt_plugin._checks import (
     qubit_name,
     whole_number,
 )
-from qmt_plugin._errors import BackendError, InputError
-from qmt_plugin._summary import counted, first_few
-from qmt_plugin._types import Qubit
+from qmt_plugin.base._errors import BackendError, InputError
+from qmt_plugin.base._types import Qubit
 from qmt_plugin.readout._points import are_points, require_unmasked
 from qmt_plugin.readout._reweighting import require_uncorrected
 from qmt_plugin.readout._shots import Shots, is_bit_table, qibo_samples, read_shots
+from qmt_plugin.summaries._summary import counted, first_few
 
 _MOST_CIRCUITS = 10**7
 

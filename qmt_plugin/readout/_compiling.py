@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from qmt_plugin._checks import instance_of
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, Qubit
+from qmt_plugin.base._checks import instance_of
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, Qubit
 from qmt_plugin.operators._readout import flip_probabilities
 from qmt_plugin.readout._model import ReadoutModel
 

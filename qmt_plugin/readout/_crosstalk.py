@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import Group, Qubit, RealArray
+from qmt_plugin.base._types import Group, Qubit, RealArray
 from qmt_plugin.readout._record import Record
 
 # The sign of each of the probes 0 1 + - r l along Z, X and Y.

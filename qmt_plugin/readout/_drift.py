@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, Tabulated, counted, first_few, shortened
-from qmt_plugin._types import Group, Qubit, RealArray
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._types import Group, Qubit, RealArray
 from qmt_plugin.detectors._cluster import ROUNDING, QubitReadout
 from qmt_plugin.readout._figures import SharedFigures
+from qmt_plugin.summaries._result_table import ResultTable
+from qmt_plugin.summaries._summary import Summary, Tabulated, counted, first_few, shortened
 
 # The chance that a check warns without cause, as it runs with every use of a calibration.
 _FALSE_ALARM = 1e-3

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._checks import MAX_ARRAY_BYTES
-from qmt_plugin._errors import InputError
-from qmt_plugin._files import parsing
+from qmt_plugin.base._checks import MAX_ARRAY_BYTES
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._files import parsing
 
 _FLIPS = "measurement_flips."
 _IS_COMPRESSED = {"v1.0": False, "v1.1": False, "v2.0": True}

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qmt_plugin._provenance import TWIRLED
-from qmt_plugin._types import Qubit, RealArray
+from qmt_plugin.base._provenance import TWIRLED
+from qmt_plugin.base._types import Qubit, RealArray
 from qmt_plugin.detectors._cluster import ROUNDING, Cluster, QubitReadout
 from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.readout._assignment import Assignment, LevelCluster

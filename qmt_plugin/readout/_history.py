@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, Tabulated, counted, first_few, shortened
-from qmt_plugin._types import Qubit, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Qubit, RealArray
 from qmt_plugin.detectors._cluster import ROUNDING
 from qmt_plugin.readout._drift import holm
 from qmt_plugin.readout._figures import Figure, shared_figures
 from qmt_plugin.readout._model import SIGNIFICANCE, ReadoutModel
+from qmt_plugin.summaries._result_table import ResultTable
+from qmt_plugin.summaries._summary import Summary, Tabulated, counted, first_few, shortened
 
 
 class ReadoutHistory(Tabulated):

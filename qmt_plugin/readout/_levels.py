@@ -5,10 +5,9 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._checks import whole_number
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import Bits, Group, IntArray
+from qmt_plugin.base._checks import whole_number
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._types import Bits, Group, IntArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._clouds import cells_of
 from qmt_plugin.detectors._cluster import Cluster
@@ -18,6 +17,7 @@ from qmt_plugin.readout._assignment import Assignment, LevelCluster
 from qmt_plugin.readout._corrected import estimator_of
 from qmt_plugin.readout._points import are_points, require_finite
 from qmt_plugin.readout._shots import Shots
+from qmt_plugin.summaries._summary import first_few
 from qmt_plugin.uncertainty._estimate import Estimate
 
 Leaked: TypeAlias = Literal["zero", "discard"]

@@ -10,14 +10,11 @@ from typing import Any, Protocol, Self, TypeVar, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import fraction, instance_of, one_of, qubit_name, whole_number
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._parallel import run_tasks
-from qmt_plugin._provenance import TWIRLED
-from qmt_plugin._reading import Reading
-from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, Tabulated, counted, first_few
-from qmt_plugin._types import (
+from qmt_plugin.base._checks import fraction, instance_of, one_of, qubit_name, whole_number
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._parallel import run_tasks
+from qmt_plugin.base._provenance import TWIRLED
+from qmt_plugin.base._types import (
     CircuitBackend,
     Clusters,
     ComplexArray,
@@ -90,6 +87,9 @@ from qmt_plugin.readout._qubits import (
 from qmt_plugin.readout._randomised import RandomisedShots, is_executor_item
 from qmt_plugin.readout._record import Record
 from qmt_plugin.readout._shots import qibo_order
+from qmt_plugin.summaries._reading import Reading
+from qmt_plugin.summaries._result_table import ResultTable
+from qmt_plugin.summaries._summary import Summary, Tabulated, counted, first_few
 from qmt_plugin.uncertainty._estimate import Derivation, Estimate
 from qmt_plugin.uncertainty._sources import Shifts
 
@@ -159,7 +159,8 @@ class ReadoutModel(Tabulated):
             if not checked.dim == len(checked) == 2 ** len(group):
                 raise InputError(
                     f"The POVM of {group} has dimension {checked.dim} and {len(checked)} "
-                    f"outcomes; a readout of {counted(len(group), 'qubit')} has {2 ** len(group)} of each."
+                    f"outcomes; a readout of {counted(len(group), 'qubit')} has "
+                    f"{2 ** len(group)} of each."
                 )
         clusters = [Cluster.exact(group, povm.effects) for group, povm in given.items()]
         self._store(clusters, backend, time, coupling_map)
@@ -631,11 +632,10 @@ class ReadoutModel(Tabulated):
         """Return what reads each clbit, in a model where some qubits have further outcomes."""
         blocks: list[Detector] = []
         for readout in self._sites(qubits, takes_levels=True)[1]:
-            cluster = readout.cluster
-            is_plain = not isinstance(cluster, LevelCluster)
-            blocks.append(
-                RotatedReadout(readout) if is_plain else cluster.detector_on(*readout.clbits)
-            )  # type: ignore[attr-defined]
+            if isinstance(readout.cluster, LevelCluster):
+                blocks.append(readout.cluster.detector_on(*readout.clbits))
+            else:
+                blocks.append(RotatedReadout(readout))
         return blocks
 
     @overload

@@ -6,8 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import (
+from qmt_plugin.base._types import Qubit
+from qmt_plugin.detectors._cluster import Cluster
+from qmt_plugin.preparation._preparation import GIVEN_MEASUREMENT, truth_fact
+from qmt_plugin.readout._assignment import LevelCluster
+from qmt_plugin.readout._crosstalk import CrosstalkTest
+from qmt_plugin.readout._levels import doubts_of
+from qmt_plugin.summaries._result_table import ResultTable
+from qmt_plugin.summaries._summary import (
     Summary,
     counted,
     first_few,
@@ -16,12 +22,6 @@ from qmt_plugin._summary import (
     qubits_are,
     shortened,
 )
-from qmt_plugin._types import Qubit
-from qmt_plugin.detectors._cluster import Cluster
-from qmt_plugin.preparation._preparation import GIVEN_MEASUREMENT, truth_fact
-from qmt_plugin.readout._assignment import LevelCluster
-from qmt_plugin.readout._crosstalk import CrosstalkTest
-from qmt_plugin.readout._levels import doubts_of
 from qmt_plugin.uncertainty._allowances import unseen
 from qmt_plugin.uncertainty._estimate import Estimate
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._checks import is_iterable, listed, qubit_name
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, Qubit
+from qmt_plugin.base._checks import is_iterable, listed, qubit_name
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, Qubit
 from qmt_plugin.detectors._level_duals import FOLDS
 
 # Every fold needs a few points of each level.

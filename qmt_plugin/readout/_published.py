@@ -5,10 +5,10 @@ from datetime import datetime
 from numbers import Real
 from typing import Any, NamedTuple
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import Qubit
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Qubit
 from qmt_plugin.readout._assignment import Assignment, Origin
+from qmt_plugin.summaries._summary import first_few
 
 _REMEDY = "Measure them with ReadoutCalibration, in a few circuits with tilts=False."
 # IBM's names for P(1|0) and P(0|1).

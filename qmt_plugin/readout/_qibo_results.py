@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._checks import frozen
-from qmt_plugin._errors import InputError
-from qmt_plugin._extras import is_instance
+from qmt_plugin.base._checks import frozen
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._extras import is_instance
 
 # Two draws from one state differ by this many standard errors about once in a million.
 _STALE_SIGMAS = 5

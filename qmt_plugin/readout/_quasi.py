@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._checks import real_array
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._checks import real_array
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._cluster_readout import ClusterReadout
 from qmt_plugin.detectors._rotated_readout import RotatedReadout

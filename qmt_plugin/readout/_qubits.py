@@ -4,9 +4,9 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from qmt_plugin._checks import are_several, complex_array, is_iterable, listed, qubit_name
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, Group, Qubit
+from qmt_plugin.base._checks import are_several, complex_array, is_iterable, listed, qubit_name
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, Group, Qubit
 
 # A joint POVM takes 6**qubits probes.
 LARGEST_CLUSTER = 5

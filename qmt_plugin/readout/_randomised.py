@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from qmt_plugin._checks import real_array
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Bits
+from qmt_plugin.base._checks import real_array
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Bits
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._measured_axes import perfect_detectors
 from qmt_plugin.estimation._shots import Stage, StateShots

@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._parallel import run_tasks
-from qmt_plugin._types import Group, IntArray, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._parallel import run_tasks
+from qmt_plugin.base._types import Group, IntArray, RealArray
 from qmt_plugin.detectors._cluster import PROBES, Cluster
 from qmt_plugin.operators._linalg import TOLERANCE, tensor
 from qmt_plugin.operators._pauli import EIGENSTATE_LABELS

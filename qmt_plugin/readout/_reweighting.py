@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.detectors._cluster_readout import ClusterReadout
 from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.readout._quasi import some_strings

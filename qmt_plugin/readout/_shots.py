@@ -9,9 +9,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._checks import whole_number
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._types import IntArray
+from qmt_plugin.base._checks import whole_number
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._types import IntArray
 from qmt_plugin.operators._outcomes import outcome_index
 from qmt_plugin.readout._qibo_results import register_shots, result_shots
 

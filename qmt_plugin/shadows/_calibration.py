@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import (
+from qmt_plugin.base._checks import (
     complex_array,
     frozen,
     instance_of,
@@ -16,12 +16,10 @@ from qmt_plugin._checks import (
     qubit_name,
     real_array,
 )
-from qmt_plugin._errors import InputError
-from qmt_plugin._printable import printable
-from qmt_plugin._provenance import Fingerprint, other_device
-from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, Tabulated, counted, percent, shortened
-from qmt_plugin._types import ComplexArray, Group, IntArray, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._printable import printable
+from qmt_plugin.base._provenance import Fingerprint, other_device
+from qmt_plugin.base._types import ComplexArray, Group, IntArray, RealArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._cluster import Cluster
 from qmt_plugin.detectors._cluster_readout import ClusterReadout
@@ -33,6 +31,8 @@ from qmt_plugin.operators._pauli import EIGENSTATES, PAULI_MATRICES, pauli_coeff
 from qmt_plugin.preparation._fit import to_perfect_probes
 from qmt_plugin.preparation._preparation import Preparation, truth_fact
 from qmt_plugin.probes._twirling import TwirlRecord
+from qmt_plugin.summaries._result_table import ResultTable
+from qmt_plugin.summaries._summary import Summary, Tabulated, counted, percent, shortened
 from qmt_plugin.uncertainty._allowances import hedged
 from qmt_plugin.uncertainty._sources import ErrorSource, Role
 

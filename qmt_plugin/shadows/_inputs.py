@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import index_array, instance_of, is_iterable, real_array
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._checks import index_array, instance_of, is_iterable, real_array
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.estimation._shots import Stage
 from qmt_plugin.operators._povm import POVM

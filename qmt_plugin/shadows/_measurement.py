@@ -6,9 +6,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import complex_array, frozen, is_iterable, real_array
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._checks import complex_array, frozen, is_iterable, real_array
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._distances import require_same_shape
 from qmt_plugin.operators._linalg import TOLERANCE, dagger
 from qmt_plugin.operators._pauli import PAULI_MATRICES

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._compiled import compiled
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._compiled import compiled
+from qmt_plugin.base._types import RealArray
 
 _LISTED_HITS = 64
 _RARE = 1e-8

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._local_povm import JointPOVM, LocalPOVM
 from qmt_plugin.estimation.chosen._estimator import ChosenEstimator

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.estimation.drawn._records import Records
 

@@ -9,7 +9,7 @@ from typing import Any, Self, TypeAlias, overload
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import (
+from qmt_plugin.base._checks import (
     are_several,
     flag,
     frozen,
@@ -19,11 +19,9 @@ from qmt_plugin._checks import (
     require_room,
     whole_number,
 )
-from qmt_plugin._errors import InputError
-from qmt_plugin._reading import Reading
-from qmt_plugin._summary import Summarised, Summary, counted, qubits_are
-from qmt_plugin._threads import parallel_map, serial_blas
-from qmt_plugin._types import ComplexArray, Group, Observable, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._threads import parallel_map, serial_blas
+from qmt_plugin.base._types import ComplexArray, Group, Observable, RealArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._drift import Drift
 from qmt_plugin.detectors._local_povm import LocalPOVM
@@ -61,6 +59,8 @@ from qmt_plugin.shadows import _inputs
 from qmt_plugin.shadows._calibration import ShadowCalibration
 from qmt_plugin.shadows._inputs import ShadowMeasurement
 from qmt_plugin.shadows._purity import PurityEstimator, entropy_of
+from qmt_plugin.summaries._reading import Reading
+from qmt_plugin.summaries._summary import Summarised, Summary, counted, qubits_are
 from qmt_plugin.uncertainty._estimate import Derivation, Estimate
 from qmt_plugin.uncertainty._sources import Shifts
 

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from qmt_plugin._threads import parallel_map
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._threads import parallel_map
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.estimation._reporting import unmeasured
 from qmt_plugin.estimation.drawn._coverage import require_fair_draw
 from qmt_plugin.estimation.drawn._records import Records

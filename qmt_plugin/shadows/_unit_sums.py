@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.detectors._measured_axes import signs_of
 from qmt_plugin.estimation.drawn._records import Records

@@ -5,8 +5,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._checks import frozen, require_room
-from qmt_plugin._types import ComplexArray
+from qmt_plugin.base._checks import frozen, require_room
+from qmt_plugin.base._types import ComplexArray
 from qmt_plugin.operators._linalg import dagger
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes import gpb, mub, sic

@@ -7,16 +7,16 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import MAX_SAMPLES, fraction, generator, require_room, whole_number
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._interval import Interval, finite_value, normal_interval, size_interval
-from qmt_plugin._parallel import run_tasks
-from qmt_plugin._types import ComplexArray, RealArray, Seed
+from qmt_plugin.base._checks import MAX_SAMPLES, fraction, generator, require_room, whole_number
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._parallel import run_tasks
+from qmt_plugin.base._types import ComplexArray, RealArray, Seed
 from qmt_plugin.operators._linalg import spectral_norms
 from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.tomography._unconstrained import UnconstrainedFit
 from qmt_plugin.uncertainty._allowances import GAP_SCALES
+from qmt_plugin.uncertainty._interval import Interval, finite_value, normal_interval, size_interval
 
 Quantity: TypeAlias = Callable[[ComplexArray], Any]
 

@@ -9,8 +9,8 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from qmt_plugin._checks import fraction, instance_of, one_of, whole_number
-from qmt_plugin._errors import InputError
+from qmt_plugin.base._checks import fraction, instance_of, one_of, whole_number
+from qmt_plugin.base._errors import InputError
 from qmt_plugin.operators._linalg import spectral_norms
 from qmt_plugin.probes._duals import is_two_design
 from qmt_plugin.probes._probe_set import ProbeSet

@@ -6,8 +6,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from qmt_plugin._errors import InputError, SolverError
-from qmt_plugin._types import ComplexArray
+from qmt_plugin.base._errors import InputError, SolverError
+from qmt_plugin.base._types import ComplexArray
 from qmt_plugin.operators._linalg import hermitian_part
 from qmt_plugin.operators._operational import EXACT_OUTCOMES, all_subsets, partial_sum_spectra
 

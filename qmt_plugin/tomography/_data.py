@@ -6,14 +6,14 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import distinct_labels, frozen, instance_of, one_of, whole_number
-from qmt_plugin._errors import BackendError, InputError
-from qmt_plugin._reading import Reading, listing
-from qmt_plugin._summary import Summarised, Summary, counted
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._checks import distinct_labels, frozen, instance_of, one_of, whole_number
+from qmt_plugin.base._errors import BackendError, InputError
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.preparation._probes import PreparedProbes
 from qmt_plugin.probes._probe_set import ProbeSet
+from qmt_plugin.summaries._reading import Reading, listing
+from qmt_plugin.summaries._summary import Summarised, Summary, counted
 
 Sampling: TypeAlias = Literal["fixed", "random"]
 SAMPLINGS: tuple[Sampling, ...] = get_args(Sampling)

@@ -5,11 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._interval import Interval, clipped
-from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, Tabulated, qubits_are
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import TOLERANCE, dagger, projectors, tensor
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._readout import (
@@ -19,7 +16,10 @@ from qmt_plugin.operators._readout import (
     marginal_effects,
     tilt_vector,
 )
+from qmt_plugin.summaries._result_table import ResultTable
+from qmt_plugin.summaries._summary import Summary, Tabulated, qubits_are
 from qmt_plugin.tomography._bootstrap import Bootstrap
+from qmt_plugin.uncertainty._interval import Interval, clipped
 
 
 @dataclass(frozen=True, eq=False)

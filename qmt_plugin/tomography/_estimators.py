@@ -4,8 +4,8 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._errors import SolverError
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._errors import SolverError
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import complete, positive_part
 from qmt_plugin.tomography._data import TomographyData

@@ -11,9 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qmt_plugin._progress import progress
-from qmt_plugin._threads import Mapper, parallel_map
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._progress import progress
+from qmt_plugin.base._threads import Mapper, parallel_map
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import (
     dagger,

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import packed
 from qmt_plugin.preparation._probes import ProbeErrors

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 
 _MEMORY = 6
 _BACKTRACKS = 20

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmt_plugin._checks import frozen
-from qmt_plugin._errors import InputError
-from qmt_plugin._threads import parallel_map
-from qmt_plugin._types import ComplexArray
+from qmt_plugin.base._checks import frozen
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._threads import parallel_map
+from qmt_plugin.base._types import ComplexArray
 from qmt_plugin.tomography._data import TomographyData
 
 # A few outcomes at a time stay in cache, and need no second table as large as the counts.

@@ -6,7 +6,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin.base._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.operators._linalg import hermitian_part, lifted, output_traced
 
 # From a change of probabilities, how far the loss is above its tangent, and the derivative of that.

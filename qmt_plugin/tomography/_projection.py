@@ -4,8 +4,8 @@ from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 
-from qmt_plugin._checks import one_of
-from qmt_plugin._types import ComplexArray
+from qmt_plugin.base._checks import one_of
+from qmt_plugin.base._types import ComplexArray
 from qmt_plugin.operators._distances import Effects, effects_of
 from qmt_plugin.operators._newton import nearest_effects
 from qmt_plugin.operators._povm import POVM

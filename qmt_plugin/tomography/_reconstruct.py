@@ -1,7 +1,7 @@
 """From counts to a result."""
 
-from qmt_plugin._checks import instance_of, one_of, require_room
-from qmt_plugin._errors import InputError
+from qmt_plugin.base._checks import instance_of, one_of, require_room
+from qmt_plugin.base._errors import InputError
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
 from qmt_plugin.probes._intensities import Intensities

@@ -8,13 +8,10 @@ from typing import Literal, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import fraction, one_of
-from qmt_plugin._errors import InputError
-from qmt_plugin._interval import Interval, clipped
-from qmt_plugin._provenance import provenance
-from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, Tabulated
-from qmt_plugin._types import ComplexArray, IntArray, RealArray, Seed
+from qmt_plugin.base._checks import fraction, one_of
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._provenance import provenance
+from qmt_plugin.base._types import ComplexArray, IntArray, RealArray, Seed
 from qmt_plugin.operators._channel import measurement_channel
 from qmt_plugin.operators._distances import (
     NORMS,
@@ -30,6 +27,8 @@ from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM, dense
 from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.preparation._probes import PreparedProbes, ProbeErrors
+from qmt_plugin.summaries._result_table import ResultTable
+from qmt_plugin.summaries._summary import Summary, Tabulated
 from qmt_plugin.tomography._bootstrap import Bootstrap, Quantity
 from qmt_plugin.tomography._bounds import BOUNDS, Bound, fixed_shot_radius, theorem
 from qmt_plugin.tomography._data import TomographyData
@@ -39,6 +38,7 @@ from qmt_plugin.tomography._goodness import GoodnessOfFit, goodness_of_fit
 from qmt_plugin.tomography._least_squares import LinearFit, fixed_shot_fit, random_draw_effects
 from qmt_plugin.tomography._result_summary import describe, effect_table
 from qmt_plugin.tomography._unconstrained import UnconstrainedFit
+from qmt_plugin.uncertainty._interval import Interval, clipped
 
 LinearQuantity: TypeAlias = Literal["effects", "assignment"]
 

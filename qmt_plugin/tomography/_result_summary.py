@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, counted, misreads, percent, rounded_up, shortened
 from qmt_plugin.operators._distances import operational_interval
 from qmt_plugin.operators._linalg import TOLERANCE, inner, spectral_norms, traces
 from qmt_plugin.operators._readout import flip_probabilities, marginal_effects, tilt_vector
 from qmt_plugin.preparation._preparation import truth_fact
 from qmt_plugin.preparation._probes import UNMEASURED_GATES
+from qmt_plugin.summaries._result_table import ResultTable
+from qmt_plugin.summaries._summary import Summary, counted, misreads, percent, rounded_up, shortened
 from qmt_plugin.tomography._data import TomographyData
 from qmt_plugin.tomography._estimators import METHODS
 

@@ -6,7 +6,7 @@ own spread. A bootstrap around it would give narrow intervals in the wrong place
 
 import numpy as np
 
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import packed, unpacked
 from qmt_plugin.preparation._probes import ProbeErrors
 from qmt_plugin.tomography._data import TomographyData

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._types import IntArray, RealArray
 
 # Outcomes that did not occur.
 #

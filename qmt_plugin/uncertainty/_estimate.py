@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from qmt_plugin._checks import listed
-from qmt_plugin._errors import InputError, warn
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._checks import listed
+from qmt_plugin.base._errors import InputError, warn
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.uncertainty._sources import (
     ErrorSource,
     KeyedShifts,

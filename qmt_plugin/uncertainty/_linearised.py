@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.uncertainty._estimate import Derivation, Estimate
 from qmt_plugin.uncertainty._sources import (
     CHECKS,

@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.uncertainty._allowances import beyond_noise
 
 

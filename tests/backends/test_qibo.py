@@ -9,7 +9,7 @@ from qiskit.quantum_info import random_unitary
 from qiskit_aer import AerSimulator
 from qiskit_aer.noise import amplitude_damping_error
 
-from qmt_plugin._errors import InputError
+from qmt_plugin.base._errors import InputError
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 from qmt_plugin.probes._families import tetrahedron
 from qmt_plugin.probes._probe_set import ProbeSet

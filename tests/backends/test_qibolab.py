@@ -11,8 +11,8 @@ from qiskit import QuantumCircuit
 from qiskit.circuit.library import UGate
 from qiskit.quantum_info import Operator, random_unitary
 
-from qmt_plugin._errors import BackendError, InputError
 from qmt_plugin.backends._qibolab import pulses
+from qmt_plugin.base._errors import BackendError, InputError
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 from qmt_plugin.probes._families import tetrahedron
 from qmt_plugin.qibo import emulator

@@ -16,7 +16,7 @@ from qiskit_aer.primitives import SamplerV2 as AerSampler
 from qiskit_ibm_runtime import SamplerV2 as RuntimeSampler
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2, FakeSherbrooke
 
-from qmt_plugin._errors import BackendError, InputError, QMTWarning
+from qmt_plugin.base._errors import BackendError, InputError, QMTWarning
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 from qmt_plugin.probes._families import pauli, tetrahedron
 from qmt_plugin.probes._probe_set import ProbeSet

@@ -9,7 +9,7 @@ from qiskit.circuit.classical import expr
 from qiskit.quantum_info import Operator, random_unitary
 from qiskit_aer.noise import amplitude_damping_error
 
-from qmt_plugin._errors import InputError
+from qmt_plugin.base._errors import InputError
 from qmt_plugin.circuits._ideal import ideal_povm
 
 

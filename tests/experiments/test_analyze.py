@@ -6,7 +6,7 @@ from qibo import construct_backend
 from qiskit_aer import AerSimulator
 from qiskit_aer.primitives import SamplerV2
 
-from qmt_plugin._errors import BackendError, InputError
+from qmt_plugin.base._errors import BackendError, InputError
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 
 

@@ -9,8 +9,8 @@ from qibo import construct_backend
 from qiskit import QuantumCircuit
 from qiskit_aer import AerSimulator
 
-from qmt_plugin._errors import BackendError, InputError, QMTWarning
 from qmt_plugin.backends._detector import SimulatedDetector
+from qmt_plugin.base._errors import BackendError, InputError, QMTWarning
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes._families import pauli, tetrahedron

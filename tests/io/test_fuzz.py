@@ -10,7 +10,7 @@ import pytest
 from openpyxl import Workbook
 
 import qmt_plugin as qmt
-from qmt_plugin.io._saving import _checksum, serialise
+from qmt_plugin.io.saved._saving import _checksum, serialise
 
 ROUNDS = int(os.environ.get("QMT_FUZZ_ROUNDS", "150"))
 TOKENS = [

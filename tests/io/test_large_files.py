@@ -10,7 +10,7 @@ import pytest
 from openpyxl import Workbook
 
 import qmt_plugin as qmt
-from qmt_plugin.io import _text
+from qmt_plugin.io.tables import _text
 
 pytestmark = pytest.mark.filterwarnings("error::qmt_plugin.QMTWarning")
 

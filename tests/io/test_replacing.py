@@ -8,7 +8,7 @@ import pytest
 from limited import NOBODY, ordinary_user, room_for
 
 import qmt_plugin as qmt
-from qmt_plugin._files import require_writable
+from qmt_plugin.base._files import require_writable
 
 POVM = qmt.povms.computational(1)
 DATA = qmt.TomographyData(qmt.probes.pauli(1), [[9, 1]] * 6)

@@ -7,8 +7,8 @@ import pytest
 from samples import FOLDER, fingerprint, samples
 
 import qmt_plugin as qmt
-from qmt_plugin.io._saving import VERSION
-from qmt_plugin.io._schema import BUILDERS
+from qmt_plugin.io.saved._saving import VERSION
+from qmt_plugin.io.saved._schema import BUILDERS
 
 RELEASED = sorted(FOLDER.glob("v*/*.json"))
 NAMES = [path.stem for path in RELEASED if path.parent.name == f"v{VERSION}"]

@@ -22,7 +22,7 @@ from qiskit_aer.primitives import SamplerV2
 import qmt_plugin as qmt
 from qmt_plugin.circuits._digest import circuit_digest
 from qmt_plugin.circuits._measurement import read_measurement
-from qmt_plugin.io._saving import serialise
+from qmt_plugin.io.saved._saving import serialise
 
 SAMPLES = Path(__file__).parents[1] / "released" / "checkpoints"
 

@@ -10,7 +10,7 @@ from sampling import Sampler, ising_chain, noisy_axes
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import qmt_plugin as qmt
-from qmt_plugin._threads import serial_blas
+from qmt_plugin.base._threads import serial_blas
 from qmt_plugin.estimation.drawn import _cross_fitting
 from qmt_plugin.estimation.drawn._estimator import DrawnEstimator
 from qmt_plugin.uncertainty._linearised import Linearised

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.estimation._settings import hits_of
 from qmt_plugin.estimation.chosen._moments import Moments
 from qmt_plugin.estimation.chosen._pair_covariances import PairCovariances

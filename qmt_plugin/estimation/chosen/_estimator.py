@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import Bits, RealArray
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import Bits, RealArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._measured_axes import MeasuredAxes
 from qmt_plugin.detectors._steering import Divisor

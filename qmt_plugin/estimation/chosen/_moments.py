@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.estimation._settings import commuting_sum, hits_of, measures, one_hot
 from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.estimation.chosen._reader import Reader

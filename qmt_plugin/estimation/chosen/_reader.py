@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import Bits, IntArray, Qubit, RealArray
+from qmt_plugin.base._types import Bits, IntArray, Qubit, RealArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._detector import Detector, Setting
 from qmt_plugin.estimation._shots import StateShots

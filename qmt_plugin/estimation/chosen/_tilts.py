@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.detectors._measured_axes import OTHER_BASES
 from qmt_plugin.estimation._settings import hits_of, measures
 from qmt_plugin.estimation._shots import StateShots

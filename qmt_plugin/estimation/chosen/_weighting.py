@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.detectors._pair_factors import PairedTerms
 from qmt_plugin.estimation._settings import measures, one_hot, positions
 from qmt_plugin.estimation._shots import Stage, StateShots

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._compiled import compiled
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._compiled import compiled
+from qmt_plugin.base._types import IntArray, RealArray
 
 # The masks of half a string, over so many words, stay in cache.
 _WORDS = 1024

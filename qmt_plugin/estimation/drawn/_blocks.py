@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 
 Partition: TypeAlias = tuple[tuple[int, ...], ...]
 

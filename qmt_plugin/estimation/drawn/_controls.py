@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.detectors._local_povm import (
     MAX_JOINT_OUTCOMES,
     JointPOVM,

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.estimation.drawn._records import Records, packed
 from qmt_plugin.estimation.drawn._terms import Terms

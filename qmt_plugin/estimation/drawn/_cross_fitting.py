@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.detectors._local_povm import JointPOVM, LocalPOVM
 from qmt_plugin.estimation.drawn._controls import (
     BasisControlVariate,

@@ -7,10 +7,10 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._checks import one_of, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._parallel import run_tasks
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._checks import one_of, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._parallel import run_tasks
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._local_povm import MAX_JOINT_OUTCOMES, JointPOVM
 from qmt_plugin.estimation._reporting import unmeasured

@@ -11,8 +11,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._compiled import compiled
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._compiled import compiled
+from qmt_plugin.base._types import IntArray, RealArray
 
 FactorLayout: TypeAlias = tuple[IntArray, IntArray, IntArray, IntArray]
 

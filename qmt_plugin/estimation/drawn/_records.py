@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.uncertainty._sources import ErrorSource, Role
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.detectors._local_povm import JointPOVM, LocalPOVM
 from qmt_plugin.estimation.drawn._records import Records
 from qmt_plugin.estimation.drawn._terms import Terms

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.operators._linalg import tensor
 
 _RAREST = 1e-10

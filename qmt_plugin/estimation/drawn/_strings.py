@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._threads import parallel_map
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._threads import parallel_map
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.estimation.drawn._coverage import informative
 from qmt_plugin.estimation.drawn._cross_fitting import FOLDS

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._threads import parallel_map
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._threads import parallel_map
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.detectors._local_povm import JointPOVM
 from qmt_plugin.estimation.drawn._records import Records
 from qmt_plugin.operators._observables import PauliSum

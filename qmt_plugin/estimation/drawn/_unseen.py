@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qmt_plugin._types import Bits, RealArray
+from qmt_plugin.base._types import Bits, RealArray
 from qmt_plugin.detectors._local_povm import JointPOVM
 from qmt_plugin.estimation._settings import one_hot
 from qmt_plugin.estimation.drawn._coverage import informative_shots

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.estimation.chosen._pair_covariances import PairCovariances
 from qmt_plugin.probes._bell_bases import pair_up
 

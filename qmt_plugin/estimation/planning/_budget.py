@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._types import IntArray, RealArray
 
 # Error bars are estimates too, so a round aims past the precision, which spares a further one.
 MARGIN = 1.15

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.estimation._settings import gains, greedy_settings, hits_of, measures, positions
 from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.estimation.chosen._duals import SettingDuals

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.detectors._pair_factors import PairNoise
 from qmt_plugin.estimation._settings import hits_of, measures
 from qmt_plugin.estimation._shots import StateShots

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from qmt_plugin._types import Bits, IntArray, RealArray
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._pair_factors import PairNoise
 from qmt_plugin.estimation._shots import Stage, StateShots

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.detectors._local_povm import LocalPOVM
 from qmt_plugin.estimation._shots import Stage
 from qmt_plugin.estimation.planning._budget import MARGIN

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from qmt_plugin._types import Bits, RealArray
+from qmt_plugin.base._types import Bits, RealArray
 from qmt_plugin.operators._observables import PauliSum
 
 # Before any shot, a qubit is taken to keep this much of its signal, and to start with this

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import Bits, RealArray
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import Bits, RealArray
 from qmt_plugin.estimation._settings import survey, survey_size
 from qmt_plugin.estimation._shots import Stage, StateShots
 from qmt_plugin.estimation.chosen._reader import Reader

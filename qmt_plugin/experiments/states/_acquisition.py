@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import IntArray, Qubit, RealArray
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import IntArray, Qubit, RealArray
 from qmt_plugin.detectors._calibration import Calibration
 from qmt_plugin.detectors._drift import Drift, DriftTracker
 from qmt_plugin.estimation._plan import Plan

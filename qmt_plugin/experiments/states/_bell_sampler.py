@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from qiskit import QuantumCircuit
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Bits, Flips, Group, IntArray, Qubit, RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Bits, Flips, Group, IntArray, Qubit, RealArray
 from qmt_plugin.circuits._basis_change import BasisChangeLayer
 from qmt_plugin.circuits._routing import couplings
 from qmt_plugin.circuits._table import CircuitTable, PairGates

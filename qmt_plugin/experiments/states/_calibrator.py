@@ -8,10 +8,10 @@ from typing import Any, Generic, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 
-from qmt_plugin._checks import flag, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Group, IntArray, Qubit, RealArray
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.base._checks import flag, whole_number
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Group, IntArray, Qubit, RealArray
 from qmt_plugin.circuits._state import State
 from qmt_plugin.detectors._drift import FreshCounts
 from qmt_plugin.estimation._reporting import UnmeasuredHeat

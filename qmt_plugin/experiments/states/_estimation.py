@@ -10,10 +10,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from qmt_plugin._checks import generator, whole_number
-from qmt_plugin._files import FilePath
-from qmt_plugin._types import CircuitBackend, RealArray, Seed
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.base._checks import generator, whole_number
+from qmt_plugin.base._files import FilePath
+from qmt_plugin.base._types import CircuitBackend, RealArray, Seed
 from qmt_plugin.circuits._digest import circuit_digest
 from qmt_plugin.circuits._expansion import UnboundError
 from qmt_plugin.circuits._state import State

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._errors import warn
-from qmt_plugin._types import IntArray
+from qmt_plugin.base._errors import warn
+from qmt_plugin.base._types import IntArray
 from qmt_plugin.detectors._axis_errors import SIGNIFICANT_TILT
 from qmt_plugin.experiments.states._acquisition import Acquisition
 from qmt_plugin.experiments.states._calibrator import Calibrator, Work

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._summary import counted
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.experiments.states._acquisition import Acquisition
 from qmt_plugin.probes._twirling import LEAST_SIGNAL
+from qmt_plugin.summaries._summary import counted
 
 
 def largest_overhead(part: Acquisition) -> float:

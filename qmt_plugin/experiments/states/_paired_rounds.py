@@ -9,8 +9,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import RealArray
 from qmt_plugin.estimation.planning._design import MOST_ROWS, Design
 from qmt_plugin.estimation.planning._paired_design import PAIR_TWIRL
 from qmt_plugin.estimation.planning._planner import HEADROOM

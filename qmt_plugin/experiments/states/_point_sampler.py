@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from qmt_plugin._types import Bits, IntArray, RealArray
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.base._types import Bits, IntArray, RealArray
 from qmt_plugin.circuits._basis_change import BasisChange
 from qmt_plugin.circuits._state import State
 from qmt_plugin.circuits._table import CircuitTable

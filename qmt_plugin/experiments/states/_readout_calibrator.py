@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Flips, Group, IntArray, Qubit, RealArray
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Flips, Group, IntArray, Qubit, RealArray
 from qmt_plugin.circuits._state import State
 from qmt_plugin.detectors._drift import FreshCounts
 from qmt_plugin.estimation.planning._budget import Growth

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._provenance import other_device
-from qmt_plugin._types import Bits, ComplexArray, Group, IntArray, RealArray
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._provenance import other_device
+from qmt_plugin.base._types import Bits, ComplexArray, Group, IntArray, RealArray
 from qmt_plugin.circuits._basis_change import BasisChange, BasisChangeLayer
 from qmt_plugin.circuits._state import State
 from qmt_plugin.circuits._table import PulseStyle

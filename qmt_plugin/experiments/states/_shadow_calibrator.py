@@ -8,10 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._errors import warn
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import Group, IntArray, Qubit, RealArray
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.base._errors import warn
+from qmt_plugin.base._types import Group, IntArray, Qubit, RealArray
 from qmt_plugin.circuits._state import State
 from qmt_plugin.detectors._drift import FreshCounts
 from qmt_plugin.estimation._settings import one_hot
@@ -40,6 +39,7 @@ from qmt_plugin.readout._model import SIGNIFICANCE, ReadoutModel
 from qmt_plugin.readout._record import Record
 from qmt_plugin.shadows._calibration import POLES, ShadowCalibration
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
+from qmt_plugin.summaries._summary import first_few
 
 _Scope: TypeAlias = tuple[tuple[Qubit | None, ...], ...]
 # A Pauli calibration needs about so many times the shots that would measure a short term directly.

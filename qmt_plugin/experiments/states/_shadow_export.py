@@ -15,8 +15,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Bits, IntArray
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Bits, IntArray
 from qmt_plugin.circuits._basis_change import REGISTER, joined_outcomes
 from qmt_plugin.circuits._results import in_circuit_order, labelled, metadata_of, shots_of
 from qmt_plugin.estimation._plan import Plan

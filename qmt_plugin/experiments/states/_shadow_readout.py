@@ -8,10 +8,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from qmt_plugin._checks import frozen
-from qmt_plugin._errors import InputError
-from qmt_plugin._summary import first_few
-from qmt_plugin._types import Bits, Group, IntArray
+from qmt_plugin.base._checks import frozen
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Bits, Group, IntArray
 from qmt_plugin.circuits._basis_change import BasisChange
 from qmt_plugin.detectors._drift import Drift
 from qmt_plugin.detectors._local_povm import LocalPOVM
@@ -27,6 +26,7 @@ from qmt_plugin.shadows._calibration import CalibratedQubit, CalibrationKey, Sha
 from qmt_plugin.shadows._inputs import by_block
 from qmt_plugin.shadows._measurement import RandomizedMeasurement
 from qmt_plugin.shadows._shadow import Shadow
+from qmt_plugin.summaries._summary import first_few
 
 # The measurement of each qubit or pair, by its places among the measured qubits.
 Blocks: TypeAlias = Mapping[tuple[int, ...], RandomizedMeasurement]

@@ -7,11 +7,11 @@ from typing import Any, get_args
 
 import numpy as np
 
-from qmt_plugin._checks import require_room
-from qmt_plugin._errors import InputError
-from qmt_plugin._provenance import Fingerprint
-from qmt_plugin._types import Bits, ComplexArray, Group, IntArray, RealArray
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.base._checks import require_room
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._provenance import Fingerprint
+from qmt_plugin.base._types import Bits, ComplexArray, Group, IntArray, RealArray
 from qmt_plugin.circuits._basis_change import (
     FLIPS,
     BasisChangeLayer,

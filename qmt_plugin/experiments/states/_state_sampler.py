@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qmt_plugin._checks import require_room
-from qmt_plugin._errors import warn
-from qmt_plugin._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.base._checks import require_room
+from qmt_plugin.base._errors import warn
+from qmt_plugin.base._types import Bits, Group, IntArray, RealArray
 from qmt_plugin.circuits._basis_change import BasisChange, BasisChangeLayer, joined_outcomes
 from qmt_plugin.circuits._editing import without_first_resets
 from qmt_plugin.circuits._expansion import UnboundError

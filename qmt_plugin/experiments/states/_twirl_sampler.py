@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from qiskit import ClassicalRegister, QuantumCircuit
 
-from qmt_plugin._types import Bits, Flips, Group, IntArray, RealArray
 from qmt_plugin.backends._device import CircuitDevice
+from qmt_plugin.base._types import Bits, Flips, Group, IntArray, RealArray
 from qmt_plugin.circuits._basis_change import REGISTER, BasisChange, BasisChangeLayer
 from qmt_plugin.circuits._instructions import reading
 from qmt_plugin.circuits._misreadings import steering_of

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qmt_plugin._extras import require
+from qmt_plugin.base._extras import require
 
 
 def qibocal_protocols() -> dict[str, Any]:

@@ -9,9 +9,9 @@ from urllib.parse import quote
 
 from qibocal.auto.operation import Data, Results
 
-from qmt_plugin._files import decode, parsing, reading, write_atomically
-from qmt_plugin._types import Group
-from qmt_plugin.io._saving import load, save
+from qmt_plugin.base._files import decode, parsing, reading, write_atomically
+from qmt_plugin.base._types import Group
+from qmt_plugin.io.saved._saving import load, save
 from qmt_plugin.readout._assignment import as_group
 from qmt_plugin.readout._qubits import read_groups
 

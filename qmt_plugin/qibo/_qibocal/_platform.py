@@ -10,8 +10,8 @@ from qibocal.auto.operation import Parameters
 from qibocal.calibration.calibration import QubitCalibration
 from scipy import constants
 
-from qmt_plugin._checks import one_of
-from qmt_plugin._types import Qubit
+from qmt_plugin.base._checks import one_of
+from qmt_plugin.base._types import Qubit
 from qmt_plugin.preparation._preparation import Preparation
 
 # A population counts as measured from so many error bars on.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from qibocal.auto.operation import Protocol
 
-from qmt_plugin._errors import InputError
-from qmt_plugin._types import Group, Qubit
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._types import Group, Qubit
 from qmt_plugin.experiments._readout import ReadoutCalibration
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.qibo._qibocal._folder import Acquired, Fitted, group_of, groups_of

@@ -9,7 +9,7 @@ import numpy as np
 from plotly import graph_objects, subplots
 from qibocal.protocols.utils import table_html
 
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._types import ComplexArray, RealArray
 
 _MOST_NUMBERS, _MOST_POINTS = 64, 1500
 

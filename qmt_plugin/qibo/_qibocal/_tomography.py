@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from qibocal.auto.operation import Protocol
 
-from qmt_plugin._checks import one_of
+from qmt_plugin.base._checks import one_of
 from qmt_plugin.circuits._qasm import read_qasm
 from qmt_plugin.experiments._measurement_tomography import MeasurementTomography
 from qmt_plugin.operators._outcomes import default_labels

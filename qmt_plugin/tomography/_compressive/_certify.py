@@ -4,11 +4,18 @@ import logging
 
 import numpy as np
 
-from qmt_plugin._checks import fraction, frozen, generator, instance_of, require_room, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._progress import progress
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import Seed
+from qmt_plugin.base._checks import (
+    fraction,
+    frozen,
+    generator,
+    instance_of,
+    require_room,
+    whole_number,
+)
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._progress import progress
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import Seed
 from qmt_plugin.operators._fidelities import fidelity
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.operators._product_povm import ProductPOVM

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import dagger, hermitian_part, packed, unpacked
 
 _STEPS = 80

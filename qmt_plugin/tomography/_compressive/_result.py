@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from qmt_plugin._checks import fraction, frozen
-from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, counted, rounded_up, shortened
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._checks import fraction, frozen
+from qmt_plugin.base._types import IntArray, RealArray
+from qmt_plugin.summaries._result_table import ResultTable
+from qmt_plugin.summaries._summary import Summary, counted, rounded_up, shortened
 from qmt_plugin.tomography._bounds import Bound
 from qmt_plugin.tomography._result import TomographyResult
 from qmt_plugin.tomography._result_summary import describe, origin_facts

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmt_plugin._types import ComplexArray
+from qmt_plugin.base._types import ComplexArray
 from qmt_plugin.operators._linalg import (
     complete,
     complex_normal,

@@ -5,10 +5,10 @@ from functools import reduce
 
 import numpy as np
 
-from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, Tabulated, counted, first_few, shortened
-from qmt_plugin._types import Group, Qubit
+from qmt_plugin.base._types import Group, Qubit
 from qmt_plugin.preparation._preparation import Preparation
+from qmt_plugin.summaries._result_table import ResultTable
+from qmt_plugin.summaries._summary import Summary, Tabulated, counted, first_few, shortened
 from qmt_plugin.tomography._goodness import ALARM
 from qmt_plugin.tomography._instrument._result import (
     FIGURES,

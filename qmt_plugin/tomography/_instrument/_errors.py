@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.operators._contraction import Contraction
 from qmt_plugin.operators._pauli import pauli_coefficients
 from qmt_plugin.preparation._fit import PreparedQubit

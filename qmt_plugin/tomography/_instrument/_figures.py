@@ -6,7 +6,7 @@ of something that is. A stack ``G`` stands for the value ``Σ_m tr(G_m J_m)``.
 
 import numpy as np
 
-from qmt_plugin._types import ComplexArray, RealArray
+from qmt_plugin.base._types import ComplexArray, RealArray
 from qmt_plugin.operators._linalg import unpacked
 from qmt_plugin.tomography._instrument._errors import InstrumentErrors, estimate_from
 from qmt_plugin.uncertainty._estimate import Estimate

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from qmt_plugin._types import ComplexArray, IntArray, RealArray
+from qmt_plugin.base._types import ComplexArray, IntArray, RealArray
 from qmt_plugin.operators._frame import Frame
 from qmt_plugin.operators._linalg import packed, unpacked
 from qmt_plugin.operators._newton import nearest_effects

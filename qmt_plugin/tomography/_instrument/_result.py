@@ -8,18 +8,25 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qmt_plugin._checks import frozen, index_array, instance_of, one_of, require_room, whole_number
-from qmt_plugin._errors import InputError
-from qmt_plugin._provenance import provenance
-from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, Tabulated, counted, percent
-from qmt_plugin._types import ComplexArray, Group, IntArray, RealArray
+from qmt_plugin.base._checks import (
+    frozen,
+    index_array,
+    instance_of,
+    one_of,
+    require_room,
+    whole_number,
+)
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._provenance import provenance
+from qmt_plugin.base._types import ComplexArray, Group, IntArray, RealArray
 from qmt_plugin.operators._linalg import density_matrix, output_traced
 from qmt_plugin.operators._outcomes import default_labels
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.preparation._fit import PreparedQubit
 from qmt_plugin.preparation._preparation import Preparation
 from qmt_plugin.preparation._sequences import PERFECT
+from qmt_plugin.summaries._result_table import ResultTable
+from qmt_plugin.summaries._summary import Summary, Tabulated, counted, percent
 from qmt_plugin.tomography._data import MAX_COUNT
 from qmt_plugin.tomography._estimators import METHODS
 from qmt_plugin.tomography._goodness import GoodnessOfFit

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._errors import warn
-from qmt_plugin._interval import Interval, finite_value
-from qmt_plugin._parallel import run_tasks
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._errors import warn
+from qmt_plugin.base._parallel import run_tasks
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.tomography._photon_counter._model import CounterModel
 from qmt_plugin.uncertainty._allowances import COUNTER_FLOOR, COUNTER_ONE_SIDED
+from qmt_plugin.uncertainty._interval import Interval, finite_value
 
 # The prior's standard deviation of k x''(k): in the first round, and at least.
 _FIRST_BEND = 3.0

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from qmt_plugin._checks import require_room
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._checks import require_room
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.probes._coherent import poisson_chances
 
 # So many knots are cheap whatever the data show. They reach about 1,400 photons.

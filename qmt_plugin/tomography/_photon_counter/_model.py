@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qmt_plugin._checks import require_room
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import IntArray, RealArray
+from qmt_plugin.base._checks import require_room
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import IntArray, RealArray
 from qmt_plugin.tomography._photon_counter._knots import knot_weights
 
 _FOLDS = 5

@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from qmt_plugin._checks import (
+from qmt_plugin.base._checks import (
     MAX_SAMPLES,
     complex_array,
     distinct_labels,
@@ -18,21 +18,21 @@ from qmt_plugin._checks import (
     require_room,
     whole_number,
 )
-from qmt_plugin._errors import InputError
-from qmt_plugin._interval import Interval
-from qmt_plugin._progress import progress
-from qmt_plugin._reading import Reading, listing
-from qmt_plugin._result_table import ResultTable
-from qmt_plugin._summary import Summary, Tabulated, counted, shortened
-from qmt_plugin._threads import serial_blas
-from qmt_plugin._types import IntArray, RealArray, Seed
+from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._progress import progress
+from qmt_plugin.base._threads import serial_blas
+from qmt_plugin.base._types import IntArray, RealArray, Seed
 from qmt_plugin.operators._povm import POVM
 from qmt_plugin.probes._coherent import poisson_chances
 from qmt_plugin.probes._intensities import Intensities
+from qmt_plugin.summaries._reading import Reading, listing
+from qmt_plugin.summaries._result_table import ResultTable
+from qmt_plugin.summaries._summary import Summary, Tabulated, counted, shortened
 from qmt_plugin.tomography._data import TomographyData, count_table
 from qmt_plugin.tomography._photon_counter._intervals import LooseFit, counter_interval
 from qmt_plugin.tomography._photon_counter._knots import finest_knots, knot_weights, resolved_knots
 from qmt_plugin.tomography._photon_counter._model import CounterModel
+from qmt_plugin.uncertainty._interval import Interval
 
 # The share of the brightest probe above the cut-off: by default, and at most.
 _DEFAULT_TAIL = 1e-6

@@ -9,8 +9,8 @@ from functools import reduce
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 
-from qmt_plugin._errors import SolverError
-from qmt_plugin._types import RealArray
+from qmt_plugin.base._errors import SolverError
+from qmt_plugin.base._types import RealArray
 
 _MAX_STEPS = 80
 _TO_BOUNDARY = 0.995

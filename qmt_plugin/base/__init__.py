@@ -1,0 +1,1 @@
+"""Errors, checks, files and threads, which every layer uses."""

@@ -1,0 +1,1 @@
+"""Tables in text, JSON, archives and workbooks, and what their columns mean."""
