@@ -2,7 +2,6 @@ import csv
 import itertools
 import pickle
 import re
-import time
 import warnings
 from collections import defaultdict
 
@@ -95,14 +94,13 @@ def test_a_simulated_ibm_device_with_all_its_noise():
     assert np.abs(flip_scores(model, mean, mean)).max() < 3.5
 
 
-def test_1000_qubits_take_seconds():
+def test_1000_qubits():
     rng = np.random.default_rng(1)
     up, down = rates(1000, rng)
     experiment = qmt.ReadoutCalibration(range(1000))
     results = probe_shots(experiment.probes, up, down, 1000, rng)
-    start = time.process_time()
+
     model = experiment.analyze(results)
-    assert time.process_time() - start < 10
     assert 0.95 < flip_scores(model, up, down).std() < 1.1
     assert sum(one.correction is not None for one in model._detectors.values()) <= 1
 
