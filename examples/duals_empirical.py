@@ -1,4 +1,9 @@
-"""Figs. 3 and 4 of Fischer et al.: empirical duals against the width, and against the shots."""
+"""Figs. 3 and 4 of Fischer et al.: empirical duals against the width, and against the shots.
+
+The first argument is the number of random problems. The paper has 200.
+"""
+
+import sys
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -6,8 +11,8 @@ from qiskit.quantum_info import random_statevector, random_unitary
 
 import qmt_plugin as qmt
 
-DRAWS = {1: 100, 2: 40, 3: 15, 4: 8}  # By the number of qubits. The paper has 200.
-REPEATS = 2  # The paper has 15.
+DRAWS = int(sys.argv[1]) if sys.argv[1:] else 3
+REPEATS = min(DRAWS // 2, 15)
 SHOTS = 10 ** np.arange(1, 6)
 COLOURS = {"1-local": "C3", "2-local": "C2", "3-local": "C1", "global": "C0"}
 rng = np.random.default_rng(1)
@@ -28,8 +33,8 @@ def empirical_variance(povm, observable, state, counts, size, bias=None):
 figure = Figure(figsize=(6, 4), layout="constrained")
 ax = figure.subplots()
 print("Median variance relative to canonical duals, from exact probabilities")
-for qubits, draws in DRAWS.items():
-    problems = [random_problem(qubits) for _ in range(draws)]
+for qubits in range(1, 5):
+    problems = [random_problem(qubits) for _ in range(DRAWS)]
     canonical = np.array([qmt.duals.variance(*problem) for problem in problems])
     for size in range(1, qubits + 1):
         name = "global" if size == qubits else f"{size}-local"

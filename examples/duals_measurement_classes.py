@@ -1,4 +1,9 @@
-"""Fig. 2 of Fischer et al.: the best variance within each class of measurements and of duals."""
+"""Fig. 2 of Fischer et al.: the best variance within each class of measurements and of duals.
+
+The first argument is the number of random problems. The paper has 200.
+"""
+
+import sys
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -6,7 +11,7 @@ from qiskit.quantum_info import random_statevector, random_unitary
 
 import qmt_plugin as qmt
 
-REPEATS = 3  # The paper has 200.
+REPEATS = int(sys.argv[1]) if sys.argv[1:] else 1
 FAMILIES = ["pauli", "biased", "mub", "projective", "dilation"]
 COLOURS = {
     "canonical": "tab:blue",
@@ -55,7 +60,10 @@ for ax, (qubits, count) in zip(figure.subplots(2, 2).flat, panels, strict=True):
             [[performance(*p, family, duals) for family in families] for p in problems]
         )
         medians = np.median(values, axis=0)
-        print(f"  {duals:24}", *(f"{median:10.2f}" for median in medians))
+        # The quantiles that lie one standard error to either side of a median.
+        low, high = np.quantile(values, 0.5 + np.array([-0.5, 0.5]) / REPEATS**0.5, axis=0)
+        cells = zip(medians, (high - low) / 2, strict=True)
+        print(f"  {duals:24}", *(f"{median:5.2f}±{error:.2f}" for median, error in cells))
         places = np.arange(len(families), dtype=float)
         places[:4] += 0.16 * (index - (len(kinds) - 1) / 2)
         ax.plot(places, values.T, ".", color=COLOURS[duals], alpha=0.5)
