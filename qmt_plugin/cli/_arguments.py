@@ -49,7 +49,7 @@ def parser() -> ArgumentParser:
     ):
         fit.add_argument(name, type=_pairs, action="extend", metavar=form, help=text)
     fit.add_argument("--readout", action="store_true", help="fit a readout model, at any width")
-    fit.add_argument("--qubits", type=_qubits, help="of that model, the rightmost bit's first")
+    fit.add_argument("--qubits", type=_qubits, help="of that model, from clbit 0")
     fit.add_argument("--targets", type=_qubits, help="the qubits to take from Qibocal's output")
     fit.add_argument("--iq", action="store_true", help="take the IQ points of Qibocal's output")
 

@@ -60,7 +60,7 @@ def read_calibration(
             for a mitigation matrix. The default is all.
         iq: Whether to take the IQ points from Qibocal's output, and not its threshold. Those of
             ``qutrit_classification`` always are.
-        physical_qubits: For counts, the qubit behind each bit, the rightmost first. The default is
+        physical_qubits: For counts, the qubit behind each clbit, from clbit 0. The default is
             what a column ``qubit`` says, or else 0, 1, and so on.
         probes: For counts, as in ``read_counts``.
         bit_order: Likewise.
@@ -118,7 +118,12 @@ def _of_counts(
     if any(part._qubit is None for part in parts):
         raise InputError(
             f"The column {heading!r} holds {first_few(cells)}, and probes are on several qubits. "
-            "Say which is behind each bit, the rightmost first, as physical_qubits=[3, 5]."
+            "Say which is behind each clbit, from clbit 0, as physical_qubits=[3, 5]."
+        )
+    if len({part._qubit for part in parts}) < len(parts):
+        raise InputError(
+            f"The column {heading!r} spells one qubit in two ways, among {first_few(cells)}. Make "
+            "them the same to add their counts up."
         )
     models = [*map(ReadoutModel.from_counts, parts)]
     if len(models) == 1:

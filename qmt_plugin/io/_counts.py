@@ -43,7 +43,7 @@ from qmt_plugin.tomography._data import SAMPLINGS, TomographyData
 
 BitOrder: TypeAlias = Literal["qiskit", "qibo"]
 BIT_ORDERS: tuple[BitOrder, ...] = get_args(BitOrder)
-_QUBITS = re.compile(r"(physical_)?qubits?(_(id|index|number))?")
+_QUBITS = re.compile(r"(physical_)?qubits?(_(id|index|number))?|q|target")
 # The order of bits is checked in tables of up to so many counts.
 _MOST_CHECKED = 10**6
 

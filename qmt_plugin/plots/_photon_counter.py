@@ -17,7 +17,7 @@ def photon_counter_panel(result: PhotonCounterResult) -> Panel:
     means = result.mean_photon_numbers[shots > 0]
     frequencies = result.counts[shots > 0] / shots[shots > 0, None]
     grid = np.minimum(np.geomspace(1 + means.min(), 1 + means.max(), 300) - 1, means.max())
-    response = result.probabilities(np.maximum(grid, 0))
+    response = result._response(np.maximum(grid, 0))
     photons, diagonals = result._listed
     colours = colormaps["turbo"](np.linspace(0.03, 0.97, len(labels)))
     named = np.linspace(0, len(labels) - 1, min(len(labels), _MAX_LEGEND)).round()

@@ -24,6 +24,7 @@ from qmt_plugin.experiments.states._loop import shots_spent
 from qmt_plugin.operators._observables import pauli_sum
 from qmt_plugin.preparation._preparation import PreparationChoice, PreparationLike
 from qmt_plugin.primitives._pubs import FinishedJob, variants, with_stand_in
+from qmt_plugin.qiskit._corrected_bits import CorrectedResult, corrected
 from qmt_plugin.qiskit._mitigated_estimator import MitigatedEstimator
 from qmt_plugin.readout._model import ReadoutModel
 from qmt_plugin.readout._quasi import (
@@ -32,7 +33,7 @@ from qmt_plugin.readout._quasi import (
     QuasiProbabilities,
     quasi_probabilities,
 )
-from qmt_plugin.readout._reweighting import marked_as_corrected, reweighted
+from qmt_plugin.readout._reweighting import reweighted
 from qmt_plugin.readout._shots import Shots
 from qmt_plugin.shadows._calibration import ShadowCalibration
 
@@ -189,9 +190,9 @@ class _Sampling:
             lists_all = 2 ** bits.shape[1] <= min(_STRINGS_PER_SHOT * len(bits), 2**EXACT_CLBITS)
             most = None if lists_all else DEFAULT_OUTCOMES
             quasi = quasi_probabilities(Shots.merged(bits), readouts, most)
-            weights[row], corrected = reweighted(bits, readouts, rng)
+            weights[row], resampled = reweighted(bits, readouts, rng)
             raw[row][:, [*self.columns]] = bits[:, [*self.columns.values()]]
-            drawn[row][:, [*self.columns]] = corrected[:, [*self.columns.values()]]
+            drawn[row][:, [*self.columns]] = resampled[:, [*self.columns.values()]]
             found[row] = self._by_clbit(quasi, bits.shape[1])
 
         def registers(bits: Bits) -> dict[str, BitArray]:
@@ -210,8 +211,8 @@ class _Sampling:
             "weights": weights.reshape(*shape, -1),
             "quasi_probabilities": found.reshape(shape)[()],
         }
-        data = {name: marked_as_corrected(array) for name, array in registers(drawn).items()}
-        return SamplerPubResult(DataBin(**data, shape=shape), metadata | shots_spent(parts))
+        data = {name: corrected(array) for name, array in registers(drawn).items()}
+        return CorrectedResult(DataBin(**data, shape=shape), metadata | shots_spent(parts))
 
     def _by_clbit(self, quasi: QuasiProbabilities, width: int) -> QuasiProbabilities:
         """Return the values by the circuit's clbits, summed over a cluster's other qubits."""

@@ -13,6 +13,7 @@ from qmt_plugin.detectors._cluster import ROUNDING, QubitReadout
 from qmt_plugin.readout._figures import SharedFigures
 from qmt_plugin.summaries._result_table import ResultTable
 from qmt_plugin.summaries._summary import Summary, Tabulated, counted, first_few, shortened
+from qmt_plugin.uncertainty._allowances import variances_if_equal
 
 # The chance that a check warns without cause, as it runs with every use of a calibration.
 _FALSE_ALARM = 1e-3
@@ -95,9 +96,9 @@ def drift(figures: SharedFigures, significance: float) -> ReadoutDrift:
         first, last = old[qubit, name], new[qubit, name]
         others[qubit][name] = rise = last.value - first.value
         excess = max(0.0, abs(rise) - first.gauge - last.gauge)
-        tails[qubit].append(
-            math.erfc(excess / math.hypot(first.stderr, last.stderr, ROUNDING) / 2**0.5)
-        )
+        values, errors, _ = np.transpose([first, last])
+        variance = variances_if_equal(values, errors**2).sum() + ROUNDING**2
+        tails[qubit].append(math.erfc(excess / math.sqrt(2 * variance)))
     if not tails:
         cause = "The two models have no qubit in common; compare those of one device."
         raise InputError(" ".join(figures.remarks) if figures.remarks and not now else cause)
@@ -122,6 +123,9 @@ def _compared(before: QubitReadout, now: QubitReadout) -> tuple[float, tuple[flo
     numbers = _NUMBERS if has_tilts else _NUMBERS[:2]
     steps = numbers @ (now.ones - before.ones)
     noise = numbers @ (now.covariance + before.covariance) @ numbers.T
+    flips = np.array([before.flips, now.flips])
+    variances = np.array([before.variances[:2], now.variances[:2]])
+    noise[[0, 1], [0, 1]] += np.sum(variances_if_equal(flips, variances) - variances, axis=0)
     half = steps @ np.linalg.solve(noise + ROUNDING**2 * np.eye(len(numbers)), steps) / 2
     tilt = now.tilt - before.tilt if has_tilts else math.nan
     # The tail of χ² with four degrees of freedom, or with two.

@@ -11,7 +11,7 @@ from qmt_plugin.base._types import Qubit, RealArray
 from qmt_plugin.detectors._cluster import ROUNDING, Cluster, QubitReadout
 from qmt_plugin.operators._linalg import tensor
 from qmt_plugin.readout._assignment import Assignment, LevelCluster
-from qmt_plugin.readout._model_summary import third_level_missed
+from qmt_plugin.uncertainty._allowances import unseen
 
 
 class Figure(NamedTuple):
@@ -51,13 +51,16 @@ def shared_figures(models: Sequence[Any]) -> SharedFigures:
         for preparation in preparations
     ):
         detectors = [dict(model._own_detectors) for model in models]
-    if len({model._takes_points for model in models}) > 1:
-        remarks.append("The flips of IQ points and of bits are not comparable, and are left out.")
-        return SharedFigures([{} for _ in models], others, remarks)
     first: dict[Qubit, LevelCluster] = {}
     for model, by_qubit in zip(models, detectors, strict=True):
         for qubit, cluster in model._point_clusters.items():
             by_qubit[qubit] = cluster.in_clouds_of(first.setdefault(qubit, cluster))
+    if len({model._takes_points for model in models}) > 1:
+        remarks.append("The flips of IQ points and of bits are not comparable, and are kept apart.")
+        for model, by_qubit, figures in zip(models, detectors, others, strict=True):
+            for qubit, detector in by_qubit.items():
+                figures |= _flips(qubit, detector, " of points" if model._takes_points else "")
+        return SharedFigures([{} for _ in models], others, remarks)
     halved = [_symmetrised(model) for model in models]
     differ = {
         qubit
@@ -67,14 +70,34 @@ def shared_figures(models: Sequence[Any]) -> SharedFigures:
             for known, half in zip(detectors, halved, strict=True)
         )
     }
-    for by_qubit, figures in zip(detectors, others, strict=True):
+    for by_qubit, figures, half in zip(detectors, others, halved, strict=True):
         for qubit in differ & by_qubit.keys():
             detector, signs = by_qubit.pop(qubit), np.array([1, -1, 0, 0, 0, 0]) / 2
             stderr = float(signs @ detector.covariance @ signs) ** 0.5
             figures[qubit, "Mean flip"] = Figure(float(np.mean(detector.flips)), stderr)
+            if qubit not in half:
+                figures |= _flips(qubit, detector)
     if differ:
         remarks.append("Where a model has only a mean flip, only that is compared.")
     return SharedFigures(detectors, others, remarks)
+
+
+def _flips(qubit: Qubit, detector: QubitReadout, kind: str = "") -> dict[tuple[Qubit, str], Figure]:
+    return {
+        (qubit, name + kind): Figure(detector.flips[place], detector.variances[place] ** 0.5)
+        for place, name in enumerate(("P(1|0)", "P(0|1)"))
+    }
+
+
+def _third_level(cluster: LevelCluster) -> dict[tuple[Qubit, str], Figure]:
+    """Return the chances that join the level 2 with the others, if that was prepared."""
+    matrix, shots, figures = cluster.assignment.matrix, cluster.assignment.shots, {}
+    if matrix.shape[1] > 2:
+        for read, level in (2, 0), (2, 1), (0, 2), (1, 2):
+            chance = float(matrix[matrix.argmax(axis=1) == read, level].sum())
+            variance = chance * (1 - chance) / shots[level] + unseen(1 / shots[level])
+            figures[cluster.qubits[0], f"P({read}|{level})"] = Figure(chance, variance**0.5)
+    return figures
 
 
 def _with_preparation(model: Any) -> dict[Qubit, QubitReadout]:
@@ -125,10 +148,8 @@ def _other_figures(model: Any) -> dict[tuple[Qubit, str], Figure]:
         }
         add("Leakage that reads 1", seen)
         add("Leakage", {q: leak for q, leak in found.leakage.items() if q not in seen})
-    add(
-        "P(not 2|2)",
-        {cluster.qubits[0]: third_level_missed(cluster) for cluster in model._level_clusters},
-    )
+    for levels in model._level_clusters:
+        figures |= _third_level(levels)
     for name, variant in model.instructions.items():
         for place, flip in enumerate(("P(1|0)", "P(0|1)")):
             kind = f"{flip} of {name}" + (

@@ -15,6 +15,7 @@ from qmt_plugin.readout._figures import Figure, shared_figures
 from qmt_plugin.readout._model import SIGNIFICANCE, ReadoutModel
 from qmt_plugin.summaries._result_table import ResultTable
 from qmt_plugin.summaries._summary import Summary, Tabulated, counted, first_few, shortened
+from qmt_plugin.uncertainty._allowances import variances_if_equal
 
 
 class ReadoutHistory(Tabulated):
@@ -138,9 +139,8 @@ def _tested(rows: RealArray) -> tuple[float, float]:
     from scipy.special import chdtrc
 
     values, errors, gauges = rows[~np.isnan(rows[:, 0])].T
-    # A rare outcome that was seen less often has a smaller error bar by luck.
-    typical = np.sqrt(np.mean(errors**2)) + ROUNDING
-    weights = np.maximum(errors, typical) ** -2.0
+    typical = np.median(errors) + ROUNDING
+    weights = 1 / (variances_if_equal(values, errors**2) + ROUNDING**2)
     deviations = (np.abs(values - np.average(values, weights=weights)) - gauges).clip(0)
     p_value = chdtrc(len(values) - 1, weights @ deviations**2) if len(values) > 1 else 1.0
     return float(p_value), float(np.ptp(values) / typical)

@@ -7,7 +7,7 @@ no weights reach those targets.
 """
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -19,8 +19,6 @@ from qmt_plugin.operators._outcomes import distinct
 from qmt_plugin.readout._quasi import some_strings
 from qmt_plugin.readout._shots import Shots
 
-BitsT = TypeVar("BitsT")
-
 # The ridge leaves a bias of λθ. With this λ over √shots, that is far below their noise.
 _RIDGE = 0.03
 # The fit ends when no mean is further from its optimum than this, over the root of the shots.
@@ -29,7 +27,10 @@ _MOST_STEPS = 300
 # Up to so many strings count as frequent, if each was seen so often.
 _MOST_PEAKS, _LEAST_COUNT = 256, 10
 _FALSE_ALARM = 1e-3
-_MARK = "_qmt_corrected"
+
+
+class Corrected:
+    """A base of shots and counts whose readout errors have been removed."""
 
 
 def reweighted(
@@ -113,26 +114,37 @@ class _Moments:
         return weighted(found.x)[1].clip(np.finfo(float).tiny)
 
     def warn_if_biased(self, shares: RealArray) -> None:
-        """Test each mean, and all of them together along the readout's own bias."""
+        """Test each mean, and their sum along the readout's bias and along the largest means."""
         from scipy.special import ndtri
 
         targets, shots, noise = self._targets, self._shots.total, self._noise
-        left = np.triu(self._means(self._signs, shares) - targets, 1)
+        # What a target has beyond ±1 is noise.
+        left = np.triu(self._means(self._signs, shares) - targets.clip(-1, 1), 1)
         spreads = self._means(self._unbiased**2, self._shares) - targets**2
         # One more shot, or one that no weight removes, moves a mean by 2 / shots.
         variances = spreads.clip(0) / shots + (2 / shots) ** 2 + noise + noise[:, None]
         limit = -ndtri(_FALSE_ALARM / len(targets) ** 2)
-        bias = np.triu(self._means(self._signs, self._shares) - targets, 1)
-        each = np.vecdot(self._unbiased @ bias, self._unbiased)
-        slopes = np.sum((bias + bias.T) * targets, axis=1)
-        variance = self._shares @ (each - self._shares @ each) ** 2 / shots + noise @ slopes**2
-        together = np.vdot(left, bias) > -ndtri(_FALSE_ALARM / 2) * np.sqrt(variance + 1e-24)
-        if together or (left**2 > limit**2 * variances).any():
+        raw = np.triu(self._means(self._signs, self._shares), 1)
+        # Far more small means than large ones would drown those in their noise.
+        least = np.sort(np.abs(raw), axis=None)[-len(raw)]
+        directions = raw - np.triu(targets, 1), -raw * (np.abs(raw) >= least)
+        is_clear = any(self._is_clear(left, direction) for direction in directions)
+        if is_clear or (left**2 > limit**2 * variances).any():
             warn(
                 "No weights on the measured shots remove all of the readout's bias: the corrected "
                 f"bit arrays keep up to {np.abs(left).max():.2g} of it in a mean of Z or ZZ. Take "
                 "more shots, measure fewer qubits, or take expectation values from an estimator."
             )
+
+    def _is_clear(self, left: RealArray, direction: RealArray) -> bool:
+        """Tell whether what is ``left`` of the bias is significant along a direction."""
+        from scipy.special import ndtri
+
+        each = np.vecdot(self._unbiased @ direction, self._unbiased)
+        slopes = np.sum((direction + direction.T) * self._targets, axis=1)
+        scatter = self._shares @ (each - self._shares @ each) ** 2 / self._shots.total
+        stderr = np.sqrt(scatter + self._noise @ slopes**2 + 1e-24)
+        return bool(np.vdot(left, direction) > -ndtri(_FALSE_ALARM / 2) * stderr)
 
     @staticmethod
     def _means(values: RealArray, shares: RealArray) -> RealArray:
@@ -140,16 +152,10 @@ class _Moments:
         return scaled.T @ scaled
 
 
-def marked_as_corrected(bits: BitsT) -> BitsT:
-    """Return a bit array that ``require_uncorrected`` will refuse."""
-    setattr(bits, _MARK, True)
-    return bits
-
-
 def require_uncorrected(counts: Any) -> None:
     """Refuse a sampler's result or bit array whose readout errors have been removed."""
     data = counts.data.values() if hasattr(counts, "join_data") else [counts]
-    if any(hasattr(bits, _MARK) for bits in data):
+    if any(isinstance(bits, Corrected) for bits in data):
         raise InputError(
             "These shots are MitigatedSampler's, which has corrected them already. Give the "
             "measured ones, which its result has in metadata['raw']."

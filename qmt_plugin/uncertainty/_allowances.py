@@ -33,6 +33,19 @@ def unseen(jump: Any) -> Any:
     return UNSEEN * jump**2
 
 
+def variances_if_equal(chances: RealArray, variances: RealArray) -> RealArray:
+    """Return the variances of estimates of one chance, along the first axis, for a test of that.
+
+    A rare outcome that was seen too seldom has too small an error bar, by the same luck. Such an
+    estimate gets the variance of the pooled chance, as in the score test (Wilson, JASA 22, 209).
+    """
+    chances, variances = chances.clip(0), variances.clip(1e-300)
+    # This solves variance = chance / shots + UNSEEN / shots².
+    shots = (chances + np.sqrt(chances**2 + 4 * UNSEEN * variances)) / (2 * variances)
+    pooled = np.sum(chances * shots, axis=0) / shots.sum(axis=0)
+    return variances + (pooled - chances).clip(0) / shots
+
+
 def unseen_in_sum(jump: Any, together: Any, scatter: Any) -> Any:
     """Return ``unseen`` for a sum, whose terms one rare outcome may move ``together``.
 

@@ -57,6 +57,9 @@ def test_a_file_that_names_its_qubits(tmp_path, capsys):
     flips = {qubit: [flip.value for flip in pair] for qubit, pair in model.flips.items()}
     assert flips == {7: pytest.approx([0.015, 0.041]), 2: pytest.approx([0.1, 0.2])}
     assert qmt.read_calibration(path, where={"qubit": 2}).physical_qubits == (2,)
+    with pytest.raises(qmt.InputError, match="in two ways"):
+        qmt.read_calibration(written(tmp_path, rows.replace("\n2,", "\n07,")))
+    written(tmp_path, rows)
     assert main(["fit", str(path), "--readout", "--where", "qubit=7", "--json"]) == 0
     assert '"physical_qubits":[7]' in "".join(capsys.readouterr().out.split())
 

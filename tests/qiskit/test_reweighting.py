@@ -98,6 +98,16 @@ def test_peaks_that_no_pair_of_bits_shows():
     assert signs(result.data.meas).prod(axis=1).mean() > 0.97
 
 
+def test_too_few_shots_for_the_largest_means_warn():
+    chain = QuantumCircuit(40)
+    chain.h(0)
+    for qubit in range(1, 40):
+        chain.ry(2 * np.arcsin(0.1**0.5), qubit)
+        chain.cx(qubit - 1, qubit)
+    with pytest.warns(qmt.QMTWarning, match="No weights"):
+        sampled(chain, 256, [(0.01, 0.05)] * 40, method="matrix_product_state")
+
+
 def test_a_detector_that_reads_backwards():
     circuit = QuantumCircuit(2)
     circuit.ry(0.7, 1)
@@ -109,7 +119,8 @@ def test_corrected_shots_are_never_corrected_again():
     circuit = QuantumCircuit(2)
     circuit.ry(0.7, 1)
     result, model = sampled(circuit, 4000)
-    for corrected in (result, result.data.meas):
+    bits = result.data.meas
+    for corrected in (result, result.join_data(), bits.slice_shots(range(99)), bits.get_counts()):
         with pytest.raises(qmt.InputError, match="corrected them already"):
             model.expectation_value(corrected, "ZI", [0, 1])
     value = model.expectation_value(result.metadata["raw"]["meas"], "ZI", [0, 1])

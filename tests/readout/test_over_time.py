@@ -110,3 +110,34 @@ def test_a_series_may_gain_qubits_and_lack_times(before):
     for series in ([], [before, qmt.povms.sic()]):
         with pytest.raises(qmt.InputError, match="give one ReadoutModel or more"):
             qmt.plot(series)
+
+
+def flipping(down, shots, up=0.01):
+    return qmt.ReadoutModel.from_assignment({0: [[1 - up, down], [up, 1 - down]]}, shots=shots)
+
+
+def test_no_model_of_another_kind_hides_a_change_among_the_rest():
+    points = np.random.default_rng(1).normal(size=(2, 500, 2)) @ [1, 1j] + [[0], [4]]
+    swapped = [flipping(0.01, 10**4, 0.03), flipping(0.03, 10**4, 0.01)]
+    short, mean = flipping(0.02, 100, 0.02), flipping(0.02, None, 0.02)
+    for other in (short, mean, qmt.ReadoutModel.from_iq({0: points})):
+        assert ReadoutHistory([*swapped, other]).moved == [0]
+        plt.close(qmt.plot([*swapped, other]))
+
+
+def test_a_short_calibration_beside_a_long_one_raises_few_false_alarms():
+    rng, exact = np.random.default_rng(1), [[0.99, 0.02], [0.01, 0.98]]
+    long, alarms = qmt.ReadoutModel.from_assignment(dict.fromkeys(range(40), exact)), 0
+    for flips in rng.binomial(1000, [0.01, 0.02], (50, 40, 2)) / 1000:
+        matrices = {q: [[1 - up, down], [up, 1 - down]] for q, (up, down) in enumerate(flips)}
+        alarms += bool(qmt.ReadoutModel.from_assignment(matrices, shots=1000).compare(long).drifted)
+    assert alarms <= 4
+
+
+def test_a_level_one_that_comes_to_read_as_two():
+    def levels(leak):
+        matrix = [[0.98, 0.03, 0.02], [0.018, 0.97 - leak, 0.1], [0.002, leak, 0.88]]
+        return qmt.ReadoutModel.from_assignment({0: matrix}, shots=20_000)
+
+    drift = levels(0.06).compare(levels(0.002))
+    assert (drift.drifted, drift.other_changes[0]["P(2|1)"]) == ((0,), pytest.approx(0.058))

@@ -4,7 +4,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from scipy.special import comb
-from scipy.stats import binom, poisson
+from scipy.stats import binom, norm, poisson
 from truth import assert_physical
 
 import qmt_plugin as qmt
@@ -269,6 +269,20 @@ def test_the_knots_find_a_sharp_step_in_bright_light():
 
 def test_the_vacuum_is_not_informed_without_a_dim_probe():
     means = np.linspace(20, 60, 30)
-    informed = reconstruct_photon_counter(means, clicks(means, 10**5, efficiency=0.1)).informed
-    assert not informed[:8].any()
-    assert informed[25:55].all()
+    result = reconstruct_photon_counter(means, clicks(means, 10**5, efficiency=0.1))
+    assert not result.informed[:8].any()
+    assert result.informed[25:55].all()
+    with pytest.warns(qmt.QMTWarning, match="No probe decides"):
+        result.probabilities([0])
+
+
+@pytest.mark.parametrize(("centre", "width", "scan"), [(1e4, 200, 1000), (1e6, 3000, 10_000)])
+def test_a_narrow_scan_of_a_comparator_in_bright_light(centre, width, scan):
+    means = np.linspace(centre - scan, centre + scan, 41)
+    ones = np.random.default_rng(1).binomial(
+        10**5, norm.cdf(means, centre, (width**2 + means) ** 0.5)
+    )
+    result = reconstruct_photon_counter(means, np.column_stack([10**5 - ones, ones]))
+    photons = np.flatnonzero(result.informed)
+    assert len(photons) > scan
+    assert np.abs(result.diagonals[1, photons] - norm.cdf(photons, centre, width)).max() < 0.02

@@ -17,8 +17,6 @@ _FIRST_STEP = 0.15
 _SIGNIFICANT = 12
 # The noise of a probe's frequencies is also told from so many of its neighbours.
 _NEIGHBOURS = 15
-# A counter is sharp where it keeps this share of what tells two probes apart. A step keeps 2/π.
-_SHARP = 0.1
 
 
 def finest_knots(cutoff: int) -> IntArray:
@@ -57,7 +55,8 @@ def resolved_knots(
     order = np.flatnonzero(shots)[np.argsort(means[shots > 0], kind="stable")]
     steps = np.floor(np.log(finest + 0.1) / np.log1p(_FIRST_STEP))
     places = np.union1d(np.unique(steps, return_index=True)[1], len(finest) - 1)
-    places = np.union1d(places, _sharp(finest, means[order], frequencies[order], shots[order]))
+    along = np.searchsorted(finest, _along_the_response(means[order], frequencies[order]))
+    places = np.union1d(places, along.clip(max=len(finest) - 1))
     while True:
         middles = ((places[1:] + places[:-1]) // 2)[np.diff(places) > 1]
         finer = np.union1d(places, middles)
@@ -70,17 +69,18 @@ def resolved_knots(
         places = np.union1d(places, middles[are_needed])
 
 
-def _sharp(knots: IntArray, means: RealArray, frequencies: RealArray, shots: IntArray) -> IntArray:
-    """Return the places of the knots between close probes that the counter tells well apart.
+def _along_the_response(means: RealArray, frequencies: RealArray) -> RealArray:
+    """Return photon numbers between which the outcomes change equally, in Hellinger distance.
 
-    Least squares would fit such a step with few knots, by values beyond 0 and 1.
+    Least squares alone would fit a step with too few knots, by values beyond 0 and 1. A few more
+    lie in the photons that only the tails of the outermost probes hold.
     """
-    apart = np.diff(np.sqrt(means))
-    # Squared Hellinger distances, of the outcomes and of the photon numbers.
-    seen = np.sum(np.diff(np.sqrt(frequencies), axis=0) ** 2, axis=1) / 2
-    noise = frequencies.shape[1] * (1 / shots[1:] + 1 / shots[:-1]) / 8
-    is_sharp = (apart < 2) & (seen - _SIGNIFICANT * noise > -_SHARP * np.expm1(-(apart**2) / 2))
-    return np.flatnonzero(np.pad(is_sharp, 1)[np.searchsorted(means, knots)])
+    steps = np.linalg.norm(np.diff(np.sqrt(frequencies), axis=0), axis=1)
+    path, roots = np.append(0, np.cumsum(steps)), np.sqrt(means)
+    inner = np.interp(np.linspace(0, path[-1], _FEW_KNOTS // 2), path, roots)
+    # The root of a probe's photon number has the standard deviation 1/2.
+    tails = np.arange(5) / 2
+    return np.concatenate([(roots[0] - tails).clip(0), inner, roots[-1] + tails]) ** 2
 
 
 def _explain_more(

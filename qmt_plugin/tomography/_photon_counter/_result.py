@@ -18,7 +18,7 @@ from qmt_plugin.base._checks import (
     require_room,
     whole_number,
 )
-from qmt_plugin.base._errors import InputError
+from qmt_plugin.base._errors import InputError, warn
 from qmt_plugin.base._progress import progress
 from qmt_plugin.base._threads import serial_blas
 from qmt_plugin.base._types import IntArray, RealArray, Seed
@@ -175,9 +175,21 @@ class PhotonCounterResult(Tabulated):
         return frozen((pulses >= _FEWEST_PULSES) & (self.resolution < photons + 2) & inside)
 
     def probabilities(self, mean_photon_numbers: ArrayLike) -> RealArray:
-        """Return the fitted response to coherent light, of shape ``(intensities, outcomes)``."""
-        means = _read_means(mean_photon_numbers)
+        """Return the fitted response to coherent light, of shape ``(intensities, outcomes)``.
+
+        Between the probes it is interpolated. Beyond them, it warns where they decide nothing.
+        """
+        means, probed = _read_means(mean_photon_numbers), self.mean_photon_numbers
         _require_cutoff(means, self.cutoff, "Ask for weaker light.")
+        beyond = means[(means < probed.min()) | (means > probed.max())]
+        if len(beyond) and len(unknown := beyond[~self.informed[beyond.astype(int)]]):
+            warn(
+                f"No probe decides the response at {unknown[0]:.3g} photons, so it comes from the "
+                "smoothing alone. Add probes of that intensity."
+            )
+        return self._response(means)
+
+    def _response(self, means: RealArray) -> RealArray:
         return knot_weights(means, self._model.knots) @ self._at_knots.T
 
     def to_povm(self, dim: int) -> POVM:
