@@ -45,33 +45,33 @@ plugins:
             show_source: false
 nav:
   - Start: index.md
-  - Tutorials:
-      - tutorials/characterise.md
-      - tutorials/robust-shadows.md
-      - tutorials/compile.md
-  - Characterise:
-      - tomography.md
+  - Estimate:
+      - tutorials/estimate.md
+      - estimator.md
       - trust.md
+      - combining.md
+      - entangled.md
+      - how-to/zero-noise.md
+      - how-to/dynamic-circuits.md
+      - sampler.md
+      - shadow-experiments.md
+      - shadows.md
+  - Characterise:
+      - tutorials/characterise.md
+      - tomography.md
+      - intervals.md
+      - Readout: readout.md
       - preparation.md
+      - IQ points and leakage: iq.md
       - Mid-circuit measurements: how-to/instruments.md
+      - calibrations-from-elsewhere.md
       - probes.md
       - adaptive.md
       - compressive.md
       - photon-counters.md
-  - Mitigate:
-      - The estimator: estimator.md
-      - entangled.md
-      - how-to/zero-noise.md
-      - how-to/dynamic-circuits.md
-      - Readout: readout.md
-      - IQ points and leakage: iq.md
-      - calibrations-from-elsewhere.md
+  - Compile:
+      - tutorials/compile.md
       - transpiler.md
-      - Other estimators: estimators.md
-      - combining.md
-      - shadow-experiments.md
-      - shadows.md
-      - dual-frames.md
   - Your setup:
       - backends.md
       - devices.md
@@ -85,6 +85,8 @@ nav:
       - conventions.md
       - cli.md
       - methods.md
+      - tailoring.md
+      - dual-frames.md
       - papers.md
       - limits.md
       - benchmarks.md

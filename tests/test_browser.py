@@ -127,7 +127,7 @@ def test_the_site_can_be_searched_and_its_code_is_highlighted(address, tab):
     page.goto(address + "site/tomography.html")
     assert page.locator(".highlight .kn").count()
     page.locator("input[name=query]").press_sequentially("twirl")
-    page.locator(".md-search-result__link[href*='estimators']").first.wait_for()
+    page.locator(".md-search-result__link[href*='estimator']").first.wait_for()
 
 
 def test_the_check_finds_each_kind_of_fault(tab):

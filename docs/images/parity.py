@@ -14,31 +14,31 @@ sys.path.insert(0, str(HERE.parents[1] / "tests"))
 from faulty_device import Faults, FaultyDevice  # noqa: E402
 
 EXCITED, WIDTHS = 0.02, range(2, 9)
-METHODS = {
-    "calibrated, with perfect probes assumed": ("C3", {}, {}),
-    'calibrated, with preparation="measured"': ("C0", {"preparation": "measured"}, {}),
-    "raw readout": ("0.45", {}, {"calibration": False}),
-}
+METHODS = {"the usual calibration": "C3", "qmt.Estimator": "C0", "raw readout": "0.45"}
 
 
-def parity(width: int, options: dict, run_options: dict) -> qmt.Estimate:
+def parity(width: int, method: str) -> qmt.Estimate:
     """Measure the X parity of a GHZ state."""
-    ghz = QuantumCircuit(width)
+    ghz, observable = QuantumCircuit(width), "X" * width
     ghz.h(0)
     ghz.cx(range(width - 1), range(1, width))
     device = FaultyDevice([Faults(thermal=EXCITED, flips=(0.015, 0.04))] * width)
-    experiment = qmt.ShadowExperiment(ghz, observables="X" * width, **options)
-    shadow = experiment.run(device, total_shots=400_000, seed=width, **run_options)
-    # A parity above 1 is warned of, and is what the picture is to show.
-    with warnings.catch_warnings(action="ignore"):
-        return shadow.estimate("X" * width)
+    if method == "raw readout":
+        experiment = qmt.ShadowExperiment(ghz, observables=observable)
+        shadow = experiment.run(device, total_shots=100_000, seed=width, calibration=False)
+        return shadow.estimate(observable)
+    # Without the heat this is TREX, whose parity above 1 is warned of.
+    options = {} if method == "qmt.Estimator" else {"preparation": "ideal"}
+    with warnings.catch_warnings(action="ignore" if options else "default"):
+        estimator = qmt.Estimator(device, seed=width, **options)
+        return estimator.estimate(ghz, observable, budget=100_000)
 
 
 figure, ax = plt.subplots(figsize=(7.5, 2.5), layout="constrained")
 ax.axhline(1 - 2 * EXCITED, color="black", linewidth=0.8, linestyle="--")
-for name, (colour, *options) in METHODS.items():
+for name, colour in METHODS.items():
     values, errors = zip(
-        *((e.value, e.stderr) for e in (parity(n, *options) for n in WIDTHS)), strict=True
+        *((e.value, e.stderr) for e in (parity(n, name) for n in WIDTHS)), strict=True
     )
     ax.errorbar(WIDTHS, values, errors, fmt="o-", color=colour, markersize=4)
     ax.annotate(
