@@ -66,11 +66,11 @@ def compared(equation, protocols, **options):
 BOTH = {"48 random probes": fixed, "adaptive GPB": adaptive}
 FAMILIES = {f"adaptive {name.upper()}": partial(adaptive, family=name) for name in ("sic", "mub")}
 OUR_DEFAULT = {"adaptive GPB, likelihood": partial(adaptive, method="mle")}
-COHERENT = {}
-for terms in (1, 2, 3) if RUNS > 1 else (2,):
+COHERENT, RANDOM = {}, qmt.probes.haar(4, 48, seed=1)
+for terms in (1, 2, 3) if RUNS > 1 else (1,):
     nearest = partial(superposed, terms=terms)
-    COHERENT[f"{terms}-coherent"] = partial(fixed, probes=nearest(qmt.probes.gpb(4)))
-    COHERENT[f"{terms}-coherent, adaptive"] = partial(adaptive, approximate=nearest)
+    COHERENT[f"{terms}-coherent"] = partial(fixed, probes=nearest(RANDOM))
+    COHERENT[f"{terms}-coherent, adaptive"] = partial(adaptive, probes=RANDOM, approximate=nearest)
 
 FIGURES = {
     2: compared(33, BOTH | FAMILIES | OUR_DEFAULT),

@@ -1,3 +1,5 @@
+import gc
+import os
 import signal
 import sys
 from pathlib import Path
@@ -8,6 +10,10 @@ from threadpoolctl import threadpool_limits
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+# Test workers already fill the cores, and Aer's and Qiskit's threads would compete for them.
+for variable in ("OMP_NUM_THREADS", "RAYON_NUM_THREADS"):
+    os.environ.setdefault(variable, "1")
 
 NO_QIBO = "Qibo does not install on Python 3.14 or later"
 
@@ -33,6 +39,12 @@ def pytest_make_collect_report(collector):
 def pytest_runtest_makereport(item, call):
     report = yield
     return _skip_without_qibo(report, call.excinfo and call.excinfo.value, item.path)
+
+
+def pytest_collection_finish():
+    # Every full collection would walk through all the SDKs' objects.
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -98,7 +98,7 @@ def test_file_names_on_the_command_line(capsys):
     assert main(["show", LABEL]) == 2
     assert_shown(capsys.readouterr().err)
     with pytest.raises(SystemExit, match="2"):
-        main(["show", "first", LABEL])
+        main(["fit", "first", LABEL])
     assert_shown(capsys.readouterr().err)
 
 

@@ -91,7 +91,11 @@ def _minimise(
         if point.residual <= tolerance:
             logger.debug("Reached %.0e in %d batched eigendecompositions", tolerance, evaluation)
             return point
+        is_new = step is None
         step = point.newton_step() if step is None else step / 4
+        # Convergence is quadratic, so from here one step should do.
+        if is_new and point.residual**2 <= tolerance == _TOLERANCE and point.finish(step):
+            return point
         trial = evaluate(point.multiplier + step)
         if trial.value <= point.value + 1e-4 * inner(point.gradient, step) + point.rounding:
             point, step = trial, None
@@ -116,14 +120,14 @@ class _Point:
         spectra += (shift - weight * excess)[:, None]
         self.multiplier = multiplier + shift * identity
 
-        self._spread = float(np.abs(spectra).max())
+        self._least, self._spread = float(np.abs(spectra).min()), float(np.abs(spectra).max())
         precision = np.complex64 if self._spread < _SINGLE_PRECISION_SPREAD else np.complex128
         pieces = np.split(spectra, np.cumsum([len(chunk) for chunk in chunks[:-1]], dtype=int))
         self._parts = [
             _PositiveParts(*pair, weight, precision) for pair in zip(pieces, vectors, strict=True)
         ]
-        total = reduce(np.add, mapper(_PositiveParts.total, self._parts))
-        self.gradient = output_traced(total, self._output_dim) - identity
+        self._roots = [part.roots() for part in self._parts]
+        self.gradient = self._incompleteness(self._roots)
         self.residual = float(np.linalg.norm(self.gradient))
 
         squares = 0.5 * np.sum(np.maximum(spectra, 0) ** 2)
@@ -145,11 +149,39 @@ class _Point:
         goal = max(0.1 * self.residual * min(0.3, self.residual), 0.2 * _TOLERANCE)
         return _conjugate_gradients(hessian, -hermitian_part(self.gradient), goal)
 
+    def finish(self, step: ComplexArray) -> bool:
+        """Take a last step by perturbation theory, if that reaches the tolerance.
+
+        It saves an eigendecomposition. By Weyl's inequality, no eigenvalue changes its sign.
+        """
+        if 2 * np.linalg.norm(step, 2) >= self._least:
+            return False
+        whole = lifted(step, self._output_dim)
+        roots = list(self._map(lambda part: part.moved_roots(whole), self._parts))
+        gradient = self._incompleteness(roots)
+        if np.linalg.norm(gradient) > _TOLERANCE:
+            return False
+        self._roots, self.gradient = roots, gradient
+        return True
+
+    def _incompleteness(self, roots: list[ComplexArray]) -> ComplexArray:
+        def total(chunk: ComplexArray) -> ComplexArray:
+            rows = chunk.reshape(-1, chunk.shape[-1])
+            return dagger(rows) @ rows
+
+        traced = output_traced(reduce(np.add, self._map(total, roots)), self._output_dim)
+        return traced - np.eye(len(traced))
+
     def effects(self) -> ComplexArray:
         """Return the ``Z_j``, with the last trace of incompleteness scaled away."""
         whitener = inverse_sqrt(self.gradient + np.eye(len(self.gradient)))
         whitener = lifted(whitener, self._output_dim)
-        return np.concatenate(list(self._map(lambda part: part.scaled(whitener), self._parts)))
+
+        def squared(roots: ComplexArray) -> ComplexArray:
+            scaled = roots @ whitener
+            return hermitian_part(dagger(scaled) @ scaled)
+
+        return np.concatenate(list(self._map(squared, self._roots)))
 
 
 class _PositiveParts:
@@ -166,18 +198,15 @@ class _PositiveParts:
         self._ranks = (values > 0).sum(axis=1)
         self._top = slice(values.shape[1] - max(1, self._ranks.max()), None)
 
-    def _roots(self) -> ComplexArray:
+    def roots(self) -> ComplexArray:
         """Return ``R_j`` of shape ``(r, d)`` with ``Z_j = R_j† R_j``."""
         lengths = np.sqrt(np.maximum(self._values[:, self._top, None], 0))
         return np.multiply(lengths, dagger(self._vectors[:, :, self._top]), order="C")
 
-    def total(self) -> ComplexArray:
-        rows = self._roots().reshape(-1, self._values.shape[1])
-        return dagger(rows) @ rows
-
-    def scaled(self, whitener: ComplexArray) -> ComplexArray:
-        roots = self._roots() @ whitener
-        return hermitian_part(dagger(roots) @ roots)
+    def moved_roots(self, step: ComplexArray) -> ComplexArray:
+        """Return the roots after a small step, to first order."""
+        lengths = np.sqrt(np.where((top := self._values[:, self._top, None]) > 0, top, np.inf))
+        return self.roots() + self._row_derivatives(step) / lengths
 
     @cached_property
     def _derivative_data(self) -> tuple[NDArray[Any], ...]:
@@ -192,7 +221,13 @@ class _PositiveParts:
 
     def half_derivative(self, direction: ComplexArray) -> ComplexArray:
         """Return ``K`` such that ``K + K†`` is the derivative of ``Σ_j Z_j`` along a direction."""
-        vectors, adjoints, rows, columns, slopes = self._derivative_data
+        *_, rows, columns, _ = self._derivative_data
+        moves = self._row_derivatives(direction).reshape(rows.shape)
+        return (columns @ moves).astype(np.complex128)
+
+    def _row_derivatives(self, direction: ComplexArray) -> NDArray[Any]:
+        """Return each matrix's ``K``, as its rows along the top eigenvectors."""
+        vectors, adjoints, rows, _, slopes = self._derivative_data
         rotated = (rows @ direction.astype(rows.dtype)).reshape(slopes.shape) @ vectors
         rotated *= slopes
         if self._trace_weight:
@@ -200,7 +235,7 @@ class _PositiveParts:
             share = self._trace_weight / (1 + self._trace_weight * self._ranks)
             response = share * diagonal.real.sum(axis=1)
             diagonal -= response[:, None] * (self._values[:, self._top] > 0)
-        return (columns @ (rotated @ adjoints).reshape(rows.shape)).astype(np.complex128)
+        return rotated @ adjoints
 
 
 def _balance_traces(

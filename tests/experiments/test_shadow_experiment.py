@@ -415,7 +415,7 @@ def qibo_circuit(*queue):
         (triangle(Parameter("a")), {}, r"parameters are \['a'\]"),
         (triangle(Parameter("a")), {"parameter_values": {"b": 1}}, r"parameters are \['a'\]"),
         (triangle(Parameter("a")), {"parameter_values": [np.nan]}, "NaN"),
-        (triangle(), {"measurement": [Random.pauli()]}, "one for all"),
+        (triangle(), {"measurement": [Random.pauli()]}, "one that fits them all"),
         (triangle(), {"measurement": Random([qmt.povms.pauli(1)])}, "no circuit here"),
         (triangle(), {"ancillas": [4]}, "0 qubits are measured by a dilation"),
         (cases.lopsided(), {"measurement": Random.dilation()}, "no free neighbour"),

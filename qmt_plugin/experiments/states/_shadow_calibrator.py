@@ -25,7 +25,7 @@ from qmt_plugin.experiments.states._calibrator import (
     Work,
 )
 from qmt_plugin.experiments.states._readout_calibrator import model_check
-from qmt_plugin.experiments.states._shadow_readout import Blocks
+from qmt_plugin.experiments.states._shadow_readout import BlockMeasurements
 from qmt_plugin.experiments.states._shadow_sampler import (
     FEWEST_CALIBRATION_SHOTS,
     ShadowSampler,
@@ -58,7 +58,7 @@ class ShadowCalibrator(Calibrator[ShadowSampler]):
     def __init__(
         self,
         options: CalibrationOptions,
-        measurements: Blocks | RandomizedMeasurement,
+        measurements: BlockMeasurements | RandomizedMeasurement,
         ancillas: Group | None = None,
     ) -> None:
         super().__init__(options)

@@ -22,7 +22,11 @@ from qmt_plugin.circuits._results import in_circuit_order, labelled, metadata_of
 from qmt_plugin.estimation._plan import Plan
 from qmt_plugin.estimation._shots import StateShots
 from qmt_plugin.experiments._preparation_protocol import PROTOCOL, PreparationProtocol
-from qmt_plugin.experiments.states._shadow_readout import Blocks, ShadowReadout, basis_changes
+from qmt_plugin.experiments.states._shadow_readout import (
+    BlockMeasurements,
+    ShadowReadout,
+    basis_changes,
+)
 from qmt_plugin.experiments.states._shadow_sampler import ShadowSampler
 from qmt_plugin.experiments.states._state_sampler import twirl_record
 from qmt_plugin.preparation._excitations import Excitations
@@ -63,7 +67,7 @@ class ShadowDesign:
             )
         return cls([numbered[number] for number in numbers], headers[0])
 
-    def readout(self, measurements: Blocks) -> ShadowReadout:
+    def readout(self, measurements: BlockMeasurements) -> ShadowReadout:
         """Return what the circuits measure with."""
         pairs = zip(self.header["keys"], measurements.values(), strict=True)
         keys = [CalibrationKey(**fields, ideal=block.effects) for fields, block in pairs]

@@ -29,7 +29,7 @@ from qmt_plugin.shadows._shadow import Shadow
 from qmt_plugin.summaries._summary import first_few
 
 # The measurement of each qubit or pair, by its places among the measured qubits.
-Blocks: TypeAlias = Mapping[tuple[int, ...], RandomizedMeasurement]
+BlockMeasurements: TypeAlias = Mapping[tuple[int, ...], RandomizedMeasurement]
 
 
 def basis_changes(
@@ -59,7 +59,7 @@ class ShadowReadout:
         prepared: The qubits whose preparation the calibration must know.
     """
 
-    measurements: Blocks
+    measurements: BlockMeasurements
     keys: Sequence[CalibrationKey]
     backend: str
     twirled: Group = ()

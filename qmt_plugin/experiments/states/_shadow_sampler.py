@@ -27,7 +27,11 @@ from qmt_plugin.estimation._plan import IndependentTwirl, Plan, StartFlips
 from qmt_plugin.experiments._preparation_protocol import USUAL_CIRCUITS, PreparationStep
 from qmt_plugin.experiments._readout_jobs import check_shots
 from qmt_plugin.experiments.states._readout_sampler import require_model
-from qmt_plugin.experiments.states._shadow_readout import Blocks, ShadowReadout, basis_changes
+from qmt_plugin.experiments.states._shadow_readout import (
+    BlockMeasurements,
+    ShadowReadout,
+    basis_changes,
+)
 from qmt_plugin.experiments.states._state_sampler import StateSampler, is_large
 from qmt_plugin.jobs._journal import Entry, journal
 from qmt_plugin.jobs._rounds import Request
@@ -80,7 +84,7 @@ class ShadowSampler(StateSampler):
         device: CircuitDevice,
         state: State,
         values: RealArray,
-        blocks: Blocks,
+        blocks: BlockMeasurements,
         ancillas: Group | None = None,
         choice: PreparationChoice | None = None,
         twirls: bool = False,
