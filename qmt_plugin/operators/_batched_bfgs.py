@@ -24,7 +24,12 @@ def descend(objective: BatchedLoss, starts: RealArray, steps: int) -> tuple[Real
         step = -np.einsum("mab,mb->ma", inverses, gradients)
         step *= (damping / np.maximum(1, np.linalg.norm(step, axis=1) / _LONGEST_STEP))[:, None]
         expected = -np.vecdot(step, gradients)
-        trial_values, trial_gradients = objective(points[live] + step, live)
+        try:
+            trial_values, trial_gradients = objective(points[live] + step, live)
+        except np.linalg.LinAlgError:
+            # Some step has reached a singular point, such as a measurement that is incomplete.
+            damping /= 4
+            continue
         accepted = trial_values <= values[live] - 1e-4 * expected
 
         change = np.where(accepted[:, None], trial_gradients - gradients, 0)
