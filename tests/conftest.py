@@ -2,6 +2,7 @@ import gc
 import os
 import signal
 import sys
+from itertools import groupby
 from pathlib import Path
 
 import pytest
@@ -39,6 +40,18 @@ def pytest_make_collect_report(collector):
 def pytest_runtest_makereport(item, call):
     report = yield
     return _skip_without_qibo(report, call.excinfo and call.excinfo.value, item.path)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test marked ``slow(cases=n)``, leave all but n evenly spread cases to ``exhaustive``."""
+    for _, group in groupby(items, lambda item: (item.path, item.originalname)):
+        cases = list(group)
+        slow = cases[0].get_closest_marker("slow")
+        if count := slow and slow.kwargs.get("cases"):
+            kept = {-1 - number * (len(cases) - 1) // max(count - 1, 1) for number in range(count)}
+            for place in set(range(-len(cases), 0)) - kept:
+                cases[place].add_marker("exhaustive")
 
 
 def pytest_collection_finish():

@@ -1,7 +1,7 @@
 """A backend with the faults of a real device, simulated exactly and with none of our machinery."""
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -64,18 +64,17 @@ class Faults:
         turn = RYGate(self.lean).to_matrix()
         return turn @ np.diag([1 - self.thermal, self.thermal]) @ turn.conj().T
 
+    @cache  # noqa: B019
     def pulse(self, angle, phase):
         share = 1 + self.over_rotation + self.sway * np.cos(phase)
         half = RZGate(self.detuning * angle / np.pi).to_matrix()
         return half @ RGate(angle * share, phase).to_matrix() @ half
 
     def reading(self, outcome):
-        """The channel of one outcome."""
+        """The Kraus operators of one outcome."""
         turn, basis = RYGate(self.tilt).to_matrix(), np.eye(2)
         moves = self._steps(self.late_kick) * self._record[outcome] @ self._steps(self.early_kick)
-        return Kraus(
-            [np.sqrt(moves[b, a]) * np.outer(basis[b], turn[a]) for a in (0, 1) for b in (0, 1)]
-        )
+        return [moves[b, a] ** 0.5 * np.outer(basis[b], turn[a]) for a in (0, 1) for b in (0, 1)]
 
 
 # The device on which docs/preparation.md measures its figures.
@@ -127,17 +126,12 @@ class FaultyDevice(AerSimulator):
         ]
         for end, source in sorted(zip(ends, sources, strict=True), reverse=True):
             steps.insert(end, ("level", (source,), levels[source]))
-        bits = np.zeros((shots, circuit.num_clbits + len(sources)), dtype=bool)
-        for part in _parts(steps):
-            qubits = sorted({qubit for _, on, _ in part for qubit in on})
-            clbits = [value for name, _, value in part if name in ("measure", "level")]
-            local = tuple(
-                (name, tuple(map(qubits.index, on)), value if name == "rz" else None)
-                for name, on, value in part
-            )
+        bits = np.zeros((shots, circuit.num_clbits + len(sources)), dtype=bool, order="F")
+        for qubits, clbits, local in _local_parts(tuple(steps)):
             chances = _chances(local, tuple(self.faults[q] for q in qubits), self.collapses)
-            drawn = rng.choice(len(chances), shots, p=chances)
-            bits[:, clbits] = drawn[:, None] >> np.arange(len(clbits)) & 1
+            drawn = _drawn(chances, shots, rng)
+            for place, clbit in enumerate(clbits):
+                bits[:, clbit] = drawn & 1 << place
         for source, victim, chance in self.pushes:
             if victim in last:
                 bits[:, last[victim]] |= bits[:, levels[source]] & (rng.random(shots) < chance)
@@ -153,10 +147,8 @@ class FaultyDevice(AerSimulator):
         return bits[:, : circuit.num_clbits]
 
     def _result(self, circuit, shots, rng, memory):
-        packed = np.packbits(self.bits(circuit, shots, rng), axis=1, bitorder="little")
-        rows = np.ascontiguousarray(packed[:, ::-1]).view(f"V{packed.shape[1]}").ravel()
-        keys, kinds, counts = np.unique(rows, return_inverse=True, return_counts=True)
-        names = [hex(int.from_bytes(key.tobytes())) for key in keys]
+        keys, kinds, counts = _distinct(self.bits(circuit, shots, rng))
+        names = [*map(hex, keys)]
         data = {"counts": dict(zip(names, counts.tolist(), strict=True))}
         header = {
             "name": circuit.name,
@@ -186,12 +178,40 @@ class DriftingDevice(FaultyDevice):
 
 def really_prepared(circuit, faults):
     """The state that a circuit of the device's gates prepares, in the frame that it ends in."""
-    state, frames = _start(faults), [0.0] * len(faults)
+    state, frames = DensityMatrix(_start(faults)), [0.0] * len(faults)
     for step in _steps(circuit):
-        state = _evolved(state, step, faults, frames)
+        if operators := _kraus(step, faults, frames):
+            state = state.evolve(Kraus(operators), step[1])
     for qubit, frame in enumerate(frames):
         state = state.evolve(RZGate(frame).to_matrix(), [qubit])
     return state
+
+
+def _drawn(chances, shots, rng):
+    """As ``rng.choice``, which would take most of the tests' time. A table spares most searches."""
+    ends, points = np.cumsum(chances), rng.random(shots)
+    ends /= ends[-1]
+    if shots < 1024:
+        return ends.searchsorted(points, "right")
+    drawn = ends.searchsorted(np.arange(256) / 256, "right")[(256 * points).astype(np.intp)]
+    (later,) = np.nonzero(ends[drawn] <= points)
+    drawn[later] = ends.searchsorted(points[later], "right")
+    return drawn
+
+
+def _distinct(bits):
+    """The distinct shots as rising integers, which one each shot is, and their counts."""
+    if bits.shape[1] <= 12:
+        numbers = np.zeros(len(bits), dtype=np.uint16)
+        for place, column in enumerate(bits.T):
+            numbers |= column * np.uint16(1 << place)
+        counts = np.bincount(numbers)
+        (keys,) = np.nonzero(counts)
+        return keys.tolist(), (np.cumsum(counts > 0) - 1)[numbers], counts[keys]
+    packed = np.packbits(np.ascontiguousarray(bits), axis=1, bitorder="little")
+    rows = np.ascontiguousarray(packed[:, ::-1]).view(f"V{packed.shape[1]}").ravel()
+    keys, kinds, counts = np.unique(rows, return_inverse=True, return_counts=True)
+    return [*map(int.from_bytes, keys.tolist())], kinds, counts
 
 
 def _steps(circuit):
@@ -207,38 +227,66 @@ def _steps(circuit):
     ]
 
 
-def _parts(steps):
-    """Split a circuit into the parts that no gate joins."""
+@lru_cache(4096)
+def _local_parts(steps):
+    """The qubits, clbits and renumbered steps of each part of a circuit that no gate joins."""
     home = {qubit: qubit for _, qubits, _ in steps for qubit in qubits}
     for _, (first, *others), _ in steps:
         for other in others:
-            old, new = home[other], home[first]
-            home = {qubit: new if one == old else one for qubit, one in home.items()}
-    return [[s for s in steps if home[s[1][0]] == part] for part in sorted(set(home.values()))]
+            if (old := home[other]) != (new := home[first]):
+                home = {qubit: new if one == old else one for qubit, one in home.items()}
+    parts = {part: [] for part in sorted(set(home.values()))}
+    for step in steps:
+        parts[home[step[1][0]]].append(step)
+    found = []
+    for part in parts.values():
+        qubits = sorted({qubit for _, on, _ in part for qubit in on})
+        clbits = [value for name, _, value in part if name in ("measure", "level")]
+        local = [
+            (name, tuple(map(qubits.index, on)), value if name == "rz" else None)
+            for name, on, value in part
+        ]
+        found.append((qubits, clbits, tuple(local)))
+    return found
 
 
 def _start(faults):
     state = np.ones((1, 1))
     for one in faults:
         state = np.kron(one.start(), state)
-    return DensityMatrix(state)
+    return state
 
 
-def _evolved(state, step, faults, frames):
+def _kraus(step, faults, frames):
+    """The operators of a gate or a reset. A turn about Z has none, and moves ``frames``."""
     name, qubits, angle = step
-    own = faults[qubits[0]]
+    fault = faults[qubits[0]]
     if name == "rz":
         frames[qubits[0]] += angle
-        return state
+        return None
     if name == "reset":
-        return state.reset(qubits).evolve(
-            Kraus([(1 - own.thermal) ** 0.5 * np.eye(2), own.thermal**0.5 * X]), qubits
-        )
+        roots, levels = np.sqrt([1 - fault.thermal, fault.thermal]), np.eye(2)
+        return [np.outer(roots * new, old) for new in levels for old in levels]
     if name == "cx":
-        frame = np.kron(RZGate(frames[qubits[1]]).to_matrix(), np.eye(2))
-        return state.evolve(frame.conj().T @ CXGate().to_matrix() @ frame, qubits)
-    area = {"sx": np.pi / 2, "x": np.pi}[name]
-    return state.evolve(own.pulse(area, -frames[qubits[0]]), qubits)
+        frame = np.exp(0.5j * frames[qubits[1]] * np.array([-1, -1, 1, 1]))
+        return [frame.conj()[:, None] * CXGate().to_matrix() * frame]
+    return [fault.pulse({"sx": np.pi / 2, "x": np.pi}[name], -frames[qubits[0]])]
+
+
+def _evolved(branches, operators, qubits):
+    """Apply a channel to a stack of density matrices. Qiskit would take them one by one."""
+    operators, width = np.asarray(operators), branches.shape[1].bit_length() - 1
+    channel = np.einsum("kab,kcd->acbd", operators, operators.conj())
+    axes = [side * width - qubit for side in (1, 2) for qubit in qubits[::-1]]
+    order = axes + [axis for axis in range(2 * width + 1) if axis not in axes]
+    moved = branches.reshape(-1, *[2] * (2 * width)).transpose(order)
+    size = 4 ** len(qubits)
+    evolved = channel.reshape(size, size) @ moved.reshape(size, -1)
+    return evolved.reshape(moved.shape).transpose(np.argsort(order)).reshape(branches.shape)
+
+
+def _traces(branches):
+    return np.einsum("bii->b", branches).real
 
 
 @cache
@@ -249,33 +297,24 @@ def _chances(steps, faults, collapses):
     final = [step[1][0] for step in steps[end:]]
     # Readings that come last and once need no branches.
     is_plain = len(set(final)) == len(final) and all(s[0] == "measure" for s in steps[end:])
-    branches, frames = [_start(faults)], [0.0] * len(faults)
+    branches, frames = _start(faults)[None], [0.0] * len(faults)
     for step in steps[: end if is_plain else None]:
         name, qubits, _ = step
-        if name not in readings:
-            moved = list(frames)
-            branches = [_evolved(one, step, faults, moved := list(frames)) for one in branches]
-            frames = moved
-            continue
-        own = faults[qubits[0]] if name == "measure" else Faults()
-        after = [(one, one.evolve(own.reading(m), qubits)) for m in (0, 1) for one in branches]
-        branches = [
-            new if collapses else old * (new.trace().real / max(old.trace().real, 1e-300))
-            for old, new in after
-        ]
-    table = []
-    for state in branches:
-        if not is_plain or not final:
-            table.append([state.trace().real])
-            continue
-        for qubit in final:
-            state = state.evolve(RYGate(faults[qubit].tilt).to_matrix(), [qubit])
-        levels = np.diag(state.data).real.reshape([2] * len(faults))
-        axes = [len(faults) - 1 - qubit for qubit in final[::-1]]
-        levels = np.moveaxis(levels, axes, range(len(final))).reshape(2 ** len(final), -1).sum(1)
-        for qubit in final:
-            matrix = faults[qubit]._record @ faults[qubit]._steps(faults[qubit].early_kick)
-            levels = (matrix @ levels.reshape(-1, 2).T).ravel()
-        table.append(levels)
-    chances = np.array(table).T.ravel().clip(0)
+        if name in readings:
+            fault = faults[qubits[0]] if name == "measure" else Faults()
+            old = np.concatenate([branches, branches])
+            new = np.concatenate([_evolved(branches, fault.reading(m), qubits) for m in (0, 1)])
+            shares = _traces(new) / _traces(old).clip(1e-300)
+            branches = new if collapses else old * shares[:, None, None]
+        elif operators := _kraus(step, faults, frames):
+            branches = _evolved(branches, operators, qubits)
+    final = final if is_plain else []
+    for qubit in final:
+        branches = _evolved(branches, [RYGate(faults[qubit].tilt).to_matrix()], [qubit])
+    levels = np.einsum("bii->bi", branches).real.reshape(-1, *[2] * len(faults))
+    for qubit in final:
+        matrix = faults[qubit]._record @ faults[qubit]._steps(faults[qubit].early_kick)
+        levels = (levels.swapaxes(-1 - qubit, -1) @ matrix.T).swapaxes(-1 - qubit, -1)
+    levels = np.moveaxis(levels, [-1 - qubit for qubit in final[::-1]], range(len(final)))
+    chances = levels.reshape(len(branches) << len(final), -1).sum(axis=1).clip(0)
     return chances / chances.sum()

@@ -21,6 +21,7 @@ def analyses(counts):
     return interval.high.tolist(), dict(model.povms), estimates
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The function is not smooth")
 def test_a_cluster_of_two_processes_gives_the_serial_results():
     pair, probes = flipped(qmt.povms.computational(2)), qmt.probes.pauli(4)

@@ -35,6 +35,7 @@ def test_the_ibm_guide_gives_the_true_values_for_the_costs_that_it_names():
     assert abs(found["parity"].value - 1) < 4 * found["parity"].stderr
 
 
+@pytest.mark.slow
 def test_the_ibm_rehearsal_gives_a_parity_of_one_less_the_gate_errors():
     assert followed(blocks("ibm.md"))["parity"].value == pytest.approx(0.99, abs=0.06)
 

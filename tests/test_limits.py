@@ -59,6 +59,7 @@ def faults():
                 kind(range(width))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on the address space")
 def test_absurd_sizes_are_refused_under_a_memory_cap():
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}

@@ -50,6 +50,7 @@ def test_docstring_examples(source, tmp_path, monkeypatch):
     assert doctest.testmod(module, extraglobs={"qmt": qmt}).failed == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=name)
 def test_example_runs(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

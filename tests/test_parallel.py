@@ -40,6 +40,7 @@ def serial():
     return analyses()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_every_backend_gives_the_serial_results(backend, serial):
     with joblib.parallel_config(backend=backend, n_jobs=2):

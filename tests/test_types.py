@@ -198,6 +198,7 @@ def use(shadow: qmt.Shadow, data: qmt.TomographyData, povm: qmt.POVM) -> None:
 """
 
 
+@pytest.mark.slow
 def test_a_type_checker_follows_the_arguments(tmp_path):
     (script := tmp_path / "user.py").write_text(USER_CODE, encoding="utf-8")
     command = [sys.executable, "-m", "mypy", "--follow-imports=silent", str(script)]

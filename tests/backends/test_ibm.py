@@ -115,6 +115,7 @@ def test_submitted_jobs_are_collected_by_another_process_and_paid_once(name, tmp
     assert billed(api) == paid
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 @pytest.mark.parametrize("fault", ["interrupt", "offline", "FAILED", "TIMEOUT"])
 def test_a_run_resumes_and_repeats_only_a_job_that_failed(name, fault, tmp_path):

@@ -138,6 +138,7 @@ def test_a_circuit_that_no_job_can_hold_is_refused(monkeypatch):
     assert not api.jobs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("through", ["experiment", ShadowEstimator, MitigatedEstimator])
 def test_a_large_state_is_not_sent_for_every_setting(through):
     backend, api = ibm_backend("manila")

@@ -81,6 +81,7 @@ def test_a_measured_preparation_finds_the_pulses_true(driver):
         assert_near(found.value, found.stderr, 0, 0.01)
 
 
+@pytest.mark.slow(cases=4)
 @pytest.mark.parametrize("twirl", [False, True])
 def test_shots_of_a_shadow_return_to_their_own_circuit(driver, twirl):
     experiment = qmt.ShadowExperiment(state(), observables=PAULIS, twirl=twirl)
@@ -160,6 +161,7 @@ def test_qblox_joins_as_many_circuits_as_its_bins_hold(shots, uploads, monkeypat
     assert chip.uploads == uploads
 
 
+@pytest.mark.slow
 def test_qblox_refuses_a_circuit_that_no_sequencer_holds(monkeypatch):
     backend, chip = lab("Qblox", monkeypatch)
     deep = QuantumCircuit(1)

@@ -191,6 +191,7 @@ def test_a_joint_readout_error_that_aer_ignores_is_reported():
         MeasurementTomography([0, 1]).run(AerSimulator(noise_model=model), shots=10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("device", "qubits"), [(FakeManilaV2, [2, 0]), (FakeSherbrooke, [120, 9])])
 def test_a_simulated_ibm_device_shows_the_lopsided_readout_of_the_qubits_asked_for(device, qubits):
     backend = device()

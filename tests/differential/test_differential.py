@@ -18,7 +18,9 @@ from differential.verdicts import Verdict, judge
 SECONDS_PER_DRAW = 120
 
 
-@pytest.mark.parametrize("seed", range(150))
+@pytest.mark.parametrize(
+    "seed", [*range(50), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(50, 150))]
+)
 def test_a_drawn_circuit_gives_its_true_value_or_a_named_refusal(seed):
     verdict = judge(seed)
     assert verdict.kind != "failed", str(verdict)

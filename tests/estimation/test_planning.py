@@ -94,7 +94,7 @@ def test_shots_follow_the_spread_of_each_setting():
     assert design.variances == pytest.approx(sizes.sum() ** 2)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("rounds", [1, 2])
 def test_weights_that_are_learnt_from_very_few_shots_add_no_bias(rounds):
     """With a nearly certain qubit, any weight that saw its own shot would show here."""

@@ -76,7 +76,7 @@ def test_hydrogen_beats_the_best_published_error_with_honest_bars(device_data):
     assert_near(shadow.estimate(operator), energy, 0.0042)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("field", [1, 0.1], ids=["critical", "nearly a stabiliser"])
 def test_error_bars_match_on_a_chain(field):
     operator = ising_chain(range(6))[0]
@@ -88,7 +88,7 @@ def test_error_bars_match_on_a_chain(field):
     assert_honest([one.estimate(operator) for one in shadows], energies[0])
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("rounds", [None, 1])
 def test_flips_and_tilts_leave_no_bias(rounds):
     tilts = [0.15, 0.04, -0.1]
@@ -101,6 +101,7 @@ def test_flips_and_tilts_leave_no_bias(rounds):
     assert abs(plain.value - truth) > 5 * plain.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preparation", ["measured", "corrected"])
 @pytest.mark.parametrize("twirl", [False, True])
 def test_a_measured_preparation_and_a_twirl(preparation, twirl):
@@ -117,6 +118,7 @@ def test_a_measured_preparation_and_a_twirl(preparation, twirl):
     assert abs(truths["measured"] - truths["corrected"]) > 0.15
 
 
+@pytest.mark.slow
 def test_a_faint_tilt_is_in_the_error_bar_where_commuting_terms_add_up():
     """No two terms share a setting, and a tilt of qubit 0 turns all eight into stabilisers."""
     signs = {0: 1, 2: -1, 4: 1}

@@ -23,6 +23,7 @@ def fixed(povm, shots, seed):
     return experiment.run(detector, shots=shots // 48, seed=seed, method="two-stage")
 
 
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("povm", [BINARY, TERNARY])
 def test_infidelity_slopes(povm):
     shots = [10**4, 10**6, 10**8]
@@ -76,6 +77,7 @@ def test_a_bench_is_asked_for_exactly_the_budget():
     assert result.data.shots[: result.data.adapted_from].sum() == 2001
 
 
+@pytest.mark.slow
 def test_bounds_and_intervals_cover_although_the_probes_adapt():
     hits = []
     for seed in range(60):

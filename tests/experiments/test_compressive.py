@@ -14,6 +14,7 @@ def run(povm, shots=NOISELESS, seed=1, probes=None, entangled=False, **options):
     return experiment.run(qmt.SimulatedDetector(povm), shots=shots, seed=seed, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dim", "outcomes", "rank", "low", "high"),
     [(4, 4, 1, 7, 9), (4, 12, 1, 10, 10), (4, 32, 1, 11, 11), (4, 12, 2, 14, 14), (3, 27, 1, 7, 8)],

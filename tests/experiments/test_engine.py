@@ -51,6 +51,7 @@ def scores(found):
     return (found.data.evs - TRUTHS) / found.data.stds
 
 
+@pytest.mark.slow
 @QUIET
 @ESTIMATORS
 def test_faint_tilts_do_not_make_a_precision_run_away(kind):
@@ -84,6 +85,7 @@ def test_no_shots_go_to_a_population_that_was_given(kind):
     assert often < 2 * once
 
 
+@pytest.mark.slow
 @ESTIMATORS
 def test_a_drift_between_calls_is_in_the_error_bar_or_in_a_warning(kind):
     silent = 0

@@ -141,11 +141,12 @@ def test_a_noisy_qibo_circuit_and_circuits_that_a_user_runs():
         assert_choi(result.instruments[4], kraus, 0.03)
 
 
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(
     "fault", [replace(WARM, leakage=0.01), Faults(flips=(0.01, 0.02), late_kick=0.01)]
 )
 def test_a_measured_preparation_keeps_the_second_reading_out(fault):
-    kraus = np.array([fault.reading(outcome).data for outcome in (0, 1)])
+    kraus = np.array([fault.reading(outcome) for outcome in (0, 1)])
     moved = np.einsum("mkoa,o,mkob->ab", kraus.conj(), [1, -1], kraus)
     truth = [
         1 - fault.true_flips.mean(),

@@ -34,6 +34,7 @@ def test_the_same_povm_from_either_sdk_on_either_simulator(make, measurement):
     np.testing.assert_allclose(result.ideal.effects, LOPSIDED, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_same_povm_on_the_emulator_within_pulse_errors():
     experiment = MeasurementTomography([0, 1], lopsided(), probes=tetrahedron(2))
     result = experiment.run(emulator(2), shots=10000, seed=1)

@@ -135,7 +135,7 @@ def test_calibration_finds_each_physical_qubits_effects_in_every_basis():
         assert (counts.sum(axis=-1) == 20000).all()
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(
     ("settings", "shots", "calibration_shots"),
     [(1500, 1, 1000), (120, 100, 2000), (3000, 2, 100)],

@@ -251,6 +251,7 @@ def records(found):
     return found.outcome_labels, sorted(zip(probes, found.counts.tolist(), strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMATS)
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_changed_columns_give_the_same_result_or_an_error(read, layout, form):

@@ -39,6 +39,7 @@ def probe_sets(draw):
     ), False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", ["csv", "tsv", "xlsx"])
 @settings(max_examples=120)
 @given(probes=probe_sets(), outcomes=LABELS, seed=st.integers(0, 99))

@@ -56,7 +56,7 @@ def finished(partial):
     return sum(entry["kind"] == "finished" for entry in partial["entries"])
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=8)
 @pytest.mark.parametrize("name", KINDS)
 def test_whichever_job_fails_the_run_resumes_from_the_error(name, tmp_path):
     run, make = RUNS[name]

@@ -55,7 +55,7 @@ def many_runs(fault):
     return np.array(errors), np.array(widths)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("fault", [WARM, replace(WARM, decay=0.05, leakage=0.01)])
 def test_populations_and_flips_are_unbiased_and_covered(fault):
     errors, widths = many_runs(fault)
@@ -64,7 +64,7 @@ def test_populations_and_flips_are_unbiased_and_covered(fault):
     assert 0.92 <= covered.min() <= covered.max() <= 0.98
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("kick", ["early_kick", "late_kick"])
 def test_the_gauge_covers_readings_that_flip_qubits(kick):
     errors, widths = many_runs(replace(WARM, **{kick: 0.01}))
@@ -96,6 +96,7 @@ def test_a_tilt_that_the_preparation_explains_is_not_corrected(fault):
         assert qmt.ReadoutCalibration([0]).run(device, shots=20_000, seed=1).tilts[0].value > 0.03
 
 
+@pytest.mark.slow
 def test_corrections_undo_leakage_and_not_the_excitation():
     fault = Faults(thermal=0.05, flips=(0.02, 0.06), leakage=0.03)
     ones = 0.03 + 0.97 * (0.02 * 0.7 + 0.94 * 0.3)

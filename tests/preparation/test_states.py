@@ -56,6 +56,7 @@ def estimated(estimator, device, pub, seed=1, **options):
     return estimator(device, seed=seed, **BUDGETS[estimator] | options).run([pub]).result()[0]
 
 
+@pytest.mark.slow
 @ESTIMATORS
 @pytest.mark.parametrize("preparation", ["measured", "corrected"])
 @pytest.mark.parametrize("twirl", [False, True])
@@ -77,6 +78,7 @@ def test_values_are_those_of_the_truth_that_was_asked_for(estimator, preparation
     assert np.abs((result.data.evs - truths(other)) / result.data.stds).max() > 3.3
 
 
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(("preparation", "parity"), [("measured", 0.96), ("corrected", 1.0)])
 def test_the_parity_of_eight_warm_qubits(preparation, parity):
     device, mostly_x = FaultyDevice([WARM] * 8), qmt.RandomizedMeasurement.pauli([0.98, 0.01, 0.01])
@@ -174,6 +176,7 @@ def backends():
     }
 
 
+@pytest.mark.slow
 @ESTIMATORS
 @pytest.mark.parametrize("name", ["aer", "statevector", "qibo", "ibm", "emulator"])
 def test_every_backend_twirls_and_corrects(estimator, name):
@@ -204,6 +207,7 @@ def test_a_precision_is_reached_by_adding_to_every_part(estimator):
     assert abs(own.preparation.populations[1].value - 0.08) < 0.02
 
 
+@pytest.mark.slow
 def test_subsystems_saving_and_circuits_that_a_user_runs(tmp_path):
     device = FaultyDevice(FAULTS, together=[(0, 1, 0.04)])
     options = {"measured": [1, 0], "preparation": "corrected", "twirl": True}
@@ -294,6 +298,7 @@ def test_a_drift_of_one_point_warns_in_a_later_call(estimator, options):
         own.run([(ghz(3), "ZZI")])
 
 
+@pytest.mark.slow
 def test_a_few_circuits_in_the_same_job_check_a_given_calibration():
     device, run = FaultyDevice([Faults(flips=(0.015, 0.04))] * 3), {"settings": 200, "shots": 100}
     experiment = qmt.ShadowExperiment(ghz(3))

@@ -56,6 +56,7 @@ def test_ideal_probes_break_the_bound_where_measured_ones_keep_it():
     assert result.diagnostics(samples=50, seed=1).tilts[0].low > 0.08
 
 
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(
     "probes", [qmt.probes.tetrahedron(2), qmt.probes.random_product(2, 30, seed=1)]
 )

@@ -23,6 +23,7 @@ from qiskit_aer.noise import (
     depolarizing_error,
 )
 from scipy.linalg import expm
+from scipy.stats import chi2
 
 import qmt_plugin as qmt
 from qmt_plugin.probes import _bell_bases as bell
@@ -114,17 +115,29 @@ def test_aer_itself_agrees_under_noise_that_is_no_mixture_of_gates():
     assert_near(entangled(backend).estimate(state(3), PAIR, budget=400_000), truth(PAIR), 0.005)
 
 
+def errors_in_bars(runs, **size):
+    backend = noisy()
+    found = [entangled(backend, seed).estimate(state(), SUM, **size) for seed in range(runs)]
+    return np.array([(one.value - truth()) / one.stderr for one in found])
+
+
 @pytest.mark.slow
+def test_error_bars_match_the_errors():
+    scores = errors_in_bars(runs := 30, budget=20_000)
+    assert abs(scores.mean()) < 3 / runs**0.5
+    assert chi2.ppf(0.005, runs) < np.sum(scores**2) < chi2.ppf(0.995, runs)
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("size", [{"budget": 20_000}, {"precision": 0.02}])
 def test_intervals_cover(size):
-    backend, runs = noisy(), 150
-    found = [entangled(backend, seed).estimate(state(), SUM, **size) for seed in range(runs)]
-    scores = np.array([(one.value - truth()) / one.stderr for one in found])
+    scores = errors_in_bars(runs := 150, **size)
     assert 0.91 <= np.mean(np.abs(scores) < 1.96) <= 0.99
     assert abs(scores.mean()) < 3 / runs**0.5
     assert 0.85 < scores.std() < 1.15
 
 
+@pytest.mark.slow
 def test_the_error_bar_holds_the_calibration_of_the_gates():
     """A Bell state's stabilisers are certain, so only the gates' errors leave any noise."""
     noise, pair = NoiseModel(), QuantumCircuit(2)
@@ -163,6 +176,7 @@ def test_a_chain_that_gains_nothing_loses_little():
     assert_near(found, energies[0], 1.04 * single.stderr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preparation", ["measured", "corrected"])
 def test_heat_tilts_and_correlated_flips(preparation):
     faults = [
@@ -199,6 +213,7 @@ def test_a_difference_knows_what_its_values_share():
     assert (whole - 2 * half).stderr < 0.05 * whole.stderr
 
 
+@pytest.mark.slow
 def test_on_ibms_service_only_couplings_are_used_and_all_qubits_wait(tmp_path):
     backend, api = ibm_backend("kingston")
     compiled = transpile(state(3), backend, initial_layout=[3, 16, 23], seed_transpiler=1)

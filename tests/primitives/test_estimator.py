@@ -167,6 +167,7 @@ def test_it_is_an_estimator_primitive_with_a_checkpoint(tmp_path):
     assert pickle.loads(pickle.dumps(estimator)).preparation.populations[0].stderr < 0.003
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rounds", "size"), [(1, {"budget": 30_000}), (3, {"precision": 0.02})])
 def test_on_ibms_service_it_waits_at_most_so_often(rounds, size, tmp_path):
     backend, api = ibm_backend("kingston")
@@ -202,6 +203,7 @@ def test_the_released_estimators_warn_once_of_heat_on_a_real_device():
     assert abs(shadow.estimate("ZZ").value + 1) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DRIVERS)
 def test_it_runs_on_qibolabs_own_drivers(name, monkeypatch):
     warnings.filterwarnings("ignore", ".*cannot read a qubit in mid-circuit")
@@ -254,6 +256,7 @@ def test_a_qibo_circuit_is_compiled_with_a_model_in_one_call(on_platform, monkey
     assert_near(found, [np.cos(0.8), -np.cos(0.8), np.sin(0.8)], 0.02)
 
 
+@pytest.mark.slow
 def test_qiskits_vqe_and_neural_network_run_with_it():
     from qiskit_algorithms import VQE
     from qiskit_algorithms.optimizers import COBYLA
@@ -316,6 +319,7 @@ def test_a_layout_that_keeps_the_width_is_not_passed_over_in_silence():
     assert_near([estimator.estimate(compiled, "IXI")], truths(["IXI"]), 0.03)
 
 
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("seed", [1, None])
 def test_no_two_values_share_a_sample_of_stabilisers(seed):
     circuit = QuantumCircuit(12)

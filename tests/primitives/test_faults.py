@@ -88,6 +88,7 @@ def test_neither_decay_nor_leakage_passes_for_heat():
         assert found.gauges[qubit] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kick", ["early_kick", "late_kick"])
 @pytest.mark.parametrize("thermal", [0.0, 0.02])
 def test_the_gauge_holds_a_kick_and_stays_physical(kick, thermal):

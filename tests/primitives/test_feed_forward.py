@@ -64,12 +64,14 @@ def test_the_circuits_of_note_on_aer(case):
     assert_true(case, noisy(), 0.02, budget=20_000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("then", [0.0, 0.4])
 @pytest.mark.parametrize("fault", [{"early": 0.04}, {"late": 0.04}, {"decay": 0.1}])
 def test_an_active_reset_whether_the_qubit_flips_before_or_after_its_record(fault, then):
     assert_true(active_reset(then), SteeredDevice(measure=Reading(**fault)), 0.01)
 
 
+@pytest.mark.slow
 def test_heat_is_not_taken_for_wrong_records():
     assert_true(teleportation(2), SteeredDevice(heat=0.05), 0.015, heat=0.05)
     assert_true(two_turns(), SteeredDevice(heat=0.05), 0.02, heat=0.05)
@@ -87,6 +89,7 @@ def test_a_tilted_reading_is_twirled_under_both_conventions(is_virtual):
     assert_true((circuit, "ZI", None), device, 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [teleportation(2), two_turns()])
 def test_readings_that_err_together(case):
     assert_true(case, SteeredDevice(measure=Reading(together=0.08)), 0.018)
@@ -98,6 +101,7 @@ def test_each_reading_is_calibrated_with_its_own_instruction(case):
     assert_true(with_measure_2(case), device, 0.022)
 
 
+@pytest.mark.slow
 def test_rows_sums_and_their_difference():
     circuit, _, _ = injected_t_gates(2)
     circuit.ry(angle := Parameter("angle"), 0)
@@ -112,6 +116,7 @@ def test_rows_sums_and_their_difference():
     assert qmt.covariance(found)[0, 1] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [teleportation(2), injected_t_gates(2)])
 def test_a_precision_is_reached_and_a_checkpoint_resumes(case, tmp_path):
     options = {"precision": 0.03, "checkpoint": tmp_path / "run.jsonl"}
@@ -133,7 +138,7 @@ def test_the_masks_of_a_setting_give_every_mask_its_weight(rows):
     assert (masks.draws >= 0).any() == (rows < 400)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(("case", "late"), [(teleportation(2), 0), (active_reset(0.4), 0.02)])
 def test_intervals_cover(case, late):
     circuit, label, _ = case
@@ -197,6 +202,7 @@ def test_whatever_leaves_the_errors_in_says_so():
     model.expectation_value({"00000": 9, "00001": 9}, "IIIIZ", measured_qubits(whole))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [with_measure_2(long_range_cnot(2)), injected_t_gates(2)])
 def test_it_keeps_to_the_rules_of_ibms_service(case):
     backend, api = ibm_backend("kingston")

@@ -40,6 +40,7 @@ def ansatz():
     return circuit
 
 
+@pytest.mark.slow
 @ESTIMATORS
 def test_vqe_finds_the_ground_energy_with_one_job_for_each_step(kind):
     backend = noisy(Counting)

@@ -292,6 +292,7 @@ def test_calibrating_compiling_and_mitigating_on_such_a_device():
         assert abs(estimate.value - truth) < 4 * estimate.stderr < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("compiled", [False, True])
 def test_the_estimator_on_such_a_device(compiled):
     labels = [Pauli(label) for label in ("IIX", "IYI", "ZII", "XYZ")]

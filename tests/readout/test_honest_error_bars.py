@@ -41,6 +41,7 @@ def test_the_first_releases_circuits_are_still_analysed():
     assert [down.value for _, down in flips.values()] == pytest.approx([0.06] * 5, abs=0.008)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "tilt"), [(1, 0.03), (4, 0.02), (12, 0.01), (4, 0.005)])
 def test_a_faint_tilt_is_inside_the_error_bar(width, tilt):
     rng, experiment = np.random.default_rng(1), qmt.ReadoutCalibration(range(width))
@@ -61,6 +62,7 @@ def test_a_faint_tilt_is_inside_the_error_bar(width, tilt):
     assert misses <= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("truth", [1e-4, 3e-4, 7e-4, 1.5e-3])
 def test_a_rare_string_is_covered_even_if_no_shot_gave_it(truth):
     rng, model = (

@@ -84,6 +84,7 @@ def test_ghz_of_40_qubits():
     assert [quasi["0" * 40], quasi["1" * 40]] == pytest.approx([0.5, 0.5], abs=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clusters", [None, [(1, 0)]])
 def test_error_bars_cover_with_one_calibration_shared_by_all_terms(clusters):
     rng = np.random.default_rng(2)

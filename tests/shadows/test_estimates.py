@@ -61,7 +61,7 @@ def test_a_complete_list_has_errors_within_settings():
     assert estimate.stderr == pytest.approx(np.sqrt(values.var(axis=1, ddof=1).sum() / 10) / 27)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=2)
 @pytest.mark.parametrize(
     ("duals", "settings", "shots"),
     [
@@ -79,6 +79,7 @@ def test_estimates_are_unbiased_and_covered(duals, settings, shots):
     assert 0.92 <= np.mean(np.abs(scores(runs, TRUTH)) < 1.96) <= 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [30, 300])
 def test_auto_is_not_worse_than_canonical_on_few_shots(settings):
     observable = SparsePauliOp(["XYI", "IIX", "ZII"], [1, 1, 1])

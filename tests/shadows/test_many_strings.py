@@ -43,6 +43,7 @@ def test_counts_give_what_products_give(shots, povms, duals):
     np.testing.assert_allclose(numbers(shadow.estimate(terms, duals)), expected, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("settings", "shots"), [(3000, 1), (2500, 6)])
 @pytest.mark.parametrize("povms", [None, POVMS])
 def test_the_default_is_unbiased_covered_and_no_worse(settings, shots, povms):

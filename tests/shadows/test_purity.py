@@ -69,6 +69,7 @@ def test_detectors_with_flips_and_skewed_axes(settings, shots, probabilities):
     assert_honest(runs, exact(STATE, [0, 1, 3]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", [GHZ, Statevector.from_label("0+r01-")])
 @pytest.mark.parametrize(("settings", "shots"), [(2000, 1), (200, 40)])
 def test_stabiliser_states_whose_strings_are_mostly_missed(state, settings, shots):
@@ -78,6 +79,7 @@ def test_stabiliser_states_whose_strings_are_mostly_missed(state, settings, shot
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "shots", "stretch"),
     [(1000, 1, (1, 1, 1)), (150, 30, (1, 1, 1)), (150, 2, (1, 1.2, 2))],
@@ -179,6 +181,7 @@ def test_a_fixed_list_pairs_the_shots_of_each_string():
     assert abs(found.value - exact(STATE, [0, 2])) < 2 * found.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

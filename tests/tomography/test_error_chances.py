@@ -15,7 +15,7 @@ FAULTS = Faults(thermal=0.02, flips=(0.02, 0.05), decay=0.08, late_kick=0.03)
 
 def transitions(faults):
     """The chances ``[before, record, after]``, from the device's own Kraus operators."""
-    channels = [np.array(faults.reading(record).data) for record in (0, 1)]
+    channels = [np.array(faults.reading(record)) for record in (0, 1)]
     return np.sum(np.abs(channels) ** 2, axis=1).transpose(2, 0, 1)
 
 
@@ -95,6 +95,7 @@ def test_any_other_instrument_is_refused():
             call()
 
 
+@pytest.mark.slow
 def test_an_error_bar_holds_its_calibrations_part():
     """A short measurement of the preparation is reused, so that it causes most of the scatter."""
     device, found = FaultyDevice([FAULTS]), []

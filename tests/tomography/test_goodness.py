@@ -13,7 +13,7 @@ def p_value(data):
     return qmt.reconstruct(data).goodness_of_fit.p_value
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=2)
 @pytest.mark.parametrize(
     ("povm", "probes", "shots"),
     [

@@ -125,6 +125,7 @@ def test_the_likelihood_is_cvxpys():
     assert ours == pytest.approx(300 * best, abs=0.01)
 
 
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize(("method", "shots"), [("mle", 300), ("mle", 10_000), ("pls", 2000)])
 def test_error_bars_cover_and_the_fit_test_passes(method, shots):
     kraus, state, then = lopsided(), [0.6, 0.8j], [0.8, 0.6j]
@@ -183,6 +184,7 @@ def test_the_result_is_always_an_instrument(seed, outcomes, shots, method):
     assert np.isnan(result.fidelity.value) == (outcomes != 2)
 
 
+@pytest.mark.slow
 def test_three_qubits_and_projectors_of_ones_own():
     parity = reduce(np.kron, [np.array([[0, 1], [1, 0]]), Z, np.array([[0, -1j], [1j, 0]])])
     projectors = np.array([np.eye(8) + parity, np.eye(8) - parity]) / 2

@@ -55,7 +55,7 @@ def test_fidelity_is_covered_where_the_fit_itself_is_biased():
     assert 0.92 <= np.mean(hits) <= 0.98
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=1)
 @pytest.mark.parametrize("kind", ["operational", "average"])
 def test_distances_are_covered(kind):
     truth = qmt.distance(LOPSIDED, BASIS, kind)
@@ -101,7 +101,7 @@ def test_diagnostics_recover_each_qubits_faults():
     assert "Tilt (rad)" in str(report)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_diagnostics_are_covered():
     povm = turned(turned(PRODUCT, RZZGate(0.6)), Operator(np.kron(RGate(0.05, 0), np.eye(2))))
     exact = qmt.reconstruct(sampled(povm, PAULI, 10**12, 1)).diagnostics(samples=50, seed=1)

@@ -123,6 +123,7 @@ def measured(truth, means, pulses, seed=1, **options):
     return reconstruct_photon_counter(means, counts, **options)
 
 
+@pytest.mark.slow(cases=2)
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("truth", "means", "pulses", "smoothing", "widest"),

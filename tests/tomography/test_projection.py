@@ -96,6 +96,7 @@ def test_a_povm_is_its_own_projection(povm, distance):
     assert projected.labels == povm.labels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distance", ["operational", "spectral"])
 @pytest.mark.parametrize("case", ["starved", "dead outcome", "unbalanced qutrit"])
 def test_convex_projections_reach_the_least_distance(case, distance):
@@ -106,6 +107,7 @@ def test_convex_projections_reach_the_least_distance(case, distance):
     assert qmt.distance(povm, matrices, distance) == pytest.approx(least, abs=2e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:Objective contains too many")
 def test_operational_projection_finds_the_subsets_that_bind():
     matrices = qmt.povms.random(2, 7, rank=1, seed=1).effects + 0.1 * hermitian_noise((7, 2, 2), 2)

@@ -73,6 +73,7 @@ def assert_honest(runs, truths):
     assert apart > 1.3 * bars[:, 0].mean()
 
 
+@pytest.mark.slow(cases=2)
 @pytest.mark.parametrize(
     ("shots", "duals", "fixed"),
     [(1, "auto", False), (8, "canonical", False), (8, "auto", False), (1, "auto", True)],
@@ -110,6 +111,7 @@ def model(shots, rng):
     return qmt.ReadoutModel.from_assignment(dict(enumerate(drawn)), shots=shots)
 
 
+@pytest.mark.slow
 def test_values_of_different_counts_share_their_model():
     rng, runs, angles = np.random.default_rng(1), [], (0.4, 0.5, 0.6)
     for _ in range(200):
@@ -118,6 +120,7 @@ def test_values_of_different_counts_share_their_model():
     assert_honest(runs, [exact("ZZ", angle) for angle in angles])
 
 
+@pytest.mark.slow
 def test_values_of_the_same_counts_share_them_across_calls():
     rng, runs, asked = np.random.default_rng(2), [], ["IZ", {"IZ": 1, "ZI": 0.2}, "00"]
     for _ in range(200):
@@ -137,7 +140,7 @@ ESTIMATORS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.slow(cases=2)
 @pytest.mark.parametrize("kind", ESTIMATORS)
 def test_estimates_of_an_estimator_across_pubs_and_calls(kind):
     runs = []
