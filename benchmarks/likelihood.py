@@ -22,7 +22,7 @@ def main() -> bool:
         seconds.append(times["mle"])
         gap = results["mle"].optimality_gap
         note(f"{qubits} qubits: mle {times['mle']:.2f} s to a certified gap of {gap:.2f}")
-        limit = 800 if qubits == 4 else 300
+        limit = 800 if qubits == 4 else 150
         met += [
             report("  mle / eigh", times["mle"] / times["eigh"], at_most=limit),
             report("  wls / eigh", times["wls"] / times["eigh"]),

@@ -52,7 +52,7 @@ def main() -> bool:
     eigh = min(threaded["eigh"], serial["eigh"])
     note(f"6 qubits: counts to POVM {threaded['fit']:.3f} s, one batched eigh {eigh:.3f} s")
     met = [
-        report("  fit / eigh, all cores", threaded["fit"] / eigh, at_most=8),
+        report("  fit / eigh, all cores", threaded["fit"] / eigh, at_most=5),
         report("  fit / eigh, one core", serial["fit"] / eigh, at_most=15),
     ]
 
