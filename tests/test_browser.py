@@ -72,6 +72,12 @@ def pages(tmp_path_factory):
     results = {name: one for name, one in results.items() if isinstance(one, Plottable)}
     assert set(Plottable.__args__) <= set(map(type, results.values()))
     results["month"] = month(156, {17: 0.06, 88: 0.02, 140: 0.03})
+    chip = qmt.qibo.simulated_chip(3, seed=1)
+    for levels in (2, 3):
+        calibration = qmt.ReadoutCalibration(range(3), iq=True, levels=levels)
+        results[f"points-of-{levels}-levels"] = calibration.run(chip, shots=500, seed=1)
+    labels = [[0.97, 0.05, 0.02], [0.02, 0.93, 0.1], [0.01, 0.02, 0.88]]
+    results["three-labels"] = qmt.ReadoutModel.from_assignment({0: labels, 1: labels})
     (folder / "reports").mkdir()
     for name, result in results.items():
         qmt.report(result, folder / "reports" / f"{name}.html")

@@ -10,14 +10,30 @@ from qmt_plugin.backends._device import PortableDevice
 from qmt_plugin.backends._qibo_dense import DenseQiboRunner
 from qmt_plugin.backends._qibo_runner import QiboRunner
 from qmt_plugin.base._checks import qubit_numbers, require_room
-from qmt_plugin.base._types import Sdk
+from qmt_plugin.base._errors import BackendError
+from qmt_plugin.base._types import IntArray, Sdk
 from qmt_plugin.circuits._capabilities import Capabilities
 from qmt_plugin.circuits._table import CircuitTable, StateRows
 from qmt_plugin.circuits._to_qibo import generic_circuits, with_deferred_readings
-from qmt_plugin.jobs._runner import Runner
+from qmt_plugin.jobs._runner import Job, Runner
 
 # Backends for remote devices derive from the NumPy simulator too, so only the name tells.
 _DENSE = ("numpy", "qibojit")
+_WITHOUT_SPARES = 'If the readings measure the initial excitation, preparation="ideal" needs none.'
+
+
+class _SpareWireRunner(QiboRunner):
+    """Runs deferred readings on a user's subclass, which may know only its device's wires."""
+
+    def submit(self, rows: IntArray, shots: int, rng: np.random.Generator) -> Job:
+        try:
+            return super().submit(rows, shots, rng)
+        except LookupError as error:
+            raise BackendError(
+                f"{type(self._backend).__name__} raised {error!r} on {len(self._table.qubits)} "
+                "wires. On Qibo's simulators, each reading in mid-circuit takes a spare wire. "
+                f"{_WITHOUT_SPARES}"
+            ) from error
 
 
 class PortableQibo(PortableDevice):
@@ -83,9 +99,12 @@ class QiboDevice(PortableQibo):
         if dense and table.reads_twice:
             return DenseQiboRunner(self.backend, table)
         is_deferred, table = table.reads_midway, self._checked(table)
-        if dense and is_deferred:
+        if is_deferred and self.name in _DENSE:
             shape = [2 ** len(table.qubits)] * (1 + table.is_mixed)
-            require_room(shape, "The state, with a qubit for each reading,", "Take fewer qubits.")
+            remedy = f"Take fewer qubits. {_WITHOUT_SPARES}"
+            require_room(shape, "The state, with a qubit for each reading,", remedy)
+        if is_deferred and self.may_drift:
+            return _SpareWireRunner(self.backend, table)
         is_state = isinstance(table.preparations, StateRows) and not table.changes_start
         is_plain = isinstance(table.preparations, np.ndarray) and not table.measurement.body.data
         is_product = is_plain and (table.qubitwise or bool(table.rotations))

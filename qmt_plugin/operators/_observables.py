@@ -132,6 +132,8 @@ def pauli_sum(observable: Any, num_qubits: int, whole_projectors: Whole = False)
         return _from_sparse(observable.to_sparse_list(), num_qubits, whole_projectors)
     if hasattr(observable, "nqubits"):
         return _from_qibo(observable, num_qubits)
+    if hasattr(observable, "free_symbols"):
+        raise InputError(f"{observable} is a bare expression; give SymbolicHamiltonian of it.")
     return _from_matrix(observable, num_qubits)
 
 
@@ -175,6 +177,11 @@ def _from_labels(
     labels: Sequence[Any], coefficients: Sequence[Any], num_qubits: int, whole: Whole
 ) -> PauliSum:
     for label in labels:
+        if isinstance(label, str) and len(label) == num_qubits + 1 and label[0] in "+-":
+            raise InputError(
+                f"The label {label!r} acts on {len(label)} qubits, and not on {num_qubits}, since "
+                f"{label[0]} is a projector. For a sign, give {{{label[1:]!r}: {label[0]}1}}."
+            )
         if isinstance(label, str) and whole != "levels" and "2" in label:
             raise InputError(f"The label {label!r} asks for a third level; calibrate that level.")
         if not isinstance(label, str) or label.strip(_LETTERS + "2"):
@@ -287,6 +294,6 @@ def _merged(letters: NDArray[np.uint8], weights: ComplexArray) -> PauliSum:
 def _require_width(width: int, num_qubits: int, what: str = "The observable") -> None:
     if width != num_qubits:
         raise InputError(
-            f"{what} acts on {width} qubits, but {num_qubits} were measured. Give one letter for "
-            "each measured qubit, with the first of them rightmost."
+            f"{what} acts on {width} qubits, but {num_qubits} are read. Give one letter for each "
+            "of those, with the first of them rightmost."
         )

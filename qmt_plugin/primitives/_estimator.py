@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from qmt_plugin.backends._device import CircuitDevice
-from qmt_plugin.base._checks import flag, real_array, standard_error, whole_number
+from qmt_plugin.base._checks import complex_array, flag, real_array, standard_error, whole_number
 from qmt_plugin.base._errors import InputError, warn
 from qmt_plugin.base._extras import is_instance
 from qmt_plugin.base._files import FilePath
@@ -244,6 +244,8 @@ def _tasks(
     bound = [with_values(circuit, row) for row in rows]
     if not is_instance(circuit, "qibo", "Circuit"):
         bound = [(circuit, np.array([values for _, values in bound]))]
+    else:
+        _warn_if_mirrored(given)
     # Observables that are as wide as a compiled circuit have been laid out on it.
     is_laid_out = any(
         _width(observable) == getattr(circuit, "num_qubits", None) for observable in given
@@ -310,6 +312,25 @@ def _warn_if_moved(circuit: Any, observables: Iterable[PauliSum]) -> None:
         )
 
 
+def _warn_if_mirrored(observables: Sequence[Any]) -> None:
+    """Warn if a bare matrix beside a Qibo circuit would mean something else in Qibo's order."""
+    for observable in observables:
+        if not isinstance(observable, np.ndarray | list | tuple):
+            continue
+        matrix = complex_array(observable, "The observable, if it is a matrix,")
+        width = _width(matrix)
+        if matrix.shape != (2**width,) * 2:
+            continue
+        mirror = np.arange(2**width).reshape((2,) * width).T.ravel()
+        if not np.allclose(matrix[np.ix_(mirror, mirror)], matrix, atol=1e-9 * abs(matrix).max()):
+            warn(
+                "A bare matrix is read in Qiskit's order, with qubit 0 as the last factor, and "
+                "Qibo's own matrices have it first. Give a Qibo Hamiltonian or a Qiskit "
+                "SparsePauliOp, which say their order and give no warning."
+            )
+            return
+
+
 def read_size(precision: float | None, budget: int | None) -> tuple[float | None, int | None]:
     """Check how the size of a call was given."""
     if precision is not None and budget is not None:
@@ -339,7 +360,12 @@ def _rows_of(parameter_values: Any) -> tuple[list[Any], bool]:
     if is_list and all(isinstance(row, Mapping) for row in parameter_values):
         return list(parameter_values), True
     values = real_array(parameter_values, "parameter_values")
-    if values.ndim not in (1, 2) or (values.ndim == 2 and not len(values)):
+    if values.ndim == 0:
+        raise InputError(
+            f"parameter_values is the number {values}; give it in a list. If it is the size of "
+            "the call, name it: precision= or budget=."
+        )
+    if values.ndim > 2 or (values.ndim == 2 and not len(values)):
         raise InputError(f"parameter_values has shape {values.shape}; give one row, or several.")
     return np.atleast_2d(values).tolist(), values.ndim == 2
 

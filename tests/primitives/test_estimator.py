@@ -19,7 +19,7 @@ from qiskit.circuit.library import real_amplitudes
 from qiskit.primitives import BaseEstimatorV2
 from qiskit.quantum_info import SparsePauliOp, StabilizerState, Statevector, random_clifford
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit_aer.noise import NoiseModel, ReadoutError, pauli_error
 
 import qmt_plugin as qmt
 from qmt_plugin.operators._stabilisers import with_stabilisers
@@ -347,3 +347,66 @@ def test_a_vector_of_parameters_can_be_a_key():
     assert_near(
         [qmt.Estimator(noisy(), seed=1).estimate(circuit, "XZ", values)], [truth.real], 0.03
     )
+
+
+def tilted_qibo_pair():
+    circuit = qibo.Circuit(2)
+    circuit.add([qibo.gates.RY(0, 1.0), qibo.gates.RY(1, 2.0)])
+    return circuit
+
+
+def test_a_bare_matrix_beside_a_qibo_circuit_warns_only_if_its_order_matters():
+    estimator = qmt.Estimator(qibo.construct_backend("numpy"), seed=1)
+    z = np.diag([1.0, -1])
+    for matrix in (np.kron(z, np.eye(2)), np.kron(z, np.eye(2)).tolist()):
+        with pytest.warns(qmt.QMTWarning, match="read in Qiskit's order"):
+            found = estimator.estimate(tilted_qibo_pair(), matrix)
+        assert abs(found.value - np.cos(2.0)) < 4 * found.stderr
+    found = estimator.estimate(tilted_qibo_pair(), np.kron(z, z))
+    assert abs(found.value - np.cos(1.0) * np.cos(2.0)) < 4 * found.stderr
+
+
+def test_a_qibo_subclass_without_spare_wires_is_told_the_remedy():
+    class TwoWires(qibo.backends.NumpyBackend):
+        def execute_circuit(self, circuit, initial_state=None, nshots=1000):
+            wires = [wire for gate in circuit.measurements for wire in gate.qubits]
+            flips = [(0.1, 0.03)[wire] for wire in wires]
+            noisy = qibo.Circuit(circuit.nqubits)
+            noisy.add(gate for gate in circuit.queue if not isinstance(gate, qibo.gates.M))
+            noisy.add(qibo.gates.M(*wires, p0=flips, p1=flips))
+            return super().execute_circuit(noisy, initial_state, nshots)
+
+    with pytest.raises(qmt.BackendError, match=r'spare wire.*preparation="ideal"'):
+        qmt.Estimator(TwoWires()).estimate(tilted_qibo_pair(), "ZZ")
+    with pytest.raises(qmt.InputError, match=r'each reading.*preparation="ideal"'):
+        qmt.Estimator(TwoWires()).estimate(qibo.Circuit(12), "Z" * 12)
+    estimator = qmt.Estimator(TwoWires(), preparation="ideal", seed=1)
+    found = estimator.estimate(tilted_qibo_pair(), "IZ")
+    assert abs(found.value - np.cos(1.0)) < 4 * found.stderr < 0.08
+
+
+def test_a_gauge_that_bars_a_precision_is_named_with_its_remedy():
+    noise = NoiseModel()
+    noise.add_all_qubit_quantum_error(pauli_error([("X", 0.04), ("I", 0.96)]), "measure")
+    backend, bell = AerSimulator(noise_model=noise), QuantumCircuit(2)
+    bell.h(0)
+    bell.cx(0, 1)
+    with pytest.warns(qmt.QMTWarning, match=r'is a gauge.*preparation="ideal"'):
+        found = qmt.Estimator(backend, seed=1).estimate(bell, "XX", precision=0.02)
+    assert abs(found.value - 1) < 2 * found.stderr
+    found = qmt.Estimator(backend, preparation="ideal", seed=1).estimate(bell, "XX", precision=0.02)
+    assert abs(found.value - 1) < 4 * found.stderr <= 0.08
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("-ZZ",), r"give \{'ZZ': -1\}"),
+        (("ZZ", 0.01), "precision= or budget="),
+        ((Z(0) * Z(1),), "give SymbolicHamiltonian"),
+        ((Z(0),), "give SymbolicHamiltonian"),
+    ],
+)
+def test_a_slip_is_answered_with_what_was_meant(arguments, message):
+    with pytest.raises(qmt.InputError, match=message):
+        qmt.Estimator(qibo.construct_backend("numpy")).estimate(tilted_qibo_pair(), *arguments)

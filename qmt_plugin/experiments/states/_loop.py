@@ -166,11 +166,20 @@ def warn_if_missed(parts: Sequence[Acquisition]) -> None:
         return
     worst, precision = max(found, key=lambda pair: pair[0].variances.max() / pair[1] ** 2)
     place = worst.variances.argmax()
-    if (stderr := worst.variances[place] ** 0.5) > precision:
+    if (stderr := worst.variances[place] ** 0.5) <= precision:
+        return
+    missed = f"An error bar is {stderr:.5g}, above the precision {precision:.5g}"
+    if (gauge := worst.calibration[place, Role.BOUND]) > precision:
         warn(
-            f"An error bar is {stderr:.5g}, above the precision {precision:.5g}, and "
-            f"{worst.calibration_variances[place] ** 0.5:.3g} of it is the calibration's. Raise "
-            "max_shots or rounds, or give a longer calibration. With a preparation, its gauge and "
-            "any given populations set a limit that more shots do not lower, and so does the "
-            "sample of a wide state's stabilisers."
+            f"{missed}, and {gauge:.3g} of it is a gauge that more shots do not lower. Readings "
+            "flip the qubits themselves, as a Pauli error on Aer's measure does, and that cannot "
+            "be fully told from heat. If you know the initial excitation, give it as a "
+            'Preparation, or as preparation="ideal".'
         )
+        return
+    warn(
+        f"{missed}, and {worst.calibration_variances[place] ** 0.5:.3g} of it is the "
+        "calibration's. Raise max_shots or rounds, or give a longer calibration. With a "
+        "preparation, its gauge and any given populations set a limit that more shots do not "
+        "lower, and so does the sample of a wide state's stabilisers."
+    )
