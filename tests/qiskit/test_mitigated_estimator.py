@@ -100,7 +100,8 @@ def test_a_routed_circuit_on_a_simulated_ibm_device():
 
 
 def test_turned_bases_on_qibo_and_qibolab():
-    qibo = pytest.importorskip("qibo")
+    import qibo
+
     warnings.filterwarnings("ignore", "The qubits were taken to start in 0")
     circuit = QuantumCircuit(1)
     circuit.u(1.0, 0.6, 0, 0)
@@ -126,3 +127,16 @@ def test_a_flawless_model_of_a_flawless_readout_has_not_drifted():
             [(QuantumCircuit(8), "Z" * 8)]
         )
         assert job.result()[0].metadata["calibration_shots"] > 0
+
+
+def test_a_lopsided_sum_and_its_drift_check_take_under_twice_the_fewest_shots():
+    """No two terms share a basis, and each has variance 1."""
+    labels, weights = ["ZZ", "ZX", "ZY", "XZ", "XX", "XY", "YZ", "YX"], np.array([1] + [0.02] * 7)
+    state = QuantumCircuit(2)
+    state.sx([0, 1])
+    model = qmt.ReadoutModel({(qubit,): qmt.povms.computational(1) for qubit in range(2)})
+    estimator = MitigatedEstimator(AerSimulator(), model, shots=100, seed=1)
+    (result,) = estimator.run([(state, SparsePauliOp(labels, weights))], precision=0.01).result()
+    assert result.data.stds <= 0.01
+    assert result.metadata["calibration_shots"] > 0
+    assert result.metadata["total_shots"] < 2 * (weights.sum() / 0.01) ** 2

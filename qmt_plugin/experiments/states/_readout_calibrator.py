@@ -155,9 +155,10 @@ class ReadoutCalibrator(Calibrator[ReadoutSampler]):
         is_reused = model is not None and not (self.options.twirls and model.preparation is None)
         if is_reused and not (is_first and "model" in self._current):
             budget = sum(count * len(client.observables) for client, count in shots.items())
-            most = max(shots.values())
+            # A check takes about as many shots as it is told of. Those of one setting would be too
+            # few for a sum of many, and those of all settings would double its price.
+            most = max(each, max(shots.values()) // 2)
             if client.goal.budget is not None:
-                # A check takes about as many shots as it is told of.
                 most = budget = int(UNPAIRED_SHARE * client.goal.budget / (1 + MAX_PADDING))
             checks = model_check(model, sampler, qubits, most, budget)
             if client.goal.budget is not None:
