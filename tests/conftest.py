@@ -2,6 +2,7 @@ import gc
 import os
 import signal
 import sys
+from importlib.util import find_spec
 from itertools import groupby
 from pathlib import Path
 
@@ -17,12 +18,17 @@ for variable in ("OMP_NUM_THREADS", "RAYON_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 
 NO_QIBO = "Qibo does not install on Python 3.14 or later"
+# Without Qibo, the folder tests/qibo would be imported in its place.
+if getattr(find_spec("qibo"), "origin", None) is None:
+    sys.modules["qibo"] = None
 
 
 def _skip_without_qibo(report, error, path):
     """Make a failed import of Qibo a skip, but only where it cannot be installed."""
     while error is not None and sys.version_info >= (3, 14):
-        if isinstance(error, ModuleNotFoundError) and error.name in ("qibo", "qibolab"):
+        missing = error.name or "" if isinstance(error, ModuleNotFoundError) else ""
+        # NetworkX comes with Qibo, whose passes take its graphs.
+        if missing.partition(".")[0] in ("qibo", "qibolab", "networkx"):
             report.outcome, report.longrepr = "skipped", (str(path), 1, f"Skipped: {NO_QIBO}")
             break
         error = error.__cause__ or error.__context__

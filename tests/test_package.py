@@ -46,6 +46,8 @@ def test_missing_extra_names_the_install_command():
 def test_docstring_examples(source, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     dotted = name(source).removesuffix(".py").removesuffix("/__init__").replace("/", ".")
+    if ".qibo" in dotted:
+        import qibo  # noqa: F401  # Skips the test where Qibo cannot be installed.
     module = importlib.import_module(dotted)
     assert doctest.testmod(module, extraglobs={"qmt": qmt}).failed == 0
 

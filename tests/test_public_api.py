@@ -45,6 +45,8 @@ def public_api():
 
 
 def test_the_public_api_is_as_pinned():
+    import qibo  # noqa: F401  # Skips the test where Qibo cannot be installed.
+
     assert list(public_api()) == PINNED.read_text(encoding="utf-8").splitlines()
 
 

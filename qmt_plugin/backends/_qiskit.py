@@ -274,7 +274,7 @@ class BackendRunner(Runner[QiskitRows]):
 
 def is_stock(run: Any) -> bool:
     """Tell whether a ``run`` method is Qiskit's own, and no user's or other provider's."""
-    package = getattr(run, "__module__", "").partition(".")[0]
+    package = (getattr(run, "__module__", None) or "").partition(".")[0]
     return package in ("qiskit", "qiskit_aer", "qiskit_ibm_runtime")
 
 

@@ -53,6 +53,8 @@ QASM = {
     [(2, "aer", 0.05), (3, "qibo", 0.05), (3, "fake_manila", 0.15)],
 )
 def test_run_then_show(capsys, tmp_path, edition, backend, tolerance):
+    if backend == "qibo":
+        import qibo  # noqa: F401  # Skips the test where Qibo cannot be installed.
     source, saved = tmp_path / "measure.qasm", tmp_path / "saved.json"
     source.write_text(QASM[edition])
     options = ["--backend", backend, "--qubits", "3,4", "--shots", "2e3", "--seed", 1]
@@ -65,6 +67,8 @@ def test_run_then_show(capsys, tmp_path, edition, backend, tolerance):
 
 
 def test_run_on_qibolab(capsys, tmp_path):
+    import qibo  # noqa: F401  # Skips the test where Qibo cannot be installed.
+
     (tmp_path / "x.qasm").write_text('OPENQASM 2.0; include "qelib1.inc"; qreg q[1]; h q[0];')
     pulses = as_json(capsys, "run", tmp_path / "x.qasm", "--backend", "emulator", "--seed", 1)
     assert pulses["assignment_fidelity"] > 0.95
@@ -114,6 +118,8 @@ def test_fit_takes_a_photon_counters_table(capsys, tmp_path):
     ],
 )
 def test_mistakes_exit_with_two(capsys, tmp_path, arguments, cause):
+    if "qibolab" in arguments:
+        import qibo  # noqa: F401  # Skips the test where Qibo cannot be installed.
     (tmp_path / "file").write_text(QASM[2])
     assert main([str(tmp_path / "file") if a == "FILE" else a for a in arguments.split()]) == 2
     output = capsys.readouterr()
@@ -144,6 +150,8 @@ def test_run_follows_the_physical_qubits_of_a_file(capsys, tmp_path):
 
 
 def test_a_dry_run_prints_the_cost_and_writes_nothing(capsys, tmp_path):
+    import qibo  # noqa: F401  # Skips the test where Qibo cannot be installed.
+
     files = ["--checkpoint", tmp_path / "progress", "--save", tmp_path / "model.json"]
     options = ["--backend", "qibolab:dummy", "--qubits", "0,2", "--relaxation-time", 500_000]
     cost = as_json(capsys, "calibrate", "--dry-run", "--shots", 100, *options, *files)

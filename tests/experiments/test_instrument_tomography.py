@@ -19,7 +19,9 @@ WARM = Faults(thermal=0.02, over_rotation=0.03, flips=(0.015, 0.04), decay=0.05,
 
 def backend_of(name):
     if name == "qibo":
-        return pytest.importorskip("qibo").construct_backend("numpy")
+        import qibo
+
+        return qibo.construct_backend("numpy")
     return AerSimulator() if name == "aer" else SamplerV2()
 
 
@@ -187,7 +189,7 @@ def test_a_dead_qubit_spoils_no_other():
 
 
 def test_back_action_on_qibolab():
-    pytest.importorskip("qibolab")
+    import qibolab  # noqa: F401
     from qibolab._core.instruments.emulator import EmulatorController
 
     backend, played = qmt.qibo.emulator(2), []

@@ -240,7 +240,8 @@ def test_circuits_that_users_run_themselves():
 
 
 def test_qibo_at_any_width_and_the_emulator():
-    qibo = pytest.importorskip("qibo")
+    import qibo
+
     backend = qibo.construct_backend("numpy")
     backend.set_seed(1)
     experiment = qmt.ReadoutCalibration([2, 0, 1])

@@ -24,6 +24,9 @@ def assert_holds(found, expected, are_worked_out=False):
         for key, entry in expected.items():
             if are_worked_out and key.endswith("stderr") and type(entry) is float:
                 assert 0.95 * entry <= found[key] <= np.sqrt(1.5 / 0.5) * entry + 1e-9
+            elif key == "goodness_of_fit":
+                # It is simulated, and NumPy changes its random streams between versions.
+                assert found[key] == pytest.approx(entry, abs=0.05)
             else:
                 assert_holds(found[key], entry, are_worked_out)
     elif isinstance(expected, list):

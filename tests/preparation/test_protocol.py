@@ -162,7 +162,7 @@ def test_ibm_in_one_job_that_the_cost_foretells():
 
 @pytest.mark.parametrize("name", ["numpy", "clifford", "warm"])
 def test_qibo_simulators(name):
-    qibo = pytest.importorskip("qibo")
+    import qibo
 
     class Warm(qibo.backends.NumpyBackend):
         def execute_circuit(self, circuit, **options):
@@ -185,7 +185,7 @@ def test_qibo_simulators(name):
 
 
 def test_qibolab_reads_twice_and_the_emulator_says_what_is_missing():
-    pytest.importorskip("qibolab")
+    import qibolab  # noqa: F401
     from qibolab._core.instruments.emulator import EmulatorController
 
     backend = qmt.qibo.emulator(1)

@@ -164,7 +164,7 @@ def test_a_wide_twirl_takes_its_error_bar_over_its_sets_of_flips():
 
 
 def backends():
-    qibo = pytest.importorskip("qibo")
+    import qibo
     from fake_service import ibm_backend
 
     return {

@@ -188,7 +188,8 @@ def test_a_tilt_is_measured_and_corrected_where_rz_is_virtual():
 
 
 def test_a_qibo_axis_correction_is_no_part_of_a_state():
-    qibo = pytest.importorskip("qibo")
+    import qibo
+
     circuit = qibo.Circuit(1)
     circuit.add([qibo.gates.RY(0, 1.0), qibo.gates.RZ(0, 0.4), qibo.gates.M(0)])
     compiled = qmt.qibo.AxisCorrection(qmt.ReadoutModel({(0,): detector(0, 0, 0.3, 1.0)}))(circuit)

@@ -199,7 +199,8 @@ def test_every_form_of_counts():
 
 
 def test_qibo_results():
-    qibo = pytest.importorskip("qibo")
+    import qibo
+
     backend = qibo.construct_backend("numpy")
     backend.set_seed(1)
     circuit = qibo.Circuit(3)
