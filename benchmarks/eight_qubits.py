@@ -1,6 +1,6 @@
 """Joint tomography of 8 qubits with 256 outcomes, from counts to POVM.
 
-Give 9 as the argument for the largest size, which takes a quarter of an hour and 18 GB.
+Give 9 as the argument for the largest size, which takes several minutes and 20 GB.
 """
 
 import resource
