@@ -189,7 +189,6 @@ def test_a_dead_qubit_spoils_no_other():
 
 
 def test_back_action_on_qibolab():
-    import qibolab  # noqa: F401
     from qibolab._core.instruments.emulator import EmulatorController
 
     backend, played = qmt.qibo.emulator(2), []

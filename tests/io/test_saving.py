@@ -24,8 +24,8 @@ def assert_holds(found, expected, are_worked_out=False):
         for key, entry in expected.items():
             if are_worked_out and key.endswith("stderr") and type(entry) is float:
                 assert 0.95 * entry <= found[key] <= np.sqrt(1.5 / 0.5) * entry + 1e-9
-            elif key == "goodness_of_fit":
-                # It is simulated, and NumPy changes its random streams between versions.
+            elif key == "goodness_of_fit" and np.lib.NumpyVersion(np.__version__) >= "2.5.0":
+                # It is simulated, and the samples' draws repeat only on earlier versions.
                 assert found[key] == pytest.approx(entry, abs=0.05)
             else:
                 assert_holds(found[key], entry, are_worked_out)

@@ -185,7 +185,6 @@ def test_qibo_simulators(name):
 
 
 def test_qibolab_reads_twice_and_the_emulator_says_what_is_missing():
-    import qibolab  # noqa: F401
     from qibolab._core.instruments.emulator import EmulatorController
 
     backend = qmt.qibo.emulator(1)

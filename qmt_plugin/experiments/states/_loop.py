@@ -171,9 +171,9 @@ def warn_if_missed(parts: Sequence[Acquisition]) -> None:
     missed = f"An error bar is {stderr:.5g}, above the precision {precision:.5g}"
     if (gauge := worst.calibration[place, Role.BOUND]) > precision:
         warn(
-            f"{missed}, and {gauge:.3g} of it is a gauge that more shots do not lower. Readings "
-            "flip the qubits themselves, as a Pauli error on Aer's measure does, and that cannot "
-            "be fully told from heat. If you know the initial excitation, give it as a "
+            f"{missed}, and {gauge:.3g} of it is a gauge that more shots do not lower. One cause "
+            "is a reading that flips the qubit, as a Pauli error on Aer's measure does, which "
+            "cannot be fully told from heat. If you know the initial excitation, give it as a "
             'Preparation, or as preparation="ideal".'
         )
         return
